@@ -1,0 +1,64 @@
+"""The exceptions and the warning that the library raises on purpose."""
+
+from collections.abc import Iterable
+
+
+class MixedordError(Exception):
+    """The base of every deliberate failure."""
+
+
+class FormulaError(MixedordError, ValueError):
+    """A formula, command or constraint cannot be read."""
+
+
+class DataError(MixedordError, ValueError):
+    """The data, or a file, cannot be used as they are."""
+
+
+class ModelError(MixedordError, ValueError):
+    """The model or an option cannot be honoured."""
+
+
+class MixedordWarning(UserWarning):
+    """A doubt about a result. A fit repeats its warnings in `notes`."""
+
+
+class Notes:
+    """Sentences for `Fit.notes`, gathered while a fit runs. Doubts are also warned of."""
+
+    def __init__(self) -> None:
+        self.sentences: list[str] = []
+        self.doubts: list[str] = []
+
+    def add(self, sentence: str) -> None:
+        if sentence not in self.sentences:
+            self.sentences.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        if sentence not in self.doubts:
+            self.doubts.append(sentence)
+        self.add(sentence)
+
+
+def listing(values: Iterable[object], most: int = 12) -> str:
+    """Values for a message: quoted, comma-separated, and cut after `most`."""
+    items = list(values)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(repr(item) for item in items[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence offering the known name nearest to a misspelt one, else the known names."""
+    from difflib import get_close_matches
+
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    close = get_close_matches(str(name).casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from: {listing(names)}."
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option whose value is not one of `choices`."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        raise ModelError(f"{option}={value!r} is not known. {suggestion(value, names)}")

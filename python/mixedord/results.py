@@ -1,0 +1,135 @@
+"""The record of a finished fit: plain data that holds no training rows.
+
+Reports, predictions and saved files are all functions of this record.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mixedord.arrays import Floats
+from mixedord.design.coding import Coding, Scalar
+
+Link = Literal["logit", "probit", "cloglog", "loglog"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What one reported number is. `role` and `index` say where it acts in the model:
+
+    mean       (column,) of Coding.mean; for mprobit (column, outcome)
+    scale      (column,) of Coding.scale
+    cut        (cutpoint,)
+    nominal    (column, cutpoint): Pr(Y <= k) = F((cut_k - x b - w b_k) / sigma)
+    random     (level, i, j), i >= j, of the level's covariance matrix over all its blocks' columns
+    residual   (): the variance of an interval model where the scale equation is zero
+    """
+
+    name: str  # "[school]var(Intercept)"
+    equation: str  # "school"; "" in the main equation
+    term: str  # "var(Intercept)"
+    role: Literal["mean", "scale", "cut", "nominal", "random", "residual"]
+    index: tuple[int, ...]
+    # "omitted" and "empty" are zero. "fixed" is set by a constraint or a fixed matrix, and
+    # "boundary" is a variance estimated as zero. None of them has a standard error.
+    status: Literal["free", "omitted", "empty", "fixed", "boundary"] = "free"
+
+    @property
+    def is_variance(self) -> bool:
+        return self.role == "residual" or (self.role == "random" and self.index[1] == self.index[2])
+
+
+@dataclass(frozen=True)
+class Test:
+    """A hypothesis test. `kind` is "Wald", "LR", "chibar2" or "F"."""
+
+    __test__ = False  # not for pytest to collect
+
+    kind: str
+    statistic: float
+    df: int
+    p_value: float
+    df_denominator: float | None = None  # of an F test
+    label: str = ""  # such as "LR test vs. ologit model"
+    note: str = ""
+
+    def __str__(self) -> str:
+        if self.kind == "F":
+            name = f"F({self.df}, {self.df_denominator:g})"
+        else:
+            name = "chibar2(01)" if self.kind == "chibar2" else f"chi2({self.df})"
+        line = f"{self.label or self.kind}: {name} = {self.statistic:.2f}, p = {self.p_value:.4f}"
+        return f"{line}\nNote: {self.note}" if self.note else line
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One level's groups and their predicted effects; arrays are (groups, effects)."""
+
+    keys: tuple[tuple[Scalar, ...], ...]  # one tuple of ids per key column
+    means: Floats
+    mean_errors: Floats
+    modes: Floats
+    mode_errors: Floats
+
+
+@dataclass(frozen=True)
+class LevelSummary:
+    """One level's group sizes, counting frequency weights, and its estimated covariance."""
+
+    groups: int
+    smallest: int
+    average: float
+    largest: int
+    structures: tuple[str, ...]  # one per block, such as "unstructured"
+    covariance: Floats  # (effects, effects), zero between blocks
+    # For each entry of `covariance`, its position among the parameters, or -1 for a structural 0.
+    positions: tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How the covariance of the estimates was obtained."""
+
+    kind: str = "oim"  # oim, opg, robust, cluster, bootstrap, jackknife, linearized, brr, sdr
+    label: str = ""  # above "Std. err.", such as "Robust"
+    df: float | None = None  # t and F statistics on these degrees of freedom, else z and chi2
+    cluster: str | None = None
+    clusters: int | None = None
+    header: tuple[tuple[str, float], ...] = ()  # more header lines, such as ("Design df", 31)
+    replicates: Floats | None = None  # (successful draws, parameters)
+    model_based: Floats | None = None  # the oim covariance, where `kind` is another
+    random_sampling: Floats | None = None  # variances under simple random sampling, for surveys
+
+
+@dataclass(frozen=True)
+class Results:
+    model: str  # the function that was called, such as "meologit"
+    command: str  # the formula or command as typed
+    link: Link
+    coding: Coding
+    parameters: tuple[Parameter, ...]
+    estimates: Floats
+    vcov: Floats  # zero in the rows and columns of parameters that are not free
+    rank: int
+    loglik: float
+    nobs: int
+    converged: bool
+    level: float = 0.95
+    pseudolikelihood: bool = False
+    variance: Variance = Variance()
+    model_test: Test | None = None
+    comparison_test: Test | None = None
+    null_loglik: float | None = None  # behind an LR model test
+    comparison_loglik: float | None = None
+    intmethod: str | None = None
+    intpoints: int | None = None  # also of mprobit
+    probitparam: bool = False  # mprobit coefficients are divided by sqrt(2)
+    levels: tuple[LevelSummary, ...] = ()
+    effects: tuple[Effects, ...] = ()
+    censoring: tuple[int, int, int, int] | None = None  # uncensored, left, right, interval
+    constraints: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    # Stored results that follow from no other field, under the manual's keys: ic, ilog, gradient,
+    # technique, wtype, Cns and so on. Values are numbers, text, or nested lists of them.
+    stored: Mapping[str, Any] = field(default_factory=dict)
