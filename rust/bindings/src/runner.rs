@@ -1,0 +1,77 @@
+//! Runs core work off the GIL, on our own thread pools, and stops it on Ctrl-C.
+
+use mixedord_core::{Error, Result, run::Run};
+use pyo3::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+pyo3::import_exception!(mixedord.errors, ModelError);
+
+/// Work is counted in rows times nodes, some nanoseconds each. Below the first count, waking
+/// other threads costs more than it saves; below the second, a pass ends before Ctrl-C is missed.
+const WORTH_SHARING: usize = 20_000;
+const WORTH_WATCHING: usize = 5_000_000;
+const MOST_THREADS: usize = 1024;
+
+pub fn raise(error: Error) -> PyErr {
+    match error {
+        Error::Invalid(message) => ModelError::new_err(message),
+        Error::Stopped => ModelError::new_err("The computation was stopped."),
+    }
+}
+
+/// Pools are keyed by process id, because a forked child has none of its parent's threads. The
+/// lock is taken only with the GIL held, so a fork never finds it locked.
+fn pool(_held: Python<'_>, threads: usize) -> PyResult<&'static ThreadPool> {
+    static POOLS: Mutex<Vec<((u32, usize), &'static ThreadPool)>> = Mutex::new(Vec::new());
+    let key = (std::process::id(), threads.min(MOST_THREADS));
+    let mut pools = POOLS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, pool)) = pools.iter().find(|(known, _)| *known == key) {
+        return Ok(pool);
+    }
+    let pool = ThreadPoolBuilder::new().num_threads(key.1).build().map_err(|error| {
+        ModelError::new_err(format!("Threads could not be started ({error}). Lower threads=."))
+    })?;
+    let pool = Box::leak(Box::new(pool));
+    pools.push((key, pool));
+    Ok(pool)
+}
+
+/// Do `job`, which is about `work` rows times nodes, on `threads` threads; 0 means every core.
+pub fn run<T: Send>(
+    py: Python<'_>,
+    threads: usize,
+    work: usize,
+    job: impl FnOnce(Run) -> Result<T> + Send,
+) -> PyResult<T> {
+    let guarded = |run: Run| {
+        catch_unwind(AssertUnwindSafe(|| job(run))).unwrap_or_else(|_| {
+            Err(Error::Invalid("mixedord hit an internal fault. Please report it.".to_owned()))
+        })
+    };
+    if work < WORTH_SHARING || (threads == 1 && work < WORTH_WATCHING) {
+        return py.detach(|| guarded(Run::serial())).map_err(raise);
+    }
+    let (pool, stop) = (pool(py, threads)?, &AtomicBool::new(false));
+    let (mut outcome, mut interruption) = (Err(Error::Stopped), None);
+    py.detach(|| {
+        pool.in_place_scope(|scope| {
+            let ((alive, ended), outcome) = (channel::<()>(), &mut outcome);
+            scope.spawn(move |_| {
+                *outcome = guarded(Run { parallel: true, stop });
+                drop(alive);
+            });
+            while ended.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout) {
+                if let Err(error) = Python::attach(|py| py.check_signals()) {
+                    stop.store(true, Ordering::Relaxed);
+                    interruption = Some(error);
+                }
+            }
+        })
+    });
+    interruption.map_or_else(|| outcome.map_err(raise), Err)
+}

@@ -1,0 +1,24 @@
+//! The likelihoods of mixedord's models. Nothing here knows of Python.
+
+// Numerical code indexes several arrays by the subscripts of its formulas.
+#![allow(clippy::needless_range_loop)]
+
+pub mod lanes;
+pub mod link;
+pub mod quadrature;
+pub mod run;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Error {
+    /// An argument has the wrong shape or range.
+    Invalid(String),
+    /// The pass was told to stop.
+    Stopped,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Refuse an argument unless `holds`.
+pub fn require(holds: bool, complaint: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::Invalid(complaint.to_owned())) }
+}

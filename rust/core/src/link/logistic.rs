@@ -1,0 +1,61 @@
+//! The logistic distribution, where F(b) - F(a) = F(b) (1 - F(a)) (1 - e^(a - b)) exactly.
+
+use super::{Jet, Link, Span};
+use crate::lanes::{V, exp, exp_in_range, limit, splat};
+use fearless_simd::prelude::*;
+
+/// Beyond this the log of a tail is linear to every digit.
+const FAR: f64 = 150.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Logistic;
+
+impl Link for Logistic {
+    const DECAYS: bool = true;
+
+    #[inline(always)]
+    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S> {
+        let (a, (left, gone)) = (z * span.side, span.decay);
+        let near = limit(a, -FAR, FAR);
+        let odds_a = exp_in_range(-near);
+        let (mut odds_b, mut exponent) = (odds_a * left, splat(z.simd, 0.0));
+        if near.simd_ne(a).any_true() {
+            let b = a + span.w;
+            odds_b = near.simd_eq(a).select(odds_b, exp(-b.max(-FAR)));
+            exponent = (FAR - a).min(0.0) + (b + FAR).min(0.0);
+        }
+        let both = 1.0 / ((odds_a + 1.0) * (odds_b + 1.0));
+        let (below_a, below_b) = (both.mul_add(odds_b, both), both.mul_add(odds_a, both));
+        let (above_a, above_b) = (odds_a * below_a, odds_b * below_b);
+        let (density_a, density_b) = (below_a * above_a, below_b * above_b);
+        let bend_b = density_b * (below_b - above_b);
+        let over_gone = 1.0 / gone;
+        let width = left * over_gone;
+        Jet {
+            factor: odds_a * gone * both,
+            exponent,
+            z: above_b - below_a,
+            w: above_b + width,
+            zz: -(density_a + density_b),
+            zw: -density_b,
+            ww: -width.mul_add(over_gone, density_b),
+            zzz: density_a.mul_add(below_a - above_a, bend_b),
+            zzw: bend_b,
+        }
+        .mirror(span.side)
+    }
+
+    #[inline(always)]
+    fn tails<S: Simd>(self, z: V<S>) -> (V<S>, V<S>) {
+        let odds = exp(-z.abs());
+        let large = 1.0 / (odds + 1.0);
+        let (small, negative) = (odds * large, z.simd_lt(0.0));
+        (negative.select(small, large), negative.select(large, small))
+    }
+
+    #[inline(always)]
+    fn density<S: Simd>(self, z: V<S>) -> (V<S>, V<S>) {
+        let (below, above) = self.tails(z);
+        (below * above, above - below)
+    }
+}

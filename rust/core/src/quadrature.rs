@@ -1,0 +1,74 @@
+//! Gaussian quadrature rules of any order, from the recurrence of their orthonormal polynomials.
+
+/// Ascending nodes and the logs of their weights, which sum to one. The outer weights of a long
+/// rule are too small for a float.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub nodes: Vec<f64>,
+    pub ln_weights: Vec<f64>,
+}
+
+impl Rule {
+    pub fn check(points: usize) -> crate::Result<()> {
+        crate::require((1..=500).contains(&points), "A quadrature rule has 1 to 500 points.")
+    }
+
+    /// The Gauss-Hermite rule for the standard normal density.
+    pub fn hermite(points: usize) -> Self {
+        let mut rule = Self::from_recurrence(&vec![0.0; points], |k| k as f64);
+        // Exact symmetry, so that mirrored data give a mirrored fit.
+        for low in 0..points.div_ceil(2) {
+            let high = points - 1 - low;
+            rule.nodes[low] = if low == high { 0.0 } else { -rule.nodes[high] };
+            rule.ln_weights[low] = rule.ln_weights[high];
+        }
+        rule
+    }
+
+    /// The generalized Gauss-Laguerre rule for the density proportional to `x^alpha e^-x`.
+    pub fn laguerre(points: usize, alpha: f64) -> Self {
+        let diagonal: Vec<f64> = (0..points).map(|k| 2.0 * k as f64 + alpha + 1.0).collect();
+        Self::from_recurrence(&diagonal, |k| k as f64 * (k as f64 + alpha))
+    }
+
+    /// The nodes are the eigenvalues of the Jacobi matrix with this diagonal and these squared
+    /// off-diagonals, found by bisection on Sturm counts. The weights are Christoffel numbers.
+    fn from_recurrence(diagonal: &[f64], off_squared: impl Fn(usize) -> f64) -> Self {
+        let n = diagonal.len();
+        let reach = diagonal.last().unwrap_or(&0.0) + 2.0 * off_squared(n).sqrt();
+        let count_below = |x: f64| {
+            let mut pivot = 1.0;
+            let negative = |&k: &usize| {
+                pivot = diagonal[k] - x - off_squared(k) / pivot;
+                pivot < 0.0
+            };
+            (0..n).filter(negative).count()
+        };
+        let node = |index: usize| {
+            let (mut low, mut high) = (-reach, reach);
+            for _ in 0..80 {
+                let middle = 0.5 * (low + high);
+                if middle == low || middle == high {
+                    break;
+                }
+                *(if count_below(middle) > index { &mut high } else { &mut low }) = middle;
+            }
+            0.5 * (low + high)
+        };
+        let ln_weight = |&x: &f64| {
+            let (mut before, mut value, mut sum, mut ln_scale) = (0.0, 1.0, 1.0, 0.0);
+            for k in 1..n {
+                let next = (x - diagonal[k - 1]) * value - off_squared(k - 1).sqrt() * before;
+                (before, value) = (value, next / off_squared(k).sqrt());
+                sum += value * value;
+                if sum > 1e100 {
+                    (before, value) = (before / sum.sqrt(), value / sum.sqrt());
+                    (ln_scale, sum) = (ln_scale + sum.ln(), 1.0);
+                }
+            }
+            -(ln_scale + f64::ln(sum))
+        };
+        let nodes: Vec<f64> = (0..n).map(node).collect();
+        Self { ln_weights: nodes.iter().map(ln_weight).collect(), nodes }
+    }
+}

@@ -1,0 +1,1 @@
+//! Predictions from a fitted model. Nothing here knows of Python.
