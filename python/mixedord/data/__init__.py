@@ -1,0 +1,1 @@
+"""Frames and files: whatever the user brings, as polars."""

@@ -101,7 +101,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Level:
-    """A grouping. A group is one combination of the `keys` columns."""
+    """A grouping. A group is one combination of the `keys` columns; "_all" has no keys."""
 
     name: str  # such as "school" or "school>class"
     keys: tuple[str, ...]  # ("school", "class")
@@ -136,6 +136,7 @@ class Coding:
     shifts: tuple[Shift, ...] = ()
     panel: str | None = None
     time: str | None = None
+    subset: Expr | None = None  # nonzero on the rows that may be fitted; prediction ignores it
 
     @property
     def crossed(self) -> bool:

@@ -1,0 +1,115 @@
+"""One pandas, NumPy or Python column as a polars Series, without pyarrow."""
+
+import sys
+from collections.abc import Iterable, Mapping, Set
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Flags
+from mixedord.errors import DataError
+
+
+def as_series(name: str, values: Any) -> pl.Series:
+    if isinstance(values, pl.Series):
+        return values.alias(name)
+    pandas = sys.modules.get("pandas")
+    try:
+        if pandas and isinstance(values, pandas.Series | pandas.Index):
+            return _from_pandas(name, values, pandas)
+        if pandas and isinstance(values, pandas.api.extensions.ExtensionArray):
+            return _from_pandas(name, pandas.Series(values), pandas)
+        if isinstance(values, np.ma.MaskedArray):
+            return _blank(_from_array(name, values.data), np.ma.getmaskarray(values))
+        if isinstance(values, np.ndarray):
+            return _from_array(name, values)
+        if hasattr(values, "__arrow_c_array__") or hasattr(values, "__arrow_c_stream__"):
+            return pl.Series(values).alias(name)
+        if isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping | Set):
+            return _from_objects(name, values)
+    except DataError:
+        raise
+    except (pl.exceptions.PolarsError, TypeError, ValueError, OverflowError) as error:
+        cause = str(error).partition("\n")[0]
+        raise DataError(f"Column {name!r} could not be converted: {cause}") from error
+    raise DataError(
+        f"Column {name!r} must be a list, an array or a Series, not {type(values).__name__}."
+    )
+
+
+def label(value: object) -> str:
+    """A level as it is shown: 2.0 is "2"."""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return f"{value + 0.0:.0f}" if whole and isinstance(value, float) else str(value)
+
+
+def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
+    dtype = values.dtype
+    if isinstance(dtype, pandas.CategoricalDtype):
+        labels = [label(category) for category in dtype.categories.tolist()]
+        codes = np.asarray(values.array.codes)
+        # An Enum asserts an order, which unordered text does not have.
+        ordered = dtype.ordered or dtype.categories.dtype.kind in "biufM"
+        levels = pl.Series(name, labels, pl.Enum(labels) if ordered else pl.Categorical)
+        return levels.gather(_blank(pl.Series(codes), codes < 0))
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return _from_array(name, values.to_numpy())
+    if isinstance(dtype, pandas.DatetimeTZDtype):
+        instants = pandas.DatetimeIndex(values).tz_convert(None).to_numpy()
+        return _from_array(name, instants).dt.replace_time_zone("UTC")
+    missing = np.asarray(values.isna())
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
+        filled = values.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return _blank(_from_array(name, filled), missing)
+    objects = np.array(values, dtype=object)
+    objects[missing] = None
+    return _from_objects(name, objects.tolist())
+
+
+def _from_array(name: str, array: np.ndarray[Any, Any]) -> pl.Series:
+    if array.ndim != 1:
+        raise DataError(f"Column {name!r} has shape {array.shape}. It must have one dimension.")
+    kind = array.dtype.kind
+    if kind in "OUT":
+        return _from_objects(name, array.tolist())
+    if kind == "S":
+        return pl.Series(name, np.char.decode(array, "utf-8").tolist(), pl.String)
+    if kind in "Mm" and np.datetime_data(array.dtype)[0] not in ("ms", "us", "ns"):
+        daily = kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M", "W", "D")
+        array = array.astype("M8[D]" if daily else f"{kind}8[ms]")
+    elif kind == "f" and array.itemsize not in (4, 8):
+        array = array.astype(np.float64)
+    elif kind in "cV":
+        raise DataError(f"Column {name!r} has type {array.dtype}. Use real numbers or text.")
+    return pl.Series(name, array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def _from_objects(name: str, values: Iterable[Any]) -> pl.Series:
+    items = list(values)
+    kinds = set(map(type, items)) - {type(None)}
+    if kinds not in ({str}, {int}, {float}, {bool}):
+        items = [_plain(item) for item in items]
+        kinds = set(map(type, items)) - {type(None)}
+    if len(kinds) > 1 and kinds <= {bool, int, float, Decimal}:
+        return pl.Series(name, [None if v is None else float(v) for v in items], pl.Float64)
+    if len(kinds) <= 1:
+        series = pl.Series(name, items)
+        if series.dtype != pl.Object:
+            return series
+    # Mixed values become text, so that a stray "NA" among numbers is reported when it is used.
+    return pl.Series(name, [None if v is None else label(v) for v in items], pl.String)
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, np.generic):
+        item = item.item()
+    missing = type(item).__name__ in ("NAType", "NaTType") or (
+        isinstance(item, float | Decimal) and item != item
+    )
+    return None if missing else item
+
+
+def _blank(series: pl.Series, missing: Flags) -> pl.Series:
+    return series.set(pl.Series(missing), None) if missing.any() else series

@@ -1,0 +1,300 @@
+"""From a formula and data to a Coding and its Rows."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import polars as pl
+
+from mixedord.arrays import Flags
+from mixedord.data.frames import as_frame, select_lazily
+from mixedord.design import outcomes
+from mixedord.design.coding import Coding, Equation, Expr, Outcome, Scalar
+from mixedord.design.contrasts import INTERCEPT, Coder
+from mixedord.design.encode import encode_sample
+from mixedord.design.expressions import (
+    add_shifts,
+    col,
+    columns_read,
+    equations,
+    expressions,
+    fold,
+    leaves,
+    to_polars,
+)
+from mixedord.design.factors import check_groupable, not_numeric
+from mixedord.design.levels import learn_levels
+from mixedord.design.rows import Rows
+from mixedord.design.sample import LoadedSample, Sample, draw_sample
+from mixedord.design.screen import Needs
+from mixedord.design.transforms import Transforms, is_pending, known_parts
+from mixedord.design.variables import Contrast, Lowering, arguments
+from mixedord.errors import DataError, FormulaError, ModelError, Notes
+from mixedord.formula.nodes import Node
+from mixedord.formula.terms import Formula, Side, parse_formula, parse_side
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides a design, apart from the data."""
+
+    formula: str
+    kind: Literal["ordered", "unordered", "interval"]
+    het: str | None = None
+    nominal: str | None = None
+    order: Sequence[Scalar] | None = None
+    base: Scalar | None = None
+    panel: str | None = None
+    time: str | None = None
+    extra: tuple[str, ...] = ()  # columns for Rows.extra; a null drops the row
+    weights: tuple[str, ...] = ()  # likewise, and so does a zero
+    frequency: str | None = None  # the row weight by which the most frequent level is found
+
+
+def prepare(request: Request, data: object, notes: Notes) -> tuple[Coding, Rows]:
+    """Learn the coding of `data` and encode it, sharing the work between the two."""
+    coding, sample = _learn(request, as_frame(data, columns(request)), notes)
+    assert isinstance(sample, LoadedSample)
+    return coding, encode_sample(coding, sample, (*request.extra, *request.weights))
+
+
+def learn(request: Request, data: object, notes: Notes) -> Coding:
+    """The coding alone. A LazyFrame is streamed, in several passes, and never collected whole."""
+    names = columns(request)
+    frame = select_lazily(data, names) if isinstance(data, pl.LazyFrame) else as_frame(data, names)
+    return _learn(request, frame, notes)[0]
+
+
+def encode(
+    coding: Coding,
+    data: object,
+    *,
+    extra: tuple[str, ...] = (),
+    weights: tuple[str, ...] = (),
+    keep: Flags | None = None,
+    notes: Notes | None = None,
+) -> Rows:
+    """Encode `data` as a fit did, dropping rows as it would, and also those not in `keep`.
+
+    There may be no rows, one group, or levels that are absent. An unseen level is an error.
+    """
+    names = [*columns_read(coding), *extra, *weights]
+    if isinstance(data, pl.DataFrame):
+        names += [shift.name for shift in coding.shifts if shift.name in data]
+    frame = add_shifts(as_frame(data, names), coding)
+    if keep is not None:
+        frame = frame.with_columns(pl.Series("__keep", keep))
+        tests = [test for test in (coding.subset, col("__keep")) if test is not None]
+        coding = replace(coding, subset=fold("and", tests))
+    values = [pair for equation in equations(coding) for pair in expressions(equation)]
+    values += [(col(key), key) for level in coding.levels for key in level.keys]
+    values += [(col(name), name) for name in (*extra, *weights)]
+    lowering = Lowering(frame.schema, partial(not_numeric, frame))
+    terms = [term for equation in equations(coding) for term in equation.terms]
+    numbers = [c.value for term in terms for c in term.columns]
+    numbers += [coding.mean.offset, coding.scale.offset, coding.outcome.lower, coding.outcome.upper]
+    for expr in dict.fromkeys([*numbers, *map(col, weights)]):
+        for leaf in leaves(expr) if expr is not None else ():
+            lowering.numeric(leaf)
+    sample = LoadedSample(frame, _needs(coding, values, weights), notes or Notes())
+    return encode_sample(coding, sample, (*extra, *weights))
+
+
+def columns(request: Request) -> tuple[str, ...]:
+    """The columns that a request reads."""
+    formula, het, nominal = _parse(request)
+    names = [*formula.outcome.names(), *formula.right.names(), *het.names(), *nominal.names()]
+    names += [name for name in (request.panel, request.time, request.frequency) if name is not None]
+    return tuple(dict.fromkeys([*names, *request.extra, *request.weights]))
+
+
+def _parse(request: Request) -> tuple[Formula, Side, Side]:
+    formula = parse_formula(request.formula)
+    het = Side() if request.het is None else parse_side(request.het, "het")
+    nominal = Side() if request.nominal is None else parse_side(request.nominal, "nominal")
+    for option, side in (("het", het), ("nominal", nominal)):
+        if side.bars or side.subsets:
+            raise FormulaError(f"{option}= cannot hold a random term or subset().")
+    if nominal.offsets:
+        raise FormulaError("nominal= cannot hold an offset. Put it in the formula.")
+    if request.nominal is not None and request.kind != "ordered":
+        raise ModelError("nominal= frees slopes across cutpoints, so it needs an ordered model.")
+    if request.order is not None and request.kind == "interval":
+        raise ModelError("order= does not apply to an interval outcome.")
+    if request.base is not None and request.kind != "unordered":
+        raise ModelError("base= applies only to mprobit. For a factor write C(a, base=...).")
+    right = formula.right
+    if request.kind == "unordered" and (right.bars or right.offsets or request.het is not None):
+        raise ModelError("mprobit takes no random terms, offset or het=.")
+    return formula, het, nominal
+
+
+def _needs(outline: Coding, values: Iterable[tuple[Expr, str]], weights: Sequence[str]) -> Needs:
+    outcome = outline.outcome
+    response = outcome.source or (outcome.lower if outcome.lower == outcome.upper else None)
+    needed = {} if response is None else {response: outcome.name}
+    for expr, name in values:
+        needed.setdefault(expr, name)
+    bounded = outcome if outcomes.has_bounds(outcome) else None
+    return Needs(needed, bounded, tuple(weights), outline.subset)
+
+
+class _Draft:
+    """A model whose variables are lowered, but whose levels and constants are not yet learned."""
+
+    def __init__(self, request: Request, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self.request = request
+        formula, self.het, self.nominal = _parse(request)
+        self.right = formula.right
+        schema = frame.collect_schema()
+        for name, dtype in schema.items():
+            check_groupable(name, dtype)
+        self.lowering = lowering = Lowering(schema, partial(not_numeric, frame))
+        nodes = (node for side in (self.right, self.het, self.nominal) for node in side.variables())
+        self.variables = {node: lowering.variable(node) for node in dict.fromkeys(nodes)}
+        self.contrast = Contrast()
+        outcome = self.outcome(formula.outcome)
+        mean, scale = self.offset(self.right), self.offset(self.het)
+        tests = [self.argument(node) for node in self.right.subsets]
+        if any(map(is_pending, tests)):
+            raise FormulaError("subset() cannot use center() or scale(), which depend on it.")
+        for name in filter(None, (*request.weights, request.frequency)):
+            lowering.numeric(col(name))
+        if lowering.shifts and request.time is None:
+            raise ModelError(
+                f"{next(iter(lowering.shifts))} needs time=, the column of periods, and for "
+                "panel data also panel=."
+            )
+        self.outline = Coding(
+            outcome,
+            mean,
+            scale,
+            shifts=tuple(lowering.shifts.values()),
+            panel=request.panel,
+            time=request.time,
+            subset=fold("and", tests) if tests else None,
+        )
+
+    def outcome(self, node: Node) -> Outcome:
+        if (node,) in self.right.terms:
+            raise FormulaError(f"The outcome {node.written} is also a term. Remove the term.")
+        if node.calls("C") and self.request.kind != "interval":
+            if arguments(node).keys() - {"x", "labels"}:
+                raise FormulaError("On the outcome, C() takes only labels=. Use order= or base=.")
+            self.contrast = self.lowering.variable(node).contrast or self.contrast
+            node = arguments(node)["x"]
+        name = str(node.value) if node.kind == "name" else node.written
+        if self.request.kind == "interval":
+            return outcomes.lower_interval(node, name, self.lowering)
+        return Outcome(self.request.kind, name, self.lowering.source(node))
+
+    def argument(self, call: Node) -> Expr:
+        return self.lowering.numeric(self.lowering.source(arguments(call)["x"]))
+
+    def offset(self, side: Side) -> Equation:
+        if not side.offsets:
+            return Equation()
+        inner = [arguments(call)["x"] for call in side.offsets]
+        name = " + ".join(str(n.value) if n.kind == "name" else n.written for n in inner)
+        return Equation((), fold("add", [self.argument(call) for call in side.offsets]), name)
+
+    def needs(self) -> Needs:
+        request, outline = self.request, self.outline
+        values = [(expr, v.name) for v in self.variables.values() for expr in v.values]
+        values += [*expressions(outline.mean), *expressions(outline.scale)]
+        names = [key for bar in self.right.bars for key in bar.keys]
+        names += [*request.extra, *request.weights, *filter(None, [request.frequency])]
+        return _needs(outline, [*values, *((col(name), name) for name in names)], request.weights)
+
+    def settle(self, change: Callable[[Expr], Expr]) -> None:
+        """Apply `change` to every expression."""
+
+        def changed(expr: Expr | None) -> Expr | None:
+            return None if expr is None else change(expr)
+
+        self.variables = {node: v.mapped(change) for node, v in self.variables.items()}
+        old, y = self.outline, self.outline.outcome
+        self.outline = replace(
+            old,
+            outcome=replace(
+                y, source=changed(y.source), lower=changed(y.lower), upper=changed(y.upper)
+            ),
+            mean=replace(old.mean, offset=changed(old.mean.offset)),
+            scale=replace(old.scale, offset=changed(old.scale.offset)),
+        )
+
+
+def _learn(
+    request: Request, frame: pl.DataFrame | pl.LazyFrame, notes: Notes
+) -> tuple[Coding, Sample]:
+    draft = _Draft(request, frame)
+    frame = add_shifts(frame, draft.outline)  # type: ignore[type-var]
+    needs = draft.needs()
+    if any(map(is_pending, needs.values)):
+        parts = {
+            part: name
+            for expr, name in needs.values.items()
+            for part in known_parts(expr)
+            if columns_read(part)
+        }
+        outcome = needs.outcome
+        bounded = outcome if outcome and outcome.lower != outcome.upper else None
+        draft.settle(
+            Transforms(_draw(frame, replace(needs, values=parts, outcome=bounded), Notes())).settle
+        )
+        needs = draft.needs()
+    sample = _draw(frame, needs, notes)
+
+    outline, weight = draft.outline, request.frequency
+    outcome = outline.outcome
+    if outcome.kind == "interval":
+        outcomes.check_interval(outcome, sample)
+    else:
+        outcome = outcomes.learn_categories(
+            outcome, draft.contrast, sample, request.order, request.base, weight, notes
+        )
+    coder = Coder(draft.variables, sample, weight, notes)
+    # A term in nominal= leaves the mean equation, and the two are coded as one.
+    freed = set(map(frozenset, draft.nominal.terms))
+    common = [term for term in draft.right.terms if frozenset(term) not in freed]
+    ordered = outcome.kind == "ordered"
+    terms = coder.terms([*common, *draft.nominal.terms], ordered or draft.right.intercept)
+    intercept = [INTERCEPT] if draft.right.intercept and not ordered else []
+    coding = replace(
+        outline,
+        outcome=outcome,
+        mean=replace(outline.mean, terms=(*terms[: len(common)], *intercept)),
+        scale=replace(outline.scale, terms=tuple(coder.terms(draft.het.terms, True))),
+        nominal=Equation(tuple(terms[len(common) :])),
+        levels=learn_levels(draft.right.bars, coder, notes),
+    )
+    _check_size(coding, sample, weight)
+    return coding, sample
+
+
+def _draw(frame: pl.DataFrame | pl.LazyFrame, needs: Needs, notes: Notes) -> Sample:
+    known = len(notes.sentences)
+    sample = draw_sample(frame, needs, notes)
+    if not sample.count:
+        reason = "None is in the subset." if needs.subset else "The data are empty."
+        raise DataError(f"There are no rows to fit. {' '.join(notes.sentences[known:]) or reason}")
+    return sample
+
+
+def _check_size(coding: Coding, sample: Sample, weight: str | None) -> None:
+    mean, scale, nominal = (
+        sum(column.status == "kept" for column in equation.columns)
+        for equation in (coding.mean, coding.scale, coding.nominal)
+    )
+    others = max(len(coding.outcome.levels) - 1, 1)
+    count = others * mean if coding.outcome.kind == "unordered" else mean + others * (1 + nominal)
+    count += scale + sum(len(block.equation.columns) for v in coding.levels for block in v.blocks)
+    rows = sample.count
+    if count > rows and (
+        weight is None or count > sample.aggregate(to_polars(col(weight)).sum())[0]
+    ):
+        raise DataError(
+            f"The model has more parameters ({count:,}) than rows ({rows:,}). "
+            "Use fewer terms or categories."
+        )

@@ -1,0 +1,137 @@
+"""Terms to design columns: which cells of each term get a coefficient.
+
+A term with factors F spans one subspace for each subset of F, and a cell stands for the subset
+of factors that are off their base in it. A cell is a base cell when a lower term, with the same
+numeric part, already spans its subset. This is treatment coding as in R and formulaic, and gives
+Stata's cells for an interaction whose main effects are absent.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Literal
+
+from mixedord.design.coding import Column, Expr, Factor, Term
+from mixedord.design.expressions import fold
+from mixedord.design.factors import MAX_COLUMNS, find_level, learn_factor
+from mixedord.design.sample import Sample
+from mixedord.design.variables import Variable
+from mixedord.errors import FormulaError, ModelError, Notes, listing
+from mixedord.formula.nodes import Node
+from mixedord.formula.terms import Product
+
+INTERCEPT = Term("Intercept", (), (Column("Intercept"),))
+
+
+class Coder:
+    """Codes the terms of any equation of one model."""
+
+    def __init__(
+        self, variables: Mapping[Node, Variable], sample: Sample, weight: str | None, notes: Notes
+    ) -> None:
+        self.variables, self.sample, self.notes = variables, sample, notes
+        self.factors = {
+            node: learn_factor(variable, variable.contrast, sample, weight, notes)
+            for node, variable in variables.items()
+            if variable.contrast is not None
+        }
+        self.room = MAX_COLUMNS
+
+    def terms(self, products: Sequence[Product], intercept: bool) -> list[Term]:
+        """One Term for each product, coded beside an intercept or not."""
+        spans: dict[frozenset[Node], list[frozenset[Expr]]] = {}
+        if intercept:
+            spans[frozenset()] = [frozenset()]
+        coded = {}
+        for nodes in sorted(products, key=len):
+            whole = [node for node in nodes if self.is_whole_factor(node)]
+            spanned = spans.setdefault(frozenset(nodes).difference(whole), [])
+            coded[nodes] = self.term(nodes, spanned)
+            if not any(self.variables[node].omitted for node in nodes):
+                spanned.append(frozenset(self.factors[node].source for node in whole))
+        terms = [coded[nodes] for nodes in products]
+        check_names(column.name for term in terms for column in term.columns)
+        return terms
+
+    def is_whole_factor(self, node: Node) -> bool:
+        """Whether all levels are in play. Chosen indicators span no more than a number does."""
+        contrast = self.variables[node].contrast
+        return contrast is not None and contrast.only is None
+
+    def chosen(self, node: Node, option: Literal["only", "omit"]) -> list[int]:
+        factor, values = self.factors[node], getattr(self.variables[node].contrast, option)
+        if values is None:
+            return list(range(len(factor.levels)))
+        found = {find_level(factor.levels, factor.labels, v, option, factor.name) for v in values}
+        return sorted(found)
+
+    def term(self, nodes: Product, spanned: list[frozenset[Expr]]) -> Term:
+        variables = [self.variables[node] for node in nodes]
+        name = ":".join(variable.name for variable in variables)
+        slots = [i for i, node in enumerate(nodes) if node in self.factors]
+        factors = tuple(self.factors[nodes[i]] for i in slots)
+        choices = [
+            self.chosen(node, "only") if node in self.factors else list(range(len(v.values)))
+            for node, v in zip(nodes, variables, strict=True)
+        ]
+        self.room -= prod(map(len, choices))
+        if self.room < 0 or prod(len(f.levels) for f in factors) > MAX_COLUMNS**2:
+            raise ModelError(
+                f"With {name} the model has more than {MAX_COLUMNS:,} columns, which is the "
+                "limit. Use fewer levels or interactions, or a random term."
+            )
+        occupied = self.sample.occupied(tuple(f.source for f in factors)) if slots[1:] else None
+        omit = [set(self.chosen(nodes[i], "omit")) for i in slots]
+        whole = [self.is_whole_factor(nodes[i]) for i in slots]
+        columns = []
+        for picks in product(*choices):
+            cell = tuple(picks[i] for i in slots)
+            parts, values = [], []
+            for node, variable, pick in zip(nodes, variables, picks, strict=True):
+                if factor := self.factors.get(node):
+                    parts.append(f"{variable.name}[{factor.labels[pick]}]")
+                else:
+                    parts.append(
+                        f"{variable.name}[{pick + 1}]" if variable.basis else variable.name
+                    )
+                    values.append(variable.values[pick])
+            column = Column(":".join(parts), cell, fold("mul", values) if values else None)
+            if _is_base(factors, whole, cell, spanned):
+                column = replace(column, status="base")
+            elif occupied is not None and not occupied[cell]:
+                column = replace(column, status="empty")
+            elif any(v.omitted for v in variables) or any(map(set.__contains__, omit, cell)):
+                column = replace(column, status="omitted")
+            columns.append(column)
+        if empty := [column.name for column in columns if column.status == "empty"]:
+            self.notes.add(f"Empty cells were omitted: {listing(empty)}.")
+        if all(column.status == "base" for column in columns):
+            single = [factor.name for factor in factors if len(factor.levels) == 1]
+            reason = f"{single[0]!r} has only one level" if single else "other terms span it"
+            self.notes.add(f"{name} was omitted because {reason}.")
+        return Term(name, factors, tuple(columns))
+
+
+def _is_base(
+    factors: tuple[Factor, ...],
+    whole: list[bool],
+    cell: tuple[int, ...],
+    spanned: list[frozenset[Expr]],
+) -> bool:
+    if not factors:
+        return False
+    moved = set()
+    for factor, is_whole, level in zip(factors, whole, cell, strict=True):
+        if not is_whole and level == factor.base:
+            return True
+        if is_whole and level != factor.base:
+            moved.add(factor.source)
+    return any(whole) and any(moved <= span for span in spanned)
+
+
+def check_names(names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise FormulaError(f"Two terms of one equation both give {name!r}. Remove one.")

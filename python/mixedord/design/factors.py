@@ -1,0 +1,180 @@
+"""The levels, labels and base of a categorical variable, and the checks on its values."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixedord.data.columns import label
+from mixedord.data.frames import column, is_text, reading
+from mixedord.design.coding import Factor, Scalar
+from mixedord.design.sample import Sample
+from mixedord.design.variables import Contrast, Variable
+from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
+
+MAX_COLUMNS = 5_000
+
+_NUMBER = r"^\s*[-+]?[$€£]?\s?[0-9.,' ]*[0-9]\.?([eE][-+]?[0-9]+)?\s*%?\s*$"
+_MISSING = r"(?i)^\s*(|\.[a-z]?|-+|\?|na|n/a|#n/a|nan|null|none|missing|-?inf)\s*$"
+
+
+def scalars(values: pl.Series) -> list[Scalar]:
+    """Levels or ids as plain values: whole numbers as int, dates and times as ISO text."""
+    items: list[Any] = values.to_list()
+    if values.dtype.is_float() or values.dtype.is_decimal():
+        return [_number(item) for item in items]
+    if values.dtype.is_temporal():
+        return [item.isoformat() if hasattr(item, "isoformat") else str(item) for item in items]
+    return items
+
+
+def _number(value: float | Decimal) -> int | float:
+    exact = isinstance(value, Decimal) or abs(value) < 2**53
+    return int(value) if exact and value == int(value) else float(value)
+
+
+def check_groupable(name: str, dtype: pl.DataType) -> None:
+    """Refuse a column whose values cannot be levels or ids."""
+    if dtype.is_nested() or isinstance(dtype, pl.Object | pl.Binary):
+        raise DataError(f"Column {name!r} has type {dtype}. Use numbers, text, Booleans or dates.")
+
+
+def not_numeric(frame: pl.DataFrame | pl.LazyFrame, name: str) -> DataError:
+    """The error for a column that is used as a number and is not one."""
+    dtype = frame.collect_schema()[name]
+    if not is_text(dtype):
+        remedy = f", or write C({name}) for a factor" if dtype.is_temporal() else ""
+        return DataError(f"Column {name!r} has type {dtype}. Convert it to a number{remedy}.")
+    with reading():
+        head = frame.lazy().select(column(name).cast(pl.String)).drop_nulls().head(100_000)
+        values = head.collect().to_series()
+    return DataError(
+        f"Column {name!r} must be a number here but is text{_example(values)}. "
+        "Convert it to numbers, with null for missing values."
+    )
+
+
+def _example(values: pl.Series) -> str:
+    """A value to show: if there is one, a value that kept the column from being numeric."""
+    odd = values.filter(values.cast(pl.Float64, strict=False).is_null())
+    shown = odd if len(odd) else values
+    return f", such as {shown[0]!r}" if len(shown) else ""
+
+
+def _check_not_numbers(name: str, values: pl.Series, dtype: pl.DataType) -> None:
+    if not any(re.search("[0-9]", value) for value in values.gather_every(len(values) // 50 + 1)):
+        return
+    numbers = int(values.str.contains(_NUMBER).sum())
+    others = len(values) - numbers - int(values.str.contains(_MISSING).sum())
+    # Labels such as 0, 1, 2, 3+ are a fair factor. Many numbers and a few words are not.
+    if (numbers > 10 and numbers >= 4 * others) or (numbers and not others and dtype == pl.String):
+        raise DataError(
+            f"Column {name!r} looks like numbers but is text{_example(values)}. Convert it to "
+            f"numbers, with null for missing values, or write C({name}) if it is a factor."
+        )
+
+
+def doubt_spelling(name: str, values: pl.Series, notes: Notes) -> None:
+    """Warn of distinct text values that differ only by case or spaces."""
+    if not is_text(values.dtype):
+        return
+    text: list[str] = values.to_list()
+    folded = ["".join(value.casefold().split()) for value in text]
+    if len(set(folded)) < len(folded):
+        counts = Counter(folded)
+        alike = sorted((key, v) for key, v in zip(folded, text, strict=True) if counts[key] > 1)
+        notes.doubt(
+            f"Values of {name!r} differ only by case or spaces, and are kept apart: "
+            f"{listing(value for _, value in alike)}."
+        )
+
+
+def describe_levels(
+    name: str, values: pl.Series, contrast: Contrast, notes: Notes
+) -> tuple[tuple[Scalar, ...], tuple[str, ...]]:
+    """Levels and their labels, which are all different."""
+    doubt_spelling(name, values, notes)
+    levels = scalars(values)
+    labels = [label(level) for level in levels]
+    if values.dtype == pl.Float32:
+        labels = [str(np.float32(v)) if isinstance(v, float) else str(v) for v in levels]
+    if contrast.labels:
+        given = [contrast.labels.get(v, text) for v, text in zip(levels, labels, strict=True)]
+        counts = Counter(given)
+        labels = [g if counts[g] == 1 else f"{g} ({t})" for g, t in zip(given, labels, strict=True)]
+    return tuple(levels), tuple(labels)
+
+
+def note_unused(name: str, declared: Sequence[Scalar], notes: Notes) -> None:
+    if declared:
+        notes.add(f"Categories of {name!r} with no rows were dropped: {listing(declared)}.")
+
+
+def unused_categories(values: pl.Series) -> list[str]:
+    if not isinstance(values.dtype, pl.Enum) or len(values) == len(values.dtype.categories):
+        return []
+    present = set(values.to_list())
+    return [category for category in values.dtype.categories if category not in present]
+
+
+def level_index(levels: Sequence[Scalar], labels: Sequence[str]) -> dict[Scalar, int]:
+    """Positions by value and by label. A value wins over a label."""
+    return {key: i for keys in (labels, levels) for i, key in enumerate(keys)}
+
+
+def locate(index: dict[Scalar, int], value: Any) -> int | None:
+    """A level's position, from its value or its label. 2, 2.0 and "2" are alike."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if not isinstance(value, Scalar):
+        value = value.isoformat() if hasattr(value, "isoformat") else label(value)
+    return index.get(value, index.get(label(value)))
+
+
+def find_level(
+    levels: Sequence[Scalar], labels: Sequence[str], value: object, option: str, name: str
+) -> int:
+    position = locate(level_index(levels, labels), value)
+    if position is None:
+        hint = (
+            suggestion(value, labels) if isinstance(value, str) else f"It has: {listing(levels)}."
+        )
+        raise ModelError(f"{option}={value!r} is not a level of {name!r} in the sample. {hint}")
+    return position
+
+
+def learn_factor(
+    variable: Variable, contrast: Contrast, sample: Sample, weight: str | None, notes: Notes
+) -> Factor:
+    name, (source,) = variable.name, variable.values
+    values = sample.levels(source)
+    if values.dtype == pl.String and not contrast.declared:
+        _check_not_numbers(name, values, sample.frame.collect_schema()[source.text])
+    if len(values) > MAX_COLUMNS:
+        raise ModelError(
+            f"Factor {name!r} has {len(values):,} levels, and the limit is {MAX_COLUMNS:,} "
+            f"columns. Use it as a number, or as a grouping: (1 | {name})."
+        )
+    levels, labels = describe_levels(name, values, contrast, notes)
+    note_unused(name, unused_categories(values), notes)
+    base: int | None = None
+    match contrast.rule:
+        case "first":
+            base = 0
+        case "last":
+            base = len(levels) - 1
+        case "frequent":
+            base = int(sample.totals(source, weight).argmax())
+        case "value":
+            base = find_level(levels, labels, contrast.base, "base", name)
+        case "nth":
+            base = int(contrast.base) - 1
+            if base >= len(levels):
+                raise ModelError(
+                    f"Level {base + 1} cannot be the base: {name!r} has {len(levels)}."
+                )
+    return Factor(name, source, levels, labels, base)

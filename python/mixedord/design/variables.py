@@ -1,0 +1,283 @@
+"""The functions of the formula language: parsed variables lowered to stored expressions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from math import comb
+from re import fullmatch, search
+from typing import Any
+
+import polars as pl
+
+from mixedord.data.frames import is_text
+from mixedord.design.coding import Expr, Scalar, Shift
+from mixedord.design.expressions import col, fold, num
+from mixedord.errors import DataError, FormulaError, suggestion
+from mixedord.formula.nodes import Node
+
+MAX_DEGREE = 10
+MAX_SPLINES = 100
+MAX_OPERATIONS = 2_000
+MAX_PERIODS = 1_000_000
+
+# Each function's parameters, and how many of them are required.
+_SIGNATURES: dict[str, tuple[int, tuple[str, ...]]] = {
+    **dict.fromkeys(("I", "log", "exp", "sqrt", "abs", "center", "scale"), (1, ("x",))),
+    **dict.fromkeys(("offset", "subset", "omit"), (1, ("x",))),
+    **dict.fromkeys(("lag", "lead", "diff", "sdiff"), (1, ("x", "n"))),
+    "C": (1, ("x", "base", "only", "omit", "labels")),
+    "poly": (2, ("x", "degree", "raw")),
+    "bs": (1, ("x", "df", "knots", "degree")),
+    "interval": (2, ("lower", "upper")),
+    "censored": (1, ("y", "lower", "upper")),
+}
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """What C() asked for."""
+
+    declared: bool = False  # written with C()
+    rule: str = "first"  # how the base is found: first, last, frequent, nth, value or none
+    base: Scalar = 0  # the value, or the position from 1
+    only: tuple[Scalar, ...] | None = None
+    omit: tuple[Scalar, ...] = ()
+    labels: Mapping[Scalar, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A factor (with a `contrast` and one value, its source), or one or more numbers."""
+
+    name: str
+    values: tuple[Expr, ...]
+    contrast: Contrast | None = None
+    basis: bool = False  # its columns are numbered
+    omitted: bool = False
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> "Variable":
+        return replace(self, values=tuple(map(change, self.values)))
+
+
+def arguments(node: Node) -> dict[str, Node]:
+    """A call's arguments by parameter name."""
+    function = str(node.value)
+    if function not in _SIGNATURES:
+        known = {"factor": "C", "ln": "log"}.get(function, function.rpartition(".")[2])
+        raise FormulaError(
+            f"{function}() is not a function of the formula language, which never runs Python. "
+            + suggestion(known, _SIGNATURES)
+        )
+    required, names = _SIGNATURES[function]
+    bound: dict[str, Node] = {}
+    for position, arg in enumerate(node.args):
+        if arg.kind == "keyword":
+            name, arg = str(arg.value), arg.args[0]
+            if name not in names:
+                hint = suggestion(name, names)
+                raise FormulaError(f"{function}() has no argument {name!r}. {hint}")
+        elif position < (1 if function == "C" else len(names)):
+            name = names[position]
+        else:
+            usage = ", ".join(n if i < required else f"{n}=" for i, n in enumerate(names))
+            raise FormulaError(f"{node.written} has too many arguments for {function}({usage}).")
+        if name in bound:
+            raise FormulaError(f"{node.written} gives {name!r} twice.")
+        bound[name] = arg
+    for name in names[:required]:
+        if name not in bound:
+            raise FormulaError(f"{node.written} needs its argument {name!r}.")
+    return bound
+
+
+def constant(node: Node, kinds: tuple[type, ...], wanted: str) -> Any:
+    if node.kind != "constant" or type(node.value) not in kinds:
+        raise FormulaError(f"Expected {wanted} but found {node.written}.")
+    return node.value
+
+
+def display_name(node: Node) -> str:
+    """A variable's name in parameters. Backticks stay on a column that could pass for another."""
+    if node.kind != "name":
+        return node.written
+    name = str(node.value)
+    clashes = fullmatch(r"Intercept|cut\d+|\w+\(.*\)", name) or search(r"[:\[]", name)
+    return f"`{name}`" if clashes else name
+
+
+class Lowering:
+    """Turns nodes into expressions over one schema, gathering the time shifts that they need.
+
+    Transforms with learned state are left as the ops "center", "scale", "poly" and "bs", whose
+    arguments are the input and the unshifted input to learn from. `transforms` settles them.
+    """
+
+    def __init__(
+        self, schema: Mapping[str, pl.DataType], refuse: Callable[[str], DataError]
+    ) -> None:
+        self.types = dict(schema)
+        self.refuse = refuse  # the error for a column that had to be a number
+        self.shifts: dict[str, Shift] = {}
+
+    def variable(self, node: Node) -> Variable:
+        if node.calls("omit"):
+            return replace(self.variable(arguments(node)["x"]), omitted=True)
+        if node.calls("C"):
+            bound = arguments(node)
+            inner = bound["x"]
+            return Variable(display_name(inner), (self.source(inner),), _contrast(bound))
+        if node.calls("poly", "bs"):
+            return Variable(node.written, self.basis(node), basis=True)
+        source = self.source(node)
+        dtype = self.types[source.text] if source.op == "col" else pl.Float64()
+        if (is_text(dtype) or dtype == pl.Boolean) and not node.calls("I"):
+            return Variable(display_name(node), (source,), Contrast())
+        return Variable(display_name(node), (self.numeric(source),))
+
+    def source(self, node: Node) -> Expr:
+        """A column of any type, or a number computed from at least one."""
+        if not node.names():
+            raise FormulaError(f"{node.written} names no column, so it cannot be a variable.")
+        return self.lower(node)
+
+    def number(self, node: Node) -> Expr:
+        return self.numeric(self.lower(node))
+
+    def numeric(self, expr: Expr) -> Expr:
+        if expr.op == "col":
+            dtype = self.types[expr.text]
+            if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
+                shift = self.shifts.get(expr.text)
+                raise self.refuse(shift.column if shift else expr.text)
+        return expr
+
+    def lower(self, node: Node) -> Expr:
+        if node.kind == "name":
+            return col(str(node.value))
+        if node.kind == "operator":
+            if node.value in ("eq", "ne") and any(map(_is_label, node.args)):
+                return self.match(node)
+            return Expr(str(node.value), tuple(self.number(arg) for arg in node.args))
+        if node.kind != "call":
+            return num(constant(node, (bool, int, float), "a number"))
+        function, bound = str(node.value), arguments(node)
+        if function == "I":
+            return self.lower(bound["x"])
+        if function in ("log", "exp", "sqrt", "abs"):
+            return Expr(function, (self.number(bound["x"]),))
+        if function in ("center", "scale"):
+            x = self.numeric(self.source(bound["x"]))
+            return _bounded(Expr(function, (x, x), text=node.written), node)
+        if function in ("lag", "lead"):
+            periods = _whole(bound.get("n"), 1, -MAX_PERIODS, MAX_PERIODS)
+            return self.shifted(self.lower(bound["x"]), periods if function == "lag" else -periods)
+        if function in ("diff", "sdiff"):
+            x = self.number(bound["x"])
+            n = _whole(bound.get("n"), 1, 1, MAX_DEGREE if function == "diff" else MAX_PERIODS)
+            if function == "sdiff" or n == 1:
+                return _bounded(Expr("sub", (x, self.shifted(x, n))), node)
+            steps = [(num((-1) ** k * comb(n, k)), self.shifted(x, k)) for k in range(n + 1)]
+            return _bounded(fold("add", [Expr("mul", step) for step in steps]), node)
+        if function in ("interval", "censored"):
+            raise FormulaError(f"{node.written} can only be the outcome of meintreg or intreg.")
+        raise FormulaError(f"{node.written} is a term of its own. It cannot be used as a number.")
+
+    def match(self, node: Node) -> Expr:
+        """A comparison of a text column with a label."""
+        other, text = sorted(node.args, key=_is_label)
+        source = self.lower(other)
+        if source.op != "col" or not is_text(self.types[source.text]):
+            raise FormulaError(f"{node.written} compares a number with text. Remove the quotes.")
+        found = Expr("is", text=source.text, label=str(text.value))
+        return found if node.value == "eq" else Expr("sub", (num(1), found))
+
+    def shifted(self, expr: Expr, periods: int) -> Expr:
+        if expr.op in ("center", "scale"):
+            return replace(expr, args=(self.shifted(expr.args[0], periods), expr.args[1]))
+        if expr.op not in ("col", "is"):
+            return replace(expr, args=tuple(self.shifted(arg, periods) for arg in expr.args))
+        name = source = expr.text
+        if earlier := self.shifts.get(source):
+            name = source = earlier.column
+            periods += earlier.periods
+        if periods:
+            name = f"{'lag' if periods > 0 else 'lead'}({source}, {abs(periods)})"
+            self.shifts[name] = Shift(name, source, periods)
+            self.types[name] = self.types[source]
+        return replace(expr, text=name)
+
+    def basis(self, node: Node) -> tuple[Expr, ...]:
+        bound = arguments(node)
+        x = self.numeric(self.source(bound["x"]))
+        degree = _whole(bound.get("degree"), 3, 1, MAX_DEGREE)
+        if node.value == "poly":
+            if "raw" in bound and constant(bound["raw"], (bool,), "True or False"):
+                return (x, *(Expr("pow", (x, num(k))) for k in range(2, degree + 1)))
+            count, knots = degree, []
+        elif "knots" in bound:
+            knots = sorted(float(k) for k in _constants(bound["knots"], (int, float), "a number"))
+            count = degree + len(knots)
+            if count > MAX_SPLINES or _whole(bound.get("df"), count, 1, MAX_SPLINES) != count:
+                raise FormulaError(
+                    f"{node.written} has {count} columns: the degree plus the knots. "
+                    f"df must agree, and the limit is {MAX_SPLINES}."
+                )
+        else:
+            count, knots = _whole(bound.get("df"), degree, degree, MAX_SPLINES), []
+        return tuple(
+            Expr(str(node.value), (x, x), node.written, numbers=(j, count, degree, *knots))
+            for j in range(1, count + 1)
+        )
+
+
+def _is_label(node: Node) -> bool:
+    return node.kind == "constant" and isinstance(node.value, str)
+
+
+def _bounded(expr: Expr, node: Node) -> Expr:
+    """Refuse an expression that repeats its input so often that it grows out of hand."""
+    stack, size = [expr], 0
+    while stack:
+        stack += stack.pop().args
+        size += 1
+        if size > MAX_OPERATIONS:
+            raise FormulaError(
+                f"{node.written} expands to more than {MAX_OPERATIONS:,} operations. "
+                "Compute it as a column first."
+            )
+    return expr
+
+
+def _whole(node: Node | None, default: int, least: int, most: int) -> int:
+    wanted = f"a whole number from {least:,} to {most:,}"
+    value: int = default if node is None else constant(node, (int,), wanted)
+    if not least <= value <= most:
+        raise FormulaError(f"Expected {wanted} but found {value}.")
+    return value
+
+
+def _constants(node: Node, kinds: tuple[type, ...], wanted: str) -> tuple[Any, ...]:
+    return tuple(constant(n, kinds, wanted) for n in (node.args if node.kind == "list" else [node]))
+
+
+def _contrast(bound: dict[str, Node]) -> Contrast:
+    level = (bool, int, float, str), "a level, with quotes round text,"
+    found: dict[str, Any] = {
+        k: _constants(bound[k], *level) for k in ("only", "omit") if k in bound
+    }
+    if labels := bound.get("labels"):
+        if labels.kind != "mapping":
+            raise FormulaError(f"Expected labels such as {{1: 'Low'}} but found {labels.written}.")
+        pairs = zip(labels.args[::2], labels.args[1::2], strict=True)
+        found["labels"] = {constant(k, *level): constant(v, (str,), "a label") for k, v in pairs}
+    if base := bound.get("base"):
+        if base.kind == "name" and base.value in ("first", "last", "frequent"):
+            found["rule"] = base.value
+        elif base.calls("nth") and len(base.args) == 1:
+            found.update(rule="nth", base=_whole(base.args[0], 1, 1, MAX_PERIODS))
+        elif base == Node("constant", None):
+            found["rule"] = "none"
+        else:
+            found.update(rule="value", base=constant(base, *level))
+    elif "only" in found:
+        found["rule"] = "none"
+    return Contrast(declared=True, **found)

@@ -1,0 +1,240 @@
+"""Wilkinson notation with lme4's bars, expanded to lists of terms."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from mixedord.formula.nodes import Node, read_expression, read_operand
+from mixedord.formula.tokens import Reader, Token, check_text
+
+MAX_TERMS = 5_000
+MAX_INTERACTION = 10
+MAX_BARS = 32
+
+# The variables of one term, in the order written.
+Product = tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Bar:
+    """One random-effects term. No `keys` means one group of all rows."""
+
+    effects: "Side"
+    keys: tuple[str, ...]
+    independent: bool
+
+
+@dataclass(frozen=True)
+class Side:
+    """A right-hand side. Terms keep the order in which they were written."""
+
+    terms: tuple[Product, ...] = ()
+    intercept: bool = True
+    offsets: tuple[Node, ...] = ()  # the calls of offset()
+    subsets: tuple[Node, ...] = ()  # the calls of subset()
+    bars: tuple[Bar, ...] = ()
+
+    def variables(self) -> Iterator[Node]:
+        for term in self.terms:
+            yield from term
+        for bar in self.bars:
+            yield from bar.effects.variables()
+
+    def names(self) -> list[str]:
+        """The columns that are read, with repeats."""
+        nodes = (*self.variables(), *self.offsets, *self.subsets)
+        keys = [key for bar in self.bars for key in bar.keys]
+        return [name for node in nodes for name in node.names()] + keys
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Node
+    right: Side
+
+
+def parse_formula(text: str) -> Formula:
+    """Read `outcome ~ terms`."""
+    return _formula(check_text(text, "formula"))
+
+
+def parse_side(text: str, option: str) -> Side:
+    """Read the terms given to an option such as het=. A leading ~ is allowed."""
+    return _side(check_text(text, f"value of {option}="))
+
+
+@lru_cache(maxsize=64)
+def _formula(text: str) -> Formula:
+    reader = Reader(text)
+    if reader.peek().text == "~" or all(token.text != "~" for token in reader.tokens):
+        raise reader.error("A formula needs an outcome, then ~, then terms: 'y ~ x + (1 | g)'.")
+    outcome = read_expression(reader)
+    reader.expect("~")
+    return Formula(outcome, _Expander(reader).whole())
+
+
+@lru_cache(maxsize=64)
+def _side(text: str) -> Side:
+    reader = Reader(text)
+    reader.accept("~")
+    return _Expander(reader).whole()
+
+
+@dataclass
+class _Sum:
+    """Terms gathered so far, keyed so that a:b and b:a are one."""
+
+    terms: dict[frozenset[Node], Product] = field(default_factory=dict)
+    intercept: bool | None = None  # None where nothing was said
+    specials: list[Node | Bar] = field(default_factory=list)
+
+    def side(self) -> Side:
+        nodes = [special for special in self.specials if isinstance(special, Node)]
+        return Side(
+            tuple(self.terms.values()),
+            self.intercept is not False,
+            tuple(node for node in nodes if node.calls("offset")),
+            tuple(node for node in nodes if node.calls("subset")),
+            tuple(special for special in self.specials if isinstance(special, Bar)),
+        )
+
+
+class _Expander:
+    """Recursive descent. From loosest to tightest: + and -, * and /, :, ^."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self.budget = 40 * MAX_TERMS  # products formed, which bounds the time
+
+    def whole(self) -> Side:
+        total = self.sum()
+        if self.reader.peek().text in ("|", "||"):
+            raise self.reader.error("A random term needs parentheses, as in (1 | g).")
+        if self.reader.peek().kind != "end":
+            raise self.reader.unexpected("an operator such as +")
+        side = total.side()
+        if len(side.bars) > MAX_BARS:
+            raise self.reader.error(f"A formula may have at most {MAX_BARS} random terms.")
+        return side
+
+    def sum(self) -> _Sum:
+        total = _Sum()
+        sign = self.reader.accept("+", "-") or "+"
+        while sign:
+            token = self.reader.peek()
+            part = self.product()
+            if part.intercept is not None:
+                total.intercept = part.intercept == (sign == "+")
+            if sign == "+":
+                self.extend(total, part.terms.values())
+                total.specials += part.specials
+            elif part.specials:
+                raise self.reader.error("An offset or a random term cannot be subtracted.", token)
+            else:
+                for key in part.terms:
+                    total.terms.pop(key, None)
+            sign = self.reader.accept("+", "-")
+        return total
+
+    def product(self) -> _Sum:
+        token = self.reader.peek()
+        left = self.interaction()
+        while operator := self.reader.accept("*", "/"):
+            outer, inner = self.plain(left, token), self.plain(self.interaction(), token)
+            if operator == "*":
+                self.extend(left, inner)
+            else:
+                outer = [tuple(node for term in outer for node in term)]
+            self.extend(left, (a + b for a in outer for b in inner))
+        return left
+
+    def interaction(self) -> _Sum:
+        token = self.reader.peek()
+        left = self.power()
+        while self.reader.accept(":"):
+            outer, inner = self.plain(left, token), self.plain(self.power(), token)
+            left = self.extend(_Sum(), (a + b for a in outer for b in inner))
+        return left
+
+    def power(self) -> _Sum:
+        token = self.reader.peek()
+        base = self.atom()
+        if self.reader.accept("^", "**"):
+            terms = self.plain(base, token)
+            degree = self.reader.take()
+            if degree.text not in map(str, range(1, MAX_INTERACTION + 1)):
+                raise self.reader.error(
+                    f"The order of interactions must be from 1 to {MAX_INTERACTION}. "
+                    "For the power of a number write I(x**2).",
+                    degree,
+                )
+            if len(terms) == 1 and degree.text != "1":
+                raise self.reader.error(
+                    "Outside I(), a power crosses terms, so this would change nothing. "
+                    f"For the power of a number write I({self.reader.since(token)}).",
+                    token,
+                )
+            for _ in range(int(degree.text) - 1):
+                lower = list(base.terms.values())
+                self.extend(base, (a + b for a in lower for b in terms))
+        return base
+
+    def atom(self) -> _Sum:
+        reader = self.reader
+        token = reader.peek()
+        if reader.accept("("):
+            with reader.nested():
+                inner = self.sum()
+                if bar := reader.accept("|", "||"):
+                    inner = self.bars(inner, token, independent=bar == "||")
+            reader.expect(")")
+            return inner
+        if reader.accept("0", "1"):
+            return _Sum(intercept=token.text == "1")
+        if token.kind not in ("name", "quoted"):
+            if token.kind == "number":
+                raise reader.error("Only 0 and 1 may stand alone. Put arithmetic inside I().")
+            raise reader.unexpected("a term")
+        node = read_operand(reader)
+        if node.calls("offset", "subset"):
+            return _Sum(specials=[node])
+        return self.extend(_Sum(), [(node,)])
+
+    def bars(self, effects: _Sum, token: Token, independent: bool) -> _Sum:
+        if effects.specials:
+            raise self.reader.error("A random term cannot hold an offset or another bar.", token)
+        if effects.intercept is False and not effects.terms:
+            raise self.reader.error("This random term has no effects.", token)
+        token = self.reader.peek()
+        groups = self.sum()
+        if groups.specials or groups.intercept is not None or not groups.terms:
+            raise self.reader.error("Name the grouping after the bar: g, a/b or a:b.", token)
+        side, total = effects.side(), _Sum()
+        for term in groups.terms.values():
+            nodes = [n.args[0] if n.calls("C") and len(n.args) == 1 else n for n in term]
+            if any(node.kind != "name" for node in nodes):
+                raise self.reader.error("A grouping must be a column, not an expression.", token)
+            keys = dict.fromkeys(str(node.value) for node in nodes if node.written != "_all")
+            total.specials.append(Bar(side, tuple(keys), independent))
+        return total
+
+    def plain(self, operand: _Sum, token: Token) -> list[Product]:
+        if operand.specials or operand.intercept is not None:
+            raise self.reader.error(
+                "0, 1, offsets and random terms can only be added. Put arithmetic inside I().",
+                token,
+            )
+        return list(operand.terms.values())
+
+    def extend(self, total: _Sum, terms: Iterable[Product]) -> _Sum:
+        for term in terms:
+            variables = tuple(dict.fromkeys(term))
+            total.terms.setdefault(frozenset(variables), variables)
+            self.budget -= 1
+            if len(variables) > MAX_INTERACTION:
+                raise self.reader.error(f"A term may have at most {MAX_INTERACTION} variables.")
+            if len(total.terms) > MAX_TERMS or self.budget < 0:
+                raise self.reader.error(
+                    f"The formula expands to too many terms: {MAX_TERMS:,} is the limit."
+                )
+        return total
