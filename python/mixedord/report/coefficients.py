@@ -1,0 +1,240 @@
+"""The table of estimates: its equations, rows and columns."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mixedord.design.coding import Column, Equation, Term
+from mixedord.errors import ModelError
+from mixedord.inference.intervals import check_level, tidy
+from mixedord.report.numbers import formatter
+from mixedord.report.options import SummaryOptions
+from mixedord.report.render import Grid, Row
+from mixedord.report.stored import design_effects
+from mixedord.results import Results
+
+_REMARKS = {
+    "base": "(base)",
+    "offset": "(offset)",
+    "omitted": "(omitted)",
+    "empty": "(empty)",
+    "fixed": "(constrained)",
+    "boundary": "(boundary)",
+}
+_INTERVALS = {"normal": "conf. interval", "percentile": "percentile interval", "bc": "BC interval"}
+# The width of the labels under nolstretch, and else once fvwrap or fvwrapon asks for wrapping.
+_NARROW, _WRAPPED = 12, 24
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One line: a parameter's position, or else a base level or an offset."""
+
+    label: str
+    status: str
+    position: int | None = None
+    factor: bool = False
+
+
+@dataclass(frozen=True)
+class _Section:
+    heading: str
+    groups: list[list[_Entry]]  # set apart by blank lines
+    slopes: bool = False  # whether `exponentiate` acts on it
+    remark: str = ""
+
+
+def estimate_title(results: Results, exponentiate: bool) -> str:
+    if not exponentiate:
+        return "Coefficient"
+    return "Odds ratio" if results.link == "logit" else "exp(b)"
+
+
+def coefficient_grid(results: Results, options: SummaryOptions) -> Grid:
+    exponentiate = options.get("exponentiate", False)
+    columns = _Columns(results, options)
+    rows: list[Row] = []
+    for section in _sections(results, options):
+        groups = [group for group in section.groups if group]
+        if not groups and not section.remark:
+            continue
+        rows += [Row(kind="rule")] * bool(rows)
+        if section.heading:
+            remark = (section.remark,) if section.remark else ()
+            rows.append(Row(_fitted(section.heading, False, options)[0], remark, "heading"))
+        for number, group in enumerate(groups):
+            rows += [Row(kind="gap")] * (number > 0 and not options.get("vsquish"))
+            for entry in group:
+                *leading, label = _fitted(entry.label, entry.factor, options)
+                rows += map(Row, leading)
+                rows.append(columns.row(label, entry, exponentiate and section.slopes))
+    corner = results.coding.outcome.name if results.coding.outcome.kind != "interval" else ""
+    return Grid(_fitted(corner, False, options)[0], columns.titles, tuple(rows), columns.above)
+
+
+class _Columns:
+    """The columns that the options choose, and each entry's cells under them."""
+
+    def __init__(self, results: Results, options: SummaryOptions) -> None:
+        level = check_level(options.get("level"), results.level)
+        interval = options.get("interval", "normal")
+        exponentiate = options.get("exponentiate", False)
+        self.parameters = results.parameters
+        self.records = tidy(results, exponentiate, level, interval).to_dicts()
+        self.number = formatter("cformat", options.get("cformat", "%9.0g"))
+        self.legend = options.get("coeflegend", False)
+        self.formats = {"estimate": self.number}
+        titles = [(estimate_title(results, exponentiate), 1)]
+        self.above: tuple[str, ...] = ()
+        if self.legend:
+            self.titles = (*titles, ("Legend", 1))
+            return
+        self.formats["std_error"] = self.number
+        titles.append(("std. err." if results.variance.label else "Std. err.", 1))
+        self.above = ("", results.variance.label)
+        if not options.get("nopvalues"):
+            letter = "z" if results.variance.df is None else "t"
+            self.formats["statistic"] = formatter("sformat", options.get("sformat", "%8.2f"))
+            self.formats["p_value"] = formatter("pformat", options.get("pformat", "%5.3f"))
+            titles += [(letter, 1), (f"P>|{letter}|", 1)]
+        if not options.get("noci"):
+            self.formats |= {"conf_low": self.number, "conf_high": self.number}
+            titles.append((f"[{100 * level:.10g}% {_INTERVALS[interval]}]", 2))
+        if options.get("deff"):
+            effects = design_effects(results)
+            if effects is None:
+                raise ModelError("deff=True needs a survey fit. Pass survey=mo.Survey(...).")
+            for record, effect in zip(self.records, effects, strict=True):
+                record["deff"] = effect
+            self.formats["deff"] = formatter("deff", "%9.3f")
+            titles.append(("DEFF", 1))
+        self.titles = tuple(titles)
+
+    def row(self, label: str, entry: _Entry, exponentiated: bool) -> Row:
+        if entry.position is None:
+            value = 1.0 if exponentiated or entry.status == "offset" else 0.0
+            return Row(label, (f"{value:g}", _REMARKS[entry.status]), "remark")
+        parameter, record = self.parameters[entry.position], self.records[entry.position]
+        estimate = self.number(record["estimate"])
+        if entry.status in ("omitted", "empty"):
+            estimate = f"{record['estimate']:g}"
+        if self.legend:
+            return Row(label, (estimate, f"params[{parameter.name!r}]"))
+        if entry.status != "free":
+            return Row(label, (estimate, _REMARKS[entry.status]), "remark")
+        untested = ("statistic", "p_value") * (parameter.role == "cut" or parameter.is_variance)
+        cells = ("" if key in untested else show(record[key]) for key, show in self.formats.items())
+        return Row(label, tuple(cells))
+
+
+def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
+    coding, outcome = results.coding, results.coding.outcome
+    parameters = results.parameters
+
+    def positions(role: str, *rest: int) -> dict[int, int]:
+        """By design column, for one equation."""
+        chosen = ((i, p) for i, p in enumerate(parameters) if p.role == role)
+        return {p.index[0]: i for i, p in chosen if p.index[1:] == rest}
+
+    def section(heading: str, equation: Equation, role: str, *rest: int) -> _Section:
+        found = positions(role, *rest)
+        heading = heading or next((parameters[i].equation for i in found.values()), "")
+        return _Section(heading, _groups(results, equation, found, options), role != "scale")
+
+    if outcome.kind == "unordered":
+        for index, label in enumerate(outcome.labels):
+            heading = str(outcome.levels[index]) if _unlabelled(options) else label
+            if index == outcome.base:
+                yield _Section(heading, [], remark="(base outcome)")
+            else:
+                yield section(heading, coding.mean, "mean", index)
+    else:
+        several = coding.scale != Equation() or coding.nominal != Equation()
+        yield section(outcome.name if several else "", coding.mean, "mean")
+    for cut in dict.fromkeys(p.index[1] for p in parameters if p.role == "nominal"):
+        yield section("", coding.nominal, "nominal", cut)
+    yield section("lnsigma", coding.scale, "scale")
+    others: dict[tuple[str, str], list[_Entry]] = {}
+    for role in ("cut", "random", "residual"):
+        for position, p in enumerate(parameters):
+            if p.role == role and _shown(p.status, options):
+                others.setdefault((role, p.equation), []).append(_Entry(p.term, p.status, position))
+    for (_, heading), entries in others.items():
+        yield _Section(heading, [entries])
+
+
+def _groups(
+    results: Results, equation: Equation, positions: dict[int, int], options: SummaryOptions
+) -> list[list[_Entry]]:
+    """An equation's lines. A factor with several lines, or an interaction of factors, is a group
+    of its own; the intercept comes last, as in the manual."""
+    groups: list[list[_Entry]] = [[]]
+    last: list[_Entry] = []
+    number = 0
+    for term in equation.terms:
+        entries = []
+        bases = options.get("allbaselevels") or (options.get("baselevels") and _is_main(term))
+        for column in term.columns:
+            label = _label(term, column, options)
+            if column.status == "base":
+                entries += [_Entry(label, "base", None, True)] * bool(bases)
+                continue
+            position, number = positions[number], number + 1
+            status = results.parameters[position].status
+            if _shown(status, options):
+                entries.append(_Entry(label, status, position, bool(term.factors)))
+        if not term.factors and term.columns[0].value is None:
+            last += entries
+        elif term.factors and (len(entries) > 1 or len(term.factors) > 1):
+            groups += [entries, []]
+        else:
+            groups[-1] += entries
+    groups[-1] += last
+    if equation.offset is not None:
+        groups[-1].append(_Entry(equation.offset_name or "offset", "offset"))
+    return groups
+
+
+def _is_main(term: Term) -> bool:
+    return len(term.factors) == 1 and term.columns[0].value is None
+
+
+def _shown(status: str, options: SummaryOptions) -> bool:
+    hidden = {"omitted": options.get("noomitted"), "empty": options.get("noemptycells")}
+    return not hidden.get(status)
+
+
+def _unlabelled(options: SummaryOptions) -> bool:
+    return options.get("nofvlabel", False) or options.get("fvwrap") == 0
+
+
+def _label(term: Term, column: Column, options: SummaryOptions) -> str:
+    """A column's name, with codes in place of value labels if the options say so."""
+    if not _unlabelled(options):
+        return column.name
+    done, rest = "", column.name
+    for factor, level in zip(term.factors, column.cell, strict=True):
+        before, found, rest = rest.partition(f"[{factor.labels[level]}]")
+        code = factor.levels[level]
+        code = int(code) if isinstance(code, float) and code.is_integer() else code
+        done += before + (f"[{code}]" if found else "")
+    return done + rest
+
+
+def _fitted(label: str, factor: bool, options: SummaryOptions) -> list[str]:
+    """A label's lines. It stays whole unless an option limits the width; ~ marks a cut."""
+    wraps = factor and ("fvwrap" in options or "fvwrapon" in options)
+    width = _NARROW if options.get("nolstretch") else _WRAPPED if wraps else len(label)
+    if len(label) <= width:
+        return [label]
+    most = max(options.get("fvwrap", len(label)), 1) if wraps else 1
+    if most == 1:
+        tail = width // 3
+        return [f"{label[: width - tail - 1]}~{label[-tail:]}"]
+    if options.get("fvwrapon") == "width":
+        lines = [label[start : start + width] for start in range(0, len(label), width)]
+    else:
+        lines = textwrap.wrap(label, width) or [""]
+    if len(lines) > most:
+        lines[most - 1 :] = [lines[most - 1][: width - 1] + "~"]
+    return lines

@@ -1,0 +1,223 @@
+"""Several fits side by side."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, Protocol, overload
+
+import polars as pl
+
+from mixedord.errors import ModelError, check_choice
+from mixedord.inference.intervals import check_level, tidy
+from mixedord.report.numbers import Formatter, count, formatter
+from mixedord.report.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
+from mixedord.report.stored import aic, bic
+from mixedord.results import Results
+
+
+class Fitted(Protocol):
+    @property
+    def _results(self) -> Results: ...
+
+
+Fits = Iterable[Fitted] | Mapping[Any, Fitted]
+Below = Literal["std_error", "interval", "statistic", "p_value"] | None
+
+_BELOW = {
+    "std_error": ("std_error",),
+    "interval": ("conf_low", "conf_high"),
+    "statistic": ("statistic",),
+    "p_value": ("p_value",),
+}
+_STARS = (0.05, 0.01, 0.001)
+_ROLES = ("mean", "nominal", "scale", "cut", "random", "residual")
+
+
+@overload
+def table(
+    fits: Fits,
+    format: Format | Literal["csv"] = ...,
+    *,
+    exponentiate: bool = ...,
+    level: float | None = ...,
+    below: Below = ...,
+    stars: bool = ...,
+    cformat: str | None = ...,
+) -> str: ...
+@overload
+def table(
+    fits: Fits,
+    format: Literal["dataframe"],
+    *,
+    exponentiate: bool = ...,
+    level: float | None = ...,
+    below: Below = ...,
+) -> pl.DataFrame: ...
+def table(
+    fits: Fits,
+    format: Format | Literal["csv", "dataframe"] = "text",
+    *,
+    exponentiate: bool = False,
+    level: float | None = None,
+    below: Below = "std_error",
+    stars: bool = False,
+    cformat: str | None = None,
+) -> str | pl.DataFrame:
+    """Set fits side by side, one column each. A mapping's keys name the columns.
+
+    `format` is "text", "markdown", "html" or "latex", or for unrounded numbers "csv" or
+    "dataframe". `below` goes under each estimate: "std_error", "interval", "statistic", "p_value"
+    or None. `stars` marks p-values under 0.05, 0.01 and 0.001; `cformat` is such as "%9.2f".
+    """
+    check_choice("format", format, (*FORMATS, "csv", "dataframe"))
+    if below is not None:
+        check_choice("below", below, _BELOW)
+    models = _named(fits)
+    level = check_level(level, next(iter(models.values())).level)
+    records = {
+        name: {row["name"]: row for row in tidy(results, exponentiate, level).to_dicts()}
+        for name, results in models.items()
+    }
+    under = _BELOW[below] if below else ()
+    if format == "csv" or format == "dataframe":
+        if stars or cformat:
+            raise ModelError(f"format={format!r} holds plain numbers. Leave out stars and cformat.")
+        frame = _frame(models, records, under)
+        return spreadsheet_safe(frame.lazy()).collect().write_csv() if format == "csv" else frame
+    number = _decimals if cformat is None else formatter("cformat", cformat)
+    rows = [*_estimate_rows(models, records, under, stars, number), Row(kind="rule")]
+    for label, values in _statistics(models).items():
+        show = count if label == "N" or label.startswith("Groups") else "{:.2f}".format
+        rows.append(Row(label, tuple("" if value is None else show(value) for value in values)))
+    if stars:  # leave room for them, so that the digits line up
+        rows = [_padded(row) if format == "text" else row for row in rows]
+    grid = Grid("", tuple((name, 1) for name in models), tuple(rows))
+    notes = tuple(_notes(models, below, level, exponentiate, stars))
+    return render([grid, Prose(notes)] if notes else [grid], format)
+
+
+def _named(fits: Fits) -> dict[str, Results]:
+    if isinstance(fits, Mapping):
+        pairs = [(str(name), fit) for name, fit in fits.items()]
+    else:
+        listed = fits if isinstance(fits, Iterable) else [fits]
+        pairs = [(f"({number})", fit) for number, fit in enumerate(listed, 1)]
+    for _, fit in pairs:
+        if not isinstance(getattr(fit, "_results", None), Results):
+            raise ModelError(f"table() takes a list or mapping of fits, not {type(fit).__name__}.")
+    models = {name: fit._results for name, fit in pairs}
+    if not pairs or len(models) < len(pairs):
+        raise ModelError("table() needs at least one fit, and a different name for each.")
+    return models
+
+
+def _order(models: Mapping[str, Results]) -> list[list[str]]:
+    """The parameters' names, by role and equation, and otherwise as they first appear."""
+    sections: dict[tuple[str, str], dict[str, None]] = {}
+    for results in models.values():
+        for p in results.parameters:
+            sections.setdefault((p.role, p.equation), {})[p.name] = None
+    return [list(sections[key]) for key in sorted(sections, key=lambda key: _ROLES.index(key[0]))]
+
+
+def _statistics(models: Mapping[str, Results]) -> dict[str, list[float | None]]:
+    rows: dict[str, list[float | None]] = {"N": [results.nobs for results in models.values()]}
+
+    def put(label: str, column: int, value: float) -> None:
+        rows.setdefault(label, [None] * len(models))[column] = value
+
+    for column, results in enumerate(models.values()):
+        for level, sizes in zip(results.coding.levels, results.levels, strict=True):
+            put(f"Groups: {level.name}", column, sizes.groups)
+    for column, results in enumerate(models.values()):
+        put(f"Log {'pseudo' * results.pseudolikelihood}likelihood", column, results.loglik)
+    rows["AIC"] = [aic(results) for results in models.values()]
+    rows["BIC"] = [bic(results) for results in models.values()]
+    return rows
+
+
+_Records = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by fit, parameter and tidy column
+
+
+def _frame(
+    models: Mapping[str, Results], records: _Records, under: tuple[str, ...]
+) -> pl.DataFrame:
+    if clash := {"name", "statistic"} & set(models):
+        raise ModelError(f"{min(clash)!r} is a column of the table. Give that fit another name.")
+    rows = [
+        (name, key, *(fit.get(name, {}).get(key) for fit in records.values()))
+        for section in _order(models)
+        for name in section
+        for key in ("estimate", *under)
+    ]
+    converged: list[float | None] = [float(results.converged) for results in models.values()]
+    summaries = _statistics(models) | {"Converged": converged}
+    rows += [(label, "fit", *values) for label, values in summaries.items()]
+    schema = {"name": pl.String, "statistic": pl.String} | dict.fromkeys(models, pl.Float64)
+    return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def _estimate_rows(
+    models: Mapping[str, Results],
+    records: _Records,
+    under: tuple[str, ...],
+    stars: bool,
+    number: Formatter,
+) -> Iterator[Row]:
+    parameters = [{p.name: p for p in results.parameters} for results in models.values()]
+    for index, section in enumerate(_order(models)):
+        yield from [Row(kind="rule")] * (index > 0)
+        for name in section:
+            upper, lower = [], []
+            for known, fit in zip(parameters, records.values(), strict=True):
+                top = bottom = ""
+                if parameter := known.get(name):
+                    record = fit[name]
+                    top = number(record["estimate"])
+                    if parameter.status in ("omitted", "empty"):
+                        top = f"({parameter.status})"
+                    elif parameter.status != "free":
+                        bottom = f"({parameter.status})"
+                    elif under and record[under[0]] is not None:
+                        bottom = ", ".join(number(record[key]) for key in under)
+                        bottom = f"[{bottom}]" if len(under) == 2 else f"({bottom})"
+                    if stars and parameter.role != "cut" and record["p_value"] is not None:
+                        top += "*" * sum(record["p_value"] < limit for limit in _STARS)
+                upper.append(top)
+                lower.append(bottom)
+            yield Row(name, tuple(upper))
+            yield from [Row("", tuple(lower))] * (bool(under) and any(lower))
+
+
+def _decimals(value: float | None) -> str:
+    """Three decimals, or more where they would show under two digits."""
+    if value is None or math.isnan(value):
+        return "."
+    return f"{value:#.2g}" if 0 < abs(value) < 0.00995 else f"{value:.3f}"
+
+
+def _padded(row: Row) -> Row:
+    cells = (cell + " " * (3 - len(cell) + len(cell.rstrip("*)]"))) for cell in row.cells)
+    return Row(row.label, tuple(cells), row.kind)
+
+
+def _notes(
+    models: Mapping[str, Results], below: Below, level: float, exponentiate: bool, stars: bool
+) -> Iterator[str]:
+    for name, results in models.items():
+        if not results.converged:
+            yield f"Warning: {name} did not converge."
+    if exponentiate:
+        yield "Coefficients of the linear predictor are exponentiated."
+    if below:
+        yield {
+            "std_error": "Standard errors in parentheses.",
+            "interval": f"{100 * level:.10g}% confidence intervals in brackets.",
+            "statistic": "z or t statistics in parentheses.",
+            "p_value": "p-values in parentheses.",
+        }[below]
+    for name, results in models.items():
+        if results.variance.label:
+            clusters = f", clustered by {results.variance.cluster}" * bool(results.variance.cluster)
+            yield f"Variance of {name}: {results.variance.label}{clusters}."
+    if stars:
+        yield ", ".join(f"{'*' * n} p < {limit}" for n, limit in enumerate(_STARS, 1))

@@ -1,0 +1,66 @@
+"""The reporting and display options, under the manual's names."""
+
+from collections.abc import Mapping
+from typing import Literal, TypedDict, cast
+
+from mixedord.errors import ModelError, check_choice, suggestion
+from mixedord.inference.intervals import Interval, check_level
+from mixedord.report.numbers import formatter
+from mixedord.report.render import FORMATS, Format
+
+
+class SummaryOptions(TypedDict, total=False):
+    """What `Fit.summary` takes. docs/results.md describes each."""
+
+    format: Format
+    exponentiate: bool
+    level: float | None
+    interval: Interval
+    deff: bool
+    noheader: bool
+    nogroup: bool
+    notable: bool
+    nocnsreport: bool
+    coeflegend: bool
+    noci: bool
+    nopvalues: bool
+    noomitted: bool
+    noemptycells: bool
+    baselevels: bool
+    allbaselevels: bool
+    vsquish: bool
+    nofvlabel: bool
+    fvwrap: int
+    fvwrapon: Literal["word", "width"]
+    nolstretch: bool
+    cformat: str
+    pformat: str
+    sformat: str
+
+
+_CHOICES = {
+    "format": FORMATS,
+    "interval": ("normal", "percentile", "bc"),
+    "fvwrapon": ("word", "width"),
+}
+
+
+def check_options(options: Mapping[str, object]) -> SummaryOptions:
+    """The options, once each name and value is known to be usable."""
+    known = SummaryOptions.__annotations__
+    for name, value in options.items():
+        if name not in known:
+            raise ModelError(f"{name!r} is not a reporting option. {suggestion(name, known)}")
+        if known[name] is bool:
+            if value not in (True, False):
+                raise ModelError(f"{name}={value!r} must be True or False.")
+        elif name in _CHOICES:
+            check_choice(name, value, _CHOICES[name])
+        elif name == "level":
+            check_level(value)
+        elif name == "fvwrap":
+            if not isinstance(value, int) or value < 0:
+                raise ModelError(f"fvwrap={value!r} must be a number of lines, 0 or more.")
+        else:
+            formatter(name, value)
+    return cast(SummaryOptions, dict(options))

@@ -1,0 +1,244 @@
+"""A fit's statistics by name: the manual's stored results, and one-row and per-level frames."""
+
+import math
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Floats
+from mixedord.design.coding import Equation, Expr
+from mixedord.results import Results, Test
+
+_LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
+# Kept in Results.stored for the library's own use.
+_PRIVATE = ("display", "k_free")
+
+
+def aic(results: Results) -> float:
+    return -2 * results.loglik + 2 * results.rank
+
+
+def bic(results: Results) -> float:
+    return -2 * results.loglik + results.rank * math.log(results.nobs)
+
+
+def pseudo_r2(results: Results) -> float | None:
+    """McFadden's, where the null model has cutpoints alone."""
+    coding = results.coding
+    plain = not (coding.levels or coding.scale.terms or coding.nominal.terms)
+    if coding.outcome.kind != "ordered" or not plain or not results.null_loglik:
+        return None
+    return 1 - results.loglik / results.null_loglik
+
+
+def design_effects(results: Results) -> Floats | None:
+    """Each variance over what simple random sampling would give; NaN where there is none."""
+    simple = results.variance.random_sampling
+    if simple is None:
+        return None
+    simple = simple.diagonal() if simple.ndim == 2 else simple
+    return results.vcov.diagonal() / np.where(simple > 0, simple, np.nan)
+
+
+def title(results: Results) -> str:
+    coding = results.coding
+    if coding.outcome.kind == "unordered":
+        return "Multinomial probit regression"
+    words = ["mixed-effects"] * bool(coding.levels)
+    words += ["heteroskedastic"] * (coding.scale != Equation())
+    if coding.outcome.kind == "interval":
+        words.append("interval")
+    elif coding.levels and results.link in ("logit", "probit"):
+        words.append(f"o{results.link}")
+    else:
+        words += ["ordered", _LINK_WORDS[results.link]]
+    return " ".join([*words, "regression"]).capitalize()
+
+
+def groups(results: Results) -> pl.DataFrame:
+    """The number of groups at each level, and their sizes."""
+    return pl.DataFrame(
+        [
+            (level.name, sizes.groups, sizes.smallest, sizes.average, sizes.largest)
+            for level, sizes in zip(results.coding.levels, results.levels, strict=True)
+        ],
+        schema={
+            "level": pl.String,
+            "groups": pl.Int64,
+            "min": pl.Int64,
+            "mean": pl.Float64,
+            "max": pl.Int64,
+        },
+        orient="row",
+    )
+
+
+def glance(results: Results) -> pl.DataFrame:
+    """One row, with the same columns for every model."""
+    columns = [
+        pl.Series("model", [results.model]),
+        pl.Series("nobs", [results.nobs], pl.Int64),
+        pl.Series("rank", [results.rank], pl.Int64),
+        pl.Series("loglik", [results.loglik], pl.Float64),
+        pl.Series("aic", [aic(results)], pl.Float64),
+        pl.Series("bic", [bic(results)], pl.Float64),
+        pl.Series("pseudo_r2", [pseudo_r2(results)], pl.Float64),
+    ]
+    for prefix, test in (("", results.model_test), ("comparison_", results.comparison_test)):
+        columns += [
+            pl.Series(f"{prefix}test", [test and test.kind], pl.String),
+            pl.Series(f"{prefix}statistic", [test and test.statistic], pl.Float64).fill_nan(None),
+            pl.Series(f"{prefix}df", [test and test.df], pl.Int64),
+            pl.Series(f"{prefix}p_value", [test and test.p_value], pl.Float64).fill_nan(None),
+        ]
+    columns += [
+        pl.Series("vce", [results.variance.kind]),
+        pl.Series("converged", [bool(results.converged)]),
+    ]
+    return pl.DataFrame(columns)
+
+
+def stored_results(results: Results) -> dict[str, Any]:
+    """The manual's e(), without the keys that do not apply. Matrices are read-only arrays."""
+    found = _common(results) | _tests(results) | _of_outcome(results) | _of_levels(results)
+    for key, value in results.stored.items():
+        if key not in _PRIVATE:
+            found[key] = value
+    return {key: _frozen(value) for key, value in found.items() if value is not None}
+
+
+def _frozen(value: Any) -> Any:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return value
+    array = np.array(value)
+    array.flags.writeable = False
+    return array
+
+
+def _sources(*expressions: Expr | None) -> list[str]:
+    """The columns that the expressions read, each once."""
+    names: list[str] = []
+    for expression in filter(None, expressions):
+        names += [expression.text] if expression.op in ("col", "is") else _sources(*expression.args)
+    return list(dict.fromkeys(names))
+
+
+def _common(results: Results) -> dict[str, Any]:
+    coding, variance, outcome = results.coding, results.variance, results.coding.outcome
+    mixed = results.model.startswith("me") or bool(coding.levels)
+    outcomes = _sources(outcome.source, outcome.lower, outcome.upper)
+    covariates = " ".join(dict.fromkeys(c.name for c in coding.mean.columns if c.value or c.cell))
+    # Cutpoints and variances together count as one equation.
+    ancillary = ("cut", "random", "residual")
+    equations = {None if p.role in ancillary else p.equation for p in results.parameters}
+    return {
+        "N": results.nobs,
+        "k": len(results.parameters),
+        "k_dv": len(outcomes),
+        "k_eq": len(equations | {""}),
+        "k_eq_model": 1,
+        "ll": results.loglik,
+        "ll_0": results.null_loglik,
+        "ll_c": results.comparison_loglik,
+        "r2_p": pseudo_r2(results),
+        "N_clust": variance.clusters,
+        "df_r": variance.df,
+        "rank": results.rank,
+        "rc": 0 if results.converged else 430,  # Stata's code for "convergence not achieved"
+        "converged": int(results.converged),
+        "cmd": "meglm" if mixed else results.model,
+        "cmd2": results.model if mixed else None,
+        "cmdline": results.command,
+        "depvar": " ".join(outcomes),
+        "covariates": covariates,
+        "title": title(results),
+        "clustvar": variance.cluster,
+        "offset": coding.mean.offset_name,
+        "offset1": coding.mean.offset_name if coding.scale != Equation() else None,
+        "offset2": coding.scale.offset_name,
+        "vce": variance.kind,
+        "vcetype": variance.label or None,
+        "which": "max",
+        "properties": "b V",
+        "datasignaturevars": " ".join(outcomes) if "datasignature" in results.stored else None,
+        "marginswtype": results.stored.get("wtype"),
+        "marginswexp": results.stored.get("wexp"),
+        "b": results.estimates,
+        "V": results.vcov,
+        "V_modelbased": variance.model_based,
+        "deff": design_effects(results),
+    }
+
+
+def _tests(results: Results) -> dict[str, Any]:
+    def family(test: Test) -> str:
+        return "Wald" if test.kind in ("Wald", "F") else "LR"
+
+    found: dict[str, Any] = {"df_m": 0}
+    if test := results.model_test:
+        found["F" if test.kind == "F" else "chi2"] = test.statistic
+        found |= {"df_m": test.df, "p": test.p_value, "chi2type": family(test)}
+    if test := results.comparison_test:
+        found["F_c" if test.kind == "F" else "chi2_c"] = test.statistic
+        found |= {"df_c": test.df, "p_c": test.p_value, "chi2_ct": family(test)}
+        found["df_m_c"] = None if results.coding.levels else test.df
+    return found
+
+
+def _of_outcome(results: Results) -> dict[str, Any]:
+    outcome = results.coding.outcome
+    if outcome.kind == "interval":
+        counts = zip(("N_unc", "N_lc", "N_rc", "N_int"), results.censoring or (), strict=False)
+        return {**dict(counts), "model": "interval", "link": "identity", "family": "gaussian"}
+    if outcome.kind == "ordered":
+        return {
+            "k_cat": len(outcome.levels),
+            "k_aux": len(outcome.levels) - 1,
+            "cat": outcome.levels,
+            "model": f"o{results.link}",
+            "link": results.link,
+            "family": "ordinal",
+        }
+    base, columns = outcome.base or 0, results.coding.mean.columns
+    slopes = [column.name for column in columns if column.value or column.cell]
+    return {
+        **dict.fromkeys(("k_out", "k_eq", "k_eq_model"), len(outcome.levels)),
+        "k_points": results.intpoints,
+        "k_indvars": len(slopes),
+        "k_eq_base": base + 1,
+        "ibaseout": base + 1,
+        "baseout": outcome.levels[base],
+        "const": int(len(slopes) < len(columns)),
+        "probitparam": int(results.probitparam),
+        "indvars": " ".join(slopes),
+        "outeqs": " ".join(outcome.labels),
+        **{f"out{number}": label for number, label in enumerate(outcome.labels, 1)},
+        "outcomes": outcome.levels,
+    }
+
+
+def _of_levels(results: Results) -> dict[str, Any]:
+    levels = results.coding.levels
+    if not levels and not results.model.startswith("me"):
+        return {}
+    variances = sum(p.is_variance for p in results.parameters)
+    random = sum(p.role in ("random", "residual") for p in results.parameters)
+    counts = {
+        "k_f": len(results.parameters) - random,
+        "k_r": random,
+        "k_rs": variances,
+        "k_rc": random - variances,
+    }
+    if not levels:
+        return counts
+    return {
+        **counts,
+        "ivars": " ".join(level.keys[-1] if level.keys else level.name for level in levels),
+        "intmethod": results.intmethod,
+        "n_quad": results.intpoints,
+        "N_g": [sizes.groups for sizes in results.levels],
+        "g_min": [sizes.smallest for sizes in results.levels],
+        "g_avg": [sizes.average for sizes in results.levels],
+        "g_max": [sizes.largest for sizes in results.levels],
+    }

@@ -1,0 +1,130 @@
+"""A fit's printed table: the header, the estimates, the comparison test and the notes."""
+
+from collections.abc import Iterator
+from typing import Unpack
+
+from mixedord.report.coefficients import coefficient_grid, estimate_title
+from mixedord.report.numbers import count, formatter, general
+from mixedord.report.options import SummaryOptions, check_options
+from mixedord.report.render import Block, Facts, Grid, Prose, Row, render
+from mixedord.report.stored import pseudo_r2, title
+from mixedord.results import Results, Test
+
+_statistic = formatter("statistic", ".2f")
+_probability = formatter("probability", ".4f")
+
+
+def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
+    """The table. Options that are not given are as the fit's command set them."""
+    options = check_options({**results.stored.get("display", {}), **options})
+    blocks: list[Block] = []
+    if not results.converged:
+        warning = "Warning: the fit did not converge. These are not maximum-likelihood estimates."
+        blocks.append(Prose((warning,), strong=True))
+    if not options.get("noheader"):
+        blocks += _header(results, show_groups=not options.get("nogroup"))
+    below: list[str] = []
+    if not options.get("notable"):
+        if above := tuple(_above_table(results, options)):
+            blocks.append(Prose(above))
+        blocks.append(coefficient_grid(results, options))
+        below += _below_table(results, options)
+    if results.model_test and results.model_test.note and not options.get("noheader"):
+        below.append(f"Note: Model test: {results.model_test.note}")
+    below += [f"Note: {note}" for note in results.notes]
+    if below:
+        blocks.append(Prose(tuple(below)))
+    return render(blocks, options.get("format", "text"))
+
+
+def _header(results: Results, show_groups: bool) -> Iterator[Block]:
+    levels = results.coding.levels
+    lines = [title(results), *_weights(results)]
+    values = [("Number of obs", count(results.nobs))]
+    if results.censoring:
+        kinds = ("Uncensored", "Left-censored", "Right-censored", "Interval-cens.")
+        values += zip(kinds, map(count, results.censoring), strict=True)
+    if show_groups and len(levels) == 1:
+        sizes = results.levels[0]
+        lines.insert(1, f"Group variable: {levels[0].name}")
+        values += [
+            ("Number of groups", count(sizes.groups)),
+            ("Obs per group: min", count(sizes.smallest)),
+            ("Obs per group: avg", f"{sizes.average:,.1f}"),
+            ("Obs per group: max", count(sizes.largest)),
+        ]
+    values += [(name, count(value)) for name, value in results.variance.header]
+    if show_groups and len(levels) > 1:
+        yield Facts(tuple(lines), tuple(values))
+        yield _group_grid(results)
+        lines, values = [], []
+    if levels:
+        lines += [""] * (len(values) - len(lines))
+        lines.append(f"Integration method: {results.intmethod}")
+        if results.intmethod != "laplace" and results.intpoints:
+            values.append(("Integration pts.", count(results.intpoints)))
+    if test := results.model_test:
+        name, tail = _names(test)
+        name = name if test.kind == "F" else f"{test.kind} {name}"
+        values += [(name, _statistic(test.statistic)), (tail, _probability(test.p_value))]
+    if (r2 := pseudo_r2(results)) is not None:
+        values.append(("Pseudo R2", _probability(r2)))
+    lines += [""] * (len(values) - len(lines) - 1)
+    kind = "pseudolikelihood" if results.pseudolikelihood else "likelihood"
+    lines.append(f"Log {kind} = {general(results.loglik, 8)}")
+    yield Facts(tuple(lines), tuple(values))
+
+
+def _weights(results: Results) -> Iterator[str]:
+    stored, kind = results.stored, results.stored.get("wtype")
+    if not kind:
+        return
+    parts = [str(stored["wexp"]).lstrip("= ")] if stored.get("wexp") else []
+    for number, level in enumerate(results.coding.levels, 1):
+        if column := stored.get(f"{kind}{number}"):
+            parts.append(f"{column} ({level.name})")
+    yield f"Weights ({kind}): {', '.join(parts)}"
+
+
+def _group_grid(results: Results) -> Grid:
+    rows = (
+        Row(level.name, (count(s.groups), count(s.smallest), f"{s.average:,.1f}", count(s.largest)))
+        for level, s in zip(results.coding.levels, results.levels, strict=True)
+    )
+    titles = ("No. of groups", "Minimum obs", "Average obs", "Maximum obs")
+    return Grid("Group variable", tuple((text, 1) for text in titles), tuple(rows))
+
+
+def _names(test: Test) -> tuple[str, str]:
+    """What the manual calls a statistic and its p-value."""
+    if test.kind == "F":
+        return f"F({test.df}, {test.df_denominator:.10g})", "Prob > F"
+    if test.kind == "chibar2":
+        return "chibar2(01)", "Prob >= chibar2"
+    return f"chi2({test.df})", "Prob > chi2"
+
+
+def _above_table(results: Results, options: SummaryOptions) -> Iterator[str]:
+    if not options.get("nocnsreport"):
+        for number, constraint in enumerate(results.constraints, 1):
+            yield f"Constraint {number}: {constraint}"
+    variance = results.variance
+    if variance.cluster and variance.clusters:
+        basis = "Std. err. adjusted for" if variance.replicates is None else "Replications based on"
+        yield f"({basis} {variance.clusters:,} clusters in {variance.cluster})"
+
+
+def _below_table(results: Results, options: SummaryOptions) -> Iterator[str]:
+    if test := results.comparison_test:
+        name, tail = _names(test)
+        yield (
+            f"{test.label or test.kind}: {name} = {_statistic(test.statistic)}, "
+            f"{tail} = {_probability(test.p_value)}"
+        )
+        if test.note:
+            yield f"Note: {test.note}"
+    if options.get("exponentiate") and results.coding.outcome.kind != "unordered":
+        shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
+        yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
+    if results.probitparam:
+        yield "Note: Probit parameterization: each differenced error has variance 1."
