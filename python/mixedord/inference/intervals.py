@@ -33,8 +33,8 @@ def critical_value(level: float, df: Freedom = None) -> Floats:
     from scipy import special
 
     tail = (1 - level) / 2
-    lower: Floats = special.ndtri(tail) if df is None else special.stdtrit(df, tail)
-    return -lower
+    value: Floats = -(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    return value
 
 
 def p_value(statistic: Floats, df: Freedom = None) -> Floats:

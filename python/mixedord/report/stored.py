@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.design.coding import Equation, Expr
+from mixedord.design.coding import Equation
+from mixedord.design.expressions import leaves
 from mixedord.results import Results, Test
 
 _LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
@@ -116,18 +117,11 @@ def _frozen(value: Any) -> Any:
     return array
 
 
-def _sources(*expressions: Expr | None) -> list[str]:
-    """The columns that the expressions read, each once."""
-    names: list[str] = []
-    for expression in filter(None, expressions):
-        names += [expression.text] if expression.op in ("col", "is") else _sources(*expression.args)
-    return list(dict.fromkeys(names))
-
-
 def _common(results: Results) -> dict[str, Any]:
     coding, variance, outcome = results.coding, results.variance, results.coding.outcome
     mixed = results.model.startswith("me") or bool(coding.levels)
-    outcomes = _sources(outcome.source, outcome.lower, outcome.upper)
+    sources = filter(None, (outcome.source, outcome.lower, outcome.upper))
+    outcomes = dict.fromkeys(leaf.text for source in sources for leaf in leaves(source))
     covariates = " ".join(dict.fromkeys(c.name for c in coding.mean.columns if c.value or c.cell))
     # Cutpoints and variances together count as one equation.
     ancillary = ("cut", "random", "residual")
