@@ -10,11 +10,27 @@ from mixedord.arrays import Codes, Indices
 
 # Most factors show all their levels in this many rows, which saves a pass over the rest.
 _HEAD = 4096
+_NATIVE: set[type] = {
+    pl.Int8,
+    pl.Int16,
+    pl.Int32,
+    pl.Int64,
+    pl.UInt8,
+    pl.UInt16,
+    pl.UInt32,
+    pl.UInt64,
+}
+_NATIVE |= {pl.Float32, pl.Float64, pl.Boolean}
 
 
 class Distinct(NamedTuple):
     values: pl.Series  # ascending; an Enum's in its own order
     codes: Codes  # per row, an index into `values`
+
+
+def is_native(dtype: pl.DataType) -> bool:
+    """Whether a column's numbers or Booleans have a NumPy type."""
+    return type(dtype) in _NATIVE
 
 
 def distinct(series: pl.Series) -> Distinct:
@@ -27,14 +43,10 @@ def distinct(series: pl.Series) -> Distinct:
         values = series.unique().cast(pl.String).sort()
         codes = series.cast(pl.Enum(values)).to_physical().to_numpy()
         return Distinct(values, codes.astype(np.uint32, copy=False))
-    tabular = (pl.Boolean, pl.Date, pl.Float32, pl.Float64)
-    if len(series) and (dtype.is_integer() or isinstance(dtype, tabular)):
-        numbers = series.cast(pl.UInt8) if dtype == pl.Boolean else series.to_physical()
-        low: Any = numbers.min()
-        high: Any = numbers.max()
-        if max(-low, high) < 2**53 and _fits_table(high - low, len(series)):
-            wide = isinstance(dtype, pl.Int128 | pl.UInt128)
-            array = (numbers.cast(pl.Int64) if wide else numbers).to_numpy()
+    if len(series) and (is_native(dtype) or isinstance(dtype, pl.Date)):
+        array = (series.to_physical() if isinstance(dtype, pl.Date) else series).to_numpy()
+        low, high = array.min().item(), array.max().item()
+        if max(-low, high) < 2**53 and _fits_table(high - low, len(array)):
             whole = array.astype(np.int64, copy=False)
             if not dtype.is_float() or np.array_equal(whole, array):
                 offsets = np.empty(len(whole), np.uint32)

@@ -259,7 +259,7 @@ def _learn(
     freed = set(map(frozenset, draft.nominal.terms))
     common = [term for term in draft.right.terms if frozenset(term) not in freed]
     ordered = outcome.kind == "ordered"
-    terms = coder.terms([*common, *draft.nominal.terms], ordered or draft.right.intercept)
+    terms = coder.terms([*common, *draft.nominal.terms], ordered or draft.right.contrasted)
     intercept = [INTERCEPT] if draft.right.intercept and not ordered else []
     coding = replace(
         outline,
@@ -269,6 +269,9 @@ def _learn(
         nominal=Equation(tuple(terms[len(common) :])),
         levels=learn_levels(draft.right.bars, coder, notes),
     )
+    if coding.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
+        used = columns_read(replace(coding, shifts=()))
+        coding = replace(coding, shifts=tuple(s for s in coding.shifts if s.name in used))
     _check_size(coding, sample, weight)
     return coding, sample
 

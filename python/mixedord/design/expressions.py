@@ -1,7 +1,7 @@
 """Stored expressions on frames: the columns they read, their values, and time shifts."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import TypeVar
 
@@ -10,7 +10,7 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.frames import column, reading, require_columns
-from mixedord.design.coding import Coding, Equation, Expr
+from mixedord.design.coding import Coding, Equation, Expr, Shift
 from mixedord.errors import DataError
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -64,9 +64,8 @@ def to_polars(expr: Expr) -> pl.Expr:
         return _bspline(args[0], int(expr.numbers[0]), int(expr.numbers[1]), expr.numbers[2:])
     if expr.op in _ARITHMETIC:
         return _ARITHMETIC[expr.op](*args)
-    present = [
-        a if e.op == "num" else a.fill_nan(None) for a, e in zip(args, expr.args, strict=True)
-    ]
+    # fill_nan would repeat its input, and so take exponential time on a deep expression.
+    present = [arg.replace(np.nan, None) for arg in args]
     return _ABSORBING[expr.op](*present).cast(pl.Float64)
 
 
@@ -111,7 +110,7 @@ def columns_read(
     names += [name for equation in equations(item) for name in columns_read(equation)]
     names += [key for level in item.levels for key in level.keys if groups]
     behind = {shift.name: shift.column for shift in item.shifts}
-    if any(name in behind for name in names):
+    if any(name in behind or name in behind.values() for name in names):
         names += [name for name in (item.panel, item.time) if name is not None]
     return tuple(dict.fromkeys(behind.get(name, name) for name in names))
 
@@ -126,15 +125,17 @@ def add_shifts(frame: Frame, coding: Coding) -> Frame:
         return frame
     schema = frame.collect_schema()
     shifts = [s for s in coding.shifts if s.column in schema and s.name not in schema]
-    if not shifts:
-        return frame
-    names = [name for name in (coding.panel, coding.time) if name is not None]
+    return join_shifts(frame, shifts, coding.panel, coding.time) if shifts else frame
+
+
+def join_shifts(frame: Frame, shifts: Sequence[Shift], panel: str | None, time: str) -> Frame:
+    schema = frame.collect_schema()
+    names = [name for name in (panel, time) if name is not None]
     require_columns(names, schema.names())
-    clock = _clock(frame.lazy(), coding.time, schema[coding.time]).alias("__time")
-    keys = [clock]
-    if coding.panel is not None:
-        panel = column(coding.panel).alias("__panel")
-        keys.insert(0, panel.fill_nan(None) if schema[coding.panel].is_float() else panel)
+    keys = [_clock(frame.lazy(), time, schema[time]).alias("__time")]
+    if panel is not None:
+        unit = column(panel).alias("__panel")
+        keys.insert(0, unit.fill_nan(None) if schema[panel].is_float() else unit)
     on = [key.meta.output_name() for key in keys]
     keyed = frame.lazy().with_columns(keys)
     with reading():

@@ -27,6 +27,7 @@ def level_index(levels: Sequence[Level], name: str, option: str) -> int:
         [i for i, level in enumerate(levels) if level.name == name],
         [i for i, level in enumerate(levels) if level.keys[-1:] == (name,)],
         [i for i, level in enumerate(levels) if set(level.keys) == keys],
+        [i for i, v in enumerate(levels) if keys <= set(v.keys) and v.keys[-1] in keys],
     ):
         if len(found) == 1:
             return found[0]
@@ -95,7 +96,7 @@ def _blocks(bars: list[Bar], name: str, coder: Coder, notes: Notes) -> tuple[Blo
         # An effect with no rows has no variance to estimate, so it gets no place at all.
         terms = [
             replace(term, columns=tuple(c for c in term.columns if c.status in ("kept", "base")))
-            for term in coder.terms(bar.effects.terms, bar.effects.intercept)
+            for term in coder.terms(bar.effects.terms, bar.effects.contrasted)
         ]
         equation = Equation(tuple([INTERCEPT] * bar.effects.intercept + terms))
         if not equation.columns:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Codes, Flags, Floats
-from mixedord.data.distinct import Distinct, compact, distinct, pair
+from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair
 from mixedord.data.frames import column, reading
 from mixedord.design.coding import Expr
 from mixedord.design.expressions import col, to_polars
@@ -81,7 +81,8 @@ class LoadedSample(Sample):
         """A value on every row: a view, where the column is one chunk of Float64."""
         if (values := self._numbers.get(expr)) is None:
             series = self.series(expr)
-            values = (series if series.dtype == pl.Float64 else series.cast(pl.Float64)).to_numpy()
+            series = series if is_native(series.dtype) else series.cast(pl.Float64)
+            values = series.to_numpy().astype(np.float64, copy=False)
             if expr.op != "col" and expr not in self.names and not np.isfinite(values).all():
                 raise DataError(f"{name!r} is too large to compute. Rescale its columns.")
             self._numbers[expr] = values

@@ -135,9 +135,10 @@ class Lowering:
 
     def source(self, node: Node) -> Expr:
         """A column of any type, or a number computed from at least one."""
+        expr = self.lower(node)
         if not node.names():
             raise FormulaError(f"{node.written} names no column, so it cannot be a variable.")
-        return self.lower(node)
+        return expr
 
     def number(self, node: Node) -> Expr:
         return self.numeric(self.lower(node))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Literal
 
 from mixedord.formula.nodes import Node, read_expression, read_operand
 from mixedord.formula.tokens import Reader, Token, check_text
@@ -30,6 +31,7 @@ class Side:
 
     terms: tuple[Product, ...] = ()
     intercept: bool = True
+    contrasted: bool = True  # factors are coded beside an intercept, as they are after omit(1)
     offsets: tuple[Node, ...] = ()  # the calls of offset()
     subsets: tuple[Node, ...] = ()  # the calls of subset()
     bars: tuple[Bar, ...] = ()
@@ -85,14 +87,15 @@ class _Sum:
     """Terms gathered so far, keyed so that a:b and b:a are one."""
 
     terms: dict[frozenset[Node], Product] = field(default_factory=dict)
-    intercept: bool | None = None  # None where nothing was said
+    intercept: Literal["present", "absent", "omitted"] | None = None  # None: nothing was said
     specials: list[Node | Bar] = field(default_factory=list)
 
     def side(self) -> Side:
         nodes = [special for special in self.specials if isinstance(special, Node)]
         return Side(
             tuple(self.terms.values()),
-            self.intercept is not False,
+            self.intercept in ("present", None),
+            self.intercept != "absent",
             tuple(node for node in nodes if node.calls("offset")),
             tuple(node for node in nodes if node.calls("subset")),
             tuple(special for special in self.specials if isinstance(special, Bar)),
@@ -124,7 +127,10 @@ class _Expander:
             token = self.reader.peek()
             part = self.product()
             if part.intercept is not None:
-                total.intercept = part.intercept == (sign == "+")
+                opposite: Literal["present", "absent"] = (
+                    "absent" if part.intercept == "present" else "present"
+                )
+                total.intercept = part.intercept if sign == "+" else opposite
             if sign == "+":
                 self.extend(total, part.terms.values())
                 total.specials += part.specials
@@ -190,12 +196,14 @@ class _Expander:
             reader.expect(")")
             return inner
         if reader.accept("0", "1"):
-            return _Sum(intercept=token.text == "1")
+            return _Sum(intercept="present" if token.text == "1" else "absent")
         if token.kind not in ("name", "quoted"):
             if token.kind == "number":
                 raise reader.error("Only 0 and 1 may stand alone. Put arithmetic inside I().")
             raise reader.unexpected("a term")
         node = read_operand(reader)
+        if node.calls("omit") and node.args == (Node("constant", 1),):
+            return _Sum(intercept="omitted")
         if node.calls("offset", "subset"):
             return _Sum(specials=[node])
         return self.extend(_Sum(), [(node,)])
@@ -203,7 +211,7 @@ class _Expander:
     def bars(self, effects: _Sum, token: Token, independent: bool) -> _Sum:
         if effects.specials:
             raise self.reader.error("A random term cannot hold an offset or another bar.", token)
-        if effects.intercept is False and not effects.terms:
+        if not effects.side().intercept and not effects.terms:
             raise self.reader.error("This random term has no effects.", token)
         token = self.reader.peek()
         groups = self.sum()
