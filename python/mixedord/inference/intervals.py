@@ -42,7 +42,8 @@ def p_value(statistic: Floats, df: Freedom = None) -> Floats:
     from scipy import special
 
     lower = -np.abs(statistic)
-    return 2 * np.asarray(special.ndtr(lower) if df is None else special.stdtr(df, lower))
+    tail: Floats = special.ndtr(lower) if df is None else special.stdtr(df, lower)
+    return 2 * tail
 
 
 def standard_errors(variances: Floats) -> Floats:
