@@ -128,8 +128,10 @@ def test_labels_with_digits_are_a_factor():
     assert list(design("y ~ n", data)) == ["n[2]", "n[3]", "n[4+]"]
 
 
-def test_levels_that_differ_by_case_or_spaces():
-    assert "'P ', 'p'" in build("y ~ a", changed("a", {0: "P "}))[2].doubts[0]
+@pytest.mark.parametrize("variant", ["P", "p ", "p.", "\uff50"])
+def test_levels_that_are_nearly_the_same(variant):
+    (doubt,) = build("y ~ a", changed("a", {0: variant}))[2].doubts
+    assert "'p'" in doubt and repr(variant) in doubt
 
 
 @pytest.mark.parametrize("lazily", [False, True])

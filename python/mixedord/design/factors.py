@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import polars as pl
@@ -79,16 +80,16 @@ def _check_not_numbers(name: str, values: pl.Series, dtype: pl.DataType) -> None
 
 
 def doubt_spelling(name: str, values: pl.Series, notes: Notes) -> None:
-    """Warn of distinct text values that differ only by case or spaces."""
+    """Warn of distinct text values that differ only by case, spaces, width or a final stop."""
     if not is_text(values.dtype):
         return
     text: list[str] = values.to_list()
-    folded = ["".join(value.casefold().split()) for value in text]
+    folded = ["".join(normalize("NFKC", value).casefold().split()).rstrip(".") for value in text]
     if len(set(folded)) < len(folded):
         counts = Counter(folded)
         alike = sorted((key, v) for key, v in zip(folded, text, strict=True) if counts[key] > 1)
         notes.doubt(
-            f"Values of {name!r} differ only by case or spaces, and are kept apart: "
+            f"Values of {name!r} differ only by case, spaces or a final stop, and are kept apart: "
             f"{listing(value for _, value in alike)}."
         )
 

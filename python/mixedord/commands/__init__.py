@@ -1,0 +1,1 @@
+"""Stata's command lines, translated to formulas and options."""

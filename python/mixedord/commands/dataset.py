@@ -1,0 +1,88 @@
+"""The data as a Stata command sees them: ordered variables, value labels and a panel setting."""
+
+import os
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+
+import polars as pl
+
+from mixedord.commands.spans import Span
+from mixedord.data.files import read_labelled
+from mixedord.data.frames import as_frame, reading
+from mixedord.errors import DataError, listing, suggestion
+
+
+class Dataset:
+    """A frame, which stays lazy if it came so, and the columns that a command adds to it."""
+
+    def __init__(self, data: object, panel: str | None, time: str | None) -> None:
+        self.labels: Mapping[str, Mapping[int, str]] = {}
+        if isinstance(data, str | os.PathLike):
+            data, self.labels = read_labelled(data)
+        self.frame = data if isinstance(data, pl.LazyFrame) else as_frame(data)
+        with reading():
+            self.types = dict(self.frame.collect_schema())
+        self.names = list(self.types)
+        self.panel, self.time = panel, time
+
+    def add(self, name: str, value: pl.Expr) -> str:
+        """Add a column under `name`, primed if that is taken, and give the name."""
+        name = " ".join(name.split())
+        while name in self.types:
+            name += "'"
+        with reading():
+            self.frame = self.frame.with_columns(value.alias(name))
+        self.types[name] = pl.Float64()
+        return name
+
+    def variable(self, word: Span) -> str:
+        """The one variable that `word` names or abbreviates."""
+        found = self.variables(word)
+        if len(found) != 1:
+            raise word.error(f"Expected one variable, but this names {listing(found)}.")
+        return found[0]
+
+    def variables(self, word: Span) -> list[str]:
+        """The variables of a name, an abbreviation, a range x1-x5 or a pattern with * ? or ~."""
+        text = word.text
+        if text in self.names or text == "_all":
+            return [text] if text in self.names else self.names
+        if not text:
+            raise word.error("Expected a variable here.")
+        first, last = word.partition("-")
+        if last is not None and "-" not in last.text:
+            start, end = (self.names.index(self.variable(side)) for side in (first, last))
+            if start > end:
+                raise word.error(f"In the data, {last.text} comes before {first.text}.")
+            return self.names[start : end + 1]
+        pattern = text.replace("[", "[[]").replace("~", "*")
+        if not set(text) & set("*?~"):
+            pattern += "*"
+        found = [name for name in self.names if fnmatchcase(name, pattern)]
+        if not found:
+            raise DataError(f"The data have no column {text!r}. {suggestion(text, self.names)}")
+        if len(found) > 1 and not set(text) & set("*?"):
+            raise word.error(f"{text!r} is an ambiguous abbreviation of {listing(found)}.")
+        return found
+
+    def value_labels(self, name: str) -> dict[int, str]:
+        """The labels of the codes that occur in a column."""
+        if name not in self.labels or not isinstance(self.frame, pl.DataFrame):
+            return {}
+        present = set(self.frame.get_column(name).unique().to_list())
+        return {code: text for code, text in self.labels[name].items() if code in present}
+
+    def require_codes(self, name: str, place: Span, remedy: str) -> None:
+        """Refuse to treat an Enum's labels as numbers: its codes are gone."""
+        if isinstance(self.types[name], pl.Enum):
+            message = (
+                f"{name!r} is an Enum, which has labels but no codes. {remedy}, or pass the path "
+                "of the .dta file as the data."
+            )
+            raise DataError(str(place.error(message)))
+
+    def check_code(self, name: str, code: float, place: Span, remedy: str) -> None:
+        """Refuse a code for an Enum, unless one of its labels is that very number."""
+        dtype = self.types[name]
+        if isinstance(dtype, pl.Enum) and f"{code:.15g}" not in dtype.categories:
+            self.require_codes(name, place, remedy)

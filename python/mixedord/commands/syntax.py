@@ -1,0 +1,153 @@
+"""The outline of a command: its prefixes, equations, clauses and options."""
+
+import re
+from dataclasses import dataclass, field
+
+from mixedord.commands.spans import HIDDEN, Options, Span, add_option, keyword, read_options
+from mixedord.errors import suggestion
+
+DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vsquish NOEMPTYcells
+    BASElevels ALLBASElevels NOFVLABel fvwrap( fvwrapon( cformat( pformat( sformat( nolstretch
+    Level("""
+MAXIMIZE = """DIFficult TECHnique( ITERate( LOg NOLOg TRace GRADient showstep HESSian SHOWTOLerance
+    TOLerance( LTOLerance( NRTOLerance( NONRTOLerance from("""
+_COMMON = f"{DISPLAY} {MAXIMIZE} CONSTraints( vce( Robust CLuster( COLlinear"
+_MIXED = f"""{_COMMON} OFFset( NOGRoup INTMethod( INTPoints( STARTValues( STARTGrid? NOESTimate
+    DNUMerical"""
+_RANDOM = "COVariance( NOCONStant FWeight( IWeight( PWeight("
+
+MODELS = {
+    "meologit": f"{_MIXED} or",
+    "meoprobit": _MIXED,
+    "meintreg": f"{_MIXED} NOCONStant",
+    "hetoprobit": f"{_COMMON} OFFset( het( waldhet",
+    "mprobit": f"{_COMMON} NOCONStant Baseoutcome( PROBITparam INTPoints(",
+    "ologit": f"{_COMMON} OFFset( or",
+    "oprobit": f"{_COMMON} OFFset(",
+    "intreg": f"{_COMMON} OFFset( NOCONStant het(",
+}
+_PREFIXES = {
+    **{name: name for name in ("svy", "bootstrap", "bayesboot", "jackknife", "bayes", "mi")},
+    **{name: name for name in ("by", "statsby", "rolling", "fp", "collect")},
+    **{"bysort"[:n]: "by" for n in range(3, 7)},
+    **{"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"},
+}
+
+
+@dataclass(frozen=True)
+class Prefix:
+    name: str
+    place: Span
+    arguments: Span
+    options: Span | None  # read by whoever runs the prefix
+
+
+@dataclass(frozen=True)
+class RandomEquation:
+    level: Span
+    effects: Span
+    options: Options
+
+
+@dataclass
+class Command:
+    model: str
+    place: Span
+    prefixes: list[Prefix]
+    variables: Span  # the outcome, then the terms
+    clauses: dict[str, Span] = field(default_factory=dict)  # under "if", "in" and "weight"
+    equations: list[RandomEquation] = field(default_factory=list)
+    options: Options = field(default_factory=dict)
+
+
+def read_command(text: str) -> Command:
+    rest = Span.of(text)
+    prefixes: list[Prefix] = []
+    # Nothing is printed while fitting, so quietly and noisily have nothing to change.
+    while True:
+        quiet = re.match(r"(qui(e(t(ly?)?)?)?|noi(s(i(ly?)?)?)?)\b\s*:?", rest.text)
+        word, after = rest.head()
+        if quiet:
+            rest = rest[quiet.end() :]
+        elif name := _PREFIXES.get(word.text):
+            own, body = after.partition(":")
+            if body is None:
+                raise word.error(f"The prefix {word.text} needs a colon, and then a command.")
+            if any(prefix.name == name for prefix in prefixes):
+                raise word.error(f"The prefix {name} is given twice.")
+            prefixes.append(Prefix(name, word, *own.partition(",")))
+            rest = body
+        else:
+            break
+    if word.text not in MODELS:
+        hint = suggestion(word.text, [*MODELS, *dict.fromkeys(_PREFIXES.values())])
+        raise word.error(f"{word.text!r} is not a model or a prefix that is known here. {hint}")
+
+    fixed, *random = after.split(r"\|\|")
+    if random and not word.text.startswith("me"):
+        raise random[0].error(
+            f"{word.text} has no random effects. They are for meologit, meoprobit and meintreg."
+        )
+    body, options = fixed.partition(",")
+    command = Command(word.text, word, prefixes, body)
+    command.variables = _take_clauses(command, body)
+    _take_options(command, options)
+    for part in random:
+        _take_equation(command, part)
+    return command
+
+
+def _take_equation(command: Command, part: Span) -> None:
+    body, options = part.partition(",")
+    if not body:  # a bar with only options after it
+        _take_options(command, options)
+        return
+    level, effects = body.partition(":")
+    if effects is None or len(level.words()) != 1:
+        raise body.error("A random-effects equation starts with a variable and a colon: || school:")
+    # The model's options may be mixed with the equation's own, or follow a second comma.
+    mixed, later = options.partition(",") if options else (None, None)
+    spellings = " ".join(dict.fromkeys(f"{_RANDOM} {MODELS[command.model]}".split()))
+    found = read_options(mixed, spellings, command.model)
+    own = {
+        name: found.pop(name)
+        for name in list(found)
+        if name in _RANDOM.lower().replace("(", "").split()
+    }
+    command.equations.append(RandomEquation(level, _take_clauses(command, effects), own))
+    for option in found.values():
+        add_option(command.options, option)
+    _take_options(command, later)
+
+
+def _take_options(command: Command, span: Span | None) -> None:
+    for option in read_options(span, MODELS[command.model], command.model).values():
+        add_option(command.options, option)
+
+
+def _take_clauses(command: Command, body: Span) -> Span:
+    """Store the if, in and weight clauses of `body`, and give what stands before them."""
+    marks = [
+        mark
+        for mark in re.finditer(rf"(?<![\w.#])(if|in)(?![\w.#*?~])|\[{HIDDEN}*\]", body.flat)
+        if mark[1] or re.match(r"\[\s*\w+\s*=(?!=)", body.text[mark.start() : mark.end()])
+    ]
+    for mark, end in zip(marks, [*(mark.start() for mark in marks[1:]), None], strict=False):
+        name, after = mark[1] or "weight", body[mark.end() : end]
+        if name in command.clauses:
+            raise body[mark.start() :].error(f"The {name} clause is given twice.")
+        if name == "weight" and after:
+            raise after.error("Expected a comma and options, if, in or || after the weight.")
+        command.clauses[name] = after if mark[1] else body[mark.start() + 1 : mark.end() - 1]
+    return body[: marks[0].start()] if marks else body
+
+
+def weight_kind(word: Span) -> str:
+    """ "fweight", "pweight" or "iweight". A plain weight is a frequency, as in these commands."""
+    kind = keyword(word, "FWeight FREQuency PWeight IWeight AWeight Weight", "a kind of weight")
+    if kind == "aweight":
+        raise word.error(
+            "Analytic weights are not offered. Use fweight, pweight or iweight, or model the "
+            "variance with het()."
+        )
+    return kind if kind in ("pweight", "iweight") else "fweight"
