@@ -1,5 +1,8 @@
 //! The extension module `mixedord._core`: it checks shapes, releases the GIL and converts errors.
 
+mod columns;
+mod crossed;
+mod likelihood;
 mod runner;
 mod scoring;
 mod special;
@@ -9,5 +12,8 @@ use pyo3::prelude::*;
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     special::register(module)?;
+    columns::register(module)?;
+    likelihood::register(module)?;
+    crossed::register(module)?;
     scoring::register(module)
 }

@@ -73,6 +73,14 @@ pub fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     a_rest.iter().zip(b_rest).fold(sum.reduce_sum(), |sum, (a, b)| sum + a * b)
 }
 
+/// A sum in four strands, which the compiler may vectorize without changing its value.
+#[inline]
+pub fn sum(values: &[f64]) -> f64 {
+    let (whole, rest) = values.as_chunks::<4>();
+    let strands = whole.iter().fold([0.0; 4], |sums, x| std::array::from_fn(|i| sums[i] + x[i]));
+    (strands[0] + strands[2]) + (strands[1] + strands[3]) + rest.iter().sum::<f64>()
+}
+
 /// `x` held between two limits. A NaN passes through.
 #[inline(always)]
 pub fn limit<S: Simd>(x: V<S>, low: f64, high: f64) -> V<S> {

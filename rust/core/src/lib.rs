@@ -3,8 +3,15 @@
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
 
+pub mod bounded;
+pub mod design;
+pub mod independent;
 pub mod lanes;
+pub mod likelihood;
 pub mod link;
+pub mod mprobit;
+pub mod nested;
+pub mod products;
 pub mod quadrature;
 pub mod run;
 

@@ -68,6 +68,10 @@ pub trait Link: Copy + Send + Sync {
     /// Whether `interval` reads `Span::decay`.
     const DECAYS: bool;
 
+    fn decays(self) -> bool {
+        Self::DECAYS
+    }
+
     fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S>;
 
     /// `(F(z), 1 - F(z))`, each with full relative accuracy.

@@ -1,0 +1,149 @@
+//! NumPy arrays as the core's columns: borrowed as they are, or copied into the order of a tree.
+
+use crate::runner::{raise, run};
+use mixedord_core::bounded::anchor_interval;
+use mixedord_core::design::{self, Coded, Shared, view};
+use mixedord_core::{Error, nested, require};
+use numpy::{Element, IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
+use pyo3::prelude::*;
+use std::sync::Arc;
+
+pub type Array<'py, T> = PyReadonlyArray1<'py, T>;
+pub type Owned<'py, T> = Bound<'py, PyArray1<T>>;
+
+pub fn slice<'a, T: Element>(array: &'a Array<T>) -> PyResult<&'a [T]> {
+    array.as_slice().map_err(|_| raise(Error::Invalid("An array must be contiguous.".to_owned())))
+}
+
+/// An array's memory, kept alive by a reference to the array.
+struct Borrowed<T> {
+    _array: Py<PyArray1<T>>,
+    values: *const [T],
+}
+
+// SAFETY: the memory is only read, and the reference keeps NumPy from freeing or resizing it.
+unsafe impl<T: Sync> Send for Borrowed<T> {}
+unsafe impl<T: Sync> Sync for Borrowed<T> {}
+
+impl<T> AsRef<[T]> for Borrowed<T> {
+    fn as_ref(&self) -> &[T] {
+        // SAFETY: as above; the pointer came from a contiguous, aligned slice of that array.
+        unsafe { &*self.values }
+    }
+}
+
+/// The arrays as columns, in the tree's order if there is one.
+pub fn share<'py, T: Element + Copy + 'static>(
+    py: Python<'py>,
+    arrays: &[Array<'py, T>],
+    tree: Option<&Tree>,
+    threads: usize,
+) -> PyResult<Vec<Shared<T>>> {
+    let borrow = |array: &Array<'py, T>| -> PyResult<Shared<T>> {
+        let values = std::ptr::from_ref(slice(array)?);
+        Ok(Arc::new(Borrowed { _array: (**array).clone().unbind(), values }))
+    };
+    let columns = arrays.iter().map(borrow).collect::<PyResult<Vec<_>>>()?;
+    let Some(Tree(tree)) = tree else { return Ok(columns) };
+    run(py, threads, tree.order.len() * columns.len(), |run| {
+        run.map(columns.iter().map(view).collect(), |column| {
+            run.check()?;
+            require(column.len() == tree.order.len(), "A column has the wrong length.")?;
+            let sorted: Vec<T> = tree.order.iter().map(|&row| column[row as usize]).collect();
+            Ok(Arc::new(sorted) as Shared<T>)
+        })
+    })
+}
+
+pub fn share_one<'py, T: Element + Copy + 'static>(
+    py: Python<'py>,
+    array: Option<Array<'py, T>>,
+    tree: Option<&Tree>,
+) -> PyResult<Option<Shared<T>>> {
+    Ok(share(py, array.as_slice(), tree, 1)?.pop())
+}
+
+#[pyclass(frozen)]
+pub struct Tree(pub Arc<nested::Tree>);
+
+#[pymethods]
+impl Tree {
+    #[new]
+    fn new(py: Python, codes: Vec<Array<u32>>) -> PyResult<Self> {
+        let codes = codes.iter().map(slice).collect::<PyResult<Vec<_>>>()?;
+        run(py, 1, 0, |_| Ok(Self(Arc::new(nested::Tree::new(&codes)?))))
+    }
+
+    /// For each level, where the group with each code is in a likelihood's state.
+    fn positions<'py>(&self, py: Python<'py>) -> Vec<Owned<'py, usize>> {
+        self.0.positions.iter().map(|level| PyArray1::from_slice(py, level)).collect()
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Design(pub Arc<design::Design>);
+
+#[pymethods]
+impl Design {
+    #[new]
+    fn new<'py>(
+        py: Python<'py>,
+        rows: usize,
+        constant: bool,
+        dense: Vec<Array<'py, f64>>,
+        coded: Vec<(Array<'py, u32>, Option<Array<'py, f64>>, usize)>,
+        tree: Option<&Tree>,
+        threads: usize,
+    ) -> PyResult<Self> {
+        let mut terms = Vec::new();
+        for (codes, values, width) in coded {
+            let codes = share(py, &[codes], tree, 1)?.remove(0);
+            terms.push(Coded { codes, values: share_one(py, values, tree)?, width });
+        }
+        let design = design::Design::new(rows, constant, share(py, &dense, tree, threads)?, terms);
+        Ok(Self(Arc::new(design.map_err(raise)?)))
+    }
+
+    #[getter]
+    fn size(&self) -> usize {
+        self.0.size()
+    }
+
+    fn gram<'py>(&self, py: Python<'py>, threads: usize) -> PyResult<Bound<'py, PyAny>> {
+        let size = self.0.size();
+        let gram = run(py, threads, self.0.rows() * size / 4, |run| self.0.gram(run))?;
+        Ok(gram.into_pyarray(py).reshape([size, size])?.into_any())
+    }
+}
+
+/// Interval data as anchors, widths and sides.
+#[pyfunction]
+fn anchor_intervals<'py>(
+    py: Python<'py>,
+    lower: Array<f64>,
+    upper: Array<f64>,
+    centre: f64,
+) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>, Owned<'py, i8>)> {
+    let (lower, upper) = (slice(&lower)?, slice(&upper)?);
+    require(lower.len() == upper.len(), "The bounds differ in length.").map_err(raise)?;
+    let rows = lower.len();
+    let (anchors, widths, sides) = (
+        PyArray1::zeros(py, rows, false),
+        PyArray1::zeros(py, rows, false),
+        PyArray1::zeros(py, rows, false),
+    );
+    let (mut a, mut w, mut s) = (anchors.readwrite(), widths.readwrite(), sides.readwrite());
+    let outputs = a.as_slice_mut()?.iter_mut().zip(w.as_slice_mut()?).zip(s.as_slice_mut()?);
+    py.detach(|| {
+        for (((anchor, width), side), (&lower, &upper)) in outputs.zip(lower.iter().zip(upper)) {
+            (*anchor, *width, *side) = anchor_interval(lower, upper, centre);
+        }
+    });
+    Ok((anchors, widths, sides))
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Tree>()?;
+    module.add_class::<Design>()?;
+    module.add_function(wrap_pyfunction!(anchor_intervals, module)?)
+}

@@ -1,0 +1,155 @@
+//! The row models and the likelihoods built on them.
+
+use crate::columns::{Array, Design, Owned, Tree, share, share_one, slice};
+use crate::runner::{raise, run};
+use mixedord_core::independent::Independent;
+use mixedord_core::likelihood::{self, Query, Want};
+use mixedord_core::link::AnyLink;
+use mixedord_core::mprobit::Mprobit;
+use mixedord_core::nested::{Effects, Nested, Placement};
+use mixedord_core::{Error, bounded};
+use numpy::{IntoPyArray, PyReadwriteArray1};
+use pyo3::prelude::*;
+use std::sync::Arc;
+
+#[pyclass(frozen)]
+pub struct Bounded(pub Arc<bounded::Bounded>);
+
+#[pymethods]
+impl Bounded {
+    #[new]
+    fn new<'py>(
+        py: Python<'py>,
+        link: &str,
+        designs: Vec<(usize, PyRef<Design>)>,
+        offsets: [Option<Array<'py, f64>>; 3],
+        sides: Array<'py, i8>,
+        weights: Option<Array<'py, f64>>,
+        tree: Option<&Tree>,
+    ) -> PyResult<Self> {
+        let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
+        let rows = bounded::Bounded::new(
+            AnyLink::named(link).map_err(raise)?,
+            designs.iter().map(|(channel, design)| (*channel, design.0.clone())).collect(),
+            [position?, width?, scale?],
+            share(py, &[sides], tree, 1)?.remove(0),
+            share_one(py, weights, tree)?,
+        );
+        Ok(Self(Arc::new(rows.map_err(raise)?)))
+    }
+
+    /// The rows as independent, using one block of them in `thinning`.
+    fn independent(&self, thinning: usize) -> Likelihood {
+        Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
+    }
+
+    #[allow(clippy::too_many_arguments)]
+    fn nested(
+        &self,
+        tree: &Tree,
+        z: &Design,
+        dims: Vec<usize>,
+        loadings: Vec<(usize, usize)>,
+        weights: Vec<Option<Array<f64>>>,
+        method: &str,
+        points: usize,
+    ) -> PyResult<Likelihood> {
+        let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
+        let weights = weights.iter().map(copy).collect();
+        let effects = Effects { tree: tree.0.clone(), z: z.0.clone(), dims, loadings, weights };
+        let placement = Placement::named(method).map_err(raise)?;
+        let nested = Nested::new(self.0.clone(), effects, placement, points).map_err(raise)?;
+        Ok(Likelihood(Arc::new(nested)))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Likelihood(pub Arc<dyn likelihood::Likelihood>);
+
+/// The value, then the gradient, Hessian and scores as flat arrays, empty if not asked for.
+type Flat<'py> = (f64, Owned<'py, f64>, Owned<'py, f64>, Owned<'py, f64>);
+
+fn writable<'a>(state: &'a mut PyReadwriteArray1<f64>) -> PyResult<&'a mut [f64]> {
+    state.as_slice_mut().map_err(|_| raise(Error::Invalid("The state must be contiguous.".into())))
+}
+
+#[pymethods]
+impl Likelihood {
+    #[staticmethod]
+    fn mprobit<'py>(
+        py: Python<'py>,
+        design: &Design,
+        chosen: Array<'py, u32>,
+        outcomes: usize,
+        points: usize,
+        thinning: usize,
+    ) -> PyResult<Self> {
+        let chosen = share(py, &[chosen], None, 1)?.remove(0);
+        let model = Mprobit::new(design.0.clone(), chosen, outcomes, points).map_err(raise)?;
+        Ok(Self(Arc::new(Independent { model: Arc::new(model), thinning })))
+    }
+
+    #[getter]
+    fn size(&self) -> usize {
+        self.0.size()
+    }
+
+    #[getter]
+    fn units(&self) -> usize {
+        self.0.units()
+    }
+
+    #[getter]
+    fn work(&self) -> usize {
+        self.0.work()
+    }
+
+    #[getter]
+    fn state_size(&self) -> usize {
+        self.0.state_size()
+    }
+
+    #[allow(clippy::too_many_arguments)]
+    #[pyo3(signature = (theta, order, state, threads, multipliers=None, scores=None, frozen=false))]
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        theta: Array<f64>,
+        order: u8,
+        mut state: PyReadwriteArray1<f64>,
+        threads: usize,
+        multipliers: Option<Array<f64>>,
+        scores: Option<(usize, usize)>,
+        frozen: bool,
+    ) -> PyResult<Flat<'py>> {
+        let query = Query {
+            theta: slice(&theta)?,
+            want: [Want::Value, Want::Gradient, Want::Hessian][usize::from(order.min(2))],
+            multipliers: multipliers.as_ref().map(slice).transpose()?,
+            scores: scores.map(|(start, end)| start..end),
+            frozen,
+        };
+        let state = writable(&mut state)?;
+        let sums = run(py, threads, self.0.work(), |run| self.0.evaluate(&query, state, run))?;
+        let (gradient, hessian) =
+            (sums.gradient.into_pyarray(py), sums.hessian.finish().into_pyarray(py));
+        Ok((sums.value, gradient, hessian, sums.scores.into_pyarray(py)))
+    }
+
+    /// Put the state at the posterior modes.
+    fn modes(
+        &self,
+        py: Python,
+        theta: Array<f64>,
+        mut state: PyReadwriteArray1<f64>,
+        threads: usize,
+    ) -> PyResult<()> {
+        let (theta, state) = (slice(&theta)?, writable(&mut state)?);
+        run(py, threads, self.0.work() / 2, |run| self.0.modes(theta, state, run))
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Bounded>()?;
+    module.add_class::<Likelihood>()
+}

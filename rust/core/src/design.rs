@@ -1,0 +1,302 @@
+//! Design matrices, held as columns and as codes, and the products that derivatives need of them.
+
+use crate::lanes::{LANES, V, dot, level, load, splat, store};
+use crate::likelihood::{Symmetric, pair, task_count};
+use crate::products::{BLOCK, products};
+use crate::run::{Run, pieces};
+use crate::{Result, require};
+use fearless_simd::{dispatch, prelude::*};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A column that may be owned or borrowed from the caller.
+pub type Shared<T> = Arc<dyn AsRef<[T]> + Send + Sync>;
+
+#[inline]
+pub fn view<T>(column: &Shared<T>) -> &[T] {
+    (**column).as_ref()
+}
+
+static ONES: [f64; BLOCK] = [1.0; BLOCK];
+
+/// `width` columns, of which each row has the one named by its code.
+#[derive(Clone)]
+pub struct Coded {
+    pub codes: Shared<u32>,
+    /// The nonzero entry, 1 if none.
+    pub values: Option<Shared<f64>>,
+    pub width: usize,
+}
+
+/// The columns are a constant if there is one, then the dense ones, then the coded ones.
+pub struct Design {
+    rows: usize,
+    constant: bool,
+    dense: Vec<Shared<f64>>,
+    /// Each with the position of its first column.
+    coded: Vec<(usize, Coded)>,
+    size: usize,
+}
+
+impl Design {
+    pub fn new(
+        rows: usize,
+        constant: bool,
+        dense: Vec<Shared<f64>>,
+        coded: Vec<Coded>,
+    ) -> Result<Self> {
+        let mut numbers = dense.iter().chain(coded.iter().flat_map(|coded| &coded.values));
+        require(
+            numbers.all(|column| view(column).len() == rows),
+            "A column has the wrong length.",
+        )?;
+        let mut size = usize::from(constant) + dense.len();
+        let mut placed = Vec::new();
+        for coded in coded {
+            let codes = view(&coded.codes);
+            let largest = codes.iter().fold(0, |largest, &code| code.max(largest)) as usize;
+            require(codes.len() == rows && largest < coded.width, "A code is out of range.")?;
+            require(coded.width <= 1 << 16, "A coded term has too many columns.")?;
+            size += coded.width;
+            placed.push((size - coded.width, coded));
+        }
+        Ok(Self { rows, constant, dense, coded: placed, size })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The dense columns, without the constant.
+    pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
+        self.dense.iter().map(view)
+    }
+
+    /// Whether this is a constant and dense columns alone, as random effects need.
+    pub fn is_plain(&self) -> bool {
+        self.constant && self.coded.is_empty()
+    }
+
+    /// The constant and the dense columns over at most `BLOCK` rows.
+    #[inline]
+    pub fn block(&self, rows: Range<usize>) -> impl Iterator<Item = &[f64]> {
+        let constant = self.constant.then(|| &ONES[..rows.len()]);
+        constant.into_iter().chain(self.columns().map(move |column| &column[rows.clone()]))
+    }
+
+    /// Each coded term's position, codes and values over at most `BLOCK` rows.
+    #[inline]
+    fn coded(&self, rows: Range<usize>) -> impl Iterator<Item = (usize, &[u32], &[f64])> {
+        self.coded.iter().map(move |(at, coded)| {
+            let values = coded.values.as_ref().map(|values| &view(values)[rows.clone()]);
+            (*at, &view(&coded.codes)[rows.clone()], values.unwrap_or(&ONES[..rows.len()]))
+        })
+    }
+
+    /// `out += X theta` over `rows`.
+    pub fn apply(&self, theta: &[f64], rows: Range<usize>, out: &mut [f64]) {
+        dispatch!(level(), simd => {
+            for (rows, out) in pieces(rows, BLOCK).zip(out.chunks_mut(BLOCK)) {
+                for (column, &coefficient) in self.block(rows.clone()).zip(theta) {
+                    for (x, out) in column.chunks(LANES).zip(out.chunks_mut(LANES)) {
+                        store(load(simd, x).mul_add(coefficient, load(simd, out)), out);
+                    }
+                }
+                for (at, codes, values) in self.coded(rows) {
+                    for ((out, &code), value) in out.iter_mut().zip(codes).zip(values) {
+                        *out += theta[at + code as usize] * value;
+                    }
+                }
+            }
+        })
+    }
+
+    /// `out += X' by` over `rows`.
+    pub fn transposed(&self, rows: Range<usize>, by: &[f64], out: &mut [f64]) {
+        dispatch!(level(), simd => {
+            for (rows, by) in pieces(rows, BLOCK).zip(by.chunks(BLOCK)) {
+                for (column, out) in self.block(rows.clone()).zip(out.iter_mut()) {
+                    *out += dot(simd, column, &by[..rows.len()]);
+                }
+                for (at, codes, values) in self.coded(rows) {
+                    for ((by, &code), value) in by.iter().zip(codes).zip(values) {
+                        out[at + code as usize] += by * value;
+                    }
+                }
+            }
+        })
+    }
+
+    /// `out += X' by` where `by` has a vector for each of at most `BLOCK` rows.
+    #[inline(always)]
+    pub fn transposed_lanes<S: Simd>(&self, simd: S, start: usize, by: &[V<S>], out: &mut [V<S>]) {
+        let rows = start..start + by.len();
+        let mut columns = self.block(rows.clone());
+        let count = usize::from(self.constant) + self.dense.len();
+        // Four columns at a time, so that the additions overlap.
+        for out in out[..count].chunks_mut(4) {
+            let four: [&[f64]; 4] =
+                std::array::from_fn(|_| &columns.next().unwrap_or(&ONES)[..by.len()]);
+            let mut sums = [splat(simd, 0.0); 4];
+            for (i, by) in by.iter().enumerate() {
+                for j in 0..4 {
+                    sums[j] = by.mul_add(four[j][i], sums[j]);
+                }
+            }
+            for (out, sum) in out.iter_mut().zip(sums) {
+                *out += sum;
+            }
+        }
+        for (at, codes, values) in self.coded(rows) {
+            for ((by, &code), &value) in by.iter().zip(codes).zip(values) {
+                let out = &mut out[at + code as usize];
+                *out = by.mul_add(value, *out);
+            }
+        }
+    }
+
+    /// X'X, row by row.
+    pub fn gram(self: &Arc<Self>, run: Run) -> Result<Vec<f64>> {
+        let part = Part { channel: 0, at: 0, design: self.clone() };
+        let share = self.rows.div_ceil(task_count(self.rows, self.size)).max(1);
+        let sums = run.map(pieces(0..self.rows, share).collect(), |rows| {
+            let mut sum = Symmetric::zero(self.size);
+            for rows in pieces(rows, BLOCK) {
+                run.check()?;
+                part.cross(&part, rows.clone(), &ONES[..rows.len()], &mut sum);
+            }
+            Ok(sum)
+        })?;
+        let mut total = Symmetric::zero(self.size);
+        sums.iter().for_each(|sum| total.absorb(sum));
+        Ok(total.finish())
+    }
+}
+
+/// A design that adds to one channel, with the position of its parameters. A channel is a linear
+/// predictor that a row's probability depends on.
+#[derive(Clone)]
+pub struct Part {
+    pub channel: usize,
+    pub at: usize,
+    pub design: Arc<Design>,
+}
+
+impl Part {
+    /// `hessian += X' W Y` over at most `BLOCK` rows.
+    fn cross(&self, other: &Self, rows: Range<usize>, weights: &[f64], hessian: &mut Symmetric) {
+        let same = self.at == other.at;
+        let [mine, theirs] =
+            [self, other].map(|part| part.design.block(rows.clone()).collect::<Vec<_>>());
+        if mine.len() < theirs.len() {
+            return other.cross(self, rows, weights, hessian);
+        }
+        let mut add = |i, j, sum| hessian.row(self.at + i)[other.at + j] += sum;
+        products(&mine, &theirs, weights, same, &mut add);
+        self.coded_by_dense(other.at, &theirs, rows.clone(), weights, hessian);
+        if !same {
+            other.coded_by_dense(self.at, &mine, rows.clone(), weights, hessian);
+        }
+        for (at, codes, values) in self.design.coded(rows.clone()) {
+            let partners = other.design.coded(rows.clone()).filter(|other| !same || other.0 <= at);
+            for (other_at, other_codes, other_values) in partners {
+                for i in 0..rows.len() {
+                    let row = hessian.row(self.at + at + codes[i] as usize);
+                    row[other.at + other_at + other_codes[i] as usize] +=
+                        weights[i] * values[i] * other_values[i];
+                }
+            }
+        }
+    }
+
+    fn coded_by_dense(
+        &self,
+        dense_at: usize,
+        dense: &[&[f64]],
+        rows: Range<usize>,
+        weights: &[f64],
+        hessian: &mut Symmetric,
+    ) {
+        if dense.is_empty() {
+            return;
+        }
+        for (at, codes, values) in self.design.coded(rows.clone()) {
+            for i in 0..rows.len() {
+                let weight = weights[i] * values[i];
+                let row = &mut hessian.row(self.at + at + codes[i] as usize)[dense_at..];
+                row.iter_mut().zip(dense).for_each(|(sum, column)| *sum += weight * column[i]);
+            }
+        }
+    }
+}
+
+/// All the designs of a model. Their parameters lie end to end.
+#[derive(Clone)]
+pub struct Parts {
+    pub parts: Vec<Part>,
+    pub size: usize,
+}
+
+impl Parts {
+    pub fn new(rows: usize, designs: Vec<(usize, Arc<Design>)>) -> Result<Self> {
+        let (mut parts, mut size) = (Vec::new(), 0);
+        for (channel, design) in designs.into_iter().filter(|(_, design)| design.size > 0) {
+            require(design.rows == rows, "The designs differ in length.")?;
+            size += design.size;
+            parts.push(Part { channel, at: size - design.size, design });
+        }
+        Ok(Self { parts, size })
+    }
+
+    pub fn uses(&self, channel: usize) -> bool {
+        self.parts.iter().any(|part| part.channel == channel)
+    }
+
+    /// `out +=` one channel's linear predictor.
+    pub fn apply(&self, channel: usize, theta: &[f64], rows: Range<usize>, out: &mut [f64]) {
+        for part in self.parts.iter().filter(|part| part.channel == channel) {
+            part.design.apply(&theta[part.at..], rows.clone(), out);
+        }
+    }
+
+    /// Carry the rows' derivatives in each channel to the parameters.
+    pub fn add_gradient(&self, rows: Range<usize>, first: &[Vec<f64>], gradient: &mut [f64]) {
+        for part in &self.parts {
+            part.design.transposed(rows.clone(), &first[part.channel], &mut gradient[part.at..]);
+        }
+    }
+
+    /// The same for each pair of channels, packed as `pair` says.
+    pub fn add_hessian(&self, rows: Range<usize>, second: &[Vec<f64>], hessian: &mut Symmetric) {
+        for block in pieces(rows.clone(), BLOCK) {
+            let local = block.start - rows.start..block.end - rows.start;
+            for (index, a) in self.parts.iter().enumerate() {
+                for b in &self.parts[..=index] {
+                    let weights = &second[pair(a.channel, b.channel)][local.clone()];
+                    a.cross(b, block.clone(), weights, hessian);
+                }
+            }
+        }
+    }
+
+    /// Append the gradient of each of at most `BLOCK` rows.
+    pub fn push_scores(&self, rows: Range<usize>, first: &[Vec<f64>], scores: &mut Vec<f64>) {
+        let start = scores.len();
+        scores.resize(start + rows.len() * self.size, 0.0);
+        for Part { channel, at, design } in &self.parts {
+            let (by, scores) = (&first[*channel], &mut scores[start..]);
+            for (j, column) in design.block(rows.clone()).enumerate() {
+                (0..rows.len()).for_each(|i| scores[i * self.size + at + j] = by[i] * column[i]);
+            }
+            for (j, codes, values) in design.coded(rows.clone()) {
+                for i in 0..rows.len() {
+                    scores[i * self.size + at + j + codes[i] as usize] = by[i] * values[i];
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! What every likelihood offers: its value, gradient, Hessian and per-unit scores at `theta`.
+//!
+//! A unit is what the likelihood is a sum over: a row, or a top-level group.
+
+use crate::run::Run;
+use crate::{Result, require};
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Want {
+    Value,
+    Gradient,
+    Hessian,
+}
+
+#[derive(Clone)]
+pub struct Query<'a> {
+    pub theta: &'a [f64],
+    pub want: Want,
+    /// A weight for each unit's term of the sum. Scores are of the unweighted terms.
+    pub multipliers: Option<&'a [f64]>,
+    /// Sum over these units only, and keep the score of each.
+    pub scores: Option<Range<usize>>,
+    /// Leave the quadrature nodes where the state has them.
+    pub frozen: bool,
+}
+
+impl<'a> Query<'a> {
+    pub fn new(theta: &'a [f64], want: Want) -> Self {
+        Self { theta, want, multipliers: None, scores: None, frozen: false }
+    }
+
+    pub fn units(&self, likelihood: &impl Likelihood) -> Range<usize> {
+        self.scores.clone().unwrap_or(0..likelihood.units())
+    }
+}
+
+pub trait Likelihood: Send + Sync {
+    /// The number of parameters.
+    fn size(&self) -> usize;
+
+    fn units(&self) -> usize;
+
+    /// The cost of a pass, in rows times nodes.
+    fn work(&self) -> usize;
+
+    /// The length of the state: where the random effects were last found. NaN means nowhere yet.
+    fn state_size(&self) -> usize {
+        0
+    }
+
+    /// Put the state at the posterior modes of the random effects, with the curvature there.
+    fn modes(&self, _theta: &[f64], _state: &mut [f64], _run: Run) -> Result<()> {
+        Ok(())
+    }
+
+    /// The sums for a query whose shapes have been checked.
+    fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums>;
+
+    /// The value is minus infinity where `theta` is impossible, as with crossed cutpoints.
+    fn evaluate(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
+        require(query.theta.len() == self.size(), "There must be one value per parameter.")?;
+        require(state.len() == self.state_size(), "The state has the wrong length.")?;
+        let weighted = query.multipliers.is_none_or(|each| each.len() == self.units());
+        require(weighted, "There must be one multiplier per unit.")?;
+        let asked = query.scores.clone().unwrap_or(0..0);
+        require(asked.start <= asked.end && asked.end <= self.units(), "No such units.")?;
+        let derived = query.scores.is_none() || query.want >= Want::Gradient;
+        require(derived, "Scores need the gradient.")?;
+        if query.theta.iter().all(|value| value.is_finite()) {
+            let sums = self.sum(query, state, run)?;
+            if sums.value.is_finite() {
+                return Ok(sums);
+            }
+        }
+        Ok(Sums::impossible(self.size(), query.want))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Sums {
+    pub value: f64,
+    pub gradient: Vec<f64>,
+    pub hessian: Symmetric,
+    /// Units by parameters, if they were asked for.
+    pub scores: Vec<f64>,
+}
+
+impl Sums {
+    pub fn zero(size: usize, want: Want) -> Self {
+        let gradient = vec![0.0; if want >= Want::Gradient { size } else { 0 }];
+        let hessian = Symmetric::zero(if want == Want::Hessian { size } else { 0 });
+        Self { value: 0.0, gradient, hessian, scores: Vec::new() }
+    }
+
+    pub fn impossible(size: usize, want: Want) -> Self {
+        Self { value: f64::NEG_INFINITY, ..Self::zero(size, want) }
+    }
+
+    /// The tasks' sums added in order.
+    pub fn total(parts: Vec<Self>, size: usize, want: Want) -> Self {
+        let add = |mut sum: Self, part: Self| {
+            sum.value += part.value;
+            sum.gradient.iter_mut().zip(part.gradient).for_each(|(sum, part)| *sum += part);
+            sum.hessian.absorb(&part.hessian);
+            sum.scores.extend(part.scores);
+            sum
+        };
+        parts.into_iter().reduce(add).unwrap_or_else(|| Self::zero(size, want))
+    }
+}
+
+/// How many tasks to cut a pass into. It depends on the data alone, never on the threads, and is
+/// smaller where each task's own Hessian would take much memory.
+pub fn task_count(work: usize, size: usize) -> usize {
+    let affordable = ((1 << 22) / (size * size).max(1)).max(2);
+    work.div_ceil(40_000).next_multiple_of(2).clamp(1, affordable.min(64))
+}
+
+/// A symmetric matrix being summed. A term off the diagonal is added once, on either side.
+#[derive(Clone, Debug)]
+pub struct Symmetric {
+    size: usize,
+    entries: Vec<f64>,
+}
+
+impl Symmetric {
+    pub fn zero(size: usize) -> Self {
+        Self { size, entries: vec![0.0; size * size] }
+    }
+
+    #[inline]
+    pub fn row(&mut self, i: usize) -> &mut [f64] {
+        &mut self.entries[i * self.size..][..self.size]
+    }
+
+    pub fn absorb(&mut self, other: &Self) {
+        self.entries.iter_mut().zip(&other.entries).for_each(|(sum, part)| *sum += part);
+    }
+
+    /// The whole matrix, row by row.
+    pub fn finish(mut self) -> Vec<f64> {
+        for i in 0..self.size {
+            for j in 0..i {
+                let sum = self.entries[i * self.size + j] + self.entries[j * self.size + i];
+                (self.entries[i * self.size + j], self.entries[j * self.size + i]) = (sum, sum);
+            }
+        }
+        self.entries
+    }
+}
+
+/// The place of (i, j) in a packed lower triangle.
+#[inline]
+pub const fn pair(i: usize, j: usize) -> usize {
+    if i >= j { i * (i + 1) / 2 + j } else { j * (j + 1) / 2 + i }
+}

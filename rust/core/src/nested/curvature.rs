@@ -1,0 +1,169 @@
+//! The two sums that make a Hessian. Each is collapsed to a few numbers a row, or buffered, so that
+//! the products with the designs are taken once and in blocks.
+
+use super::Nested;
+use super::leaf::{TILE, Tile};
+use crate::bounded::{CHANNELS, POSITION};
+use crate::lanes::{LANES, V, splat};
+use crate::likelihood::{Symmetric, pair};
+use crate::products::{BLOCK, products};
+use crate::run::pieces;
+use fearless_simd::prelude::*;
+use std::ops::Range;
+
+/// Not a power of two, so that the buffer's columns fall in different cache sets.
+const STRIDE: usize = BLOCK + LANES;
+const PAIRS: usize = 6;
+
+/// A posterior mean to keep for each row: the second derivative in a `pair` of channels, times up
+/// to two of the effects v.
+struct Moment {
+    slot: usize,
+    pair: usize,
+    times: [Option<usize>; 2],
+}
+
+pub struct Curvature<S: Simd> {
+    moments: Vec<Moment>,
+    /// Sums over the vectors of nodes so far, by moment and row of the tile.
+    partial: Vec<[V<S>; TILE]>,
+    /// By slot and row of the batch.
+    means: Vec<Vec<f64>>,
+    batch: Range<usize>,
+    /// Centred node scores by parameter, and their weights.
+    spread: Vec<f64>,
+    weights: Vec<f64>,
+}
+
+fn by_dimension(d: usize, channel: usize) -> usize {
+    PAIRS + d * CHANNELS + channel
+}
+
+fn by_dimensions(dims: usize, d: usize, e: usize) -> usize {
+    PAIRS + dims * CHANNELS + pair(d, e)
+}
+
+impl<S: Simd> Curvature<S> {
+    #[inline(always)]
+    pub fn new(simd: S, model: &Nested) -> Self {
+        let (dims, mut moments) = (model.dims, Vec::new());
+        let used: Vec<usize> = (0..CHANNELS).filter(|&c| model.rows.parts.uses(c)).collect();
+        for &a in &used {
+            for pair in used.iter().filter(|&&b| b <= a).map(|&b| pair(a, b)) {
+                moments.push(Moment { slot: pair, pair, times: [None; 2] });
+            }
+            for d in 0..dims {
+                let (slot, pair) = (by_dimension(d, a), pair(a, POSITION));
+                moments.push(Moment { slot, pair, times: [Some(d), None] });
+            }
+        }
+        for (d, e) in (0..dims).flat_map(|d| (0..=d).map(move |e| (d, e))) {
+            let slot = by_dimensions(dims, d, e);
+            moments.push(Moment {
+                slot,
+                pair: pair(POSITION, POSITION),
+                times: [Some(d), Some(e)],
+            });
+        }
+        Self {
+            partial: vec![[splat(simd, 0.0); TILE]; moments.len()],
+            moments,
+            means: vec![Vec::new(); by_dimensions(dims, dims, 0)],
+            batch: 0..0,
+            spread: vec![0.0; model.parameters() * STRIDE],
+            weights: Vec::with_capacity(BLOCK),
+        }
+    }
+
+    pub fn begin(&mut self, batch: Range<usize>) {
+        for moment in &self.moments {
+            self.means[moment.slot].clear();
+            self.means[moment.slot].resize(batch.len(), 0.0);
+        }
+        self.batch = batch;
+    }
+
+    /// Take in a tile at one vector of nodes, which may be the group's first or last.
+    #[inline(always)]
+    pub fn add_rows(
+        &mut self,
+        rows: Range<usize>,
+        tile: &Tile<S>,
+        weight: V<S>,
+        v: &[V<S>],
+        (first, last): (bool, bool),
+    ) {
+        for (moment, partial) in self.moments.iter().zip(&mut self.partial) {
+            let mut weight = weight;
+            for &d in moment.times.iter().flatten() {
+                weight *= v[d];
+            }
+            let means = &mut self.means[moment.slot][rows.start - self.batch.start..][..rows.len()];
+            for ((mean, partial), second) in
+                means.iter_mut().zip(partial).zip(&tile.second[moment.pair])
+            {
+                let sum = if first { *second * weight } else { second.mul_add(weight, *partial) };
+                if last {
+                    *mean = sum.reduce_sum();
+                } else {
+                    *partial = sum;
+                }
+            }
+        }
+    }
+
+    /// Add the posterior mean of the batch's row Hessians. A loading of column `c` on dimension `d`
+    /// acts like a column `z_c v_d` of the position.
+    pub fn end(&self, model: &Nested, hessian: &mut Symmetric) {
+        let parts = &model.rows.parts;
+        parts.add_hessian(self.batch.clone(), &self.means, hessian);
+        let mut by = [0.0; BLOCK];
+        for rows in pieces(self.batch.clone(), BLOCK) {
+            let z: Vec<&[f64]> = model.z.block(rows.clone()).collect();
+            let means = |slot: usize| &self.means[slot][rows.start - self.batch.start..];
+            for (index, &(c, d)) in model.loadings.iter().enumerate() {
+                let out = hessian.row(parts.size + index);
+                for part in &parts.parts {
+                    let terms = z[c].iter().zip(means(by_dimension(d, part.channel)));
+                    by.iter_mut().zip(terms).for_each(|(by, (z, mean))| *by = z * mean);
+                    part.design.transposed(rows.clone(), &by[..rows.len()], &mut out[part.at..]);
+                }
+                for (other, &(other_c, e)) in model.loadings[..=index].iter().enumerate() {
+                    let terms =
+                        z[c].iter().zip(z[other_c]).zip(means(by_dimensions(model.dims, d, e)));
+                    by.iter_mut().zip(terms).for_each(|(by, ((a, b), mean))| *by = a * b * mean);
+                    out[parts.size + other] += crate::lanes::sum(&by[..rows.len()]);
+                }
+            }
+        }
+    }
+
+    /// Take in the scores at one vector of nodes.
+    #[inline(always)]
+    pub fn add_spread(
+        &mut self,
+        scores: &[V<S>],
+        means: &[f64],
+        weight: V<S>,
+        hessian: &mut Symmetric,
+    ) {
+        let at = self.weights.len();
+        for ((column, &score), &mean) in self.spread.chunks_exact_mut(STRIDE).zip(scores).zip(means)
+        {
+            (score - mean).store_slice(&mut column[at..at + LANES]);
+        }
+        self.weights.extend_from_slice(weight.as_array());
+        if self.weights.len() == BLOCK {
+            self.flush(hessian);
+        }
+    }
+
+    /// Add the covariance of the buffered node scores.
+    pub fn flush(&mut self, hessian: &mut Symmetric) {
+        let columns: Vec<&[f64]> = self.spread.chunks_exact(STRIDE).collect();
+        products(&columns, &columns, &self.weights, true, &mut |i, j, sum| {
+            hessian.row(i)[j] += sum
+        });
+        self.weights.clear();
+    }
+}

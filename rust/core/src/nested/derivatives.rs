@@ -1,0 +1,202 @@
+//! A family's derivatives with its nodes held fixed on the scale of v.
+//!
+//! The score is the posterior mean of the node scores. The Hessian is the posterior mean of the
+//! row Hessians, which is left in `Curvature`, plus the posterior covariance of the node scores.
+
+use super::Nested;
+use super::curvature::Curvature;
+use super::family::{Family, Path, Table};
+use super::leaf::{self, TILE, Tile};
+use super::posterior::Posterior;
+use crate::Result;
+use crate::bounded::POSITION;
+use crate::lanes::{V, splat};
+use crate::likelihood::Symmetric;
+use crate::run::pieces;
+use fearless_simd::prelude::*;
+
+pub struct Derivatives<S: Simd> {
+    simd: S,
+    path: Path,
+    u: Vec<V<S>>,
+    v: Vec<V<S>>,
+    tile: Box<Tile<S>>,
+    /// The open group of each level: its scores, vectors by parameters.
+    node_scores: Vec<Vec<V<S>>>,
+    /// A leaf's derivative in u, vectors by design columns.
+    pulls: Vec<V<S>>,
+    means: Vec<f64>,
+    /// The family's score.
+    pub score: Vec<f64>,
+    /// Present when the Hessian is wanted.
+    pub curvature: Option<Curvature<S>>,
+    /// Present when the nodes follow the mode: the derivatives in the maps `[m, A]`, by group and
+    /// dimension of its path.
+    pub adjoints: Option<Table>,
+}
+
+impl<S: Simd> Derivatives<S> {
+    #[inline(always)]
+    pub fn new(simd: S, model: &Nested, hessian: bool, follows: bool) -> Self {
+        let (zero, size) = (splat(simd, 0.0), model.parameters());
+        Self {
+            simd,
+            path: Path::new(model),
+            u: vec![zero; model.z.size()],
+            v: vec![zero; model.dims],
+            tile: Box::new(Tile { first: [[zero; TILE]; _], second: [[zero; TILE]; _] }),
+            node_scores: model.grids.iter().map(|grid| vec![zero; grid.vectors() * size]).collect(),
+            pulls: vec![zero; model.grids[model.grids.len() - 1].vectors() * model.z.size()],
+            means: vec![0.0; size],
+            score: vec![0.0; size],
+            curvature: if hessian { Some(Curvature::new(simd, model)) } else { None },
+            adjoints: follows.then(|| Table::new(0, 1 + model.dims)),
+        }
+    }
+
+    /// Set `score`, and add `multiplier` times the family's part of the Hessian.
+    #[inline(never)]
+    pub fn add(
+        &mut self,
+        family: &Family,
+        nodes: &[f64],
+        posterior: &Posterior<S>,
+        multiplier: f64,
+        hessian: &mut Symmetric,
+    ) -> Result<()> {
+        if let Some(adjoints) = &mut self.adjoints {
+            adjoints.reset(family.len() * family.model.dims);
+        }
+        self.simd.vectorize(
+            #[inline(always)]
+            || {
+                for g in 0..family.len() {
+                    family.enter(g, nodes, &mut self.path);
+                    self.node_scores[family.level(g)].fill(splat(self.simd, 0.0));
+                    let joint = &posterior.joint[posterior.slots[g]..][..family.grid(g).vectors()];
+                    if family.is_leaf(g) {
+                        self.leaf(family, g, joint, multiplier * family.copies(g))?;
+                    }
+                    self.adjoin(family, g, joint);
+                    // Close each group that the next one is not inside.
+                    let next_level = if g + 1 < family.len() { family.level(g + 1) } else { 0 };
+                    let mut closing = g;
+                    for _ in next_level..=family.level(g) {
+                        self.close(family, closing, posterior, multiplier, hessian);
+                        closing = family.parent(closing);
+                    }
+                }
+                Ok(())
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn leaf(&mut self, family: &Family, g: usize, joint: &[V<S>], weight: f64) -> Result<()> {
+        let (simd, grid, model) = (self.simd, family.grid(g), family.model);
+        let (size, columns) = (self.score.len(), self.u.len());
+        let scores = &mut self.node_scores[family.level(g)];
+        self.pulls.fill(splat(simd, 0.0));
+        for rows in pieces(family.rows(g), TILE) {
+            family.run.check()?;
+            for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
+                for c in 0..columns {
+                    self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
+                }
+                leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
+                for part in &model.rows.parts.parts {
+                    let by = &self.tile.first[part.channel][..rows.len()];
+                    part.design.transposed_lanes(simd, rows.start, by, &mut scores[part.at..]);
+                }
+                let by = &self.tile.first[POSITION][..rows.len()];
+                model.z.transposed_lanes(simd, rows.start, by, &mut self.pulls[vector * columns..]);
+                if let Some(curvature) = &mut self.curvature {
+                    for d in 0..model.dims {
+                        self.v[d] = grid.affine(simd, vector, &self.path.v[d]);
+                    }
+                    let ends = (vector == 0, vector + 1 == joint.len());
+                    curvature.add_rows(
+                        rows.clone(),
+                        &self.tile,
+                        joint[vector] * weight,
+                        &self.v,
+                        ends,
+                    );
+                }
+            }
+        }
+        for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
+            for (score, &(c, d)) in scores[model.rows.parts.size..].iter_mut().zip(&model.loadings)
+            {
+                *score =
+                    self.pulls[vector * columns + c] * grid.affine(simd, vector, &self.path.v[d]);
+            }
+        }
+        Ok(())
+    }
+
+    /// Average a group's node scores into its parent's, and keep their spread.
+    #[inline(always)]
+    fn close(
+        &mut self,
+        family: &Family,
+        g: usize,
+        posterior: &Posterior<S>,
+        multiplier: f64,
+        hessian: &mut Symmetric,
+    ) {
+        let (grid, size) = (family.grid(g), self.score.len());
+        let (above, own) = self.node_scores.split_at_mut(family.level(g));
+        for (parent, &(seat, lane)) in grid.seats.iter().enumerate() {
+            let scores = &own[0][parent * grid.run * size..][..grid.run * size];
+            let slot = posterior.slots[g] + parent * grid.run;
+            let conditional = &posterior.conditional[slot..][..grid.run];
+            for j in 0..size {
+                let mut mean = conditional[0] * scores[j];
+                for k in 1..grid.run {
+                    mean = conditional[k].mul_add(scores[k * size + j], mean);
+                }
+                self.means[j] = mean.reduce_sum();
+            }
+            match above.last_mut() {
+                Some(above) => {
+                    for (score, mean) in above[seat * size..].iter_mut().zip(&self.means) {
+                        score[lane] += family.weight(g) * mean;
+                    }
+                }
+                None => self.score.copy_from_slice(&self.means),
+            }
+            if let Some(curvature) = &mut self.curvature {
+                for (scores, &joint) in scores.chunks_exact(size).zip(&posterior.joint[slot..]) {
+                    let weight = joint * (multiplier * family.copies(g));
+                    curvature.add_spread(scores, &self.means, weight, hessian);
+                }
+            }
+        }
+    }
+
+    /// The posterior mean of (the log integrand's slope in v) times (1, z).
+    #[inline(always)]
+    fn adjoin(&mut self, family: &Family, g: usize, joint: &[V<S>]) {
+        let Some(adjoints) = &mut self.adjoints else { return };
+        let (simd, grid, dims) = (self.simd, family.grid(g), family.model.dims);
+        for (vector, &share) in joint.iter().enumerate() {
+            self.v.fill(splat(simd, 0.0));
+            for d in grid.dims.clone() {
+                self.v[d] = -grid.affine(simd, vector, &self.path.v[d]);
+            }
+            if family.is_leaf(g) {
+                for (c, d, value) in family.loadings() {
+                    self.v[d] = self.pulls[vector * self.u.len() + c].mul_add(value, self.v[d]);
+                }
+            }
+            for d in 0..grid.dims.end {
+                let (row, slope) = (&mut adjoints[g * dims + d], share * self.v[d]);
+                row[0] += slope.reduce_sum();
+                for e in 0..=d {
+                    row[1 + e] += (slope * grid.z(simd, vector, e)).reduce_sum();
+                }
+            }
+        }
+    }
+}

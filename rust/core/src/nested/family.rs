@@ -1,0 +1,154 @@
+//! One top-level group and all inside it, at given parameters.
+
+use super::Nested;
+use super::grid::Grid;
+use crate::bounded::Prepared;
+use crate::run::Run;
+use std::ops::{Index, IndexMut, Range};
+
+/// A small row-major matrix.
+#[derive(Clone, Default)]
+pub struct Table {
+    width: usize,
+    pub cells: Vec<f64>,
+}
+
+impl Table {
+    pub fn new(rows: usize, width: usize) -> Self {
+        Self { width, cells: vec![0.0; rows * width] }
+    }
+
+    /// Become `rows` rows of zeros.
+    pub fn reset(&mut self, rows: usize) {
+        self.cells.clear();
+        self.cells.resize(rows * self.width, 0.0);
+    }
+}
+
+impl Index<usize> for Table {
+    type Output = [f64];
+
+    #[inline(always)]
+    fn index(&self, row: usize) -> &[f64] {
+        &self.cells[row * self.width..][..self.width]
+    }
+}
+
+impl IndexMut<usize> for Table {
+    #[inline(always)]
+    fn index_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.cells[row * self.width..][..self.width]
+    }
+}
+
+/// A family's groups are numbered from 0, its top group, in depth-first order.
+pub struct Family<'a> {
+    pub model: &'a Nested,
+    pub theta: &'a [f64],
+    pub prepared: &'a Prepared,
+    /// The slope columns of the random effects, over all rows.
+    pub slopes: &'a [&'a [f64]],
+    pub groups: Range<usize>,
+    pub run: Run<'a>,
+}
+
+impl Family<'_> {
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.groups.len()
+    }
+
+    #[inline(always)]
+    pub fn level(&self, g: usize) -> usize {
+        self.model.tree.groups[self.groups.start + g].level
+    }
+
+    #[inline(always)]
+    pub fn parent(&self, g: usize) -> usize {
+        self.model.tree.groups[self.groups.start + g].parent - self.groups.start
+    }
+
+    #[inline(always)]
+    pub fn rows(&self, g: usize) -> Range<usize> {
+        self.model.tree.groups[self.groups.start + g].rows.clone()
+    }
+
+    /// A group's rows, counted from the family's first.
+    #[inline(always)]
+    pub fn own_rows(&self, g: usize) -> Range<usize> {
+        let (rows, first) = (self.rows(g), self.rows(0).start);
+        rows.start - first..rows.end - first
+    }
+
+    #[inline(always)]
+    pub fn grid(&self, g: usize) -> &Grid {
+        &self.model.grids[self.level(g)]
+    }
+
+    #[inline(always)]
+    pub fn is_leaf(&self, g: usize) -> bool {
+        self.level(g) + 1 == self.model.grids.len()
+    }
+
+    /// How many times the group counts within its parent.
+    #[inline(always)]
+    pub fn weight(&self, g: usize) -> f64 {
+        self.model.weights[self.groups.start + g].0
+    }
+
+    /// How many times the group counts within the family.
+    #[inline(always)]
+    pub fn copies(&self, g: usize) -> f64 {
+        self.model.weights[self.groups.start + g].1
+    }
+
+    /// Column `c` of the random effects' design at a row. Column 0 is the constant.
+    #[inline(always)]
+    pub fn z(&self, c: usize, row: usize) -> f64 {
+        if c == 0 { 1.0 } else { self.slopes[c - 1][row] }
+    }
+
+    /// Each loading as (column, dimension, value).
+    #[inline(always)]
+    pub fn loadings(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let values = &self.theta[self.model.rows.parts.size..];
+        self.model.loadings.iter().zip(values).map(|(&(c, d), &value)| (c, d, value))
+    }
+
+    /// Where the row for dimension `d` of group `g` lies in the family's nodes.
+    #[inline(always)]
+    pub fn node_row(&self, g: usize, d: usize) -> Range<usize> {
+        let width = 1 + self.model.dims;
+        let start = g * self.model.stride + (d - self.grid(g).dims.start) * width;
+        start..start + width
+    }
+
+    /// Step down to group `g`: its rows replace those of its last sibling in the path.
+    #[inline(always)]
+    pub fn enter(&self, g: usize, nodes: &[f64], path: &mut Path) {
+        for d in self.grid(g).dims.clone() {
+            path.v[d].iter_mut().zip(&nodes[self.node_row(g, d)]).for_each(|(to, x)| *to = *x);
+        }
+        if self.is_leaf(g) {
+            path.u.cells.iter_mut().for_each(|x| *x = 0.0);
+            for (c, d, value) in self.loadings() {
+                path.u[c].iter_mut().zip(&path.v[d]).for_each(|(u, v)| *u += value * v);
+            }
+        }
+    }
+}
+
+/// The effects of one group and those above it, each an affine map of the standard nodes z.
+pub struct Path {
+    /// v = m + A z by dimension, with A lower triangular.
+    pub v: Table,
+    /// u = L v by design column, at a leaf.
+    pub u: Table,
+}
+
+impl Path {
+    pub fn new(model: &Nested) -> Self {
+        let width = 1 + model.dims;
+        Self { v: Table::new(model.dims, width), u: Table::new(model.z.size(), width) }
+    }
+}

@@ -1,0 +1,74 @@
+//! The standard nodes z of the product rule, laid out in vectors for each level.
+
+use crate::lanes::{LANES, V, splat};
+use crate::quadrature::Rule;
+use fearless_simd::prelude::*;
+use std::ops::Range;
+
+/// A level's nodes: for each node of the levels above, a run of vectors holding its own.
+pub struct Grid {
+    /// The level's own dimensions among those of the whole path from the top.
+    pub dims: Range<usize>,
+    /// The number of nodes of the levels above.
+    pub parents: usize,
+    /// Vectors in a run.
+    pub run: usize,
+    /// Vectors by dimensions, the levels above included.
+    z: Vec<[f64; LANES]>,
+    /// ln w + z'z / 2 along a run, and minus infinity in its padding.
+    pub ln_weights: Vec<[f64; LANES]>,
+    /// For each node of the levels above, its (vector, lane) there.
+    pub seats: Vec<(usize, usize)>,
+}
+
+impl Grid {
+    pub fn all(rule: &Rule, dims: &[usize]) -> Vec<Self> {
+        let (mut grids, points) = (Vec::new(), rule.nodes.len());
+        // The levels above: each node's coordinates and seat.
+        let (mut paths, mut seats) = (vec![Vec::new()], vec![(0, 0)]);
+        for &own in dims {
+            let (start, nodes) = (paths[0].len(), points.pow(own as u32));
+            let (end, run) = (start + own, nodes.div_ceil(LANES));
+            let digit = |node: usize, d: usize| node / points.pow(d as u32) % points;
+            let mut ln_weights = vec![[f64::NEG_INFINITY; LANES]; run];
+            let mut z = vec![[0.0; LANES]; paths.len() * run * end];
+            let (mut next_paths, mut next_seats) = (Vec::new(), Vec::new());
+            for node in 0..nodes {
+                let term = |k: usize| rule.ln_weights[k] + 0.5 * rule.nodes[k].powi(2);
+                ln_weights[node / LANES][node % LANES] =
+                    (0..own).map(|d| term(digit(node, d))).sum();
+                for (parent, above) in paths.iter().enumerate() {
+                    let (vector, lane) = (parent * run + node / LANES, node % LANES);
+                    let mut path: Vec<f64> = above.clone();
+                    path.extend((0..own).map(|d| rule.nodes[digit(node, d)]));
+                    (0..end).for_each(|d| z[vector * end + d][lane] = path[d]);
+                    next_paths.push(path);
+                    next_seats.push((vector, lane));
+                }
+            }
+            grids.push(Self { dims: start..end, parents: paths.len(), run, z, ln_weights, seats });
+            (paths, seats) = (next_paths, next_seats);
+        }
+        grids
+    }
+
+    #[inline(always)]
+    pub fn vectors(&self) -> usize {
+        self.parents * self.run
+    }
+
+    #[inline(always)]
+    pub fn z<S: Simd>(&self, simd: S, vector: usize, d: usize) -> V<S> {
+        V::load_array_ref(simd, &self.z[vector * self.dims.end + d])
+    }
+
+    /// `map[0] + map[1..] . z` at a vector of nodes.
+    #[inline(always)]
+    pub fn affine<S: Simd>(&self, simd: S, vector: usize, map: &[f64]) -> V<S> {
+        let mut sum = splat(simd, map[0]);
+        for (z, &slope) in self.z[vector * self.dims.end..][..self.dims.end].iter().zip(&map[1..]) {
+            sum = V::load_array_ref(simd, z).mul_add(slope, sum);
+        }
+        sum
+    }
+}

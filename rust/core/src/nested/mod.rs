@@ -1,0 +1,279 @@
+//! The likelihood with nested random effects, by Gauss-Hermite quadrature at every level.
+//!
+//! The effects are u = L v with v standard normal, and they add `z u` to a row's position. Along
+//! the path from a top group to a leaf the nodes are v = m + A z for standard nodes z, with A lower
+//! triangular and outer levels first, so that inner nodes move with the outer ones. The state holds
+//! each group's own rows of `[m, A]`.
+
+mod curvature;
+mod derivatives;
+mod family;
+mod following;
+mod grid;
+mod leaf;
+mod mode;
+mod posterior;
+mod tree;
+
+pub use tree::Tree;
+
+use crate::bounded::{Bounded, Prepared};
+use crate::design::Design;
+use crate::independent::RowModel;
+use crate::lanes::{LANES, level};
+use crate::likelihood::{Likelihood, Query, Sums, Want, task_count};
+use crate::products::BLOCK;
+use crate::quadrature::Rule;
+use crate::run::Run;
+use crate::{Error, Result, require};
+use derivatives::Derivatives;
+use family::Family;
+use fearless_simd::{Simd, dispatch};
+use following::Follower;
+use grid::Grid;
+use mode::ModeFinder;
+use posterior::Posterior;
+use std::ops::Range;
+use std::sync::Arc;
+
+const MOST_NODES: usize = 1 << 18;
+
+/// Where the nodes are put.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Placement {
+    /// At the posterior mean and covariance. Derivatives hold them there.
+    MeanVariance,
+    /// At the posterior mode and curvature, which is Laplace's method with one point. The gradient
+    /// follows them; the Hessian holds them fixed, so it is only approximate.
+    ModeCurvature,
+    /// At the prior.
+    Prior,
+}
+
+impl Placement {
+    pub fn named(name: &str) -> Result<Self> {
+        match name {
+            "mvaghermite" => Ok(Self::MeanVariance),
+            "mcaghermite" | "laplace" => Ok(Self::ModeCurvature),
+            "ghermite" => Ok(Self::Prior),
+            _ => Err(Error::Invalid(format!("There is no integration method called {name:?}."))),
+        }
+    }
+}
+
+/// The random part of a model.
+pub struct Effects {
+    pub tree: Arc<Tree>,
+    /// A constant and the slope columns.
+    pub z: Arc<Design>,
+    /// How many dimensions of v each level has.
+    pub dims: Vec<usize>,
+    /// The entries of L that are parameters, as (column of z, dimension of v over all levels).
+    /// They come after the row model's parameters.
+    pub loadings: Vec<(usize, usize)>,
+    /// For each level below the top, each group's weight by code, if it has weights.
+    pub weights: Vec<Option<Vec<f64>>>,
+}
+
+pub struct Nested {
+    rows: Arc<Bounded>,
+    tree: Arc<Tree>,
+    z: Arc<Design>,
+    loadings: Vec<(usize, usize)>,
+    /// Each group's weight, and the product of the weights from below the top down to it.
+    weights: Vec<(f64, f64)>,
+    placement: Placement,
+    grids: Vec<Grid>,
+    /// The dimensions of a whole path.
+    dims: usize,
+    /// A group's share of the state.
+    stride: usize,
+}
+
+impl Nested {
+    /// The rows of `rows` and `effects.z` are in the tree's order.
+    pub fn new(
+        rows: Arc<Bounded>,
+        effects: Effects,
+        placement: Placement,
+        points: usize,
+    ) -> Result<Self> {
+        let Effects { tree, z, dims: each, loadings, weights: given } = effects;
+        Rule::check(points)?;
+        require(rows.rows() == tree.order.len() && z.rows() == rows.rows(), "The rows differ.")?;
+        require(z.is_plain(), "Random effects need a constant and dense columns.")?;
+        require(each.len() == tree.depth() && given.len() + 1 == each.len(), "The levels differ.")?;
+        require(each.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
+        let dims: usize = each.iter().sum();
+        require(loadings.iter().all(|&(c, d)| c < z.size() && d < dims), "No such loading.")?;
+        let nodes = points.checked_pow(dims as u32);
+        require(nodes.is_some_and(|nodes| nodes <= MOST_NODES), "There are too many nodes.")?;
+        let mut pairs = given.iter().zip(&tree.positions[1..]);
+        let counted =
+            pairs.all(|(given, groups)| given.as_ref().is_none_or(|x| x.len() == groups.len()));
+        require(counted, "There must be one weight per group.")?;
+        let mut weights = vec![(1.0, 1.0); tree.groups.len()];
+        for (at, group) in tree.groups.iter().enumerate().filter(|(_, group)| group.level > 0) {
+            let own = given[group.level - 1].as_ref().map_or(1.0, |given| given[group.id]);
+            weights[at] = (own, own * weights[group.parent].1);
+        }
+        let stride = each.iter().max().unwrap_or(&0) * (1 + dims);
+        let grids = Grid::all(&Rule::hermite(points), &each);
+        Ok(Self { rows, tree, z, loadings, weights, placement, grids, dims, stride })
+    }
+
+    fn parameters(&self) -> usize {
+        self.rows.parts.size + self.loadings.len()
+    }
+
+    /// Runs of top groups, each with its part of the state.
+    fn tasks<'a>(
+        &self,
+        units: Range<usize>,
+        state: &'a mut [f64],
+    ) -> Vec<(Range<usize>, &'a mut [f64])> {
+        let share = self.rows.rows().div_ceil(task_count(self.work(), self.size()));
+        let mut rest = &mut state[self.tree.tops[units.start] * self.stride..];
+        let with_state = |units: Range<usize>| {
+            let groups = self.tree.tops[units.end] - self.tree.tops[units.start];
+            let own;
+            (own, rest) = std::mem::take(&mut rest).split_at_mut(groups * self.stride);
+            (units, own)
+        };
+        self.tree.runs(units, share).into_iter().map(with_state).collect()
+    }
+
+    /// One family's part of a task's state.
+    fn nodes<'a>(
+        &self,
+        state: &'a mut [f64],
+        task: &Range<usize>,
+        groups: &Range<usize>,
+    ) -> &'a mut [f64] {
+        &mut state[(groups.start - self.tree.tops[task.start]) * self.stride..]
+            [..groups.len() * self.stride]
+    }
+
+    #[inline(always)]
+    fn task<S: Simd>(
+        &self,
+        simd: S,
+        query: &Query,
+        (units, state): (Range<usize>, &mut [f64]),
+        run: Run,
+    ) -> Result<Sums> {
+        let (theta, want) = (query.theta, query.want);
+        let follows = self.placement == Placement::ModeCurvature && !query.frozen;
+        let (slopes, mut prepared) = (Vec::from_iter(self.z.columns()), Prepared::default());
+        let (mut modes, mut posterior) = (ModeFinder::new(self), Posterior::new(simd, self));
+        let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, follows);
+        let (mut follower, mut sums) = (Follower::new(self), Sums::zero(self.size(), want));
+        for batch in self.tree.runs(units.clone(), 2 * BLOCK) {
+            if !self.rows.prepare(theta, self.tree.rows(batch.clone()), &mut prepared) {
+                return Ok(Sums::impossible(self.size(), want));
+            }
+            derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
+            for unit in batch {
+                let multiplier = query.multipliers.map_or(1.0, |each| each[unit]);
+                if multiplier == 0.0 && query.scores.is_none() {
+                    continue;
+                }
+                let (groups, prepared, slopes) = (self.tree.family(unit), &prepared, &slopes[..]);
+                let nodes = self.nodes(state, &units, &groups);
+                let family = &Family { model: self, theta, prepared, slopes, groups, run };
+                let adapts = self.placement == Placement::MeanVariance && !query.frozen;
+                if follows {
+                    modes.find(family, nodes, 1e-24)?;
+                } else if self.placement == Placement::Prior {
+                    place_at_prior(family, nodes);
+                }
+                let value = match adapts {
+                    true => posterior.adapt(family, nodes, &mut modes)?,
+                    false => posterior.integrate(family, nodes)?,
+                };
+                if !value.is_finite() {
+                    nodes.fill(f64::NAN);
+                    return Ok(Sums::impossible(self.size(), want));
+                }
+                sums.value += multiplier * value;
+                if want >= Want::Gradient {
+                    derivatives.add(family, nodes, &posterior, multiplier, &mut sums.hessian)?;
+                    let Derivatives { score, adjoints, .. } = &mut derivatives;
+                    if let Some(adjoints) = adjoints {
+                        follower.add(family, nodes, &mut modes, adjoints, score);
+                    }
+                    sums.gradient
+                        .iter_mut()
+                        .zip(&*score)
+                        .for_each(|(sum, x)| *sum += multiplier * x);
+                    if query.scores.is_some() {
+                        sums.scores.extend_from_slice(score);
+                    }
+                }
+                if adapts {
+                    nodes.copy_from_slice(&posterior.proposal);
+                }
+            }
+            derivatives.curvature.iter().for_each(|sum| sum.end(self, &mut sums.hessian));
+        }
+        derivatives.curvature.iter_mut().for_each(|sum| sum.flush(&mut sums.hessian));
+        Ok(sums)
+    }
+}
+
+fn place_at_prior(family: &Family, nodes: &mut [f64]) {
+    nodes.fill(0.0);
+    for g in 0..family.len() {
+        family.grid(g).dims.clone().for_each(|d| nodes[family.node_row(g, d)][1 + d] = 1.0);
+    }
+}
+
+impl Likelihood for Nested {
+    fn size(&self) -> usize {
+        self.parameters()
+    }
+
+    fn units(&self) -> usize {
+        self.tree.tops.len() - 1
+    }
+
+    fn work(&self) -> usize {
+        // Each node is visited about three times.
+        self.rows.rows() * self.grids[self.grids.len() - 1].vectors() * LANES * 3
+    }
+
+    fn state_size(&self) -> usize {
+        self.tree.groups.len() * self.stride
+    }
+
+    fn modes(&self, theta: &[f64], state: &mut [f64], run: Run) -> Result<()> {
+        require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
+        run.map(self.tasks(0..self.units(), state), |(units, state)| {
+            let mut modes = ModeFinder::new(self);
+            let (slopes, mut prepared) = (Vec::from_iter(self.z.columns()), Prepared::default());
+            for batch in self.tree.runs(units.clone(), BLOCK) {
+                let possible =
+                    self.rows.prepare(theta, self.tree.rows(batch.clone()), &mut prepared);
+                require(possible, "The parameters are impossible.")?;
+                for groups in batch.map(|unit| self.tree.family(unit)) {
+                    let nodes = self.nodes(state, &units, &groups);
+                    let (prepared, slopes) = (&prepared, &slopes[..]);
+                    modes.find(
+                        &Family { model: self, theta, prepared, slopes, groups, run },
+                        nodes,
+                        1e-16,
+                    )?;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
+        let tasks = self.tasks(query.units(self), state);
+        let sums =
+            run.map(tasks, |task| dispatch!(level(), simd => self.task(simd, query, task, run)))?;
+        Ok(Sums::total(sums, self.size(), query.want))
+    }
+}

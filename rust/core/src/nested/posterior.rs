@@ -1,0 +1,242 @@
+//! A family's integral over its nodes, the posterior on them, and mean-variance adaptation.
+
+use super::family::{Family, Path, Table};
+use super::mode::ModeFinder;
+use super::{Nested, leaf};
+use crate::Result;
+use crate::lanes::{V, exp, splat};
+use crate::products::BLOCK;
+use crate::run::pieces;
+use fearless_simd::prelude::*;
+
+/// Adaptation ends when the next move would be this small, in posterior standard deviations.
+const SETTLED: f64 = 1e-8;
+/// A move this large means that the nodes missed the posterior, and the mode is a better guide.
+const LOST: f64 = 1.5;
+/// The most that one move may shrink the nodes: a posterior on one node has no variance.
+const SHRINK: f64 = 0.25;
+
+pub struct Posterior<S: Simd> {
+    simd: S,
+    path: Path,
+    u: Vec<V<S>>,
+    /// Where each group's vectors start in the two arrays below.
+    pub slots: Vec<usize>,
+    /// The probability of each node given the node above it.
+    pub conditional: Vec<V<S>>,
+    /// The probability of each node together with those above it.
+    pub joint: Vec<V<S>>,
+    /// The posterior mean and Cholesky factor of z along the path.
+    moments: Table,
+    /// The nodes that match those moments.
+    pub proposal: Vec<f64>,
+}
+
+impl<S: Simd> Posterior<S> {
+    #[inline(always)]
+    pub fn new(simd: S, model: &Nested) -> Self {
+        Self {
+            simd,
+            path: Path::new(model),
+            u: vec![splat(simd, 0.0); model.z.size()],
+            slots: Vec::new(),
+            conditional: Vec::new(),
+            joint: Vec::new(),
+            moments: Table::new(model.dims, 1 + model.dims),
+            proposal: Vec::new(),
+        }
+    }
+
+    /// The log integral, with `nodes` moved to the posterior's own mean and covariance. They stop
+    /// one negligible move short, which is left in `proposal`.
+    pub fn adapt(
+        &mut self,
+        family: &Family,
+        nodes: &mut [f64],
+        modes: &mut ModeFinder,
+    ) -> Result<f64> {
+        let mut from_mode = !nodes[0].is_finite();
+        if from_mode {
+            modes.find(family, nodes, 1e-3)?;
+        }
+        let (mut value, mut before, mut damping) = (0.0, 0.0, 1.0);
+        for _ in 0..200 {
+            value = self.integrate(family, nodes)?;
+            let moved = self.propose(family, nodes);
+            if moved < 10.0 * SETTLED || moved * moved < SETTLED * before || !value.is_finite() {
+                break;
+            }
+            if moved > LOST && !from_mode {
+                modes.find(family, nodes, 1e-3)?;
+                (from_mode, before) = (true, 0.0);
+                continue;
+            }
+            // A skewed posterior on few nodes can make the moves swing back and forth.
+            if before > 0.0 && moved > 0.9 * before {
+                damping = f64::max(0.7 * damping, 0.3);
+            }
+            nodes.iter_mut().zip(&self.proposal).for_each(|(x, to)| *x += damping * (to - *x));
+            before = moved;
+        }
+        Ok(value)
+    }
+
+    /// The log integral at `nodes`, leaving the posterior on them.
+    #[inline(never)]
+    pub fn integrate(&mut self, family: &Family, nodes: &[f64]) -> Result<f64> {
+        self.simd.vectorize(
+            #[inline(always)]
+            || {
+                let value = self.weigh(family, nodes)? + self.sum_up(family, nodes);
+                self.spread_down(family);
+                Ok(value)
+            },
+        )
+    }
+
+    /// Put each node's log term in `conditional`, less a constant for each leaf, whose sum is
+    /// returned. Taking it out keeps the differences between nodes exact in a huge group.
+    #[inline(always)]
+    fn weigh(&mut self, family: &Family, nodes: &[f64]) -> Result<f64> {
+        let (simd, mut taken_out) = (self.simd, 0.0);
+        self.slots.clear();
+        self.conditional.clear();
+        for g in 0..family.len() {
+            family.enter(g, nodes, &mut self.path);
+            let (grid, slot) = (family.grid(g), self.conditional.len());
+            self.slots.push(slot);
+            for parent in 0..grid.parents {
+                for (k, ln_weights) in grid.ln_weights.iter().enumerate() {
+                    let mut term = V::load_array_ref(simd, ln_weights);
+                    for d in grid.dims.clone() {
+                        let v = grid.affine(simd, parent * grid.run + k, &self.path.v[d]);
+                        term = (v * -0.5).mul_add(v, term);
+                    }
+                    self.conditional.push(term);
+                }
+            }
+            if !family.is_leaf(g) {
+                continue;
+            }
+            for rows in pieces(family.rows(g), BLOCK) {
+                family.run.check()?;
+                let mut constant = 0.0;
+                for (vector, term) in self.conditional[slot..].iter_mut().enumerate() {
+                    for c in 0..self.u.len() {
+                        self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
+                    }
+                    let value = leaf::value(simd, family, rows.clone(), &self.u);
+                    if vector == 0 {
+                        constant = value.reduce_max();
+                    }
+                    *term += value - constant;
+                }
+                taken_out += family.copies(g) * constant;
+            }
+        }
+        Ok(taken_out)
+    }
+
+    /// Integrate each group into its parent's terms, innermost first.
+    #[inline(always)]
+    fn sum_up(&mut self, family: &Family, nodes: &[f64]) -> f64 {
+        let mut value = 0.0;
+        for g in (0..family.len()).rev() {
+            let grid = family.grid(g);
+            let volume: f64 =
+                grid.dims.clone().map(|d| nodes[family.node_row(g, d)][1 + d]).product();
+            for (parent, &(vector, lane)) in grid.seats.iter().enumerate() {
+                let terms = &mut self.conditional[self.slots[g] + parent * grid.run..][..grid.run];
+                let (mut peak, mut total) = (terms[0], splat(self.simd, 0.0));
+                for &term in &terms[1..] {
+                    peak = peak.max(term);
+                }
+                let peak = peak.reduce_max();
+                for term in terms.iter_mut() {
+                    *term = exp(*term - peak);
+                    total += *term;
+                }
+                let total = total.reduce_sum();
+                for term in terms {
+                    *term *= 1.0 / total;
+                }
+                value = peak + (total * volume).ln();
+                if g > 0 {
+                    let above = self.slots[family.parent(g)];
+                    self.conditional[above + vector][lane] += family.weight(g) * value;
+                }
+            }
+        }
+        value
+    }
+
+    #[inline(always)]
+    fn spread_down(&mut self, family: &Family) {
+        self.joint.clear();
+        for g in 0..family.len() {
+            let (grid, above) = (family.grid(g), self.slots[family.parent(g)]);
+            for (parent, &(vector, lane)) in grid.seats.iter().enumerate() {
+                let share = if g == 0 { 1.0 } else { self.joint[above + vector][lane] };
+                for &given in &self.conditional[self.slots[g] + parent * grid.run..][..grid.run] {
+                    self.joint.push(given * share);
+                }
+            }
+        }
+    }
+
+    /// Fill `proposal`, and return the largest move to it. If z has posterior mean `mu` and
+    /// Cholesky factor `M`, the nodes `m + A z` become `m + A mu + A M z`.
+    #[inline(never)]
+    fn propose(&mut self, family: &Family, nodes: &[f64]) -> f64 {
+        self.proposal.clear();
+        self.proposal.resize(nodes.len(), 0.0);
+        let mut moved: f64 = 0.0;
+        for g in 0..family.len() {
+            for d in family.grid(g).dims.clone() {
+                self.raw_moments(family, g, d);
+                let moments = &mut self.moments;
+                moved = moved.max(moments[d][0].abs());
+                for e in 0..=d {
+                    let known: f64 = (0..=e).map(|k| moments[d][k] * moments[e][k]).sum();
+                    let rest = moments[d][1 + e] - known;
+                    moments[d][1 + e] = if e < d {
+                        rest / moments[e][1 + e]
+                    } else {
+                        rest.max(SHRINK * SHRINK).sqrt()
+                    };
+                    let ratio = moments[d][1 + e];
+                    moved =
+                        moved.max(if e < d { ratio.abs() } else { ratio.max(1.0 / ratio) - 1.0 });
+                }
+                let (old, new) =
+                    (&nodes[family.node_row(g, d)], &mut self.proposal[family.node_row(g, d)]);
+                new[0] = old[0];
+                for e in 0..=d {
+                    (0..=1 + e).for_each(|k| new[k] += old[1 + e] * moments[e][k]);
+                }
+            }
+        }
+        moved
+    }
+
+    /// E z_d, and E z_d z_e for e up to d.
+    #[inline(always)]
+    fn raw_moments(&mut self, family: &Family, g: usize, d: usize) {
+        let (simd, grid) = (self.simd, family.grid(g));
+        let (joint, out) = (&self.joint[self.slots[g]..][..grid.vectors()], &mut self.moments[d]);
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                for k in 0..=1 + d {
+                    let mut total = splat(simd, 0.0);
+                    for (vector, &share) in joint.iter().enumerate() {
+                        let weight =
+                            if k == 0 { share } else { share * grid.z(simd, vector, k - 1) };
+                        total = weight.mul_add(grid.z(simd, vector, d), total);
+                    }
+                    out[k] = total.reduce_sum();
+                }
+            },
+        )
+    }
+}

@@ -1,0 +1,1 @@
+//! The Laplace likelihood with crossed random effects.

@@ -1,0 +1,103 @@
+"""Every analytic derivative of the core against finite differences."""
+
+import numpy as np
+import pytest
+
+from mixedord import _core
+
+ROWS = 150
+OPEN = 1e200
+
+
+def row_model(kind, tree, rng, weighted):
+    """A model with dense, coded and coded-with-values columns and a scale equation."""
+    x, s = rng.normal(size=(2, ROWS))
+    coded = [(rng.integers(3, size=ROWS).astype(np.uint32), values, 3) for values in (None, s)]
+    mean = _core.Design(ROWS, True, [x, x * s], coded, tree, 1)
+    scale = _core.Design(ROWS, True, [s], coded[:1], tree, 1)
+    theta = 0.3 * rng.normal(size=mean.size + scale.size)
+    weights = rng.uniform(0.5, 2, ROWS) if weighted else None
+    if kind == "interval":
+        lower = rng.normal(size=ROWS)
+        upper = lower + rng.choice([0, 1e-9, 0.03, 1, np.inf], ROWS)
+        lower[np.isfinite(upper) & (rng.random(ROWS) < 0.2)] = -np.inf
+        anchors, widths, sides = _core.anchor_intervals(lower, upper, 0.1)
+        designs = [(0, mean), (2, scale)]
+        return _core.Bounded(
+            "probit", designs, [anchors, widths, None], sides, weights, tree
+        ), theta
+    y = rng.integers(5, size=ROWS).astype(np.uint32)
+    cuts = _core.Design(ROWS, False, [], [(y, None, 5)], tree, 1)
+    designs = [(0, mean), (2, scale), (0, cuts), (1, cuts)]
+    widths = np.where((y == 0) | (y == 4), OPEN, 0.0)
+    sides = np.where(y == 0, -1, 1).astype(np.int8)
+    rows = _core.Bounded(kind, designs, [None, widths, None], sides, weights, tree)
+    return rows, np.r_[theta, -1, -1, 0, 0.04, 0.8, 0, 1, 0.04, 0.76, 0]
+
+
+def nested_model(kind, method, points, dims, weighted):
+    rng = np.random.default_rng(1)
+    leaves = rng.permutation(np.r_[np.zeros(54), np.arange(96) % 12]).astype(np.uint32)
+    tree = _core.Tree([leaves % 3, leaves % 6, leaves][3 - len(dims) :])
+    rows, theta = row_model(kind, tree, rng, weighted)
+    z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
+    starts = np.cumsum([0, *dims])
+    loadings = [(c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(q)]
+    counts = [3, 6, 12][4 - len(dims) :]
+    weights = [rng.uniform(0.5, 2, count) if weighted else None for count in counts]
+    likelihood = rows.nested(tree, z, dims, loadings, weights, method, points)
+    return likelihood, np.r_[theta, rng.uniform(0.2, 0.7, len(loadings))]
+
+
+def check(likelihood, theta, frozen=False, hessian=True):
+    state = np.full(likelihood.state_size, np.nan)
+    multipliers = np.random.default_rng(2).uniform(0, 2, likelihood.units)
+
+    def at(point, order=1, **more):
+        return likelihood.evaluate(point, order, state, 1, multipliers, **more)
+
+    at(theta)
+    _, gradient, second, scores = at(theta, 2, frozen=frozen, scores=(0, likelihood.units))
+    np.testing.assert_allclose(multipliers @ scores.reshape(-1, theta.size), gradient, atol=1e-9)
+    for j, step in enumerate(2e-6 * np.eye(theta.size)):
+        up, down = at(theta + step, frozen=frozen), at(theta - step, frozen=frozen)
+        assert gradient[j] == pytest.approx((up[0] - down[0]) / 4e-6, rel=1e-6, abs=1e-6)
+        if hessian:
+            row = second.reshape(theta.size, -1)[j]
+            np.testing.assert_allclose(row, (up[1] - down[1]) / 4e-6, rtol=1e-6, atol=1e-5)
+
+
+KINDS = ["logit", "probit", "cloglog", "loglog", "interval"]
+SHAPES = [[1], [2], [1, 1], [2, 1], [1, 1, 2]]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_independent_rows(kind):
+    rows, theta = row_model(kind, None, np.random.default_rng(0), weighted=True)
+    check(rows.independent(1), theta)
+
+
+@pytest.mark.parametrize("outcomes", [2, 3, 5])
+def test_mprobit(outcomes):
+    rng = np.random.default_rng(0)
+    design = _core.Design(ROWS, True, list(rng.normal(size=(2, ROWS))), [], None, 1)
+    chosen = rng.integers(outcomes, size=ROWS).astype(np.uint32)
+    likelihood = _core.Likelihood.mprobit(design, chosen, outcomes, 15, 1)
+    check(likelihood, rng.normal(size=likelihood.size))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dims", SHAPES, ids=str)
+def test_with_nodes_held(kind, dims):
+    check(*nested_model(kind, "mvaghermite", 3, dims, weighted=len(dims) != 2), frozen=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dims", SHAPES, ids=str)
+@pytest.mark.parametrize("points", [1, 2])
+def test_gradient_follows_the_mode(kind, dims, points):
+    check(*nested_model(kind, "mcaghermite", points, dims, weighted=points == 2), hessian=False)
+
+
+def test_with_nodes_at_the_prior():
+    check(*nested_model("logit", "ghermite", 9, [1, 1], weighted=False))
