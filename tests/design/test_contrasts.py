@@ -129,6 +129,12 @@ def test_an_empty_cell_is_marked():
     assert sorted(rows.mean.dense) == [0, 1, 2, 4]
 
 
+def test_a_base_cell_may_be_vacant():
+    coding, _, _ = build("y ~ a*b", DATA.filter((pl.col("a") != "q") | (pl.col("b") == "v")))
+    vacant = [(c.name, c.status) for c in coding.mean.terms[2].columns if c.vacant]
+    assert vacant == [("a[q]:b[u]", "base")]
+
+
 def test_large_factors_travel_as_codes_and_floats_as_views():
     _, rows, _ = build("y ~ x + C(id) + C(t):z", DATA)
     assert [len(coded.columns) for coded in rows.mean.coded] == [23, 10]

@@ -66,6 +66,7 @@ class Column:
     cell: tuple[int, ...] = ()  # a level index for each factor of the term
     value: Expr | None = None
     status: Literal["kept", "omitted", "empty", "base"] = "kept"
+    vacant: bool = False  # the cell has no rows, which may be true of a base cell too
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ Stata's cells for an interaction whose main effects are absent.
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Literal
@@ -45,20 +44,16 @@ class Coder:
         if intercept:
             spans[frozenset()] = [frozenset()]
         coded = {}
-        for nodes in sorted(products, key=len):
-            whole = [node for node in nodes if self.is_whole_factor(node)]
+        for position, nodes in sorted(enumerate(products), key=lambda item: len(item[1])):
+            variables = [self.variables[node] for node in nodes]
+            whole = [node for node, v in zip(nodes, variables, strict=True) if _is_whole(v)]
             spanned = spans.setdefault(frozenset(nodes).difference(whole), [])
-            coded[nodes] = self.term(nodes, spanned)
-            if not any(self.variables[node].omitted for node in nodes):
+            coded[position] = self.term(nodes, variables, spanned)
+            if not any(variable.omitted for variable in variables):
                 spanned.append(frozenset(self.factors[node].source for node in whole))
-        terms = [coded[nodes] for nodes in products]
+        terms = [coded[position] for position in range(len(products))]
         check_names(column.name for term in terms for column in term.columns)
         return terms
-
-    def is_whole_factor(self, node: Node) -> bool:
-        """Whether all levels are in play. Chosen indicators span no more than a number does."""
-        contrast = self.variables[node].contrast
-        return contrast is not None and contrast.only is None
 
     def chosen(self, node: Node, option: Literal["only", "omit"]) -> list[int]:
         factor, values = self.factors[node], getattr(self.variables[node].contrast, option)
@@ -67,8 +62,17 @@ class Coder:
         found = {find_level(factor.levels, factor.labels, v, option, factor.name) for v in values}
         return sorted(found)
 
-    def term(self, nodes: Product, spanned: list[frozenset[Expr]]) -> Term:
-        variables = [self.variables[node] for node in nodes]
+    def term(
+        self, nodes: Product, variables: list[Variable], spanned: list[frozenset[Expr]]
+    ) -> Term:
+        first = variables[0]
+        if (
+            len(nodes) == 1
+            and self.room > 0
+            and not (first.contrast or first.basis or first.omitted)
+        ):
+            self.room -= 1  # a lone number, the usual term, needs none of what follows
+            return Term(first.name, (), (Column(first.name, (), first.values[0]),))
         name = ":".join(variable.name for variable in variables)
         slots = [i for i, node in enumerate(nodes) if node in self.factors]
         factors = tuple(self.factors[nodes[i]] for i in slots)
@@ -84,7 +88,7 @@ class Coder:
             )
         occupied = self.sample.occupied(tuple(f.source for f in factors)) if slots[1:] else None
         omit = [set(self.chosen(nodes[i], "omit")) for i in slots]
-        whole = [self.is_whole_factor(nodes[i]) for i in slots]
+        whole = [_is_whole(variables[i]) for i in slots]
         columns = []
         for picks in product(*choices):
             cell = tuple(picks[i] for i in slots)
@@ -97,14 +101,16 @@ class Coder:
                         f"{variable.name}[{pick + 1}]" if variable.basis else variable.name
                     )
                     values.append(variable.values[pick])
-            column = Column(":".join(parts), cell, fold("mul", values) if values else None)
+            vacant = occupied is not None and not occupied[cell]
+            status: Literal["kept", "omitted", "empty", "base"] = "kept"
             if _is_base(factors, whole, cell, spanned):
-                column = replace(column, status="base")
-            elif occupied is not None and not occupied[cell]:
-                column = replace(column, status="empty")
+                status = "base"
+            elif vacant:
+                status = "empty"
             elif any(v.omitted for v in variables) or any(map(set.__contains__, omit, cell)):
-                column = replace(column, status="omitted")
-            columns.append(column)
+                status = "omitted"
+            value = fold("mul", values) if values else None
+            columns.append(Column(":".join(parts), cell, value, status, vacant=vacant))
         if empty := [column.name for column in columns if column.status == "empty"]:
             self.notes.add(f"Empty cells were omitted: {listing(empty)}.")
         if all(column.status == "base" for column in columns):
@@ -112,6 +118,11 @@ class Coder:
             reason = f"{single[0]!r} has only one level" if single else "other terms span it"
             self.notes.add(f"{name} was omitted because {reason}.")
         return Term(name, factors, tuple(columns))
+
+
+def _is_whole(variable: Variable) -> bool:
+    """Whether this is a factor with all its levels. Chosen indicators span as a number does."""
+    return variable.contrast is not None and variable.contrast.only is None
 
 
 def _is_base(
