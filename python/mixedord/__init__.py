@@ -1,5 +1,46 @@
 """Ordered, interval-censored and multinomial models for grouped data."""
 
+from mixedord import datasets
+from mixedord.data.files import read
 from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
+from mixedord.fit import Fit
+from mixedord.models import (
+    hetoprobit,
+    intreg,
+    lrtest,
+    meintreg,
+    meologit,
+    meoprobit,
+    mprobit,
+    ologit,
+    oprobit,
+    ordinal,
+)
+from mixedord.options.covariance import fixed, pattern
+from mixedord.options.maximize import Maximize
+from mixedord.report.compare import table
 
-__all__ = ["DataError", "FormulaError", "MixedordError", "MixedordWarning", "ModelError"]
+__all__ = [
+    "DataError",
+    "Fit",
+    "FormulaError",
+    "Maximize",
+    "MixedordError",
+    "MixedordWarning",
+    "ModelError",
+    "datasets",
+    "fixed",
+    "hetoprobit",
+    "intreg",
+    "lrtest",
+    "meintreg",
+    "meologit",
+    "meoprobit",
+    "mprobit",
+    "ologit",
+    "oprobit",
+    "ordinal",
+    "pattern",
+    "read",
+    "table",
+]

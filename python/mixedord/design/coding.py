@@ -67,6 +67,9 @@ class Column:
     value: Expr | None = None
     status: Literal["kept", "omitted", "empty", "base"] = "kept"
     vacant: bool = False  # the cell has no rows, which may be true of a base cell too
+    # A collinear column as a sum of others: (position in Equation.columns or -1 for the constant,
+    # coefficient) pairs.
+    alias: tuple[tuple[int, float], ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Maximization of any objective with a gradient."""

@@ -1,0 +1,54 @@
+"""What estimation needs of its rows, and the rows of one machine in that shape."""
+
+from typing import Protocol
+from zlib import crc32
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.design.coding import Coding, Scalar
+from mixedord.design.factors import scalars
+from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.kernel import Kernel
+from mixedord.likelihood.layout import Layout
+from mixedord.likelihood.shard import Shard
+from mixedord.likelihood.statistics import Origin, Statistics
+
+_ROWS_SIGNED = 20_000
+
+
+class Data(Protocol):
+    @property
+    def coding(self) -> Coding: ...
+
+    @property
+    def origin(self) -> Origin: ...
+
+    def statistics(self) -> Statistics: ...
+
+    def kernel(self, layout: Layout, integration: Integration, thinning: int = 1) -> Kernel: ...
+
+    def group_sizes(self, level: int) -> tuple[Floats, Floats]:
+        """Each group's rows and its copies, counting frequency weights."""
+
+    def group_keys(self, level: int) -> tuple[tuple[Scalar, ...], ...]:
+        """The groups' ids by key column, in the order of the kernel's posteriors."""
+
+    def signature(self) -> str:
+        """A checksum of the sample's outcomes, by which fits to other rows are told apart."""
+
+
+class LocalData(Shard):
+    def group_sizes(self, level: int) -> tuple[Floats, Floats]:
+        return self.weights.group_sizes(self.rows, level)
+
+    def group_keys(self, level: int) -> tuple[tuple[Scalar, ...], ...]:
+        return tuple(tuple(scalars(column)) for column in self.rows.groups[level].keys)
+
+    def signature(self) -> str:
+        rows, checksum = self.rows, 0
+        for column in (rows.categories, rows.lower, rows.upper):
+            if column is not None:
+                spaced = np.ascontiguousarray(column[:: rows.count // _ROWS_SIGNED + 1])
+                checksum = crc32(spaced.data, checksum)
+        return f"{rows.count}:{checksum:08x}"

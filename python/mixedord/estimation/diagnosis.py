@@ -1,0 +1,191 @@
+"""What a maximum says of itself: its covariance, its boundaries, and the reasons to doubt it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixedord.arrays import Flags, Floats
+from mixedord.errors import ModelError, Notes, listing
+from mixedord.estimation import starts
+from mixedord.estimation.solver import Solved, Solver
+from mixedord.likelihood.integration import MOST_POINTS, Integration
+from mixedord.likelihood.objective import Objective
+from mixedord.likelihood.reported import Reported
+from mixedord.maximize.steps import FLAT, spectrum
+from mixedord.results import Parameter
+
+# A coefficient's standard error, in units of its own column, beyond which the data do not bound it.
+_UNBOUNDED = 30.0
+# The quadrature is checked with more points unless the posteriors are surely near normal.
+_SAFE_SHARE, _MOST_CHECK_NODES = 0.5, 2500
+_MOVED = 0.1  # standard errors
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The maximum on the reported scale, with the observed-information covariance."""
+
+    theta: Floats
+    parameters: tuple[Parameter, ...]
+    values: Floats
+    jacobian: Floats  # (parameters, theta); zero for those that are not free
+    inverse: Floats  # of minus the Hessian, in theta, over the directions that are curved
+    unknown: Flags  # the parameters that move along a flat direction
+    rank: int
+    converged: bool
+
+    def vcov(self, in_theta: Floats) -> Floats:
+        vcov = self.jacobian @ in_theta @ self.jacobian.T
+        vcov = (vcov + vcov.T) / 2
+        vcov[self.unknown, self.unknown] = np.nan
+        return vcov
+
+
+def examine(solved: Solved, reported: Reported, estimated: bool, notes: Notes) -> Estimates:
+    optimum, layout = solved.optimum, solved.layout
+    curvatures, vectors = spectrum(optimum.hessian / solved.objective.weight)
+    curved = curvatures > 10 * FLAT
+    inverse = (vectors[:, curved] / curvatures[curved]) @ vectors[:, curved].T
+    theta = optimum.theta.copy()
+    if optimum.converged and layout.blocks:
+        # Zero is an ordinary point of a factor, which Newton's method nears but never lands on.
+        at = layout.at["random"]
+        theta[at][
+            theta[at] ** 2 * np.abs(optimum.hessian.diagonal()[at]) < 1e-9 * solved.objective.weight
+        ] = 0
+    values, jacobian = reported.values(theta)
+    if not (
+        np.isfinite(values).all() and np.isfinite(jacobian).all() and reported.unit(theta) > 1e-100
+    ):
+        raise ModelError(
+            "The estimates overflow, because sigma is one where the columns of het= are zero and "
+            "that is far from the data. Centre them: het='center(year)'."
+        )
+    parameters = _statuses(reported, values, jacobian, notes if estimated else Notes())
+    jacobian[[parameter.status != "free" for parameter in parameters]] = 0
+    sizes = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
+    flat = vectors[:, ~curved] / np.linalg.norm(vectors[:, ~curved], axis=0)
+    unknown = np.abs(jacobian @ flat).max(axis=1, initial=0.0) > 1e-4 * sizes
+    spread = (vectors / np.maximum(np.abs(curvatures), FLAT)) @ vectors.T
+    separated = _separated(reported, theta, spread) if estimated else []
+    if separated:
+        notes.doubt(
+            f"Separation: {listing(separated)} predict{'s' * (len(separated) == 1)} some outcomes "
+            "perfectly, so the likelihood has no maximum and the estimate is really infinite. "
+            "Drop the term or those rows, or merge levels."
+        )
+    elif not estimated:
+        notes.add("The model was not fitted: these are its starting values.")
+    elif not optimum.converged:
+        notes.doubt(
+            f"The fit did not converge in {len(optimum.trail) - 1} iterations, so these are not "
+            "maximum-likelihood estimates. Simplify the model, or see mo.Maximize."
+        )
+    elif unknown.any():
+        names = [name for name, lost in zip(reported.names, unknown, strict=True) if lost]
+        notes.doubt(
+            f"The data do not identify {listing(names)}: other values fit equally well, so they "
+            "have no standard errors. Drop a term or add a constraint."
+        )
+    rank = int(curved.sum())
+    if layout.blocks:
+        # A variance of zero or a correlation of one takes a dimension from the reported estimates.
+        own = jacobian[sizes > 0][:, layout.at["random"]] / sizes[sizes > 0, None]
+        lost = own.shape[1] - (np.linalg.matrix_rank(own, 1e-12) if own.size > 0 else 0)
+        rank = min(rank, layout.size - int(lost))
+    inverse /= solved.objective.weight
+    return Estimates(
+        theta,
+        parameters,
+        values,
+        jacobian,
+        inverse,
+        unknown,
+        rank,
+        optimum.converged and not separated,
+    )
+
+
+def _statuses(
+    reported: Reported, values: Floats, jacobian: Floats, notes: Notes
+) -> tuple[Parameter, ...]:
+    parameters, layout = list(reported.parameters), reported.layout
+    for block in layout.blocks:
+        rows = reported.positions[block.level][np.ix_(block.effects, block.effects)]
+        covariance = np.where(rows >= 0, values[rows], 0.0)
+        alive = covariance.diagonal() > 0
+        for i, j in zip(*np.nonzero(np.tril(rows >= 0)), strict=True):
+            if block.structure.fixed[i, j] or not (alive[i] and alive[j]):
+                status = "fixed" if block.structure.fixed[i, j] else "boundary"
+                parameters[rows[i, j]] = replace(parameters[rows[i, j]], status=status)
+        if zero := [
+            parameters[row].name for row in rows.diagonal() if parameters[row].status == "boundary"
+        ]:
+            notes.add(
+                f"{listing(zero)} {'is' if len(zero) == 1 else 'are'} estimated as zero, on the "
+                "boundary. The other standard errors take that as known."
+            )
+        if alive.sum() > 1 and block.structure.size:
+            sds = np.sqrt(covariance.diagonal()[alive])
+            if np.linalg.eigvalsh(covariance[alive][:, alive] / np.outer(sds, sds))[0] < 1e-11:
+                names = [
+                    parameters[row].name
+                    for row in rows[np.tril(np.outer(alive, alive) & (rows >= 0), -1)]
+                ]
+                notes.add(
+                    f"{listing(names)} put{'s' * (len(names) == 1)} the covariance matrix on the "
+                    "boundary: some effects are perfectly correlated (a correlation of 1 or -1)."
+                )
+    return tuple(parameters)
+
+
+def _separated(reported: Reported, theta: Floats, spread: Floats) -> list[str]:
+    """The slopes that run off to infinity, given the covariance `spread` of theta."""
+    layout, found = reported.layout, []
+    for row, source in reported.sources.items():
+        if (
+            reported.parameters[row].role in ("mean", "scale", "nominal")
+            and source >= layout.at["mean"].start
+        ):
+            found.append((reported.names[row], source))
+    slopes = layout.to_natural[[source for _, source in found]]
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+    unbounded = np.einsum("ij,ij->i", slopes @ spread, slopes) > _UNBOUNDED**2
+    if not unbounded.any() or layout.model.collinear:
+        return []
+    sizes = np.abs(slopes @ theta) * unbounded
+    return [name for (name, _), size in zip(found, sizes, strict=True) if size > 0.1 * sizes.max()]
+
+
+def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes: Notes) -> None:
+    """Warn if one Newton step under a finer rule would move an estimate."""
+    layout, used, model = solved.layout, solver.integration, solver.model
+    if not layout.blocks or model.coding.crossed or not estimates.converged:
+        return
+    censoring, adaptive = model.statistics.censoring, used.method != "ghermite"
+    share = starts.random_variance(layout, estimates.theta) / starts.error_variance(
+        layout, estimates.theta
+    )
+    exact = len(censoring) > 0 and not censoring[1:].any()
+    if adaptive and (exact or (used.points >= 7 and share < _SAFE_SHARE)):
+        return
+    dims = sum(model.dims)
+    finest = int(min(max(2 * used.points + 2, 8), MOST_POINTS, _MOST_CHECK_NODES ** (1 / dims)))
+    if finest < 3 or (adaptive and finest <= used.points):
+        return
+    finer = Objective(
+        solver.data.kernel(layout, Integration("mvaghermite", finest)), solved.objective.chart
+    )
+    at = finer(solved.optimum.theta, 1)
+    if at.value == -np.inf:
+        return
+    errors = np.sqrt(np.abs(estimates.vcov(estimates.inverse).diagonal()) * model.weight)
+    known = errors > 0
+    moves = np.abs(estimates.jacobian @ estimates.inverse @ at.gradient)[known] / errors[known]
+    if moves.max(initial=0.0) > _MOVED:
+        name = np.array(solver.reported.names)[known][moves.argmax()]
+        notes.doubt(
+            f"More integration points would move the estimates: with {finest} adaptive points, "
+            f"{str(name)!r} moves by about {moves.max():.2g} standard errors. Use mvaghermite with "
+            "larger intpoints= until fit.quadcheck() finds them stable."
+        )

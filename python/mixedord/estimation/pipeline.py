@@ -1,0 +1,162 @@
+"""One fit, from its specification and data to its Results."""
+
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from mixedord.data.frames import as_frame
+from mixedord.design.build import Request, columns, prepare
+from mixedord.design.coding import Coding
+from mixedord.errors import ModelError, Notes
+from mixedord.estimation.data import Data, LocalData
+from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
+from mixedord.estimation.headline import Headline
+from mixedord.estimation.levels import predict_effects, summarize_levels
+from mixedord.estimation.solver import Solved, Solver
+from mixedord.inference.intervals import check_level
+from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
+from mixedord.likelihood.model import build_model
+from mixedord.likelihood.statistics import find_origin
+from mixedord.likelihood.weights import Weights
+from mixedord.maximize.newton import DEFAULTS
+from mixedord.options.checks import check_count
+from mixedord.options.model import AnyOptions, Specification
+from mixedord.progress import Progress
+from mixedord.results import Results
+
+_WITH_RANDOM_TERMS = {"ologit": "meologit", "oprobit": "meoprobit", "intreg": "meintreg"}
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """A finished fit, with all that is needed to go back to its likelihood."""
+
+    results: Results
+    doubts: tuple[str, ...]  # the notes to warn of
+    specification: Specification
+    solver: Solver
+    solved: Solved
+    estimates: Estimates
+    frame: pl.DataFrame | None = None  # the columns in use, over all input rows; None if remote
+
+    def refit(self, **changes: Unpack[AnyOptions]) -> "Estimation":
+        """The same formula and data under other options."""
+        options = self.specification.options | changes
+        return estimate(replace(self.specification, options=options), self.frame)
+
+
+def estimate(specification: Specification, data: object) -> Estimation:
+    notes, request = Notes(), design_request(specification)
+    frame = as_frame(data, columns(request))
+    coding, rows = prepare(request, frame, notes)
+    threads = specification.options.get("threads") or 0
+    local = LocalData(coding, rows, find_origin(coding, rows), Weights(), threads)
+    return replace(estimate_on(specification, local, notes), frame=frame)
+
+
+def design_request(specification: Specification) -> Request:
+    options = specification.options
+    return Request(
+        specification.formula,
+        specification.kind,
+        het=options.get("het"),
+        nominal=options.get("nominal"),
+        order=options.get("order"),
+        base=options.get("base"),
+        panel=options.get("panel"),
+        time=options.get("time"),
+    )
+
+
+def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estimation:
+    options, coding = specification.options, data.coding
+    level, search = check_level(options.get("level"), 0.95), options.get("maximize") or DEFAULTS
+    integration = _integration(options, coding, notes)
+    model = build_model(
+        coding,
+        specification.link,
+        data.origin,
+        data.statistics(),
+        notes,
+        covariance=options.get("covariance"),
+        collinear=bool(options.get("collinear")),
+        probitparam=bool(options.get("probitparam")),
+    )
+    name = specification.model
+    name = _WITH_RANDOM_TERMS.get(name, name) if coding.levels else name
+    with Progress(name, options.get("progress")) as progress:
+        solver = Solver(data, model, integration, search, progress)
+        solved, estimated = solver.full(), search._iterations > 0
+        estimates = examine(solved, solver.reported, estimated, notes)
+        check_quadrature(solver, solved, estimates, notes)
+        optimum, vcov = solved.optimum, estimates.vcov(estimates.inverse)
+        model_test = null_loglik = comparison_test = comparison_loglik = None
+        if estimated:
+            headline = Headline(name, solver, estimates, optimum.value, vcov)
+            model_test, null_loglik = headline.model_test()
+            comparison_test, comparison_loglik = headline.comparison_test(
+                bool(options.get("waldhet"))
+            )
+        effects = predict_effects(data, solved, solver.reported, estimates.theta)
+    censoring = [round(count) for count in model.statistics.censoring]
+    results = Results(
+        model=name,
+        command=specification.formula,
+        link=specification.link,
+        coding=model.coding,
+        parameters=estimates.parameters,
+        estimates=estimates.values,
+        vcov=vcov,
+        rank=estimates.rank,
+        loglik=optimum.value,
+        nobs=round(model.statistics.frequency),
+        converged=estimates.converged,
+        level=level,
+        model_test=model_test,
+        comparison_test=comparison_test,
+        null_loglik=null_loglik,
+        comparison_loglik=comparison_loglik,
+        intmethod=integration.method if coding.levels else None,
+        intpoints=integration.points or None,
+        probitparam=model.probitparam,
+        levels=summarize_levels(data, solver.reported, estimates.values),
+        effects=effects,
+        censoring=(censoring[0], censoring[1], censoring[2], censoring[3]) if censoring else None,
+        notes=tuple(notes.sentences),
+        stored={
+            "ic": len(optimum.trail) - 1,
+            "ilog": list(optimum.trail[:20]),
+            "gradient": _reported_gradient(estimates, solved),
+            "technique": search.technique,
+            "datasignature": data.signature(),
+            "k_free": len(optimum.theta),
+        },
+    )
+    return Estimation(results, tuple(notes.doubts), specification, solver, solved, estimates)
+
+
+def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integration:
+    method, points = options.get("intmethod"), options.get("intpoints")
+    if coding.outcome.kind == "unordered":
+        return Integration(
+            "laguerre", 15 if points is None else check_count("intpoints", points, 1, MOST_POINTS)
+        )
+    chosen = choose_integration(method, points, coding.crossed)
+    if coding.levels:
+        return chosen
+    if options.get("covariance"):
+        raise ModelError("covariance= needs a random term in the formula, such as (1 + x | group).")
+    if method is not None or points is not None:
+        notes.add("There are no random effects, so nothing is integrated: the likelihood is exact.")
+    return Integration("none", 0)
+
+
+def _reported_gradient(estimates: Estimates, solved: Solved) -> list[float]:
+    """The least-squares solution g of jacobian' g = the gradient in theta."""
+    sizes = np.linalg.norm(estimates.jacobian, axis=1)
+    sizes[sizes == 0] = 1.0
+    rows = estimates.jacobian / sizes[:, None]
+    normal = rows.T @ rows + 1e-14 * np.eye(rows.shape[1])
+    return [float(x) for x in rows @ np.linalg.solve(normal, solved.optimum.gradient) / sizes]

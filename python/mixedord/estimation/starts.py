@@ -1,0 +1,198 @@
+"""Starting values."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.errors import ModelError, suggestion
+from mixedord.likelihood.layout import Layout
+from mixedord.likelihood.objective import Objective
+from mixedord.likelihood.reported import Reported
+from mixedord.maximize.log import Log
+from mixedord.maximize.steps import direction
+from mixedord.options.maximize import Maximize
+
+_ERROR_VARIANCES = {
+    "logit": np.pi**2 / 3,
+    "probit": 1.0,
+    "cloglog": np.pi**2 / 6,
+    "loglog": np.pi**2 / 6,
+}
+
+
+def constants_only(layout: Layout) -> Floats:
+    """No slopes, and cutpoints or intercepts that fit the outcome's own distribution."""
+    model, at, theta = layout.model, layout.at, np.zeros(layout.size)
+    outcome, totals = model.coding.outcome, model.statistics.categories
+    offset, ln_sigma = model.statistics.offsets / model.statistics.count
+    if outcome.kind == "ordered":
+        shares = np.cumsum(totals)[:-1] / totals.sum()
+        theta[at["cuts"]] = offset + np.exp(ln_sigma) * _quantiles(model.link, shares)
+    elif outcome.kind == "unordered":
+        odds = np.log(np.delete(totals, outcome.base or 0) / totals[outcome.base or 0])
+        theta[at["intercept"]] = 0.7 * odds[: len(theta[at["intercept"]])]
+    else:
+        theta[at["sigma"]] = -ln_sigma
+        if not len(theta[at["intercept"]]):
+            # Without an intercept, the slopes must carry the outcome's level.
+            level = model.origin.outcome / model.origin.unit
+            theta[at["mean"]] = level * layout.mean.plain_means @ layout.mean.whiten
+    return theta
+
+
+def _quantiles(link: str, shares: Floats) -> Floats:
+    shares = shares.clip(1e-15, 1 - 1e-15)
+    if link == "probit":
+        return np.array([NormalDist().inv_cdf(share) for share in shares.tolist()])
+    if link == "logit":
+        return np.log(shares / (1 - shares))
+    return np.log(-np.log1p(-shares)) if link == "cloglog" else -np.log(-np.log(shares))
+
+
+def least_squares(layout: Layout, objective: Objective, theta: Floats) -> Floats:
+    """An interval model's slopes by one Newton step with sigma held, and then sigma from what
+    they leave. For point data that is the maximum itself."""
+    at = objective(theta)
+    if at.value == -np.inf:
+        return theta
+    own, sigma = slice(0, layout.at["mean"].stop), layout.at["sigma"].start
+    step = direction(at.gradient[own], at.hessian[own, own], False).step
+    # The slope in ln sigma is the sum of the squared residuals, less one each.
+    information = -at.hessian[sigma, sigma] / 2 - at.gradient[sigma]
+    left = (
+        1 + (at.gradient[sigma] - step @ at.gradient[own]) / information if information > 0 else 1
+    )
+    theta = theta.copy()
+    theta[own] += step
+    theta[sigma] += np.log(max(left, 0.01)) / 2
+    return theta
+
+
+def error_variance(layout: Layout, theta: Floats) -> float:
+    """Of the latent error, where the scale columns are at their means."""
+    model = layout.model
+    ln_sigma = (
+        theta[layout.at["sigma"]].sum() + model.statistics.offsets[1] / model.statistics.count
+    )
+    if layout.cuts and not layout.recentred:
+        ln_sigma += layout.scale.means @ layout.scale.whiten @ theta[layout.at["scale"]]
+    return float(_ERROR_VARIANCES[model.link] * model.origin.unit**2 * np.exp(2 * ln_sigma))
+
+
+def random_variance(layout: Layout, theta: Floats) -> float:
+    """What the random effects add to the linear predictor's variance, on average."""
+    factors = [
+        b.structure.factor(theta[at])[0]
+        for b, at in zip(layout.blocks, layout.block_at, strict=True)
+    ]
+    return sum(
+        float(np.vdot(b.moments @ factor, factor))
+        for b, factor in zip(layout.blocks, factors, strict=True)
+    )
+
+
+def moment_variances(layout: Layout, objective: Objective, fixed: Floats) -> Floats:
+    """Variances under which the posterior modes spread as much as the model expects, by the
+    fixed-point rule of MacKay (1992). It gets near in a round or two at any group size."""
+    theta, error = fixed.copy(), error_variance(layout, fixed)
+    blocks = list(zip(layout.blocks, layout.block_at, strict=True))
+    for block, at in blocks:
+        theta[at] = block.structure.nearest(0.15 * error * block.typical)
+    for _ in range(4):
+        raw = layout.chart(_make_room(layout, theta, error))[0]
+        if not np.isfinite(raw).all():
+            break
+        squares, removed = objective.kernel.mode_sums(raw)
+        ratios = np.clip(squares / np.maximum(removed, 1e-12), 0.1, 30)
+        for block, at in blocks:
+            factor = block.structure.factor(theta[at])[0]
+            own = ratios[block.first : block.first + len(factor)]
+            theta[at] = block.structure.nearest(factor * own @ factor.T)
+        if np.abs(np.log(ratios)).max() < 0.7:
+            break
+    return _make_room(layout, theta, error)
+
+
+def _make_room(layout: Layout, theta: Floats, error: float) -> Floats:
+    """A fit without random effects took them for error. Give their share back."""
+    theta, share = theta.copy(), random_variance(layout, theta) / error
+    if layout.cuts:
+        for name in ("mean", "cuts", "nominal"):
+            theta[layout.at[name]] *= np.sqrt(1 + min(share, 20))
+    else:
+        theta[layout.at["sigma"]] += np.log(max(1 - share, 0.05)) / 2
+    return theta
+
+
+def unit_variances(reported: Reported, fixed: Floats) -> Floats:
+    """The manual's start: every variance of a random effect is one."""
+    values = reported.values(fixed)[0]
+    for position, parameter in enumerate(reported.parameters):
+        if parameter.role == "random":
+            values[position] = parameter.is_variance
+    return reported.theta(values)
+
+
+def zeros(reported: Reported) -> Floats:
+    """Coefficients of zero and variances of one. Cutpoints must differ, so they are one apart."""
+    middle = (reported.layout.cuts - 1) / 2
+    values = [
+        p.index[0] - middle if p.role == "cut" else p.is_variance for p in reported.parameters
+    ]
+    return reported.theta(np.array(values, dtype=float))
+
+
+def given(reported: Reported, theta: Floats, options: Maximize) -> Floats:
+    """With the user's values put in. An earlier fit may have parameters that this one lacks."""
+    start = options.start
+    if start is None:
+        return theta
+    values = reported.values(theta)[0]
+    for name, value in (start if isinstance(start, Mapping) else start.params).items():
+        if name in reported.names or isinstance(start, Mapping):
+            position = _position(reported, name, "start")
+            parameter = reported.parameters[position]
+            if parameter.is_variance and (
+                value < 0 or (value == 0 and parameter.role == "residual")
+            ):
+                raise ModelError(f"start gives the variance {name!r} as {value}. Make it positive.")
+            values[position] = value
+    return reported.theta(values)
+
+
+def best_on_grid(
+    reported: Reported, objective: Objective, theta: Floats, options: Maximize, log: Log
+) -> Floats:
+    """Each variance in turn takes the best of the values tried for it."""
+    grid = options.startgrid
+    variances = [p.name for p in reported.parameters if p.role == "random" and p.is_variance]
+    if not variances:
+        raise ModelError("startgrid searches over variances, and the model has no random effects.")
+    if not isinstance(grid, Mapping):
+        grid = dict.fromkeys(variances, (0.1, 1.0, 10.0) if isinstance(grid, bool) else grid)
+    log.heading("Refining starting values:")
+    for name, tried in grid.items():
+        position, values, scored = (
+            _position(reported, name, "startgrid"),
+            reported.values(theta)[0],
+            [],
+        )
+        if name not in variances:
+            raise ModelError(f"startgrid names {name!r}, which is not a random effect's variance.")
+        for value in tried:
+            values[position] = value
+            point = reported.theta(values)
+            scored.append((objective(point, 0).value, point))
+            log.heading(f"Grid node {name} = {value:g}: log likelihood = {scored[-1][0]:.8g}")
+        theta = max(scored, key=lambda pair: pair[0])[1]
+    return theta
+
+
+def _position(reported: Reported, name: str, option: str) -> int:
+    if name not in reported.names:
+        raise ModelError(
+            f"{option} names {name!r}, which is no parameter. {suggestion(name, reported.names)}"
+        )
+    return reported.names.index(name)

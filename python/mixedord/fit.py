@@ -1,0 +1,157 @@
+"""The object that a model function returns. It computes nothing: each member calls a module."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, Unpack
+
+import polars as pl
+
+from mixedord.arrays import Floats
+from mixedord.design.coding import Scalar
+from mixedord.errors import ModelError
+from mixedord.inference import components, hypotheses, intervals
+from mixedord.report import stored
+from mixedord.report.options import SummaryOptions
+from mixedord.report.summary import summary
+from mixedord.results import Results, Test
+from mixedord.training import Training
+
+if TYPE_CHECKING:
+    pass
+
+
+class Fit:
+    """A fitted model. Print it for the full table."""
+
+    def __init__(self, results: Results, training: Training | None = None) -> None:
+        self._results, self._kept = results, training
+
+    def __reduce__(self) -> tuple[type["Fit"], tuple[Results]]:
+        return Fit, (self._results,)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary(format="html")
+
+    def _training(self, purpose: str) -> Training:
+        if self._kept is None:
+            raise ModelError(
+                f"{purpose} needs the training rows, which a loaded or unpickled model does not "
+                "hold. Pass data= where the method takes it, or fit the model again."
+            )
+        return self._kept
+
+    def _by_name(self, values: Floats) -> Mapping[str, float]:
+        names = (parameter.name for parameter in self._results.parameters)
+        return MappingProxyType(dict(zip(names, values.tolist(), strict=True)))
+
+    @cached_property
+    def params(self) -> Mapping[str, float]:
+        return self._by_name(self._results.estimates)
+
+    @cached_property
+    def std_errors(self) -> Mapping[str, float]:
+        """NaN for a parameter that is omitted, fixed, on a boundary or not identified."""
+        errors = intervals.standard_errors(self._results.vcov.diagonal())
+        errors[[parameter.status != "free" for parameter in self._results.parameters]] = float(
+            "nan"
+        )
+        return self._by_name(errors)
+
+    @property
+    def vcov(self) -> Floats:
+        """The covariance of the estimates, in the order of `params`."""
+        return self._results.vcov.copy()
+
+    @property
+    def loglik(self) -> float:
+        return self._results.loglik
+
+    @property
+    def nobs(self) -> int:
+        return self._results.nobs
+
+    @property
+    def converged(self) -> bool:
+        return self._results.converged
+
+    @property
+    def aic(self) -> float:
+        return stored.aic(self._results)
+
+    @property
+    def bic(self) -> float:
+        return stored.bic(self._results)
+
+    @property
+    def outcomes(self) -> list[Scalar]:
+        """The outcome's categories in order, as the data show them; empty for an interval model."""
+        return list(self._results.coding.outcome.levels)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was dropped, omitted or doubtful."""
+        return list(self._results.notes)
+
+    @property
+    def sample(self) -> pl.Series:
+        """Which of the input rows were used."""
+        return pl.Series("sample", self._training("sample").sample)
+
+    @property
+    def groups(self) -> pl.DataFrame:
+        return stored.groups(self._results)
+
+    @property
+    def model_test(self) -> Test | None:
+        return self._results.model_test
+
+    @property
+    def comparison_test(self) -> Test | None:
+        return self._results.comparison_test
+
+    @cached_property
+    def e(self) -> Mapping[str, Any]:
+        """The manual's stored results, under its keys."""
+        found = stored.stored_results(self._results)
+        if self._kept is not None and self._kept.estimation.frame is not None:
+            found["sample"] = self.sample
+        return MappingProxyType(found)
+
+    def tidy(
+        self,
+        exponentiate: bool = False,
+        level: float | None = None,
+        interval: Literal["normal", "percentile", "bc"] = "normal",
+    ) -> pl.DataFrame:
+        """One row for each parameter. The last two intervals need a bootstrap."""
+        return intervals.tidy(self._results, exponentiate, level, interval)
+
+    def glance(self) -> pl.DataFrame:
+        """One row of fit statistics."""
+        return stored.glance(self._results)
+
+    def summary(self, **options: Unpack[SummaryOptions]) -> str:
+        """The table as text, or with `format=` as "html", "markdown" or "latex"."""
+        return summary(self._results, **options)
+
+    def test(self, *hypothesis: str | Iterable[str]) -> Test:
+        """A Wald test of equalities such as "x1 = x2", or of a whole term or equation."""
+        return hypotheses.test(self._results, *hypothesis)
+
+    def lincom(
+        self, expression: str, exponentiate: bool = False, level: float | None = None
+    ) -> pl.DataFrame:
+        """A linear combination of parameters, such as "x1 + 2*x2"."""
+        return hypotheses.lincom(self._results, expression, exponentiate, level)
+
+    def icc(self, level: float | None = None) -> pl.DataFrame:
+        """The intraclass correlation at each level."""
+        return components.icc(self._results, level)
+
+    def variance_components(self, sd: bool = False, level: float | None = None) -> pl.DataFrame:
+        """Variances and covariances, or with `sd` standard deviations and correlations."""
+        return components.variance_components(self._results, sd, level)

@@ -1,0 +1,96 @@
+"""A likelihood of the core, with the state that one search over its raw parameters keeps."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from mixedord import _core
+from mixedord.arrays import Floats
+
+_SCORES_AT_ONCE = 1 << 21  # numbers
+
+
+class Evaluation(NamedTuple):
+    """The value is minus infinity at impossible parameters. What was not asked for is empty."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+
+
+class Posterior(NamedTuple):
+    """One level's standard effects v, by group code."""
+
+    centres: Floats  # (groups, dimensions)
+    covariances: Floats  # (groups, dimensions, dimensions)
+
+
+class Kernel:
+    """A sum over units, which are rows or top-level groups, each times its multiplier."""
+
+    # "approximate" is good enough to step with, and "poor" is not.
+    hessian: Literal["exact", "approximate", "poor"] = "exact"
+    # Whether the gradient leaves out the movement of adaptive nodes, as mvaghermite's does.
+    drifts = False
+
+    def __init__(self, core: _core.Likelihood, threads: int, multipliers: Floats | None) -> None:
+        self.core, self.threads, self.multipliers = core, threads, multipliers
+        self.state = np.full(core.state_size, np.nan)
+
+    @property
+    def units(self) -> int:
+        return self.core.units
+
+    def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
+        """With `order` derivatives. `frozen` keeps the nodes of the last evaluation."""
+        value, gradient, hessian, _ = self.core.evaluate(
+            raw, order, self.state, self.threads, self.multipliers, frozen=frozen
+        )
+        side = len(raw) if order == 2 else 0
+        return Evaluation(value, gradient, hessian.reshape(side, side))
+
+    def scores(self, raw: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Runs of units, with the gradient of each before its multiplier."""
+        step = max(_SCORES_AT_ONCE // len(raw), 1)
+        for start in range(0, self.units, step):
+            run = (start, min(start + step, self.units))
+            flat = self.core.evaluate(raw, 1, self.state, self.threads, scores=run)[3]
+            yield slice(*run), flat.reshape(-1, len(raw))
+
+    def outer(self, raw: Floats, power: int = 1) -> Floats:
+        """The sum of the scores' outer products, each times its multiplier to this power."""
+        total = np.zeros((len(raw), len(raw)))
+        for run, scores in self.scores(raw):
+            weights = 1.0 if self.multipliers is None else self.multipliers[run] ** power
+            total += (scores.T * weights) @ scores
+        return total
+
+    def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
+        """A kernel with its own copy of the state, and with the units reweighted by `multipliers`."""
+        forked = copy(self)
+        forked.state = self.state.copy()
+        forked.threads = self.threads if threads is None else threads
+        if multipliers is not None:
+            forked.multipliers = multipliers * (
+                1.0 if self.multipliers is None else self.multipliers
+            )
+        return forked
+
+    def modes(self, raw: Floats) -> list[Posterior]:
+        """Each level's posterior modes, with the inverse curvature there."""
+        return []
+
+    def means(self, raw: Floats) -> list[Posterior]:
+        """Each level's posterior means and covariances; the modes where those are out of reach.
+        `raw` is at, or negligibly near, the parameters of the last evaluation."""
+        return self.modes(raw)
+
+    def mode_sums(self, raw: Floats) -> Floats:
+        """For each dimension, the sums over groups of the squared mode and of the share of the
+        prior's variance that the data removed. They are equal when the variance suits the data."""
+        levels = self.modes(raw)
+        squares = [np.einsum("gd,gd->d", level.centres, level.centres) for level in levels]
+        removed = [len(level.centres) - np.einsum("gdd->d", level.covariances) for level in levels]
+        return np.array([np.concatenate(squares), np.concatenate(removed)])

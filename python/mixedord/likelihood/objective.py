@@ -1,0 +1,103 @@
+"""The one interface that everything after the likelihood sees: a function of `theta`."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, Self
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.likelihood.kernel import Evaluation, Kernel
+
+_NOTHING = np.zeros(0)
+
+
+class Chart(Protocol):
+    """A map from the parameters that are searched to the kernel's."""
+
+    @property
+    def size(self) -> int: ...
+
+    def chart(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The raw parameters, and their derivatives (raw, theta)."""
+
+    def bend(self, theta: Floats, gradient: Floats) -> Floats:
+        """What the map's own curvature adds to the Hessian, given the raw gradient."""
+
+
+class Objective:
+    def __init__(self, kernel: Kernel, chart: Chart, weight: float = 1.0) -> None:
+        self.kernel, self.chart = kernel, chart
+        self.weight = weight  # of one observation
+
+    def __call__(self, theta: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
+        """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""
+        raw, jacobian = self.chart.chart(theta)
+        value, gradient, hessian = self.kernel.evaluate(raw, order, frozen)
+        if order == 0 or value == -np.inf:
+            return Evaluation(value, _NOTHING, _NOTHING)
+        with np.errstate(all="ignore"):
+            if order == 2:
+                hessian = jacobian.T @ hessian @ jacobian + self.chart.bend(theta, gradient)
+            gradient = gradient @ jacobian
+            finite = np.isfinite(gradient.sum() + hessian.sum())
+        return Evaluation(value if finite else -np.inf, gradient, hessian)
+
+    @property
+    def exact(self) -> bool:
+        return self.kernel.hessian == "exact"
+
+    def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
+        """The same function with its own state, and with the units reweighted by `multipliers`."""
+        return type(self)(self.kernel.fork(multipliers, threads), self.chart, self.weight)
+
+    def outer(self, theta: Floats, power: int = 1) -> Floats:
+        """The sum of the units' score products, each times its multiplier to this power."""
+        raw, jacobian = self.chart.chart(theta)
+        return jacobian.T @ self.kernel.outer(raw, power) @ jacobian
+
+    def differenced_hessian(self, theta: Floats, rough: Floats) -> Floats:
+        """By central differences of the gradient, in steps that a rough Hessian makes small."""
+        steps = 3e-3 / np.sqrt(np.abs(rough.diagonal()) / self.weight + 10)
+
+        def column(j: int) -> Floats:
+            step = steps[j] * np.eye(1, len(theta), j)[0]
+            up, down = self.fork()(theta + step, 1), self.fork()(theta - step, 1)
+            if not np.isfinite(up.value + down.value):
+                return np.asarray(rough[j])
+            return np.asarray((up.gradient - down.gradient) / (2 * steps[j]))
+
+        # A kernel with one unit cannot share its pass out, so the passes are shared instead.
+        workers = (self.kernel.threads or os.cpu_count() or 1) if self.kernel.units == 1 else 1
+        if workers == 1:
+            matrix = np.array([column(j) for j in range(len(theta))])
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                matrix = np.array(list(pool.map(column, range(len(theta)))))
+        return (matrix + matrix.T) / 2
+
+
+class Differenced(Objective):
+    """Both derivatives from values alone, with adaptive nodes held where the analytic ones hold them."""
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    def __call__(self, theta: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
+        centre = super().__call__(theta, 0, frozen)
+        if order == 0 or centre.value == -np.inf:
+            return centre
+        plain, each = Objective(self.kernel, self.chart), np.eye(len(theta))
+
+        def at(step: Floats) -> float:
+            return plain(theta + step, 0, self.kernel.drifts).value
+
+        gradient = np.array([at(1e-5 * e) - at(-1e-5 * e) for e in each]) / 2e-5
+        hessian, h = np.zeros((len(theta) if order == 2 else 0,) * 2), 3e-4
+        for i, j in zip(*np.tril_indices(len(hessian)), strict=True):
+            along, across = h * (each[i] + each[j]), h * (each[i] - each[j])
+            bent = at(along) + at(-along) - at(across) - at(-across)
+            hessian[i, j] = hessian[j, i] = bent / (4 * h * h)
+        finite = np.isfinite(gradient).all() and np.isfinite(hessian).all()
+        return Evaluation(centre.value if finite else -np.inf, gradient, hessian)

@@ -1,0 +1,61 @@
+"""What the optimizer shows of itself: the iteration log and the progress bar."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.likelihood.kernel import Evaluation
+from mixedord.options.maximize import Maximize
+from mixedord.progress import Progress
+
+
+class Log:
+    def __init__(
+        self,
+        options: Maximize,
+        progress: Progress | None = None,
+        describe: Callable[[Floats], tuple[list[str], Floats, Floats]] | None = None,
+    ) -> None:
+        """`describe` gives the reported names, values and their derivatives in `theta`."""
+        self.options, self.progress, self.describe = options, progress, describe
+
+    def heading(self, text: str) -> None:
+        if self.options._logs:
+            print(text)
+
+    def iteration(
+        self, number: int, theta: Floats, at: Evaluation, decrement: float, concave: bool
+    ) -> None:
+        options = self.options
+        if self.progress is not None:
+            self.progress.advance(f"log likelihood {at.value:.4f}")
+        if not options._logs:
+            return
+        print(
+            f"Iteration {number}: log likelihood = {at.value:.8g}"
+            + "  (not concave)" * (not concave)
+        )
+        if options.showtolerance:
+            print(f"  g inv(H) g' = {decrement:.3g}, nrtolerance = {options.nrtolerance:g}")
+        if self.describe is None or not (options.trace or options.gradient or options.hessian):
+            return
+        names, values, jacobian = self.describe(theta)
+        back = np.linalg.pinv(jacobian)
+        if options.trace:
+            _show("Parameters", names, values[:, None])
+        if options.gradient:
+            _show("Gradient", names, (at.gradient @ back)[:, None])
+        if options.hessian:
+            _show("Negative Hessian", names, -back.T @ at.hessian @ back)
+
+    def step(self, length: float, value: float) -> None:
+        if self.options.showstep:
+            print(f"  step length {length:.4g}: log likelihood = {value:.8g}")
+
+
+def _show(title: str, names: list[str], rows: Floats) -> None:
+    print(f"  {title}:")
+    width = max(map(len, names), default=0)
+    for name, row in zip(names, rows, strict=True):
+        print(f"    {name:<{width}}", *(f"{value:13.6g}" for value in row))

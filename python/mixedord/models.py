@@ -1,0 +1,90 @@
+"""The model functions. Each is a preset of one likelihood."""
+
+import warnings
+from typing import Unpack, cast
+
+import polars as pl
+
+from mixedord.errors import MixedordWarning, ModelError, check_choice
+from mixedord.estimation.pipeline import estimate
+from mixedord.fit import Fit
+from mixedord.inference import hypotheses
+from mixedord.options.model import (
+    AnyOptions,
+    IntervalOptions,
+    Kind,
+    MprobitOptions,
+    Options,
+    OrderedOptions,
+    Specification,
+)
+from mixedord.results import Link, Test
+from mixedord.training import Training
+
+
+def meologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+    """Mixed-effects ordered logistic regression: "y ~ x + (1 | group)"."""
+    return _fit("meologit", "ordered", "logit", formula, data, options)
+
+
+def meoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+    """Mixed-effects ordered probit regression: "y ~ x + (1 | group)"."""
+    return _fit("meoprobit", "ordered", "probit", formula, data, options)
+
+
+def meintreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
+    """Mixed-effects interval regression: "interval(lo, hi) ~ x + (1 | group)".
+
+    The outcome may also be "censored(y, lower=0, upper=4)", or a plain column of point data.
+    """
+    return _fit("meintreg", "interval", "probit", formula, data, options)
+
+
+def hetoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+    """Heteroskedastic ordered probit regression. `het=` gives the log standard deviation."""
+    return _fit("hetoprobit", "ordered", "probit", formula, data, options)
+
+
+def mprobit(formula: str, data: object, **options: Unpack[MprobitOptions]) -> Fit:
+    """Multinomial probit regression with independent errors."""
+    return _fit("mprobit", "unordered", "probit", formula, data, options)
+
+
+def ologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+    """Ordered logistic regression."""
+    return _fit("ologit", "ordered", "logit", formula, data, options)
+
+
+def oprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+    """Ordered probit regression."""
+    return _fit("oprobit", "ordered", "probit", formula, data, options)
+
+
+def intreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
+    """Interval regression: "interval(lo, hi) ~ x"."""
+    return _fit("intreg", "interval", "probit", formula, data, options)
+
+
+def ordinal(
+    formula: str, data: object, *, link: Link = "logit", **options: Unpack[OrderedOptions]
+) -> Fit:
+    """The general ordered model, Pr(Y <= k) = F(cut_k - eta), with F named by `link`."""
+    check_choice("link", link, ("logit", "probit", "cloglog", "loglog"))
+    return _fit("ordinal", "ordered", link, formula, data, options)
+
+
+def lrtest(small: Fit, big: Fit) -> Test:
+    """The likelihood-ratio test of one fit against a larger one on the same rows."""
+    if not (isinstance(small, Fit) and isinstance(big, Fit)):
+        raise ModelError("lrtest compares two fits: mo.lrtest(small, big).")
+    return hypotheses.lrtest(small._results, big._results)
+
+
+def _fit(model: str, kind: Kind, link: Link, formula: str, data: object, options: Options) -> Fit:
+    estimation = estimate(
+        Specification(model, kind, link, formula, cast(AnyOptions, options)), data
+    )
+    for doubt in estimation.doubts:
+        warnings.warn(doubt, MixedordWarning, stacklevel=3)
+    source = data.clone() if isinstance(data, pl.DataFrame) else data
+    return Fit(estimation.results, Training(estimation, source))

@@ -1,0 +1,1 @@
+"""The values that the model functions take as options."""

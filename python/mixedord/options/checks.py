@@ -1,0 +1,53 @@
+"""Checks of an option's type and range, whose errors name the option."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from mixedord.errors import ModelError, suggestion
+
+
+def check_names(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise ModelError(f"{owner} has no option {name!r}. {suggestion(name, names)}")
+
+
+def check_flag(option: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{option}={value!r} is not valid. Pass True or False.")
+    return bool(value)
+
+
+def check_count(option: str, value: object, least: int, most: float = math.inf) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ModelError(f"{option}={value!r} is not valid. Pass a whole number {limit}.")
+    return int(value)
+
+
+def check_number(option: str, value: object, least: float = -math.inf) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not least <= float(value) < math.inf
+    ):
+        limit = "" if least == -math.inf else f" of at least {least:g}"
+        raise ModelError(f"{option}={value!r} is not valid. Pass a finite number{limit}.")
+    return float(value)
+
+
+class NamesChecked:
+    """A base for option dataclasses, which makes a misspelt keyword a ModelError."""
+
+    def __new__(cls, *args: Any, **given: Any) -> Any:
+        check_names(cls.__name__, given, getattr(cls, "__dataclass_fields__", ()))
+        return super().__new__(cls)

@@ -1,0 +1,94 @@
+"""The options of the optimizer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from mixedord.errors import ModelError, check_choice
+from mixedord.options.checks import NamesChecked, check_count, check_flag, check_number
+
+_LOGS = ("trace", "gradient", "showstep", "hessian", "showtolerance")
+
+
+class HasParams(Protocol):
+    @property
+    def params(self) -> Mapping[str, float]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maximize(NamesChecked):
+    """How the likelihood is maximized. The defaults seldom need changing.
+
+    technique      "nr", "bhhh", "dfp" or "bfgs", or several with their iterations: "bhhh 5 nr 20"
+    iterate        the most iterations; 0, or `noestimate`, reports the starting values
+    tolerance      converged needs a relative change in the parameters within this,
+    ltolerance     or one in the log likelihood within this,
+    nrtolerance    and g'(-H)^-1 g below this, unless `nonrtolerance`
+    difficult      climb by steepest ascent where the likelihood is not concave
+    start          starting values by parameter name, or an earlier fit
+    startvalues    "zero", "constantonly", "fixedonly" or "iv"
+    startgrid      True to try variances of 0.1, 1 and 10; or the values; or values by variance name
+    dnumerical     take derivatives by finite differences
+    log            print each iteration; `trace`, `gradient`, `showstep`, `hessian` and
+                   `showtolerance` add to it
+    """
+
+    technique: str = "nr"
+    iterate: int = 300
+    tolerance: float = 1e-6
+    ltolerance: float = 1e-7
+    nrtolerance: float = 1e-5
+    nonrtolerance: bool = False
+    difficult: bool = False
+    start: Mapping[str, float] | HasParams | None = None
+    startvalues: Literal["zero", "constantonly", "fixedonly", "iv"] = "fixedonly"
+    startgrid: bool | Sequence[float] | Mapping[str, Sequence[float]] = False
+    noestimate: bool = False
+    dnumerical: bool = False
+    log: bool = False
+    trace: bool = False
+    gradient: bool = False
+    showstep: bool = False
+    hessian: bool = False
+    showtolerance: bool = False
+
+    def __post_init__(self) -> None:
+        self._schedule()
+        check_count("iterate", self.iterate, 0)
+        for name in ("tolerance", "ltolerance", "nrtolerance"):
+            check_number(name, getattr(self, name), 0)
+        for name in ("nonrtolerance", "difficult", "noestimate", "dnumerical", "log", *_LOGS):
+            check_flag(name, getattr(self, name))
+        check_choice("startvalues", self.startvalues, ("zero", "constantonly", "fixedonly", "iv"))
+        if self.start is not None:
+            values = getattr(self.start, "params", self.start)
+            if not isinstance(values, Mapping):
+                raise ModelError("start= takes values by name, such as {'x': 0.5}, or a fit.")
+            for name, value in values.items():
+                check_number(f"start[{name!r}]", value)
+        if not isinstance(self.startgrid, bool):
+            grid = self.startgrid
+            for tried in grid.values() if isinstance(grid, Mapping) else [grid]:
+                if not isinstance(tried, Sequence) or not tried:
+                    raise ModelError("startgrid= takes True, or variances such as [0.1, 1, 10].")
+                for value in tried:
+                    check_number("startgrid", value, 0)
+
+    def _schedule(self) -> list[tuple[str, int]]:
+        """Each technique with its run of iterations, five unless given."""
+        schedule: list[tuple[str, int]] = []
+        for word in str(self.technique).split() or [""]:
+            if schedule and word.isdecimal() and len(word) < 10:
+                schedule[-1] = (schedule[-1][0], check_count("technique", int(word), 1))
+            else:
+                check_choice("technique", word, ("nr", "bhhh", "dfp", "bfgs"))
+                schedule.append((word, 5))
+        return schedule
+
+    @property
+    def _iterations(self) -> int:
+        return 0 if self.noestimate else self.iterate
+
+    @property
+    def _logs(self) -> bool:
+        return self.log or any(getattr(self, name) for name in _LOGS)

@@ -1,0 +1,79 @@
+"""Every fit that another program printed."""
+
+import pytest
+
+import mixedord as mo
+from published import CASES, case_ids, our_name, printed, run, within
+
+
+@pytest.mark.parametrize("name", case_ids(lambda case: "coefficients" in case))
+def test_estimates_and_tests(shared, name):
+    case = CASES[name]
+    fit = run(shared, case)
+    assert fit.converged
+    if case["loglik"] is not None:
+        assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
+    if "nobs" in case and name != "norcag_level2_fweight":  # mixor does not count the copies
+        assert fit.nobs == case["nobs"]
+    for theirs, (estimate, error) in case["coefficients"].items():
+        ours = our_name(fit, theirs)
+        assert fit.params[ours] == within(case, estimate), ours
+        assert error is None or fit.std_errors[ours] == within(case, error), ours
+    rows = {row["name"]: row for row in fit.tidy().iter_rows(named=True)}
+    for theirs, (low, high) in case.get("conf_int", {}).items():
+        row = rows[our_name(fit, theirs)]
+        assert (row["conf_low"], row["conf_high"]) == (within(case, low), within(case, high))
+    rows = {row["name"]: row for row in fit.tidy(exponentiate=True).iter_rows(named=True)}
+    for theirs, (ratio, error) in case.get("odds_ratios", {}).items():
+        row = rows[our_name(fit, theirs)]
+        assert (row["estimate"], row["std_error"]) == (within(case, ratio), within(case, error))
+    check_statistics(fit, case)
+
+
+def check_statistics(fit, case):
+    stats = case.get("stats", {})
+    if test := stats.get("model_test"):
+        assert (fit.model_test.kind, fit.model_test.df) == (test["type"], test["df"])
+        # `mixed` takes its Wald test from the expected information, and we from the observed.
+        if not case["ran"].startswith("mixed"):
+            assert fit.model_test.statistic == printed(test["chi2"], 1e-5)
+    if test := stats.get("lr_test"):
+        ours = fit.comparison_test
+        assert test["dist"] == ("chibar2(01)" if ours.kind == "chibar2" else f"chi2({ours.df})")
+        assert ours.statistic == printed(test["stat"])
+        assert ours.p_value == pytest.approx(test["p"], abs=5e-5)
+    keys = {
+        "fixed_only_loglik": "ll_c",
+        "pseudo_r2": "r2_p",
+        "e(ll_c)": "ll_c",
+        "e(chi2_c)": "chi2_c",
+    }
+    for key in keys.keys() & stats.keys():
+        assert fit.e[keys[key]] == printed(stats[key], 1e-7)
+    keys = {"intmethod": "intmethod", "intpoints": "n_quad", "n_clusters": "N_clust"}
+    for key in keys.keys() & stats.keys():
+        assert fit.e[keys[key]] == stats[key]
+    if "n_groups" in stats:
+        assert fit.groups["groups"].to_list() == [stats["n_groups"]]
+    if "base_outcome" in stats:
+        assert fit.e["baseout"] == stats["base_outcome"]
+    if icc := case.get("estat_icc"):
+        ours = fit.icc().select("estimate", "std_error", "conf_low", "conf_high").row(0)
+        assert ours == tuple(within(case, icc[key]) for key in ("icc", "se", "lb", "ub"))
+
+
+@pytest.mark.parametrize(
+    "name", case_ids(lambda case: "grid_node0_loglik" in case.get("stats", {}))
+)
+def test_starting_values(shared, name):
+    start = run(shared, CASES[name], maximize=mo.Maximize(iterate=0))
+    assert start.loglik == printed(CASES[name]["stats"]["grid_node0_loglik"], 1e-8)
+    assert not start.converged
+
+
+def test_three_levels_against_two(shared):
+    two, three = (run(shared, CASES[f"tvsfpors_meoprobit_{n}level"]) for n in (2, 3))
+    test = mo.lrtest(two, three)
+    expected = CASES["tvsfpors_meoprobit_3level"]["stats"]["lrtest_vs_2level"]
+    assert (test.statistic, test.df) == (printed(expected["chi2"]), expected["df"])
+    assert test.p_value == printed(expected["p"])
