@@ -1,0 +1,76 @@
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeAlias
+
+from numpy.typing import NDArray
+
+from mixedord.arrays import Floats
+
+REFUSED: int
+
+_Index: TypeAlias = Sequence[tuple[int, int | None, Sequence[int]]]
+_Chunks: TypeAlias = Sequence[NDArray[Any]]
+_Counts: TypeAlias = tuple[int, int, tuple[int, int] | None]
+
+class Lookup:
+    def __init__(
+        self, wholes: Sequence[int], codes: Sequence[int], fractions: Sequence[tuple[float, int]]
+    ) -> None: ...
+
+class Program:
+    def number(self, finite: bool) -> int: ...
+    def key(self, count: int, unseen: int) -> int: ...
+    def constant(self, value: float) -> int: ...
+    def apply(self, name: str, args: Sequence[int]) -> int: ...
+    def spline(self, of: int, degree: int, basis: int, knots: Sequence[float]) -> int: ...
+    def table(self, of: int, values: Floats) -> int: ...
+    def classify(self, count: int, unseen: int, of: int, lookup: Lookup) -> int: ...
+    def join(self, count: int, unseen: int, of: tuple[int, int], lookup: Lookup) -> int: ...
+
+class ScoringModel:
+    def __init__(
+        self,
+        program: Program,
+        theta: Floats,
+        indices: Sequence[_Index],
+        family: str,
+        link: str,
+        bounds: tuple[int, int],
+    ) -> None: ...
+
+class Predictor:
+    def __init__(
+        self,
+        model: ScoringModel,
+        columns: Sequence[tuple[str, int, int]],
+        errors: tuple[Floats, float, str, tuple[float, float]] | None,
+    ) -> None: ...
+    def fill(
+        self,
+        rows: int,
+        numbers: Sequence[_Chunks],
+        keys: Sequence[tuple[_Chunks, Lookup]],
+        outputs: Sequence[Floats],
+    ) -> _Counts: ...
+
+class Averager:
+    def __init__(
+        self, model: ScoringModel, statistics: Sequence[int], rates: Sequence[Sequence[_Index]]
+    ) -> None: ...
+    def sum(
+        self,
+        rows: int,
+        numbers: Sequence[_Chunks],
+        keys: Sequence[tuple[_Chunks, Lookup]],
+        weights: Floats | None,
+    ) -> tuple[Floats, _Counts]: ...
+
+class RowScorer:
+    def __new__(
+        cls,
+        predictor: Predictor,
+        numbers: Sequence[str],
+        keys: Sequence[tuple[str, dict[Any, int], Callable[[Any], int | None]]],
+        outputs: Sequence[str],
+        classes: Sequence[object] | None,
+    ) -> Self: ...
+    def __call__(self, row: Any) -> dict[str, Any]: ...

@@ -1,7 +1,161 @@
-//! The scoring engine.
+//! The scoring engine: a model built from a program, and the passes that run it.
 
+mod inputs;
+mod program;
+mod row;
+
+use crate::runner::{raise, run};
+use inputs::{Array, borrow};
+use mixedord_core::link::AnyLink;
+use mixedord_core::{Error, Result};
+use mixedord_scoring::{self as engine, Errors, Family, Moment, Pick, Piece, Scale, Tally};
+use numpy::{PyArray1, PyArray3, PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
+use program::{Lookup, Program};
 use pyo3::prelude::*;
+use std::sync::Arc;
 
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
+/// An index: for each piece its value, its cell if any, and its parameters.
+type Pieces = Vec<(usize, Option<usize>, Vec<usize>)>;
+/// Rows with no result, those of them whose cutpoints cross, and a refused value's step and row.
+type Counts = (usize, usize, Option<(usize, usize)>);
+
+fn pieces(indices: Vec<Pieces>) -> Vec<Vec<Piece>> {
+    let piece = |(value, cell, positions)| Piece { value, cell, positions };
+    indices.into_iter().map(|index| index.into_iter().map(piece).collect()).collect()
+}
+
+fn counts(tally: Tally) -> Counts {
+    (tally.nulls, tally.crossed, tally.fault)
+}
+
+fn unknown(name: &str) -> Error {
+    Error::Invalid(format!("The scoring engine has no {name:?}."))
+}
+
+fn family_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<Family> {
+    let interval = |moment| Family::Interval { moment, bounds };
+    Ok(match name {
+        "linear" => Family::Linear,
+        "exponential" => Family::Exponential,
+        "ordered" => Family::Ordered { link: AnyLink::named(link)?, cumulative: false },
+        "cumulative" => Family::Ordered { link: AnyLink::named(link)?, cumulative: true },
+        "unordered" => Family::Unordered,
+        "probability" => interval(Moment::Probability),
+        "likelihood" => interval(Moment::Likelihood),
+        "truncated" => interval(Moment::Truncated),
+        "censored" => interval(Moment::Censored),
+        _ => return Err(unknown(name)),
+    })
+}
+
+#[pyclass(frozen, module = "mixedord._core")]
+struct ScoringModel(Arc<engine::Model>);
+
+#[pymethods]
+impl ScoringModel {
+    #[new]
+    fn new(
+        program: &Program,
+        theta: PyReadonlyArray1<f64>,
+        indices: Vec<Pieces>,
+        family: &str,
+        link: &str,
+        bounds: [usize; 2],
+    ) -> PyResult<Self> {
+        let family = family_named(family, link, bounds).map_err(raise)?;
+        let model = engine::Model::new(program.0.clone(), theta.to_vec()?, pieces(indices), family);
+        Ok(Self(Arc::new(model.map_err(raise)?)))
+    }
+}
+
+#[pyclass(frozen, module = "mixedord._core")]
+struct Predictor(Arc<engine::Predictor>);
+
+/// The flat covariance, the critical value, the intervals' scale and their outer limits.
+type Uncertainty<'py> = (PyReadonlyArray1<'py, f64>, f64, String, [f64; 2]);
+
+#[pymethods]
+impl Predictor {
+    #[new]
+    fn new(
+        model: &ScoringModel,
+        columns: Vec<(String, usize, usize)>,
+        errors: Option<Uncertainty>,
+    ) -> PyResult<Self> {
+        let column = |(pick, which, part): (String, usize, usize)| match pick.as_str() {
+            "statistic" => Ok((Pick::Statistic(which), part)),
+            "observed" => Ok((Pick::Observed(which), part)),
+            "largest" => Ok((Pick::Largest, part)),
+            _ => Err(unknown(&pick)),
+        };
+        let uncertainty = |(vcov, critical, scale, [low, high]): Uncertainty| {
+            let scale = match scale.as_str() {
+                "linear" => Scale::Linear(low, high),
+                "log" => Scale::Log,
+                "logit" => Scale::Logit,
+                _ => return Err(unknown(&scale)),
+            };
+            Errors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
+        };
+        let columns = columns.into_iter().map(column).collect::<Result<_>>().map_err(raise)?;
+        let errors = errors.map(uncertainty).transpose().map_err(raise)?;
+        let predictor = engine::Predictor::new(model.0.clone(), errors, columns);
+        Ok(Self(Arc::new(predictor.map_err(raise)?)))
+    }
+
+    fn fill(
+        &self,
+        py: Python<'_>,
+        rows: usize,
+        numbers: Vec<Vec<Array>>,
+        keys: Vec<(Vec<Array>, Py<Lookup>)>,
+        mut outputs: Vec<PyReadwriteArray1<f64>>,
+    ) -> PyResult<Counts> {
+        let inputs = borrow(rows, &numbers, &keys)?;
+        let outputs = outputs.iter_mut().map(|output| Ok(output.as_slice_mut()?));
+        let outputs = outputs.collect::<PyResult<_>>()?;
+        let work = rows.saturating_mul(self.0.cost());
+        run(py, 0, work, |run| self.0.batch(run, &inputs, outputs)).map(counts)
+    }
+}
+
+#[pyclass(frozen, module = "mixedord._core")]
+struct Averager(engine::Averager);
+
+#[pymethods]
+impl Averager {
+    #[new]
+    fn new(
+        model: &ScoringModel,
+        statistics: Vec<usize>,
+        rates: Vec<Vec<Pieces>>,
+    ) -> PyResult<Self> {
+        let rates = rates.into_iter().map(pieces).collect();
+        engine::Averager::new(model.0.clone(), statistics, rates).map(Self).map_err(raise)
+    }
+
+    fn sum<'py>(
+        &self,
+        py: Python<'py>,
+        rows: usize,
+        numbers: Vec<Vec<Array>>,
+        keys: Vec<(Vec<Array>, Py<Lookup>)>,
+        weights: Option<PyReadonlyArray1<f64>>,
+    ) -> PyResult<(Bound<'py, PyArray3<f64>>, Counts)> {
+        let inputs = borrow(rows, &numbers, &keys)?;
+        let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
+        let work = rows.saturating_mul(self.0.cost());
+        let (sums, tally) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
+        Ok((PyArray1::from_vec(py, sums).reshape(self.0.shape())?, counts(tally)))
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("REFUSED", engine::REFUSED)?;
+    module.add_class::<Lookup>()?;
+    module.add_class::<Program>()?;
+    module.add_class::<ScoringModel>()?;
+    module.add_class::<Predictor>()?;
+    module.add_class::<Averager>()?;
+    module.add_class::<row::RowScorer>()
 }

@@ -1,0 +1,1 @@
+"""What a fit implies: margins, simulated outcomes and residuals."""

@@ -1,0 +1,121 @@
+"""Whether the parts of a record that was read from a file agree with one another."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from mixedord.design.coding import Equation, Expr, Outcome
+from mixedord.design.expressions import equations, expressions
+from mixedord.design.outcomes import MAX_OUTCOMES
+from mixedord.results import Results
+from mixedord.storage.codec import Mismatch
+
+_ARGUMENTS = {
+    **dict.fromkeys(("col", "is", "num"), 0),
+    **dict.fromkeys(("neg", "log", "exp", "sqrt", "abs", "bspline"), 1),
+    **dict.fromkeys(("add", "sub", "mul", "div", "pow", "and", "or"), 2),
+    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), 2),
+}
+
+
+def check(results: Results) -> None:
+    """Raise a Mismatch unless the record can be scored."""
+    coding, size = results.coding, len(results.parameters)
+    _outcome(coding.outcome)
+    for equation in equations(coding):
+        _equation(equation)
+    timed = coding.time is not None and all(abs(s.periods) < 2**31 for s in coding.shifts)
+    _require(timed or not coding.shifts, "the time shifts are impossible")
+    shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
+    _require(shaped, "the estimates or their covariance do not match the parameters")
+    _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
+    _levels(results)
+    found = sorted((p.role, p.index) for p in results.parameters if p.role != "random")
+    wanted = sorted(islice(_parameters(results), size + 1))
+    _require(found == wanted, "the parameters do not match the model's terms")
+
+
+def _require(holds: bool, complaint: str) -> None:
+    if not holds:
+        raise Mismatch(complaint)
+
+
+def _expr(expr: Expr) -> None:
+    _require(_ARGUMENTS.get(expr.op) == len(expr.args), f"{expr.op!r:.40} is not an operation")
+    if expr.op == "bspline":
+        _require(len(expr.numbers) > 3, "a spline has no knots")
+        degree, basis, *knots = expr.numbers
+        sound = degree in range(16) and basis in range(len(knots) - int(degree) - 1)
+        _require(sound and knots == sorted(knots), "a spline's knots do not suit its degree")
+    elif expr.op == "num":
+        _require(len(expr.numbers) == 1, "a constant has no value")
+    for arg in expr.args:
+        _expr(arg)
+
+
+def _outcome(outcome: Outcome) -> None:
+    count = len(outcome.levels)
+    if outcome.kind == "interval":
+        parts, sound = [outcome.lower, outcome.upper], count == 0
+    else:
+        parts, sound = [outcome.source], 2 <= count <= MAX_OUTCOMES[outcome.kind]
+    if outcome.kind == "unordered":
+        sound = sound and outcome.base in range(count)
+    distinct = count == len(set(outcome.levels)) == len(set(outcome.labels)) == len(outcome.labels)
+    _require(sound and distinct and None not in parts, "the outcome is incomplete")
+    for part in filter(None, parts):
+        _expr(part)
+
+
+def _equation(equation: Equation) -> None:
+    for expr, _ in expressions(equation):
+        _expr(expr)
+    for term in equation.terms:
+        sizes = [len(factor.levels) for factor in term.factors]
+        for factor, size in zip(term.factors, sizes, strict=True):
+            sound = 0 < size == len(set(factor.levels)) == len(factor.labels)
+            based = factor.base is None or factor.base in range(size)
+            _require(sound and based, f"the levels of {factor.name!r:.40} are inconsistent")
+        for column in term.columns:
+            inside = all(i in range(size) for i, size in zip(column.cell, sizes, strict=False))
+            _require(inside and len(column.cell) == len(sizes), f"{column.name!r:.40} has no cell")
+        _require(bool(term.columns), f"{term.name!r:.40} has no columns")
+
+
+def _levels(results: Results) -> None:
+    levels = results.coding.levels
+    counted = len(results.levels) == len(levels) and len(results.effects) in (0, len(levels))
+    _require(counted, "the random effects do not match the levels")
+    for i, (level, summary) in enumerate(zip(levels, results.levels, strict=True)):
+        complaint = f"the random effects of {level.name!r:.40} are inconsistent"
+        size = sum(len(block.equation.columns) for block in level.blocks)
+        square = [len(row) for row in summary.positions] == [size] * size
+        _require(size > 0 and square and summary.covariance.shape == (size, size), complaint)
+        known = range(-1, len(results.parameters))
+        _require(all(p in known for row in summary.positions for p in row), complaint)
+        _require(level.parent is None or level.parent in range(i), complaint)
+        for effects in results.effects[i : i + 1]:
+            groups = len(effects.keys[0]) if effects.keys else 1
+            arrays = (effects.means, effects.mean_errors, effects.modes, effects.mode_errors)
+            _require([len(ids) for ids in effects.keys] == [groups] * len(level.keys), complaint)
+            _require(groups > 0 and all(a.shape == (groups, size) for a in arrays), complaint)
+    for parameter in results.parameters:
+        if parameter.role == "random":
+            placed = len(parameter.index) == 3 and parameter.index[0] in range(len(levels))
+            _require(placed, f"{parameter.name!r:.40} belongs to no level")
+
+
+def _parameters(results: Results) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The role and index of every parameter, other than those of random effects."""
+    coding, outcome = results.coding, results.coding.outcome
+    mean, scale, nominal = (len(e.columns) for e in (coding.mean, coding.scale, coding.nominal))
+    if outcome.kind == "unordered":
+        others = [k for k in range(len(outcome.levels)) if k != outcome.base]
+        yield from (("mean", (j, k)) for k in others for j in range(mean))
+        return
+    yield from (("mean", (j,)) for j in range(mean))
+    yield from (("scale", (j,)) for j in range(scale))
+    if outcome.kind == "interval":
+        yield "residual", ()
+    for k in range(len(outcome.levels) - 1):
+        yield "cut", (k,)
+        yield from (("nominal", (j, k)) for j in range(nominal))

@@ -1,0 +1,151 @@
+"""Frozen dataclasses to JSON values and back, led by their type annotations.
+
+Only the annotated types are ever built, so a file cannot name code to run.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, Field, fields
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from mixedord.arrays import Floats
+
+MAX_DEPTH = 250
+_NOT_FINITE = ("nan", "inf", "-inf")
+_EMPTY: tuple[object, ...] = (None, (), "", False)
+
+
+class Mismatch(ValueError):
+    """A value is not what its type, or the rest of the record, calls for."""
+
+
+def encode(value: Any, kind: Any) -> Any:
+    origin, args = get_origin(kind), get_args(kind)
+    if value is None or kind is Any or kind == Floats:
+        return _tagged(value)
+    if origin in (Union, UnionType):
+        choices = [arg for arg in args if arg is not NoneType]
+        return encode(value, choices[0]) if len(choices) == 1 else _tagged(value)
+    if origin is tuple:
+        if args[-1] is ... and isinstance(args[0], UnionType) and _all_simple(value):
+            return list(value)
+        return [encode(item, arg) for item, arg in zip(value, _each(args, len(value)), strict=True)]
+    if origin is Mapping:
+        return {str(key): encode(item, args[1]) for key, item in value.items()}
+    if hasattr(kind, "__dataclass_fields__"):
+        return {
+            name: encode(getattr(value, name), hint)
+            for name, (field, hint) in _layout(kind).items()
+            if not (field.default in _EMPTY and _same(getattr(value, name), field.default))
+        }
+    return _tagged(kind(value) if kind in (bool, int, float, str) else value)
+
+
+def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
+    """The value as a `kind`. `where` names it in a Mismatch."""
+    if depth > MAX_DEPTH:
+        raise Mismatch(f"{where[:40]} is nested too deeply")
+    origin, args = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        choices = [arg for arg in args if arg is not NoneType]
+        if type(value) in args and not isinstance(value, list | dict):
+            return value
+        return decode(value, choices[0] if len(choices) == 1 else float, where, depth)
+    if origin is tuple and isinstance(value, list):
+        if args[-1] is ... and set(map(type, value)) <= {args[0], *get_args(args[0])}:
+            return tuple(value)
+        kinds = _each(args, len(value))
+        if len(kinds) == len(value):
+            pairs = enumerate(zip(value, kinds, strict=True))
+            return tuple(
+                [decode(item, arg, f"{where}[{i}]", depth + 1) for i, (item, arg) in pairs]
+            )
+    elif origin is Mapping and isinstance(value, dict):
+        return {k: decode(item, args[1], f"{where}.{k}", depth + 1) for k, item in value.items()}
+    elif hasattr(kind, "__dataclass_fields__") and isinstance(value, dict):
+        return _record(value, kind, where, depth)
+    elif origin is Literal:
+        if isinstance(value, str) and value in args:
+            return value
+    elif origin is None or kind == Floats:
+        found = _untagged(value, where, depth)
+        if kind is Any or type(found) is (np.ndarray if kind == Floats else kind):
+            return found
+    raise Mismatch(f"{where} cannot be {value!r:.40}")
+
+
+@cache
+def _layout(kind: Any) -> dict[str, tuple[Field[Any], Any]]:
+    hints = get_type_hints(kind)
+    return {field.name: (field, hints[field.name]) for field in fields(kind)}
+
+
+def _record(value: dict[str, Any], kind: Any, where: str, depth: int) -> Any:
+    layout, found = _layout(kind), {}
+    for name in value.keys() - layout.keys():
+        raise Mismatch(f"{where} has the field {name!r:.40}, which may be from a newer mixedord")
+    for name, (field, hint) in layout.items():
+        if name in value:
+            found[name] = decode(value[name], hint, f"{where}.{name}", depth + 1)
+        elif field.default is MISSING and field.default_factory is MISSING:
+            raise Mismatch(f"{where} lacks {name!r}")
+    return kind(**found)
+
+
+def _each(args: tuple[Any, ...], length: int) -> tuple[Any, ...]:
+    return args[:1] * length if args[-1] is ... else args
+
+
+def _same(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def _all_simple(values: Any) -> bool:
+    return set(map(type, values)) <= {bool, int, str}
+
+
+def _tagged(value: Any) -> Any:
+    """Plain data as JSON. What JSON lacks becomes an object whose one key says what it is."""
+    if isinstance(value, np.ndarray):
+        flat = value.astype(np.float64).ravel()
+        values = flat.tolist() if np.isfinite(flat).all() else _tagged(flat.tolist())
+        return {"array": [list(value.shape), values]}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if isinstance(value, list | tuple):
+        items = [_tagged(item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, Mapping):
+        return {"mapping": {str(key): _tagged(item) for key, item in value.items()}}
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    raise Mismatch(f"a {type(value).__name__} has no form in JSON")
+
+
+def _untagged(value: Any, where: str, depth: int) -> Any:
+    if depth > MAX_DEPTH:
+        raise Mismatch(f"{where[:40]} is nested too deeply")
+    if isinstance(value, list):
+        return [_untagged(item, where, depth + 1) for item in value]
+    if not isinstance(value, dict):
+        return value
+    match list(value.items()):
+        case [("float", str(name))] if name in _NOT_FINITE:
+            return float(name)
+        case [("tuple", list(items))]:
+            return tuple(_untagged(items, where, depth + 1))
+        case [("mapping", dict(items))]:
+            return {key: _untagged(item, where, depth + 1) for key, item in items.items()}
+        case [("array", [list(shape), list(items)])] if len(shape) <= 4:
+            if not set(map(type, items)) <= {float}:
+                items = _untagged(items, where, depth + 1)
+            sized = all(type(n) is int and 0 <= n < 2**31 for n in shape)
+            if sized and math.prod(shape) == len(items) and set(map(type, items)) <= {float}:
+                return np.array(items, dtype=np.float64).reshape(shape)
+    raise Mismatch(f"{where} cannot be {value!r:.40}")

@@ -1,0 +1,120 @@
+//! One row, from a dict to a dict. Whatever is not a plain row goes to the subclass's `_score`,
+//! which also words the errors and warnings.
+
+use super::Predictor;
+use crate::runner::raise;
+use mixedord_core::require;
+use mixedord_scoring::{self as engine, Desk};
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyFloat, PyInt, PyString};
+use std::sync::{Arc, Mutex};
+
+/// A key column's name, its codes by value, and a function that finds other spellings.
+type Key = (Py<PyString>, Py<PyDict>, Py<PyAny>);
+
+#[pyclass(frozen, subclass, module = "mixedord._core")]
+pub struct RowScorer {
+    predictor: Arc<engine::Predictor>,
+    numbers: Vec<Py<PyString>>,
+    keys: Vec<Key>,
+    outputs: Vec<Py<PyString>>,
+    /// What to give in place of each position, where the output is a category.
+    classes: Option<Vec<Py<PyAny>>>,
+    /// Never waited for: a caller that finds it taken, in any thread or process, makes its own.
+    desk: Mutex<Desk>,
+}
+
+#[pymethods]
+impl RowScorer {
+    #[new]
+    fn new(
+        predictor: &Predictor,
+        numbers: Vec<Py<PyString>>,
+        keys: Vec<Key>,
+        outputs: Vec<Py<PyString>>,
+        classes: Option<Vec<Py<PyAny>>>,
+    ) -> PyResult<Self> {
+        let predictor = predictor.0.clone();
+        let fits = predictor.arity() == [numbers.len(), keys.len(), outputs.len()];
+        require(fits, "Each input and output needs a name.").map_err(raise)?;
+        let desk = Mutex::new(predictor.desk());
+        Ok(Self { predictor, numbers, keys, outputs, classes, desk })
+    }
+
+    fn __call__<'py>(
+        this: &Bound<'py, Self>,
+        row: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let scorer = this.get();
+        if let Ok(row) = row.cast_exact::<PyDict>() {
+            let scored = match scorer.desk.try_lock() {
+                Ok(mut desk) => scorer.plain(row, &mut desk)?,
+                Err(_) => scorer.plain(row, &mut scorer.predictor.desk())?,
+            };
+            if let Some(scored) = scored {
+                return Ok(scored.into_any());
+            }
+        }
+        this.call_method1(intern!(this.py(), "_score"), (row,))
+    }
+}
+
+fn number(value: &Bound<'_, PyAny>) -> Option<f64> {
+    if let Ok(float) = value.cast::<PyFloat>() {
+        Some(float.value())
+    } else if value.is_instance_of::<PyInt>() {
+        value.extract().ok()
+    } else {
+        value.is_none().then_some(f64::NAN)
+    }
+}
+
+impl RowScorer {
+    fn plain<'py>(
+        &self,
+        row: &Bound<'py, PyDict>,
+        desk: &mut Desk,
+    ) -> PyResult<Option<Bound<'py, PyDict>>> {
+        let (py, predictor) = (row.py(), &*self.predictor);
+        // With no inputs, only the rest of the dict tells one row from many.
+        if self.numbers.is_empty() && self.keys.is_empty() {
+            return Ok(None);
+        }
+        for (input, name) in self.numbers.iter().enumerate() {
+            let Some(value) = row.get_item(name.bind(py))?.as_ref().and_then(number) else {
+                return Ok(None);
+            };
+            predictor.set_number(desk, input, value);
+        }
+        for (input, (name, codes, find)) in self.keys.iter().enumerate() {
+            let Some(value) = row.get_item(name.bind(py))? else { return Ok(None) };
+            let code = match codes.bind(py).get_item(&value) {
+                Ok(Some(code)) => code,
+                Ok(None) if value.is_instance_of::<PyString>() || number(&value).is_some() => {
+                    find.bind(py).call1((value,))?
+                }
+                _ => return Ok(None),
+            };
+            let code: Option<u32> = code.extract()?;
+            predictor.set_code(desk, input, |slot| code.unwrap_or(slot.unseen));
+        }
+        let tally = predictor.evaluate(desk, 1);
+        if tally.fault.is_some() || tally.crossed > 0 {
+            return Ok(None);
+        }
+        let scored = PyDict::new(py);
+        for (column, name) in self.outputs.iter().enumerate() {
+            let mut value = [0.0];
+            predictor.write(desk, column, &mut value);
+            match &self.classes {
+                None => scored.set_item(name.bind(py), value[0])?,
+                Some(classes) => {
+                    let class = classes.get(value[0] as usize).filter(|_| !value[0].is_nan());
+                    scored.set_item(name.bind(py), class)?
+                }
+            }
+        }
+        Ok(Some(scored))
+    }
+}

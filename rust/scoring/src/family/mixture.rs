@@ -1,0 +1,135 @@
+//! G(a) = Pr(error + spread * Z <= a) for a standard normal Z, with G' and G''.
+//!
+//! The trapezoid rule converges geometrically here: for an integrand that is analytic within `d`
+//! of the real line, the relative error of step `h` is about exp(d^2 / 2 - 2 pi d / h). Unlike
+//! Gauss-Hermite nodes, its nodes can follow the mass into a far tail. G is returned as the tail
+//! on the side of `a`, negated if that is the upper one.
+
+use fearless_simd::{dispatch, prelude::*};
+use mixedord_core::lanes::{self, LANES, V, exp, splat};
+use mixedord_core::link::normal::PEAK;
+use mixedord_core::link::{AnyLink, Gumbel, Link, Normal};
+use std::f64::consts::{PI, TAU};
+
+/// Steps are chosen for an error of e to minus this.
+const ACCURACY: f64 = 32.0;
+/// The normal density is negligible beyond this, and a float's range ends at the other.
+const REACH: f64 = 7.6;
+const LAST_NORMAL: f64 = 39.0;
+const LAST_EXPONENTIAL: f64 = 750.0;
+/// Above this spread, integrating over the error takes fewer nodes than integrating over Z.
+pub const MOST_TABULATED: f64 = 5.0;
+
+/// The step in Z, where the error's distribution is analytic within `strip` of the real line.
+#[inline(always)]
+fn step(strip: f64, spread: f64) -> f64 {
+    let d = (strip / spread).min((2.0 * ACCURACY).sqrt());
+    TAU * d / (ACCURACY + 0.5 * d * d)
+}
+
+/// Nodes for a logistic error, with a rule in each lane. They serve every `a`, since the
+/// integrand of the lower tail peaks between -spread and 0.
+#[derive(Default)]
+pub struct LogisticRule {
+    spreads: [f64; LANES],
+    /// The weight, and e^(spread z).
+    nodes: Vec<[[f64; LANES]; 2]>,
+}
+
+impl LogisticRule {
+    #[inline(always)]
+    pub fn prepare<S: Simd>(&mut self, spread: V<S>) {
+        if spread.to_array() == self.spreads {
+            return;
+        }
+        self.spreads = spread.to_array();
+        self.nodes.clear();
+        let h = V::load_array(spread.simd, self.spreads.map(|spread| step(PI, spread)));
+        loop {
+            let z = h.mul_add(-(self.nodes.len() as f64), REACH);
+            let inside = (z + spread + h).simd_gt(-REACH);
+            if !inside.any_true() {
+                break;
+            }
+            let weight = inside.select(exp(z * z * -0.5) * h * PEAK, splat(z.simd, 0.0));
+            let odds = inside.select(exp(z * spread), splat(z.simd, 1.0));
+            self.nodes.push([weight.to_array(), odds.to_array()]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn integrate<S: Simd>(&self, a: V<S>, slopes: bool) -> [V<S>; 3] {
+        let (simd, small) = (a.simd, exp(-a.abs()));
+        let [mut tail, mut first, mut second] = [splat(simd, 0.0); 3];
+        for [weight, odds] in &self.nodes {
+            let odds = V::load_array_ref(simd, odds);
+            let over = 1.0 / (small + odds);
+            let term = V::load_array_ref(simd, weight) * over;
+            tail += term;
+            if slopes {
+                let density = term * odds * over;
+                first += density;
+                second = density.mul_add((odds - small) * over, second);
+            }
+        }
+        let signed = a.simd_lt(0.0).select(small, -small);
+        [tail * signed, first * small, second * signed]
+    }
+}
+
+/// One row of any spread, with the nodes across the lanes.
+pub fn integrate(link: AnyLink, a: f64, spread: f64) -> [f64; 3] {
+    if a.is_nan() {
+        return [a; 3];
+    }
+    match link {
+        AnyLink::Logistic(link) => {
+            dispatch!(lanes::level(), simd => walk(simd, link, a, spread, step(PI, spread)))
+        }
+        AnyLink::Gumbel(link) => {
+            // In the doubly exponential tail the peak narrows: its curvature gains Lambert's W of
+            // spread^2 e^a, which is below the logarithm taken here.
+            let steep = if link == Gumbel::MINIMUM { a } else { -a };
+            let gain = (steep + 2.0 * spread.ln()).max(0.0).min(LAST_NORMAL * spread)
+                + 0.7 * spread.min(1.0);
+            let h = (step(1.4, spread).powi(-2) + 2.5 * gain).sqrt().recip();
+            dispatch!(lanes::level(), simd => walk(simd, link, a, spread, h))
+        }
+        AnyLink::Normal(_) => unreachable!("A normal mixture has a closed form."),
+    }
+}
+
+/// Sum outwards in both directions until the terms, which have one peak, no longer count.
+#[inline(always)]
+fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64; 3] {
+    let (lower, over_error) = (a < 0.0, spread > MOST_TABULATED);
+    let (h, last) = if over_error { (h * spread, LAST_EXPONENTIAL) } else { (h, LAST_NORMAL) };
+    let [mut tail, mut first, mut second] = [splat(simd, 0.0); 3];
+    for (direction, start) in [(h, 0.0), (-h, 1.0)] {
+        let mut count = V::from_fn(simd, |lane| lane as f64) + start;
+        while count[0] * h < last {
+            let node = count * direction;
+            let (error, z) = if over_error {
+                (node, (a - node) / spread)
+            } else {
+                (node.mul_add(-spread, a), node)
+            };
+            let ((density, ratio), bell) = (link.density(error), Normal.density(z).0);
+            let (weight, (below, above), bend) = if over_error {
+                (density, Normal.tails(z), z * (-1.0 / spread))
+            } else {
+                (bell, link.tails(error), ratio)
+            };
+            let term = weight * if lower { below } else { above };
+            tail += term;
+            first = density.mul_add(bell, first);
+            second = (density * bell).mul_add(bend, second);
+            if term[LANES - 1] < 1e-15 * tail.reduce_sum() {
+                break;
+            }
+            count += LANES as f64;
+        }
+    }
+    let (signed, unit) = (if lower { h } else { -h }, if over_error { h / spread } else { h });
+    [tail.reduce_sum() * signed, first.reduce_sum() * unit, second.reduce_sum() * unit]
+}

@@ -1,0 +1,172 @@
+//! Ordered outcomes: G(cut - mean) at each cutpoint, and its differences.
+//!
+//! G is the distribution of the random effect plus the error. Each value is held as its smaller
+//! tail, negated if that is the upper one, so that differences keep their digits on both sides.
+
+use super::mixture::{self, MOST_TABULATED};
+use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
+use crate::sheet::vectors;
+use fearless_simd::{dispatch, prelude::*};
+use mixedord_core::lanes::{self, V, exp, limit, splat};
+use mixedord_core::link::{AnyLink, Link};
+use mixedord_core::with_link;
+
+// Lines of the scratch sheet: the reciprocal of the scale, the effect's standard deviation in
+// units of the scale, and three lines for each cutpoint.
+const OVER_SCALE: usize = 0;
+const SPREAD: usize = 1;
+
+/// The lines of the signed tail, G' and G'', in units of the scale.
+#[inline(always)]
+fn lines(cut: usize) -> [usize; 3] {
+    [2 + 3 * cut, 3 + 3 * cut, 4 + 3 * cut]
+}
+
+pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
+    let (level, cuts) = (lanes::level(), shape.statistics - 1);
+    // A normal effect and a normal error make one wider normal error.
+    let closed = matches!(link, AnyLink::Normal(_));
+    dispatch!(level, simd => standardize(simd, shape, closed, tables, rows));
+    with_link!(link, link => dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows)));
+    if shape.mixed && !closed {
+        if matches!(link, AnyLink::Logistic(_)) {
+            dispatch!(level, simd => logistic_mixture(simd, cuts, tables, rows));
+        }
+        any_mixture(link, cuts, tables, rows);
+    }
+    dispatch!(level, simd => differences(simd, cumulative, cuts, tables, rows));
+    if tables.has_slopes {
+        dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
+    }
+}
+
+#[inline(always)]
+fn standardize<S: Simd>(simd: S, shape: &Shape, closed: bool, tables: &mut Tables, rows: usize) {
+    let Tables { indices, scratch, .. } = tables;
+    for at in vectors(rows) {
+        let mut over = splat(simd, 1.0);
+        if shape.scaled {
+            over = exp(limit(-indices.get(simd, LN_SCALE, at), -300.0, 300.0));
+        }
+        if shape.mixed {
+            let ratio = limit(indices.get(simd, VARIANCE, at) * over * over, 0.0, 1e300);
+            if closed {
+                over /= (ratio + 1.0).sqrt();
+            } else {
+                scratch.set(SPREAD, at, ratio.sqrt());
+            }
+        }
+        scratch.set(OVER_SCALE, at, over);
+    }
+}
+
+#[inline(always)]
+fn standard<S: Simd>(simd: S, tables: &Tables, cut: usize, at: usize) -> V<S> {
+    let gap = tables.indices.get(simd, FIRST_CUT + cut, at) - tables.indices.get(simd, MEAN, at);
+    gap * tables.scratch.get(simd, OVER_SCALE, at)
+}
+
+#[inline(always)]
+fn errors_alone<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Tables, rows: usize) {
+    for cut in 0..cuts {
+        let [tail, first, second] = lines(cut);
+        for at in vectors(rows) {
+            let z = standard(simd, tables, cut, at);
+            let (below, above) = link.tails(z);
+            tables.scratch.set(tail, at, z.simd_lt(0.0).select(below, -above));
+        }
+        for at in vectors(if tables.has_slopes { rows } else { 0 }) {
+            let (density, ratio) = link.density(limit(standard(simd, tables, cut, at), -1e9, 1e9));
+            tables.scratch.set(first, at, density);
+            tables.scratch.set(second, at, density * ratio);
+        }
+    }
+}
+
+/// Replace the rows whose spread the logistic rule covers.
+#[inline(always)]
+fn logistic_mixture<S: Simd>(simd: S, cuts: usize, tables: &mut Tables, rows: usize) {
+    for at in vectors(rows) {
+        let spread = tables.scratch.get(simd, SPREAD, at);
+        let inside = V::from_fn(simd, |lane| lane as f64).simd_lt((rows - at) as f64);
+        let covered = spread.simd_gt(0.0) & spread.simd_le(MOST_TABULATED) & inside;
+        if !covered.any_true() {
+            continue;
+        }
+        // The other lanes borrow a spread, so that one random intercept needs one rule.
+        let widest =
+            covered.select(spread, splat(simd, 0.0)).to_array().into_iter().fold(0.0, f64::max);
+        tables.rule.prepare(covered.select(spread, splat(simd, widest)));
+        for cut in 0..cuts {
+            let found = tables.rule.integrate(standard(simd, tables, cut, at), tables.has_slopes);
+            for (line, value) in lines(cut).into_iter().zip(found) {
+                let kept = tables.scratch.get(simd, line, at);
+                tables.scratch.set(line, at, covered.select(value, kept));
+            }
+        }
+    }
+}
+
+/// Replace the remaining rows that have a random effect, one by one.
+fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
+    let covered = if matches!(link, AnyLink::Logistic(_)) { MOST_TABULATED } else { 0.0 };
+    for row in 0..rows {
+        let spread = tables.scratch.line(SPREAD)[row];
+        for cut in 0..if spread > covered { cuts } else { 0 } {
+            let gap = tables.indices.line(FIRST_CUT + cut)[row] - tables.indices.line(MEAN)[row];
+            let found =
+                mixture::integrate(link, gap * tables.scratch.line(OVER_SCALE)[row], spread);
+            for (line, value) in lines(cut).into_iter().zip(found) {
+                tables.scratch.line_mut(line)[row] = value;
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn differences<S: Simd>(simd: S, cumulative: bool, cuts: usize, tables: &mut Tables, rows: usize) {
+    let (zero, half) = (splat(simd, 0.0), splat(simd, 0.5));
+    for at in vectors(rows) {
+        // G is the signed tail, plus one where the sign is negative.
+        let (mut before, mut side_before) = (zero, half);
+        for cut in 0..=cuts {
+            let tail = if cut < cuts { tables.scratch.get(simd, lines(cut)[0], at) } else { -zero };
+            let side = half.copysign(tail);
+            tables.values.set(cut, at, ((side_before - side) + (tail - before)).max(zero));
+            if !cumulative {
+                (before, side_before) = (tail, side);
+            }
+        }
+    }
+}
+
+/// By the heat equation, dG/dvariance is half of G''. G depends only on the ratios of the gap,
+/// the scale and the effect's deviation, which gives the slope in the log scale.
+#[inline(always)]
+fn slopes<S: Simd>(simd: S, cumulative: bool, cuts: usize, tables: &mut Tables, rows: usize) {
+    const EACH: usize = FIRST_CUT + 2;
+    let (Tables { indices, scratch, slopes, .. }, zero) = (tables, splat(simd, 0.0));
+    for at in vectors(rows) {
+        let (over, variance) = (scratch.get(simd, OVER_SCALE, at), indices.get(simd, VARIANCE, at));
+        let mut before = [zero; FIRST_CUT];
+        for cut in 0..=cuts {
+            let mut here = [zero; FIRST_CUT];
+            if cut < cuts {
+                let gap = indices.get(simd, FIRST_CUT + cut, at) - indices.get(simd, MEAN, at);
+                let first = scratch.get(simd, lines(cut)[1], at) * over;
+                let second = scratch.get(simd, lines(cut)[2], at) * over * over;
+                here[MEAN] = -first;
+                here[LN_SCALE] = -gap.mul_add(first, variance * second);
+                here[VARIANCE] = second * 0.5;
+            }
+            for index in 0..FIRST_CUT {
+                slopes.set(cut * EACH + index, at, here[index] - before[index]);
+            }
+            slopes.set(cut * EACH + FIRST_CUT, at, before[MEAN]);
+            slopes.set(cut * EACH + FIRST_CUT + 1, at, -here[MEAN]);
+            if !cumulative {
+                before = here;
+            }
+        }
+    }
+}

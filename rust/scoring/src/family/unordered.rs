@@ -1,0 +1,78 @@
+//! Multinomial probit: Pr(k) is the integral of phi(t - eta_k) times Phi(t - eta_j) for all other
+//! j, over the winning utility t. One trapezoid grid serves every outcome.
+
+use super::Tables;
+use crate::sheet::vectors;
+use fearless_simd::{dispatch, prelude::*};
+use mixedord_core::lanes::{self, limit, splat};
+use mixedord_core::link::{Link, Normal};
+
+/// An outcome this far behind the best has a probability below the smallest float.
+const HOPELESS: f64 = 56.0;
+/// The grid runs from this far above the best utility...
+const ABOVE: f64 = 7.3;
+/// ...to this far below the midpoint of the best and the worst, where the worst one's mass lies.
+const BELOW: f64 = 5.2;
+
+pub fn evaluate(outcomes: usize, tables: &mut Tables, rows: usize) {
+    dispatch!(lanes::level(), simd => integrate(simd, outcomes, tables, rows));
+}
+
+#[inline(always)]
+fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize) {
+    let Tables { indices, values, slopes, scratch, has_slopes, .. } = tables;
+    let (zero, pairs) = (splat(simd, 0.0), if *has_slopes { outcomes } else { 0 });
+    // The integrand's curvature is at most the number of outcomes.
+    let h = 0.85 / (outcomes as f64).sqrt();
+    for at in vectors(rows) {
+        let mut best = indices.get(simd, 0, at);
+        for k in 1..outcomes {
+            best = best.max(indices.get(simd, k, at));
+        }
+        // Scratch holds each outcome's distance behind the best, then its phi / Phi at a node.
+        let mut worst = zero;
+        for k in 0..outcomes {
+            let behind = limit(best - indices.get(simd, k, at), 0.0, HOPELESS);
+            scratch.set(k, at, behind);
+            worst = behind.simd_gt(worst).select(behind, worst);
+            values.set(k, at, zero);
+            for j in 0..pairs {
+                slopes.set(k * outcomes + j, at, zero);
+            }
+        }
+        let end = worst * -0.5 - (BELOW + h);
+        for node in 0.. {
+            let t = ABOVE - f64::from(node) * h;
+            let inside = end.simd_lt(t);
+            if !inside.any_true() {
+                break;
+            }
+            let mut all = inside.select(splat(simd, h), zero);
+            for k in 0..outcomes {
+                let z = scratch.get(simd, k, at) + t;
+                let below = Normal.tails(z).0;
+                scratch.set(outcomes + k, at, Normal.density(z).0 / below);
+                all *= below;
+            }
+            for k in 0..outcomes {
+                let term = all * scratch.get(simd, outcomes + k, at);
+                values.set(k, at, values.get(simd, k, at) + term);
+                for j in 0..k.min(pairs) {
+                    let (line, ratio) = (k * outcomes + j, scratch.get(simd, outcomes + j, at));
+                    slopes.set(line, at, (-term).mul_add(ratio, slopes.get(simd, line, at)));
+                }
+            }
+        }
+        for k in 0..outcomes {
+            values.set(k, at, limit(values.get(simd, k, at), 0.0, 1.0));
+            // The slopes are symmetric, and moving all utilities together changes nothing.
+            for j in 0..k.min(pairs) {
+                let slope = slopes.get(simd, k * outcomes + j, at);
+                slopes.set(j * outcomes + k, at, slope);
+                for own in [k * outcomes + k, j * outcomes + j] {
+                    slopes.set(own, at, slopes.get(simd, own, at) - slope);
+                }
+            }
+        }
+    }
+}

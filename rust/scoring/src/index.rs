@@ -1,0 +1,93 @@
+//! An index: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
+
+use crate::program::{Program, Registers};
+use crate::sheet::{Sheet, vectors};
+use fearless_simd::{dispatch, prelude::*};
+use mixedord_core::lanes::{self, dot, splat};
+use mixedord_core::{Result, require};
+
+/// The step `value` times one parameter: the only one of `positions`, or the one that the code
+/// from step `cell` picks. A factor of any size is one piece.
+#[derive(Clone)]
+pub struct Piece {
+    pub value: usize,
+    pub cell: Option<usize>,
+    pub positions: Vec<usize>,
+}
+
+pub(crate) struct Index {
+    pub pieces: Vec<Piece>,
+    // The pieces again, with the parameters' values put in.
+    constant: f64,
+    dense: Vec<(usize, f64)>,
+    coded: Vec<(usize, usize, Vec<f64>)>,
+}
+
+impl Index {
+    pub fn new(pieces: Vec<Piece>, program: &Program, theta: &[f64]) -> Result<Self> {
+        let (mut constant, mut dense, mut coded) = (0.0, Vec::new(), Vec::new());
+        for Piece { value, cell, positions } in &pieces {
+            program.check_number(*value)?;
+            let codes = cell.map_or(Ok(1), |cell| program.slot(cell).map(|slot| slot.count + 2))?;
+            let fits =
+                positions.len() == codes as usize && positions.iter().all(|&p| p < theta.len());
+            require(fits, "A piece needs a parameter for each code.")?;
+            match (cell, program.value(*value)) {
+                (Some(cell), _) => {
+                    coded.push((*value, *cell, positions.iter().map(|&p| theta[p]).collect()))
+                }
+                (None, Some(value)) => constant += value * theta[positions[0]],
+                (None, None) => dense.push((*value, theta[positions[0]])),
+            }
+        }
+        Ok(Self { pieces, constant, dense, coded })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pieces.is_empty()
+    }
+
+    /// Its value, if that is the same on every row.
+    pub fn fixed(&self) -> Option<f64> {
+        (self.dense.is_empty() && self.coded.is_empty()).then_some(self.constant)
+    }
+
+    pub fn evaluate(&self, from: &Registers, rows: usize, to: &mut Sheet, line: usize) {
+        dispatch!(lanes::level(), simd => self.dense_part(simd, &from.numbers, rows, to, line));
+        for (value, cell, coefficients) in &self.coded {
+            let terms = from.numbers.line(*value).iter().zip(from.codes.line(*cell));
+            for (to, (value, &code)) in to.line_mut(line)[..rows].iter_mut().zip(terms) {
+                *to += value * coefficients[code as usize];
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn dense_part<S: Simd>(&self, simd: S, from: &Sheet, rows: usize, to: &mut Sheet, line: usize) {
+        for at in vectors(rows) {
+            let mut sum = splat(simd, self.constant);
+            for &(value, coefficient) in &self.dense {
+                sum = from.get(simd, value, at).mul_add(coefficient, sum);
+            }
+            to.set(line, at, sum);
+        }
+    }
+
+    /// Add the gradient of the sum over rows of `weights` times this index.
+    pub fn add_gradient(&self, from: &Registers, weights: &[f64], gradient: &mut [f64]) {
+        for Piece { value, cell, positions } in &self.pieces {
+            let values = &from.numbers.line(*value)[..weights.len()];
+            let Some(cell) = cell else {
+                gradient[positions[0]] += inner(values, weights);
+                continue;
+            };
+            for ((value, weight), &code) in values.iter().zip(weights).zip(from.codes.line(*cell)) {
+                gradient[positions[code as usize]] += value * weight;
+            }
+        }
+    }
+}
+
+pub(crate) fn inner(a: &[f64], b: &[f64]) -> f64 {
+    dispatch!(lanes::level(), simd => dot(simd, a, b))
+}

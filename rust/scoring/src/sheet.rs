@@ -1,0 +1,74 @@
+//! Working memory for a block: lines of equal width, with one cell for each row of data.
+
+use fearless_simd::prelude::*;
+use mixedord_core::lanes::{LANES, V};
+
+pub struct Sheet<T = f64> {
+    cells: Vec<T>,
+    /// Where the first line starts, so that vectors do not straddle cache lines.
+    start: usize,
+    width: usize,
+}
+
+/// The lines above one that is being written.
+pub struct Above<'a, T> {
+    cells: &'a [T],
+    width: usize,
+}
+
+impl<T> Above<'_, T> {
+    #[inline]
+    pub fn line(&self, line: usize) -> &[T] {
+        &self.cells[line * self.width..][..self.width]
+    }
+}
+
+impl<T: Copy + Default> Sheet<T> {
+    pub fn new(lines: usize, width: usize) -> Self {
+        let spare = 64 / size_of::<T>();
+        let cells = vec![T::default(); lines * width + spare];
+        Self { start: cells.as_ptr().align_offset(64).min(spare), cells, width }
+    }
+
+    #[inline(always)]
+    pub fn line(&self, line: usize) -> &[T] {
+        &self.cells[self.start + line * self.width..][..self.width]
+    }
+
+    #[inline(always)]
+    pub fn line_mut(&mut self, line: usize) -> &mut [T] {
+        &mut self.cells[self.start + line * self.width..][..self.width]
+    }
+
+    #[inline]
+    pub fn split(&mut self, line: usize) -> (Above<'_, T>, &mut [T]) {
+        let (cells, rest) = self.cells[self.start..].split_at_mut(line * self.width);
+        (Above { cells, width: self.width }, &mut rest[..self.width])
+    }
+}
+
+impl Sheet {
+    /// The vector that starts at row `at`.
+    #[inline(always)]
+    pub fn get<S: Simd>(&self, simd: S, line: usize, at: usize) -> V<S> {
+        let from = self.start + line * self.width + at;
+        V::from_slice(simd, &self.cells[from..from + LANES])
+    }
+
+    #[inline(always)]
+    pub fn set<S: Simd>(&mut self, line: usize, at: usize, value: V<S>) {
+        let from = self.start + line * self.width + at;
+        value.store_slice(&mut self.cells[from..from + LANES]);
+    }
+}
+
+/// The first row of each vector that covers `rows`. The lanes beyond them hold stale numbers.
+#[inline(always)]
+pub fn vectors(rows: usize) -> impl Iterator<Item = usize> {
+    (0..rows.div_ceil(LANES)).map(|vector| vector * LANES)
+}
+
+/// Rows in a block of so many lines: few enough to stay in the cache.
+pub fn block_width(lines: usize) -> usize {
+    (32_768 / lines.max(1)).clamp(LANES, 128) / LANES * LANES
+}
