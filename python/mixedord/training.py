@@ -34,7 +34,7 @@ class Training:
         return self.local.overall
 
     def frame(self, more: Iterable[str] = ()) -> pl.DataFrame:
-        """All the input rows, with the model's columns as they were fitted and `more` beside them."""
+        """All the input rows, with the model's columns as fitted and `more` beside them."""
         rows, frame = len(self.sample), self.estimation.frame
         assert frame is not None
         if missing := [name for name in more if name not in frame]:

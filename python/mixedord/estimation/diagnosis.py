@@ -11,6 +11,7 @@ from mixedord.estimation.solver import Solved, Solver
 from mixedord.likelihood.integration import MOST_POINTS, Integration
 from mixedord.likelihood.objective import Objective
 from mixedord.likelihood.reported import Reported
+from mixedord.likelihood.space import Space
 from mixedord.maximize.steps import FLAT, spectrum
 from mixedord.results import Parameter
 
@@ -25,34 +26,35 @@ _MOVED = 0.1  # standard errors
 class Estimates:
     """The maximum on the reported scale, with the observed-information covariance."""
 
-    theta: Floats
+    theta: Floats  # of the layout
     parameters: tuple[Parameter, ...]
     values: Floats
-    jacobian: Floats  # (parameters, theta); zero for those that are not free
-    inverse: Floats  # of minus the Hessian, in theta, over the directions that are curved
+    jacobian: Floats  # (parameters, searched ones); zero for those that are not free
+    inverse: Floats  # of minus the Hessian in the searched parameters, over the directions that are curved
     unknown: Flags  # the parameters that move along a flat direction
     rank: int
     converged: bool
 
-    def vcov(self, in_theta: Floats) -> Floats:
-        vcov = self.jacobian @ in_theta @ self.jacobian.T
+    def vcov(self, of_searched: Floats) -> Floats:
+        vcov = self.jacobian @ of_searched @ self.jacobian.T
         vcov = (vcov + vcov.T) / 2
         vcov[self.unknown, self.unknown] = np.nan
         return vcov
 
 
-def examine(solved: Solved, reported: Reported, estimated: bool, notes: Notes) -> Estimates:
-    optimum, layout = solved.optimum, solved.layout
+def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Estimates:
+    optimum, layout, reported = solved.optimum, solved.layout, space.reported
     curvatures, vectors = spectrum(optimum.hessian / solved.objective.weight)
     curved = curvatures > 10 * FLAT
     inverse = (vectors[:, curved] / curvatures[curved]) @ vectors[:, curved].T
-    theta = optimum.theta.copy()
+    theta, slopes = space.expand(optimum.theta)
+    theta = theta.copy()
     if optimum.converged and layout.blocks:
         # Zero is an ordinary point of a factor, which Newton's method nears but never lands on.
         at = layout.at["random"]
-        theta[at][
-            theta[at] ** 2 * np.abs(optimum.hessian.diagonal()[at]) < 1e-9 * solved.objective.weight
-        ] = 0
+        information = np.einsum("ij,ij->i", slopes[at] @ optimum.hessian, slopes[at])
+        small = theta[at] ** 2 * np.abs(information) < 1e-9 * solved.objective.weight
+        theta[at][small & (np.abs(theta[at]) < 1e-4)] = 0
     values, jacobian = reported.values(theta)
     if not (
         np.isfinite(values).all() and np.isfinite(jacobian).all() and reported.unit(theta) > 1e-100
@@ -61,13 +63,14 @@ def examine(solved: Solved, reported: Reported, estimated: bool, notes: Notes) -
             "The estimates overflow, because sigma is one where the columns of het= are zero and "
             "that is far from the data. Centre them: het='center(year)'."
         )
-    parameters = _statuses(reported, values, jacobian, notes if estimated else Notes())
+    jacobian = jacobian @ slopes
+    parameters = _statuses(space, values, notes if estimated else Notes())
     jacobian[[parameter.status != "free" for parameter in parameters]] = 0
     sizes = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
     flat = vectors[:, ~curved] / np.linalg.norm(vectors[:, ~curved], axis=0)
     unknown = np.abs(jacobian @ flat).max(axis=1, initial=0.0) > 1e-4 * sizes
     spread = (vectors / np.maximum(np.abs(curvatures), FLAT)) @ vectors.T
-    separated = _separated(reported, theta, spread) if estimated else []
+    separated = _separated(reported, theta, slopes @ spread @ slopes.T) if estimated else []
     if separated:
         notes.doubt(
             f"Separation: {listing(separated)} predict{'s' * (len(separated) == 1)} some outcomes "
@@ -90,9 +93,7 @@ def examine(solved: Solved, reported: Reported, estimated: bool, notes: Notes) -
     rank = int(curved.sum())
     if layout.blocks:
         # A variance of zero or a correlation of one takes a dimension from the reported estimates.
-        own = jacobian[sizes > 0][:, layout.at["random"]] / sizes[sizes > 0, None]
-        lost = own.shape[1] - (np.linalg.matrix_rank(own, 1e-12) if own.size > 0 else 0)
-        rank = min(rank, layout.size - int(lost))
+        rank = min(rank, _rank(jacobian, sizes))
     inverse /= solved.objective.weight
     return Estimates(
         theta,
@@ -106,10 +107,15 @@ def examine(solved: Solved, reported: Reported, estimated: bool, notes: Notes) -
     )
 
 
-def _statuses(
-    reported: Reported, values: Floats, jacobian: Floats, notes: Notes
-) -> tuple[Parameter, ...]:
-    parameters, layout = list(reported.parameters), reported.layout
+def _rank(jacobian: Floats, sizes: Floats) -> int:
+    rows = jacobian[sizes > 0] / sizes[sizes > 0, None]
+    return int(np.linalg.matrix_rank(rows, 1e-12)) if rows.size else 0
+
+
+def _statuses(space: Space, values: Floats, notes: Notes) -> tuple[Parameter, ...]:
+    reported, layout = space.reported, space.layout
+    pairs = zip(reported.parameters, space.fixed, strict=True)
+    parameters = [replace(p, status="fixed") if fixed else p for p, fixed in pairs]
     for block in layout.blocks:
         rows = reported.positions[block.level][np.ix_(block.effects, block.effects)]
         covariance = np.where(rows >= 0, values[rows], 0.0)

@@ -10,7 +10,7 @@ from mixedord.likelihood.basis import intercept_position
 from mixedord.likelihood.layout import Submodel
 from mixedord.results import Test
 
-# The models whose header is a likelihood-ratio test, and whether their null keeps the scale equation.
+# The models whose header is a likelihood-ratio test, and whether their null keeps the scale.
 _NULL_KEEPS_SCALE = {
     "hetoprobit": True,
     "intreg": True,

@@ -1,5 +1,6 @@
 """One fit, from its specification and data to its Results."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Unpack
 
@@ -87,9 +88,9 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
     name = specification.model
     name = _WITH_RANDOM_TERMS.get(name, name) if coding.levels else name
     with Progress(name, options.get("progress")) as progress:
-        solver = Solver(data, model, integration, search, progress)
-        solved, estimated = solver.full(), search._iterations > 0
-        estimates = examine(solved, solver.reported, estimated, notes)
+        solver = Solver(data, model, integration, search, progress, _constraints(options))
+        solved, estimated = solver.full(notes), search._iterations > 0
+        estimates = examine(solved, solver.space, estimated, notes)
         check_quadrature(solver, solved, estimates, notes)
         optimum, vcov = solved.optimum, estimates.vcov(estimates.inverse)
         model_test = null_loglik = comparison_test = comparison_loglik = None
@@ -124,6 +125,7 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
         levels=summarize_levels(data, solver.reported, estimates.values),
         effects=effects,
         censoring=(censoring[0], censoring[1], censoring[2], censoring[3]) if censoring else None,
+        constraints=solver.space.texts,
         notes=tuple(notes.sentences),
         stored={
             "ic": len(optimum.trail) - 1,
@@ -132,9 +134,19 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
             "technique": search.technique,
             "datasignature": data.signature(),
             "k_free": len(optimum.theta),
+            "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
         },
     )
     return Estimation(results, tuple(notes.doubts), specification, solver, solved, estimates)
+
+
+def _constraints(options: AnyOptions) -> list[str]:
+    given = options.get("constraints") or ()
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, Sequence) or not all(isinstance(text, str) for text in given):
+        raise ModelError(f"constraints={given!r} is not valid. Pass text, such as ['x1 = x2'].")
+    return list(given)
 
 
 def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integration:

@@ -1,10 +1,12 @@
-"""The sequence of fits that leads to the full model. Each starts the next, and serves in its tests."""
+"""The fits that lead to the full model. Each starts the next, and serves in its tests."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.errors import Notes
 from mixedord.estimation import starts
 from mixedord.estimation.data import Data
 from mixedord.likelihood.integration import Integration
@@ -12,6 +14,7 @@ from mixedord.likelihood.layout import WHOLE, Layout, Submodel
 from mixedord.likelihood.model import Model
 from mixedord.likelihood.objective import Differenced, Objective
 from mixedord.likelihood.reported import Reported
+from mixedord.likelihood.space import Constrained, Space
 from mixedord.maximize.log import Log
 from mixedord.maximize.newton import DEFAULTS, Optimum, maximize
 from mixedord.options.maximize import Maximize
@@ -37,24 +40,25 @@ class Solver:
         integration: Integration,
         options: Maximize,
         progress: Progress,
+        constraints: Sequence[str] = (),
     ) -> None:
         self.data, self.model, self.integration = data, model, integration
-        self.options, self.progress = options, progress
+        self.options, self.progress, self.constraints = options, progress, constraints
         self.reported = Reported(self._layout(WHOLE))
+        self.space = Space(self.reported)  # of the full fit, once that is made
         self._solved: dict[Submodel, Solved] = {}
 
-    def full(self) -> Solved:
+    def full(self, notes: Notes) -> Solved:
+        """The whole model. Its optimum is a point of `space`."""
         layout, options = self.reported.layout, self.options
-        kernel = self.data.kernel(layout, self.integration)
-        objective = (Differenced if options.dnumerical else Objective)(
-            kernel, layout, self.model.weight
-        )
-        log = Log(
-            options,
-            self.progress,
-            lambda theta: (self.reported.names, *self.reported.values(theta)),
-        )
-        start = self._full_start(objective, log)
+        free = self.objective(layout)
+        log = Log(options, self.progress, lambda at: (self.reported.names, *self.space.values(at)))
+        start = self._full_start(free, log)
+        if self.constraints:
+            self.space = Constrained(self.reported, self.constraints, start, notes)
+            start = starts.on_constraints(self.space, free, start)
+        kind = Differenced if options.dnumerical else Objective
+        objective = kind(free.kernel, self.space, self.model.weight)
         log.heading("Fitting full model:")
         return Solved(layout, objective, maximize(objective, start, options, log))
 
@@ -90,7 +94,7 @@ class Solver:
         )
 
     def _layout(self, submodel: Submodel) -> Layout:
-        return Layout(self.model, submodel)
+        return Layout(self.model, submodel, recentre=not self.constraints)
 
     def _full_start(self, objective: Objective, log: Log) -> Floats:
         layout, options = self.reported.layout, self.options
@@ -106,7 +110,7 @@ class Solver:
         if layout.blocks and (
             options.startvalues == "iv" or not (shown or options.startvalues != "fixedonly")
         ):
-            theta = starts.moment_variances(layout, Objective(objective.kernel, layout), theta)
+            theta = starts.moment_variances(layout, objective, theta)
         elif layout.blocks:
             theta = starts.unit_variances(self.reported, theta)
         theta = starts.given(self.reported, theta, options)

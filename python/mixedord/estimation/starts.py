@@ -1,6 +1,7 @@
 """Starting values."""
 
 from collections.abc import Mapping
+from itertools import product
 from statistics import NormalDist
 
 import numpy as np
@@ -10,6 +11,7 @@ from mixedord.errors import ModelError, suggestion
 from mixedord.likelihood.layout import Layout
 from mixedord.likelihood.objective import Objective
 from mixedord.likelihood.reported import Reported
+from mixedord.likelihood.space import Constrained
 from mixedord.maximize.log import Log
 from mixedord.maximize.steps import direction
 from mixedord.options.maximize import Maximize
@@ -188,6 +190,20 @@ def best_on_grid(
             log.heading(f"Grid node {name} = {value:g}: log likelihood = {scored[-1][0]:.8g}")
         theta = max(scored, key=lambda pair: pair[0])[1]
     return theta
+
+
+def on_constraints(space: Constrained, free: Objective, theta: Floats) -> Floats:
+    """A point of `space` near `theta` at which the cutpoints still increase, if one is found."""
+    at, bound, centre = space.layout.at["cuts"], Objective(free.kernel, space), np.zeros(space.size)
+    moved = space.expand(centre)[0][at]
+    # A constraint may move one cutpoint past the others: take them along, and close them up.
+    for shrink, k in product((1.0, 0.2, 0.02, 0.001), range(space.layout.cuts)):
+        if bound(centre, 0).value > -np.inf:
+            break
+        tried = theta.copy()
+        tried[at] = moved[k] + shrink * (theta[at] - theta[at][k])
+        space.move_to(tried)
+    return centre
 
 
 def _position(reported: Reported, name: str, option: str) -> int:

@@ -68,7 +68,7 @@ class Kernel:
         return total
 
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
-        """A kernel with its own copy of the state, and with the units reweighted by `multipliers`."""
+        """A kernel with its own copy of the state, and its units reweighted by `multipliers`."""
         forked = copy(self)
         forked.state = self.state.copy()
         forked.threads = self.threads if threads is None else threads

@@ -33,7 +33,8 @@ WHOLE = Submodel()
 class Layout:
     """With `recentre`, an ordered model's sigma is one at the scale columns' means while it is
     fitted, and not at zero. That is the same model in other units, and it keeps a scale column far
-    from zero from bending the likelihood; but offsets, fixed variances and constraints fix the units.
+    from zero from bending the likelihood; but offsets, fixed variances and constraints fix the
+    units.
     """
 
     def __init__(self, model: Model, submodel: Submodel = WHOLE, recentre: bool = True) -> None:
@@ -145,7 +146,7 @@ class Layout:
         return matrix, shift
 
     def _raw(self) -> tuple[Floats, Floats]:
-        """From natural to raw, for the designs in the order that the shard gives them to the core."""
+        """From natural to raw, with the designs in the order of `Shard.bounded`."""
         origin, at, parts = self.model.origin, self.at, []
         # A bounded row's position is a bound less the linear predictor.
         sign = 1.0 if self.model.coding.outcome.kind == "unordered" else -1.0

@@ -78,7 +78,7 @@ class Objective:
 
 
 class Differenced(Objective):
-    """Both derivatives from values alone, with adaptive nodes held where the analytic ones hold them."""
+    """Both derivatives from values alone, holding adaptive nodes as the analytic ones do."""
 
     @property
     def exact(self) -> bool:

@@ -27,7 +27,7 @@ def fixed(matrix: ArrayLike) -> Restriction:
 
 
 def pattern(matrix: ArrayLike) -> Restriction:
-    """Variances and covariances held equal where `matrix` has equal numbers. NaN or None is free."""
+    """Variances and covariances held equal where `matrix` has equal numbers. NaN is free."""
     return Restriction("pattern", _square("pattern", matrix))
 
 

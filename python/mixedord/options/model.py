@@ -15,6 +15,7 @@ from mixedord.results import Link
 class Options(TypedDict, total=False):
     """What every model takes. None is the same as leaving an option out."""
 
+    constraints: str | Sequence[str] | None
     maximize: Maximize | None
     level: float | None
     collinear: bool | None

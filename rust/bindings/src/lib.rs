@@ -4,6 +4,7 @@ mod columns;
 mod crossed;
 mod likelihood;
 mod runner;
+mod sampler;
 mod scoring;
 mod special;
 
@@ -15,5 +16,6 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     columns::register(module)?;
     likelihood::register(module)?;
     crossed::register(module)?;
+    sampler::register(module)?;
     scoring::register(module)
 }
