@@ -116,7 +116,9 @@ def two_level():
         (2.33195, 0.1734199), (0.0735112, 0.0383106),
     ]  # fmt: skip
     footer = Test("chibar2", 10.72, 1, 0.0005, label="LR test vs. ologit model")
-    return _schools(figures, [(28, 18, 57.14, 137)], -2119.7428, Test("Wald", 128.06, 4, 0), footer)
+    return _schools(
+        figures, [(28, 18, 1600 / 28, 137)], -2119.7428, Test("Wald", 128.06, 4, 0), footer
+    )
 
 
 def three_level():
@@ -127,7 +129,7 @@ def three_level():
         (2.383672, 0.1786736), (0.0448735, 0.0425387), (0.1482157, 0.0637521),
     ]  # fmt: skip
     footer = Test("LR", 21.03, 2, 0.0, label="LR test vs. ologit model", note="Conservative.")
-    sizes = [(28, 18, 57.14, 137), (135, 1, 11.85, 28)]
+    sizes = [(28, 18, 1600 / 28, 137), (135, 1, 1600 / 135, 28)]
     return _schools(figures, sizes, -2114.5881, Test("Wald", 124.39, 4, 0.0), footer)
 
 

@@ -8,9 +8,16 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
+import mixedord as mo
 import records
 from mixedord import MixedordError, ModelError
-from mixedord.report.plots import plot_coefficients, plot_margins, plot_random_effects, plot_shares
+from mixedord.report.plots import (
+    plot,
+    plot_coefficients,
+    plot_margins,
+    plot_random_effects,
+    plot_shares,
+)
 from mixedord.results import Effects
 
 
@@ -119,3 +126,29 @@ def test_a_missing_matplotlib_and_wrong_axes_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(MixedordError, match=r"mixedord\[plot\]"):
         plot_coefficients(records.health())
+
+
+def test_a_right_model_has_its_shares_on_the_diagonal(ax):
+    data = mo.datasets.students(8000).with_columns(pl.col("hours").replace(3.0, None))
+    fit = mo.meologit("grade ~ pretest + hours + (1 | school)", data)
+    plot(fit._results, fit._training, "shares", ax=ax)
+    points = np.vstack(marks(ax))
+    assert points.shape == (50, 2) and np.ptp(points[:, 0]) > 0.3
+    assert np.abs(points[:, 0] - points[:, 1]).max() < 0.06
+    for kind in ("coefficients", "random_effects"):
+        ax.clear()
+        plot(fit._results, None, kind, level=0.9, ax=ax)
+        assert "90%" in ax.get_xlabel() + ax.get_ylabel()
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("coefs", {}, "'coefficients'"),
+        ("coefficients", {"group": "farm"}, "no option 'group'"),
+        ("shares", {}, "interval outcome"),
+    ],
+)
+def test_plots_that_do_not_apply(kind, options, message):
+    with pytest.raises(ModelError, match=message):
+        plot(records.mastitis(), None, kind, **options)

@@ -110,7 +110,7 @@ def likelihood_ratio(
     p_value = float(chdtrc(df, statistic)) if df > 0 else math.nan
     if boundary and df == 1:
         return Test("chibar2", statistic, 1, p_value / 2 if statistic else 1.0, label=label)
-    note = "The test is conservative, since a variance of zero is on the boundary." * boundary
+    note = "The LR test is conservative: it tests variances at the edge of their range." * boundary
     return Test("LR", statistic, df, p_value, label=label, note=note)
 
 

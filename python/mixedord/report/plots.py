@@ -1,29 +1,76 @@
 """Figures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import numpy as np
 import polars as pl
 
 from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
-from mixedord.errors import ModelError, check_choice
+from mixedord.errors import ModelError, check_choice, suggestion
 from mixedord.extras import import_extra
 from mixedord.inference.intervals import check_level, critical_value, slopes, tidy
 from mixedord.report.coefficients import estimate_title
 from mixedord.report.render import visible
 from mixedord.results import Results
+from mixedord.scoring.predict import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mixedord.training import Training
+
+Kind = Literal["coefficients", "random_effects", "shares"]
+
+
+class PlotOptions(TypedDict, total=False):
+    ax: "Axes | None"
+    exponentiate: bool
+    level: float | None
+    group: str | None
+    term: str | None
+
+
+_OPTIONS = {
+    "coefficients": ("exponentiate", "level"),
+    "random_effects": ("group", "term", "level"),
+    "shares": (),
+}
 _MARKERS = "os^Dv<>PXh"
 _DASHES = ("-", "--", ":", "-.")
 _REFERENCE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _MOST_NAMED_GROUPS = 40
 _BINS = 10
+
+
+def plot(
+    results: Results,
+    training: Callable[[str], "Training"],
+    kind: Kind = "coefficients",
+    **options: Unpack[PlotOptions],
+) -> "Axes":
+    """`Fit.plot`. `training` gives the rows behind the fit, for the purpose that it is told."""
+    check_choice("kind", kind, _OPTIONS)
+    given: dict[str, Any] = dict(options)
+    for name in given.keys() - {"ax", *_OPTIONS[kind]}:
+        hint = suggestion(name, ("ax", *_OPTIONS[kind]))
+        raise ModelError(f"The plot of {kind} has no option {name!r}. {hint}")
+    if kind == "coefficients":
+        return plot_coefficients(results, **given)
+    if kind == "random_effects":
+        return plot_random_effects(results, **given)
+    if results.coding.outcome.kind == "interval":
+        raise ModelError("An interval outcome has no shares to plot. Look at fit.residuals().")
+    rows = training("The plot of shares")
+    observed = rows.local.rows.categories
+    assert observed is not None
+    # Posterior means were fitted to these same rows, and would flatter the model.
+    predicted = predict(results, rows.frame(), "pr", effects="marginal", new_levels="null")
+    return plot_shares(
+        results, observed, predicted.filter(rows.sample).to_numpy(), rows.weights, **given
+    )
 
 
 def plot_margins(

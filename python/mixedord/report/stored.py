@@ -27,8 +27,7 @@ def bic(results: Results) -> float:
 def pseudo_r2(results: Results) -> float | None:
     """McFadden's, where the null model has cutpoints alone."""
     coding = results.coding
-    plain = not (coding.levels or coding.scale.terms or coding.nominal.terms)
-    if coding.outcome.kind != "ordered" or not plain or not results.null_loglik:
+    if coding.outcome.kind != "ordered" or results.model == "hetoprobit" or not results.null_loglik:
         return None
     return 1 - results.loglik / results.null_loglik
 
