@@ -3,7 +3,7 @@
 from mixedord import datasets
 from mixedord.data.files import read
 from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
-from mixedord.fit import Fit
+from mixedord.fit import Fit, load
 from mixedord.models import (
     hetoprobit,
     intreg,
@@ -32,6 +32,7 @@ __all__ = [
     "fixed",
     "hetoprobit",
     "intreg",
+    "load",
     "lrtest",
     "meintreg",
     "meologit",

@@ -1,7 +1,8 @@
 """The object that a model function returns. It computes nothing: each member calls a module."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
@@ -15,6 +16,10 @@ from mixedord.report import stored
 from mixedord.report.options import SummaryOptions
 from mixedord.report.summary import summary
 from mixedord.results import Results, Test
+from mixedord.scoring import effects, predict
+from mixedord.scoring.request import Options as PredictOptions
+from mixedord.scoring.scorer import Scorer, scorer
+from mixedord.storage import model_file
 from mixedord.training import Training
 
 if TYPE_CHECKING:
@@ -155,3 +160,40 @@ class Fit:
     def variance_components(self, sd: bool = False, level: float | None = None) -> pl.DataFrame:
         """Variances and covariances, or with `sd` standard deviations and correlations."""
         return components.variance_components(self._results, sd, level)
+
+    def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
+        """Each group's predicted effects, with their standard errors."""
+        return effects.random_effects(self._results, method)
+
+    def predict(
+        self, data: object = None, statistic: str | None = None, **options: Unpack[PredictOptions]
+    ) -> pl.DataFrame:
+        """One row of predictions for each row of `data`, or of the data that were fitted."""
+        if data is None:
+            # Rows that the fit dropped may hold levels that it never saw.
+            bounds = options.get("bounds") or ()
+            named = (
+                [end for end in bounds if isinstance(end, str)]
+                if isinstance(bounds, Sequence)
+                else []
+            )
+            data = self._training("predict() without data").frame(named)
+            options.setdefault("new_levels", "null")
+        return predict.predict(self._results, data, statistic, **options)
+
+    def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
+        """`predict` as one struct expression, for lazy and streaming queries."""
+        return predict.expr(self._results, statistic, **options)
+
+    def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
+        """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
+        return scorer(self._results, statistic, **options)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON, without its training rows. `mo.load` reads it."""
+        model_file.save(self._results, path)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a model that `Fit.save` wrote."""
+    return Fit(model_file.load(path))

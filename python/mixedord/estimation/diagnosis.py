@@ -30,7 +30,7 @@ class Estimates:
     parameters: tuple[Parameter, ...]
     values: Floats
     jacobian: Floats  # (parameters, searched ones); zero for those that are not free
-    inverse: Floats  # of minus the Hessian in the searched parameters, over the directions that are curved
+    inverse: Floats  # of minus the Hessian in the searched parameters, where it is curved
     unknown: Flags  # the parameters that move along a flat direction
     rank: int
     converged: bool

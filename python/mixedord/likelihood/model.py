@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -213,5 +214,5 @@ def _choices(levels: tuple[Level, ...], asked: Covariances | None) -> list[list[
         for i, choice in enumerate(each):
             if choice is not None and not isinstance(choice, Restriction):
                 check_choice("covariance", choice, _STRUCTURES)
-            own[i] = own[i] if choice is None else choice
+            own[i] = own[i] if choice is None else cast(Covariance, choice)
     return choices

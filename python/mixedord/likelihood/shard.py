@@ -49,11 +49,11 @@ class Shard:
         rows, overall = self.rows, self.overall
         counted = overall if self.weights.frequency else None
         weight = rows.count if overall is None else float(overall.sum())
-        categories, censoring = np.zeros(0), np.zeros(0)
+        categories: Floats = np.zeros(0)
+        censoring: Floats = np.zeros(0)
         if rows.categories is not None:
-            categories = (
-                np.bincount(rows.categories, overall, len(self.coding.outcome.levels)) + 0.0
-            )
+            outcomes = len(self.coding.outcome.levels)
+            categories = np.bincount(rows.categories, overall, outcomes).astype(float)
         elif rows.lower is not None and rows.upper is not None:
             kinds = [rows.lower == rows.upper, rows.lower == -np.inf, rows.upper == np.inf]
             counts = [

@@ -90,7 +90,7 @@ class Constrained(Space):
         return theta, self._tangents - self._normals @ across
 
     def reduce(self, theta: Floats) -> Floats:
-        return (theta - self._centre) @ self._tangents
+        return np.asarray((theta - self._centre) @ self._tangents)
 
     def chart(self, point: Floats) -> tuple[Floats, Floats]:
         theta, slopes = self.expand(point)

@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
+export PYO3_PYTHON := $(abspath $(BIN)/python)
+
+.PHONY: demo test lint bench bench-quick lock
+
+demo: .venv/built
+	$(BIN)/python examples/quickstart.py
+
+test: .venv/built .venv/tools
+	cargo test --release --locked --workspace --exclude mixedord-bindings
+	$(BIN)/python -m pytest -q
+
+lint: .venv/tools
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	cargo fmt --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+# Every workload beside its peer. R's packages come from Debian, where apt-get may install them.
+bench: .venv/built .venv/peers
+	Rscript -e 'library(ordinal); library(survival)' >/dev/null 2>&1 || \
+		(apt-get update && apt-get install -y --no-install-recommends r-cran-ordinal r-cran-survival) || \
+		echo "R's peers could not be installed, and will be reported as missing."
+	$(BIN)/python benches/run.py
+
+bench-quick: .venv/built .venv/peers
+	$(BIN)/python benches/run.py --quick
+
+lock: .venv/tools
+	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --extra all --group dev -o requirements.lock
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/required: requirements.lock | $(BIN)/python
+	$(BIN)/pip install -q -c requirements.lock maturin numpy polars scipy tqdm
+	touch $@
+
+.venv/built: .venv/required $(SOURCES)
+	VIRTUAL_ENV=$(abspath .venv) $(BIN)/maturin develop --release --locked
+	touch $@
+
+.venv/tools: requirements.lock | $(BIN)/python
+	$(BIN)/pip install -q -r requirements.lock
+	touch $@
+
+.venv/peers: .venv/tools
+	$(BIN)/pip install -q edi-kernels==1.0.2 gpboost==1.8.0
+	touch $@
