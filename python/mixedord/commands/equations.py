@@ -42,6 +42,7 @@ class Equations:
     het: str | None = None
     structures: dict[str, list[Structure]] = field(default_factory=dict)  # by level, then block
     weights: list[tuple[str, Option]] = field(default_factory=list)  # each with its level
+    unit_scale: bool = False  # the scale equation of an interval model has no constant
     crossed: bool = False  # written with R.
 
 
@@ -72,7 +73,8 @@ def write_equations(
 
     if het := command.options.get("het"):
         variables, options = het.argument.partition(",")
-        own = read_options(options, "OFFset(", "het()")
+        own = read_options(options, "OFFset( NOCONStant" if count == 2 else "OFFset(", "het()")
+        found.unit_scale = own.pop("noconstant", None) is not None
         found.het = " + ".join(_linear(read_varlist(variables, data), own, data))
         if not found.het:
             raise het.place.error("het() needs at least one variable.")

@@ -1,0 +1,72 @@
+"""A command and its data as one call of a model function."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mixedord import models
+from mixedord.commands import settings
+from mixedord.commands.dataset import Dataset
+from mixedord.commands.equations import write_equations
+from mixedord.commands.names import Names
+from mixedord.commands.syntax import Command
+from mixedord.errors import MixedordWarning
+from mixedord.fit import Fit
+from mixedord.options.maximize import Maximize
+from mixedord.results import Results
+
+
+@dataclass(frozen=True)
+class Context:
+    """What Stata would have in memory besides the data, and options that it has no words for."""
+
+    typed: str
+    matrices: Mapping[str, object] = field(default_factory=dict)
+    constraints: settings.Constraints | None = None
+    passed: Mapping[str, Any] = field(default_factory=dict)  # straight to the model function
+
+
+@dataclass
+class Call:
+    model: Callable[..., Fit]
+    formula: str
+    data: Dataset
+    options: dict[str, Any]
+    display: dict[str, object]
+    typed: str
+    names: Names
+
+    def fit(self) -> Fit:
+        return self.labelled(self.model(self.formula, self.data.frame, **self.options))
+
+    def labelled(self, fit: Fit) -> Fit:
+        """The fit with the command as typed, and printing as the command asks."""
+        stored = {**fit._results.stored, "display": self.display}
+        return Fit(replace(fit._results, command=self.typed, stored=stored), fit._kept)
+
+
+def translate(command: Command, data: Dataset, context: Context, by: list[str]) -> Call:
+    model: Callable[..., Fit] = getattr(models, command.model)
+    equations = write_equations(command, data, context.matrices, by)
+    display = settings.display_settings(command.options)
+    options = {**context.passed, **settings.model_settings(command.options, equations, data)}
+    plain = dict(options)
+
+    def outline() -> Results:
+        """The parameters, from a fit that is not iterated. The real one will give any warning."""
+        with warnings.catch_warnings(action="ignore", category=MixedordWarning):
+            unfitted = Maximize(noestimate=True, startvalues="zero")
+            return model(equations.formula, data.frame, **plain, maximize=unfitted)._results
+
+    names = Names(outline, data, equations.outcome)
+    if maximize := settings.maximize_setting(command.options, names, context.matrices):
+        options["maximize"] = maximize
+    constraints = ["var(Residual) = 1"] if equations.unit_scale else []
+    if chosen := command.options.get("constraints"):
+        constraints += settings.constraint_settings(
+            chosen, context.constraints, names, context.matrices
+        )
+    if constraints:
+        options["constraints"] = constraints
+    return Call(model, equations.formula, data, options, display, context.typed, names)
