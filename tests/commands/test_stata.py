@@ -16,7 +16,9 @@ def simulate(rows=360):
     lev2, lev3, a = index // 10, index // 40, rng.integers(1, 4, rows)
     x, x1, x2 = rng.normal(size=(3, rows))
     u, v, w = rng.normal(size=(3, rows))
-    latent = x * (0.5 + 0.6 * v[lev2]) + 0.5 * x1 + u[lev2] + w[lev3] + 0.4 * a + rng.normal(size=rows)
+    latent = (
+        x * (0.5 + 0.6 * v[lev2]) + 0.5 * x1 + u[lev2] + w[lev3] + 0.4 * a + rng.normal(size=rows)
+    )
     return pl.DataFrame(
         {
             "y": np.digitize(latent, [0, 1.5]) + 1,
@@ -71,7 +73,11 @@ def same(left, right):
         ("mprobit y x1 x2 i.a, baseoutcome(3)", "y ~ x1 + x2 + C(a)", {"base": 3}),
         ("mprobit y x1 x2 i.a, probitparam", "y ~ x1 + x2 + C(a)", {"probitparam": True}),
         ("hetoprobit y x1 x2 i.a, het(x1 i.a)", "y ~ x1 + x2 + C(a)", {"het": "x1 + C(a)"}),
-        ("hetoprobit y x, het(x2, off(x1)) off(x2)", "y ~ x + offset(x2)", {"het": "x2 + offset(x1)"}),
+        (
+            "hetoprobit y x, het(x2, off(x1)) off(x2)",
+            "y ~ x + offset(x2)",
+            {"het": "x2 + offset(x1)"},
+        ),
         ("mprobit y x, nocons intp(3) b(2)", "y ~ 0 + x", {"intpoints": 3, "base": 2}),
         ("oprobit y c.x##c.x ib2.a, l(90)", "y ~ x + I(x**2) + C(a, base=2)", {"level": 0.9}),
         ("ologit y flag", "y ~ flag", {"data": DATA.cast({"flag": pl.Int8})}),
@@ -86,7 +92,11 @@ def same(left, right):
         ("meologit y x || lev2:, intm(mc)", "y ~ x + (1 | lev2)", {"intmethod": "mcaghermite"}),
         ("meologit y x || lev2: x, cov(un)", "y ~ x + (1 + x | lev2)", {}),
         *[
-            (f"meologit y x || lev2: x, cov({word})", "y ~ x + (x | lev2)", {"covariance": {"lev2": c}})
+            (
+                f"meologit y x || lev2: x, cov({word})",
+                "y ~ x + (x | lev2)",
+                {"covariance": {"lev2": c}},
+            )
             for word, c in [
                 ("ind", "independent"),
                 ("id", "identity"),
@@ -134,8 +144,14 @@ def test_waldhet_and_collinear():
 @pytest.mark.parametrize(
     ("option", "setting"),
     [
-        ("dif tech(bfgs 3 nr 9) iter(20)", {"difficult": True, "technique": "bfgs 3 nr 9", "iterate": 20}),
-        ("tol(1e-3) ltol(1e-2) nrtol(.1)", {"tolerance": 1e-3, "ltolerance": 1e-2, "nrtolerance": 0.1}),
+        (
+            "dif tech(bfgs 3 nr 9) iter(20)",
+            {"difficult": True, "technique": "bfgs 3 nr 9", "iterate": 20},
+        ),
+        (
+            "tol(1e-3) ltol(1e-2) nrtol(.1)",
+            {"tolerance": 1e-3, "ltolerance": 1e-2, "nrtolerance": 0.1},
+        ),
         ("nonrtol nolog dnum", {"nonrtolerance": True, "dnumerical": True}),
         ("log", {"log": True}),
         ("tr grad showstep", {"trace": True, "gradient": True, "showstep": True}),
@@ -143,7 +159,10 @@ def test_waldhet_and_collinear():
         ("noest startv(zero)", {"noestimate": True, "startvalues": "zero"}),
         ("noest startg", {"noestimate": True, "startgrid": True}),
         ("noest startgrid (2(1)4)", {"noestimate": True, "startgrid": [2, 3, 4]}),
-        ("noest startg(_cons[lev2] 5)", {"noestimate": True, "startgrid": {"[lev2]var(Intercept)": [5]}}),
+        (
+            "noest startg(_cons[lev2] 5)",
+            {"noestimate": True, "startgrid": {"[lev2]var(Intercept)": [5]}},
+        ),
         ("iter(0) from(b0)", {"iterate": 0, "start": {"x": 0.4, "cut1": -1}}),
         ("iter(0) from(x = 1 z=2, skip)", {"iterate": 0, "start": {"x": 1}}),
         (
@@ -193,7 +212,7 @@ def test_maximize_options(option, setting, capsys):
     ],
 )
 def test_reporting_options_take_effect_in_print(option, setting, labelled):
-    command = "meologit y o.x1 x a##flag if a < 2 | flag || lev2:, const(1) "
+    command = "meologit y o.x1 x a##flag if a < 2 | !flag || lev2:, const(1) "
     plain = stata(command, labelled, constraints="x = 0.5")
     printed = str(stata(command + option, labelled, constraints="x = 0.5"))
     assert printed == plain.summary(**setting) != str(plain)

@@ -9,7 +9,7 @@ import numpy as np
 from mixedord.commands.dataset import Dataset
 from mixedord.commands.equations import Equations, find_matrix, numeric_matrix
 from mixedord.commands.names import Names
-from mixedord.commands.spans import Option, Options, Span, keyword, read_options
+from mixedord.commands.spans import Option, Options, Span, full_names, keyword, read_options
 from mixedord.commands.syntax import DISPLAY
 from mixedord.errors import FormulaError, ModelError, listing
 from mixedord.formula.tokens import NUMBER
@@ -26,7 +26,7 @@ _LOGS = ("log", "trace", "gradient", "showstep", "hessian", "showtolerance")
 def display_settings(options: Options) -> dict[str, object]:
     """The defaults of `Fit.summary` that a command asks for."""
     found: dict[str, object] = {"exponentiate": True} if "or" in options else {}
-    for name in DISPLAY.lower().replace("(", "").split():
+    for name in (*full_names(DISPLAY), "nogroup"):
         if (option := options.get(name)) is None or name == "level":
             continue
         found[name] = option.argument.text or True

@@ -158,6 +158,10 @@ def _full(spelling: str) -> str:
     return spelling.rstrip("(?").lower()
 
 
+def full_names(spellings: str) -> list[str]:
+    return [_full(spelling) for spelling in spellings.split()]
+
+
 def keyword(word: Span, spellings: str, what: str) -> str:
     """The one of `spellings` that `word` abbreviates, in full.
 

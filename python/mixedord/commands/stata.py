@@ -24,7 +24,12 @@ def stata(
 ) -> Any:
     """Run one estimation command, such as "meologit y x i.a || school:, or"."""
     parsed = read_command(command)
-    if parsed.prefixes or "weight" in parsed.clauses or {"vce", "robust", "cluster"} & {*parsed.options} or any(k.endswith("weight") for e in parsed.equations for k in e.options):
+    if (
+        parsed.prefixes
+        or "weight" in parsed.clauses
+        or {"vce", "robust", "cluster"} & {*parsed.options}
+        or any(k.endswith("weight") for e in parsed.equations for k in e.options)
+    ):
         raise parsed.place.error("Prefixes, weights and vce() are not available.")
     given = {"panel": panel, "time": time, "order": order, "threads": threads, "progress": progress}
     passed = {name: value for name, value in given.items() if value is not None}

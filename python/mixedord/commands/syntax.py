@@ -3,7 +3,15 @@
 import re
 from dataclasses import dataclass, field
 
-from mixedord.commands.spans import HIDDEN, Options, Span, add_option, keyword, read_options
+from mixedord.commands.spans import (
+    HIDDEN,
+    Options,
+    Span,
+    add_option,
+    full_names,
+    keyword,
+    read_options,
+)
 from mixedord.errors import suggestion
 
 DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vsquish NOEMPTYcells
@@ -109,11 +117,7 @@ def _take_equation(command: Command, part: Span) -> None:
     mixed, later = options.partition(",") if options else (None, None)
     spellings = " ".join(dict.fromkeys(f"{_RANDOM} {MODELS[command.model]}".split()))
     found = read_options(mixed, spellings, command.model)
-    own = {
-        name: found.pop(name)
-        for name in list(found)
-        if name in _RANDOM.lower().replace("(", "").split()
-    }
+    own = {name: found.pop(name) for name in full_names(_RANDOM) if name in found}
     command.equations.append(RandomEquation(level, _take_clauses(command, effects), own))
     for option in found.values():
         add_option(command.options, option)
