@@ -50,6 +50,14 @@ def test_levels_and_constants_come_from_the_sample():
     assert columns["center(x)"].mean() == pytest.approx(0, abs=1e-15)
 
 
+def test_kept_rows_are_a_subset_that_is_not_remembered():
+    data = changed("x", {0: INF}).with_columns(late=pl.col("t") > 2)
+    coding, rows, notes = build("y ~ x + subset(c < 2)", data, keep="late")
+    assert np.array_equal(rows.sample, data["late"] & (data["c"] < 2))
+    assert coding == build("y ~ x + subset(c < 2)")[0]
+    assert not notes.sentences
+
+
 @pytest.mark.parametrize(
     ("recode", "labels"),
     [
@@ -183,7 +191,9 @@ def test_an_interval_needs_an_interval_model():
         Request(
             "a ~ C(c, base=frequent) + lag(x)", "unordered", panel="id", time="t", frequency="z"
         ),
-        Request("interval(lo, hi) ~ bs(z, df=4) + (school | school/room)", "interval"),
+        Request(
+            "interval(lo, hi) ~ bs(z, df=4) + (school + a | school/room) + (x | _all)", "interval"
+        ),
     ],
 )
 def test_a_streamed_frame_gives_the_same_coding(request_, tmp_path):

@@ -50,11 +50,12 @@ class Request:
     extra: tuple[str, ...] = ()  # columns for Rows.extra; a null drops the row
     weights: tuple[str, ...] = ()  # likewise, and so does a zero
     frequency: str | None = None  # the row weight by which the most frequent level is found
+    keep: str | None = None  # a Boolean column: a subset that the Coding does not remember
 
 
 def prepare(request: Request, data: object, notes: Notes) -> tuple[Coding, Rows]:
     """Learn the coding of `data` and encode it, sharing the work between the two."""
-    coding, sample = _learn(request, as_frame(data, columns(request)), notes)
+    coding, sample = learn_sample(request, as_frame(data, columns(request)), notes)
     assert isinstance(sample, LoadedSample)
     return coding, encode_sample(coding, sample, (*request.extra, *request.weights))
 
@@ -63,7 +64,7 @@ def learn(request: Request, data: object, notes: Notes) -> Coding:
     """The coding alone. A LazyFrame is streamed, in several passes, and never collected whole."""
     names = columns(request)
     frame = select_lazily(data, names) if isinstance(data, pl.LazyFrame) else as_frame(data, names)
-    return _learn(request, frame, notes)[0]
+    return learn_sample(request, frame, notes)[0]
 
 
 def encode(
@@ -85,8 +86,7 @@ def encode(
     frame = add_shifts(as_frame(data, names), coding)
     if keep is not None:
         frame = frame.with_columns(pl.Series("__keep", keep))
-        tests = [test for test in (coding.subset, col("__keep")) if test is not None]
-        coding = replace(coding, subset=fold("and", tests))
+        coding = _narrowed(coding, "__keep")
     values = [pair for equation in equations(coding) for pair in expressions(equation)]
     values += [(col(key), key) for level in coding.levels for key in level.keys]
     values += [(col(name), name) for name in (*extra, *weights)]
@@ -105,7 +105,8 @@ def columns(request: Request) -> tuple[str, ...]:
     """The columns that a request reads."""
     formula, het, nominal = _parse(request)
     names = [*formula.outcome.names(), *formula.right.names(), *het.names(), *nominal.names()]
-    names += [name for name in (request.panel, request.time, request.frequency) if name is not None]
+    settings = (request.panel, request.time, request.frequency, request.keep)
+    names += [name for name in settings if name is not None]
     return tuple(dict.fromkeys([*names, *request.extra, *request.weights]))
 
 
@@ -128,6 +129,12 @@ def _parse(request: Request) -> tuple[Formula, Side, Side]:
     if request.kind == "unordered" and (right.bars or right.offsets or request.het is not None):
         raise ModelError("mprobit takes no random terms, offset or het=.")
     return formula, het, nominal
+
+
+def _narrowed(coding: Coding, keep: str | None) -> Coding:
+    if keep is None:
+        return coding
+    return replace(coding, subset=fold("and", [*filter(None, [coding.subset]), col(keep)]))
 
 
 def _needs(outline: Coding, values: Iterable[tuple[Expr, str]], weights: Sequence[str]) -> Needs:
@@ -200,7 +207,7 @@ class _Draft:
         return Equation((), fold("add", [self.argument(call) for call in side.offsets]), name)
 
     def needs(self) -> Needs:
-        request, outline = self.request, self.outline
+        request, outline = self.request, _narrowed(self.outline, self.request.keep)
         values = [(expr, v.name) for v in self.variables.values() for expr in v.values]
         values += [*expressions(outline.mean), *expressions(outline.scale)]
         names = [key for bar in self.right.bars for key in bar.keys]
@@ -225,9 +232,10 @@ class _Draft:
         )
 
 
-def _learn(
+def learn_sample(
     request: Request, frame: pl.DataFrame | pl.LazyFrame, notes: Notes
 ) -> tuple[Coding, Sample]:
+    """The coding and its sample, from a frame that has the `columns` of the request."""
     draft = _Draft(request, frame)
     frame = add_shifts(frame, draft.outline)  # type: ignore[type-var]
     needs = draft.needs()

@@ -9,7 +9,7 @@ import polars as pl
 
 from mixedord.arrays import Codes, Flags, Floats
 from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair
-from mixedord.data.frames import column, reading
+from mixedord.data.frames import column, is_text, reading
 from mixedord.design.coding import Expr
 from mixedord.design.expressions import col, to_polars
 from mixedord.design.screen import Needs, aggregate, computed_columns, screen
@@ -189,5 +189,13 @@ class StreamedSample(Sample):
         return self._counts[frozenset(keys)]
 
     def varies(self, source: Expr, keys: tuple[str, ...]) -> bool:
-        pairs = self.frame.select(*map(column, keys), self._value(source).alias("__slope")).unique()
-        return bool(aggregate(pairs, pl.len())[0] > self.count_groups(keys))
+        value = self._value(source)
+        if is_text(self.frame.select(value).collect_schema().dtypes()[0]):
+            value = value.cast(pl.String)
+        differs = (value.min() != value.max()).alias("__differs")
+        groups = (
+            self.frame.group_by(map(column, keys)).agg(differs)
+            if keys
+            else self.frame.select(differs)
+        )
+        return bool(aggregate(groups, pl.col("__differs").any())[0])
