@@ -1,0 +1,1 @@
+"""Fits and predictions whose rows stay on the workers of a Dask cluster."""

@@ -1,0 +1,97 @@
+"""The little that the library asks of Dask. Tasks are pure, so Dask can redo any that are lost."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+from uuid import uuid4
+
+from mixedord.errors import MixedordError, ModelError
+from mixedord.extras import import_extra
+
+T = TypeVar("T")
+Future: TypeAlias = Any  # distributed.Future
+
+_PATIENCE = 60  # seconds, for a cluster's first worker
+
+
+class Cluster:
+    def __init__(self, client: object) -> None:
+        self._dask = import_extra("distributed", "dask", "client=")
+        if not isinstance(client, self._dask.Client) or client.asynchronous:
+            raise ModelError(
+                f"client= is a {type(client).__name__}. Pass a distributed.Client that is not "
+                "asynchronous, such as Client(cluster)."
+            )
+        self._client: Any = client
+
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker, by its address."""
+        with self._explained():
+            if not self._client.nthreads():
+                try:
+                    self._client.wait_for_workers(1, timeout=_PATIENCE)
+                except TimeoutError:
+                    raise MixedordError(
+                        f"The cluster has had no worker for {_PATIENCE} seconds. Start one."
+                    ) from None
+            return dict(sorted(self._client.nthreads().items()))
+
+    def submit(self, task: Callable[..., object], *inputs: Future, near: str | None = None) -> Future:
+        """Start `task` on the results of `inputs`. Other arguments are bound to it beforehand,
+        where Dask does not search them. `near` is the worker to prefer."""
+        name = getattr(task, "func", task).__name__.strip("_")
+        placing = {} if near is None else {"workers": [near], "allow_other_workers": True}
+        with self._explained():
+            return self._client.submit(task, *inputs, key=f"{name}-{uuid4().hex}", **placing)
+
+    def map(self, task: Callable[..., object], *inputs: Sequence[Future]) -> list[Future]:
+        """Start `task` on each set of inputs, in one message."""
+        name = getattr(task, "func", task).__name__.strip("_")
+        with self._explained():
+            return list(self._client.map(task, *inputs, key=f"{name}-{uuid4().hex}", pure=False))
+
+    def place(self, value: object) -> Future:
+        """A value for many tasks, sent once. Unlike a scattered one, it outlives its worker."""
+        return self.submit(partial(_constant, value))
+
+    def gather(self, futures: Sequence[Future]) -> list[Any]:
+        with self._explained():
+            return list(self._client.gather(list(futures)))
+
+    def run(self, task: Callable[[], T]) -> T:
+        found: T = self.gather([self.submit(task)])[0]
+        return found
+
+    def completed(self, futures: Sequence[Future]) -> Iterator[tuple[int, Any]]:
+        """Each future's position and result, as they finish."""
+        positions = {future.key: i for i, future in enumerate(futures)}
+        with self._explained():
+            for future in self._dask.as_completed(futures, loop=self._client.loop):
+                yield positions[future.key], future.result()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        if self._client.status in ("closing", "closed"):
+            raise MixedordError("The Dask client is closed, and its rows are gone. Open a new one.")
+        try:
+            yield
+        except self._dask.KilledWorker as error:
+            raise MixedordError(
+                "Several workers died on one task, most often for lack of memory. See their "
+                "logs, and give each more memory or add workers."
+            ) from error
+        except CancelledError as error:
+            raise MixedordError(f"The cluster cancelled the work: {error}") from error
+
+
+def processors() -> int:
+    """How many this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _constant(value: T) -> T:
+    return value
