@@ -1,6 +1,7 @@
 """Ordered, interval-censored and multinomial models for grouped data."""
 
 from mixedord import datasets
+from mixedord.commands.stata import stata
 from mixedord.data.files import read
 from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
 from mixedord.fit import Fit, load
@@ -43,5 +44,6 @@ __all__ = [
     "ordinal",
     "pattern",
     "read",
+    "stata",
     "table",
 ]

@@ -12,7 +12,7 @@ from mixedord.arrays import Floats
 from mixedord.design.coding import Scalar
 from mixedord.errors import ModelError
 from mixedord.inference import components, hypotheses, intervals
-from mixedord.report import stored
+from mixedord.report import plots, stored
 from mixedord.report.options import SummaryOptions
 from mixedord.report.summary import summary
 from mixedord.results import Results, Test
@@ -24,6 +24,9 @@ from mixedord.training import Training
 
 if TYPE_CHECKING:
     pass
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -188,6 +191,12 @@ class Fit:
     def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
         return scorer(self._results, statistic, **options)
+
+    def plot(
+        self, kind: plots.Kind = "coefficients", **options: Unpack[plots.PlotOptions]
+    ) -> "Axes":
+        """Draw the coefficients, the random effects, or observed against predicted shares."""
+        return plots.plot(self._results, self._training, kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, without its training rows. `mo.load` reads it."""

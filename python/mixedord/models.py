@@ -77,6 +77,17 @@ def lrtest(small: Fit, big: Fit) -> Test:
     """The likelihood-ratio test of one fit against a larger one on the same rows."""
     if not (isinstance(small, Fit) and isinstance(big, Fit)):
         raise ModelError("lrtest compares two fits: mo.lrtest(small, big).")
+    kept = [fit._kept for fit in (small, big)]
+    samples = [each.sample for each in kept if each and each.estimation.frame is not None]
+    if (
+        len(samples) == 2
+        and len(samples[0]) == len(samples[1])
+        and (samples[0] != samples[1]).any()
+    ):
+        raise ModelError(
+            "lrtest needs fits to the same rows, but their samples differ. Fit both to "
+            "data.filter(small.sample & big.sample)."
+        )
     return hypotheses.lrtest(small._results, big._results)
 
 

@@ -63,6 +63,7 @@ def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Esti
             "The estimates overflow, because sigma is one where the columns of het= are zero and "
             "that is far from the data. Centre them: het='center(year)'."
         )
+    values[space.fixed & (np.abs(values) < 1e-12 * np.abs(jacobian).max(axis=1))] = 0
     jacobian = jacobian @ slopes
     parameters = _statuses(space, values, notes if estimated else Notes())
     jacobian[[parameter.status != "free" for parameter in parameters]] = 0
