@@ -1,5 +1,7 @@
 """The two tests that every table carries: of the slopes, and of the variances or the scale."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixedord.arrays import Floats
@@ -8,7 +10,7 @@ from mixedord.estimation.solver import Solver
 from mixedord.inference.hypotheses import likelihood_ratio, wald
 from mixedord.likelihood.basis import intercept_position
 from mixedord.likelihood.layout import Submodel
-from mixedord.results import Test
+from mixedord.results import Test, Variance
 
 # The models whose header is a likelihood-ratio test, and whether their null keeps the scale.
 _NULL_KEEPS_SCALE = {
@@ -21,19 +23,33 @@ _NULL_KEEPS_SCALE = {
 
 
 class Headline:
-    """Each test comes with the log likelihood of its smaller model, if it has one."""
+    """Each test comes with the log likelihood of its smaller model, if it has one.
+
+    A likelihood ratio needs a true likelihood, and a smaller model that is a special case, which
+    constraints may rule out. Otherwise a Wald test takes its place, except for variances.
+    """
 
     def __init__(
-        self, name: str, solver: Solver, estimates: Estimates, loglik: float, vcov: Floats
+        self,
+        name: str,
+        solver: Solver,
+        estimates: Estimates,
+        loglik: float,
+        vcov: Floats,
+        variance: Variance,
     ) -> None:
         self.name, self.solver, self.estimates = name, solver, estimates
-        self.loglik, self.vcov = loglik, vcov
+        self.loglik, self.vcov, self.variance = loglik, vcov, variance
+        self.constrained = bool(solver.space.texts)
+        self.ratios = variance.kind in ("oim", "opg") and not self.constrained
         self.layout = solver.reported.layout
 
     def model_test(self) -> tuple[Test | None, float | None]:
         layout, coding = self.layout, self.solver.model.coding
         has_constant = layout.cuts or intercept_position(coding.mean) is not None
-        if self.name in _NULL_KEEPS_SCALE and not layout.blocks and has_constant:
+        null = None
+        nested = has_constant and not (layout.blocks or self.constrained)
+        if self.name in _NULL_KEEPS_SCALE and nested:
             keep_scale = _NULL_KEEPS_SCALE[self.name]
             df = (
                 len(layout.mean)
@@ -41,9 +57,12 @@ class Headline:
                 + (not keep_scale) * len(layout.scale)
             )
             null = self.solver.null_loglik(keep_scale) if df else self.loglik
-            if null is not None and not self.solver.model.collinear:
+            null = None if self.solver.model.collinear else null
+            if null is not None and self.ratios:
                 return likelihood_ratio(null, self.loglik, df) if df else None, null
-        return self._wald("mean", "nominal"), None
+            if null is not None and not keep_scale:
+                return self._wald("mean", "nominal", "scale"), null
+        return self._wald("mean", "nominal"), null
 
     def comparison_test(self, waldhet: bool) -> tuple[Test | None, float | None]:
         layout = self.layout
@@ -58,9 +77,9 @@ class Headline:
                 Submodel(scale=False, random=False),
                 "LR test of lnsigma=0",
             )
-        if not df:
+        if not df or (layout.blocks and not (waldhet or self.ratios)):
             return None, None
-        if waldhet:
+        if waldhet or not self.ratios:
             return self._wald("scale", label="Wald test of lnsigma=0"), None
         value = self.solver.part(small).optimum.value
         return likelihood_ratio(value, self.loglik, df, label, boundary=bool(layout.blocks)), value
@@ -76,9 +95,18 @@ class Headline:
         ]
         if not tested:
             return None
-        return wald(
+        values, block, each = (
             self.estimates.values[tested],
-            self.vcov[tested][:, tested],
+            np.ix_(tested, tested),
             np.eye(len(tested)),
-            label=label,
         )
+        test = wald(values, self.vcov[block], each, df=self.variance.df, label=label)
+        if not test.note:
+            return test
+        # Constraints lower the degrees of freedom. Too few clusters leave no test of all slopes.
+        based = self.variance.model_based
+        df = test.df if based is None else wald(values, based[block], each).df
+        if df > test.df:
+            note = "There are too few clusters or replicates to test all the coefficients at once."
+            return replace(test, statistic=np.nan, df=df, p_value=np.nan, note=note)
+        return replace(test, note="") if self.constrained and np.isfinite(test.statistic) else test

@@ -7,10 +7,13 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
+from mixedord.arrays import Floats
 from mixedord.data.frames import as_frame
 from mixedord.design.build import Request, columns, prepare
 from mixedord.design.coding import Coding
+from mixedord.design.rows import Rows
 from mixedord.errors import ModelError, Notes
+from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
 from mixedord.estimation.headline import Headline
@@ -19,13 +22,16 @@ from mixedord.estimation.solver import Solved, Solver
 from mixedord.inference.intervals import check_level
 from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
 from mixedord.likelihood.model import build_model
-from mixedord.likelihood.statistics import find_origin
-from mixedord.likelihood.weights import Weights
+from mixedord.likelihood.statistics import Origin, find_origin
+from mixedord.likelihood.weights import resolve_weights
 from mixedord.maximize.newton import DEFAULTS
 from mixedord.options.checks import check_count
 from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.variance import as_estimator
 from mixedord.progress import Progress
 from mixedord.results import Results
+from mixedord.variance.choice import choose_estimator, is_pseudolikelihood, stored_weights
+from mixedord.variance.units import LocalUnits, Units
 
 _WITH_RANDOM_TERMS = {"ologit": "meologit", "oprobit": "meoprobit", "intreg": "meintreg"}
 
@@ -52,13 +58,22 @@ def estimate(specification: Specification, data: object) -> Estimation:
     notes, request = Notes(), design_request(specification)
     frame = as_frame(data, columns(request))
     coding, rows = prepare(request, frame, notes)
-    threads = specification.options.get("threads") or 0
-    local = LocalData(coding, rows, find_origin(coding, rows), Weights(), threads)
-    return replace(estimate_on(specification, local, notes), frame=frame)
+    local = local_data(specification, coding, rows, find_origin(coding, rows))
+    return replace(estimate_on(specification, local, LocalUnits(local), notes), frame=frame)
+
+
+def local_data(
+    specification: Specification, coding: Coding, rows: Rows, origin: Origin
+) -> LocalData:
+    """Of all the rows, or of some whole top-level groups."""
+    options = specification.options
+    weights = resolve_weights(options.get("weights"), coding, rows)
+    return LocalData(coding, rows, origin, weights, options.get("threads") or 0)
 
 
 def design_request(specification: Specification) -> Request:
     options = specification.options
+    weighting, vce = options.get("weights"), options.get("vce")
     return Request(
         specification.formula,
         specification.kind,
@@ -68,13 +83,17 @@ def design_request(specification: Specification) -> Request:
         base=options.get("base"),
         panel=options.get("panel"),
         time=options.get("time"),
+        extra=() if vce is None else as_estimator(vce).columns,
+        weights=() if weighting is None else weighting.columns,
+        frequency=None if weighting is None else weighting.rows,
     )
 
 
-def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estimation:
+def estimate_on(specification: Specification, data: Data, units: Units, notes: Notes) -> Estimation:
     options, coding = specification.options, data.coding
     level, search = check_level(options.get("level"), 0.95), options.get("maximize") or DEFAULTS
     integration = _integration(options, coding, notes)
+    estimator = choose_estimator(options, coding, integration)
     model = build_model(
         coding,
         specification.link,
@@ -92,15 +111,18 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
         solved, estimated = solver.full(notes), search._iterations > 0
         estimates = examine(solved, solver.space, estimated, notes)
         check_quadrature(solver, solved, estimates, notes)
-        optimum, vcov = solved.optimum, estimates.vcov(estimates.inverse)
+        effects = predict_effects(data, solved, solver.reported, estimates.theta)
+        found, rank = estimate_covariance(
+            solver, solved, estimates, units, estimator, options, notes
+        )
+        optimum, variance = solved.optimum, found.variance
         model_test = null_loglik = comparison_test = comparison_loglik = None
         if estimated:
-            headline = Headline(name, solver, estimates, optimum.value, vcov)
+            headline = Headline(name, solver, estimates, optimum.value, found.vcov, variance)
             model_test, null_loglik = headline.model_test()
             comparison_test, comparison_loglik = headline.comparison_test(
                 bool(options.get("waldhet"))
             )
-        effects = predict_effects(data, solved, solver.reported, estimates.theta)
     censoring = [round(count) for count in model.statistics.censoring]
     results = Results(
         model=name,
@@ -109,12 +131,14 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
         coding=model.coding,
         parameters=estimates.parameters,
         estimates=estimates.values,
-        vcov=vcov,
-        rank=estimates.rank,
+        vcov=found.vcov,
+        rank=rank,
         loglik=optimum.value,
         nobs=round(model.statistics.frequency),
         converged=estimates.converged,
         level=level,
+        pseudolikelihood=is_pseudolikelihood(estimator, options),
+        variance=variance,
         model_test=model_test,
         comparison_test=comparison_test,
         null_loglik=null_loglik,
@@ -130,11 +154,15 @@ def estimate_on(specification: Specification, data: Data, notes: Notes) -> Estim
         stored={
             "ic": len(optimum.trail) - 1,
             "ilog": list(optimum.trail[:20]),
-            "gradient": _reported_gradient(estimates, solved),
+            "gradient": reported_slopes(estimates.jacobian, optimum.gradient[:, None])[
+                :, 0
+            ].tolist(),
             "technique": search.technique,
             "datasignature": data.signature(),
             "k_free": len(optimum.theta),
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
+            **stored_weights(options.get("weights"), coding),
+            **found.stored,
         },
     )
     return Estimation(results, tuple(notes.doubts), specification, solver, solved, estimates)
@@ -165,10 +193,9 @@ def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integrati
     return Integration("none", 0)
 
 
-def _reported_gradient(estimates: Estimates, solved: Solved) -> list[float]:
-    """The least-squares solution g of jacobian' g = the gradient in theta."""
-    sizes = np.linalg.norm(estimates.jacobian, axis=1)
+def reported_slopes(jacobian: Floats, slopes: Floats) -> Floats:
+    """Columns of derivatives in theta as ones in the reported parameters: the shortest solution g
+    of jacobian' g = slopes."""
+    sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
     sizes[sizes == 0] = 1.0
-    rows = estimates.jacobian / sizes[:, None]
-    normal = rows.T @ rows + 1e-14 * np.eye(rows.shape[1])
-    return [float(x) for x in rows @ np.linalg.solve(normal, solved.optimum.gradient) / sizes]
+    return np.asarray(np.linalg.lstsq((jacobian / sizes).T, slopes, 1e-13)[0] / sizes)

@@ -1,11 +1,19 @@
 """Weights at each level, as the likelihood takes them."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+import polars as pl
 
-from mixedord.arrays import Floats
+from mixedord.arrays import Codes, Floats
+from mixedord.design.coding import Coding
+from mixedord.design.levels import level_index
 from mixedord.design.rows import Rows
+from mixedord.errors import DataError, ModelError
+from mixedord.options.weights import Scale, Weighting
+
+Values = TypeVar("Values", Floats, Codes)
 
 
 @dataclass(frozen=True)
@@ -36,3 +44,88 @@ class Weights:
         overall = self.on_rows(rows) if self.frequency else None
         copies = np.ones(len(sizes)) if overall is None else np.bincount(codes, overall) / sizes
         return sizes.astype(float), copies
+
+
+def resolve_weights(weighting: Weighting | None, coding: Coding, rows: Rows) -> Weights:
+    """From the columns in `rows.extra`. It needs whole top-level groups, and no other rows."""
+    if weighting is None:
+        return Weights()
+    frequency = weighting.kind == "fweight"
+    values = {name: weight_values(rows.extra[name], frequency) for name in weighting.columns}
+    groups: list[Floats | None] = [None] * len(coding.levels)
+    for level, name in weighted_levels(weighting, coding).items():
+        grouping = rows.groups[level]
+        groups[level], row = by_code(values[name], grouping.codes, len(grouping.keys))
+        if row is not None:
+            raise DataError(
+                f"The weight {name!r} varies within {group_phrase(rows, level, row)}: it is both "
+                f"{values[name][row]:.15g} and "
+                f"{values[name][grouping.codes == grouping.codes[row]][-1]:.15g}. A group's "
+                "weight must be the same on all its rows."
+            )
+    own = None if weighting.rows is None else values[weighting.rows]
+    if weighting.scale is not None:
+        own = None if own is None else _rescaled(own, rows.groups[-1].codes, weighting.scale)
+        for level, weights in enumerate(groups):
+            if level and weights is not None:
+                inner, outer = rows.groups[level].codes, rows.groups[level - 1].codes
+                parents = by_code(outer, inner, len(weights))[0]
+                groups[level] = _rescaled(weights, parents, weighting.scale)
+    return Weights(own, tuple(groups), frequency)
+
+
+def weighted_levels(weighting: Weighting, coding: Coding) -> dict[int, str]:
+    """The weight column of each level that has one. Refuses weights that the model cannot take."""
+    if coding.crossed:
+        raise ModelError(
+            "Weights are not supported for crossed models, whose likelihood is not a sum over "
+            "groups. Drop the weights, or keep only nested random terms."
+        )
+    if weighting.scale is not None and not coding.levels:
+        raise ModelError("scale= rescales weights within groups, so it needs a random term.")
+    found: dict[int, str] = {}
+    for key, name in weighting.groups:
+        if (level := level_index(coding.levels, key, "groups=")) in found:
+            raise ModelError(f"groups= gives {coding.levels[level].name!r} two weights. Keep one.")
+        found[level] = name
+    return found
+
+
+def weight_values(column: pl.Series, whole: bool = False) -> Floats:
+    """A numeric column with no nulls, refused unless it can be a weight."""
+    values = column.cast(pl.Float64).to_numpy()
+    if (lowest := values.min(initial=0.0)) < 0:
+        raise DataError(
+            f"The weight {column.name!r} is negative in {np.count_nonzero(values < 0):,} of the "
+            f"rows, down to {lowest:g}. Correct it, or make it zero or null to drop a row."
+        )
+    if (highest := values.max(initial=0.0)) and not 1e-50 < highest < 1e50:
+        raise DataError(f"The weight {column.name!r} is of size {highest:g}. Rescale it.")
+    if whole and (fractional := values != np.floor(values)).any():
+        raise DataError(
+            f"The frequency weight {column.name!r} has the value {values[fractional][0]:.15g}, but "
+            "it counts copies, so it must be a whole number. Use mo.pweight() or mo.iweight()."
+        )
+    return values
+
+
+def by_code(values: Values, codes: Codes, count: int) -> tuple[Values, int | None]:
+    """The value on each code's last row, and the first row that differs from it, if any does."""
+    each = np.zeros(count, values.dtype)
+    each[codes] = values
+    differs = each.take(codes) != values
+    return each, int(differs.argmax()) if differs.any() else None
+
+
+def group_phrase(rows: Rows, level: int, row: int) -> str:
+    """The group that a row is in, for a message."""
+    grouping = rows.groups[level]
+    keys = grouping.keys.row(int(grouping.codes[row]), named=True) if grouping.keys.width else {}
+    return "the group " + (", ".join(f"{key} = {x!r}" for key, x in keys.items()) or "_all")
+
+
+def _rescaled(weights: Floats, parents: Codes, scale: Scale) -> Floats:
+    totals = np.bincount(parents, weights)
+    if scale == "size":
+        return weights * (np.bincount(parents) / totals)[parents]
+    return weights * (totals / np.bincount(parents, weights * weights))[parents]

@@ -9,12 +9,16 @@ from mixedord.errors import FormulaError, ModelError
 from mixedord.options.checks import check_count, check_flag, check_names
 from mixedord.options.covariance import Covariance
 from mixedord.options.maximize import Maximize
+from mixedord.options.variance import Vce, as_estimator
+from mixedord.options.weights import Weighting, check_weighting
 from mixedord.results import Link
 
 
 class Options(TypedDict, total=False):
     """What every model takes. None is the same as leaving an option out."""
 
+    weights: Weighting | None
+    vce: Vce | None
     constraints: str | Sequence[str] | None
     maximize: Maximize | None
     level: float | None
@@ -80,6 +84,10 @@ class Specification:
                 check_flag(name, value)
             elif name == "threads":
                 check_count(name, value, 1, 1024)
+            elif name == "weights":
+                check_weighting(value)
+            elif name == "vce":
+                as_estimator(value)
             elif name == "maximize" and not isinstance(value, Maximize):
                 raise ModelError(f"maximize={value!r} is not valid. Pass mo.Maximize(...).")
             elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):

@@ -1,0 +1,78 @@
+"""Which variance a fit gets, and the combinations of options that are refused."""
+
+from typing import Any
+
+from mixedord.design.coding import Coding
+from mixedord.errors import ModelError, Notes
+from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.weights import weighted_levels
+from mixedord.options.model import AnyOptions
+from mixedord.options.variance import Estimator, as_estimator
+from mixedord.options.weights import Weighting
+from mixedord.variance import resampling, sandwich
+from mixedord.variance.maximum import Found, Maximum
+
+OIM = Estimator("oim")
+
+
+def choose_estimator(options: AnyOptions, coding: Coding, integration: Integration) -> Estimator:
+    weighting, given, search = options.get("weights"), options.get("vce"), options.get("maximize")
+    if weighting is not None and coding.levels and integration.points == 1:
+        raise ModelError(
+            "Weights are not supported under the Laplace approximation. Use the default "
+            "intmethod='mvaghermite', or mcaghermite with more than one point."
+        )
+    sampled = weighting is not None and weighting.kind == "pweight"
+    if given is not None:
+        estimator = as_estimator(given)
+    elif sampled:
+        estimator = Estimator("robust")
+    elif search and not coding.crossed and {name for name, _ in search._schedule()} == {"bhhh"}:
+        estimator = Estimator("opg")
+    else:
+        return OIM
+    if sampled and estimator.kind in ("oim", "opg"):
+        raise ModelError(
+            f"vce={estimator.kind!r} is not valid with sampling weights, since it would take them "
+            "for counts. Leave vce= out for robust errors, or use mo.iweight()."
+        )
+    if coding.crossed and estimator.kind != "oim":
+        raise ModelError(
+            f"{estimator.kind.capitalize()} standard errors need independent groups, and crossed "
+            "random effects tie all the rows together. Use vce='oim'."
+        )
+    return estimator
+
+
+def find_variance(
+    at: Maximum, estimator: Estimator, options: AnyOptions, coding: Coding, notes: Notes
+) -> Found:
+    """By any estimator but the observed information, which the maximum already has."""
+    level, weighting = coding.levels[0].name if coding.levels else None, options.get("weights")
+    if estimator.kind == "opg":
+        return sandwich.outer_product(at)
+    if estimator.kind == "robust":
+        return sandwich.robust(at, weighting is not None and weighting.kind == "fweight", level)
+    if estimator.kind == "cluster":
+        return sandwich.clustered(at, str(estimator.cluster))
+    resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
+    return resample(at, estimator, level, options.get("progress"), notes)
+
+
+def is_pseudolikelihood(estimator: Estimator, options: AnyOptions) -> bool:
+    weighting = options.get("weights")
+    sampled = weighting is not None and weighting.kind == "pweight"
+    return sampled or estimator.kind in ("robust", "cluster")
+
+
+def stored_weights(weighting: Weighting | None, coding: Coding) -> dict[str, Any]:
+    """The manual's stored results on weights."""
+    if weighting is None:
+        return {}
+    kind, levels = weighting.kind, weighted_levels(weighting, coding)
+    return {
+        "wtype": kind,
+        "wexp": None if weighting.rows is None else f"= {weighting.rows}",
+        "pwscale": weighting.scale,
+        **{f"{kind}{level + 1}": name for level, name in levels.items()},
+    }
