@@ -19,6 +19,8 @@ from mixedord.models import (
 )
 from mixedord.options.covariance import fixed, pattern
 from mixedord.options.maximize import Maximize
+from mixedord.options.variance import bootstrap, cluster, jackknife
+from mixedord.options.weights import fweight, iweight, pweight
 from mixedord.report.compare import table
 
 __all__ = [
@@ -29,10 +31,15 @@ __all__ = [
     "MixedordError",
     "MixedordWarning",
     "ModelError",
+    "bootstrap",
+    "cluster",
     "datasets",
     "fixed",
+    "fweight",
     "hetoprobit",
     "intreg",
+    "iweight",
+    "jackknife",
     "load",
     "lrtest",
     "meintreg",
@@ -43,6 +50,7 @@ __all__ = [
     "oprobit",
     "ordinal",
     "pattern",
+    "pweight",
     "read",
     "stata",
     "table",

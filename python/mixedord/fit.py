@@ -11,6 +11,7 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.coding import Scalar
 from mixedord.errors import ModelError
+from mixedord.estimation.scores import scores
 from mixedord.inference import components, hypotheses, intervals
 from mixedord.report import plots, stored
 from mixedord.report.options import SummaryOptions
@@ -163,6 +164,10 @@ class Fit:
     def variance_components(self, sd: bool = False, level: float | None = None) -> pl.DataFrame:
         """Variances and covariances, or with `sd` standard deviations and correlations."""
         return components.variance_components(self._results, sd, level)
+
+    def scores(self) -> pl.DataFrame:
+        """Each sample row's, or each top-level group's, weighted term of the gradient."""
+        return scores(self._training("scores()").estimation)
 
     def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
         """Each group's predicted effects, with their standard errors."""

@@ -14,6 +14,7 @@ _MOST_WORK = 2e10  # rows times nodes, some minutes a pass
 class Integration:
     method: str
     points: int  # per dimension
+    asked: bool = True  # whether the user chose the points
 
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
@@ -24,7 +25,9 @@ def choose_integration(method: str | None, points: int | None, crossed: bool) ->
         if points not in (None, 1):
             raise ModelError("Laplace's method has one point. Drop intpoints=, or use mcaghermite.")
         return Integration(method, 1)
-    points = 7 if points is None else check_count("intpoints", points, 1, MOST_POINTS)
+    if points is None:
+        return Integration(method, 7, asked=False)
+    points = check_count("intpoints", points, 1, MOST_POINTS)
     if points < (least := {"mvaghermite": 3, "ghermite": 2}.get(method, 1)):
         raise ModelError(
             f"{method} needs at least {least} points to find a variance, and intpoints={points}. "

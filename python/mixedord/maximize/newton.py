@@ -18,6 +18,8 @@ DEFAULTS = Maximize()
 # below this, so that printed digits do not depend on the path.
 _POLISHED = 1e-10
 _MOST_POLISHING = 25
+# Adaptive nodes are held still after this many steps that the gradient misled, or iterations.
+_MOST_MISLED, _MOST_ADAPTING = 2, 60
 _LONGEST_STEP = 3.0  # in parameters of size one
 
 
@@ -29,6 +31,7 @@ class Optimum:
     hessian: Floats
     converged: bool
     trail: tuple[float, ...]  # the log likelihood at the start and after each iteration
+    frozen: bool = False  # whether the nodes had to be held still
 
 
 def maximize(
@@ -43,6 +46,7 @@ class _Search:
     def __init__(self, objective: Objective, start: Floats, options: Maximize, log: Log) -> None:
         self.objective, self.options, self.log, self.theta = objective, options, log, start
         self.at, self.true = objective(start), objective.exact
+        self.drifts, self.frozen, self.misled = objective.kernel.drifts, False, 0
         if self.at.value == -np.inf:
             raise ModelError(
                 "The likelihood is zero at the starting values: cutpoints must increase, and a "
@@ -64,6 +68,10 @@ class _Search:
         settled, before, polishing, converged = False, np.inf, 0, False
         for number, scheduled in enumerate(schedule):
             technique = "nr" if polishing else scheduled
+            endless = technique == "nr" and number > _MOST_ADAPTING
+            if self.drifts and (self.misled >= _MOST_MISLED or endless):
+                self.drifts, self.frozen, self.secant = False, True, False
+                self._find_hessian()
             if technique == "bhhh":
                 self._use(-self.objective.outer(self.theta), true=False)
             step, concave, decrement = self._direction()
@@ -84,13 +92,15 @@ class _Search:
                 )
                 break
             # With a gradient or a Hessian that is not the function's own, Newton is only linear.
-            inexact = self.objective.kernel.drifts or not self.objective.exact
+            inexact = self.drifts or not self.objective.exact
             self.secant |= inexact and concave and 0.02 * before < decrement and before < 1
+            self.secant |= not self.objective.exact and number >= 10
             theta, value, before = self.theta, self.at.value, decrement if concave else np.inf
             if not self._advance(step, "bfgs" if technique == "nr" and self.secant else technique):
-                if self.true:
-                    converged = self._passes(concave, decrement)
+                converged = self.true and self._passes(concave, decrement)
+                if converged or (self.true and not self.drifts):
                     break
+                self.misled += _MOST_MISLED * self.true
                 self._find_hessian()
             trail.append(self.at.value)
             moved = np.max(np.abs(self.theta - theta) / (np.abs(theta) + 1), initial=0.0)
@@ -101,7 +111,7 @@ class _Search:
         # The last step is too short to change the Hessian, and it doubles the estimates' digits.
         finish = converged and decrement < 100 * _POLISHED and np.abs(step).max(initial=0.0) < 1e-3
         theta = self.theta + step if finish else self.theta
-        return Optimum(theta, *self.at, converged, tuple(trail))
+        return Optimum(theta, *self.at, converged, tuple(trail), self.frozen)
 
     def _direction(self) -> tuple[Floats, bool, float]:
         step, concave = direction(self.at.gradient, self.at.hessian, self.options.difficult)
@@ -115,7 +125,7 @@ class _Search:
 
     def _find_hessian(self) -> None:
         if self.objective.exact:
-            self.at, self.true = self.objective(self.theta), True
+            self.at, self.true = self.objective(self.theta, 2, self.frozen), True
         else:
             self._use(self.objective.differenced_hessian(self.theta, self.at.hessian), true=True)
 
@@ -124,8 +134,8 @@ class _Search:
         old, order = self.at, 2 if technique == "nr" else 1
         longest = _LONGEST_STEP * max(1.0, np.abs(self.theta).max(initial=0.0))
         length = min(1.0, longest / max(np.abs(step).max(initial=0.0), 1e-300))
-        for _ in range(40):
-            new = self.objective(self.theta + length * step, order)
+        for trial in range(12 if self.drifts else 40):  # noqa: B007
+            new = self.objective(self.theta + length * step, order, self.frozen)
             self.log.step(length, new.value)
             if self._gains(old, new, length * step):
                 break
@@ -134,8 +144,10 @@ class _Search:
             peak = slope / (2 * (slope + old.value - new.value)) if slope > 0 else 0.0
             length *= 0.5 if new.value == -np.inf else min(max(peak, 0.1), 0.5)
         else:
-            self.objective(self.theta, 0)
+            self.objective(self.theta, 0, self.frozen)
             return False
+        promised = length * float(old.gradient @ step)
+        self.misled += trial >= 3 and self.true and new.value - old.value < 0.1 * promised
         self.theta, self.at = self.theta + length * step, new
         self.true = order == 2 and self.objective.exact
         if order == 1:
@@ -148,7 +160,7 @@ class _Search:
             return True
         # A small loss may be rounding, or the quadrature's own error changing as the nodes move.
         # The slopes at both ends of the step then tell whether it went uphill.
-        slack = 1e-4 if self.objective.kernel.drifts else 1e-13
+        slack = 1e-4 if self.drifts else 1e-13
         if old.value - new.value > slack * (abs(old.value) + 1e3 * self.objective.weight):
             return False
         return bool(new.gradient @ step > -0.8 * (old.gradient @ step))
