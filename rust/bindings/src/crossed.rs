@@ -1,7 +1,34 @@
 //! The likelihood with crossed random effects.
 
+use crate::columns::{Array, Design, Tree, share};
+use crate::likelihood::{Bounded, Likelihood};
+use crate::runner::run;
+use mixedord_core::design::view;
+use mixedord_crossed::Crossed;
 use pyo3::prelude::*;
+use std::sync::Arc;
 
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
+/// `rows` and `z` are already in the order of `tree`, and `codes` are put in it here.
+#[pyfunction]
+#[pyo3(signature = (rows, z, codes, dims, loadings, tree, threads=1))]
+fn crossed<'py>(
+    rows: &Bound<'py, Bounded>,
+    z: &Design,
+    codes: Vec<Array<'py, u32>>,
+    dims: Vec<usize>,
+    loadings: Vec<(usize, usize)>,
+    tree: Option<&Tree>,
+    threads: usize,
+) -> PyResult<Likelihood> {
+    let (py, rows, z) = (rows.py(), rows.get().0.clone(), z.0.clone());
+    let codes = share(py, &codes, tree, threads)?;
+    let codes: Vec<_> = codes.iter().map(view).collect();
+    // Ordering the groups costs some hundreds of nanoseconds a row.
+    let work = 100 * z.rows() * codes.len();
+    let model = run(py, threads, work, |run| Crossed::new(rows, z, &codes, &dims, loadings, run))?;
+    Ok(Likelihood(Arc::new(model)))
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(crossed, module)?)
 }

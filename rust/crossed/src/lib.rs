@@ -1,1 +1,177 @@
-//! The Laplace likelihood with crossed random effects.
+//! The likelihood with crossed random effects, by Laplace's method.
+//!
+//! Each level is a factor with some dimensions for each group; nesting is only a pattern of codes.
+//! The effects are u = L v with v standard normal, and they add `z u` to a row's position. The
+//! state holds, level by level and group by group, a row for each dimension: its mode, and then
+//! its covariances within the group, which only `modes` fills.
+
+// Numerical code indexes several arrays by the subscripts of its formulas.
+#![allow(clippy::needless_range_loop)]
+
+mod dense;
+mod factor;
+mod gradient;
+mod hessian;
+mod inverse;
+mod layout;
+mod mode;
+mod ordering;
+mod pattern;
+mod posterior;
+
+use layout::Layout;
+use mixedord_core::bounded::Bounded;
+use mixedord_core::design::Design;
+use mixedord_core::independent::RowModel;
+use mixedord_core::likelihood::{Likelihood, Query, Sums, Want};
+use mixedord_core::products::BLOCK;
+use mixedord_core::run::{Run, pieces};
+use mixedord_core::{Error, Result, require};
+use mode::Mode;
+use posterior::Posterior;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub struct Crossed {
+    rows: Arc<Bounded>,
+    z: Arc<Design>,
+    loadings: Vec<(usize, usize)>,
+    layout: Layout,
+    costs: Costs,
+}
+
+/// Rough nanoseconds, from the sizes alone so that the same steps are taken on any machine.
+#[derive(Clone, Copy)]
+struct Costs {
+    /// Multiplying by the precision, factoring it, and solving with its factor.
+    product: usize,
+    factor: usize,
+    solve: usize,
+}
+
+impl Crossed {
+    /// `z` is a constant and the slope columns. `codes` and `dims` give each level's groups and
+    /// dimensions. `loadings` are the entries of L that are parameters, as (column of z, dimension
+    /// over all levels); they come after the row model's parameters.
+    pub fn new(
+        rows: Arc<Bounded>,
+        z: Arc<Design>,
+        codes: &[&[u32]],
+        dims: &[usize],
+        loadings: Vec<(usize, usize)>,
+        run: Run,
+    ) -> Result<Self> {
+        let count = rows.rows();
+        require(count > 0 && !codes.is_empty(), "There must be levels and rows.")?;
+        require(z.rows() == count && codes.iter().all(|x| x.len() == count), "The rows differ.")?;
+        require(z.is_plain(), "Random effects need a constant and dense columns.")?;
+        require(dims.len() == codes.len(), "The levels differ.")?;
+        require(dims.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
+        let all: usize = dims.iter().sum();
+        require(loadings.iter().all(|&(c, d)| c < z.size() && d < all), "No such loading.")?;
+        let layout = Layout::new(codes, dims, run)?;
+        let costs = Costs {
+            product: 2 * count * all,
+            factor: count * all * (all + 1) / 2 + 2 * layout.pattern.cost(),
+            solve: layout.pattern.entries + 30 * layout.pattern.panels.len(),
+        };
+        Ok(Self { rows, z, loadings, layout, costs })
+    }
+
+    /// The rows of each task. A task sums into its own copy of v, so it has more rows than that.
+    fn tasks(&self) -> Vec<Range<usize>> {
+        let rows = self.rows.rows();
+        let count = (rows / (2 * self.layout.size()).max(4096)).clamp(1, 64);
+        pieces(0..rows, rows.div_ceil(1 << count.ilog2()).next_multiple_of(BLOCK)).collect()
+    }
+
+    /// One column of z over a block of rows.
+    fn z(&self, column: usize, rows: &Range<usize>) -> &[f64] {
+        self.z.block(rows.clone()).nth(column).unwrap_or_default()
+    }
+
+    /// Call `visit(first, i, row)` for the i-th effect of the group that begins at `first` in v.
+    fn visit(&self, state: &mut [f64], mut visit: impl FnMut(usize, usize, &mut [f64])) {
+        let mut at = 0;
+        for level in &self.layout.levels {
+            let dims = level.dims.len();
+            for &first in &level.groups {
+                for i in 0..dims {
+                    visit(first as usize, i, &mut state[at..][..1 + dims]);
+                    at += 1 + dims;
+                }
+            }
+        }
+    }
+
+    /// Move the state to the mode, or give None and leave it where `theta` is impossible.
+    fn locate<'a>(
+        &'a self,
+        theta: &[f64],
+        state: &mut [f64],
+        run: Run<'a>,
+    ) -> Result<Option<(Posterior<'a>, Mode<'a>)>> {
+        let Some(mut posterior) = Posterior::new(self, theta, run)? else { return Ok(None) };
+        let origin = vec![0.0; self.layout.size()];
+        let mut warm = origin.clone();
+        self.visit(state, |first, i, row| warm[first + i] = row[0]);
+        let usable = warm.iter().all(|x| x.is_finite());
+        for start in usable.then_some(warm).into_iter().chain([origin]) {
+            if let Some(mode) = mode::find(&mut posterior, start)? {
+                self.visit(state, |first, i, row| row[0] = mode.v[first + i]);
+                return Ok(Some((posterior, mode)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Likelihood for Crossed {
+    fn size(&self) -> usize {
+        self.rows.parts.size + self.loadings.len()
+    }
+
+    fn units(&self) -> usize {
+        1
+    }
+
+    fn work(&self) -> usize {
+        // A row and node of quadrature take about two nanoseconds.
+        (50 * self.costs.product + 3 * self.costs.factor) / 2
+    }
+
+    fn state_size(&self) -> usize {
+        let each = self.layout.levels.iter();
+        each.map(|level| level.groups.len() * level.dims.len() * (1 + level.dims.len())).sum()
+    }
+
+    fn modes(&self, theta: &[f64], state: &mut [f64], run: Run) -> Result<()> {
+        require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
+        let impossible = || Error::Invalid("The parameters are impossible.".to_owned());
+        let (_, mode) = self.locate(theta, state, run)?.ok_or_else(impossible)?;
+        let inverse = inverse::selected(&mode.factor, run)?;
+        self.visit(state, |first, i, row| {
+            for (j, x) in row[1..].iter_mut().enumerate() {
+                *x = inverse[self.layout.within(first, i.max(j), i.min(j))];
+            }
+        });
+        Ok(())
+    }
+
+    fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
+        let single = query.scores.is_none() && query.multipliers.is_none();
+        require(single, "Crossed effects leave no independent units to weight or score.")?;
+        let Some((mut posterior, mode)) = self.locate(query.theta, state, run)? else {
+            return Ok(Sums::impossible(self.size(), query.want));
+        };
+        let mut sums = Sums { value: mode.value, ..Sums::zero(self.size(), query.want) };
+        if query.want >= Want::Gradient {
+            sums.gradient = gradient::gradient(&mut posterior, &mode)?;
+        }
+        if query.want == Want::Hessian {
+            sums.hessian =
+                hessian::approximate(&mut posterior, &mode, query.theta, &sums.gradient)?;
+        }
+        Ok(sums)
+    }
+}

@@ -1,0 +1,135 @@
+//! The posterior mode, by Newton's method with each step found by conjugate gradients.
+//!
+//! The diagonal of H is usually preconditioner enough, so that a large model is factored only
+//! once, at the mode. Whenever the iterations have cost as much as a factorization would, H is
+//! factored, and that factor serves the steps that follow.
+
+use crate::factor::Factor;
+use crate::posterior::{Posterior, inner};
+use mixedord_core::Result;
+
+/// The squared distance from the mode, in posterior standard deviations, that counts as none.
+const TOLERANCE: f64 = 1e-19;
+/// About how many more iterations a search takes with the diagonal than with a factor.
+const EXTRA_ITERATIONS: usize = 20;
+
+pub struct Mode<'a> {
+    pub v: Vec<f64>,
+    /// The factor of H at the mode.
+    pub factor: Factor<'a>,
+    /// Laplace's approximation to the log likelihood.
+    pub value: f64,
+}
+
+enum Preconditioner<'a> {
+    Diagonal(Vec<f64>),
+    Factor(Factor<'a>),
+}
+
+impl<'a> Preconditioner<'a> {
+    fn apply(&self, residual: &[f64]) -> Vec<f64> {
+        let mut x = residual.to_vec();
+        match self {
+            Self::Diagonal(scales) => x.iter_mut().zip(scales).for_each(|(x, by)| *x *= by),
+            Self::Factor(factor) => factor.solve(&mut x),
+        }
+        x
+    }
+
+    fn take_factor(&mut self) -> Option<Factor<'a>> {
+        match std::mem::replace(self, Self::Diagonal(Vec::new())) {
+            Self::Factor(factor) => Some(factor),
+            Self::Diagonal(_) => None,
+        }
+    }
+}
+
+struct Search<'a, 'b> {
+    posterior: &'b mut Posterior<'a>,
+    preconditioner: Preconditioner<'a>,
+    /// What may still be spent on iterations before H is factored.
+    credit: usize,
+}
+
+/// The mode, searched for from `v`. None if the posterior cannot be evaluated on the way.
+pub fn find<'a>(posterior: &mut Posterior<'a>, mut v: Vec<f64>) -> Result<Option<Mode<'a>>> {
+    let (mut value, mut slope) = posterior.expand(&v)?;
+    let costs = posterior.model.costs;
+    let cheap = costs.factor < EXTRA_ITERATIONS * costs.product;
+    let credit = if cheap { 0 } else { costs.factor + EXTRA_ITERATIONS * costs.product };
+    let preconditioner = Preconditioner::Diagonal(Vec::new());
+    let (mut search, mut before) = (Search { posterior, preconditioner, credit }, f64::INFINITY);
+    for round in 0..200 {
+        if !value.is_finite() {
+            break;
+        }
+        let (step, decrement) = search.step(&slope, round < 2 || before > 1.0)?;
+        let only_rounding_is_left = before < 1e-9 && decrement > 0.25 * before;
+        if decrement < TOLERANCE || only_rounding_is_left {
+            let factor = search.posterior.factor(search.preconditioner.take_factor())?;
+            let value = value - factor.ln_det;
+            return Ok(value.is_finite().then_some(Mode { v, factor, value }));
+        }
+        if !decrement.is_finite() {
+            break;
+        }
+        // The posterior is log-concave, so a short enough step always gains.
+        let (least, mut length) = (value - 1e-12 * value.abs() - 1e-7, 1.0);
+        v = loop {
+            let trial: Vec<f64> = v.iter().zip(&step).map(|(v, step)| v + length * step).collect();
+            (value, slope) = search.posterior.expand(&trial)?;
+            if value >= least || decrement < 1e-6 {
+                break trial;
+            }
+            length *= 0.5;
+            if length < 1e-14 {
+                return Ok(None);
+            }
+        };
+        before = decrement;
+    }
+    Ok(None)
+}
+
+impl Search<'_, '_> {
+    /// Nearly H^-1 times `slope`, and its product with `slope`. H has `moved` much since last time.
+    fn step(&mut self, slope: &[f64], moved: bool) -> Result<(Vec<f64>, f64)> {
+        let costs = self.posterior.model.costs;
+        let cost = match &mut self.preconditioner {
+            Preconditioner::Factor(_) => costs.product + costs.solve,
+            Preconditioner::Diagonal(scales) => {
+                if moved && self.credit > 0 {
+                    *scales = self.posterior.scales()?;
+                }
+                costs.product
+            }
+        };
+        let (mut step, mut residual) = (vec![0.0; slope.len()], slope.to_vec());
+        let (mut direction, mut before, mut goal) = (step.clone(), f64::INFINITY, None);
+        while self.credit > 0 {
+            let scaled = self.preconditioner.apply(&residual);
+            let size = inner(&residual, &scaled);
+            if goal.is_none() && (size < TOLERANCE || !size.is_finite()) {
+                return Ok((step, size));
+            }
+            // A step need be no more exact than the quadratic that it maximizes.
+            let enough = size * (0.1 * size / slope.len() as f64).min(0.01);
+            if size <= *goal.get_or_insert(enough.max(0.2 * TOLERANCE)) {
+                let decrement = inner(&step, slope);
+                return Ok((step, decrement));
+            }
+            direction.iter_mut().zip(scaled).for_each(|(d, x)| *d = x + *d * (size / before));
+            let bent = self.posterior.times(&direction)?;
+            let length = size / inner(&direction, &bent);
+            step.iter_mut().zip(&direction).for_each(|(step, d)| *step += length * d);
+            residual.iter_mut().zip(bent).for_each(|(residual, x)| *residual -= length * x);
+            (before, self.credit) = (size, self.credit.saturating_sub(cost));
+        }
+        let factor = self.posterior.factor(self.preconditioner.take_factor())?;
+        let sound = factor.ln_det.is_finite();
+        (self.preconditioner, self.credit) = (Preconditioner::Factor(factor), 2 * costs.factor);
+        let step = self.preconditioner.apply(slope);
+        let decrement = if sound { inner(&step, slope) } else { f64::NAN };
+        Ok((step, decrement))
+    }
+}

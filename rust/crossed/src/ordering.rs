@@ -1,0 +1,139 @@
+//! The order in which groups are eliminated, and the chains of them that share a panel.
+//!
+//! A node is one group, with as many columns as it has effects. Two nodes are neighbours when
+//! some row belongs to both.
+
+use mixedord_core::run::Run;
+use mixedord_core::{Error, Result};
+
+/// The most numbers that a factor may hold: 2 GiB, or a dense block of some 23,000 effects.
+pub const MOST_ENTRIES: usize = 1 << 28;
+/// Wide enough for matrix products to run at full speed, and narrow enough to share among threads.
+const WIDEST: usize = 96;
+
+/// For each node, itself and its later neighbours in ascending order.
+pub struct Graph {
+    starts: Vec<usize>,
+    later: Vec<usize>,
+}
+
+impl Graph {
+    pub fn new(nodes: usize, edges: impl Iterator<Item = (usize, usize)> + Clone) -> Self {
+        let mut ends = vec![0; nodes + 1];
+        edges.clone().for_each(|(a, b)| ends[a.min(b) + 1] += 1);
+        (0..nodes).for_each(|j| ends[j + 1] += ends[j]);
+        let mut all = vec![0; ends[nodes]];
+        edges.for_each(|(a, b)| {
+            all[ends[a.min(b)]] = a.max(b) as u32;
+            ends[a.min(b)] += 1;
+        });
+        let (mut graph, mut start) = (Self { starts: vec![0], later: Vec::new() }, 0);
+        for &end in &ends[..nodes] {
+            all[start..end].sort_unstable();
+            graph.later.extend(all[start..end].chunk_by(u32::eq).map(|same| same[0] as usize));
+            graph.starts.push(graph.later.len());
+            start = end;
+        }
+        graph
+    }
+
+    fn nodes(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn later(&self, node: usize) -> &[usize] {
+        &self.later[self.starts[node]..self.starts[node + 1]]
+    }
+
+    /// The nodes by approximate minimum degree (Amestoy, Davis and Duff 1996), and their graph.
+    pub fn reordered(&self) -> Result<(Vec<usize>, Self)> {
+        let nodes = self.nodes();
+        let (order, rank, _) = amd::order(nodes, &self.starts, &self.later, &Default::default())
+            .map_err(|_| Error::Invalid("The groups could not be ordered.".to_owned()))?;
+        let rank = &rank;
+        let edges = (0..nodes).flat_map(|a| self.later(a).iter().map(move |&b| (rank[a], rank[b])));
+        Ok((order, Self::new(nodes, edges)))
+    }
+}
+
+/// Nodes that are eliminated together, each the parent of the one before.
+#[derive(Default)]
+pub struct Chain {
+    pub nodes: Vec<u32>,
+    /// The later nodes that the chain's columns reach, in no order.
+    pub reach: Vec<u32>,
+    /// The columns of `nodes` and of `reach`.
+    pub width: usize,
+    pub depth: usize,
+    /// One more than that of any chain that it waits for.
+    pub wave: usize,
+    /// Entries stored only to keep the panel rectangular.
+    zeros: usize,
+}
+
+impl Chain {
+    fn entries(&self) -> usize {
+        self.width * (self.width + self.depth)
+    }
+
+    /// The zeros it would hold with a further node, if that is worth having one panel less.
+    fn padding(&self, width: usize, depth: usize) -> Option<usize> {
+        let zeros = self.zeros + self.width * (width + depth - self.depth);
+        let wide = self.width + width;
+        let share = if wide <= 16 { 2 } else { 6 };
+        (wide <= WIDEST && zeros * share <= wide * (wide + depth)).then_some(zeros)
+    }
+}
+
+/// Eliminate the nodes in their order, without numbers, to see what fills in.
+pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
+    let mut chains: Vec<Chain> = Vec::new();
+    let mut children: Vec<Vec<usize>> = vec![Vec::new(); widths.len()];
+    let (mut seen, mut entries, mut deepest) = (vec![usize::MAX; widths.len()], 0, 0);
+    for (node, &width) in widths.iter().enumerate() {
+        run.check()?;
+        let below = std::mem::take(&mut children[node]);
+        let inherited = below.iter().flat_map(|&child| &chains[child].reach).map(|&x| x as usize);
+        let (mut reach, mut depth) = (Vec::new(), 0);
+        seen[node] = node;
+        inherited.chain(graph.later(node).iter().copied()).for_each(|other| {
+            if std::mem::replace(&mut seen[other], node) != node {
+                reach.push(other as u32);
+                depth += widths[other];
+            }
+        });
+        let willing = below.iter().filter_map(|&at| Some((at, chains[at].padding(width, depth)?)));
+        let longest = willing.max_by_key(|&(at, _)| (chains[at].depth, chains[at].width));
+        let (at, zeros) = longest.unwrap_or_else(|| {
+            chains.push(Chain::default());
+            (chains.len() - 1, 0)
+        });
+        let waits = below.iter().map(|&child| chains[child].wave + usize::from(child != at));
+        let (wave, parent) = (waits.max().unwrap_or(0), reach.iter().min().copied());
+        let chain = &mut chains[at];
+        entries -= chain.entries();
+        chain.nodes.push(node as u32);
+        (chain.reach, chain.depth, chain.wave, chain.zeros) = (reach, depth, wave, zeros);
+        chain.width += width;
+        entries += chain.entries();
+        // Whatever one column reaches becomes a dense block.
+        deepest = deepest.max(depth);
+        let least = entries + depth * depth / 2;
+        if least > MOST_ENTRIES {
+            return Err(too_large(widths.iter().sum(), deepest, least));
+        }
+        parent.into_iter().for_each(|parent| children[parent as usize].push(at));
+    }
+    Ok(chains)
+}
+
+pub fn too_large(effects: usize, tied: usize, entries: usize) -> Error {
+    let gib = |entries: usize| entries as f64 / f64::from(1 << 27);
+    Error::Invalid(format!(
+        "The crossed factors have {effects} random effects, of which {tied} or more are all tied to \
+         one another. Factoring them needs at least {:.1} GiB, and the limit is {:.0} GiB. Drop a \
+         crossed factor or its slopes, merge its groups, or fit a subset of the groups.",
+        gib(entries),
+        gib(MOST_ENTRIES),
+    ))
+}

@@ -1,0 +1,162 @@
+"""Laplace's method for crossed effects, against dense algebra and finite differences."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from mixedord import _core
+from mixedord.errors import ModelError
+
+from .test_derivatives import KINDS, ROWS, row_model
+
+
+def full_loadings(dims):
+    starts = np.cumsum([0, *dims])
+    return [(c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(c + 1)]
+
+
+def compact(labels):
+    return np.unique(labels, return_inverse=True)[1].astype(np.uint32)
+
+
+def evaluate(likelihood, theta, order=1, threads=1):
+    return likelihood.evaluate(theta, order, np.full(likelihood.state_size, np.nan), threads)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dims", [[1, 1], [2, 1], [1, 2, 2, 1]], ids=str)
+def test_gradient_follows_the_mode(kind, dims):
+    rng = np.random.default_rng(3)
+    codes = [compact(rng.integers(count, size=ROWS)) for count in [30, 9, 4, 1][: len(dims)]]
+    tree = _core.Tree(codes[:1])
+    rows, theta = row_model(kind, tree, rng, weighted=False)
+    z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
+    loadings = full_loadings(dims)
+    likelihood = _core.crossed(rows, z, codes, dims, loadings, tree)
+    theta = np.r_[theta, rng.uniform(0.2, 0.9, len(loadings))]
+    state = np.full(likelihood.state_size, np.nan)
+    gradient = likelihood.evaluate(theta, 1, state, 1)[1]
+    for j, step in enumerate(1e-4 * np.eye(theta.size)):
+        near, far = (
+            likelihood.evaluate(theta + k * step, 0, state, 1)[0]
+            - likelihood.evaluate(theta - k * step, 0, state, 1)[0]
+            for k in (1, 2)
+        )
+        assert gradient[j] == pytest.approx((8 * near - far) / 12e-4, rel=1e-6, abs=2e-6)
+
+
+def layouts(name, rng):
+    """Codes and dimensions whose factors fill in different ways."""
+    n = 3000
+    a, b = rng.integers(500, size=n), rng.integers(260, size=n)
+    return {
+        "dense": ([a, b % 110], [1, 1]),
+        "slopes": ([b % 120, a % 200], [2, 3]),
+        "reordered": ([a, b, rng.integers(200, size=n)], [1, 1, 1]),
+        "nested leftovers": ([a, a // 2, a // 8, b % 5, 0 * a], [1, 1, 2, 1, 1]),
+        "banded": ([a, a + b % 4], [1, 1]),
+        "separate blocks": ([a, a // 100 * 40 + b % 40], [1, 2]),
+        "uneven": ([a, (400 * rng.random(n) ** 4).astype(int)], [1, 1]),
+        "one level": ([b], [2]),
+    }[name]
+
+
+class Binary:
+    """A logit model with one slope, in the core and in dense NumPy."""
+
+    def __init__(self, name):
+        rng = np.random.default_rng(4)
+        labels, self.dims = layouts(name, rng)
+        self.codes, self.loadings = [compact(x) for x in labels], full_loadings(self.dims)
+        n = len(labels[0])
+        self.z = np.c_[np.ones(n), rng.normal(size=(n, 2))]
+        signal = sum(rng.normal(0, 0.7, codes.max() + 1)[codes] for codes in self.codes)
+        self.sides = np.where(rng.logistic(size=n) < signal, -1, 1).astype(np.int8)
+        self.theta = np.r_[0.2, -0.3, rng.uniform(0.3, 0.8, len(self.loadings))]
+        slopes = list(self.z.T[1:].copy())
+        mean = _core.Design(n, True, slopes[:1], [], None, 1)
+        offsets = [None, np.full(n, 1e200), None]
+        rows = _core.Bounded("logit", [(0, mean)], offsets, self.sides, None, None)
+        z = _core.Design(n, True, slopes, [], None, 1)
+        self.core = _core.crossed(rows, z, self.codes, self.dims, self.loadings, None)
+
+    def dense(self):
+        from scipy import sparse
+
+        factor = np.zeros((3, sum(self.dims)))
+        factor[tuple(zip(*self.loadings, strict=True))] = self.theta[2:]
+        blocks = []
+        for codes, b in zip(
+            self.codes, np.split(self.z @ factor, np.cumsum(self.dims)[:-1], axis=1), strict=True
+        ):
+            rows, dims = np.indices(b.shape).reshape(2, -1)
+            blocks.append(sparse.csr_array((b.ravel(), (rows, codes[rows] * b.shape[1] + dims))))
+        design = sparse.hstack(blocks).tocsr()
+        v = np.zeros(design.shape[1])
+        for _ in range(8):
+            p = expit(-self.sides * (self.z[:, :2] @ self.theta[:2] + design @ v))
+            precision = np.eye(v.size) + design.T @ (design * (p * (1 - p))[:, None])
+            v += np.linalg.solve(precision, design.T @ (-self.sides * (1 - p)) - v)
+        value = np.log(p).sum() - v @ v / 2 - np.linalg.slogdet(precision)[1] / 2
+        return value, v, np.linalg.inv(precision)
+
+
+FILLS = ["dense", "slopes", "reordered", "nested leftovers", "banded", "separate blocks", "uneven"]
+
+
+@pytest.mark.parametrize("name", [*FILLS, "one level"])
+def test_value_modes_and_covariances_match_dense_algebra(name):
+    model = Binary(name)
+    value, v, covariance = model.dense()
+    found, gradient, *_ = evaluate(model.core, model.theta)
+    assert found == pytest.approx(value, abs=1e-8)
+    step = 1e-4 * np.random.default_rng(0).normal(size=gradient.size)
+    up, down = (evaluate(model.core, model.theta + k * step, 0)[0] for k in (1, -1))
+    assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
+    state = np.full(model.core.state_size, np.nan)
+    model.core.modes(model.theta, state, 1)
+    expected, at = [], 0
+    for codes, q in zip(model.codes, model.dims, strict=True):
+        for own in (slice(at + g * q, at + g * q + q) for g in range(codes.max() + 1)):
+            expected.append(np.c_[v[own], covariance[own, own]].ravel())
+        at = own.stop
+    np.testing.assert_allclose(state, np.concatenate(expected), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FILLS)
+def test_threads_do_not_change_a_bit(name):
+    model = Binary(name)
+    alone, shared = (evaluate(model.core, model.theta, 2, threads) for threads in (1, 3))
+    for one, other in zip(alone, shared, strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("name", ["dense", "reordered", "uneven"])
+def test_the_approximate_hessian_converges_quickly(name):
+    model = Binary(name)
+    theta = model.theta
+    for _ in range(15):
+        _, gradient, hessian, _ = evaluate(model.core, theta, 2)
+        step = np.linalg.solve(-hessian.reshape(theta.size, -1), gradient)
+        theta = theta + step
+    assert 0 <= step @ gradient < 1e-10
+
+
+def test_a_poor_state_or_impossible_parameters_do_no_harm():
+    model = Binary("dense")
+    value = evaluate(model.core, model.theta)[0]
+    for start in (50.0, 1e200, np.inf):
+        state = np.full(model.core.state_size, start)
+        assert model.core.evaluate(model.theta, 0, state, 1)[0] == pytest.approx(value, abs=1e-8)
+    assert model.core.evaluate(model.theta * 1e200, 2, state, 1)[0] == -np.inf
+    assert model.core.evaluate(model.theta, 0, state, 1)[0] == pytest.approx(value, abs=1e-8)
+
+
+def test_a_factor_that_cannot_fit_is_refused_with_its_size():
+    n = 60_000
+    rng = np.random.default_rng(0)
+    codes = [compact(rng.integers(2000, size=n)) for _ in range(3)]
+    empty = _core.Design(n, True, [], [], None, 1)
+    rows = _core.Bounded("logit", [], [None, np.ones(n), None], np.ones(n, np.int8), None, None)
+    with pytest.raises(ModelError, match=r"60000 random effects.*GiB.*Drop a crossed factor"):
+        _core.crossed(rows, empty, codes, [10, 10, 10], [(0, 0)], None)
