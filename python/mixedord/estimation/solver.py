@@ -9,7 +9,7 @@ from mixedord.arrays import Floats
 from mixedord.errors import Notes
 from mixedord.estimation import starts
 from mixedord.estimation.data import Data
-from mixedord.likelihood.integration import Integration, is_affordable
+from mixedord.likelihood.integration import Integration, many_points
 from mixedord.likelihood.layout import WHOLE, Layout, Submodel
 from mixedord.likelihood.model import Model
 from mixedord.likelihood.objective import Differenced, Objective
@@ -23,8 +23,6 @@ from mixedord.progress import Progress
 # A fit to this many rows for each parameter is within two Newton steps of the fit to all.
 _PILOT_ROWS, _PILOT_LEAST = 150, 2000
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
-
-_MOST_UNASKED = 63  # integration points
 
 
 @dataclass(frozen=True)
@@ -59,25 +57,22 @@ class Solver:
         if self.constraints:
             self.space = Constrained(self.reported, self.constraints, start, notes)
             start = starts.on_constraints(self.space, free, start)
-        kind, kernel = Differenced if options.dnumerical else Objective, free.kernel
-        first = self.integration.points
-        while True:
-            objective = kind(kernel, self.space, self.model.weight)
-            log.heading("Fitting full model:")
-            optimum = maximize(objective, start, options, log)
-            finer = replace(self.integration, points=2 * self.integration.points + 1)
-            if not optimum.frozen or finer.asked or finer.points > _MOST_UNASKED:
-                break
-            if not is_affordable(
-                finer.points, sum(self.model.dims), 100 * self.model.statistics.count
-            ):
-                break
-            self.integration, start, kernel = finer, optimum.theta, self.data.kernel(layout, finer)
-        if self.integration.points > first:
-            notes.doubt(
-                f"Adaptive quadrature did not settle with {first} points, as happens with a large "
-                f"variance and small groups, so {self.integration.points} were used."
-            )
+        kind = Differenced if options.dnumerical else Objective
+        objective = kind(free.kernel, self.space, self.model.weight)
+        log.heading("Fitting full model:")
+        optimum = maximize(objective, start, options, log)
+        if optimum.frozen and not (used := self.integration).asked:
+            points = many_points(sum(self.model.dims), self.model.statistics.count)
+            if points > used.points:
+                notes.doubt(
+                    f"Adaptive quadrature did not settle with {used.points} points, as happens "
+                    f"with a large variance and small groups, so {points} were used."
+                )
+                self.integration = replace(used, points=points)
+                kernel = self.data.kernel(layout, self.integration)
+                objective = kind(kernel, self.space, self.model.weight)
+                log.heading(f"Fitting full model with {points} points:")
+                optimum = maximize(objective, start, options, log)
         if optimum.frozen:
             notes.doubt(
                 f"Adaptive quadrature did not settle with {self.integration.points} points, so "

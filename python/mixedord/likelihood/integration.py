@@ -41,6 +41,11 @@ def is_affordable(points: int, dims: int, rows: int) -> bool:
     return nodes <= MOST_NODES and nodes * rows <= _MOST_WORK
 
 
+def many_points(dims: int, rows: int) -> int:
+    """As many points as a hard integral may take without being asked: a pass of some seconds."""
+    return int(min(100, min(2500, 0.02 * _MOST_WORK / rows) ** (1 / dims)))
+
+
 def check_affordable(integration: Integration, dims: int, rows: int) -> None:
     points = integration.points
     if is_affordable(points, dims, rows):
