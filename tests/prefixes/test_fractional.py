@@ -42,7 +42,11 @@ def test_the_search_matches_least_squares(data):
     def deviance(powers):
         return least_squares(data, terms(x, powers))[0]
 
-    best = [(), (1,), *(min(combinations_with_replacement(POWERS, m), key=deviance) for m in (1, 2))]
+    best = [
+        (),
+        (1,),
+        *(min(combinations_with_replacement(POWERS, m), key=deviance) for m in (1, 2)),
+    ]
     table, deviances = fit.comparison, np.array([deviance(powers) for powers in best])
     assert fit.powers == best[-1]
     assert table["model"].to_list() == ["omitted", "linear", "m = 1", "m = 2"]

@@ -34,7 +34,11 @@ def least_squares(rows, name):
 def test_each_subset_is_the_fit_to_its_rows(students):
     formula = f"{FORMULA} + (1 | school)"
     found = by(mo.ordinal, formula, students, "program", link="probit", level=0.9)
-    assert found["program"].unique(maintain_order=True).to_list() == ["standard", "tutoring", "online"]
+    assert found["program"].unique(maintain_order=True).to_list() == [
+        "standard",
+        "tutoring",
+        "online",
+    ]
     for (program,), rows in found.group_by("program"):
         fit = mo.meoprobit(formula, students.filter(program=program), level=0.9)
         assert_frame_equal(rows.select(fit.tidy().columns), fit.tidy())
@@ -75,7 +79,10 @@ def test_parameters_that_change_their_meaning_are_noted(students):
 
 def test_statistics(students):
     found = by(mo.ologit, FORMULA, students, "program", statistics=mo.Fit.glance)
-    assert found["nobs"].to_list() == students["program"].value_counts().sort("program")["count"].to_list()
+    assert (
+        found["nobs"].to_list()
+        == students["program"].value_counts().sort("program")["count"].to_list()
+    )
     again = by(mo.ologit, FORMULA, students, "program", statistics=lambda fit: {"ll": fit.e["ll"]})
     assert again.columns == ["program", "ll", "notes", "error"]
     assert again["ll"].to_list() == found["loglik"].to_list()

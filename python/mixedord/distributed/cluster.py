@@ -39,7 +39,9 @@ class Cluster:
                     ) from None
             return dict(sorted(self._client.nthreads().items()))
 
-    def submit(self, task: Callable[..., object], *inputs: Future, near: str | None = None) -> Future:
+    def submit(
+        self, task: Callable[..., object], *inputs: Future, near: str | None = None
+    ) -> Future:
         """Start `task` on the results of `inputs`. Other arguments are bound to it beforehand,
         where Dask does not search them. `near` is the worker to prefer."""
         name = getattr(task, "func", task).__name__.strip("_")

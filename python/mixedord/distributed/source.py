@@ -26,7 +26,9 @@ def open_source(data: object, names: Sequence[str] | None, cluster: Cluster | No
         if not data or not all(isinstance(path, str | os.PathLike) for path in data):
             raise DataError("A list of data must hold the paths of one or more Parquet files.")
         # Workers have their own working directories.
-        paths = [p if "://" in p else os.path.abspath(os.path.expanduser(p)) for p in map(str, data)]
+        paths = [
+            p if "://" in p else os.path.abspath(os.path.expanduser(p)) for p in map(str, data)
+        ]
         with reading():
             data = pl.scan_parquet(paths)
     if isinstance(data, pl.LazyFrame):

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import cast, get_args
 
+from mixedord import models
 from mixedord.errors import ModelError, check_choice, listing
 from mixedord.fit import Fit
 from mixedord.options.model import AnyOptions, Kind, Specification
 from mixedord.results import Link
-from mixedord import models
 
 Model = Callable[..., Fit] | str
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import polars as pl
 
 from mixedord.data.frames import column
-from mixedord.design.build import Request, _learn, columns
+from mixedord.design.build import Request, learn_sample, columns
 from mixedord.design.screen import aggregate
 from mixedord.distributed.cluster import Cluster, processors
 from mixedord.distributed.source import Source, beside, open_source
@@ -141,7 +141,9 @@ class _Template:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         options: dict[str, Any] = dict(specification.options)
-        texts = {"formula": specification.formula} | {s: options[s] for s in _SIDES if options.get(s)}
+        texts = {"formula": specification.formula} | {
+            s: options[s] for s in _SIDES if options.get(s)
+        }
         self.parts: dict[str, list[str]] = {}  # the text before, between and after the calls
         names = set()
         for place, text in texts.items():
@@ -159,7 +161,7 @@ class _Template:
             self.parts[place] = [*parts, text[done:]]
         if len(names) != 1:
             raise FormulaError(
-                f"Mark one column for the search, as in 'y ~ fp(age) + sex'. {len(names)} are marked."
+                f"Mark one column for the search, as in 'y ~ fp(age)'. {len(names)} are marked."
             )
         self.name = names.pop()
         self.column = quote_name(self.name)
@@ -182,7 +184,7 @@ class _Spread(NamedTuple):
 
 
 def _spread(request: Request, name: str, source: Source) -> _Spread:
-    frame, x = _learn(request, source, Notes())[1].frame, column(name).cast(pl.Float64)
+    frame, x = learn_sample(request, source, Notes())[1].frame, column(name).cast(pl.Float64)
     low, high, mean = aggregate(frame, x.min(), x.max(), x.mean())
     if low == high:
         raise DataError(f"{name!r} is always {low:g}, so it has no curve to find.")
@@ -218,7 +220,9 @@ class _Basis:
         return [*found, f"I({self.x} <= 0)"] if self.indicator else found
 
 
-def _basis(name: str, spread: _Spread, scale: object, center: object, zero: bool, indicator: bool) -> _Basis:
+def _basis(
+    name: str, spread: _Spread, scale: object, center: object, zero: bool, indicator: bool
+) -> _Basis:
     shift, divisor = 0.0, 1.0
     if isinstance(scale, tuple | list) and len(scale) == 2:
         shift, divisor = (check_number("scale", number) for number in scale)
@@ -310,7 +314,9 @@ def _search(
     pool = ThreadPoolExecutor(width)
     try:
         with Progress("fp", options.get("progress"), len(candidates)) as progress:
-            for powers, found in zip(candidates, pool.map(attempt, candidates.values()), strict=True):
+            for powers, found in zip(
+                candidates, pool.map(attempt, candidates.values()), strict=True
+            ):
                 if isinstance(found, str):
                     failed[_listed(powers) or "none"] = found
                 else:
@@ -336,8 +342,12 @@ def _comparison(
     for name, powers, searched in rows:
         own = tried[powers]
         df = last.size + rows[-1][2] - own.size - searched
-        p_value = likelihood_ratio(own.loglik, last.loglik, df).p_value if testable and df > 0 else None
-        records.append((name, df, -2 * own.loglik, 2 * (last.loglik - own.loglik), p_value, list(powers)))
+        p_value = (
+            likelihood_ratio(own.loglik, last.loglik, df).p_value if testable and df > 0 else None
+        )
+        records.append(
+            (name, df, -2 * own.loglik, 2 * (last.loglik - own.loglik), p_value, list(powers))
+        )
     numbers = dict.fromkeys(("deviance", "difference", "p_value"), pl.Float64)
-    schema = pl.Schema({"model": pl.String, "df": pl.Int64, **numbers, "powers": pl.List(pl.Float64)})
+    schema: dict[str, Any] = {"model": pl.String, "df": pl.Int64, **numbers, "powers": pl.List(pl.Float64)}
     return pl.DataFrame(records, schema, orient="row")

@@ -17,8 +17,14 @@ from mixedord.design.expressions import _clock, equations
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster, processors
 from mixedord.distributed.source import Source, beside, collected, open_source
-from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
-from mixedord.errors import listing
+from mixedord.errors import (
+    DataError,
+    FormulaError,
+    MixedordError,
+    MixedordWarning,
+    ModelError,
+    listing,
+)
 from mixedord.estimation.pipeline import design_request, estimate
 from mixedord.fit import Fit
 from mixedord.formula.nodes import Node
@@ -102,7 +108,9 @@ class Repetition:
         _warn(outcomes)
         return self._stack(subsets, outcomes)
 
-    def _batches(self, source: Source, subsets: pl.DataFrame) -> Iterator[tuple[int, list[Outcome]]]:
+    def _batches(
+        self, source: Source, subsets: pl.DataFrame
+    ) -> Iterator[tuple[int, list[Outcome]]]:
         options, cluster, count = self.specification.options, self.cluster, len(subsets)
         threads = options.get("threads")
         if cluster is None:
@@ -110,7 +118,9 @@ class Repetition:
             threads = max(width // count, 1)
         else:
             width = sum(cluster.workers().values())
-        each = replace(self.specification, options=options | {"threads": threads or 1, "progress": False})
+        each = replace(
+            self.specification, options=options | {"threads": threads or 1, "progress": False}
+        )
         job = replace(self, specification=each, cluster=None)
         size = min(max(count // (4 * width), 1), _MOST_IN_BATCH)
         firsts = range(0, count, size)
@@ -121,7 +131,9 @@ class Repetition:
         if cluster is None:
             pool = ThreadPoolExecutor(width)
             try:
-                yield from zip(firsts, pool.map(partial(job._fit_batch, clock, source), batches), strict=True)
+                yield from zip(
+                    firsts, pool.map(partial(job._fit_batch, clock, source), batches), strict=True
+                )
             finally:
                 pool.shutdown(cancel_futures=True)
             return
@@ -132,7 +144,9 @@ class Repetition:
         for position, outcomes in cluster.completed(futures):
             yield firsts[position], outcomes
 
-    def _fit_batch(self, clock: pl.Expr | None, source: Source, batch: pl.DataFrame) -> list[Outcome]:
+    def _fit_batch(
+        self, clock: pl.Expr | None, source: Source, batch: pl.DataFrame
+    ) -> list[Outcome]:
         rows = self._narrow(clock, source, batch)
         if len(batch) == 1:
             return [self._fit(rows)]
@@ -148,7 +162,9 @@ class Repetition:
             inside &= clock.is_between(subsets[START].min(), subsets[END].max())
         if not self.reach or clock is None:
             return collected(source.filter(inside))
-        first, last = (at.cast(pl.Int128) for at in (clock.filter(inside).min(), clock.filter(inside).max()))
+        first, last = (
+            at.cast(pl.Int128) for at in (clock.filter(inside).min(), clock.filter(inside).max())
+        )
         near = clock.is_between(first - self.reach, last + self.reach)
         if (panel := self.specification.options.get("panel")) is not None:
             near &= column(panel).is_in(column(panel).filter(inside).implode())
@@ -260,16 +276,20 @@ def _references(coding: Coding) -> dict[str, str]:
 def _with_differences(outcomes: list[Outcome]) -> list[Outcome]:
     """Doubt the subsets in which a parameter's name means something else than in most."""
     usual: dict[str, str] = {}
-    for (what, value), _ in Counter(p for o in outcomes for p in o.references.items()).most_common():
+    for (what, value), _ in Counter(
+        p for o in outcomes for p in o.references.items()
+    ).most_common():
         usual.setdefault(what, value)
     marked = []
     for outcome in outcomes:
         notes = [
-            f"Here {what} {value}, but in other subsets {usual[what]}: the estimates do not compare."
+            f"Here {what} {value}, but in other subsets {usual[what]}: estimates do not compare."
             for what, value in outcome.references.items()
             if value != usual[what]
         ]
-        marked.append(replace(outcome, notes=(*outcome.notes, *notes), doubtful=True) if notes else outcome)
+        marked.append(
+            replace(outcome, notes=(*outcome.notes, *notes), doubtful=True) if notes else outcome
+        )
     return marked
 
 
