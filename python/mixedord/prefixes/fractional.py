@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import polars as pl
 
 from mixedord.data.frames import column
-from mixedord.design.build import Request, learn_sample, columns
+from mixedord.design.build import Request, columns, learn_sample
 from mixedord.design.screen import aggregate
 from mixedord.distributed.cluster import Cluster, processors
 from mixedord.distributed.source import Source, beside, open_source
@@ -349,5 +349,10 @@ def _comparison(
             (name, df, -2 * own.loglik, 2 * (last.loglik - own.loglik), p_value, list(powers))
         )
     numbers = dict.fromkeys(("deviance", "difference", "p_value"), pl.Float64)
-    schema: dict[str, Any] = {"model": pl.String, "df": pl.Int64, **numbers, "powers": pl.List(pl.Float64)}
+    schema: dict[str, Any] = {
+        "model": pl.String,
+        "df": pl.Int64,
+        **numbers,
+        "powers": pl.List(pl.Float64),
+    }
     return pl.DataFrame(records, schema, orient="row")
