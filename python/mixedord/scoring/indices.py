@@ -36,7 +36,8 @@ Lowered = list[tuple[int, int | None, Sequence[int]]]
 
 
 class Indices:
-    """The engine's parameters, `theta`, are the fit's followed by the constants 0, 1 and NaN."""
+    """The engine's parameters, `theta`, are the fit's, then the constants 0, 1 and NaN, then an
+    intercept of zero for each equation that has a collinear column."""
 
     def __init__(
         self, results: Results, request: Request, compiler: Compiler, refuse_empty: bool = True
@@ -50,9 +51,12 @@ class Indices:
         }
         self._groups: dict[int, tuple[Slot, list[int]]] = {}
         self._effects: dict[int, list[tuple[Expr, int]]] = {}
-        self.theta = np.append(results.estimates, [0.0, 1.0, nan])
-        # The derivative of each of theta in the fit's own parameter.
-        self.stretch = np.append(np.ones(self.zero), np.zeros(3))
+        self._aliased = self._collinear()
+        for role, index in self._aliased:
+            self._positions.setdefault((role, (-1, *index[1:])), len(self._positions) + 3)
+        intercepts = [0.0] * (len(self._positions) - self.zero)
+        self.theta = np.append(results.estimates, [0.0, 1.0, nan, *intercepts])
+        self.stretch = np.ones(self.zero)  # the derivative of theta in the fit's own parameters
         if (residual := self._positions.get(("residual", ()))) is not None:
             variance = float(self.theta[residual])
             self.theta[residual] = 0.5 * log(variance) if variance > 0 else nan
@@ -60,7 +64,31 @@ class Indices:
 
     def vcov(self) -> Floats:
         """The covariance of `theta`."""
-        return np.pad(self.results.vcov, (0, 3)) * np.outer(self.stretch, self.stretch)
+        vcov = self.results.vcov * np.outer(self.stretch, self.stretch)
+        return np.pad(vcov, (0, len(self.theta) - self.zero))
+
+    def blind_directions(self) -> Floats:
+        """One row for each collinear column: a change in `theta` that the data could not see."""
+        directions = np.zeros((len(self._aliased), len(self.theta)))
+        for row, ((role, index), alias) in zip(directions, self._aliased.items(), strict=True):
+            row[self._positions[role, index]] = 1.0
+            for column, coefficient in alias:
+                row[self._positions[role, (column, *index[1:])]] -= coefficient
+        return directions
+
+    def _collinear(self) -> dict[tuple[str, tuple[int, ...]], tuple[tuple[int, float], ...]]:
+        coding = self.coding
+        columns = {
+            "mean": coding.mean.columns,
+            "scale": coding.scale.columns,
+            "nominal": coding.nominal.columns,
+        }
+        found = {
+            (role, index): columns[role][index[0]].alias
+            for role, index in self._positions
+            if role in columns
+        }
+        return {key: alias for key, alias in found.items() if alias is not None}
 
     def lower(self, index: Index) -> Lowered:
         steps = self.compiler
@@ -164,6 +192,8 @@ class Indices:
             for (value, _, share), table in tables.items():
                 weight = self.compiler.constant(share * factor)
                 yield Piece(value, weight, slot.step if slot else None, table)
+        if (intercept := self._positions.get((role, (-1, *which)))) is not None:
+            yield self._piece(ONE, intercept, self.compiler.constant(factor))
         if equation.offset is not None and self.request.offset:
             yield self._piece(equation.offset, self.unit, self.compiler.constant(factor))
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
-from mixedord.design.coding import Outcome, Scalar
+from mixedord.design.coding import Scalar
 from mixedord.errors import MixedordWarning, ModelError
 from mixedord.inference.intervals import critical_value
 from mixedord.results import Results
@@ -50,7 +50,7 @@ class Plan:
         self.compiler = Compiler(request.new_levels)
         indices = Indices(results, request, self.compiler)
         found, name, outcome = define(indices), request.statistic, results.coding.outcome
-        self.classes = classes(outcome) if name == "class" else None
+        self.classes = shown(outcome.levels, outcome.labels) if name == "class" else None
         if request.outcomes is not None:
             picks = [(f"{name}_{outcome.labels[k]}", "statistic", k) for k in request.outcomes]
         elif found.observed is not None:
@@ -87,10 +87,9 @@ class Plan:
         return outputs, bool(nulls) or self.uncertain
 
 
-def classes(outcome: Outcome) -> Sequence[Scalar]:
-    """The categories as results show them: the values, unless those are codes with labels."""
-    unlabelled = tuple(map(label, outcome.levels)) == outcome.labels
-    return outcome.levels if unlabelled else outcome.labels
+def shown(levels: Sequence[Scalar], labels: Sequence[str]) -> Sequence[Scalar]:
+    """Categories as results show them: the values, unless those are codes with labels."""
+    return levels if list(map(label, levels)) == list(labels) else labels
 
 
 def _critical(results: Results) -> float:

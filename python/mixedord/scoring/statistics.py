@@ -36,6 +36,8 @@ def define(of: Indices) -> Statistic:
         return Statistic("linear", [of.eta() if name == "eta" else of.xb()])
     if name == "sigma":
         return Statistic("exponential", [of.scale()], "log")
+    if name == "variance":  # of the integrated effects; for the library's own use
+        return Statistic("linear", [of.variance()])
     if outcome.kind == "interval":
         return _interval(of, name)
     if outcome.kind == "unordered":

@@ -31,7 +31,8 @@ def check(results: Results) -> None:
     _levels(results)
     found = sorted((p.role, p.index) for p in results.parameters if p.role != "random")
     wanted = sorted(islice(_parameters(results), size + 1))
-    _require(found == wanted, "the parameters do not match the model's terms")
+    distinct = len({(p.role, p.index) for p in results.parameters}) == size
+    _require(distinct and found == wanted, "the parameters do not match the model's terms")
 
 
 def _require(holds: bool, complaint: str) -> None:
@@ -69,6 +70,9 @@ def _outcome(outcome: Outcome) -> None:
 def _equation(equation: Equation) -> None:
     for expr, _ in expressions(equation):
         _expr(expr)
+    known = range(-1, len(equation.columns))
+    for column in equation.columns:
+        _require(all(i in known for i, _ in column.alias or ()), "an alias names no column")
     for term in equation.terms:
         sizes = [len(factor.levels) for factor in term.factors]
         for factor, size in zip(term.factors, sizes, strict=True):

@@ -12,8 +12,8 @@ use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
 use std::sync::Arc;
 
-/// Of a difference, relative to the index's unit: about 1e-10 from rounding and from truncation.
-const STEP: f64 = 1e-5;
+/// Of a difference, relative to the index's unit. Its error, about half of this, outweighs rounding.
+const STEP: f64 = 1e-7;
 
 pub struct Averager {
     model: Arc<Model>,
@@ -52,7 +52,7 @@ impl Averager {
     }
 
     pub fn cost(&self) -> usize {
-        self.model.cost() * (2 + 2 * self.moving.len() + self.rates.len())
+        self.model.cost() * (2 + self.moving.len() + self.rates.len())
     }
 
     /// Variables (or one), statistics, and then the sum followed by its gradient.
@@ -75,10 +75,10 @@ impl Averager {
         require(weights.is_none_or(|w| w.len() == inputs.rows), "Each row needs a weight.")?;
         let (size, lines) =
             (self.shape().iter().product(), self.slope_lines() * (1 + self.moving.len()));
-        let width = block_width(self.model.lines(true) + lines);
+        let width = block_width(self.model.lines(true) + lines, inputs.rows);
         // The tasks do not depend on the threads, and their sums together stay within memory.
         let tasks = (20_000_000 / usize::max(size, 1)).clamp(2, 64);
-        let share = inputs.rows.div_ceil(tasks).max(1).next_multiple_of(8 * width);
+        let share = inputs.rows.div_ceil(tasks).max(1).next_multiple_of(4 * width);
         let parts = run.map(pieces(0..inputs.rows, share).collect(), |rows| {
             let (mut sums, mut tally) = (vec![0.0; size], Tally::default());
             let mut work = self.model.workspace(width, true);
@@ -165,26 +165,24 @@ impl Averager {
         }
     }
 
-    /// The weighted slopes' derivatives in one moving index: (4 f(h) - f(2h) - 3 f(0)) / 2h. The
-    /// difference is one-sided because a variance may be zero.
+    /// The weighted slopes' derivatives in one moving index. The difference is a forward one,
+    /// because a variance may be zero.
     fn bend(&self, place: usize, work: &mut Workspace, bench: &mut Bench, rows: usize) {
         let (model, index, steps) = (&*self.model, self.moving[place], &mut bench.steps[..rows]);
         model.family.units(&model.shape, &work.tables.indices, index, steps);
-        // A power of two, so that adding it to the index loses nothing.
-        steps.iter_mut().for_each(|h| *h = f64::from_bits((*h * STEP).to_bits() >> 52 << 52));
         bench.kept.copy_from_slice(work.tables.indices.line(index));
-        for second in [false, true] {
-            work.tables.indices.line_mut(index).iter_mut().zip(&*steps).for_each(|(t, h)| *t += h);
-            model.family.evaluate(&model.shape, &work.registers, &mut work.tables, rows);
-            for (line, _) in self.wanted() {
-                let (above, to) = bench.slopes.split((1 + place) * self.slope_lines() + line);
-                let (start, now) =
-                    (&above.line(line)[..rows], &work.tables.slopes.line(line)[..rows]);
-                let (to, weights) = (&mut to[..rows], &bench.weights[..rows]);
-                for row in 0..rows {
-                    let rise = now[row] * weights[row] - start[row];
-                    to[row] = if second { (2.0 * to[row] - 0.5 * rise) / steps[row] } else { rise };
-                }
+        for (t, step) in work.tables.indices.line_mut(index).iter_mut().zip(&mut *steps) {
+            // Keep the reciprocal of the step that was taken, after rounding.
+            let moved = *t + (*step * STEP).max(t.abs() * 1e-15);
+            (*t, *step) = (moved, (moved - *t).recip());
+        }
+        model.family.evaluate(&model.shape, &work.registers, &mut work.tables, rows);
+        for (line, _) in self.wanted() {
+            let (above, to) = bench.slopes.split((1 + place) * self.slope_lines() + line);
+            let (start, now) = (&above.line(line)[..rows], &work.tables.slopes.line(line)[..rows]);
+            let (to, weights) = (&mut to[..rows], &bench.weights[..rows]);
+            for row in 0..rows {
+                to[row] = (now[row] * weights[row] - start[row]) * steps[row];
             }
         }
         work.tables.indices.line_mut(index).copy_from_slice(&bench.kept);

@@ -1,9 +1,9 @@
 //! An index: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
 
 use crate::program::{Program, Registers};
-use crate::sheet::{Sheet, vectors};
+use crate::sheet::{Pack, Sheet};
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, dot, splat};
+use mixedord_core::lanes::{self, V, dot};
 use mixedord_core::{Result, require};
 
 /// The step `value` times one parameter: the only one of `positions`, or the one that the code
@@ -64,12 +64,14 @@ impl Index {
 
     #[inline(always)]
     fn dense_part<S: Simd>(&self, simd: S, from: &Sheet, rows: usize, to: &mut Sheet, line: usize) {
-        for at in vectors(rows) {
-            let mut sum = splat(simd, self.constant);
-            for &(value, coefficient) in &self.dense {
-                sum = from.get(simd, value, at).mul_add(coefficient, sum);
-            }
-            to.set(line, at, sum);
+        let to = to.packs_mut(line, rows);
+        to.as_flattened_mut().fill(self.constant);
+        let (fours, rest) = self.dense.as_chunks::<4>();
+        for four in fours {
+            add_products(simd, four, from, rows, to);
+        }
+        for one in rest {
+            add_products(simd, &[*one], from, rows, to);
         }
     }
 
@@ -85,6 +87,27 @@ impl Index {
                 gradient[positions[code as usize]] += value * weight;
             }
         }
+    }
+}
+
+#[inline(always)]
+fn add_products<S: Simd, const N: usize>(
+    simd: S,
+    terms: &[(usize, f64); N],
+    from: &Sheet,
+    rows: usize,
+    to: &mut [Pack],
+) {
+    let mut lines: [(&[Pack], f64); N] = [(&[], 0.0); N];
+    for i in 0..N {
+        lines[i] = (&from.packs(terms[i].0, rows)[..to.len()], terms[i].1);
+    }
+    for (at, to) in to.iter_mut().enumerate() {
+        let mut sum = V::load_array_ref(simd, to);
+        for (line, coefficient) in lines {
+            sum = V::load_array_ref(simd, &line[at]).mul_add(coefficient, sum);
+        }
+        sum.store_array(to);
     }
 }
 

@@ -116,8 +116,8 @@ impl Model {
                 }
             }
         }
-        tally.nulls = flaws.iter().filter(|flaw| flaw.is_nan()).count();
-        if tally.nulls > 0 {
+        if flaws.iter().fold(0, |bits, flaw| bits | flaw.to_bits()) != 0 {
+            tally.nulls = flaws.iter().filter(|flaw| flaw.is_nan()).count();
             tally.fault = self.infinity(&work.registers, flaws);
         }
         self.family.evaluate(&self.shape, &work.registers, &mut work.tables, rows);

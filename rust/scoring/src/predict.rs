@@ -71,8 +71,9 @@ impl Predictor {
         let fits =
             outputs.len() == self.columns.len() && outputs.iter().all(|o| o.len() == inputs.rows);
         require(fits, "The outputs have the wrong shape.")?;
-        let width = block_width(self.model.lines(self.errors.is_some()) + self.error_lines());
-        let share = width * (inputs.rows / (16 * width)).clamp(8, 512);
+        let width =
+            block_width(self.model.lines(self.errors.is_some()) + self.error_lines(), inputs.rows);
+        let share = width * (inputs.rows / (16 * width)).clamp(4, 256);
         let mut tasks: Vec<_> =
             pieces(0..inputs.rows, share).map(|rows| (rows, Vec::new())).collect();
         for output in outputs {

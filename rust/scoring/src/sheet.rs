@@ -3,6 +3,8 @@
 use fearless_simd::prelude::*;
 use mixedord_core::lanes::{LANES, V};
 
+pub type Pack = [f64; LANES];
+
 pub struct Sheet<T = f64> {
     cells: Vec<T>,
     /// Where the first line starts, so that vectors do not straddle cache lines.
@@ -48,6 +50,17 @@ impl<T: Copy + Default> Sheet<T> {
 }
 
 impl Sheet {
+    /// The vectors of a line that cover `rows`. Looping over these needs no bounds checks.
+    #[inline(always)]
+    pub fn packs(&self, line: usize, rows: usize) -> &[Pack] {
+        &self.line(line).as_chunks().0[..rows.div_ceil(LANES)]
+    }
+
+    #[inline(always)]
+    pub fn packs_mut(&mut self, line: usize, rows: usize) -> &mut [Pack] {
+        &mut self.line_mut(line).as_chunks_mut().0[..rows.div_ceil(LANES)]
+    }
+
     /// The vector that starts at row `at`.
     #[inline(always)]
     pub fn get<S: Simd>(&self, simd: S, line: usize, at: usize) -> V<S> {
@@ -68,7 +81,7 @@ pub fn vectors(rows: usize) -> impl Iterator<Item = usize> {
     (0..rows.div_ceil(LANES)).map(|vector| vector * LANES)
 }
 
-/// Rows in a block of so many lines: few enough to stay in the cache.
-pub fn block_width(lines: usize) -> usize {
-    (32_768 / lines.max(1)).clamp(LANES, 128) / LANES * LANES
+/// Rows in a block of so many lines: few enough to stay in the second-level cache.
+pub fn block_width(lines: usize, rows: usize) -> usize {
+    (32_768 / lines.max(1)).min(rows).clamp(1, 512).next_multiple_of(LANES)
 }

@@ -40,6 +40,8 @@ pub(crate) struct Shape {
     pub slopes: usize,
     pub scaled: bool,
     pub mixed: bool,
+    /// Under proportional odds, those of each cutpoint over those of the first; else empty.
+    odds: Vec<f64>,
 }
 
 /// What a family reads and writes, with a line for each index, statistic and slope.
@@ -60,7 +62,7 @@ impl Tables {
             values: Sheet::new(shape.statistics, width),
             slopes: Sheet::new(slopes, width),
             has_slopes,
-            scratch: Sheet::new(3 * shape.statistics + 2, width),
+            scratch: Sheet::new(3 * shape.statistics + 3, width),
             rule: mixture::LogisticRule::default(),
         }
     }
@@ -80,7 +82,13 @@ impl Family {
         };
         require(fits, "The number of indices does not suit the family.")?;
         let has = |index: usize| self.is_latent() && !indices[index].is_empty();
-        Ok(Shape { statistics, slopes, scaled: has(LN_SCALE), mixed: has(VARIANCE) })
+        let odds = match self {
+            Self::Ordered { link, .. } => {
+                ordered::proportional_odds(link, indices).unwrap_or_default()
+            }
+            _ => Vec::new(),
+        };
+        Ok(Shape { statistics, slopes, scaled: has(LN_SCALE), mixed: has(VARIANCE), odds })
     }
 
     fn is_latent(self) -> bool {
