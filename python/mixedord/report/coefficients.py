@@ -1,17 +1,22 @@
 """The table of estimates: its equations, rows and columns."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+
+import polars as pl
 
 from mixedord.design.coding import Column, Equation, Term
 from mixedord.errors import ModelError
 from mixedord.inference.intervals import check_level, tidy
-from mixedord.report.numbers import formatter
+from mixedord.report.numbers import Formatter, formatter
 from mixedord.report.options import SummaryOptions
 from mixedord.report.render import Grid, Row
 from mixedord.report.stored import design_effects
 from mixedord.results import Results
+
+# Each title, with the format of each of the frame's columns that stands under it.
+Columns = Sequence[tuple[str, Mapping[str, Formatter]]]
 
 _REMARKS = {
     "base": "(base)",
@@ -50,9 +55,16 @@ def estimate_title(results: Results, exponentiate: bool) -> str:
     return "Odds ratio" if results.link == "logit" else "exp(b)"
 
 
-def coefficient_grid(results: Results, options: SummaryOptions) -> Grid:
+def coefficient_grid(
+    results: Results,
+    options: SummaryOptions,
+    frame: pl.DataFrame | None = None,
+    columns: Columns | None = None,
+) -> Grid:
+    """The table. Other kinds of estimates bring their own `frame`, in place of `tidy`'s, with a
+    row for each parameter and an "estimate", and their own `columns`."""
     exponentiate = options.get("exponentiate", False)
-    columns = _Columns(results, options)
+    cells = _Cells(results, options, frame, columns)
     rows: list[Row] = []
     for section in _sections(results, options):
         groups = [group for group in section.groups if group]
@@ -67,48 +79,59 @@ def coefficient_grid(results: Results, options: SummaryOptions) -> Grid:
             for entry in group:
                 *leading, label = _fitted(entry.label, entry.factor, options)
                 rows += map(Row, leading)
-                rows.append(columns.row(label, entry, exponentiate and section.slopes))
+                rows.append(cells.row(label, entry, exponentiate and section.slopes))
     corner = results.coding.outcome.name if results.coding.outcome.kind != "interval" else ""
-    return Grid(_fitted(corner, False, options)[0], columns.titles, tuple(rows), columns.above)
+    return Grid(_fitted(corner, False, options)[0], cells.titles, tuple(rows), cells.above)
 
 
-class _Columns:
-    """The columns that the options choose, and each entry's cells under them."""
-
-    def __init__(self, results: Results, options: SummaryOptions) -> None:
+def _standard_columns(results: Results, options: SummaryOptions) -> Columns:
+    number = formatter("cformat", options.get("cformat", "%9.0g"))
+    columns = [
+        (estimate_title(results, options.get("exponentiate", False)), {"estimate": number}),
+        ("std. err." if results.variance.label else "Std. err.", {"std_error": number}),
+    ]
+    if not options.get("nopvalues"):
+        letter = "z" if results.variance.df is None else "t"
+        columns += [
+            (letter, {"statistic": formatter("sformat", options.get("sformat", "%8.2f"))}),
+            (f"P>|{letter}|", {"p_value": formatter("pformat", options.get("pformat", "%5.3f"))}),
+        ]
+    if not options.get("noci"):
         level = check_level(options.get("level"), results.level)
-        interval = options.get("interval", "normal")
-        exponentiate = options.get("exponentiate", False)
-        self.parameters = results.parameters
-        self.records = tidy(results, exponentiate, level, interval).to_dicts()
+        title = f"[{100 * level:.10g}% {_INTERVALS[options.get('interval', 'normal')]}]"
+        columns.append((title, {"conf_low": number, "conf_high": number}))
+    if options.get("deff"):
+        columns.append(("DEFF", {"deff": formatter("deff", "%9.3f")}))
+    return columns
+
+
+class _Cells:
+    """The titles of the columns, and each entry's cells under them."""
+
+    def __init__(
+        self,
+        results: Results,
+        options: SummaryOptions,
+        frame: pl.DataFrame | None,
+        columns: Columns | None,
+    ) -> None:
+        if frame is None:
+            exponentiate = options.get("exponentiate", False)
+            interval = options.get("interval", "normal")
+            frame = tidy(results, exponentiate, options.get("level"), interval)
+        if options.get("deff"):
+            if (effects := design_effects(results)) is None:
+                raise ModelError("deff=True needs a survey fit. Pass survey=mo.Survey(...).")
+            frame = frame.with_columns(deff=effects)
+        self.parameters, self.records = results.parameters, frame.to_dicts()
         self.number = formatter("cformat", options.get("cformat", "%9.0g"))
         self.legend = options.get("coeflegend", False)
-        self.formats = {"estimate": self.number}
-        titles = [(estimate_title(results, exponentiate), 1)]
-        self.above: tuple[str, ...] = ()
+        columns = columns or _standard_columns(results, options)
+        self.formats = {key: show for _, formats in columns for key, show in formats.items()}
+        self.titles = tuple((title, len(formats)) for title, formats in columns)
+        self.above = tuple(results.variance.label * (t == "std. err.") for t, _ in columns)
         if self.legend:
-            self.titles = (*titles, ("Legend", 1))
-            return
-        self.formats["std_error"] = self.number
-        titles.append(("std. err." if results.variance.label else "Std. err.", 1))
-        self.above = ("", results.variance.label)
-        if not options.get("nopvalues"):
-            letter = "z" if results.variance.df is None else "t"
-            self.formats["statistic"] = formatter("sformat", options.get("sformat", "%8.2f"))
-            self.formats["p_value"] = formatter("pformat", options.get("pformat", "%5.3f"))
-            titles += [(letter, 1), (f"P>|{letter}|", 1)]
-        if not options.get("noci"):
-            self.formats |= {"conf_low": self.number, "conf_high": self.number}
-            titles.append((f"[{100 * level:.10g}% {_INTERVALS[interval]}]", 2))
-        if options.get("deff"):
-            effects = design_effects(results)
-            if effects is None:
-                raise ModelError("deff=True needs a survey fit. Pass survey=mo.Survey(...).")
-            for record, effect in zip(self.records, effects, strict=True):
-                record["deff"] = effect
-            self.formats["deff"] = formatter("deff", "%9.3f")
-            titles.append(("DEFF", 1))
-        self.titles = tuple(titles)
+            self.titles, self.above = ((columns[0][0], 1), ("Legend", 1)), ()
 
     def row(self, label: str, entry: _Entry, exponentiated: bool) -> Row:
         if entry.position is None:

@@ -103,7 +103,7 @@ def stored_results(results: Results) -> dict[str, Any]:
     """The manual's e(), without the keys that do not apply. Matrices are read-only arrays."""
     found = _common(results) | _tests(results) | _of_outcome(results) | _of_levels(results)
     for key, value in results.stored.items():
-        if key not in _PRIVATE:
+        if key not in _PRIVATE and value is not None:
             found[key] = value
     return {key: _frozen(value) for key, value in found.items() if value is not None}
 
