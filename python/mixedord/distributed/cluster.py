@@ -1,10 +1,11 @@
 """The little that the library asks of Dask. Tasks are pure, so Dask can redo any that are lost."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from threading import Lock
 from typing import Any, TypeAlias, TypeVar
 from uuid import uuid4
 
@@ -12,9 +13,12 @@ from mixedord.errors import MixedordError, ModelError
 from mixedord.extras import import_extra
 
 T = TypeVar("T")
+J = TypeVar("J")
 Future: TypeAlias = Any  # distributed.Future
 
 _PATIENCE = 60  # seconds, for a cluster's first worker
+_SIZE_WARNED_OF = "distributed.admin.large-graph-warning-threshold"
+_CONFIGURING = Lock()
 
 
 class Cluster:
@@ -46,7 +50,9 @@ class Cluster:
         where Dask does not search them. `near` is the worker to prefer."""
         name = getattr(task, "func", task).__name__.strip("_")
         placing = {} if near is None else {"workers": [near], "allow_other_workers": True}
-        with self._explained():
+        # Rows of a frame in memory are sent inside their task, so that it can be run again.
+        config = import_extra("dask.config", "dask", "client=")
+        with self._explained(), _CONFIGURING, config.set({_SIZE_WARNED_OF: "1PB"}):
             return self._client.submit(task, *inputs, key=f"{name}-{uuid4().hex}", **placing)
 
     def map(self, task: Callable[..., object], *inputs: Sequence[Future]) -> list[Future]:
@@ -87,6 +93,15 @@ class Cluster:
             ) from error
         except CancelledError as error:
             raise MixedordError(f"The cluster cancelled the work: {error}") from error
+
+
+def in_threads(task: Callable[[J], T], jobs: Iterable[J], width: int) -> Iterator[T]:
+    """The results in order, from this process's own threads."""
+    pool = ThreadPoolExecutor(width)
+    try:
+        yield from pool.map(task, jobs)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
 
 
 def processors() -> int:

@@ -55,6 +55,10 @@ class Estimation:
 
 
 def estimate(specification: Specification, data: object) -> Estimation:
+    if specification.options.get("client") is not None:
+        from mixedord.distributed.fitting import estimate_remotely
+
+        return estimate_remotely(specification, data)
     notes, request = Notes(), design_request(specification)
     frame = as_frame(data, columns(request))
     coding, rows = prepare(request, frame, notes)

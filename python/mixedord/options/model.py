@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     time: str | None
     threads: int | None
     progress: bool | None
+    client: object  # a distributed.Client
 
 
 class IntervalOptions(Options, total=False):

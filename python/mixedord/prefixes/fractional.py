@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -14,7 +13,7 @@ import polars as pl
 from mixedord.data.frames import column
 from mixedord.design.build import Request, columns, learn_sample
 from mixedord.design.screen import aggregate
-from mixedord.distributed.cluster import Cluster, processors
+from mixedord.distributed.cluster import Cluster, in_threads, processors
 from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import (
     DataError,
@@ -31,6 +30,7 @@ from mixedord.formula.tokens import Reader, check_text, quote_name
 from mixedord.inference.hypotheses import likelihood_ratio
 from mixedord.options.checks import check_count, check_flag, check_number
 from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.variance import as_estimator
 from mixedord.prefixes.calls import Model, specify
 from mixedord.progress import Progress
 from mixedord.report.render import Format, Grid, Prose, Row, render
@@ -299,31 +299,27 @@ def _search(
     options = candidates[()].options
     remote = options.get("client") is not None
     width = 1 if remote else options.get("threads") or processors()
-    changes = {"progress": False} | ({} if remote else {"threads": 1})
+    changes: AnyOptions = {"progress": False, "threads": options.get("threads") if remote else 1}
+    if (vce := as_estimator(options.get("vce") or "oim")).kind in ("bootstrap", "jackknife"):
+        changes["vce"] = replace(vce, kind="robust")  # whose columns still decide the sample
 
     def attempt(specification: Specification) -> _Tried | str:
-        kept = {name: value for name, value in specification.options.items() if name != "vce"}
         try:
-            plain = replace(specification, options=cast(AnyOptions, kept | changes))
+            plain = replace(specification, options=specification.options | changes)
             results = estimate(plain, source).results
         except (DataError, ModelError) as error:
             return str(error)
         return _Tried.of(results) if results.converged else "It did not converge."
 
     tried, failed = {}, {}
-    pool = ThreadPoolExecutor(width)
-    try:
-        with Progress("fp", options.get("progress"), len(candidates)) as progress:
-            for powers, found in zip(
-                candidates, pool.map(attempt, candidates.values()), strict=True
-            ):
-                if isinstance(found, str):
-                    failed[_listed(powers) or "none"] = found
-                else:
-                    tried[powers] = found
-                progress.advance()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    attempts = in_threads(attempt, candidates.values(), width)
+    with Progress("fp", options.get("progress"), len(candidates)) as progress:
+        for powers, found in zip(candidates, attempts, strict=True):
+            if isinstance(found, str):
+                failed[_listed(powers) or "none"] = found
+            else:
+                tried[powers] = found
+            progress.advance()
     if len({found.nobs for found in tried.values()}) > 1:
         raise DataError("Some powers cannot be computed on all rows. Pass scale=True.")
     if failed:

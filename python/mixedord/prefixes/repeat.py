@@ -3,7 +3,6 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -15,7 +14,7 @@ from mixedord.design.build import columns
 from mixedord.design.coding import Coding
 from mixedord.design.expressions import _clock, equations
 from mixedord.design.variables import arguments
-from mixedord.distributed.cluster import Cluster, processors
+from mixedord.distributed.cluster import Cluster, in_threads, processors
 from mixedord.distributed.source import Source, beside, collected, open_source
 from mixedord.errors import (
     DataError,
@@ -129,13 +128,8 @@ class Repetition:
         if time is not None and (self.windowed or self.reach):
             clock = beside(source, cluster, partial(_periods, time))
         if cluster is None:
-            pool = ThreadPoolExecutor(width)
-            try:
-                yield from zip(
-                    firsts, pool.map(partial(job._fit_batch, clock, source), batches), strict=True
-                )
-            finally:
-                pool.shutdown(cancel_futures=True)
+            found = in_threads(partial(job._fit_batch, clock, source), batches, width)
+            yield from zip(firsts, found, strict=True)
             return
         futures = []
         for batch in batches:

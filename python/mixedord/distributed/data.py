@@ -1,0 +1,93 @@
+"""The shards on the workers, as the `Data` and the `Units` of one fit."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import chain
+from operator import add, methodcaller
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Floats
+from mixedord.data.distinct import distinct
+from mixedord.design.coding import Coding, Scalar
+from mixedord.distributed.cluster import Cluster, Future, in_threads
+from mixedord.distributed.kernel import RemoteKernel
+from mixedord.distributed.part import Part, Recipe
+from mixedord.estimation.data import LocalData
+from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.kernel import Kernel
+from mixedord.likelihood.layout import Layout
+from mixedord.likelihood.statistics import Origin, Statistics
+from mixedord.variance.units import ClusterTotals, Done, Job, LocalUnits, sum_by
+
+_REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
+
+
+@dataclass(frozen=True)
+class RemoteData:
+    cluster: Cluster
+    parts: list[Future]  # none is empty
+    coding: Coding
+    origin: Origin
+    checksum: str
+
+    def _of_rows(self, method: str, *arguments: object) -> list[Any]:
+        ask = partial(_ask_rows, methodcaller(method, *arguments))
+        return self.cluster.gather(self.cluster.map(ask, self.parts))
+
+    def _of_units(self, method: str, *arguments: object) -> list[Any]:
+        ask = partial(_ask_units, methodcaller(method, *arguments))
+        return self.cluster.gather(self.cluster.map(ask, self.parts))
+
+    def statistics(self) -> Statistics:
+        shards: list[Statistics] = self._of_rows("statistics")
+        return reduce(add, shards)
+
+    def kernel(self, layout: Layout, integration: Integration, thinning: int = 1) -> Kernel:
+        return RemoteKernel(self.cluster, self.parts, Recipe(layout, integration, thinning))
+
+    def group_sizes(self, level: int) -> tuple[Floats, Floats]:
+        sizes, copies = zip(*self._of_rows("group_sizes", level), strict=True)
+        return np.concatenate(sizes), np.concatenate(copies)
+
+    def group_keys(self, level: int) -> tuple[tuple[Scalar, ...], ...]:
+        columns = zip(*self._of_rows("group_keys", level), strict=True)
+        return tuple(tuple(chain.from_iterable(runs)) for runs in columns)
+
+    def signature(self) -> str:
+        return self.checksum
+
+    def count(self) -> float:
+        return float(sum(self._of_units("count")))
+
+    def copies(self) -> Floats | None:
+        shards = self._of_units("copies")
+        return None if shards[0] is None else np.concatenate(shards)
+
+    def column(self, name: str) -> pl.Series:
+        shards: list[pl.Series] = self._of_units("column", name)
+        return pl.concat(shards)
+
+    def cluster_totals(self, kernel: Kernel, raw: Floats, name: str) -> ClusterTotals:
+        assert isinstance(kernel, RemoteKernel)
+        shards = kernel.each(partial(_cluster_totals, raw.tolist(), name))
+        ids, codes = distinct(pl.concat([shard.ids for shard in shards]))
+        return ClusterTotals(ids, sum_by(np.vstack([s.totals for s in shards]), codes, len(ids)))
+
+    def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
+        return in_threads(refit, jobs, _REFITS_AT_ONCE)
+
+
+def _ask_rows(question: Callable[[LocalData], object], part: Part) -> object:
+    return question(part.data)
+
+
+def _ask_units(question: Callable[[LocalUnits], object], part: Part) -> object:
+    return question(LocalUnits(part.data))
+
+
+def _cluster_totals(raw: list[float], name: str, data: LocalData, kernel: Kernel) -> ClusterTotals:
+    return LocalUnits(data).cluster_totals(kernel, np.array(raw), name)

@@ -1,0 +1,121 @@
+"""A fit on a cluster: learn the coding, deal the rows out by group, and estimate as ever."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import NamedTuple, Unpack
+from zlib import crc32
+
+import polars as pl
+
+from mixedord.design.build import Request, columns, learn_sample
+from mixedord.design.coding import Coding
+from mixedord.design.expressions import add_shifts
+from mixedord.design.rows import Rows
+from mixedord.distributed.cluster import Cluster, Future
+from mixedord.distributed.data import RemoteData
+from mixedord.distributed.part import Part, encoded
+from mixedord.distributed.pieces import Extent, Piece, changed, measure, read_pieces
+from mixedord.distributed.shuffle import regroup
+from mixedord.distributed.source import Source, beside, open_source
+from mixedord.errors import ModelError, Notes, listing
+from mixedord.estimation.data import _ROWS_SIGNED
+from mixedord.estimation.pipeline import Estimation, design_request, estimate, estimate_on
+from mixedord.likelihood.statistics import _GLIMPSE, find_origin
+from mixedord.options.model import AnyOptions, Specification
+
+
+@dataclass(frozen=True)
+class RemoteEstimation(Estimation):
+    source: Source | None = None
+
+    def refit(self, **changes: Unpack[AnyOptions]) -> Estimation:
+        options = self.specification.options | changes
+        return estimate(replace(self.specification, options=options), self.source)
+
+
+def estimate_remotely(specification: Specification, data: object) -> Estimation:
+    options = specification.options.copy()
+    cluster = Cluster(options.pop("client"))
+    if options.get("survey") is not None:
+        raise ModelError(
+            "survey= needs the whole design in one place, so it cannot be used with client=. Pass "
+            "weights=mo.pweight(...) and vce=mo.cluster(...), or fit without client=."
+        )
+    source = open_source(data, columns(design_request(specification)), cluster)
+    # A shard's task has one of its worker's threads, unless it is told otherwise.
+    options["threads"] = options.get("threads") or 1
+    shards, notes = _distribute(cluster, replace(specification, options=options), source)
+    found = estimate_on(specification, shards, shards, notes)
+    return RemoteEstimation(**vars(found), source=source)
+
+
+def _distribute(
+    cluster: Cluster, specification: Specification, source: Source
+) -> tuple[RemoteData, Notes]:
+    learned = beside(source, cluster, partial(_learn, design_request(specification)))
+    coding, count = learned.coding, learned.rows
+    screen = partial(_screen, specification, coding) if count < learned.extent.rows else _whole
+    source = source if learned.shifted is None else learned.shifted
+    pieces, heights = read_pieces(cluster, source, learned.extent, screen)
+    if sum(heights) != count:
+        raise changed()
+    glimpse, signed = (
+        encoded(specification, coding, _spaced(cluster, pieces, heights, step))
+        for step in (max(count // _GLIMPSE, 1), count // _ROWS_SIGNED + 1)
+    )
+    origin, checksum = find_origin(coding, glimpse), _signature(signed, count)
+    if coding.levels:
+        pieces = regroup(cluster, pieces, heights, coding.levels[0].keys)
+    else:
+        pieces = [piece for piece, height in zip(pieces, heights, strict=True) if height]
+    parts = cluster.map(partial(Part, specification, coding, origin), pieces)
+    return RemoteData(cluster, parts, coding, origin, checksum), learned.notes
+
+
+class _Learned(NamedTuple):
+    coding: Coding
+    notes: Notes
+    rows: int  # of the sample
+    shifted: Source | None  # the source with its lags and leads, if it has any
+    extent: Extent
+
+
+def _learn(request: Request, source: Source) -> _Learned:
+    notes = Notes()
+    coding, sample = learn_sample(request, source, notes)
+    if coding.crossed or (coding.levels and not coding.levels[0].keys):
+        raise ModelError(
+            f"The random effects of {listing(level.name for level in coding.levels)} are crossed. "
+            "They tie all the rows together, so the likelihood is not a sum over groups that "
+            "workers could share. Fit without client=, or keep only nested random terms."
+        )
+    shifted = add_shifts(source, coding) if coding.shifts else None  # type: ignore[type-var]
+    return _Learned(
+        coding, notes, sample.count, shifted, measure(source if shifted is None else shifted)
+    )
+
+
+def _screen(specification: Specification, coding: Coding, frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.filter(encoded(specification, coding, frame).sample)
+
+
+def _whole(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame
+
+
+def _spaced(cluster: Cluster, pieces: list[Future], heights: list[int], step: int) -> pl.DataFrame:
+    """Every `step`th row of the sample: those that a local fit would look at."""
+    offsets = [-before % step for before in accumulate(heights[:-1], initial=0)]
+    found: list[pl.DataFrame] = cluster.gather(cluster.map(partial(_every, step), pieces, offsets))
+    return pl.concat(found)
+
+
+def _signature(spaced: Rows, count: int) -> str:
+    """That of `LocalData`, so that local and distributed fits can be compared."""
+    outcomes = (x for x in (spaced.categories, spaced.lower, spaced.upper) if x is not None)
+    return f"{count}:{crc32(b''.join(x.tobytes() for x in outcomes)):08x}"
+
+
+def _every(step: int, piece: Piece, offset: int) -> pl.DataFrame:
+    return piece.frame.gather_every(step, offset)

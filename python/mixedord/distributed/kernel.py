@@ -1,0 +1,140 @@
+"""A likelihood whose shards are on the workers: parameters go out, and their sums come back.
+
+A shard's adaptive nodes are the result of one task and an input of the next. Nothing is changed in
+place, so Dask rebuilds a lost shard's nodes exactly, by running its tasks again.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.distributed.cluster import Cluster, Future
+from mixedord.distributed.part import Part, Recipe
+from mixedord.errors import ModelError
+from mixedord.estimation.data import LocalData
+from mixedord.likelihood.kernel import Evaluation, Kernel, Posterior
+
+T = TypeVar("T")
+Action = Callable[[LocalData, Kernel], T]
+
+
+class RemoteKernel(Kernel):
+    """Sums are added in the order of the shards, whichever worker has them."""
+
+    def __init__(self, cluster: Cluster, parts: list[Future], recipe: Recipe) -> None:
+        self._cluster, self._parts, self.threads = cluster, parts, 1
+        # A task goes to a worker that has one of its inputs, so each shard has inputs of its own.
+        self._setups = cluster.map(partial(_set_up, recipe), parts)
+        self._steps: list[Future | None] = [None] * len(parts)
+        found = cluster.gather(cluster.map(_describe, parts, self._setups))
+        self._units = [units for units, *_ in found]
+        _, self._stateful, self.hessian, self.drifts = found[0]
+
+    @property
+    def units(self) -> int:
+        return sum(self._units)
+
+    def each(self, action: Action[T]) -> list[T]:
+        """What `action` gives on each shard's rows and kernel."""
+        cluster, inputs = self._cluster, (self._parts, self._setups, self._steps)
+        if not self._stateful:
+            return cluster.gather(cluster.map(partial(_ask, action), *inputs))
+        steps = cluster.map(partial(_step, action), *inputs)
+        found = cluster.gather(cluster.map(_answer, steps))
+        self._steps = steps
+        return found
+
+    def _call(self, method: str, raw: Floats, *arguments: object) -> list[Any]:
+        # An array that Dask unpickles may not be aligned, which the core needs.
+        return self.each(partial(_method, method, raw.tolist(), arguments))
+
+    def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
+        found: list[Evaluation] = self._call("evaluate", raw, order, frozen)
+        for each in found:
+            if each.value == -np.inf:
+                return each
+        return Evaluation(*(reduce(add, terms) for terms in zip(*found, strict=True)))
+
+    def scores(self, raw: Floats) -> Iterator[tuple[slice, Floats]]:
+        raise ModelError("The rows of a distributed fit stay on the workers, as do their scores.")
+
+    def outer(self, raw: Floats, power: int = 1) -> Floats:
+        return np.asarray(reduce(add, self._call("outer", raw, power)))
+
+    def mode_sums(self, raw: Floats) -> Floats:
+        return np.asarray(reduce(add, self._call("mode_sums", raw)))
+
+    def modes(self, raw: Floats) -> list[Posterior]:
+        return _joined(self._call("modes", raw))
+
+    def means(self, raw: Floats) -> list[Posterior]:
+        return _joined(self._call("means", raw))
+
+    def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
+        forked = copy(self)
+        if multipliers is not None:
+            runs = np.split(multipliers, np.cumsum(self._units)[:-1])
+            forked._setups = [
+                self._cluster.submit(partial(_reweight, run), part, setup)
+                for run, part, setup in zip(runs, self._parts, self._setups, strict=True)
+            ]
+        return forked
+
+
+def _joined(shards: list[list[Posterior]]) -> list[Posterior]:
+    return [
+        Posterior(*map(np.concatenate, zip(*level, strict=True)))
+        for level in zip(*shards, strict=True)
+    ]
+
+
+# What follows runs on the workers.
+
+
+@dataclass(frozen=True)
+class _Setup:
+    recipe: Recipe
+    multipliers: Floats | None = None
+
+
+def _set_up(recipe: Recipe, _: Part) -> _Setup:
+    return _Setup(recipe)
+
+
+def _reweight(multipliers: Floats, _: Part, setup: _Setup) -> _Setup:
+    earlier = 1.0 if setup.multipliers is None else setup.multipliers
+    return _Setup(setup.recipe, multipliers * earlier)
+
+
+def _describe(part: Part, setup: _Setup) -> tuple[int, bool, str, bool]:
+    kernel = part.kernel(setup.recipe)
+    return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.drifts
+
+
+def _step(
+    action: Action[T], part: Part, setup: _Setup, last: tuple[Floats, object] | None
+) -> tuple[Floats, T]:
+    kernel = part.kernel(setup.recipe).fork(setup.multipliers)
+    if last is not None:
+        kernel.state[:] = last[0]
+    return kernel.state, action(part.data, kernel)
+
+
+def _answer(step: tuple[Floats, T]) -> T:
+    return step[1]
+
+
+def _ask(action: Action[T], part: Part, setup: _Setup, last: None) -> T:
+    return _answer(_step(action, part, setup, last))
+
+
+def _method(
+    name: str, raw: list[float], arguments: tuple[object, ...], _: LocalData, kernel: Kernel
+) -> Any:
+    return getattr(kernel, name)(np.array(raw), *arguments)

@@ -1,0 +1,77 @@
+"""One shard of a fit as it lives on a worker."""
+
+from dataclasses import dataclass, field
+from threading import RLock
+from typing import Any
+from uuid import uuid4
+
+import polars as pl
+
+from mixedord.design.build import encode
+from mixedord.design.coding import Coding
+from mixedord.design.rows import Rows
+from mixedord.distributed.pieces import Piece
+from mixedord.estimation.data import LocalData
+from mixedord.estimation.pipeline import design_request, local_data
+from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.kernel import Kernel
+from mixedord.likelihood.layout import Layout
+from mixedord.likelihood.statistics import Origin
+from mixedord.options.model import Specification
+
+_KERNELS_KEPT = 3
+_GROWTH = 3  # a shard's memory with its designs, in units of its frame's
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that makes a kernel, apart from the rows."""
+
+    layout: Layout
+    integration: Integration
+    thinning: int
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+
+class Part:
+    """The core's objects cannot be pickled. So a part that Dask moves or spills travels as its
+    rows, and builds its designs again when they are next needed."""
+
+    def __init__(
+        self, specification: Specification, coding: Coding, origin: Origin, piece: Piece
+    ) -> None:
+        self._inputs = (specification, coding, origin, piece)
+        self._lock = RLock()
+        self._data: LocalData | None = None
+        self._kernels: dict[str, Kernel] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Part, self._inputs
+
+    def __sizeof__(self) -> int:
+        return _GROWTH * self._inputs[-1].__sizeof__()
+
+    @property
+    def data(self) -> LocalData:
+        with self._lock:
+            if self._data is None:
+                specification, coding, origin, piece = self._inputs
+                rows = encoded(specification, coding, piece.frame)
+                self._data = local_data(specification, coding, rows, origin)
+            return self._data
+
+    def kernel(self, recipe: Recipe) -> Kernel:
+        """Shared between tasks, which must fork it."""
+        with self._lock:
+            kernel = self._kernels.pop(recipe.token, None) or self.data.kernel(
+                recipe.layout, recipe.integration, recipe.thinning
+            )
+            self._kernels[recipe.token] = kernel
+            if len(self._kernels) > _KERNELS_KEPT:
+                del self._kernels[next(iter(self._kernels))]
+            return kernel
+
+
+def encoded(specification: Specification, coding: Coding, frame: pl.DataFrame) -> Rows:
+    request = design_request(specification)
+    return encode(coding, frame, extra=request.extra, weights=request.weights)

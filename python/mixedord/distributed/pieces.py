@@ -1,0 +1,106 @@
+"""A source cut into runs of rows, which the workers read and keep."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle, pairwise
+from typing import NamedTuple
+
+import polars as pl
+
+from mixedord.data.frames import column
+from mixedord.design.screen import aggregate
+from mixedord.distributed.cluster import Cluster, Future
+from mixedord.distributed.source import Source, collected
+from mixedord.errors import DataError
+
+_LEAST_ROWS, _MOST_ROWS = 200, 2_000_000  # in a piece
+
+
+@dataclass(frozen=True)
+class Piece:
+    frame: pl.DataFrame
+    checksum: int = 0  # of the rows from which it was made
+
+    def __sizeof__(self) -> int:
+        """By which Dask decides what to move and what to spill."""
+        return int(self.frame.estimated_size())
+
+
+class Extent(NamedTuple):
+    """Both numbers add over pieces."""
+
+    rows: int
+    checksum: int
+
+
+def measure(source: Source) -> Extent:
+    if isinstance(source, pl.DataFrame):
+        return Extent(source.height, 0)  # which cannot change
+    return Extent(*aggregate(source, pl.len(), _checksum(source)))
+
+
+def count_pieces(cluster: Cluster, rows: int) -> int:
+    """The same number for each thread of the cluster, unless that would make them tiny."""
+    threads = max(sum(cluster.workers().values()), 1)
+    each = -(-rows // (threads * _MOST_ROWS))
+    return max(min(threads * each, rows // _LEAST_ROWS), 1)
+
+
+def read_pieces(
+    cluster: Cluster, source: Source, extent: Extent, change: Callable[[pl.DataFrame], pl.DataFrame]
+) -> tuple[list[Future], list[int]]:
+    """The pieces in order, each after `change`, and their heights."""
+    count, changer = count_pieces(cluster, extent.rows), cluster.place(change)
+    runs = [slice(*ends) for ends in pairwise(extent.rows * i // count for i in range(count + 1))]
+    if isinstance(source, pl.DataFrame):
+        tasks, inputs = [partial(_take, source[run]) for run in runs], [changer]
+    else:
+        tasks, inputs = [partial(_read, run) for run in runs], [cluster.place(source), changer]
+    pieces = [
+        cluster.submit(task, *inputs, near=worker)
+        for task, worker in zip(tasks, cycle(cluster.workers() or [None]))
+    ]
+    found = cluster.gather(cluster.map(_extent, pieces))
+    if sum(each.checksum for each in found) != extent.checksum:
+        raise changed()
+    checked = cluster.map(_check, pieces, [each.checksum for each in found])
+    return checked, [each.rows for each in found]
+
+
+def changed() -> DataError:
+    return DataError(
+        "The data gave other rows, or another order, when they were read again. Leave the files "
+        "as they are while they are in use, and write a query that samples, joins or groups to "
+        "Parquet first."
+    )
+
+
+def portable(name: str, dtype: pl.DataType) -> pl.Expr:
+    """A column as it is in every process: a Categorical's codes are not, but its text is."""
+    return column(name).cast(pl.String) if dtype == pl.Categorical else column(name)
+
+
+def _checksum(source: Source) -> pl.Expr:
+    values = [portable(name, dtype) for name, dtype in source.collect_schema().items()]
+    return (pl.struct(values).hash(0) // 2**40).sum()
+
+
+def _take(frame: pl.DataFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Piece:
+    return Piece(change(frame))
+
+
+def _read(run: slice, query: pl.LazyFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Piece:
+    frame = collected(query.slice(run.start, run.stop - run.start))
+    return Piece(change(frame), aggregate(frame, _checksum(frame))[0])
+
+
+def _extent(piece: Piece) -> Extent:
+    return Extent(piece.frame.height, piece.checksum)
+
+
+def _check(piece: Piece, checksum: int) -> Piece:
+    """A piece that was lost with its worker must be read again as it was."""
+    if piece.checksum != checksum:
+        raise changed()
+    return piece
