@@ -72,12 +72,8 @@ class SeatedKernel(Kernel):
 
     def __init__(self, shard: "Shard", layout: Layout, integration: Integration) -> None:
         dims, groups = layout.model.dims, shard.rows.groups
-
-        def total(seating: list[_Seats]) -> int:
-            return sum(seats.count * own for seats, own in zip(seating, dims, strict=True))
-
-        self._seating = min((_seat(shard, leaf) for leaf in range(len(dims))), key=total)
-        check_affordable(integration, total(self._seating), shard.rows.count)
+        check_affordable(integration, seated_dims(shard, dims), shard.rows.count)
+        self._seating = _best_seating(shard, dims)
         self._chain = sorted({seats.host for seats in self._seating})
         nested = _with_levels(shard, self._chain)
         sizes = dict.fromkeys(self._chain, 0)
@@ -145,6 +141,19 @@ class SeatedKernel(Kernel):
             blocks = covariances[holders[:, :, None], own[:, :, None], own[:, None, :]]
             found.append(Posterior(centres[holders, own], blocks))
         return found
+
+
+def seated_dims(shard: "Shard", dims: list[int]) -> int:
+    """How many dimensions quadrature must integrate over at once."""
+    return _total(_best_seating(shard, dims), dims)
+
+
+def _total(seating: list[_Seats], dims: list[int]) -> int:
+    return sum(seats.count * own for seats, own in zip(seating, dims, strict=True))
+
+
+def _best_seating(shard: "Shard", dims: list[int]) -> list[_Seats]:
+    return min((_seat(shard, leaf) for leaf in range(len(dims))), key=lambda x: _total(x, dims))
 
 
 def _seat(shard: "Shard", leaf: int) -> list[_Seats]:

@@ -204,7 +204,8 @@ class Restricted:
         for i in self._order:
             size, own = float(self._sizes[i]), dict[int, Jet]()
             # What is left of a known standard deviation.
-            radius = _root(known[labels[i][i]], size**2) if labels[i][i] in known else None
+            whole = known.get(labels[i][i], zero)
+            radius = _root(whole, whole) if labels[i][i] in known else None
             for d, (j, row) in enumerate(zip(self._order, rows, strict=False)):
                 shared = [own[k] * row[k] for k in own if k in row]
                 so_far, pivot = sum(shared, zero), row.get(d, zero)
@@ -213,7 +214,7 @@ class Restricted:
                     entry = _quotient(owed, pivot, size, float(self._sizes[j]))
                     if d in row and (shared or self._values[i, j] != 0):
                         own[d] = entry
-                        radius = radius and _root(radius * radius - entry * entry, size**2)
+                        radius = radius and _root(radius * radius - entry * entry, whole)
                     continue
                 if d in row and self._values[i, i] != 0:
                     wanted = (target[i, j] - so_far.value) / (pivot.value or np.inf)
@@ -228,7 +229,7 @@ class Restricted:
                 radius = choose(sqrt(max(target[i, i] - so_far.value, 0)) / size).times(size)
                 known[labels[i][i]] = so_far + radius * radius
             else:
-                radius = radius or _root(known[labels[i][i]] - so_far, size**2)
+                radius = radius or _root(known[labels[i][i]] - so_far, so_far)
                 if learn and radius.value == 0:
                     self._empty.add(i)
             if i not in self._empty:
@@ -237,10 +238,12 @@ class Restricted:
         return {(i, d): x for i, row in zip(self._order, rows, strict=True) for d, x in row.items()}
 
 
-def _root(square: Jet, scale: float) -> Jet:
-    if square.value < -_ROUNDING * scale:
+def _root(square: Jet, whole: Jet) -> Jet:
+    """`square` is what is left of `whole`."""
+    noise = _ROUNDING * abs(whole.value) + 1e-150
+    if square.value < -noise:
         raise _ImpossibleError
-    return square.power(0.5) if square.value > _ROUNDING * scale else square.times(0)
+    return square.power(0.5) if square.value > noise else square.times(0)
 
 
 def _quotient(owed: Jet, pivot: Jet, size: float, pivot_size: float) -> Jet:
