@@ -21,6 +21,8 @@ from mixedord.options.covariance import fixed, pattern
 from mixedord.options.maximize import Maximize
 from mixedord.options.variance import bootstrap, cluster, jackknife
 from mixedord.options.weights import fweight, iweight, pweight
+from mixedord.prefixes.fractional import fp
+from mixedord.prefixes.subsets import by, rolling
 from mixedord.report.compare import table
 
 __all__ = [
@@ -32,9 +34,11 @@ __all__ = [
     "MixedordWarning",
     "ModelError",
     "bootstrap",
+    "by",
     "cluster",
     "datasets",
     "fixed",
+    "fp",
     "fweight",
     "hetoprobit",
     "intreg",
@@ -52,6 +56,7 @@ __all__ = [
     "pattern",
     "pweight",
     "read",
+    "rolling",
     "stata",
     "table",
 ]

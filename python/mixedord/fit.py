@@ -18,6 +18,7 @@ from mixedord.report.options import SummaryOptions
 from mixedord.report.summary import summary
 from mixedord.results import Results, Test
 from mixedord.scoring import effects, predict
+from mixedord.scoring.request import Bound
 from mixedord.scoring.request import Options as PredictOptions
 from mixedord.scoring.scorer import Scorer, scorer
 from mixedord.storage import model_file
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from mixedord.explain.margins_result import Margins
 
 
 class Fit:
@@ -174,7 +177,12 @@ class Fit:
         return effects.random_effects(self._results, method)
 
     def predict(
-        self, data: object = None, statistic: str | None = None, **options: Unpack[PredictOptions]
+        self,
+        data: object = None,
+        statistic: str | None = None,
+        *,
+        client: object = None,
+        **options: Unpack[PredictOptions],
     ) -> pl.DataFrame:
         """One row of predictions for each row of `data`, or of the data that were fitted."""
         if data is None:
@@ -187,6 +195,10 @@ class Fit:
             )
             data = self._training("predict() without data").frame(named)
             options.setdefault("new_levels", "null")
+        if client is not None:
+            from mixedord.distributed.scoring import predict_remotely
+
+            return predict_remotely(self._results, data, client, statistic, **options)
         return predict.predict(self._results, data, statistic, **options)
 
     def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
@@ -196,6 +208,60 @@ class Fit:
     def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
         return scorer(self._results, statistic, **options)
+
+    def margins(
+        self,
+        dydx: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        over: str | Sequence[str] | None = None,
+        atmeans: bool = False,
+        statistic: str | None = None,
+        outcome: Any = None,
+        effects: Literal["marginal", "conditional", "modes", "zero"] = "marginal",
+        bounds: tuple[Bound, Bound] | None = None,
+        data: object = None,
+    ) -> "Margins":
+        """Average predictions, or with `dydx` marginal effects, over the sample or `data`."""
+        from mixedord.explain.margins import margins
+        from mixedord.explain.margins_options import named_columns
+
+        sample = weights = None
+        if data is None:
+            training = self._training("margins() without data")
+            data, sample, weights = (
+                training.frame(named_columns(over, bounds)),
+                training.sample,
+                training.weights,
+            )
+        return margins(
+            self._results,
+            data,
+            sample,
+            weights,
+            dydx,
+            at=at,
+            over=over,
+            atmeans=atmeans,
+            statistic=statistic,
+            outcome=outcome,
+            effects=effects,
+            bounds=bounds,
+        )
+
+    def simulate(self, seed: int | None = None) -> pl.Series:
+        """One outcome drawn from the model for each input row, with new random effects."""
+        from mixedord.explain.simulation import simulate
+
+        training = self._training("simulate()")
+        return simulate(self._results, training.frame(), training.sample, seed)
+
+    def residuals(self, seed: int | None = None) -> pl.Series:
+        """Randomized quantile residuals, which are standard normal if the model is right."""
+        from mixedord.explain.simulation import residuals
+
+        training = self._training("residuals()")
+        return residuals(self._results, training.frame(), training.sample, seed)
 
     def plot(
         self, kind: plots.Kind = "coefficients", **options: Unpack[plots.PlotOptions]

@@ -1,7 +1,8 @@
 """The model functions. Each is a preset of one likelihood."""
 
 import warnings
-from typing import Unpack, cast
+from collections.abc import Mapping
+from typing import Unpack, cast, get_args
 
 import polars as pl
 
@@ -14,22 +15,28 @@ from mixedord.options.model import (
     IntervalOptions,
     Kind,
     MprobitOptions,
-    Options,
     OrderedOptions,
     Specification,
 )
 from mixedord.results import Link, Test
 from mixedord.training import Training
 
+PRESETS: dict[str, tuple[Kind, Link]] = {
+    **dict.fromkeys(("meologit", "ologit", "ordinal"), ("ordered", "logit")),
+    **dict.fromkeys(("meoprobit", "oprobit", "hetoprobit"), ("ordered", "probit")),
+    **dict.fromkeys(("meintreg", "intreg"), ("interval", "probit")),
+    "mprobit": ("unordered", "probit"),
+}
+
 
 def meologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
     """Mixed-effects ordered logistic regression: "y ~ x + (1 | group)"."""
-    return _fit("meologit", "ordered", "logit", formula, data, options)
+    return _fit("meologit", formula, data, options)
 
 
 def meoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
     """Mixed-effects ordered probit regression: "y ~ x + (1 | group)"."""
-    return _fit("meoprobit", "ordered", "probit", formula, data, options)
+    return _fit("meoprobit", formula, data, options)
 
 
 def meintreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
@@ -37,40 +44,39 @@ def meintreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> 
 
     The outcome may also be "censored(y, lower=0, upper=4)", or a plain column of point data.
     """
-    return _fit("meintreg", "interval", "probit", formula, data, options)
+    return _fit("meintreg", formula, data, options)
 
 
 def hetoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
     """Heteroskedastic ordered probit regression. `het=` gives the log standard deviation."""
-    return _fit("hetoprobit", "ordered", "probit", formula, data, options)
+    return _fit("hetoprobit", formula, data, options)
 
 
 def mprobit(formula: str, data: object, **options: Unpack[MprobitOptions]) -> Fit:
     """Multinomial probit regression with independent errors."""
-    return _fit("mprobit", "unordered", "probit", formula, data, options)
+    return _fit("mprobit", formula, data, options)
 
 
 def ologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
     """Ordered logistic regression."""
-    return _fit("ologit", "ordered", "logit", formula, data, options)
+    return _fit("ologit", formula, data, options)
 
 
 def oprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
     """Ordered probit regression."""
-    return _fit("oprobit", "ordered", "probit", formula, data, options)
+    return _fit("oprobit", formula, data, options)
 
 
 def intreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
     """Interval regression: "interval(lo, hi) ~ x"."""
-    return _fit("intreg", "interval", "probit", formula, data, options)
+    return _fit("intreg", formula, data, options)
 
 
 def ordinal(
     formula: str, data: object, *, link: Link = "logit", **options: Unpack[OrderedOptions]
 ) -> Fit:
     """The general ordered model, Pr(Y <= k) = F(cut_k - eta), with F named by `link`."""
-    check_choice("link", link, ("logit", "probit", "cloglog", "loglog"))
-    return _fit("ordinal", "ordered", link, formula, data, options)
+    return _fit("ordinal", formula, data, {**options, "link": link})
 
 
 def lrtest(small: Fit, big: Fit) -> Test:
@@ -91,10 +97,17 @@ def lrtest(small: Fit, big: Fit) -> Test:
     return hypotheses.lrtest(small._results, big._results)
 
 
-def _fit(model: str, kind: Kind, link: Link, formula: str, data: object, options: Options) -> Fit:
-    estimation = estimate(
-        Specification(model, kind, link, formula, cast(AnyOptions, options)), data
-    )
+def specify(model: str, formula: str, options: Mapping[str, object]) -> Specification:
+    """What the model function of this name would fit."""
+    (kind, link), options = PRESETS[model], dict(options)
+    if model == "ordinal":
+        link = cast(Link, options.pop("link", link))
+        check_choice("link", link, get_args(Link))
+    return Specification(model, kind, link, formula, cast(AnyOptions, options))
+
+
+def _fit(model: str, formula: str, data: object, options: Mapping[str, object]) -> Fit:
+    estimation = estimate(specify(model, formula, options), data)
     for doubt in estimation.doubts:
         warnings.warn(doubt, MixedordWarning, stacklevel=3)
     source = data.clone() if isinstance(data, pl.DataFrame) else data
