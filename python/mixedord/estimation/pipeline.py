@@ -31,6 +31,8 @@ from mixedord.options.variance import as_estimator
 from mixedord.progress import Progress
 from mixedord.results import Results
 from mixedord.variance.choice import choose_estimator, is_pseudolikelihood, stored_weights
+from mixedord.variance.design import SUBPOP, Design, survey_frame
+from mixedord.variance.survey import SurveyUnits
 from mixedord.variance.units import LocalUnits, Units
 
 _WITH_RANDOM_TERMS = {"ologit": "meologit", "oprobit": "meoprobit", "intreg": "meintreg"}
@@ -60,10 +62,21 @@ def estimate(specification: Specification, data: object) -> Estimation:
 
         return estimate_remotely(specification, data)
     notes, request = Notes(), design_request(specification)
-    frame = as_frame(data, columns(request))
+    survey, names = specification.options.get("survey"), columns(request)
+    frame = as_frame(data, names) if survey is None else survey_frame(survey, data, names)
     coding, rows = prepare(request, frame, notes)
-    local = local_data(specification, coding, rows, find_origin(coding, rows))
-    return replace(estimate_on(specification, local, LocalUnits(local), notes), frame=frame)
+    origin = find_origin(coding, rows)
+    if survey is None:
+        local = local_data(specification, coding, rows, origin)
+        units = LocalUnits(local)
+    else:
+        design, threads = (
+            Design(survey, frame, coding, rows, notes),
+            specification.options.get("threads") or 0,
+        )
+        local = LocalData(coding, rows, origin, design.weights(), threads)
+        units = SurveyUnits(local, design)
+    return replace(estimate_on(specification, local, units, notes), frame=frame)
 
 
 def local_data(
@@ -77,7 +90,12 @@ def local_data(
 
 def design_request(specification: Specification) -> Request:
     options = specification.options
-    weighting, vce = options.get("weights"), options.get("vce")
+    weighting, vce, survey = options.get("weights"), options.get("vce"), options.get("survey")
+    extra = () if vce is None else as_estimator(vce).columns
+    weights, frequency = (weighting.columns, weighting.rows) if weighting else ((), None)
+    if survey is not None:
+        extra, weights = survey._labels, survey._weights
+        frequency = weights[0] if len(weights) == 1 else None
     return Request(
         specification.formula,
         specification.kind,
@@ -87,9 +105,10 @@ def design_request(specification: Specification) -> Request:
         base=options.get("base"),
         panel=options.get("panel"),
         time=options.get("time"),
-        extra=() if vce is None else as_estimator(vce).columns,
-        weights=() if weighting is None else weighting.columns,
-        frequency=None if weighting is None else weighting.rows,
+        extra=extra,
+        weights=weights,
+        frequency=frequency,
+        keep=None if survey is None or survey.subpop is None else SUBPOP,
     )
 
 
@@ -148,7 +167,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         null_loglik=null_loglik,
         comparison_loglik=comparison_loglik,
         intmethod=integration.method if coding.levels else None,
-        intpoints=integration.points or None,
+        intpoints=solver.integration.points or None,
         probitparam=model.probitparam,
         levels=summarize_levels(data, solver.reported, estimates.values),
         effects=effects,

@@ -54,15 +54,7 @@ def resolve_weights(weighting: Weighting | None, coding: Coding, rows: Rows) -> 
     values = {name: weight_values(rows.extra[name], frequency) for name in weighting.columns}
     groups: list[Floats | None] = [None] * len(coding.levels)
     for level, name in weighted_levels(weighting, coding).items():
-        grouping = rows.groups[level]
-        groups[level], row = by_code(values[name], grouping.codes, len(grouping.keys))
-        if row is not None:
-            raise DataError(
-                f"The weight {name!r} varies within {group_phrase(rows, level, row)}: it is both "
-                f"{values[name][row]:.15g} and "
-                f"{values[name][grouping.codes == grouping.codes[row]][-1]:.15g}. A group's "
-                "weight must be the same on all its rows."
-            )
+        groups[level] = group_weights(values[name], name, rows, level)
     own = None if weighting.rows is None else values[weighting.rows]
     if weighting.scale is not None:
         own = None if own is None else _rescaled(own, rows.groups[-1].codes, weighting.scale)
@@ -91,16 +83,36 @@ def weighted_levels(weighting: Weighting, coding: Coding) -> dict[int, str]:
     return found
 
 
-def weight_values(column: pl.Series, whole: bool = False) -> Floats:
-    """A numeric column with no nulls, refused unless it can be a weight."""
-    values = column.cast(pl.Float64).to_numpy()
-    if (lowest := values.min(initial=0.0)) < 0:
+def group_weights(values: Floats, name: str, rows: Rows, level: int) -> Floats:
+    """Each group's weight, from its rows."""
+    grouping = rows.groups[level]
+    each, row = by_code(values, grouping.codes, len(grouping.keys))
+    if row is not None:
         raise DataError(
-            f"The weight {column.name!r} is negative in {np.count_nonzero(values < 0):,} of the "
-            f"rows, down to {lowest:g}. Correct it, or make it zero or null to drop a row."
+            f"The weight {name!r} varies within {group_phrase(rows, level, row)}: it is both "
+            f"{values[row]:.15g} and {each[grouping.codes[row]]:.15g}. A group's weight must be "
+            "the same on all its rows."
+        )
+    return each
+
+
+def weight_values(
+    column: pl.Series, whole: bool = False, signed: bool = False, what: str = "weight"
+) -> Floats:
+    """A column as numbers, refused unless it can be a weight."""
+    subject = f"The {what} {column.name!r}"
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        raise DataError(f"{subject} has type {column.dtype}. Convert it to numbers.")
+    values = column.cast(pl.Float64).to_numpy()
+    if missing := np.count_nonzero(np.isnan(values)):
+        raise DataError(f"{subject} is missing in {missing:,} of the rows. Fill it in.")
+    if not signed and (lowest := values.min(initial=0.0)) < 0:
+        raise DataError(
+            f"{subject} is negative in {np.count_nonzero(values < 0):,} of the rows, down to "
+            f"{lowest:g}. Correct it, or leave those rows out."
         )
     if (highest := values.max(initial=0.0)) and not 1e-50 < highest < 1e50:
-        raise DataError(f"The weight {column.name!r} is of size {highest:g}. Rescale it.")
+        raise DataError(f"{subject} is of size {highest:g}. Rescale it.")
     if whole and (fractional := values != np.floor(values)).any():
         raise DataError(
             f"The frequency weight {column.name!r} has the value {values[fractional][0]:.15g}, but "

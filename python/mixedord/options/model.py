@@ -9,6 +9,7 @@ from mixedord.errors import FormulaError, ModelError
 from mixedord.options.checks import check_count, check_flag, check_names
 from mixedord.options.covariance import Covariance
 from mixedord.options.maximize import Maximize
+from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce, as_estimator
 from mixedord.options.weights import Weighting, check_weighting
 from mixedord.results import Link
@@ -19,6 +20,7 @@ class Options(TypedDict, total=False):
 
     weights: Weighting | None
     vce: Vce | None
+    survey: Survey | None
     constraints: str | Sequence[str] | None
     maximize: Maximize | None
     level: float | None
@@ -89,6 +91,8 @@ class Specification:
                 check_weighting(value)
             elif name == "vce":
                 as_estimator(value)
+            elif name == "survey":
+                self._check_survey(value)
             elif name == "maximize" and not isinstance(value, Maximize):
                 raise ModelError(f"maximize={value!r} is not valid. Pass mo.Maximize(...).")
             elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):
@@ -97,3 +101,13 @@ class Specification:
             raise ModelError("hetoprobit needs het=, such as het='age'. Without it use oprobit.")
         if self.options.get("waldhet") and self.options.get("het") is None:
             raise ModelError("waldhet tests the scale equation, so it needs het=.")
+
+    def _check_survey(self, survey: object) -> None:
+        if not isinstance(survey, Survey):
+            raise ModelError(f"survey={survey!r} is not valid. Pass mo.Survey(...).")
+        for name, own in (("weights", "weight"), ("vce", "method")):
+            if self.options.get(name) is not None:
+                raise ModelError(
+                    f"{name}= is not allowed with survey=, whose design sets the weights and the "
+                    f"variance. Use mo.Survey({own}=...)."
+                )

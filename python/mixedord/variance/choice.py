@@ -11,17 +11,21 @@ from mixedord.options.variance import Estimator, as_estimator
 from mixedord.options.weights import Weighting
 from mixedord.variance import resampling, sandwich
 from mixedord.variance.maximum import Found, Maximum
+from mixedord.variance.survey import SurveyUnits, survey_variance
 
 OIM = Estimator("oim")
 
 
 def choose_estimator(options: AnyOptions, coding: Coding, integration: Integration) -> Estimator:
     weighting, given, search = options.get("weights"), options.get("vce"), options.get("maximize")
-    if weighting is not None and coding.levels and integration.points == 1:
+    survey = options.get("survey")
+    if (weighting or (survey and survey._weights)) and coding.levels and integration.points == 1:
         raise ModelError(
             "Weights are not supported under the Laplace approximation. Use the default "
             "intmethod='mvaghermite', or mcaghermite with more than one point."
         )
+    if survey is not None:
+        return Estimator("survey")
     sampled = weighting is not None and weighting.kind == "pweight"
     if given is not None:
         estimator = as_estimator(given)
@@ -49,6 +53,8 @@ def find_variance(
 ) -> Found:
     """By any estimator but the observed information, which the maximum already has."""
     level, weighting = coding.levels[0].name if coding.levels else None, options.get("weights")
+    if isinstance(at.units, SurveyUnits):
+        return survey_variance(at, at.units.design, options.get("progress"), notes)
     if estimator.kind == "opg":
         return sandwich.outer_product(at)
     if estimator.kind == "robust":
@@ -62,7 +68,7 @@ def find_variance(
 def is_pseudolikelihood(estimator: Estimator, options: AnyOptions) -> bool:
     weighting = options.get("weights")
     sampled = weighting is not None and weighting.kind == "pweight"
-    return sampled or estimator.kind in ("robust", "cluster")
+    return sampled or estimator.kind in ("robust", "cluster", "survey")
 
 
 def stored_weights(weighting: Weighting | None, coding: Coding) -> dict[str, Any]:

@@ -1,0 +1,134 @@
+"""A survey's design, by column."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from mixedord.errors import ModelError, check_choice
+from mixedord.options.checks import NamesChecked, check_flag, check_number
+from mixedord.options.weights import check_column
+
+ByStage = str | Sequence[str | None] | None
+_METHODS = ("linearized", "brr", "jackknife", "bootstrap", "sdr")
+
+
+class Stage(NamedTuple):
+    psu: str | None
+    strata: str | None
+    fpc: str | None
+    weight: str | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Survey(NamesChecked):
+    """How the sample was drawn. The first four take a column, or a list with one for each stage.
+
+    psu          the sampling units; None is the rows, or at the first stage the top-level groups
+    strata       the strata that they were drawn within
+    fpc          a stratum's sampling rate if at most 1, else its number of units in the population
+    weight       the final weight, or in a list each stage's weight given the earlier stages
+    subpop       a Boolean column or polars expression: the rows to fit, within the whole design
+    singleunit   for a stratum of one unit: "missing", "certainty", "scaled" or "centered"
+    poststrata   with `postweight`, each poststratum's size in the population
+    method       "linearized", "brr", "jackknife", "bootstrap" or "sdr"
+    replicates   the columns of replicate weights; "brr" and "jackknife" can make their own
+    fay          Fay's factor for "brr"
+    multipliers  of the replicates' squared deviations, in place of the method's own
+    mse          take deviations from the estimates, and not from the replicates' mean
+    df           the design degrees of freedom, in place of those counted
+    """
+
+    psu: ByStage = None
+    strata: ByStage = None
+    fpc: ByStage = None
+    weight: ByStage = None
+    subpop: str | pl.Expr | None = None
+    singleunit: Literal["missing", "certainty", "scaled", "centered"] = "missing"
+    poststrata: str | None = None
+    postweight: str | None = None
+    method: Literal["linearized", "brr", "jackknife", "bootstrap", "sdr"] | None = None
+    replicates: Sequence[str] | None = None
+    fay: float = 0.0
+    multipliers: float | Sequence[float] | None = None
+    mse: bool = False
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        named = [stage.psu is not None for stage in self._stages]
+        if not all(named[1:-1]) or (named[1:2] == [True] and not named[0]):
+            raise ModelError("psu= must name the units of every stage but the last.")
+        if not isinstance(self.subpop, pl.Expr):
+            check_column("subpop=", self.subpop)
+        check_choice("singleunit", self.singleunit, ("missing", "certainty", "scaled", "centered"))
+        check_column("poststrata=", self.poststrata)
+        check_column("postweight=", self.postweight)
+        if (self.poststrata is None) != (self.postweight is None):
+            raise ModelError("poststrata= and postweight= go together. Give both, or neither.")
+        if self.df is not None:
+            check_number("df", self.df, 1)
+        self._check_replication()
+
+    def _check_replication(self) -> None:
+        method, replicates = self.method, self.replicates
+        if method is not None:
+            check_choice("method", method, _METHODS)
+        if check_number("fay", self.fay, 0) and (method != "brr" or not self.fay < 1):
+            raise ModelError(f"fay={self.fay!r} needs method='brr', and must be below 1.")
+        if check_flag("mse", self.mse) and self._method == "linearized":
+            raise ModelError("mse=True needs a replication method, such as method='jackknife'.")
+        if replicates is None:
+            if method in ("bootstrap", "sdr") or self.multipliers is not None:
+                needy = "multipliers=" if self.multipliers is not None else f"method={method!r}"
+                raise ModelError(f"{needy} needs replicates=, the columns of replicate weights.")
+            return
+        names = _listed("replicates", replicates)
+        if None in names or not 2 <= len(set(names)) == len(names):
+            raise ModelError("replicates= takes a list of at least two different columns.")
+        if self._method == "linearized":
+            raise ModelError(
+                "replicates= needs the method that made them: method='brr', 'jackknife', "
+                "'bootstrap' or 'sdr'."
+            )
+        if any(stage.fpc for stage in self._stages):
+            raise ModelError("fpc= does not apply to replicates=. Put it into multipliers=.")
+        if self.multipliers is not None:
+            each = np.atleast_1d(np.array(self.multipliers, dtype=object)).tolist()
+            values = [check_number("multipliers", value, 0) for value in each]
+            if len(values) not in (1, len(names)) or not any(values):
+                raise ModelError(
+                    f"multipliers= takes a positive number, or one for each of the {len(names)} "
+                    "replicates."
+                )
+
+    @property
+    def _method(self) -> str:
+        return self.method or "linearized"
+
+    @property
+    def _stages(self) -> list[Stage]:
+        lists = (_listed(name, getattr(self, name)) for name in Stage._fields)
+        return [Stage(*each) for each in zip_longest(*lists)] or [Stage(None, None, None, None)]
+
+    @property
+    def _weights(self) -> tuple[str, ...]:
+        return tuple(stage.weight for stage in self._stages if stage.weight is not None)
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        """The other columns without which a row has no place in the design."""
+        names = [name for stage in self._stages for name in (stage.psu, stage.strata, stage.fpc)]
+        names += [self.poststrata, self.postweight]
+        return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def _listed(option: str, given: object) -> list[str | None]:
+    if given is None:
+        return []
+    names: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    for name in names:
+        check_column(f"{option}=", name)
+    return names
