@@ -9,10 +9,12 @@ ROWS = 150
 OPEN = 1e200
 
 
-def row_model(kind, tree, rng, weighted):
+def row_model(kind, tree, rng, weighted, levels=3):
     """A model with dense, coded and coded-with-values columns and a scale equation."""
     x, s = rng.normal(size=(2, ROWS))
-    coded = [(rng.integers(3, size=ROWS).astype(np.uint32), values, 3) for values in (None, s)]
+    coded = [
+        (rng.integers(levels, size=ROWS).astype(np.uint32), values, levels) for values in (None, s)
+    ]
     mean = _core.Design(ROWS, True, [x, x * s], coded, tree, 1)
     scale = _core.Design(ROWS, True, [s], coded[:1], tree, 1)
     theta = 0.3 * rng.normal(size=mean.size + scale.size)
@@ -35,11 +37,11 @@ def row_model(kind, tree, rng, weighted):
     return rows, np.r_[theta, -1, -1, 0, 0.04, 0.8, 0, 1, 0.04, 0.76, 0]
 
 
-def nested_model(kind, method, points, dims, weighted):
+def nested_model(kind, method, points, dims, weighted, levels=3):
     rng = np.random.default_rng(1)
     leaves = rng.permutation(np.r_[np.zeros(54), np.arange(96) % 12]).astype(np.uint32)
     tree = _core.Tree([leaves % 3, leaves % 6, leaves][3 - len(dims) :])
-    rows, theta = row_model(kind, tree, rng, weighted)
+    rows, theta = row_model(kind, tree, rng, weighted, levels)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
     starts = np.cumsum([0, *dims])
     loadings = [(c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(q)]
@@ -101,3 +103,7 @@ def test_gradient_follows_the_mode(kind, dims, points):
 
 def test_with_nodes_at_the_prior():
     check(*nested_model("logit", "ghermite", 9, [1, 1], weighted=False))
+
+
+def test_where_each_group_meets_few_of_many_columns():
+    check(*nested_model("logit", "mvaghermite", 3, [1, 1], weighted=True, levels=30), frozen=True)

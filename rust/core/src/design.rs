@@ -1,8 +1,8 @@
 //! Design matrices, held as columns and as codes, and the products that derivatives need of them.
 
-use crate::lanes::{LANES, V, dot, level, load, splat, store};
+use crate::lanes::{V, dot, level};
 use crate::likelihood::{Symmetric, pair, task_count};
-use crate::products::{BLOCK, products};
+use crate::products::{BLOCK, add_columns, products, scatter, sum_lanes};
 use crate::run::{Run, pieces};
 use crate::{Result, require};
 use fearless_simd::{dispatch, prelude::*};
@@ -82,10 +82,20 @@ impl Design {
     }
 
     /// The constant and the dense columns over at most `BLOCK` rows.
-    #[inline]
+    #[inline(always)]
     pub fn block(&self, rows: Range<usize>) -> impl Iterator<Item = &[f64]> {
-        let constant = self.constant.then(|| &ONES[..rows.len()]);
-        constant.into_iter().chain(self.columns().map(move |column| &column[rows.clone()]))
+        (0..self.plain_size()).map(
+            #[inline(always)]
+            move |j| match j.checked_sub(usize::from(self.constant)) {
+                Some(j) => &view(&self.dense[j])[rows.clone()],
+                None => &ONES[..rows.len()],
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn plain_size(&self) -> usize {
+        usize::from(self.constant) + self.dense.len()
     }
 
     /// Each coded term's position, codes and values over at most `BLOCK` rows.
@@ -101,10 +111,13 @@ impl Design {
     pub fn apply(&self, theta: &[f64], rows: Range<usize>, out: &mut [f64]) {
         dispatch!(level(), simd => {
             for (rows, out) in pieces(rows, BLOCK).zip(out.chunks_mut(BLOCK)) {
-                for (column, &coefficient) in self.block(rows.clone()).zip(theta) {
-                    for (x, out) in column.chunks(LANES).zip(out.chunks_mut(LANES)) {
-                        store(load(simd, x).mul_add(coefficient, load(simd, out)), out);
-                    }
+                let (mut columns, mut done) = (self.block(rows.clone()), 0);
+                while done < self.plain_size() {
+                    let (theta, out) = (&theta[done..], &mut out[..rows.len()]);
+                    done += match self.plain_size() - done {
+                        4.. => add_columns::<_, 4>(simd, take(&mut columns), theta, out),
+                        _ => add_columns::<_, 1>(simd, take(&mut columns), theta, out),
+                    };
                 }
                 for (at, codes, values) in self.coded(rows) {
                     for ((out, &code), value) in out.iter_mut().zip(codes).zip(values) {
@@ -135,21 +148,15 @@ impl Design {
     #[inline(always)]
     pub fn transposed_lanes<S: Simd>(&self, simd: S, start: usize, by: &[V<S>], out: &mut [V<S>]) {
         let rows = start..start + by.len();
-        let mut columns = self.block(rows.clone());
-        let count = usize::from(self.constant) + self.dense.len();
-        // Four columns at a time, so that the additions overlap.
-        for out in out[..count].chunks_mut(4) {
-            let four: [&[f64]; 4] =
-                std::array::from_fn(|_| &columns.next().unwrap_or(&ONES)[..by.len()]);
-            let mut sums = [splat(simd, 0.0); 4];
-            for (i, by) in by.iter().enumerate() {
-                for j in 0..4 {
-                    sums[j] = by.mul_add(four[j][i], sums[j]);
-                }
-            }
-            for (out, sum) in out.iter_mut().zip(sums) {
-                *out += sum;
-            }
+        let (mut columns, mut done) = (self.block(rows.clone()), 0);
+        while done < self.plain_size() {
+            let out = &mut out[done..];
+            done += match self.plain_size() - done {
+                4.. => sum_lanes::<_, 4>(simd, take(&mut columns), by, out),
+                3 => sum_lanes::<_, 3>(simd, take(&mut columns), by, out),
+                2 => sum_lanes::<_, 2>(simd, take(&mut columns), by, out),
+                _ => sum_lanes::<_, 1>(simd, take(&mut columns), by, out),
+            };
         }
         for (at, codes, values) in self.coded(rows) {
             for ((by, &code), &value) in by.iter().zip(codes).zip(values) {
@@ -175,6 +182,15 @@ impl Design {
         sums.iter().for_each(|sum| total.absorb(sum));
         Ok(total.finish())
     }
+}
+
+#[inline(always)]
+fn take<'a, const N: usize>(columns: &mut impl Iterator<Item = &'a [f64]>) -> [&'a [f64]; N] {
+    let mut taken = [&[][..]; N];
+    for slot in &mut taken {
+        *slot = columns.next().unwrap_or_default();
+    }
+    taken
 }
 
 /// A design that adds to one channel, with the position of its parameters. A channel is a linear
@@ -204,10 +220,11 @@ impl Part {
         for (at, codes, values) in self.design.coded(rows.clone()) {
             let partners = other.design.coded(rows.clone()).filter(|other| !same || other.0 <= at);
             for (other_at, other_codes, other_values) in partners {
-                for i in 0..rows.len() {
-                    let row = hessian.row(self.at + at + codes[i] as usize);
-                    row[other.at + other_at + other_codes[i] as usize] +=
-                        weights[i] * values[i] * other_values[i];
+                let (table, stride) = hessian.corner(self.at + at, other.at + other_at);
+                let cells = codes.iter().zip(other_codes);
+                let terms = weights.iter().zip(values).zip(other_values);
+                for ((&row, &column), ((weight, a), b)) in cells.zip(terms) {
+                    table[row as usize * stride + column as usize] += weight * a * b;
                 }
             }
         }
@@ -221,15 +238,9 @@ impl Part {
         weights: &[f64],
         hessian: &mut Symmetric,
     ) {
-        if dense.is_empty() {
-            return;
-        }
-        for (at, codes, values) in self.design.coded(rows.clone()) {
-            for i in 0..rows.len() {
-                let weight = weights[i] * values[i];
-                let row = &mut hessian.row(self.at + at + codes[i] as usize)[dense_at..];
-                row.iter_mut().zip(dense).for_each(|(sum, column)| *sum += weight * column[i]);
-            }
+        for (at, codes, values) in self.design.coded(rows).filter(|_| !dense.is_empty()) {
+            let (table, stride) = hessian.corner(self.at + at, dense_at);
+            scatter(dense, codes, [weights, values], table, stride);
         }
     }
 }

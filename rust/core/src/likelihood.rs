@@ -117,6 +117,9 @@ pub fn task_count(work: usize, size: usize) -> usize {
     work.div_ceil(40_000).next_multiple_of(2).clamp(1, affordable.min(64))
 }
 
+/// Room after the last row for a vector that adds zeros past its end.
+const SLACK: usize = 3;
+
 /// A symmetric matrix being summed. A term off the diagonal is added once, on either side.
 #[derive(Clone, Debug)]
 pub struct Symmetric {
@@ -126,12 +129,18 @@ pub struct Symmetric {
 
 impl Symmetric {
     pub fn zero(size: usize) -> Self {
-        Self { size, entries: vec![0.0; size * size] }
+        Self { size, entries: vec![0.0; size * size + SLACK] }
     }
 
     #[inline]
     pub fn row(&mut self, i: usize) -> &mut [f64] {
         &mut self.entries[i * self.size..][..self.size]
+    }
+
+    /// The entries from (i, j) on, and the distance between rows.
+    #[inline]
+    pub fn corner(&mut self, i: usize, j: usize) -> (&mut [f64], usize) {
+        (&mut self.entries[i * self.size + j..], self.size)
     }
 
     pub fn absorb(&mut self, other: &Self) {
@@ -146,6 +155,7 @@ impl Symmetric {
                 (self.entries[i * self.size + j], self.entries[j * self.size + i]) = (sum, sum);
             }
         }
+        self.entries.truncate(self.size * self.size);
         self.entries
     }
 }

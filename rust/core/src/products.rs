@@ -1,7 +1,7 @@
-//! The weighted cross products X'WY of a block of columns, in register tiles.
+//! The products of a block of columns with each other, with coefficients and with codes.
 
-use crate::lanes::level;
-use fearless_simd::{dispatch, prelude::*};
+use crate::lanes::{LANES, V, level, load, splat, store};
+use fearless_simd::{dispatch, f64x4, prelude::*};
 
 /// Rows handled together: a few dozen columns of this length fit the first-level cache.
 pub const BLOCK: usize = 256;
@@ -71,5 +71,84 @@ fn tiles<S: Simd, const WIDE: usize>(
                 }
             }
         }
+    }
+}
+
+/// `out +=` the columns times their coefficients. Returns how many columns that was.
+#[inline(always)]
+pub fn add_columns<S: Simd, const N: usize>(
+    simd: S,
+    columns: [&[f64]; N],
+    coefficients: &[f64],
+    out: &mut [f64],
+) -> usize {
+    let coefficients = &coefficients[..N];
+    for i in (0..out.len()).step_by(LANES) {
+        let mut sum = load(simd, &out[i..]);
+        for j in 0..N {
+            sum = load(simd, &columns[j][i..]).mul_add(coefficients[j], sum);
+        }
+        store(sum, &mut out[i..]);
+    }
+    N
+}
+
+/// `out[j] +=` the sum over rows of `columns[j]` times a vector. Returns how many columns that was.
+#[inline(always)]
+pub fn sum_lanes<S: Simd, const N: usize>(
+    simd: S,
+    mut columns: [&[f64]; N],
+    by: &[V<S>],
+    out: &mut [V<S>],
+) -> usize {
+    for column in &mut columns {
+        *column = &column[..by.len()];
+    }
+    let mut sums = [splat(simd, 0.0); N];
+    for i in 0..by.len() {
+        for j in 0..N {
+            sums[j] = by[i].mul_add(columns[j][i], sums[j]);
+        }
+    }
+    for j in 0..N {
+        out[j] += sums[j];
+    }
+    N
+}
+
+/// Add each row of `dense`, times both its weights, to the row of `table` that its code names.
+/// Up to three zeros are added past the end of that row.
+pub fn scatter(
+    dense: &[&[f64]],
+    codes: &[u32],
+    weights: [&[f64]; 2],
+    table: &mut [f64],
+    stride: usize,
+) {
+    static ZEROS: [f64; BLOCK] = [0.0; BLOCK];
+    let (mut by, rows) = ([0.0; BLOCK], codes.len());
+    let (by, (fours, rest)) = (&mut by[..rows], codes.as_chunks::<4>());
+    dispatch!(level(), simd => {
+        by.iter_mut().zip(weights[0]).zip(weights[1]).for_each(|((by, a), b)| *by = a * b);
+        for (tile, columns) in dense.chunks(4).enumerate() {
+            let table = &mut table[4 * tile..];
+            let column = |j: usize| &columns.get(j).copied().unwrap_or(&ZEROS).as_chunks::<4>().0[..fours.len()];
+            let (x0, x1, x2, x3) = (column(0), column(1), column(2), column(3));
+            let weights = &by.as_chunks::<4>().0[..fours.len()];
+            for i in 0..fours.len() {
+                // Four rows of four columns are transposed in registers.
+                let (a, b) = f64x4::load_array_ref(simd, &x0[i]).interleave(f64x4::load_array_ref(simd, &x2[i]));
+                let (c, d) = f64x4::load_array_ref(simd, &x1[i]).interleave(f64x4::load_array_ref(simd, &x3[i]));
+                let ((r0, r1), (r2, r3)) = (a.interleave(c), b.interleave(d));
+                for (k, row) in [r0, r1, r2, r3].into_iter().enumerate() {
+                    let sums = &mut table[fours[i][k] as usize * stride..][..4];
+                    row.mul_add(weights[i][k], f64x4::from_slice(simd, sums)).store_slice(sums);
+                }
+            }
+        }
+    });
+    for i in rows - rest.len()..rows {
+        let sums = &mut table[codes[i] as usize * stride..];
+        sums.iter_mut().zip(dense).for_each(|(sum, column)| *sum += by[i] * column[i]);
     }
 }

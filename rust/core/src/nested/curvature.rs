@@ -33,6 +33,8 @@ pub struct Curvature<S: Simd> {
     /// Centred node scores by parameter, and their weights.
     spread: Vec<f64>,
     weights: Vec<f64>,
+    /// The parameters with a nonzero score at one vector of nodes.
+    met: Vec<(usize, V<S>)>,
 }
 
 fn by_dimension(d: usize, channel: usize) -> usize {
@@ -72,6 +74,7 @@ impl<S: Simd> Curvature<S> {
             batch: 0..0,
             spread: vec![0.0; model.parameters() * STRIDE],
             weights: Vec::with_capacity(BLOCK),
+            met: Vec::new(),
         }
     }
 
@@ -147,6 +150,24 @@ impl<S: Simd> Curvature<S> {
         weight: V<S>,
         hessian: &mut Symmetric,
     ) {
+        // A small group meets few of many coded columns, and its few products are taken at once.
+        if scores.len() > 32 {
+            self.met.clear();
+            for (j, (&score, &mean)) in scores.iter().zip(means).enumerate() {
+                if mean != 0.0 || score.simd_ne(0.0).any_true() {
+                    self.met.push((j, score - mean));
+                }
+            }
+            if 2 * self.met.len() < scores.len() {
+                for (count, &(i, a)) in self.met.iter().enumerate() {
+                    let (row, weighted) = (hessian.row(i), a * weight);
+                    for &(j, b) in &self.met[..=count] {
+                        row[j] += (weighted * b).reduce_sum();
+                    }
+                }
+                return;
+            }
+        }
         let at = self.weights.len();
         for ((column, &score), &mean) in self.spread.chunks_exact_mut(STRIDE).zip(scores).zip(means)
         {

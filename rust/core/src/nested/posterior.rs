@@ -30,6 +30,7 @@ pub struct Posterior<S: Simd> {
     moments: Table,
     /// The nodes that match those moments.
     pub proposal: Vec<f64>,
+    last_move: Vec<f64>,
 }
 
 impl<S: Simd> Posterior<S> {
@@ -44,6 +45,7 @@ impl<S: Simd> Posterior<S> {
             joint: Vec::new(),
             moments: Table::new(model.dims, 1 + model.dims),
             proposal: Vec::new(),
+            last_move: Vec::new(),
         }
     }
 
@@ -59,8 +61,8 @@ impl<S: Simd> Posterior<S> {
         if from_mode {
             modes.find(family, nodes, 1e-3)?;
         }
-        let (mut value, mut before, mut damping) = (0.0, 0.0, 1.0);
-        for _ in 0..200 {
+        let (mut value, mut before, mut length) = (0.0, 0.0, 1.0f64);
+        for _ in 0..100 {
             value = self.integrate(family, nodes)?;
             let moved = self.propose(family, nodes);
             if moved < 10.0 * SETTLED || moved * moved < SETTLED * before || !value.is_finite() {
@@ -71,11 +73,19 @@ impl<S: Simd> Posterior<S> {
                 (from_mode, before) = (true, 0.0);
                 continue;
             }
-            // A skewed posterior on few nodes can make the moves swing back and forth.
-            if before > 0.0 && moved > 0.9 * before {
-                damping = f64::max(0.7 * damping, 0.3);
+            // A skewed posterior on few nodes makes the moves swing or creep. Aitken's rule finds
+            // the step that would cancel the change between the last two.
+            let (mut along, mut change) = (0.0, 0.0);
+            self.last_move.resize(nodes.len(), 0.0);
+            for ((last, to), from) in self.last_move.iter_mut().zip(&self.proposal).zip(&*nodes) {
+                let difference = to - from - *last;
+                (along, change) = (along - *last * difference, change + difference * difference);
+                *last = to - from;
             }
-            nodes.iter_mut().zip(&self.proposal).for_each(|(x, to)| *x += damping * (to - *x));
+            let (usable, longest) =
+                (before > 0.0 && along > 0.0, if moved < 0.1 { 3.0 } else { 1.0 });
+            length = if usable { (length * along / change).clamp(0.05, longest) } else { 1.0 };
+            nodes.iter_mut().zip(&self.last_move).for_each(|(x, step)| *x += length * step);
             before = moved;
         }
         Ok(value)
