@@ -48,7 +48,9 @@ GRID_WEIGHTS = np.exp(-GRID * GRID / 2) / np.exp(-GRID * GRID / 2).sum()
 def two_level_loglik(data, params, link):
     shifts = np.sqrt(params["[g]var(Intercept)"]) * GRID[None, :]
     sums = np.zeros((data["g"].max() + 1, len(GRID)))
-    np.add.at(sums, data["g"].to_numpy(), np.log(row_likelihoods(data, params, link, shifts)))
+    np.add.at(
+        sums, data["g"].to_numpy(), np.log(row_likelihoods(data, params, link, shifts) + 1e-300)
+    )
     return special.logsumexp(sums, b=GRID_WEIGHTS, axis=1).sum()
 
 

@@ -67,7 +67,9 @@ def check_statistics(fit, case):
 )
 def test_starting_values(shared, name):
     start = run(shared, CASES[name], maximize=mo.Maximize(iterate=0))
-    assert start.loglik == printed(CASES[name]["stats"]["grid_node0_loglik"], 1e-8)
+    # Stata stops adapting once a round moves the value by 1e-8, relative; the rounds after that
+    # add up to about as much again.
+    assert start.loglik == printed(CASES[name]["stats"]["grid_node0_loglik"], 2e-8)
     assert not start.converged
 
 

@@ -19,6 +19,7 @@ from mixedord.models import (
 )
 from mixedord.options.covariance import fixed, pattern
 from mixedord.options.maximize import Maximize
+from mixedord.options.survey import Survey
 from mixedord.options.variance import bootstrap, cluster, jackknife
 from mixedord.options.weights import fweight, iweight, pweight
 from mixedord.prefixes.fractional import fp
@@ -33,6 +34,7 @@ __all__ = [
     "MixedordError",
     "MixedordWarning",
     "ModelError",
+    "Survey",
     "bootstrap",
     "by",
     "cluster",

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from mixedord.explain.margins_result import Margins
+    from mixedord.explain.parallel import ParallelTest
+    from mixedord.explain.quadcheck import QuadCheck
 
 
 class Fit:
@@ -248,6 +250,18 @@ class Fit:
             effects=effects,
             bounds=bounds,
         )
+
+    def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> "QuadCheck":
+        """Refit with other numbers of integration points, and say whether the estimates hold."""
+        from mixedord.explain.quadcheck import quadcheck
+
+        return quadcheck(self._training("quadcheck()").estimation, intpoints)
+
+    def parallel_test(self) -> "ParallelTest":
+        """Test that the slopes are the same at every cutpoint (proportional odds)."""
+        from mixedord.explain.parallel import parallel_test
+
+        return parallel_test(self._training("parallel_test()").estimation)
 
     def simulate(self, seed: int | None = None) -> pl.Series:
         """One outcome drawn from the model for each input row, with new random effects."""

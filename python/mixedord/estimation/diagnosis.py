@@ -17,6 +17,7 @@ from mixedord.results import Parameter
 
 # A coefficient's standard error, in units of its own column, beyond which the data do not bound it.
 _UNBOUNDED = 30.0
+_FAR = 2.5  # such a coefficient has run off if it moves some row by this many error units
 # The quadrature is checked with more points unless the posteriors are surely near normal.
 _SAFE_SHARE, _MOST_CHECK_NODES = 0.5, 2500
 _MOVED = 0.1  # standard errors
@@ -71,7 +72,10 @@ def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Esti
     flat = vectors[:, ~curved] / np.linalg.norm(vectors[:, ~curved], axis=0)
     unknown = np.abs(jacobian @ flat).max(axis=1, initial=0.0) > 1e-4 * sizes
     spread = (vectors / np.maximum(np.abs(curvatures), FLAT)) @ vectors.T
-    separated = _separated(reported, theta, slopes @ spread @ slopes.T) if estimated else []
+    separated: list[str] = []
+    if estimated:
+        unbounded, separated = _unbounded(reported, theta, slopes @ spread @ slopes.T)
+        unknown[unbounded] = True
     if separated:
         notes.doubt(
             f"Separation: {listing(separated)} predict{'s' * (len(separated) == 1)} some outcomes "
@@ -146,22 +150,27 @@ def _statuses(space: Space, values: Floats, notes: Notes) -> tuple[Parameter, ..
     return tuple(parameters)
 
 
-def _separated(reported: Reported, theta: Floats, spread: Floats) -> list[str]:
-    """The slopes that run off to infinity, given the covariance `spread` of theta."""
-    layout, found = reported.layout, []
-    for row, source in reported.sources.items():
-        if (
-            reported.parameters[row].role in ("mean", "scale", "nominal")
-            and source >= layout.at["mean"].start
-        ):
-            found.append((reported.names[row], source))
-    slopes = layout.to_natural[[source for _, source in found]]
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+def _unbounded(reported: Reported, theta: Floats, spread: Floats) -> tuple[list[int], list[str]]:
+    """The slopes that the data do not bound, given the covariance `spread` of theta, and the names
+    of those among them that have run off towards infinity."""
+    layout = reported.layout
+    own = [layout.indices(name) for name in ("mean", "scale", "nominal")]
+    row_of = {source: row for row, source in reported.sources.items()}
+    rows = np.array([row_of[source] for source in np.concatenate(own).tolist()], dtype=int)
+    slopes = layout.to_natural[np.concatenate(own)]
+    sds = 1 / np.linalg.norm(slopes, axis=1)  # of each column, given the others
+    slopes *= sds[:, None]
     unbounded = np.einsum("ij,ij->i", slopes @ spread, slopes) > _UNBOUNDED**2
-    if not unbounded.any() or layout.model.collinear:
-        return []
+    if not unbounded.any():
+        return [], []
+    each = (layout.mean.plain_means, layout.scale.plain_means, layout.nominal.plain_means)
+    means = np.r_[np.tile(each[0], layout.equations), each[1], np.repeat(each[2], layout.cuts)]
+    sds[: len(own[0])] *= layout.model.origin.unit
+    # An indicator, whose variance is below its mean, reaches further than a standard deviation.
+    reach = np.where((sds**2 < means) & (means < 1), 1 / sds, 1.0)
     sizes = np.abs(slopes @ theta) * unbounded
-    return [name for (name, _), size in zip(found, sizes, strict=True) if size > 0.1 * sizes.max()]
+    far = (sizes * reach > _FAR) & (sizes > 0.1 * sizes.max())
+    return rows[unbounded].tolist(), [reported.names[row] for row in rows[far]]
 
 
 def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes: Notes) -> None:

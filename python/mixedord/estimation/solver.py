@@ -16,12 +16,12 @@ from mixedord.likelihood.objective import Differenced, Objective
 from mixedord.likelihood.reported import Reported
 from mixedord.likelihood.space import Constrained, Space
 from mixedord.maximize.log import Log
-from mixedord.maximize.newton import DEFAULTS, Optimum, maximize
+from mixedord.maximize.newton import DEFAULTS, Optimum, maximize, maximum_value
 from mixedord.options.maximize import Maximize
 from mixedord.progress import Progress
 
 # A fit to this many rows for each parameter is within two Newton steps of the fit to all.
-_PILOT_ROWS, _PILOT_LEAST = 150, 2000
+_PILOT_ROWS, _PILOT_LEAST = 50, 2000
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
 
 
@@ -90,9 +90,7 @@ class Solver:
             objective = self.objective(layout)
             start = self._fixed_start(layout, objective)
             log.heading(f"Fitting {'comparison' if submodel.mean else 'constant-only'} model:")
-            self._solved[submodel] = Solved(
-                layout, objective, maximize(objective, start, DEFAULTS, log)
-            )
+            self._solved[submodel] = Solved(layout, objective, maximum_value(objective, start, log))
         return self._solved[submodel]
 
     def null_loglik(self, keep_scale: bool) -> float | None:
@@ -144,15 +142,23 @@ class Solver:
         thinning = self.model.statistics.count // max(_PILOT_ROWS * layout.size, _PILOT_LEAST)
         thinning = min(thinning, 32) if pilot and thinning >= 4 else 1
         cheap = self.objective(layout, thinning) if thinning > 1 else objective
-        if len(layout.scale):
+        if len(layout.scale) and len(layout.mean):
             plain = theta = self._from(replace(layout.submodel, scale=False, random=False), layout)
         else:
             plain = theta = starts.constants_only(layout)
             if self.model.coding.outcome.kind == "interval":
                 theta = starts.least_squares(layout, cheap, plain)
-        if thinning == 1:
-            return theta
-        found = maximize(cheap, theta, _PILOT)
-        # A rare category or level may be missing from the pilot, and then it has no information.
-        information = np.linalg.eigvalsh(-found.hessian).min(initial=np.inf) / self.model.weight
-        return found.theta if found.converged and information > 10 else plain
+        if thinning > 1:
+            found = maximize(cheap, theta, _PILOT)
+            # A rare category or level may be missing from the pilot, and then has no information.
+            information = np.linalg.eigvalsh(-found.hessian).min(initial=np.inf) / self.model.weight
+            theta = found.theta if found.converged and information > 10 else plain
+        if (
+            thinning > 1
+            and self.model.coding.outcome.kind == "unordered"
+            and self.integration.points > 8
+        ):
+            # Nearly all of mprobit's cost is in its points, and four come within one step.
+            rough = self.data.kernel(layout, replace(self.integration, points=4))
+            theta = maximize(Objective(rough, layout, self.model.weight), theta, _PILOT).theta
+        return theta

@@ -28,19 +28,16 @@ def constants_only(layout: Layout) -> Floats:
     """No slopes, and cutpoints or intercepts that fit the outcome's own distribution."""
     model, at, theta = layout.model, layout.at, np.zeros(layout.size)
     outcome, totals = model.coding.outcome, model.statistics.categories
-    offset, ln_sigma = model.statistics.offsets / model.statistics.count
     if outcome.kind == "ordered":
         shares = np.cumsum(totals)[:-1] / totals.sum()
-        theta[at["cuts"]] = offset + np.exp(ln_sigma) * _quantiles(model.link, shares)
+        theta[at["cuts"]] = np.exp(_ln_sigma(layout, theta)) * _quantiles(model.link, shares)
     elif outcome.kind == "unordered":
         odds = np.log(np.delete(totals, outcome.base or 0) / totals[outcome.base or 0])
         theta[at["intercept"]] = 0.7 * odds[: len(theta[at["intercept"]])]
-    else:
-        theta[at["sigma"]] = -ln_sigma
-        if not len(theta[at["intercept"]]):
-            # Without an intercept, the slopes must carry the outcome's level.
-            level = model.origin.outcome / model.origin.unit
-            theta[at["mean"]] = level * layout.mean.plain_means @ layout.mean.whiten
+    elif not len(theta[at["intercept"]]):
+        # Without an intercept, the slopes must carry the outcome's level.
+        level = model.origin.outcome / model.origin.unit
+        theta[at["mean"]] = level * layout.mean.plain_means @ layout.mean.whiten
     return theta
 
 
@@ -72,15 +69,19 @@ def least_squares(layout: Layout, objective: Objective, theta: Floats) -> Floats
     return theta
 
 
+def _ln_sigma(layout: Layout, theta: Floats) -> float:
+    """Where the scale columns and their offset are at their means, in the outcome's unit."""
+    if not layout.cuts:
+        return float(theta[layout.at["sigma"]].sum())
+    statistics, slopes = layout.model.statistics, layout.scale.whiten @ theta[layout.at["scale"]]
+    at_means = 0.0 if layout.recentred else layout.scale.means @ slopes
+    return float(statistics.offsets[1] / statistics.count + at_means)
+
+
 def error_variance(layout: Layout, theta: Floats) -> float:
-    """Of the latent error, where the scale columns are at their means."""
-    model = layout.model
-    ln_sigma = (
-        theta[layout.at["sigma"]].sum() + model.statistics.offsets[1] / model.statistics.count
-    )
-    if layout.cuts and not layout.recentred:
-        ln_sigma += layout.scale.means @ layout.scale.whiten @ theta[layout.at["scale"]]
-    return float(_ERROR_VARIANCES[model.link] * model.origin.unit**2 * np.exp(2 * ln_sigma))
+    """Of the latent error in a typical row."""
+    sigma = layout.model.origin.unit * np.exp(_ln_sigma(layout, theta))
+    return float(_ERROR_VARIANCES[layout.model.link] * sigma**2)
 
 
 def random_variance(layout: Layout, theta: Floats) -> float:

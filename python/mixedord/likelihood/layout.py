@@ -136,7 +136,8 @@ class Layout:
                 )
         matrix[at["scale"], at["scale"]] = self.scale.whiten
         matrix[at["sigma"], at["scale"]] = -self.scale.means @ self.scale.whiten
-        shift[at["sigma"]] = np.log(unit)
+        offset, ln_sigma = self.model.statistics.offsets / self.model.statistics.count
+        shift[at["cuts"]], shift[at["sigma"]] = offset, np.log(unit) - ln_sigma
         if len(self.nominal):
             each = np.eye(self.cuts)
             matrix[at["nominal"], at["nominal"]] = np.kron(self.nominal.whiten, each)

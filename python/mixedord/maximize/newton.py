@@ -15,7 +15,7 @@ from mixedord.options.maximize import Maximize
 
 DEFAULTS = Maximize()
 # Under the default tolerances the search goes on past the manual's test until g'(-H)^-1 g is
-# below this, so that printed digits do not depend on the path.
+# below this, or the step is within `tolerance`, so that printed digits do not depend on the path.
 _POLISHED = 1e-10
 _MOST_POLISHING = 25
 # Adaptive nodes are held still after this many steps that the gradient misled, or iterations.
@@ -38,6 +38,11 @@ def maximize(
     objective: Objective, start: Floats, options: Maximize = DEFAULTS, log: Log | None = None
 ) -> Optimum:
     return _Search(objective, start, options, log or Log(DEFAULTS)).run()
+
+
+def maximum_value(objective: Objective, start: Floats, log: Log) -> Optimum:
+    """For a comparison fit, whose value counts to every digit but whose estimates do not."""
+    return _ValueSearch(objective, start, DEFAULTS, log).run()
 
 
 class _Search:
@@ -76,7 +81,7 @@ class _Search:
                 self._use(-self.objective.outer(self.theta), true=False)
             step, concave, decrement = self._direction()
             spent = polishing > _MOST_POLISHING or (polishing > 0 and decrement > 0.9 * before)
-            polished = decrement < _POLISHED
+            polished = self._is_polished(step, decrement)
             if (settled or polished) and self._passes(concave, decrement):
                 polishing += 1
                 last = polished or spent or not self.polishes
@@ -84,7 +89,9 @@ class _Search:
                     self._find_hessian()
                     step, concave, decrement = self._direction()
                 converged = last and self._passes(concave, decrement) and options._iterations > 0
-                converged &= spent or not self.polishes or decrement < 100 * _POLISHED
+                converged &= (
+                    spent or not self.polishes or self._is_polished(step / 10, decrement / 100)
+                )
             self.log.iteration(number, self.theta, self.at, decrement, concave)
             if converged or number >= options._iterations:
                 converged |= (
@@ -109,13 +116,21 @@ class _Search:
         if not self.true:
             self._find_hessian()
         # The last step is too short to change the Hessian, and it doubles the estimates' digits.
-        finish = converged and decrement < 100 * _POLISHED and np.abs(step).max(initial=0.0) < 1e-3
-        theta = self.theta + step if finish else self.theta
-        return Optimum(theta, *self.at, converged, tuple(trail), self.frozen)
+        near = (
+            self._is_polished(step / 10, decrement / 100) and np.abs(step).max(initial=0.0) < 1e-3
+        )
+        if converged and near:
+            self.theta = self.theta + step
+            self.at = self.at._replace(value=self.at.value + float(step @ self.at.gradient) / 2)
+        return Optimum(self.theta, *self.at, converged, tuple(trail), self.frozen)
 
     def _direction(self) -> tuple[Floats, bool, float]:
         step, concave = direction(self.at.gradient, self.at.hessian, self.options.difficult)
         return step, concave, float(step @ self.at.gradient) / self.objective.weight
+
+    def _is_polished(self, step: Floats, decrement: float) -> bool:
+        longest = np.abs(step).max(initial=0.0)
+        return bool(decrement < _POLISHED or longest < DEFAULTS.tolerance)
 
     def _passes(self, concave: bool, decrement: float) -> bool:
         return concave and (self.options.nonrtolerance or decrement < self.options.nrtolerance)
@@ -164,3 +179,16 @@ class _Search:
         if old.value - new.value > slack * (abs(old.value) + 1e3 * self.objective.weight):
             return False
         return bool(new.gradient @ step > -0.8 * (old.gradient @ step))
+
+
+class _ValueSearch(_Search):
+    def _is_polished(self, step: Floats, decrement: float) -> bool:
+        # The quadratic model misses the maximum by about its gain times the length of its step.
+        longest = np.abs(step).max(initial=0.0)
+        small = longest < 1e-4 and longest * decrement < 1e-10 + 2e-13 * abs(self.at.value)
+        return bool(small or decrement < _POLISHED)
+
+    def _passes(self, concave: bool, decrement: float) -> bool:
+        return concave and (
+            super()._passes(concave, decrement) or self._is_polished(*self._direction()[::2])
+        )
