@@ -13,7 +13,6 @@ from polars.testing import assert_frame_equal
 import mixedord as mo
 from mixedord.distributed import pieces
 from mixedord.distributed.kernel import RemoteKernel
-from mixedord.distributed.scoring import predict_remotely
 from mixedord.prefixes.fractional import fp
 from mixedord.prefixes.subsets import by, rolling
 
@@ -50,6 +49,7 @@ def students():
     return frame.sort(pl.col("program") == "online", maintain_order=True).with_columns(
         pretest=pl.when(pl.int_range(pl.len()) % 37 > 0).then("pretest"),
         name=pl.format("s{}", "school").cast(pl.Categorical),
+        sex=pl.col("female").cast(pl.String).cast(pl.Categorical),
         district=pl.col("school") % 11,
         copies=1 + pl.int_range(pl.len()) % 3,
         school_copies=1 + pl.col("school") % 2,
@@ -155,17 +155,17 @@ def test_scoring(client, students, files):
         "grade ~ lag(pretest) + program + (1 | name)", students, panel="school", time="t"
     )
     for data, statistic, options in ((files, None, {"se": True}), (students, "class", {})):
-        found = predict_remotely(fit._results, data, client, statistic, **options)
+        found = fit.predict(data, statistic, client=client, **options)
         assert_frame_equal(found, fit.predict(students, statistic, **options))
     with pytest.raises(mo.DataError, match="evening"):
-        predict_remotely(fit._results, students.with_columns(program=pl.lit("evening")), client)
+        fit.predict(students.with_columns(program=pl.lit("evening")), client=client)
 
 
 def test_many_fits(client, students, files):
     def both(call, data, *args, **options):
         return call(*args, data, client=client, **options), call(*args, students, **options)
 
-    assert_frame_equal(*both(by, files, mo.meologit, TWO_LEVELS, by="female"))
+    assert_frame_equal(*both(by, files, mo.meologit, TWO_LEVELS, by="sex"))
     options = {"time": "t", "panel": "school", "window": 10, "step": 4, "end": 20}
     size = {"statistics": lambda fit: {"n": fit.nobs, **fit.params}}
     for data in (files, students):

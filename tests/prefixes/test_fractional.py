@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import mixedord as mo
+from mixedord.options.survey import Survey
 from mixedord.prefixes.fractional import fp
-from mixedord.scoring.predict import predict
 
 POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3)
 
@@ -55,7 +55,7 @@ def test_the_search_matches_least_squares(data):
     assert table["deviance"].to_list() == pytest.approx(deviances, abs=1e-6)
     tails = stats.chi2.sf(deviances[:3] - deviances[3], [4, 3, 2])
     assert table["p_value"].to_list()[:3] == pytest.approx(tails, rel=1e-5, abs=0)
-    fitted = predict(fit._results, data.select("x", "z"), "xb").to_series().to_numpy()
+    fitted = fit.predict(data.select("x", "z"), "xb").to_series().to_numpy()
     assert fitted == pytest.approx(least_squares(data, terms(x, fit.powers))[2], abs=1e-6)
     assert "m = 2" in repr(fit) and fit.summary() in repr(fit) and "m = 2" in fit._repr_html_()
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
@@ -89,6 +89,20 @@ def test_every_model_has_the_same_rows_and_the_marks_may_be_anywhere(data):
     assert fit.nobs == 360 and fit.powers in [(0,), (2,)]
     assert fit.comparison["df"].to_list() == [3, 1, 0]
     assert fit.comparison["deviance"][0] == pytest.approx(-2 * omitted.loglik)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"vce": mo.bootstrap(3, cluster="unit", seed=1)},
+        {"survey": Survey(psu="g", subpop=pl.col("unit") > 0)},
+    ],
+)
+def test_other_variances_keep_one_sample_and_have_no_tests(data, options):
+    data = data.with_columns(unit=pl.col("g").replace(0, None))
+    fit = fp(mo.intreg, "y ~ fp(x) + z", data, powers=[-1, 1], degree=1, **options)
+    assert fit.comparison["p_value"].null_count() == 3
+    assert fit.comparison["deviance"][0] == pytest.approx(least_squares(data.drop_nulls(), [])[0])
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mixedord as mo
+from mixedord.options.survey import Survey
 from mixedord.prefixes.subsets import by, rolling
 
 FORMULA = "grade ~ pretest + female"
@@ -75,6 +76,16 @@ def test_parameters_that_change_their_meaning_are_noted(students):
     with pytest.warns(mo.MixedordWarning, match="1 of 3 fits are in doubt"):
         found = by(mo.ologit, FORMULA, data, "program")
     assert "cutpoints divide 'F', 'C', 'B', 'A'" in found.filter(program="online")["notes"][0]
+
+
+@pytest.mark.parametrize("subpop", [None, "female"])
+def test_a_subset_of_a_survey_is_a_subpopulation(students, subpop):
+    design = {"psu": "school", "strata": "stratum", "weight": "weight"}
+    data = students.with_columns(third=pl.col("school") % 3)
+    found = by(mo.ologit, "grade ~ hours", data, "third", survey=Survey(**design, subpop=subpop))
+    inside = (pl.col("third") == 1) & (pl.col(subpop) if subpop else True)
+    expected = mo.ologit("grade ~ hours", data, survey=Survey(**design, subpop=inside)).tidy()
+    assert_frame_equal(found.filter(third=1).select(expected.columns), expected)
 
 
 def test_statistics(students):

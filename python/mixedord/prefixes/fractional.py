@@ -36,6 +36,7 @@ from mixedord.progress import Progress
 from mixedord.report.render import Format, Grid, Prose, Row, render
 from mixedord.results import Results
 from mixedord.training import Training
+from mixedord.variance.design import survey_frame
 
 Powers = tuple[float, ...]
 
@@ -101,7 +102,10 @@ def fp(
     client = options.get("client")
     cluster = None if client is None else Cluster(client)
     request = design_request(template.filled([f"I({template.column})"]))
-    source = open_source(data, columns(request), cluster)
+    if (survey := options.get("survey")) is None:
+        source = open_source(data, columns(request), cluster)
+    else:
+        source = survey_frame(survey, data, columns(request))
     spread = beside(source, cluster, partial(_spread, request, template.name))
     zero = check_flag("zero", zero) | check_flag("catzero", catzero)
     basis = _basis(template.name, spread, scale, center, zero, catzero)

@@ -29,9 +29,11 @@ from mixedord.fit import Fit
 from mixedord.formula.nodes import Node
 from mixedord.formula.terms import parse_formula, parse_side
 from mixedord.options.model import Specification
+from mixedord.options.survey import Survey
 from mixedord.prefixes.calls import Model, specify
 from mixedord.progress import Progress
 from mixedord.training import Training
+from mixedord.variance.design import SUBPOP
 
 Statistics = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
 
@@ -89,9 +91,10 @@ class Repetition:
 
     def open(self, data: object) -> Source:
         names = [*self.keys, *columns(design_request(self.specification))]
-        if self.statistics is None:
-            return open_source(data, list(dict.fromkeys(names)), self.cluster)
-        # The statistics may read any column.
+        names = [name for name in dict.fromkeys(names) if name != SUBPOP]
+        if self.statistics is None and self.specification.options.get("survey") is None:
+            return open_source(data, names, self.cluster)
+        # The statistics and a survey's design may read any column.
         source = open_source(data, None, self.cluster)
         require_columns(names, source.collect_schema().names())
         return source
@@ -147,13 +150,15 @@ class Repetition:
         return [self._fit(self._narrow(clock, rows, one)) for one in batch.iter_slices(1)]
 
     def _narrow(self, clock: pl.Expr | None, source: Source, subsets: pl.DataFrame) -> pl.DataFrame:
-        """The rows of one subset; of several, at least theirs. Under lags they are marked, and
-        the rows that the lags may read come too."""
+        """The rows of one subset; of several, at least theirs. They are only marked where others
+        must come too: those that lags may read, or the rest of a survey's design."""
         inside = pl.lit(True)
         for key in self.keys:
             inside &= _among(key, subsets.get_column(key))
         if self.windowed and clock is not None:
             inside &= clock.is_between(subsets[START].min(), subsets[END].max())
+        if self.specification.options.get("survey") is not None:
+            return collected(source.with_columns(inside.fill_null(False).alias(_INSIDE)))
         if not self.reach or clock is None:
             return collected(source.filter(inside))
         first, last = (
@@ -166,7 +171,10 @@ class Repetition:
 
     def _fit(self, rows: pl.DataFrame) -> Outcome:
         specification = self.specification
-        if _INSIDE in rows:
+        if (survey := specification.options.get("survey")) is not None:
+            options = specification.options | {"survey": _within(survey)}
+            specification = replace(specification, options=options)
+        elif _INSIDE in rows:
             formula = f"{specification.formula} + subset({_INSIDE})"
             specification = replace(specification, formula=formula)
         try:
@@ -212,6 +220,14 @@ class Repetition:
 def _among(key: str, values: pl.Series) -> pl.Expr:
     """A test of one column, which a Parquet scan can use to skip what it need not read."""
     return column(key).is_in(values.unique().implode(), nulls_equal=True)
+
+
+def _within(survey: Survey) -> Survey:
+    """A subset is a subpopulation: without the other rows, its variance would be wrong."""
+    if survey.subpop is None:
+        return replace(survey, subpop=_INSIDE)
+    test = column(survey.subpop) if isinstance(survey.subpop, str) else survey.subpop
+    return replace(survey, subpop=pl.when(_INSIDE).then(test))
 
 
 def _periods(time: str, source: Source) -> pl.Expr:
