@@ -24,7 +24,7 @@ Cell = tuple[str, int, int, float]
 
 def draw(cell: Cell, seed: int) -> pl.DataFrame:
     model, groups, size, variance = cell
-    rng = np.random.default_rng([seed, groups, size, int(4 * variance)])
+    rng = np.random.default_rng([seed, groups, size, int(4 * variance), *model.encode()])
     g = np.repeat(np.arange(groups), size)
     x, treated = rng.normal(size=len(g)), (g % 2).astype(float)
     eta = SLOPES["x"] * x + SLOPES["treated"] * treated

@@ -1,8 +1,8 @@
 """Ordered, interval-censored and multinomial models for grouped data."""
 
-from mixedord import datasets
-from mixedord.commands.stata import stata
-from mixedord.data.files import read
+import importlib as _importlib
+import typing as _typing
+
 from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
 from mixedord.fit import Fit, load
 from mixedord.models import (
@@ -22,9 +22,14 @@ from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.options.variance import bootstrap, cluster, jackknife
 from mixedord.options.weights import fweight, iweight, pweight
-from mixedord.prefixes.fractional import fp
-from mixedord.prefixes.subsets import by, rolling
-from mixedord.report.compare import table
+
+if _typing.TYPE_CHECKING:
+    from mixedord import datasets
+    from mixedord.commands.stata import stata
+    from mixedord.data.files import read
+    from mixedord.prefixes.fractional import fp
+    from mixedord.prefixes.subsets import by, rolling
+    from mixedord.report.compare import table
 
 __all__ = [
     "DataError",
@@ -62,3 +67,25 @@ __all__ = [
     "stata",
     "table",
 ]
+
+# What a fit does not need is imported on first use.
+_LATER = {
+    "by": "prefixes.subsets",
+    "fp": "prefixes.fractional",
+    "read": "data.files",
+    "rolling": "prefixes.subsets",
+    "stata": "commands.stata",
+    "table": "report.compare",
+}
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "datasets":
+            return _importlib.import_module("mixedord.datasets")
+        if name not in _LATER:
+            raise AttributeError(f"module 'mixedord' has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"mixedord.{_LATER[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,5 +1,7 @@
 """The object that a model function returns. It computes nothing: each member calls a module."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -11,28 +13,23 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.coding import Scalar
 from mixedord.errors import ModelError
-from mixedord.estimation.scores import scores
 from mixedord.inference import components, hypotheses, intervals
-from mixedord.report import plots, stored
-from mixedord.report.options import SummaryOptions
-from mixedord.report.summary import summary
+from mixedord.report import stored
 from mixedord.results import Results, Test
-from mixedord.scoring import effects, predict
-from mixedord.scoring.request import Bound
-from mixedord.scoring.request import Options as PredictOptions
-from mixedord.scoring.scorer import Scorer, scorer
-from mixedord.storage import model_file
 from mixedord.training import Training
 
-if TYPE_CHECKING:
-    pass
-
+# What a fit itself does not need is imported by the method that does.
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from mixedord.explain.margins_result import Margins
     from mixedord.explain.parallel import ParallelTest
     from mixedord.explain.quadcheck import QuadCheck
+    from mixedord.report import plots
+    from mixedord.report.options import SummaryOptions
+    from mixedord.scoring.request import Bound
+    from mixedord.scoring.request import Options as PredictOptions
+    from mixedord.scoring.scorer import Scorer
 
 
 class Fit:
@@ -41,7 +38,7 @@ class Fit:
     def __init__(self, results: Results, training: Training | None = None) -> None:
         self._results, self._kept = results, training
 
-    def __reduce__(self) -> tuple[type["Fit"], tuple[Results]]:
+    def __reduce__(self) -> tuple[type[Fit], tuple[Results]]:
         return Fit, (self._results,)
 
     def __repr__(self) -> str:
@@ -150,6 +147,8 @@ class Fit:
 
     def summary(self, **options: Unpack[SummaryOptions]) -> str:
         """The table as text, or with `format=` as "html", "markdown" or "latex"."""
+        from mixedord.report.summary import summary
+
         return summary(self._results, **options)
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
@@ -172,10 +171,14 @@ class Fit:
 
     def scores(self) -> pl.DataFrame:
         """Each sample row's, or each top-level group's, weighted term of the gradient."""
+        from mixedord.estimation.scores import scores
+
         return scores(self._training("scores()").estimation)
 
     def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
         """Each group's predicted effects, with their standard errors."""
+        from mixedord.scoring import effects
+
         return effects.random_effects(self._results, method)
 
     def predict(
@@ -187,6 +190,8 @@ class Fit:
         **options: Unpack[PredictOptions],
     ) -> pl.DataFrame:
         """One row of predictions for each row of `data`, or of the data that were fitted."""
+        from mixedord.scoring import predict
+
         if data is None:
             # Rows that the fit dropped may hold levels that it never saw.
             bounds = options.get("bounds") or ()
@@ -205,10 +210,14 @@ class Fit:
 
     def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
         """`predict` as one struct expression, for lazy and streaming queries."""
+        from mixedord.scoring import predict
+
         return predict.expr(self._results, statistic, **options)
 
     def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
+        from mixedord.scoring.scorer import scorer
+
         return scorer(self._results, statistic, **options)
 
     def margins(
@@ -223,7 +232,7 @@ class Fit:
         effects: Literal["marginal", "conditional", "modes", "zero"] = "marginal",
         bounds: tuple[Bound, Bound] | None = None,
         data: object = None,
-    ) -> "Margins":
+    ) -> Margins:
         """Average predictions, or with `dydx` marginal effects, over the sample or `data`."""
         from mixedord.explain.margins import margins
         from mixedord.explain.margins_options import named_columns
@@ -251,13 +260,13 @@ class Fit:
             bounds=bounds,
         )
 
-    def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> "QuadCheck":
+    def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
         """Refit with other numbers of integration points, and say whether the estimates hold."""
         from mixedord.explain.quadcheck import quadcheck
 
         return quadcheck(self._training("quadcheck()").estimation, intpoints)
 
-    def parallel_test(self) -> "ParallelTest":
+    def parallel_test(self) -> ParallelTest:
         """Test that the slopes are the same at every cutpoint (proportional odds)."""
         from mixedord.explain.parallel import parallel_test
 
@@ -277,17 +286,21 @@ class Fit:
         training = self._training("residuals()")
         return residuals(self._results, training.frame(), training.sample, seed)
 
-    def plot(
-        self, kind: plots.Kind = "coefficients", **options: Unpack[plots.PlotOptions]
-    ) -> "Axes":
+    def plot(self, kind: plots.Kind = "coefficients", **options: Unpack[plots.PlotOptions]) -> Axes:
         """Draw the coefficients, the random effects, or observed against predicted shares."""
+        from mixedord.report import plots
+
         return plots.plot(self._results, self._training, kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, without its training rows. `mo.load` reads it."""
+        from mixedord.storage import model_file
+
         model_file.save(self._results, path)
 
 
 def load(path: str | PathLike[str]) -> Fit:
     """Open a model that `Fit.save` wrote."""
+    from mixedord.storage import model_file
+
     return Fit(model_file.load(path))
