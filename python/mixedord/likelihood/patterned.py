@@ -20,6 +20,12 @@ from mixedord.options.covariance import Restriction
 
 _ROUNDING = 1e-13  # of a variance
 _MOST_REORDERED = 12
+_IMPOSSIBLE = {
+    "fixed": "cannot be positive semidefinite, whatever its free entries are. Make the covariances "
+    "smaller, or put NaN to estimate some.",
+    "pattern": "is positive semidefinite only with more entries equal than it says. Give variances "
+    "and covariances different numbers.",
+}
 
 # Gives the next parameter, from the value that would reproduce the target.
 _Choice = Callable[[float], Jet]
@@ -101,10 +107,7 @@ class Restricted:
         try:
             theta, entries = self._towards(self._anchor, learn=True)
         except _ImpossibleError:
-            raise ModelError(
-                f"The {name} matrix for {level!r} cannot be positive semidefinite, whatever its "
-                "free entries are. Make the covariances smaller, or put NaN to estimate some."
-            ) from None
+            raise ModelError(f"The {name} matrix for {level!r} {_IMPOSSIBLE[name]}") from None
         self.size = len(theta)
         self.support: Flags = np.zeros(labels.shape, dtype=bool)
         for entry in entries:

@@ -54,8 +54,7 @@ impl Layout {
         let mut order: Vec<usize> = (0..widths.len()).collect();
         let remainder: usize = by_size[1..].iter().map(|&k| counts[k] * dims[k]).sum();
         if (remainder as f64).powi(3) > CHEAP * rows as f64 {
-            run.check()?;
-            (order, graph) = graph.reordered()?;
+            (order, graph) = graph.reordered(widths.iter().sum(), run)?;
         }
         let widths: Vec<usize> = order.iter().map(|&node| widths[node]).collect();
         let (pattern, columns) = Pattern::new(chains(&graph, &widths, run)?, &widths, run)?;

@@ -5,6 +5,8 @@
 
 use mixedord_core::run::Run;
 use mixedord_core::{Error, Result};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
 
 /// The most numbers that a factor may hold: 2 GiB, or a dense block of some 23,000 effects.
 pub const MOST_ENTRIES: usize = 1 << 28;
@@ -46,10 +48,25 @@ impl Graph {
     }
 
     /// The nodes by approximate minimum degree (Amestoy, Davis and Duff 1996), and their graph.
-    pub fn reordered(&self) -> Result<(Vec<usize>, Self)> {
-        let nodes = self.nodes();
-        let (order, rank, _) = amd::order(nodes, &self.starts, &self.later, &Default::default())
-            .map_err(|_| Error::Invalid("The groups could not be ordered.".to_owned()))?;
+    pub fn reordered(&self, effects: usize, run: Run) -> Result<(Vec<usize>, Self)> {
+        let failed = || Error::Invalid("The groups could not be ordered.".to_owned());
+        let (nodes, starts, later) = (self.nodes(), self.starts.clone(), self.later.clone());
+        // The search may take seconds and cannot be stopped, so it gets a thread to be left on.
+        let (sender, receiver) = channel();
+        let search = move || sender.send(amd::order(nodes, &starts, &later, &Default::default()));
+        std::thread::Builder::new().spawn(search).map_err(|_| failed())?;
+        let (order, rank, found) = loop {
+            match receiver.recv_timeout(Duration::from_millis(50)) {
+                Ok(outcome) => break outcome.map_err(|_| failed())?,
+                Err(RecvTimeoutError::Timeout) => run.check()?,
+                Err(RecvTimeoutError::Disconnected) => return Err(failed()),
+            }
+        };
+        // Its count takes the nodes that it set aside as tied to all others, which overstates.
+        let entries = found.lnz.saturating_sub(found.n_dense * nodes);
+        if entries > MOST_ENTRIES {
+            return Err(too_large(effects, found.d_max.saturating_sub(found.n_dense), entries));
+        }
         let rank = &rank;
         let edges = (0..nodes).flat_map(|a| self.later(a).iter().map(move |&b| (rank[a], rank[b])));
         Ok((order, Self::new(nodes, edges)))
