@@ -26,9 +26,10 @@ def test_huge_groups(model, outcome, sizes):
     assert_same_fit(fit, finer, rtol=2e-4)
 
 
-def test_huge_groups_of_point_data_have_the_closed_form():
+@pytest.mark.parametrize("method", ["mvaghermite", "laplace"])
+def test_huge_groups_of_point_data_have_the_closed_form(method):
     data = grouped([20_000] * 6, link="probit")
-    fit = mo.meintreg("latent ~ 1 + (1 | g)", data)
+    fit = mo.meintreg("latent ~ 1 + (1 | g)", data, intmethod=method)
     means = data.group_by("g").agg(pl.col("latent").mean())["latent"].to_numpy()
     within = data.select(((pl.col("latent") - pl.col("latent").mean().over("g")) ** 2).sum()).item()
     residual = within / (data.height - 6)

@@ -282,12 +282,17 @@ impl Parts {
     }
 
     /// The same for each pair of channels, packed as `pair` says.
-    pub fn add_hessian(&self, rows: Range<usize>, second: &[Vec<f64>], hessian: &mut Symmetric) {
+    pub fn add_hessian(
+        &self,
+        rows: Range<usize>,
+        second: &[impl AsRef<[f64]>],
+        hessian: &mut Symmetric,
+    ) {
         for block in pieces(rows.clone(), BLOCK) {
             let local = block.start - rows.start..block.end - rows.start;
             for (index, a) in self.parts.iter().enumerate() {
                 for b in &self.parts[..=index] {
-                    let weights = &second[pair(a.channel, b.channel)][local.clone()];
+                    let weights = &second[pair(a.channel, b.channel)].as_ref()[local.clone()];
                     a.cross(b, block.clone(), weights, hessian);
                 }
             }

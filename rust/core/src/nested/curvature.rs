@@ -30,6 +30,8 @@ pub struct Curvature<S: Simd> {
     /// By slot and row of the batch.
     means: Vec<Vec<f64>>,
     batch: Range<usize>,
+    /// Runs of the batch whose products are already in the Hessian.
+    done: Vec<Range<usize>>,
     /// Centred node scores by parameter, and their weights.
     spread: Vec<f64>,
     weights: Vec<f64>,
@@ -72,6 +74,7 @@ impl<S: Simd> Curvature<S> {
             moments,
             means: vec![Vec::new(); by_dimensions(dims, dims, 0)],
             batch: 0..0,
+            done: Vec::new(),
             spread: vec![0.0; model.parameters() * STRIDE],
             weights: Vec::with_capacity(BLOCK),
             met: Vec::new(),
@@ -84,6 +87,11 @@ impl<S: Simd> Curvature<S> {
             self.means[moment.slot].resize(batch.len(), 0.0);
         }
         self.batch = batch;
+        self.done.clear();
+    }
+
+    pub fn skip(&mut self, rows: Range<usize>) {
+        self.done.push(rows);
     }
 
     /// Take in a tile at one vector of nodes, which may be the group's first or last.
@@ -119,11 +127,15 @@ impl<S: Simd> Curvature<S> {
     /// acts like a column `z_c v_d` of the position.
     pub fn end(&self, model: &Nested, hessian: &mut Symmetric) {
         let parts = &model.rows.parts;
-        parts.add_hessian(self.batch.clone(), &self.means, hessian);
         let mut by = [0.0; BLOCK];
         for rows in pieces(self.batch.clone(), BLOCK) {
+            if self.done.iter().any(|done| done.start <= rows.start && rows.end <= done.end) {
+                continue;
+            }
             let z: Vec<&[f64]> = model.z.block(rows.clone()).collect();
-            let means = |slot: usize| &self.means[slot][rows.start - self.batch.start..];
+            let at = rows.start - self.batch.start;
+            let means = |slot: usize| self.means[slot].get(at..).unwrap_or_default();
+            parts.add_hessian(rows.clone(), &std::array::from_fn::<_, PAIRS, _>(means), hessian);
             for (index, &(c, d)) in model.loadings.iter().enumerate() {
                 let out = hessian.row(parts.size + index);
                 for part in &parts.parts {

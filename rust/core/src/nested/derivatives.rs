@@ -14,6 +14,7 @@ use crate::lanes::{V, splat};
 use crate::likelihood::Symmetric;
 use crate::run::pieces;
 use fearless_simd::prelude::*;
+use std::ops::Range;
 
 pub struct Derivatives<S: Simd> {
     simd: S,
@@ -46,7 +47,7 @@ impl<S: Simd> Derivatives<S> {
             v: vec![zero; model.dims],
             tile: Box::new(Tile { first: [[zero; TILE]; _], second: [[zero; TILE]; _] }),
             node_scores: model.grids.iter().map(|grid| vec![zero; grid.vectors() * size]).collect(),
-            pulls: vec![zero; model.grids[model.grids.len() - 1].vectors() * model.z.size()],
+            pulls: vec![zero; model.leaf_grid().vectors() * model.z.size()],
             means: vec![0.0; size],
             score: vec![0.0; size],
             curvature: if hessian { Some(Curvature::new(simd, model)) } else { None },
@@ -75,7 +76,7 @@ impl<S: Simd> Derivatives<S> {
                     self.node_scores[family.level(g)].fill(splat(self.simd, 0.0));
                     let joint = &posterior.joint[posterior.slots[g]..][..family.grid(g).vectors()];
                     if family.is_leaf(g) {
-                        self.leaf(family, g, joint, multiplier * family.copies(g))?;
+                        self.leaf(family, g, joint, multiplier * family.copies(g), hessian)?;
                     }
                     self.adjoin(family, g, joint);
                     // Close each group that the next one is not inside.
@@ -92,39 +93,22 @@ impl<S: Simd> Derivatives<S> {
     }
 
     #[inline(always)]
-    fn leaf(&mut self, family: &Family, g: usize, joint: &[V<S>], weight: f64) -> Result<()> {
+    fn leaf(
+        &mut self,
+        family: &Family,
+        g: usize,
+        joint: &[V<S>],
+        weight: f64,
+        hessian: &mut Symmetric,
+    ) -> Result<()> {
         let (simd, grid, model) = (self.simd, family.grid(g), family.model);
         let (size, columns) = (self.score.len(), self.u.len());
-        let scores = &mut self.node_scores[family.level(g)];
         self.pulls.fill(splat(simd, 0.0));
-        for rows in pieces(family.rows(g), TILE) {
-            family.run.check()?;
-            for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
-                for c in 0..columns {
-                    self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
-                }
-                leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
-                for part in &model.rows.parts.parts {
-                    let by = &self.tile.first[part.channel][..rows.len()];
-                    part.design.transposed_lanes(simd, rows.start, by, &mut scores[part.at..]);
-                }
-                let by = &self.tile.first[POSITION][..rows.len()];
-                model.z.transposed_lanes(simd, rows.start, by, &mut self.pulls[vector * columns..]);
-                if let Some(curvature) = &mut self.curvature {
-                    for d in 0..model.dims {
-                        self.v[d] = grid.affine(simd, vector, &self.path.v[d]);
-                    }
-                    let ends = (vector == 0, vector + 1 == joint.len());
-                    curvature.add_rows(
-                        rows.clone(),
-                        &self.tile,
-                        joint[vector] * weight,
-                        &self.v,
-                        ends,
-                    );
-                }
-            }
+        match family.shares(g) {
+            Some(shares) => self.add_shares(family, shares, joint, weight, hessian)?,
+            None => self.add_rows(family, family.rows(g), joint, weight)?,
         }
+        let scores = &mut self.node_scores[family.level(g)];
         for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
             for (score, &(c, d)) in scores[model.rows.parts.size..].iter_mut().zip(&model.loadings)
             {
@@ -132,6 +116,94 @@ impl<S: Simd> Derivatives<S> {
                     self.pulls[vector * columns + c] * grid.affine(simd, vector, &self.path.v[d]);
             }
         }
+        Ok(())
+    }
+
+    /// Add a leaf's `rows` to its node scores, its pulls and the curvature.
+    #[inline(never)]
+    fn add_rows(
+        &mut self,
+        family: &Family,
+        rows: Range<usize>,
+        joint: &[V<S>],
+        weight: f64,
+    ) -> Result<()> {
+        let (simd, model, grid) = (self.simd, family.model, family.model.leaf_grid());
+        let (size, columns) = (self.score.len(), self.u.len());
+        let scores = &mut self.node_scores[model.grids.len() - 1];
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                for rows in pieces(rows, TILE) {
+                    family.run.check()?;
+                    for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
+                        for c in 0..columns {
+                            self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
+                        }
+                        leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
+                        for part in &model.rows.parts.parts {
+                            let by = &self.tile.first[part.channel][..rows.len()];
+                            part.design.transposed_lanes(
+                                simd,
+                                rows.start,
+                                by,
+                                &mut scores[part.at..],
+                            );
+                        }
+                        let by = &self.tile.first[POSITION][..rows.len()];
+                        model.z.transposed_lanes(
+                            simd,
+                            rows.start,
+                            by,
+                            &mut self.pulls[vector * columns..],
+                        );
+                        if let Some(curvature) = &mut self.curvature {
+                            for d in 0..model.dims {
+                                self.v[d] = grid.affine(simd, vector, &self.path.v[d]);
+                            }
+                            let ends = (vector == 0, vector + 1 == joint.len());
+                            curvature.add_rows(
+                                rows.clone(),
+                                &self.tile,
+                                joint[vector] * weight,
+                                &self.v,
+                                ends,
+                            );
+                        }
+                    }
+                }
+                Ok(())
+            },
+        )
+    }
+
+    /// The same for a huge leaf, each share with its own buffers and its own products.
+    #[inline(never)]
+    fn add_shares(
+        &mut self,
+        family: &Family,
+        shares: Vec<Range<usize>>,
+        joint: &[V<S>],
+        weight: f64,
+        hessian: &mut Symmetric,
+    ) -> Result<()> {
+        let (simd, model, path, curved) =
+            (self.simd, family.model, &self.path, self.curvature.is_some());
+        let (last, whole) = (model.grids.len() - 1, shares[0].start..shares[shares.len() - 1].end);
+        let shares = family.run.map(shares, |rows| {
+            let mut own = Self { path: path.clone(), ..Self::new(simd, model, curved, false) };
+            let mut hessian = Symmetric::zero(if curved { own.score.len() } else { 0 });
+            own.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
+            own.add_rows(family, rows, joint, weight)?;
+            own.curvature.iter().for_each(|sum| sum.end(model, &mut hessian));
+            Ok((own.node_scores.swap_remove(last), own.pulls, hessian))
+        })?;
+        for (scores, pulls, own_hessian) in shares {
+            let sums = self.node_scores[last].iter_mut().chain(&mut self.pulls);
+            sums.zip(scores.into_iter().chain(pulls)).for_each(|(sum, own)| *sum += own);
+            hessian.absorb(&own_hessian);
+        }
+        self.curvature.iter_mut().for_each(|sum| sum.skip(whole.clone()));
         Ok(())
     }
 

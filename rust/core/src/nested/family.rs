@@ -3,8 +3,11 @@
 use super::Nested;
 use super::grid::Grid;
 use crate::bounded::Prepared;
-use crate::run::Run;
+use crate::run::{Run, pieces};
 use std::ops::{Index, IndexMut, Range};
+
+const HUGE: usize = 8192;
+const SHARES: usize = 16;
 
 /// A small row-major matrix.
 #[derive(Clone, Default)]
@@ -80,6 +83,13 @@ impl Family<'_> {
         rows.start - first..rows.end - first
     }
 
+    /// The parts in which a huge leaf's rows are shared among threads; none for a smaller leaf.
+    #[inline(always)]
+    pub fn shares(&self, g: usize) -> Option<Vec<Range<usize>>> {
+        let rows = self.rows(g);
+        (rows.len() > HUGE).then(|| pieces(rows.clone(), rows.len().div_ceil(SHARES)).collect())
+    }
+
     #[inline(always)]
     pub fn grid(&self, g: usize) -> &Grid {
         &self.model.grids[self.level(g)]
@@ -139,6 +149,7 @@ impl Family<'_> {
 }
 
 /// The effects of one group and those above it, each an affine map of the standard nodes z.
+#[derive(Clone)]
 pub struct Path {
     /// v = m + A z by dimension, with A lower triangular.
     pub v: Table,

@@ -122,6 +122,10 @@ impl Nested {
         Ok(Self { rows, tree, z, loadings, weights, placement, grids, dims, stride })
     }
 
+    fn leaf_grid(&self) -> &Grid {
+        &self.grids[self.grids.len() - 1]
+    }
+
     fn parameters(&self) -> usize {
         self.rows.parts.size + self.loadings.len()
     }
@@ -239,7 +243,7 @@ impl Likelihood for Nested {
 
     fn work(&self) -> usize {
         // Each node is visited about three times.
-        self.rows.rows() * self.grids[self.grids.len() - 1].vectors() * LANES * 3
+        self.rows.rows() * self.leaf_grid().vectors() * LANES * 3
     }
 
     fn state_size(&self) -> usize {

@@ -8,6 +8,7 @@ use crate::lanes::{V, exp, splat};
 use crate::products::BLOCK;
 use crate::run::pieces;
 use fearless_simd::prelude::*;
+use std::ops::Range;
 
 /// Adaptation ends when the next move would be this small, in posterior standard deviations.
 const SETTLED: f64 = 1e-8;
@@ -128,21 +129,24 @@ impl<S: Simd> Posterior<S> {
             if !family.is_leaf(g) {
                 continue;
             }
-            for rows in pieces(family.rows(g), BLOCK) {
-                family.run.check()?;
-                let mut constant = 0.0;
-                for (vector, term) in self.conditional[slot..].iter_mut().enumerate() {
-                    for c in 0..self.u.len() {
-                        self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
+            let (maps, terms) = (&self.path.u, &mut self.conditional[slot..]);
+            let mut constant = 0.0;
+            if let Some(shares) = family.shares(g) {
+                let (blank, u) = (vec![splat(simd, 0.0); terms.len()], &self.u);
+                let shares = family.run.map(shares, |rows| {
+                    let mut terms = blank.clone();
+                    Ok((add_rows(simd, family, rows, maps, &mut u.clone(), &mut terms)?, terms))
+                })?;
+                for (own_constant, own_terms) in shares {
+                    constant += own_constant;
+                    for (term, own) in terms.iter_mut().zip(own_terms) {
+                        *term += own;
                     }
-                    let value = leaf::value(simd, family, rows.clone(), &self.u);
-                    if vector == 0 {
-                        constant = value.reduce_max();
-                    }
-                    *term += value - constant;
                 }
-                taken_out += family.copies(g) * constant;
+            } else {
+                constant = add_rows(simd, family, family.rows(g), maps, &mut self.u, terms)?;
             }
+            taken_out += family.copies(g) * constant;
         }
         Ok(taken_out)
     }
@@ -249,4 +253,38 @@ impl<S: Simd> Posterior<S> {
             },
         )
     }
+}
+
+/// Add the log probability of a leaf's `rows` to each node's term, less the constant returned.
+#[inline(never)]
+fn add_rows<S: Simd>(
+    simd: S,
+    family: &Family,
+    rows: Range<usize>,
+    maps: &Table,
+    u: &mut [V<S>],
+    terms: &mut [V<S>],
+) -> Result<f64> {
+    let (grid, mut taken_out) = (family.model.leaf_grid(), 0.0);
+    simd.vectorize(
+        #[inline(always)]
+        || {
+            for rows in pieces(rows, BLOCK) {
+                family.run.check()?;
+                let mut constant = 0.0;
+                for (vector, term) in terms.iter_mut().enumerate() {
+                    for c in 0..u.len() {
+                        u[c] = grid.affine(simd, vector, &maps[c]);
+                    }
+                    let value = leaf::value(simd, family, rows.clone(), u);
+                    if vector == 0 {
+                        constant = value.reduce_max();
+                    }
+                    *term += value - constant;
+                }
+                taken_out += constant;
+            }
+            Ok(taken_out)
+        },
+    )
 }
