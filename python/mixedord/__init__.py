@@ -81,6 +81,8 @@ _LATER = {
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return _importlib.import_module("importlib.metadata").version("mixedord")
         if name == "datasets":
             return _importlib.import_module("mixedord.datasets")
         if name not in _LATER:
