@@ -1,7 +1,116 @@
-//! The posterior sampler.
+//! The posterior's density and its sampler.
 
+use crate::columns::{Array, Owned, slice};
+use crate::likelihood::Likelihood;
+use crate::runner::{raise, run};
+use mixedord_core::Error;
+use mixedord_sampler::{self as sampler, Operation, Schedule, Step, Whitening};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
+const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
+
+#[pyclass(frozen)]
+struct Tape(Arc<sampler::Tape>);
+
+/// An operation, a constant, and nodes with their weights.
+type Written = (String, f64, Vec<usize>, Vec<f64>);
+
+#[pymethods]
+impl Tape {
+    #[new]
+    fn new(inputs: usize, steps: Vec<Written>) -> PyResult<Self> {
+        let step = |(name, constant, nodes, weights): Written| {
+            let terms = nodes.into_iter().zip(weights).collect();
+            Ok(Step { operation: Operation::named(&name)?, constant, terms })
+        };
+        let steps = steps.into_iter().map(step).collect::<Result<_, _>>().map_err(raise)?;
+        Ok(Self(Arc::new(sampler::Tape::new(inputs, steps).map_err(raise)?)))
+    }
+
+    fn read<'py>(&self, points: Array<'py, f64>, nodes: Vec<usize>) -> PyResult<Owned<'py, f64>> {
+        let values = self.0.read(slice(&points)?, &nodes).map_err(raise)?;
+        Ok(values.into_pyarray(points.py()))
+    }
+}
+
+#[pyclass(frozen)]
+struct Density(sampler::Density);
+
+#[pymethods]
+impl Density {
+    #[new]
+    fn new(
+        likelihood: &Likelihood,
+        multipliers: Option<Array<f64>>,
+        state: Array<f64>,
+        tape: &Tape,
+        raw: Vec<usize>,
+        prior: usize,
+    ) -> Self {
+        let copy = |array: Array<f64>| array.as_array().to_vec();
+        let (likelihood, tape) = (likelihood.0.clone(), tape.0.clone());
+        let (multipliers, state) = (multipliers.map(copy), copy(state));
+        Self(sampler::Density { likelihood, multipliers, state, tape, raw, prior })
+    }
+
+    fn evaluate<'py>(
+        &self,
+        point: Array<'py, f64>,
+        threads: usize,
+    ) -> PyResult<(f64, Owned<'py, f64>)> {
+        let (py, density, point) = (point.py(), &self.0, slice(&point)?);
+        let mut gradient = vec![0.0; density.size()];
+        let value = run(py, threads, density.likelihood.work(), |run| {
+            density.evaluate(point, &mut gradient, &mut density.scratch()?, run)
+        })?;
+        Ok((value, gradient.into_pyarray(py)))
+    }
+
+    /// Each chain's points and statistics, flat. Now and then, one thread at a time, `report` is
+    /// called with the number of draws that all chains have made.
+    fn sample<'py>(
+        &self,
+        centre: Array<'py, f64>,
+        factor: Array<'py, f64>,
+        starts: Vec<(Vec<f64>, u64)>,
+        schedule: (usize, usize, f64, u64),
+        threads: usize,
+        report: Py<PyAny>,
+    ) -> PyResult<Vec<(Owned<'py, f64>, Owned<'py, f64>)>> {
+        let (warmup, draws, target_accept, most_doublings) = schedule;
+        let schedule = Schedule { warmup, draws, target_accept, most_doublings };
+        let whitening = Whitening { centre: slice(&centre)?, factor: slice(&factor)? };
+        let (done, reported) = (AtomicUsize::new(0), Mutex::new(Instant::now()));
+        let failure = OnceLock::new();
+        let tick = || {
+            done.fetch_add(1, Ordering::Relaxed);
+            if let Ok(mut last) = reported.try_lock()
+                && last.elapsed() > BETWEEN_REPORTS
+            {
+                let call = |py: Python| report.call1(py, (done.load(Ordering::Relaxed),)).map(drop);
+                if let Err(error) = Python::attach(call) {
+                    failure.get_or_init(|| error);
+                }
+                *last = Instant::now();
+            }
+            failure.get().map_or(Ok(()), |_| Err(Error::Stopped))
+        };
+        let py = centre.py();
+        let chains = run(py, threads, usize::MAX, |run| {
+            sampler::sample(&self.0, whitening, starts, schedule, &tick, run)
+        });
+        let arrays = |chain: sampler::Chain| {
+            (chain.points.into_pyarray(py), chain.statistics.into_pyarray(py))
+        };
+        Ok(failure.into_inner().map_or(chains, Err)?.into_iter().map(arrays).collect())
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Tape>()?;
+    module.add_class::<Density>()
 }
