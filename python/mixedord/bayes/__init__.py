@@ -1,0 +1,1 @@
+"""Posterior sampling from the likelihood of a finished fit."""

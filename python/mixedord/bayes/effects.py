@@ -1,0 +1,56 @@
+"""Draws of the random effects. The sampler integrates them out, so they are drawn afterwards, from
+a normal distribution with their mean and curvature given each draw of the parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.bayes.draws import Source
+from mixedord.likelihood.kernel import Kernel
+from mixedord.likelihood.nested import NestedKernel
+from mixedord.results import Effects
+
+
+class EffectDraws:
+    def __init__(self, source: Source, seed: int) -> None:
+        self._source, self._seed = source, seed
+        data = source.training.local
+        self._groups = data.rows.groups
+        self._keys = [data.group_keys(level) for level in range(len(self._groups))]
+
+    def at(self, draw: int, modes: bool) -> tuple[Effects, ...]:
+        """A draw of every effect, or with `modes` their modes, in the place of the predictions."""
+        target = self._source.target
+        raw, kernel = target.raw(self._source.points[draw])[0], target.kernel.fork()
+        standard = [level.centres for level in (kernel.modes if modes else kernel.means)(raw)]
+        if not modes:
+            noise = self._noise(kernel, raw, np.random.default_rng([self._seed, draw]))
+            standard = [centres + own for centres, own in zip(standard, noise, strict=True)]
+        found = []
+        for keys, v, factor in zip(self._keys, standard, target.factors(raw), strict=True):
+            u = -v @ factor.T  # the core adds L v to a bound, which takes it from the predictor
+            found.append(Effects(keys, u, np.zeros_like(u), u, np.zeros_like(u)))
+        return tuple(found)
+
+    def _noise(self, kernel: Kernel, raw: Floats, random: np.random.Generator) -> Iterator[Floats]:
+        levels = kernel.modes(raw)
+        if not isinstance(kernel, NestedKernel):
+            # Crossed effects come with no covariances between groups.
+            for centres, covariances in levels:
+                normals = random.standard_normal(centres.shape)
+                yield np.einsum("gij,gj->gi", np.linalg.cholesky(covariances), normals)
+            return
+        # The state has each group's rows of v = m + A z, with z over its whole path from the top.
+        dims, path = kernel.nesting.dims, np.zeros((len(levels[0].centres), 0))
+        state = kernel.state.copy()
+        kernel.core.modes(raw, state, kernel.threads)
+        maps = state.reshape(-1, max(dims), 1 + sum(dims))
+        for level, positions in enumerate(kernel.nesting.tree.positions()):
+            if level:
+                parents = np.empty(len(positions), np.intp)
+                parents[self._groups[level].codes] = self._groups[level - 1].codes
+                path = path[parents]
+            path = np.hstack([path, random.standard_normal((len(positions), dims[level]))])
+            own = maps[positions.astype(np.intp), : dims[level], 1 : 1 + path.shape[1]]
+            yield np.einsum("gik,gk->gi", own, path)

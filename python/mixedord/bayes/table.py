@@ -1,0 +1,67 @@
+"""A posterior's printed table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mixedord.bayes.draws import Draws, summarize
+from mixedord.inference.intervals import check_level
+from mixedord.options.checks import check_names
+from mixedord.report.coefficients import coefficient_grid, estimate_title
+from mixedord.report.numbers import count, formatter
+from mixedord.report.options import SummaryOptions, check_options
+from mixedord.report.render import Block, Facts, Prose, render
+from mixedord.report.stored import title
+
+_INAPPLICABLE = {"interval", "deff", "nopvalues", "pformat", "sformat"}
+
+
+class Options(SummaryOptions, total=False):
+    """What `Posterior.summary` takes: a fit's options, except those about tests and surveys."""
+
+    hpd: bool
+
+
+def summary(draws: Draws, given: Mapping[str, Any]) -> str:
+    check_names("summary()", given, sorted(Options.__annotations__.keys() - _INAPPLICABLE))
+    model, hpd = draws.model, given.get("hpd", False)
+    merged = {**model.stored.get("display", {}), **given}
+    options = check_options({k: v for k, v in merged.items() if k != "hpd"})
+    exponentiate = options.get("exponentiate", False)
+    level = check_level(options.get("level"), model.level)
+    number = formatter("cformat", options.get("cformat", "%9.0g"))
+    mean = estimate_title(model, True) if exponentiate else "Mean"
+    columns = [(mean, {"estimate": number}), ("Std. dev.", {"std_error": number})]
+    if not options.get("noci"):
+        interval = f"[{100 * level:.10g}% {'HPD' if hpd else 'cred.'} interval]"
+        columns.append((interval, {"conf_low": number, "conf_high": number}))
+    columns.append(("R-hat", {"r_hat": formatter("r_hat", ".3f")}))
+    columns.append(("ESS", {"ess_bulk": formatter("ess_bulk", ",.0f")}))
+    blocks: list[Block] = []
+    if not model.converged:
+        blocks.append(Prose(("Warning: the draws may not represent the posterior.",), strong=True))
+    if not options.get("noheader"):
+        lines = [f"Prior: {name} ~ {prior}" for name, prior in draws.priors]
+        if not options.get("nocnsreport"):
+            lines += [f"Constraint {i}: {text}" for i, text in enumerate(model.constraints, 1)]
+        blocks += [_header(draws, not options.get("nogroup")), Prose(tuple(lines))]
+    if not options.get("notable"):
+        frame = summarize(draws, exponentiate, level, hpd)
+        blocks.append(coefficient_grid(model, options, frame, columns))
+    if model.notes:
+        blocks.append(Prose(tuple(f"Note: {note}" for note in model.notes)))
+    return render(blocks, options.get("format", "text"))
+
+
+def _header(draws: Draws, show_groups: bool) -> Facts:
+    model, (chains, each, _) = draws.model, draws.values.shape
+    lines = [f"Bayesian {title(model).lower()}", f"No-U-turn sampler, seed {draws.seed}"]
+    values = [("Number of obs", model.nobs)]
+    if model.levels:
+        points = "" if model.intmethod == "laplace" else f", {model.intpoints} points"
+        lines.append(f"Integration method: {model.intmethod}{points}")
+    if show_groups:
+        levels = zip(model.coding.levels, model.levels, strict=True)
+        values += [(f"Groups: {level.name}", sizes.groups) for level, sizes in levels]
+    values += [("Chains", chains), ("Warm-up a chain", draws.warmup), ("Draws a chain", each)]
+    values.append(("Divergences", draws.divergences))
+    return Facts(tuple(lines), tuple((name, count(value)) for name, value in values))
