@@ -7,9 +7,10 @@ import polars as pl
 
 from mixedord.arrays import Flags, Floats
 from mixedord.data.frames import as_frame
-from mixedord.errors import DataError, ModelError
+from mixedord.errors import DataError, ModelError, listing
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import Estimation
+from mixedord.variance.design import SUBPOP
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,14 @@ class Training:
         """All the input rows, with the model's columns as fitted and `more` beside them."""
         rows, frame = len(self.sample), self.estimation.frame
         assert frame is not None
-        if missing := [name for name in more if name not in frame]:
-            others = as_frame(self.source, missing)
-            if others.height != rows:
-                raise DataError("The data have changed since the fit. Pass them as data=.")
-            return frame.hstack(others)
+        if missing := [name for name in dict.fromkeys(more) if name not in frame]:
+            # The source may have been sorted or edited, and a query's order can vary by run.
+            fitted = frame.drop(SUBPOP, strict=False)
+            again = as_frame(self.source, [*missing, *fitted.columns])
+            if again.height != rows or not all(again[x.name].equals(x) for x in fitted):
+                raise DataError(
+                    f"The model did not read {listing(missing)}, and the data's rows have changed "
+                    "in value or order since the fit. Fit again, or pass the data as data=."
+                )
+            return frame.hstack([again[name] for name in missing])
         return frame

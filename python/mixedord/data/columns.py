@@ -12,10 +12,14 @@ from mixedord.arrays import Flags
 from mixedord.errors import DataError
 
 
-def as_series(name: str, values: Any) -> pl.Series:
+def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
+    """Polars shares NumPy's memory, which its owner can edit, so it is copied unless `borrow`."""
     if isinstance(values, pl.Series):
         return values.alias(name)
     pandas = sys.modules.get("pandas")
+    editable = isinstance(values, np.ndarray) or (pandas and isinstance(values, pandas.Series))
+    if editable and not borrow:
+        values = values.copy()
     try:
         if pandas and isinstance(values, pandas.Series | pandas.Index):
             return _from_pandas(name, values, pandas)

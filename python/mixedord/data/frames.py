@@ -14,10 +14,13 @@ from mixedord.data.columns import as_series
 from mixedord.errors import DataError, suggestion
 
 
-def as_frame(data: object, columns: Iterable[str] | None = None) -> pl.DataFrame:
+def as_frame(
+    data: object, columns: Iterable[str] | None = None, *, borrow: bool = False
+) -> pl.DataFrame:
     """The named columns of `data`, or all of them. Only those are collected or converted.
 
     An Arrow stream may be readable only once, so keep the result rather than call again.
+    `borrow` saves copying NumPy and pandas columns, for a caller that does not keep the frame.
     """
     wanted = None if columns is None else list(dict.fromkeys(columns))
     if isinstance(data, pl.DataFrame):
@@ -33,7 +36,7 @@ def as_frame(data: object, columns: Iterable[str] | None = None) -> pl.DataFrame
             return select_lazily(data, wanted).collect()
     pandas = sys.modules.get("pandas")
     if isinstance(data, Mapping) or (pandas and isinstance(data, pandas.DataFrame)):
-        return _from_columns(data, wanted)
+        return _from_columns(data, wanted, borrow)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
         with reading():
             return as_frame(pl.DataFrame(data), wanted)
@@ -87,7 +90,7 @@ def reading() -> Iterator[None]:
         raise DataError(f"The data could not be read: {cause}") from error
 
 
-def _from_columns(data: Any, wanted: list[str] | None) -> pl.DataFrame:
+def _from_columns(data: Any, wanted: list[str] | None, borrow: bool) -> pl.DataFrame:
     keys = {str(key): key for key in data}
     names = list(keys) if wanted is None else wanted
     require_columns(names, keys)
@@ -98,7 +101,7 @@ def _from_columns(data: Any, wanted: list[str] | None) -> pl.DataFrame:
     if not names and keys:
         name, key = next(iter(keys.items()))
         return pl.DataFrame(height=len(as_series(name, data[key])))
-    series = [as_series(name, data[keys[name]]) for name in names]
+    series = [as_series(name, data[keys[name]], borrow) for name in names]
     for other in series[1:]:
         if len(other) != len(series[0]):
             raise DataError(
