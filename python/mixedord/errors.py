@@ -47,18 +47,26 @@ def listing(values: Iterable[object], most: int = 12) -> str:
     return ", ".join(repr(item) for item in items[:most]) + rest
 
 
-def suggestion(name: object, known: Iterable[str]) -> str:
+def shown(value: object) -> str:
+    """A user's value for a message. One that prints as a table or at length gives its type."""
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"<{type(value).__name__}>"
+
+
+def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known name nearest to a misspelt one, else the known names."""
     from difflib import get_close_matches
 
     names = list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
     close = get_close_matches(str(name).casefold(), folded, n=1)
-    return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from: {listing(names)}."
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {listing(names, most)}."
 
 
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
     """Refuse an option whose value is not one of `choices`."""
     names = list(choices)
     if not isinstance(value, str) or value not in names:
-        raise ModelError(f"{option}={value!r} is not known. {suggestion(value, names)}")
+        raise ModelError(f"{option}={shown(value)} is not known. {suggestion(value, names)}")

@@ -10,6 +10,7 @@ from mixedord.arrays import Floats
 from mixedord.design.coding import Level
 from mixedord.errors import MixedordWarning, ModelError, listing
 from mixedord.inference.intervals import Scale, check_level, combination_errors, estimate_frame
+from mixedord.options.checks import check_flag
 from mixedord.results import Results
 
 _LATENT_VARIANCE = {
@@ -24,6 +25,7 @@ def variance_components(
     results: Results, sd: bool = False, level: float | None = None
 ) -> pl.DataFrame:
     """Variances and covariances, or with `sd` standard deviations and correlations."""
+    check_flag("sd", sd)
     chosen = [i for i, p in enumerate(results.parameters) if p.role in ("random", "residual")]
     if not chosen:
         raise ModelError("The model has no variance components. Add a term such as (1 | group).")

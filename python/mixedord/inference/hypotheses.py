@@ -20,6 +20,7 @@ from mixedord.inference.intervals import (
     estimate_frame,
     exponentiated,
 )
+from mixedord.options.checks import check_flag
 from mixedord.results import Parameter, Results, Test
 
 # A hypothesis is dependent on earlier ones if they leave less than this share of its variance.
@@ -149,7 +150,7 @@ def lincom(
         check_level(level, results.level),
         results.variance.df,
     )
-    if exponentiate:
+    if check_flag("exponentiate", exponentiate):
         frame = exponentiated(frame, np.array([True]))
     return pl.DataFrame({"term": [expression.strip()]}).hstack(frame)
 

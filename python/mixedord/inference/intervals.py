@@ -9,6 +9,7 @@ import polars as pl
 
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, check_choice
+from mixedord.options.checks import check_flag
 from mixedord.results import Results
 
 Interval = Literal["normal", "percentile", "bc"]
@@ -138,7 +139,7 @@ def tidy(
         frame = frame.with_columns(
             conf_low=pl.Series(low, nan_to_null=True), conf_high=pl.Series(high, nan_to_null=True)
         )
-    if exponentiate:
+    if check_flag("exponentiate", exponentiate):
         frame = exponentiated(frame, slopes(results))
     names = pl.DataFrame(
         [(p.name, p.equation, p.term) for p in parameters],

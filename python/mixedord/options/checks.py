@@ -7,19 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from mixedord.errors import ModelError, suggestion
+from mixedord.errors import ModelError, shown, suggestion
+
+# What other packages call things that go elsewhere here, and that no spelling would lead to.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("link", "distr", "family"), "mo.ordinal(..., link=) chooses an ordered model's link."
+    ),
+    **dict.fromkeys(
+        ("groups", "random", "re_formula"), "Random effects go in the formula: y ~ x + (1 | group)."
+    ),
+    **dict.fromkeys(("offset", "subset"), "It is a term of the formula: y ~ x + {name}(...)."),
+    "nAGQ": "Use intpoints=, or intmethod='laplace'.",
+}
 
 
 def check_names(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
     names = list(known)
     for name in given:
         if name not in names:
-            raise ModelError(f"{owner} has no option {name!r}. {suggestion(name, names)}")
+            if name in _ELSEWHERE and "intpoints" in names:
+                hint = _ELSEWHERE[name].format(name=name)
+            else:
+                hint = suggestion(name, names, most=len(names))
+            raise ModelError(f"{owner} has no option {name!r}. {hint}")
 
 
 def check_flag(option: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{option}={value!r} is not valid. Pass True or False.")
+        raise ModelError(f"{option}={shown(value)} is not valid. Pass True or False.")
     return bool(value)
 
 
@@ -30,7 +46,7 @@ def check_count(option: str, value: object, least: int, most: float = math.inf) 
         or not least <= int(value) <= most
     ):
         limit = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ModelError(f"{option}={value!r} is not valid. Pass a whole number {limit}.")
+        raise ModelError(f"{option}={shown(value)} is not valid. Pass a whole number {limit}.")
     return int(value)
 
 
@@ -41,7 +57,7 @@ def check_number(option: str, value: object, least: float = -math.inf) -> float:
         or not least <= float(value) < math.inf
     ):
         limit = "" if least == -math.inf else f" of at least {least:g}"
-        raise ModelError(f"{option}={value!r} is not valid. Pass a finite number{limit}.")
+        raise ModelError(f"{option}={shown(value)} is not valid. Pass a finite number{limit}.")
     return float(value)
 
 
