@@ -1,18 +1,13 @@
 import pytest
 
 import mixedord as mo
-from mixedord.explain.quadcheck import quadcheck
 from simulated import grouped
-
-
-def checked(fit, *args):
-    return quadcheck(fit._kept.estimation, *args)
 
 
 def test_an_accurate_rule_holds():
     data = grouped([10] * 40)
     fit = mo.meologit("y ~ x + (1 | g)", data)
-    check, finer = checked(fit), mo.meologit("y ~ x + (1 | g)", data, intpoints=15)
+    check, finer = fit.quadcheck(), mo.meologit("y ~ x + (1 | g)", data, intpoints=15)
     assert check.stable
     assert "The estimates hold" in repr(check)
     assert check.tidy()["intpoints"].unique().sort().to_list() == [11, 15]
@@ -27,7 +22,7 @@ def test_a_rough_rule_does_not(options):
     data, name = grouped([2] * 400, sd=2.5, cuts=(0.0,)), "[g]var(Intercept)"
     with pytest.warns(mo.MixedordWarning, match="quadcheck"):
         fit = mo.meologit("y ~ x + (1 | g)", data, **options)
-    check, exact = checked(fit, 30), mo.meologit("y ~ x + (1 | g)", data, intpoints=30)
+    check, exact = fit.quadcheck(30), mo.meologit("y ~ x + (1 | g)", data, intpoints=30)
     assert not check.stable
     assert "do not hold" in repr(check)
     shift = (exact.params[name] - fit.params[name]) / fit.std_errors[name]
@@ -36,16 +31,16 @@ def test_a_rough_rule_does_not(options):
 
 def test_small_crossed_models_and_mprobit_can_be_checked():
     data = grouped([6] * 10)
-    crossed = checked(mo.meologit("y ~ x + (1 | g) + (1 | a)", data), [3, 4]).tidy()
+    crossed = mo.meologit("y ~ x + (1 | g) + (1 | a)", data).quadcheck([3, 4]).tidy()
     assert crossed["intmethod"].unique().to_list() == ["mvaghermite"]
-    assert checked(mo.mprobit("a ~ x", data)).stable
+    assert mo.mprobit("a ~ x", data).quadcheck().stable
 
 
 def test_what_cannot_be_checked_is_refused():
     data = grouped([6] * 20)
     with pytest.raises(mo.ModelError, match="no random effects"):
-        checked(mo.ologit("y ~ x", data))
+        mo.ologit("y ~ x", data).quadcheck()
     with pytest.raises(mo.ModelError, match="no count that the fit did not use"):
-        checked(mo.meologit("y ~ x + (1 | g)", data), [7])
+        mo.meologit("y ~ x + (1 | g)", data).quadcheck([7])
     with pytest.raises(mo.ModelError, match="13 dimensions is out of reach"):
-        checked(mo.meoprobit("rating ~ (1 | rater) + (1 | item)", mo.datasets.ratings(600)))
+        mo.meoprobit("rating ~ (1 | rater) + (1 | item)", mo.datasets.ratings(600)).quadcheck()

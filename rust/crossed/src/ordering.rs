@@ -53,7 +53,8 @@ impl Graph {
         let (nodes, starts, later) = (self.nodes(), self.starts.clone(), self.later.clone());
         // The search may take seconds and cannot be stopped, so it gets a thread to be left on.
         let (sender, receiver) = channel();
-        let search = move || sender.send(amd::order(nodes, &starts, &later, &Default::default()));
+        let search =
+            move || sender.send(amd::order(nodes, &starts, &later, &Default::default())).is_ok();
         std::thread::Builder::new().spawn(search).map_err(|_| failed())?;
         let (order, rank, found) = loop {
             match receiver.recv_timeout(Duration::from_millis(50)) {
