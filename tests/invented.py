@@ -1,6 +1,7 @@
 """Fits with invented estimates on real codings, and slow, independent predictions from them."""
 
 from dataclasses import replace
+from functools import cache
 from math import pi, sqrt
 
 import numpy as np
@@ -19,6 +20,13 @@ CDF = {
     "cloglog": lambda z: -np.expm1(-np.exp(np.minimum(z, 700))),
     "loglog": lambda z: np.exp(-np.exp(np.minimum(-z, 700))),
 }
+
+
+@cache
+def hermite(points):
+    """Gauss-Hermite nodes and weights, without those too light to count."""
+    nodes, weights = special.roots_hermitenorm(points)
+    return nodes[weights > 1e-18], weights[weights > 1e-18]
 
 
 def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
@@ -141,12 +149,12 @@ class Reference:
         return total
 
     def cumulative(self, theta):
-        nodes, weights = special.roots_hermitenorm(400 if any(map(np.any, self.integrated)) else 1)
+        nodes, weights = hermite(400 if any(map(np.any, self.integrated)) else 1)
         latent = self.eta(theta)[:, None] + np.sqrt(self.variance(theta))[:, None] * nodes
-        columns = []
+        columns, sigma = [], self.sigma(theta)[:, None]
         for k, cut in enumerate(self.part(theta, "cut")):
             gap = (cut - self.linear(theta, "nominal", k))[:, None] - latent
-            below = CDF[self.results.link](gap / self.sigma(theta)[:, None])
+            below = CDF[self.results.link](gap / sigma)
             columns.append(below @ weights / sqrt(2 * pi))
         return np.column_stack([*columns, np.ones(self.rows)])
 
@@ -163,7 +171,7 @@ class Reference:
         if self.results.coding.outcome.kind == "ordered":
             return np.diff(self.cumulative(theta), axis=1, prepend=0.0)
         eta = self.utilities(theta) * (sqrt(2) if self.results.probitparam else 1)
-        nodes, weights = special.roots_hermitenorm(80)
+        nodes, weights = hermite(80)
         columns = []
         for k in range(eta.shape[1]):
             lead = eta[:, [k]] - np.delete(eta, k, axis=1)

@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -97,3 +98,19 @@ def test_narrow_and_far_intervals(a, b):
         e = (mpmath.npdf(low) - mpmath.npdf(high)) / pr
     assert predict(fit, DATA[:1], "pr", bounds=(a, b)).item() == pytest.approx(float(pr), 1e-12, 0)
     assert predict(fit, DATA[:1], "e", bounds=(a, b)).item() == pytest.approx(float(e), 1e-12)
+
+
+@pytest.mark.parametrize("link", LN_TAILS)
+@pytest.mark.parametrize("effects", ["conditional", "marginal"])
+def test_a_long_batch_agrees_with_a_short_one(link, effects):
+    """Long batches read most rows off piecewise polynomials, and compute the others exactly."""
+    fit = changed(invent("item ~ x + (1 | school)", DATA, link=link), mean=1)
+    random = np.random.default_rng(0)
+    x = np.concatenate([random.normal(0, 3, 1500), [np.nan, 30, -30, 1e17, -1e300]])
+    short = pl.DataFrame(
+        {"x": x, "school": random.choice([7, 1007, 8], len(x), p=[0.5, 0.45, 0.05])}
+    )
+    picks = random.integers(0, len(x), 32_003)
+    found, wanted = (predict(fit, rows, effects=effects) for rows in (short[picks], short))
+    assert_allclose(found.to_numpy(), wanted[picks].to_numpy(), rtol=1e-12)
+    assert not found.equals(wanted[picks])

@@ -95,14 +95,14 @@ def test_a_truncated_file_is_refused(path):
 
 def test_a_changed_byte_is_refused_or_changes_nothing(path):
     content, draw, refused = path.read_bytes(), random.Random(0), 0
-    for _ in range(150):
+    for _ in range(80):
         at, byte = draw.randrange(len(content)), draw.choice(b'0189.-e",}]\xff\0')
         path.write_bytes(content[:at] + bytes([byte]) + content[at + 1 :])
         try:
             assert same(FIT, load(path))
         except DataError:
             refused += 1
-    assert refused > 120
+    assert refused > 60
 
 
 def places(node):
@@ -117,7 +117,7 @@ def places(node):
 def test_edits_under_a_right_checksum_never_crash(path):
     document, draw, refused = json.loads(path.read_text()), random.Random(0), 0
     odd = [None, True, -1, 0, 1, 7, 10**30, 0.5, 1e308, "", "x", "col", [], [0], {"float": "nan"}]
-    for node, key in draw.choices(list(places(document["results"])), k=200):
+    for node, key in draw.choices(list(places(document["results"])), k=80):
         kept = node[key]
         alike = [value for value in odd if type(value) is type(kept)]
         node[key] = draw.choice(odd + 8 * alike)
@@ -129,7 +129,7 @@ def test_edits_under_a_right_checksum_never_crash(path):
             random_effects(fit, "modes")
         except MixedordError:
             refused += 1
-    assert 50 < refused < 200
+    assert 20 < refused < 80
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 use crate::lookup::Lookup;
 use crate::program::{Program, Registers, Slot};
+use mixedord_core::lanes::LANES;
 use mixedord_core::{Result, require};
 use std::ops::Range;
 
@@ -68,7 +69,7 @@ impl<'a> Column<'a> {
 
     /// Visit each chunk that holds some of `rows`, with its first such row and their places.
     #[inline]
-    fn visit(&self, rows: &Range<usize>, mut read: impl FnMut(Chunk, usize, Range<usize>)) {
+    fn visit(&self, rows: &Range<usize>, mut read: impl FnMut(Chunk<'a>, usize, Range<usize>)) {
         let mut row = rows.start;
         let mut chunk = self.starts.partition_point(|&start| start <= row) - 1;
         while row < rows.end {
@@ -86,7 +87,7 @@ pub struct Inputs<'a> {
     pub keys: Vec<(Column<'a>, &'a Lookup)>,
 }
 
-impl Inputs<'_> {
+impl<'a> Inputs<'a> {
     pub(crate) fn check(&self, program: &Program) -> Result<()> {
         let counted =
             self.numbers.len() == program.numbers.len() && self.keys.len() == program.keys.len();
@@ -95,10 +96,17 @@ impl Inputs<'_> {
         require(columns.all(|column| column.rows() == self.rows), "The columns differ in length.")
     }
 
-    pub(crate) fn load(&self, program: &Program, rows: Range<usize>, to: &mut Registers) {
+    pub(crate) fn load(&self, program: &Program, rows: Range<usize>, to: &mut Registers<'a>) {
         for (column, input) in self.numbers.iter().zip(&program.numbers) {
             let line = to.numbers.line_mut(input.step);
-            column.visit(&rows, |chunk, from, places| chunk.numbers(from, &mut line[places]));
+            let lent = &mut to.lent[input.step];
+            *lent = None;
+            column.visit(&rows, |chunk, from, places| match chunk {
+                Chunk::F64(values) if places.len() == rows.len().next_multiple_of(LANES) => {
+                    *lent = Some(&values[from..][..rows.len()])
+                }
+                _ => chunk.numbers(from, &mut line[places]),
+            });
         }
         for ((column, lookup), &(step, slot)) in self.keys.iter().zip(&program.keys) {
             let line = to.codes.line_mut(step);

@@ -100,7 +100,7 @@ impl Errors {
         let rows = to.len();
         to.fill(0.0);
         for (p, q) in a.pieces.iter().flat_map(|p| b.pieces.iter().map(move |q| (p, q))) {
-            let (x, y) = (&from.numbers.line(p.value)[..rows], &from.numbers.line(q.value)[..rows]);
+            let (x, y) = (&from.line(p.value)[..rows], &from.line(q.value)[..rows]);
             if p.cell.is_none() && q.cell.is_none() {
                 let covariance = self.vcov[p.positions[0] * size + q.positions[0]];
                 (0..rows).for_each(|row| to[row] += x[row] * y[row] * covariance);

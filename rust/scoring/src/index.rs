@@ -53,9 +53,9 @@ impl Index {
     }
 
     pub fn evaluate(&self, from: &Registers, rows: usize, to: &mut Sheet, line: usize) {
-        dispatch!(lanes::level(), simd => self.dense_part(simd, &from.numbers, rows, to, line));
+        dispatch!(lanes::level(), simd => self.dense_part(simd, from, rows, to, line));
         for (value, cell, coefficients) in &self.coded {
-            let terms = from.numbers.line(*value).iter().zip(from.codes.line(*cell));
+            let terms = from.line(*value).iter().zip(from.codes.line(*cell));
             for (to, (value, &code)) in to.line_mut(line)[..rows].iter_mut().zip(terms) {
                 *to += value * coefficients[code as usize];
             }
@@ -63,22 +63,29 @@ impl Index {
     }
 
     #[inline(always)]
-    fn dense_part<S: Simd>(&self, simd: S, from: &Sheet, rows: usize, to: &mut Sheet, line: usize) {
+    fn dense_part<S: Simd>(
+        &self,
+        simd: S,
+        from: &Registers,
+        rows: usize,
+        to: &mut Sheet,
+        line: usize,
+    ) {
         let to = to.packs_mut(line, rows);
         to.as_flattened_mut().fill(self.constant);
         let (fours, rest) = self.dense.as_chunks::<4>();
         for four in fours {
-            add_products(simd, four, from, rows, to);
+            add_products(simd, four, from, to);
         }
         for one in rest {
-            add_products(simd, &[*one], from, rows, to);
+            add_products(simd, &[*one], from, to);
         }
     }
 
     /// Add the gradient of the sum over rows of `weights` times this index.
     pub fn add_gradient(&self, from: &Registers, weights: &[f64], gradient: &mut [f64]) {
         for Piece { value, cell, positions } in &self.pieces {
-            let values = &from.numbers.line(*value)[..weights.len()];
+            let values = &from.line(*value)[..weights.len()];
             let Some(cell) = cell else {
                 gradient[positions[0]] += inner(values, weights);
                 continue;
@@ -94,13 +101,12 @@ impl Index {
 fn add_products<S: Simd, const N: usize>(
     simd: S,
     terms: &[(usize, f64); N],
-    from: &Sheet,
-    rows: usize,
+    from: &Registers,
     to: &mut [Pack],
 ) {
     let mut lines: [(&[Pack], f64); N] = [(&[], 0.0); N];
     for i in 0..N {
-        lines[i] = (&from.packs(terms[i].0, rows)[..to.len()], terms[i].1);
+        lines[i] = (&from.line(terms[i].0).as_chunks().0[..to.len()], terms[i].1);
     }
     for (at, to) in to.iter_mut().enumerate() {
         let mut sum = V::load_array_ref(simd, to);

@@ -1,10 +1,11 @@
 //! A program, its indices and a family: the statistics of a block of rows, and their slopes.
 
-use crate::family::{FIRST_CUT, Family, Shape, Tables};
+use crate::family::{CURVE_POINTS, Curve, FIRST_CUT, Family, Shape, Tables};
 use crate::index::{Index, Piece};
 use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
 use mixedord_core::Result;
+use mixedord_core::lanes::LANES;
 
 pub struct Model {
     pub(crate) program: Program,
@@ -40,8 +41,8 @@ impl Tally {
     }
 }
 
-pub(crate) struct Workspace {
-    pub registers: Registers,
+pub(crate) struct Workspace<'a> {
+    pub registers: Registers<'a>,
     pub tables: Tables,
     /// NaN on the rows that have no result, else zero.
     pub flaws: Vec<f64>,
@@ -85,13 +86,19 @@ impl Model {
         self.lines(false).div_ceil(32) * if integrates { 10 } else { 1 }
     }
 
-    pub(crate) fn workspace(&self, width: usize, slopes: bool) -> Workspace {
+    pub(crate) fn workspace<'a>(&self, width: usize, slopes: bool) -> Workspace<'a> {
         let mut indices = Sheet::new(self.indices.len(), width);
         for (line, index) in self.indices.iter().enumerate() {
             indices.line_mut(line).fill(index.fixed().unwrap_or(0.0));
         }
         let tables = Tables::new(indices, &self.shape, width, slopes);
         Workspace { registers: self.program.registers(width), tables, flaws: vec![0.0; width] }
+    }
+
+    pub(crate) fn curve(&self) -> Option<Curve> {
+        let Family::Ordered { link, .. } = self.family else { return None };
+        let mut tables = self.workspace(CURVE_POINTS.next_multiple_of(LANES), false).tables;
+        Curve::new(link, &self.shape, &self.indices, &mut tables)
     }
 
     /// Everything for a block whose inputs are loaded.
@@ -129,7 +136,7 @@ impl Model {
         let mut flawed = (0..flaws.len()).filter(|&row| flaws[row].is_nan());
         flawed.find_map(|row| {
             let mut inputs = self.program.numbers.iter().filter(|input| input.finite);
-            let found = inputs.find(|input| registers.numbers.line(input.step)[row].is_infinite());
+            let found = inputs.find(|input| registers.line(input.step)[row].is_infinite());
             found.map(|input| (input.step, row))
         })
     }

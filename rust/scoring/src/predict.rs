@@ -10,6 +10,9 @@ use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
 use std::sync::Arc;
 
+/// Building a curve costs as much as some thousands of rows.
+const WORTH_A_CURVE: usize = 30_000;
+
 /// Which statistic an output column shows.
 #[derive(Clone, Copy)]
 pub enum Pick {
@@ -28,8 +31,8 @@ pub struct Predictor {
 }
 
 /// The memory for a block. One that is kept between single rows spares them all allocation.
-pub struct Desk {
-    work: Workspace,
+pub struct Desk<'a> {
+    work: Workspace<'a>,
     errors: Sheet,
 }
 
@@ -60,7 +63,7 @@ impl Predictor {
         self.errors.as_ref().map_or(0, Errors::lines)
     }
 
-    fn desk_of(&self, width: usize) -> Desk {
+    fn desk_of<'a>(&self, width: usize) -> Desk<'a> {
         let work = self.model.workspace(width, self.errors.is_some());
         Desk { work, errors: Sheet::new(self.error_lines(), width) }
     }
@@ -82,8 +85,11 @@ impl Predictor {
                 .zip(output.chunks_mut(share))
                 .for_each(|(task, part)| task.1.push(part));
         }
+        let long = self.errors.is_none() && inputs.rows >= WORTH_A_CURVE;
+        let curve = long.then(|| self.model.curve()).flatten().map(Arc::new);
         let tallies = run.map(tasks, |(rows, mut outputs)| {
             let (mut desk, mut tally) = (self.desk_of(width), Tally::default());
+            desk.work.tables.curve = curve.clone();
             for block in pieces(rows.clone(), width) {
                 run.check()?;
                 inputs.load(&self.model.program, block.clone(), &mut desk.work.registers);
@@ -107,7 +113,7 @@ impl Predictor {
     }
 
     /// A desk for single rows: set each input, then `evaluate` one row and `write` each column.
-    pub fn desk(&self) -> Desk {
+    pub fn desk(&self) -> Desk<'static> {
         self.desk_of(LANES)
     }
 
@@ -148,7 +154,7 @@ impl Predictor {
                 cells.zip(line(statistic)).for_each(|((to, flaw), value)| *to = value + flaw)
             }
             Pick::Observed(step) => {
-                let observed = desk.work.registers.numbers.line(step);
+                let observed = desk.work.registers.line(step);
                 for (row, (to, flaw)) in cells.enumerate() {
                     *to = line((observed[row] as usize).min(statistics - 1))[row] + flaw;
                 }

@@ -60,9 +60,19 @@ pub struct Program {
 }
 
 /// A line for each step, in whichever sheet suits it.
-pub(crate) struct Registers {
+pub(crate) struct Registers<'a> {
     pub numbers: Sheet,
     pub codes: Sheet<u32>,
+    /// For each step, the caller's own memory if it stands in for the line.
+    pub lent: Vec<Option<&'a [f64]>>,
+}
+
+impl Registers<'_> {
+    /// A step's numbers, for whole vectors of rows.
+    #[inline(always)]
+    pub fn line(&self, step: usize) -> &[f64] {
+        self.lent[step].unwrap_or_else(|| self.numbers.line(step))
+    }
 }
 
 impl Program {
@@ -164,18 +174,22 @@ impl Program {
         require(holds, "A step that gives numbers is needed.")
     }
 
-    pub(crate) fn registers(&self, width: usize) -> Registers {
+    pub(crate) fn registers<'a>(&self, width: usize) -> Registers<'a> {
         let mut numbers = Sheet::new(self.lines(), width);
         for step in 0..self.lines() {
             numbers.line_mut(step).fill(self.value(step).unwrap_or(0.0));
         }
-        Registers { numbers, codes: Sheet::new(self.lines(), width) }
+        Registers {
+            numbers,
+            codes: Sheet::new(self.lines(), width),
+            lent: vec![None; self.lines()],
+        }
     }
 
     /// Run on loaded inputs. The failure is the step and the row of a refused value.
     pub(crate) fn run(
         &self,
-        Registers { numbers, codes }: &mut Registers,
+        Registers { numbers, codes, lent }: &mut Registers,
         rows: usize,
     ) -> std::result::Result<(), (usize, usize)> {
         for &step in &self.live {
@@ -183,12 +197,14 @@ impl Program {
                 Step::Number | Step::Constant(_) => continue,
                 Step::Apply(operation, a, b) => {
                     let (above, to) = numbers.split(step);
-                    operation(&mut to[..rows], above.line(*a), above.line(*b));
+                    let [a, b] = [*a, *b].map(|of| lent[of].unwrap_or(above.line(of)));
+                    operation(&mut to[..rows], a, b);
                     continue;
                 }
                 Step::Spline { of, degree, basis, knots } => {
                     let (above, to) = numbers.split(step);
-                    for (to, &x) in to[..rows].iter_mut().zip(above.line(*of)) {
+                    for (to, &x) in to[..rows].iter_mut().zip(lent[*of].unwrap_or(above.line(*of)))
+                    {
                         *to = spline(x, *degree, *basis, knots);
                     }
                     continue;
@@ -203,7 +219,10 @@ impl Program {
                 }
                 Step::Key(slot) => slot,
                 Step::Classify { slot, of, lookup } => {
-                    for (to, &x) in codes.line_mut(step)[..rows].iter_mut().zip(numbers.line(*of)) {
+                    for (to, &x) in codes.line_mut(step)[..rows]
+                        .iter_mut()
+                        .zip(lent[*of].unwrap_or(numbers.line(*of)))
+                    {
                         *to = lookup.number(x).unwrap_or_else(|| slot.absent(x));
                     }
                     slot

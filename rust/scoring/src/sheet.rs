@@ -42,6 +42,11 @@ impl<T: Copy + Default> Sheet<T> {
         &mut self.cells[self.start + line * self.width..][..self.width]
     }
 
+    pub fn lines_mut<const N: usize>(&mut self, lines: [usize; N]) -> [&mut [T]; N] {
+        let ranges = lines.map(|line| line * self.width..(line + 1) * self.width);
+        self.cells[self.start..].get_disjoint_mut(ranges).expect("different lines of the sheet")
+    }
+
     #[inline]
     pub fn split(&mut self, line: usize) -> (Above<'_, T>, &mut [T]) {
         let (cells, rest) = self.cells[self.start..].split_at_mut(line * self.width);

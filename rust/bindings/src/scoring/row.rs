@@ -22,7 +22,7 @@ pub struct RowScorer {
     /// What to give in place of each position, where the output is a category.
     classes: Option<Vec<Py<PyAny>>>,
     /// Never waited for: a caller that finds it taken, in any thread or process, makes its own.
-    desk: Mutex<Desk>,
+    desk: Mutex<Desk<'static>>,
 }
 
 #[pymethods]

@@ -1,9 +1,10 @@
 //! A normal outcome between two bounds: its probability, truncated mean and censored mean.
 
 use super::{LN_SCALE, MEAN, Tables, VARIANCE};
-use crate::sheet::{Sheet, vectors};
+use crate::program::Registers;
+use crate::sheet::vectors;
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, exp, limit, splat};
+use mixedord_core::lanes::{self, exp, limit, load, splat};
 use mixedord_core::link::{Link, Normal, OPEN, Span};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -20,7 +21,7 @@ pub enum Moment {
 pub fn evaluate(
     moment: Moment,
     bounds: [usize; 2],
-    from: &Sheet,
+    from: &Registers,
     tables: &mut Tables,
     rows: usize,
 ) {
@@ -32,7 +33,7 @@ fn moments<S: Simd>(
     simd: S,
     moment: Moment,
     bounds: [usize; 2],
-    from: &Sheet,
+    from: &Registers,
     tables: &mut Tables,
     rows: usize,
 ) {
@@ -41,7 +42,8 @@ fn moments<S: Simd>(
         let mean = tables.indices.get(simd, MEAN, at);
         let own = exp(limit(tables.indices.get(simd, LN_SCALE, at), -300.0, 300.0) * 2.0);
         let s = (own + tables.indices.get(simd, VARIANCE, at).max(zero)).sqrt();
-        let (a, b) = (from.get(simd, bounds[0], at), from.get(simd, bounds[1], at));
+        let (a, b) =
+            (load(simd, &from.line(bounds[0])[at..]), load(simd, &from.line(bounds[1])[at..]));
         let (has_a, has_b) = (a.abs().simd_lt(far), b.abs().simd_lt(far));
         let (a, b) = (has_a.select(a, -far), has_b.select(b, far));
         let (low, high) = ((a - mean) / s, (b - mean) / s);

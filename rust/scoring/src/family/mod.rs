@@ -1,10 +1,12 @@
 //! The statistics of a row as functions of its indices, with their slopes in those indices.
 
+mod curve;
 mod interval;
 mod mixture;
 mod ordered;
 mod unordered;
 
+pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
 
 use crate::index::Index;
@@ -12,6 +14,7 @@ use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Result, require};
+use std::sync::Arc;
 
 // The indices of ordered and interval families. The latent outcome is the mean, plus a normal
 // effect of this variance, plus the scale times an error.
@@ -40,8 +43,6 @@ pub(crate) struct Shape {
     pub slopes: usize,
     pub scaled: bool,
     pub mixed: bool,
-    /// Under proportional odds, those of each cutpoint over those of the first; else empty.
-    odds: Vec<f64>,
 }
 
 /// What a family reads and writes, with a line for each index, statistic and slope.
@@ -49,6 +50,9 @@ pub(crate) struct Tables {
     pub indices: Sheet,
     pub values: Sheet,
     pub slopes: Sheet,
+    /// A faster way to the values of an ordered family. It gives no slopes.
+    pub curve: Option<Arc<Curve>>,
+    places: curve::Places,
     has_slopes: bool,
     scratch: Sheet,
     rule: mixture::LogisticRule,
@@ -61,8 +65,10 @@ impl Tables {
             indices,
             values: Sheet::new(shape.statistics, width),
             slopes: Sheet::new(slopes, width),
+            curve: None,
+            places: curve::Places::default(),
             has_slopes,
-            scratch: Sheet::new(3 * shape.statistics + 3, width),
+            scratch: Sheet::new(3 * (shape.statistics + curve::GROUP), width),
             rule: mixture::LogisticRule::default(),
         }
     }
@@ -82,13 +88,7 @@ impl Family {
         };
         require(fits, "The number of indices does not suit the family.")?;
         let has = |index: usize| self.is_latent() && !indices[index].is_empty();
-        let odds = match self {
-            Self::Ordered { link, .. } => {
-                ordered::proportional_odds(link, indices).unwrap_or_default()
-            }
-            _ => Vec::new(),
-        };
-        Ok(Shape { statistics, slopes, scaled: has(LN_SCALE), mixed: has(VARIANCE), odds })
+        Ok(Shape { statistics, slopes, scaled: has(LN_SCALE), mixed: has(VARIANCE) })
     }
 
     fn is_latent(self) -> bool {
@@ -149,7 +149,7 @@ impl Family {
             }
             Self::Unordered => unordered::evaluate(shape.statistics, tables, rows),
             Self::Interval { moment, bounds } => {
-                interval::evaluate(moment, bounds, &from.numbers, tables, rows)
+                interval::evaluate(moment, bounds, from, tables, rows)
             }
         }
     }

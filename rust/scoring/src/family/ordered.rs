@@ -5,51 +5,48 @@
 
 use super::mixture::{self, MOST_TABULATED};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
-use crate::index::Index;
 use crate::sheet::vectors;
 use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, V, exp, limit, splat};
-use mixedord_core::link::{AnyLink, Link, Normal, normal::mills};
+use mixedord_core::link::{AnyLink, Link};
 use mixedord_core::with_link;
 
 // Lines of the scratch sheet: the reciprocal of the scale, the effect's standard deviation in
-// units of the scale, zeros, and three lines for each cutpoint. The first line of values is
-// scratch too, until the differences are taken.
+// units of the scale, zeros, and three lines for each cutpoint.
 const OVER_SCALE: usize = 0;
 const SPREAD: usize = 1;
 const ZEROS: usize = 2;
 
 /// The lines of the signed tail, G' and G'', in units of the scale.
 #[inline(always)]
-fn lines(cut: usize) -> [usize; 3] {
+pub(super) fn lines(cut: usize) -> [usize; 3] {
     [3 + 3 * cut, 4 + 3 * cut, 5 + 3 * cut]
 }
 
 pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
     let (level, cuts) = (lanes::level(), shape.statistics - 1);
+    match tables.curve.clone() {
+        Some(curve) => curve.evaluate(shape, tables, rows),
+        None => signed_tails(link, shape, tables, rows),
+    }
+    dispatch!(level, simd => differences(simd, cumulative, cuts, tables, rows));
+    if tables.has_slopes {
+        dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
+    }
+}
+
+/// G at every cutpoint, and G' and G'' if slopes are wanted.
+pub(super) fn signed_tails(link: AnyLink, shape: &Shape, tables: &mut Tables, rows: usize) {
+    let (level, cuts) = (lanes::level(), shape.statistics - 1);
     // A normal effect and a normal error make one wider normal error.
     let closed = matches!(link, AnyLink::Normal(_));
     dispatch!(level, simd => standardize(simd, shape, closed, tables, rows));
-    match link {
-        AnyLink::Logistic(_) if !shape.odds.is_empty() => {
-            dispatch!(level, simd => proportional_tails(simd, &shape.odds, tables, rows))
-        }
-        AnyLink::Logistic(link) => dispatch!(level, simd => tails(simd, link, cuts, tables, rows)),
-        AnyLink::Gumbel(link) => dispatch!(level, simd => tails(simd, link, cuts, tables, rows)),
-        AnyLink::Normal(_) => dispatch!(level, simd => normal_tails(simd, cuts, tables, rows)),
-    }
-    if tables.has_slopes {
-        with_link!(link, link => dispatch!(level, simd => densities(simd, link, cuts, tables, rows)));
-    }
+    with_link!(link, link => dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows)));
     if shape.mixed && !closed {
         if matches!(link, AnyLink::Logistic(_)) {
             dispatch!(level, simd => logistic_mixture(simd, cuts, tables, rows));
         }
         any_mixture(link, cuts, tables, rows);
-    }
-    dispatch!(level, simd => differences(simd, cumulative, cuts, tables, rows));
-    if tables.has_slopes {
-        dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
     }
 }
 
@@ -79,83 +76,19 @@ fn standard<S: Simd>(simd: S, tables: &Tables, cut: usize, at: usize) -> V<S> {
     gap * tables.scratch.get(simd, OVER_SCALE, at)
 }
 
-/// Put a cutpoint's distance from the mean, in units of the scale, where its tail will be.
 #[inline(always)]
-fn distances<S: Simd>(simd: S, cut: usize, tables: &mut Tables, rows: usize) {
-    let (indices, (above, to)) = (&tables.indices, tables.scratch.split(lines(cut)[0]));
-    let gaps = indices.packs(FIRST_CUT + cut, rows).iter().zip(indices.packs(MEAN, rows));
-    let cells = to.as_chunks_mut().0.iter_mut().zip(above.line(OVER_SCALE).as_chunks().0);
-    for ((cut, mean), (to, over)) in gaps.zip(cells) {
-        let gap = V::load_array_ref(simd, cut) - V::load_array_ref(simd, mean);
-        (gap * V::load_array_ref(simd, over)).store_array(to);
-    }
-}
-
-#[inline(always)]
-fn tails<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Tables, rows: usize) {
+fn errors_alone<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Tables, rows: usize) {
     for cut in 0..cuts {
-        distances(simd, cut, tables, rows);
-        for cell in tables.scratch.packs_mut(lines(cut)[0], rows) {
-            let z = V::load_array_ref(simd, cell);
-            let (below, above) = link.tails(z);
-            z.simd_lt(0.0).select(below, -above).store_array(cell);
-        }
-    }
-}
-
-/// The density times Mills' ratio, in two loops: short ones overlap better in the processor.
-#[inline(always)]
-fn normal_tails<S: Simd>(simd: S, cuts: usize, tables: &mut Tables, rows: usize) {
-    for cut in 0..cuts {
-        distances(simd, cut, tables, rows);
-        let cells = tables.scratch.packs_mut(lines(cut)[0], rows);
-        let ratios = tables.values.packs_mut(0, rows);
-        for (ratio, z) in ratios.iter_mut().zip(&*cells) {
-            let z = V::load_array_ref(simd, z);
-            let (top, bottom) = mills(z.abs());
-            (top / bottom).copysign(-z).store_array(ratio);
-        }
-        for (cell, ratio) in cells.iter_mut().zip(&*ratios) {
-            let density = Normal.density(V::load_array_ref(simd, cell)).0;
-            (density * V::load_array_ref(simd, ratio)).store_array(cell);
-        }
-    }
-}
-
-/// The odds of each cutpoint over those of the first, if they are proportional and moderate.
-pub fn proportional_odds(link: AnyLink, indices: &[Index]) -> Option<Vec<f64>> {
-    let plain = matches!(link, AnyLink::Logistic(_)) && indices[LN_SCALE].is_empty();
-    let first = indices[FIRST_CUT].fixed().filter(|_| plain)?;
-    let gaps = indices[FIRST_CUT..].iter().map(|cut| Some(cut.fixed()? - first));
-    gaps.map(|gap| gap.filter(|gap| (0.0..30.0).contains(gap)).map(|gap| (-gap).exp())).collect()
-}
-
-/// Logistic tails from one exponential for each row.
-#[inline(always)]
-fn proportional_tails<S: Simd>(simd: S, ratios: &[f64], tables: &mut Tables, rows: usize) {
-    let Tables { indices, scratch, values, .. } = tables;
-    let first = indices.line(FIRST_CUT)[0];
-    for (to, mean) in values.packs_mut(0, rows).iter_mut().zip(indices.packs(MEAN, rows)) {
-        exp(V::load_array_ref(simd, mean) - first).store_array(to);
-    }
-    for (cut, &ratio) in ratios.iter().enumerate() {
-        for (to, odds) in
-            scratch.packs_mut(lines(cut)[0], rows).iter_mut().zip(values.packs(0, rows))
-        {
-            let odds = V::load_array_ref(simd, odds) * ratio;
-            (odds.simd_gt(1.0).select(splat(simd, 1.0), -odds) / (odds + 1.0)).store_array(to);
-        }
-    }
-}
-
-#[inline(always)]
-fn densities<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Tables, rows: usize) {
-    for cut in 0..cuts {
-        let [_, first, second] = lines(cut);
+        let [tail, first, second] = lines(cut);
         for at in vectors(rows) {
-            let (density, ratio) = link.density(limit(standard(simd, tables, cut, at), -1e9, 1e9));
-            tables.scratch.set(first, at, density);
-            tables.scratch.set(second, at, density * ratio);
+            let z = limit(standard(simd, tables, cut, at), -1e9, 1e9);
+            let (below, above) = link.tails(z);
+            tables.scratch.set(tail, at, z.simd_lt(0.0).select(below, -above));
+            if tables.has_slopes {
+                let (density, ratio) = link.density(z);
+                tables.scratch.set(first, at, density);
+                tables.scratch.set(second, at, density * ratio);
+            }
         }
     }
 }
