@@ -33,8 +33,10 @@ def watch():
         time.sleep(0.005)
 peak = 0
 threading.Thread(target=watch, daemon=True).start()
-model, source, target = sys.argv[1:]
-pl.scan_parquet(source).select(mo.load(model).expr()).unnest("prediction").sink_parquet(target)
+model, source, target, copies = sys.argv[1:]
+query = pl.scan_parquet([source] * int(copies))
+query = query.select(mo.load(model).expr()).unnest("prediction")
+query.sink_parquet(target, compression="lz4")
 print(peak / 1024)
 """
 
@@ -131,17 +133,18 @@ def single_row(data: pl.DataFrame) -> Row:
 
 
 def streaming(data: pl.DataFrame) -> Row:
-    """Megabytes at the peak, for a file and for a quarter of it."""
-    workload, peer = f"Peak MB, streaming {data.height:,} rows", "a quarter of the file"
+    """Megabytes at the peak, for a file long enough to fill polars' buffers and for three such."""
+    workload, peer = f"Peak MB, streaming {3 * data.height:,} rows", "a third of the rows"
     if sys.platform != "linux":
         return Row(workload, peer, nan, nan, 0.8, True)
     fit, peaks = mo.ologit(FORMULA, data[:20_000]), []
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("model.json", "new.parquet", "scored.parquet")]
         fit.save(paths[0])
-        for part in (data[: data.height // 4], data):
-            part.select(NAMES).write_parquet(paths[1], compression="uncompressed")
-            peaks.append(float(subprocess.check_output([sys.executable, "-c", STREAM, *paths])))
+        data.select(NAMES).write_parquet(paths[1], compression="uncompressed")
+        for copies in ("1", "3"):
+            command = [sys.executable, "-c", STREAM, *paths, copies]
+            peaks.append(float(subprocess.check_output(command)))
         last = pl.scan_parquet(paths[2]).tail(1000).collect()
     agrees = np.allclose(last, fit.predict(data[-1000:]), rtol=1e-12, atol=0)
     return Row(workload, peer, peaks[1], peaks[0], 0.8, agrees)

@@ -10,13 +10,7 @@ from scipy import special
 
 import mixedord as mo
 from invented import Reference, delta_errors
-from mixedord.explain.margins import margins
 from published import CASES, case_ids, run
-
-
-def of(fit, *args, **options):
-    rows = fit._kept
-    return margins(fit._results, rows.frame(), rows.sample, rows.weights, *args, **options)
 
 
 def request(fit, key):
@@ -44,7 +38,7 @@ def test_published_margins(shared, name):
     fit = run(shared, case)
     for key, wanted in case["margins"].items():
         term, level, options = request(fit, key)
-        found = of(fit, term, **options).tidy().filter(pl.col("level").eq_missing(level))
+        found = fit.margins(term, **options).tidy().filter(pl.col("level").eq_missing(level))
         assert found["estimate", "std_error"].row(0) == pytest.approx(wanted, 2e-5, 2e-7), key
 
 
@@ -80,8 +74,8 @@ def test_probabilities_across_ages(health):
     def shares(theta):
         return np.array([each.pr(theta).mean(axis=0) for each in slow]).T
 
-    check(of(fit, at={"age": ages}, outcome=1), lambda theta: shares(theta)[0], fit)
-    found = of(fit, at={"age": ages})
+    check(fit.margins(at={"age": ages}, outcome=1), lambda theta: shares(theta)[0], fit)
+    found = fit.margins(at={"age": ages})
     check(found, lambda theta: shares(theta).ravel(), fit)
     assert str(found).startswith("Predictive margins") and "<table" in found._repr_html_()
     figure = pytest.importorskip("matplotlib.figure").Figure()
@@ -101,14 +95,14 @@ def test_the_effect_of_bmi_across_its_range(health):
         z = np.array([cut - each.eta(theta) for each in slow]) / sigma
         return (-b / sigma * np.exp(-z * z / 2)).mean(axis=1) / np.sqrt(2 * np.pi)
 
-    check(of(fit, "bmi", at={"bmi": values}, outcome=1), effects, fit)
+    check(fit.margins("bmi", at={"bmi": values}, outcome=1), effects, fit)
 
 
 def test_the_standard_deviation_at_two_ages(health):
     """margins, predict(sigma) at(age = (15,85))"""
     fit, ages = health[1], np.array([15, 85])
     position = list(fit.params).index("[lnsigma]age")
-    found = of(fit, at={"age": ages}, statistic="sigma")
+    found = fit.margins(at={"age": ages}, statistic="sigma")
     check(found, lambda theta: np.exp(ages * theta[position]), fit)
 
 
@@ -131,6 +125,6 @@ def test_margins_use_the_sample_and_its_weights():
     )
     for options in ({"dydx": "*"}, {"atmeans": True, "over": "program"}):
         found, wanted = (
-            of(fit, **options).tidy()["estimate", "std_error"] for fit in (weighted, plain)
+            fit.margins(**options).tidy()["estimate", "std_error"] for fit in (weighted, plain)
         )
         assert_allclose(found, wanted, rtol=1e-5)

@@ -186,7 +186,7 @@ def test_random_effects_table():
     ("kind", "options", "message"),
     [
         ("ordered", {"statistic": "cumulativ"}, "Did you mean 'cumulative'"),
-        ("ordered", {"statistic": ["pr"]}, "is not known"),
+        ("ordered", {"statistic": np.array(["pr", "xb"])}, "is not known"),
         ("ordered", {"statistic": "ystar"}, "not defined for the ordered outcome"),
         ("ordered", {"effect": "zero"}, "Did you mean 'effects'"),
         ("ordered", {"effects": "fixed"}, "effects='fixed' is not known"),

@@ -56,7 +56,8 @@ def check_request(results: Results, statistic: str | None, options: Mapping[str,
     kind = results.coding.outcome.kind
     if statistic is None:
         statistic = "eta" if kind == "interval" and bounds is None else "pr"
-    if statistic not in STATISTICS[kind] and any(statistic in s for s in STATISTICS.values()):
+    known = isinstance(statistic, str) and any(statistic in s for s in STATISTICS.values())
+    if known and statistic not in STATISTICS[kind]:
         raise ModelError(
             f"statistic={statistic!r} is not defined for the {kind} outcome of {results.model}. "
             f"Choose from: {listing(STATISTICS[kind])}."
