@@ -25,9 +25,11 @@ from mixedord.options.weights import fweight, iweight, pweight
 
 if _typing.TYPE_CHECKING:
     from mixedord import datasets
+    from mixedord.bayes.posterior import Posterior
     from mixedord.commands.stata import stata
     from mixedord.data.files import read
     from mixedord.prefixes.fractional import fp
+    from mixedord.prefixes.pooling import pool
     from mixedord.prefixes.subsets import by, rolling
     from mixedord.report.compare import table
 
@@ -39,6 +41,7 @@ __all__ = [
     "MixedordError",
     "MixedordWarning",
     "ModelError",
+    "Posterior",
     "Survey",
     "bootstrap",
     "by",
@@ -61,6 +64,7 @@ __all__ = [
     "oprobit",
     "ordinal",
     "pattern",
+    "pool",
     "pweight",
     "read",
     "rolling",
@@ -70,8 +74,10 @@ __all__ = [
 
 # What a fit does not need is imported on first use.
 _LATER = {
+    "Posterior": "bayes.posterior",
     "by": "prefixes.subsets",
     "fp": "prefixes.fractional",
+    "pool": "prefixes.pooling",
     "read": "data.files",
     "rolling": "prefixes.subsets",
     "stata": "commands.stata",

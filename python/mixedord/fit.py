@@ -22,6 +22,8 @@ from mixedord.training import Training
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mixedord.bayes.posterior import Posterior
+    from mixedord.bayes.sampling import Options as BayesOptions
     from mixedord.explain.margins_result import Margins
     from mixedord.explain.parallel import ParallelTest
     from mixedord.explain.quadcheck import QuadCheck
@@ -271,6 +273,21 @@ class Fit:
         from mixedord.explain.parallel import parallel_test
 
         return parallel_test(self._training("parallel_test()").estimation)
+
+    def bayes(
+        self,
+        priors: Mapping[str, str] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        **options: Unpack[BayesOptions],
+    ) -> Posterior:
+        """Draws from the posterior, by NUTS. `draws` is for each chain."""
+        from mixedord.bayes.sampling import bayes
+
+        return bayes(
+            self._results, self._training("bayes()"), priors, draws, chains, seed, **options
+        )
 
     def simulate(self, seed: int | None = None) -> pl.Series:
         """One outcome drawn from the model for each input row, with new random effects."""
