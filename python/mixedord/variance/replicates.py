@@ -11,12 +11,14 @@ from mixedord.maximize.newton import maximize
 from mixedord.options.maximize import Maximize
 from mixedord.progress import Progress
 from mixedord.variance.maximum import Maximum
+from mixedord.variance.units import LocalUnits, weighted_scores
 
 # The search stops within 1e-4 standard errors of the maximum, and then takes one more step.
 _SEARCH = Maximize(iterate=60, ltolerance=1.0, nrtolerance=1e-8)
 # A replicate with less than this share of the full fit's information in some direction has lost
 # a category or a level, or is separated.
 _LEAST_INFORMATION = 1e-6
+_MOST_INFLUENCES = 1 << 24  # numbers
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,19 @@ def replicate(at: Maximum, plan: Plan, progress: bool | None, notes: Notes) -> R
     """Failed replicates are left out, and the others are scaled up to stand for them."""
     count = len(plan.factors)
     draws = np.empty((count, len(at.values)))
+    influence = _influence(at)
+
+    def refit(number: int) -> Floats:
+        multipliers = plan.multipliers(number)
+        # A start from the linear approximation saves a quarter of the passes, if it is possible.
+        nearer = [] if influence is None else [at.point + (multipliers - 1) @ influence]
+        for start in (*nearer, at.point):
+            if (values := _refit(at, multipliers, start)) is not None:
+                return values
+        return np.full(len(at.values), np.nan)
+
     with Progress(plan.name, progress, count) as bar:
-        refits = at.units.map(lambda number: _refit(at, plan.multipliers(number)), range(count))
-        for number, values in enumerate(refits):
+        for number, values in enumerate(at.units.map(refit, range(count))):
             draws[number] = values
             bar.advance()
     good = np.isfinite(draws).all(axis=1)
@@ -58,7 +70,7 @@ def replicate(at: Maximum, plan: Plan, progress: bool | None, notes: Notes) -> R
         notes.doubt(
             f"{failed:,} of {done + failed:,} {plan.name} replicates failed, by not converging or "
             "by losing a rare category or level. "
-            + (f"The standard errors use the other {done:,}." if done > 1 else _NONE_LEFT)
+            + (f"The standard errors use the other {done:,}." if done > 1 else "Too few are left.")
         )
     draws, factors = draws[good], plan.factors * copies
     if done < 2:
@@ -69,17 +81,23 @@ def replicate(at: Maximum, plan: Plan, progress: bool | None, notes: Notes) -> R
     return Replicated((deviations.T * factors) @ deviations, draws, done, failed)
 
 
-_NONE_LEFT = "Too few are left for standard errors."
+def _influence(at: Maximum) -> Floats | None:
+    """The maximum's derivatives in the units' multipliers, where they are at hand and few."""
+    kernel = at.objective.kernel
+    if not isinstance(at.units, LocalUnits) or kernel.units * len(at.point) > _MOST_INFLUENCES:
+        return None
+    raw, jacobian = at.space.chart(at.point)
+    slopes = jacobian @ at.inverse
+    return np.vstack([scores @ slopes for _, scores in weighted_scores(kernel, raw)])
 
 
-def _refit(at: Maximum, multipliers: Floats) -> Floats:
-    """The reported estimates, or NaN."""
-    failure = np.full(len(at.values), np.nan)
+def _refit(at: Maximum, multipliers: Floats, start: Floats) -> Floats | None:
+    """The reported estimates, if the replicate has them."""
     try:
-        found = maximize(at.objective.fork(multipliers, threads=1), at.point, _SEARCH)
+        found = maximize(at.objective.fork(multipliers, threads=1), start, _SEARCH)
         information = np.linalg.eigvalsh(-at.root.T @ found.hessian @ at.root)
     except (ModelError, np.linalg.LinAlgError):
-        return failure
+        return None
     if not found.converged or information.min(initial=1.0) < _LEAST_INFORMATION:
-        return failure
+        return None
     return at.space.values(found.theta)[0]
