@@ -146,6 +146,7 @@ def test_a_progress_bar_counts_the_draws(capsys):
 @pytest.mark.parametrize(
     ("vce", "message"),
     [
+        (lambda: mo.bootstrap(rep=9), "Did you mean 'reps'"),
         (lambda: mo.bootstrap(1), "reps=1"),
         (lambda: mo.bootstrap(seed=-1), "seed=-1"),
         (lambda: mo.bootstrap(bayesian="yes"), "True or False"),

@@ -226,6 +226,13 @@ def test_other_models_take_a_design():
     assert found.comparison_test.kind == "F"
 
 
+def test_a_design_serves_fits_by_group():
+    design = GIVEN | {"method": "brr", "subpop": pl.col("hours") > 3}
+    found = mo.by("ologit", FIXED, sample(), "female", survey=mo.Survey(weight="weight", **design))
+    expected = fit(data=sample().filter(female=1), **design)
+    assert_allclose(found.filter(female=1)["std_error"], list(expected.std_errors.values()))
+
+
 def test_factors_mistaken_for_replicate_weights():
     data = sample().with_columns(pl.col(REPLICATES) / pl.col("weight"))
     with pytest.warns(mo.MixedordWarning, match="not a factor to multiply"):
@@ -256,6 +263,7 @@ def test_factors_mistaken_for_replicate_weights():
         (PLAIN | {"fpc": "stratum"}, "but 6 were sampled"),
         ({"poststrata": "track", "postweight": "hours"}, "varies within a poststratum"),
         ({"weight": "pretest"}, "'pretest' is negative"),
+        ({"subpop": pl.col(REPLICATES) > 0}, "one test"),
         ({"subpop": "program"}, "subpop= has type"),
         ({"subpop": pl.col("hours") < 0}, "No row is in the subpopulation"),
         ({"formula": MIXED, "psu": "class"}, "not nested"),

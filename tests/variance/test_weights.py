@@ -149,6 +149,7 @@ def test_zero_and_missing_weights_drop_rows():
         (TWO, lambda: {"weights": mo.fweight(groups={"school": "f1"})}, "varies within the group"),
         (TWO, lambda: {"weights": mo.fweight(groups={"shool": "f3"})}, "Did you mean 'school'"),
         (TWO, lambda: {"weights": "weight"}, r"mo.pweight\('weight'\)"),
+        (TWO, lambda: {"weights": mo.pweight("f1", group={})}, "Did you mean 'groups'"),
         (TWO, lambda: {"weights": mo.pweight()}, "needs a column"),
         (TWO, lambda: {"weights": mo.pweight(np.ones(600))}, "name of a column"),
         (TWO, lambda: {"weights": mo.pweight(groups="f3")}, "for each level"),

@@ -43,10 +43,11 @@ def estimate_covariance(
     fixed = ~estimates.jacobian.any(axis=1)
     vcov[fixed] = vcov[:, fixed] = 0
     rank = min(estimates.rank, _rank(vcov, at.jacobian @ at.root))
-    if rank < estimates.rank:
+    if rank < estimates.rank and estimates.converged:
+        cause = "there are few clusters or replicates, or a term is confined to one cluster"
         notes.add(
-            f"The covariance matrix has rank {rank}, short of the {estimates.rank} parameters, for "
-            "want of clusters or replicates or because a term is confined to one cluster."
+            f"The covariance matrix has rank {rank} for {estimates.rank} parameters, as happens "
+            f"when {cause if rank else 'fpc= says that the whole population was sampled'}."
         )
     vcov[estimates.unknown, estimates.unknown] = np.nan
     variance = replace(found.variance, model_based=model_based)

@@ -107,6 +107,6 @@ class Headline:
         based = self.variance.model_based
         df = test.df if based is None else wald(values, based[block], each).df
         if df > test.df:
-            note = "There are too few clusters or replicates to test all the coefficients at once."
+            note = "The covariance matrix is singular, as with too few clusters, so there is none."
             return replace(test, statistic=np.nan, df=df, p_value=np.nan, note=note)
         return replace(test, note="") if self.constrained and np.isfinite(test.statistic) else test

@@ -70,10 +70,8 @@ def estimate(specification: Specification, data: object) -> Estimation:
         local = local_data(specification, coding, rows, origin)
         units = LocalUnits(local)
     else:
-        design, threads = (
-            Design(survey, frame, coding, rows, notes),
-            specification.options.get("threads") or 0,
-        )
+        design = Design(survey, frame, coding, rows, notes)
+        threads = specification.options.get("threads") or 0
         local = LocalData(coding, rows, origin, design.weights(), threads)
         units = SurveyUnits(local, design)
     return replace(estimate_on(specification, local, units, notes), frame=frame)

@@ -63,6 +63,8 @@ class Survey(NamesChecked):
             raise ModelError("psu= must name the units of every stage but the last.")
         if not isinstance(self.subpop, pl.Expr):
             check_column("subpop=", self.subpop)
+        elif self.subpop.meta.has_multiple_outputs():
+            raise ModelError("subpop= takes one test of named columns, such as pl.col('age') > 64.")
         check_choice("singleunit", self.singleunit, ("missing", "certainty", "scaled", "centered"))
         check_column("poststrata=", self.poststrata)
         check_column("postweight=", self.postweight)

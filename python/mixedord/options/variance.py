@@ -5,7 +5,7 @@ from typing import Literal
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_count, check_flag
-from mixedord.options.weights import check_column
+from mixedord.options.weights import check_column, names_checked
 
 MOST_REPLICATES = 1_000_000
 
@@ -28,12 +28,14 @@ class Estimator:
 Vce = Literal["oim", "opg", "robust", "bootstrap", "jackknife"] | Estimator
 
 
+@names_checked
 def cluster(column: str) -> Estimator:
     """Robust standard errors that allow any dependence within the clusters in `column`."""
     check_column("mo.cluster()", column, optional=False)
     return Estimator("cluster", column)
 
 
+@names_checked
 def bootstrap(
     reps: int = 50,
     *,
@@ -61,6 +63,7 @@ def bootstrap(
     )
 
 
+@names_checked
 def jackknife(*, cluster: str | None = None, mse: bool = False) -> Estimator:
     """Refit without each row, top-level group or cluster in turn."""
     check_column("cluster=", cluster)

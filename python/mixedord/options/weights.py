@@ -1,12 +1,28 @@
 """The weights that a user can ask for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import wraps
+from inspect import signature
+from typing import Literal, ParamSpec, TypeVar
 
 from mixedord.errors import ModelError, check_choice
+from mixedord.options.checks import check_names
 
 Scale = Literal["size", "effective"]
+Given = ParamSpec("Given")
+Made = TypeVar("Made")
+
+
+def names_checked(make: Callable[Given, Made]) -> Callable[Given, Made]:
+    """Makes a misspelt keyword a ModelError that offers the nearest."""
+
+    @wraps(make)
+    def checked(*args: Given.args, **given: Given.kwargs) -> Made:
+        check_names(f"mo.{make.__name__}()", given, signature(make).parameters)
+        return make(*args, **given)
+
+    return checked
 
 
 @dataclass(frozen=True)
@@ -24,16 +40,19 @@ class Weighting:
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
+@names_checked
 def fweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None) -> Weighting:
     """Frequency weights: how many copies there are of each row, and of each group of a level."""
     return Weighting("fweight", rows, _checked("fweight", rows, groups))
 
 
+@names_checked
 def iweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None) -> Weighting:
     """Importance weights: they multiply the log likelihood's terms, and do nothing else."""
     return Weighting("iweight", rows, _checked("iweight", rows, groups))
 
 
+@names_checked
 def pweight(
     rows: str | None = None, *, groups: Mapping[str, str] | None = None, scale: Scale | None = None
 ) -> Weighting:
