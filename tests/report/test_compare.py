@@ -75,6 +75,7 @@ def test_a_spreadsheet_does_not_compute_labels():
         ([[]], {}, "at least one fit"),
         ([["model"]], {}, "not str"),
         ([PAIR, "tex"], {}, "Did you mean"),
+        ([PAIR], {"stars": "no"}, "True or False"),
         ([PAIR], {"below": "se"}, "std_error"),
         ([PAIR, "csv"], {"stars": True}, "plain numbers"),
         ([{"name": PAIR[0]}, "dataframe"], {}, "another name"),

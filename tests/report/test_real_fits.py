@@ -1,6 +1,7 @@
 """Tables, tests and stored results of real fits, against Stata's printed output and R's ordinal."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,3 +79,22 @@ def test_awkward_names_can_be_tested():
     for name in fit.params:
         assert fit.lincom(f"2*{name}")["estimate"].item() == 2 * fit.params[name]
     assert fit.test("poly(`net score`, 2)").df == 2
+
+
+def test_every_stored_result_of_the_manual_is_there_or_listed_as_internal(shared):
+    students = mo.datasets.students(400)
+    weights = mo.pweight("student_weight", groups={"school": "school_weight"})
+    mixed = "grade ~ hours + offset(pretest) + (1 | school)"
+    fits = [
+        mo.meologit(mixed, students, weights=weights, constraints=["cut1 = -1"]),
+        mo.meintreg("interval(low, high) ~ age + (1 | region)", mo.datasets.incomes(400)),
+        mo.hetoprobit("grade ~ hours + offset(pretest)", students, het="female + offset(hours/9)"),
+        mo.mprobit("mode ~ distance", mo.datasets.commutes(200)),
+    ]
+    manual = "".join(page.read_text(encoding="utf-8") for page in (shared / "manual").iterdir())
+    wanted = {key.replace(" ", "_") for key in re.findall(r"\be\(([\w ]+)\)", manual)}
+    page = (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    internal = set(re.findall(r"\w+", page.partition("are not stored:")[2]))
+    stored = set().union(*(fit.e for fit in fits))
+    assert wanted - stored == internal | {"fweightk", "iweightk", "pweightk"}
+    assert fits[0].e["pweight1"] == "school_weight"

@@ -13,6 +13,7 @@ from mixedord.data.delimited import scan_delimited
 from mixedord.data.dta import Labels, scan_dta, with_labels
 from mixedord.data.excel import scan_excel
 from mixedord.errors import DataError, MixedordError, listing, suggestion
+from mixedord.options.checks import check_flag
 
 TEXT = (".csv", ".tsv", ".tab", ".txt")
 PARQUET = (".parquet", ".pq")
@@ -36,6 +37,7 @@ def read(
     Text files and sheets are read as people save them. Where one is ambiguous, the error names
     the option that settles it: `encoding`, `separator`, `decimal`, `missing`, `skip_rows`, `sheet`.
     """
+    check_flag("labels", labels)
     frame, value_labels = read_labelled(path, **options)
     return with_labels(frame.lazy(), value_labels).collect() if labels and value_labels else frame
 

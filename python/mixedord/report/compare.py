@@ -8,6 +8,7 @@ import polars as pl
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.inference.intervals import check_level, tidy
+from mixedord.options.checks import check_flag
 from mixedord.report.numbers import Formatter, count, formatter
 from mixedord.report.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
 from mixedord.report.stored import aic, bic
@@ -69,6 +70,7 @@ def table(
     or None. `stars` marks p-values under 0.05, 0.01 and 0.001; `cformat` is such as "%9.2f".
     """
     check_choice("format", format, (*FORMATS, "csv", "dataframe"))
+    check_flag("stars", stars)
     if below is not None:
         check_choice("below", below, _BELOW)
     models = _named(fits)

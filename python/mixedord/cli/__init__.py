@@ -1,0 +1,117 @@
+"""The `mixedord` command: fit, score and show."""
+
+import argparse
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import mixedord as mo
+from mixedord.cli.arguments import SURVEY, parse
+from mixedord.cli.export import export
+from mixedord.cli.score import score_file
+from mixedord.data.cells import ReadOptions
+from mixedord.errors import DataError, MixedordError, ModelError
+from mixedord.scoring.request import Options
+from mixedord.storage.atomic import as_path
+
+FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+
+_READING = tuple(ReadOptions.__annotations__)
+# Keywords that the library's messages name, and that are flags here.
+_FLAGS = (*_READING, "new_groups", "new_levels", "order", "panel", "time")
+_KEYWORD = re.compile(rf"(?<!\S)({'|'.join(_FLAGS)})=")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. A failure is one message on standard error."""
+    arguments = parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            status = {"fit": _fit, "score": _score, "show": _show}[arguments.action](arguments)
+            sys.stdout.flush()
+            return status
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader has gone, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (MixedordError, OSError) as error:
+        _say("error", error)
+    except MemoryError:
+        _say("error", "There is not enough memory.")
+    except Exception as error:
+        _say("error", f"This is a fault in mixedord: {type(error).__name__}: {error}")
+    return FAILED
+
+
+def _say(kind: str, message: object) -> None:
+    text = _KEYWORD.sub(lambda found: f"--{found[1].replace('_', '-')}=", str(message))
+    print(f"mixedord: {kind}: {text}", file=sys.stderr)
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _check_target(target: str, *inputs: str) -> None:
+    """Refuse, before the work starts, a file that cannot or must not be written."""
+    path = as_path(target)
+    if not path.parent.is_dir():
+        raise DataError(f"{target!r} cannot be written: there is no folder {str(path.parent)!r}.")
+    for source in map(as_path, inputs):
+        if path.exists() and source.exists() and path.samefile(source):
+            raise DataError(f"{target!r} is also an input. Write to another file.")
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    if arguments.save:
+        _check_target(arguments.save, arguments.data)
+    options = _given(arguments, "panel", "time", "order", "constraints", "progress")
+    if arguments.matrices:
+        options["matrices"] = dict(arguments.matrices)
+    if design := _given(arguments, *SURVEY):
+        options["survey"] = mo.Survey(**design)
+    reading = _given(arguments, *_READING)
+    # Given its path, a command knows a Stata file's codes as well as its labels.
+    by_path = Path(arguments.data).suffix.lower() == ".dta" and not reading
+    data = arguments.data if by_path else mo.read(arguments.data, **reading)
+    result = mo.stata(arguments.command, data, **options)
+    if arguments.save and isinstance(result, mo.Fit):
+        result.save(arguments.save)
+    print(export(result, arguments.format))
+    if arguments.save and not isinstance(result, mo.Fit):
+        raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
+    return NOT_CONVERGED if isinstance(result, mo.Fit) and not result.converged else 0
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    fit = mo.load(arguments.model)
+    print(export(fit, arguments.format, **_given(arguments, "exponentiate", "level")))
+    return 0
+
+
+def _score(arguments: argparse.Namespace) -> int:
+    _check_target(arguments.output, arguments.model, arguments.data)
+    fit = mo.load(arguments.model)
+    if not fit.converged:
+        _say("warning", "The model did not converge, so its predictions are not reliable.")
+    prediction = fit.expr(**_given(arguments, "statistic", *Options.__annotations__))
+    score_file(
+        fit._results,
+        prediction,
+        arguments.data,
+        arguments.output,
+        keep=arguments.keep or (),
+        progress=arguments.progress,
+        **_given(arguments, *_READING),
+    )
+    return 0
