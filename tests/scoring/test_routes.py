@@ -184,6 +184,8 @@ def test_only_the_columns_of_the_statistic_are_needed():
     for route in (lambda data: predict(FIT, data), scorer(FIT)):
         with pytest.raises(DataError, match="no column 'text'"):
             route(arrays(DATA.drop("text")))
+        with pytest.raises(DataError, match=r"no column 'school'.* pass effects='marginal'"):
+            route(arrays(DATA.drop("school")))
 
 
 def test_lags_follow_the_time_column():

@@ -29,7 +29,7 @@ def sources(coding: Coding, names: Sequence[str]) -> list[str]:
 def gather(coding: Coding, names: Sequence[str], data: object) -> pl.DataFrame:
     """A frame that has the columns `names`, from any kind of data."""
     needed = sources(coding, names)
-    frame = as_frame(data, needed)
+    frame = as_frame(data, needed, borrow=True)
     return frame if needed == list(names) else add_shifts(frame, coding)
 
 

@@ -2,7 +2,8 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
 from mixedord.design.coding import Scalar
-from mixedord.errors import MixedordWarning, ModelError
+from mixedord.errors import DataError, MixedordWarning, ModelError
 from mixedord.inference.intervals import critical_value
 from mixedord.results import Results
 from mixedord.scoring.compiler import Compiler
@@ -64,12 +65,25 @@ class Plan:
                 f"Two columns would be named {Counter(self.names).most_common(1)[0][0]!r}. "
                 "Ask for one outcome= at a time."
             )
+        self._groups = [key for level in results.coding.levels for key in level.keys]
         self.uncertain = request.se or name == "stdp"
         errors = None
         if self.uncertain:
             errors = (indices.vcov().ravel(), _critical(results), found.scale, found.limits)
         columns = [(pick, which, part) for _, pick, which in picks for part in parts.values()]
         self.predictor = _core.Predictor(found.model(indices), columns, errors)
+
+    @contextmanager
+    def finding_columns(self) -> Iterator[None]:
+        """Add the way round it to the error for a group column that is absent."""
+        try:
+            yield
+        except DataError as error:
+            if not any(f"no column {key!r}" in str(error) for key in self._groups):
+                raise
+            raise DataError(
+                f"{error} To predict without groups, pass effects='marginal'."
+            ) from None
 
     def run(self, feed: Feed) -> tuple[list[Floats], bool]:
         """The output columns, with NaN for no result, and whether there may be any NaN."""

@@ -19,7 +19,9 @@ def predict(
 ) -> pl.DataFrame:
     """One row for each row of `data`, with nulls where an input is missing."""
     plan = Plan(results, check_request(results, statistic, options))
-    return _score(plan, gather(results.coding, plan.compiler.columns, data), numbered=True)
+    with plan.finding_columns():
+        frame = gather(results.coding, plan.compiler.columns, data)
+    return _score(plan, frame, numbered=True)
 
 
 def expr(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> pl.Expr:

@@ -54,7 +54,8 @@ class Scorer(_core.RowScorer):
                 f"A scorer takes a dict of one row or of arrays, not {type(data).__name__}. "
                 "Use fit.predict for a frame."
             )
-        require_columns(self.inputs, [str(key) for key in data])
+        with self._plan.finding_columns():
+            require_columns(self.inputs, [str(key) for key in data])
         arrays = {name: _array(name, data[name]) for name in self.inputs or data}
         lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
         rows = max(lengths.values(), default=1)
