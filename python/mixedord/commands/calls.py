@@ -11,9 +11,11 @@ from mixedord.commands.dataset import Dataset
 from mixedord.commands.equations import write_equations
 from mixedord.commands.names import Names
 from mixedord.commands.syntax import Command
+from mixedord.commands.variance import variance_settings
 from mixedord.errors import MixedordWarning
 from mixedord.fit import Fit
 from mixedord.options.maximize import Maximize
+from mixedord.options.survey import Survey
 from mixedord.results import Results
 
 
@@ -24,6 +26,7 @@ class Context:
     typed: str
     matrices: Mapping[str, object] = field(default_factory=dict)
     constraints: settings.Constraints | None = None
+    survey: Survey | None = None
     passed: Mapping[str, Any] = field(default_factory=dict)  # straight to the model function
 
 
@@ -41,9 +44,10 @@ class Call:
         return self.labelled(self.model(self.formula, self.data.frame, **self.options))
 
     def labelled(self, fit: Fit) -> Fit:
-        """The fit with the command as typed, and printing as the command asks."""
+        """Give a new fit the command as typed, and make it print as the command asks."""
         stored = {**fit._results.stored, "display": self.display}
-        return Fit(replace(fit._results, command=self.typed, stored=stored), fit._kept)
+        fit._results = replace(fit._results, command=self.typed, stored=stored)
+        return fit
 
 
 def translate(command: Command, data: Dataset, context: Context, by: list[str]) -> Call:
@@ -51,7 +55,9 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
     equations = write_equations(command, data, context.matrices, by)
     display = settings.display_settings(command.options)
     options = {**context.passed, **settings.model_settings(command.options, equations, data)}
-    plain = dict(options)
+    options |= variance_settings(command, equations, data, context.survey)
+    # Weights decide the sample and the base outcome; standard errors would only take time.
+    plain = {name: value for name, value in options.items() if name not in ("vce", "survey")}
 
     def outline() -> Results:
         """The parameters, from a fit that is not iterated. The real one will give any warning."""

@@ -24,6 +24,7 @@ class Dataset:
             self.types = dict(self.frame.collect_schema())
         self.names = list(self.types)
         self.panel, self.time = panel, time
+        self.fractional: str | None = None  # the variable of an fp prefix
 
     def add(self, name: str, value: pl.Expr) -> str:
         """Add a column under `name`, primed if that is taken, and give the name."""
@@ -41,6 +42,11 @@ class Dataset:
         if len(found) != 1:
             raise word.error(f"Expected one variable, but this names {listing(found)}.")
         return found[0]
+
+    def varlist(self, span: Span) -> list[str]:
+        """The variables of a list that has no operators."""
+        words = span.split(r"(?<![\s-])\s+(?![\s-])")
+        return list(dict.fromkeys(name for word in words for name in self.variables(word)))
 
     def variables(self, word: Span) -> list[str]:
         """The variables of a name, an abbreviation, a range x1-x5 or a pattern with * ? or ~."""

@@ -69,6 +69,27 @@ class Names:
         exact = [p for p in pool if loose(p.term) == loose(term.text)]
         return exact or [p for p in pool if _parts(p.term) == self.term(term)]
 
+    def expanded(self, equation: Span, word: Span) -> list[str]:
+        """The coefficients of one term in an equation: for `i.a`, those of all its levels."""
+        found = self.candidates(equation, word)[:1]
+        if not found:
+            wanted = {
+                frozenset(
+                    loose(atom.series if atom.kind == "i" else write_terms([(atom,)], self.data)[0])
+                    for atom in term
+                )
+                for term in read_varlist(word, self.data)
+                if all(atom.only is None for atom in term)
+            }
+            found = [
+                p
+                for p in self.members(equation)
+                if frozenset(part.partition("[")[0] for part in _parts(p.term)) in wanted
+            ]
+        if not found:
+            raise word.error(f"{word.text} is not in the equation {equation.text}.")
+        return [parameter.name for parameter in found]
+
     def variances(self, kind: str, inside: Span) -> list[Parameter]:
         """var(x[school]), cov(x[school],_cons[school]) or var(e.y)."""
         if inside.text.startswith("e."):
@@ -158,11 +179,9 @@ class Names:
         members = [{p.term: p.name for p in self.members(side)} for side in sides]
         terms = [t for t in members[0] if t != "Intercept" and all(t in m for m in members)]
         if bracket[2] is not None:
-            terms = []
-            for word in span[bracket.start(2) :].words():
-                if not (found := self.candidates(sides[0], word)):
-                    raise word.error(f"{word.text} is not in the equation {sides[0].text}.")
-                terms.append(found[0].term)
+            words = span[bracket.start(2) :].words()
+            chosen = {name for word in words for name in self.expanded(sides[0], word)}
+            terms = [term for term, name in members[0].items() if name in chosen]
         if absent := [t for t in terms if not all(t in m for m in members)]:
             raise span.error(f"{absent[0]} is not in each of these equations.")
         ending = " = 0" if len(sides) == 1 else ""

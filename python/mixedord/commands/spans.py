@@ -1,6 +1,7 @@
 """Pieces of a command that remember their place, and Stata's options and number lists."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
@@ -182,10 +183,17 @@ def keyword(word: Span, spellings: str, what: str) -> str:
 
 
 def read_options(span: Span | None, spellings: str, owner: str) -> Options:
-    """Options by full name. A spelling ends in ( if it needs an argument, ? if it may have one."""
+    """Options by full name."""
     options: Options = {}
+    for option in scan_options(span, spellings, owner):
+        add_option(options, option)
+    return options
+
+
+def scan_options(span: Span | None, spellings: str, owner: str) -> Iterator[Option]:
+    """Options as written. A spelling ends in ( if it needs an argument, ? if it may have one."""
     if span is None:
-        return options
+        return
     shapes = {_full(spelling): spelling[-1] for spelling in spellings.split()}
     for match in re.finditer(rf"(\w+)(?:\s*\(({HIDDEN}*)\))?|[^\s,]", span.flat):
         place = span[match.start() : match.end()]
@@ -202,8 +210,7 @@ def read_options(span: Span | None, spellings: str, owner: str) -> Options:
             raise place.error(f"{name}() needs a value in its parentheses.")
         if shapes[name] not in "(?" and given:
             raise place.error(f"{name} takes no value.")
-        add_option(options, Option(name, place, argument))
-    return options
+        yield Option(name, place, argument)
 
 
 def add_option(options: Options, option: Option) -> None:

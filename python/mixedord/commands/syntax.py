@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from mixedord.commands.spans import (
     HIDDEN,
+    Option,
     Options,
     Span,
     add_option,
     full_names,
-    keyword,
     read_options,
+    scan_options,
 )
 from mixedord.errors import suggestion
 
@@ -34,12 +35,26 @@ MODELS = {
     "oprobit": f"{_COMMON} OFFset(",
     "intreg": f"{_COMMON} OFFset( NOCONStant het(",
 }
-_PREFIXES = {
-    **{name: name for name in ("svy", "bootstrap", "bayesboot", "jackknife", "bayes", "mi")},
-    **{name: name for name in ("by", "statsby", "rolling", "fp", "collect")},
-    **{"bysort"[:n]: "by" for n in range(3, 7)},
-    **{"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"},
+_BOOTSTRAP = "Reps( seed( CLuster( STRata( mse"
+# Each prefix's own options. idcluster() is not needed: a cluster drawn twice is two groups.
+PREFIXES = {
+    "svy": "SUBpop( dof( mse fay(",
+    "bootstrap": f"{_BOOTSTRAP} IDcluster(",
+    "bayesboot": f"{_BOOTSTRAP} rseed(",
+    "jackknife": "CLuster( IDcluster( mse",
+    "bayes": "prior( NORMALPRior( IGAMMAPRior( MCMCSize( BURNin( NCHAINs( rseed( CLEVel( hpd",
+    "mi": "MCERRor Imputations( NImputations( cmdok post",
+    "by": "Sort",
+    "statsby": "by( clear",
+    "rolling": "Window( STEPsize( Recursive RRecursive STart( End( clear",
+    "fp": "POWers( DIMension( fp( SCAle? CENTer? zero CATZero replace",
+    "collect": "",
 }
+_ALIASES = {"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"}
+_ALIASES |= {"bysort"[:n]: "by" for n in range(3, 7)}
+# What any prefix may say about the output, and the option of the model that says the same.
+_SHOWN = f"{DISPLAY} NOGRoup or EForm dots? NODOTS"
+_SYNONYMS = {"eform": "or", "clevel": "level"}
 
 
 @dataclass(frozen=True)
@@ -47,7 +62,8 @@ class Prefix:
     name: str
     place: Span
     arguments: Span
-    options: Span | None  # read by whoever runs the prefix
+    options: Options
+    repeated: list[Option]  # the one option that may recur, prior()
 
 
 @dataclass(frozen=True)
@@ -61,34 +77,34 @@ class RandomEquation:
 class Command:
     model: str
     place: Span
-    prefixes: list[Prefix]
+    prefixes: dict[str, Prefix]
     variables: Span  # the outcome, then the terms
     clauses: dict[str, Span] = field(default_factory=dict)  # under "if", "in" and "weight"
     equations: list[RandomEquation] = field(default_factory=list)
     options: Options = field(default_factory=dict)
+    dots: bool | None = None  # whether to show progress
 
 
 def read_command(text: str) -> Command:
     rest = Span.of(text)
-    prefixes: list[Prefix] = []
+    prefixes: dict[str, Prefix] = {}
     # Nothing is printed while fitting, so quietly and noisily have nothing to change.
     while True:
         quiet = re.match(r"(qui(e(t(ly?)?)?)?|noi(s(i(ly?)?)?)?)\b\s*:?", rest.text)
         word, after = rest.head()
         if quiet:
             rest = rest[quiet.end() :]
-        elif name := _PREFIXES.get(word.text):
+        elif (name := _ALIASES.get(word.text, word.text)) in PREFIXES:
             own, body = after.partition(":")
             if body is None:
                 raise word.error(f"The prefix {word.text} needs a colon, and then a command.")
-            if any(prefix.name == name for prefix in prefixes):
+            if name in prefixes:
                 raise word.error(f"The prefix {name} is given twice.")
-            prefixes.append(Prefix(name, word, *own.partition(",")))
-            rest = body
+            prefixes[name], rest = _read_prefix(name, word, own), body
         else:
             break
     if word.text not in MODELS:
-        hint = suggestion(word.text, [*MODELS, *dict.fromkeys(_PREFIXES.values())])
+        hint = suggestion(word.text, [*MODELS, *PREFIXES])
         raise word.error(f"{word.text!r} is not a model or a prefix that is known here. {hint}")
 
     fixed, *random = after.split(r"\|\|")
@@ -102,7 +118,26 @@ def read_command(text: str) -> Command:
     _take_options(command, options)
     for part in random:
         _take_equation(command, part)
+    for prefix in prefixes.values():
+        for name, option in prefix.options.items():
+            if name in ("dots", "nodots"):
+                command.dots = name == "dots"
+            elif name in _SYNONYMS or name in full_names(_SHOWN):
+                command.options[_SYNONYMS.get(name, name)] = option
     return command
+
+
+def _read_prefix(name: str, place: Span, span: Span) -> Prefix:
+    arguments, more = span.partition(",")
+    prefix = Prefix(name, place, arguments, {}, [])
+    if name == "collect" and arguments:
+        raise arguments.error("collect takes nothing here. Set fits side by side with mo.table.")
+    for option in scan_options(more, f"{PREFIXES[name]} {_SHOWN}", name):
+        if option.name == "prior":
+            prefix.repeated.append(option)
+        else:
+            add_option(prefix.options, option)
+    return prefix
 
 
 def _take_equation(command: Command, part: Span) -> None:
@@ -144,14 +179,3 @@ def _take_clauses(command: Command, body: Span) -> Span:
             raise after.error("Expected a comma and options, if, in or || after the weight.")
         command.clauses[name] = after if mark[1] else body[mark.start() + 1 : mark.end() - 1]
     return body[: marks[0].start()] if marks else body
-
-
-def weight_kind(word: Span) -> str:
-    """ "fweight", "pweight" or "iweight". A plain weight is a frequency, as in these commands."""
-    kind = keyword(word, "FWeight FREQuency PWeight IWeight AWeight Weight", "a kind of weight")
-    if kind == "aweight":
-        raise word.error(
-            "Analytic weights are not offered. Use fweight, pweight or iweight, or model the "
-            "variance with het()."
-        )
-    return kind if kind in ("pweight", "iweight") else "fweight"

@@ -36,11 +36,12 @@ class Atom:
     only: frozenset[int] | None = None
     omit: frozenset[int] = frozenset()
     omitted: bool = False
+    fractional: bool = False  # written <x>, for the fp prefix
 
     @property
     def series(self) -> str:
         """The formula for the variable under its time-series operators."""
-        text = quote_name(self.name)
+        text = f"fp({quote_name(self.name)})" if self.fractional else quote_name(self.name)
         for season in self.seasons:
             text = f"sdiff({text}, {season})"
         if self.differences:
@@ -94,6 +95,10 @@ def _atoms(span: Span, data: Dataset) -> list[Product]:
     rest = span[cut:]
     if re.fullmatch(_GROUP, rest.flat) and rest[1:-1]:
         terms = read_varlist(rest[1:-1], data)
+    elif rest.text.startswith("<") and rest.text.endswith(">"):
+        if data.variable(rest[1:-1]) != data.fractional:
+            raise rest.error(f"{rest.text} needs the prefix fp {rest.text}:.")
+        terms = [(Atom(data.variable(rest[1:-1]), span, kind="c", fractional=True),)]
     else:
         terms = [(Atom(name, span),) for name in data.variables(rest)]
     position, written = 0, span[:cut]
