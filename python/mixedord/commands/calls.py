@@ -75,4 +75,4 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
         )
     if constraints:
         options["constraints"] = constraints
-    return Call(model, equations.formula, data, options, display, context.typed, names)
+    return Call(model, equations.formula, data, options, display, context.typed.strip(), names)

@@ -12,7 +12,7 @@ from mixedord.errors import DataError
 
 
 def completed(prefix: Prefix, data: object, panel: str | None, time: str | None) -> list[Dataset]:
-    """One Dataset an imputation: from a list, or from data in Stata's wide, mlong or flong style."""
+    """One Dataset an imputation, from a list or from Stata's wide, mlong or flong style."""
     if prefix.arguments.text not in ("estimate"[:n] for n in range(3, 9)):
         raise prefix.place.error("Of the mi commands, only mi estimate is a prefix here.")
     if isinstance(data, Sequence) and not isinstance(data, str | bytes):
@@ -46,7 +46,7 @@ def _unstacked(frame: pl.DataFrame) -> dict[int, pl.DataFrame]:
         marks = [mark for mark in marks if mark[2] in frame]
         return {
             int(m): frame.with_columns(column(x[0]).alias(x[2]) for x in marks if x[1] == m).drop(
-                column(mark[0]) for mark in marks
+                mark[0] for mark in marks
             )
             for m in dict.fromkeys(mark[1] for mark in marks)
         }

@@ -1,29 +1,13 @@
 """Fitting from a command line in Stata's syntax."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from mixedord.commands import subsets
-from mixedord.commands.calls import Call, Context, translate
-from mixedord.commands.dataset import Dataset
-from mixedord.commands.imputations import completed
-from mixedord.commands.priors import bayes_settings
-from mixedord.commands.settings import Constraints
-from mixedord.commands.syntax import Command, Prefix, read_command
 from mixedord.design.coding import Scalar
-from mixedord.errors import ModelError
-from mixedord.fit import Fit
 from mixedord.options.survey import Survey
-from mixedord.options.weights import check_column
-from mixedord.prefixes.fractional import fp
-from mixedord.prefixes.pooling import pool
 
 if TYPE_CHECKING:
     from distributed import Client
-
-# The prefixes that decide what is returned. A command may have one.
-_OUTER = ("by", "statsby", "rolling", "mi", "fp", "bayes")
 
 
 def stata(
@@ -31,7 +15,7 @@ def stata(
     data: object,
     *,
     matrices: Mapping[str, object] | None = None,
-    constraints: Constraints | None = None,
+    constraints: Mapping[int, str] | Sequence[str] | None = None,
     survey: Survey | None = None,
     panel: str | None = None,
     time: str | None = None,
@@ -50,72 +34,11 @@ def stata(
     The result is a Fit. Under by, statsby and rolling it is a DataFrame, under bayes a Posterior,
     and under mi estimate the pooled result.
     """
-    parsed = read_command(command)
-    if matrices is not None and not isinstance(matrices, Mapping):
-        raise ModelError("matrices= takes matrices by name, such as {'m': [[1, 0], [0, 1]]}.")
-    check_column("panel=", panel)
-    check_column("time=", time)
-    given = {"panel": panel, "time": time, "order": order, "threads": threads, "client": client}
-    given["progress"] = parsed.dots if progress is None else progress
+    # The parser is loaded on first use, so that importing the package stays quick.
+    from mixedord.commands.calls import Context
+    from mixedord.commands.running import run
+
+    given = {"panel": panel, "time": time, "order": order, "threads": threads}
+    given |= {"progress": progress, "client": client}
     passed = {name: value for name, value in given.items() if value is not None}
-    context = Context(command.strip(), matrices or {}, constraints, survey, passed)
-
-    outer = [prefix for prefix in parsed.prefixes.values() if prefix.name in _OUTER]
-    if len(outer) > 1:
-        raise outer[1].place.error(f"{outer[0].name} and {outer[1].name} cannot be combined.")
-    if not outer:
-        return translate(parsed, Dataset(data, panel, time), context, []).fit()
-    (prefix,) = outer
-    if prefix.name == "mi":
-        fits = _imputed(parsed, completed(prefix, data, panel, time), context)
-        return pool(fits, mcerror="mcerror" in prefix.options)
-    dataset = Dataset(data, panel, time)
-    if prefix.name == "fp":
-        settings = _fractional_settings(prefix, dataset)
-        return _fractional(prefix, translate(parsed, dataset, context, []), settings)
-    if prefix.name == "bayes":
-        call = translate(parsed, dataset, context, [])
-        settings = bayes_settings(prefix, call.names, context.matrices)
-        settings |= {name: passed[name] for name in ("threads", "progress") if name in passed}
-        return call.fit().bayes(**settings)
-    by = subsets.group_variables(prefix, dataset)
-    call = translate(parsed, dataset, context, by if prefix.name == "by" else [])
-    return subsets.fit_subsets(prefix, by, call)
-
-
-def _imputed(command: Command, datasets: list[Dataset], context: Context) -> list[Fit]:
-    """A fit to each imputation. The first one's base outcome holds for all."""
-    fits: list[Fit] = []
-    for dataset in datasets:
-        if fits and (outcome := fits[0]._results.coding.outcome).base is not None:
-            context = replace(
-                context, passed={**context.passed, "base": outcome.levels[outcome.base]}
-            )
-        fits.append(translate(command, dataset, context, []).fit())
-    return fits
-
-
-def _fractional_settings(prefix: Prefix, data: Dataset) -> dict[str, Any]:
-    term = prefix.arguments
-    if not (term.text.startswith("<") and term.text.endswith(">")):
-        raise prefix.place.error("fp names its variable in angle brackets: fp <x>: ologit y <x>")
-    data.fractional = data.variable(term[1:-1])
-    found: dict[str, Any] = {}
-    for name, (_, _, argument) in prefix.options.items():
-        if name in ("powers", "fp"):
-            found["powers" if name == "powers" else "fixed"] = argument.numbers()
-        elif name == "dimension":
-            found["degree"] = argument.integer()
-        elif name == "scale":
-            found[name] = tuple(argument.numbers()) if argument else True
-        elif name == "center":
-            found[name] = argument.text in ("", "mean") or argument.number()
-        elif name in ("zero", "catzero"):
-            found[name] = True
-    return found
-
-
-def _fractional(prefix: Prefix, call: Call, settings: dict[str, Any]) -> Fit:
-    if "fp(" not in call.formula + call.options.get("het", ""):
-        raise prefix.arguments.error(f"{prefix.arguments.text} must also be a term of the model.")
-    return call.labelled(fp(call.model, call.formula, call.data.frame, **settings, **call.options))
+    return run(Context(command, {} if matrices is None else matrices, constraints, survey, passed), data)
