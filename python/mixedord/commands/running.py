@@ -52,6 +52,8 @@ def run(context: Context, data: object) -> object:
         call = translate(parsed, dataset, context, [])
         settings = bayes_settings(prefix, call.names, context.matrices)
         settings |= {name: passed[name] for name in ("threads", "progress") if name in passed}
+        if "hpd" in prefix.options:
+            call.display["hpd"] = True
         return call.fit().bayes(**settings)
     by = subsets.group_variables(prefix, dataset)
     call = translate(parsed, dataset, context, by if prefix.name == "by" else [])
