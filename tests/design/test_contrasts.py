@@ -168,6 +168,7 @@ def test_awkward_names_do_not_clash():
         ("C(a, bse='p')", FormulaError, "Did you mean 'base'"),
         ("C(a, base='P')", ModelError, "Did you mean 'p'"),
         ("a + C(a, base='q')", FormulaError, "both give"),
+        ("poly(x, 2, raw=TRUE)", FormulaError, "True or False"),
         ("log(a)", DataError, "'a' must be a number"),
         ("I(x == 'p')", FormulaError, "number with text"),
         ("log(poly(x, 2))", FormulaError, "term of its own"),

@@ -13,7 +13,7 @@ import polars as pl
 from mixedord.commands.dataset import Dataset
 from mixedord.commands.spans import Span
 from mixedord.commands.varlists import read_single
-from mixedord.data.frames import column, is_text
+from mixedord.data.frames import as_frame, column, is_text
 from mixedord.design.expressions import join_shifts, to_polars
 from mixedord.design.factors import not_numeric
 from mixedord.design.variables import MAX_OPERATIONS, Lowering
@@ -108,7 +108,7 @@ def add_condition(data: Dataset, test: Span | None, rows: Span | None, by: list[
 
 
 def _in_range(span: Span, data: Dataset) -> pl.Expr:
-    count: int = data.frame.lazy().select(pl.len()).collect().item()
+    count = as_frame(data.frame, []).height
     ends = []
     for part in span.split("/"):
         row = {"f": 1, "F": 1, "l": count, "L": count}.get(part.text) or part.integer()

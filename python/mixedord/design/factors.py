@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import polars as pl
@@ -83,11 +82,12 @@ def doubt_spelling(name: str, values: pl.Series, notes: Notes) -> None:
     """Warn of distinct text values that differ only by case, spaces, width or a final stop."""
     if not is_text(values.dtype):
         return
-    text: list[str] = values.to_list()
-    folded = ["".join(normalize("NFKC", value).casefold().split()).rstrip(".") for value in text]
-    if len(set(folded)) < len(folded):
-        counts = Counter(folded)
-        alike = sorted((key, v) for key, v in zip(folded, text, strict=True) if counts[key] > 1)
+    text = pl.first().cast(pl.String)
+    folded = text.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|\.+\s*$", "")
+    keys = values.to_frame().select(folded).to_series()
+    if keys.n_unique() < len(keys):
+        shared = keys.is_duplicated()
+        alike = sorted(zip(keys.filter(shared), values.filter(shared), strict=True))
         notes.doubt(
             f"Values of {name!r} differ only by case, spaces or a final stop, and are kept apart: "
             f"{listing(value for _, value in alike)}."

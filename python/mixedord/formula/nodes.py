@@ -51,9 +51,9 @@ class Node:
         """The columns that the expression reads."""
         if self.kind == "name":
             return [str(self.value)]
-        # The base of C() takes words such as `last`, which are not columns.
-        inner = (a for a in self.args if not (a.kind == "keyword" and a.value == "base"))
-        return [name for arg in inner for name in arg.names()]
+        if self.kind == "keyword" and self.value not in ("x", "y", "lower", "upper"):
+            return []  # a setting, such as base=last
+        return [name for arg in self.args for name in arg.names()]
 
     def calls(self, *functions: str) -> bool:
         return self.kind == "call" and self.value in functions
