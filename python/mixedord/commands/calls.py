@@ -1,6 +1,5 @@
 """A command and its data as one call of a model function."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +11,7 @@ from mixedord.commands.equations import write_equations
 from mixedord.commands.names import Names
 from mixedord.commands.syntax import Command
 from mixedord.commands.variance import variance_settings
-from mixedord.errors import MixedordWarning
+from mixedord.estimation.pipeline import estimate
 from mixedord.fit import Fit
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
@@ -56,14 +55,13 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
     display = settings.display_settings(command.options)
     options = {**context.passed, **settings.model_settings(command.options, equations, data)}
     options |= variance_settings(command, equations, data, context.survey)
-    # Weights decide the sample and the base outcome; standard errors would only take time.
-    plain = {name: value for name, value in options.items() if name not in ("vce", "survey")}
+    unfitted = {**options, "vce": None, "maximize": Maximize(noestimate=True, startvalues="zero")}
 
     def outline() -> Results:
-        """The parameters, from a fit that is not iterated. The real one will give any warning."""
-        with warnings.catch_warnings(action="ignore", category=MixedordWarning):
-            unfitted = Maximize(noestimate=True, startvalues="zero")
-            return model(equations.formula, data.frame, **plain, maximize=unfitted)._results
+        """The parameters, from a fit that is not iterated. A fractional term stands as itself."""
+        formula = equations.formula.replace("fp(", "I(") if data.fractional else equations.formula
+        het = {"het": equations.het.replace("fp(", "I(")} if data.fractional and equations.het else {}
+        return estimate(models.specify(command.model, formula, unfitted | het), data.frame).results
 
     names = Names(outline, data, equations.outcome)
     if maximize := settings.maximize_setting(command.options, names, context.matrices):

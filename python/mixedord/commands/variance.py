@@ -122,6 +122,8 @@ def _survey(prefix: Prefix, survey: Survey | None, data: Dataset) -> Survey:
     if word and word.text != "_b":
         methods = "LINEARized BOOTstrap brr JACKknife sdr"
         changes["method"] = keyword(word, methods, "a survey variance estimator")
+        if changes["method"] != survey.method:  # what the design says of another method
+            changes |= {"replicates": None, "multipliers": None, "fay": 0.0, "mse": False}
     _check_statistics(rest)
     for name, option in prefix.options.items():
         if name == "mse":

@@ -132,7 +132,7 @@ def join_shifts(frame: Frame, shifts: Sequence[Shift], panel: str | None, time: 
     schema = frame.collect_schema()
     names = [name for name in (panel, time) if name is not None]
     require_columns(names, schema.names())
-    keys = [_clock(frame.lazy(), time, schema[time]).alias("__time")]
+    keys = [clock(frame.lazy(), time, schema[time]).alias("__time")]
     if panel is not None:
         unit = column(panel).alias("__panel")
         keys.insert(0, unit.fill_nan(None) if schema[panel].is_float() else unit)
@@ -156,7 +156,7 @@ def join_shifts(frame: Frame, shifts: Sequence[Shift], panel: str | None, time: 
     return joined.collect() if isinstance(frame, pl.DataFrame) else joined
 
 
-def _clock(frame: pl.LazyFrame, name: str, dtype: pl.DataType) -> pl.Expr:
+def clock(frame: pl.LazyFrame, name: str, dtype: pl.DataType) -> pl.Expr:
     """The time column as whole periods; a Date counts days."""
     time = column(name)
     if dtype.is_integer() or dtype == pl.Date:

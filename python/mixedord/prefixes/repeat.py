@@ -12,7 +12,7 @@ import polars as pl
 from mixedord.data.frames import column, require_columns
 from mixedord.design.build import columns
 from mixedord.design.coding import Coding
-from mixedord.design.expressions import _clock, equations
+from mixedord.design.expressions import clock, equations
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster, in_threads, processors
 from mixedord.distributed.source import Source, beside, collected, open_source
@@ -231,7 +231,7 @@ def _within(survey: Survey) -> Survey:
 
 
 def _periods(time: str, source: Source) -> pl.Expr:
-    return _clock(source.lazy(), time, source.collect_schema()[time])
+    return clock(source.lazy(), time, source.collect_schema()[time])
 
 
 def _reach(specification: Specification) -> int:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import polars as pl
 
 from mixedord.data.frames import column
-from mixedord.design.expressions import _clock
+from mixedord.design.expressions import clock
 from mixedord.design.factors import check_groupable
 from mixedord.design.screen import aggregate
 from mixedord.distributed.source import Source, beside, collected
@@ -114,8 +114,8 @@ def _combinations(keys: tuple[str, ...], source: Source) -> pl.DataFrame:
 
 
 def _span(time: str, source: Source) -> tuple[int, int]:
-    clock = _clock(source.lazy(), time, source.collect_schema()[time])
-    first, last = aggregate(source, clock.min(), clock.max())
+    periods = clock(source.lazy(), time, source.collect_schema()[time])
+    first, last = aggregate(source, periods.min(), periods.max())
     if first is None:
         raise DataError(f"There are no rows to fit. Time column {time!r} has no values.")
     return first, last
