@@ -17,7 +17,7 @@ SEEDS = [
     "meoprobit y x || _all: R.a || lev3:, iter(0) intm(laplace) from(x=1 /cut1=-1, skip)",
     "hetoprobit y x if round(x^2, .5) < . & _n > 2, het(i.flag, off(x1)) iter(0) vce(cl lev2)",
     "svy, subpop(flag if a > 1): mprobit y x 2.a, b(2) iter(0) cformat(%9.2f) const(1 3)",
-    "statsby b=_b[x] e(N), by(flag): oprobit y x /* c */ ///\n c.x#c.x, iter(0) from(m, skip)",
+    "statsby b=_b[x] e(N), by(flag): oprobit y x /* c */ ///\n c.x#c.x, iter(0) from(b, skip)",
     "bootstrap _b, r(2) cl(a b): intreg y_l y_u x, het(x1, nocons) noheader iter(0)",
     "fp <w>, fp(1 2) scale(0 2): ologit y <w> x, iter(0)",
 ]
@@ -38,7 +38,7 @@ def mutate(text, rng):
 def test_only_our_errors_come_out():
     rng = random.Random(0)
     data = DATA.head(120).with_columns(s=DATA["a"].head(120).replace_strict({1: "p", 2: "q", 3: "r"}), w3=2)
-    memory = {"matrices": {"m": [[None, 0], [0, 1]]}, "survey": mo.Survey(psu="lev2")}
+    memory = {"matrices": {"m": [[None, 0], [0, 1]], "b": {"x": 1, "z": 2}}, "survey": mo.Survey(psu="lev2")}
     ran = 0
     for _ in range(RUNS):
         command, defined = rng.choice(SEEDS), DEFINED

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from published import CASES, case_ids, our_name, within
 from quickstarts import DATA, same
 
 import mixedord as mo
@@ -291,3 +292,19 @@ def test_the_examples_whose_data_are_not_published():
         stata(". meintreg lnleft lnright i.multiparous || farm: || cow:", data),
         mo.meintreg("interval(lnleft, lnright) ~ C(multiparous) + (1 | farm/cow)", data),
     )
+
+
+def typed_by_the_source(case):
+    return (case["ran"] or "").startswith(("ologit", "oprobit", "intreg", "meologit", "meoprobit"))
+
+
+@pytest.mark.parametrize("name", case_ids(typed_by_the_source))
+def test_published_commands_run_as_typed(shared, name):
+    case = CASES[name]
+    path = shared / "data" / case["data"]
+    stata_file = path.with_suffix(".dta")
+    fit = stata(case["ran"], stata_file if stata_file.exists() else path)
+    assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
+    for theirs, (estimate, error) in case["coefficients"].items():
+        assert fit.params[our_name(fit, theirs)] == within(case, estimate)
+        assert error is None or fit.std_errors[our_name(fit, theirs)] == within(case, error)
