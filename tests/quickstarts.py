@@ -32,5 +32,3 @@ def same(left, right):
     assert left.loglik == right.loglik
     assert left.tidy().equals(right.tidy())
     assert left.sample.equals(right.sample)
-
-

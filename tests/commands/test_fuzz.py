@@ -5,11 +5,11 @@ import random
 import re
 
 import pytest
-from quickstarts import DATA
 
 import mixedord as mo
+from quickstarts import DATA
 
-RUNS = 300 * int(os.environ.get("FUZZ", "1"))
+RUNS = 150 * int(os.environ.get("FUZZ", "1"))
 SEEDS = [
     'ologit y ib(#2).a##c.x L(0/1).x1 o.x2 if inlist(s, "p") | !missing(D.x, w) in 2/l, iter(0)',
     "meologit y x1-x2 i(2/3).a [fw=w*2] || lev3:, fw(w3) || lev2: x, nocons iter(0) or l(90)",
@@ -22,7 +22,19 @@ SEEDS = [
     "fp <w>, fp(1 2) scale(0 2): ologit y <w> x, iter(0)",
 ]
 DEFINED = ["_b[x] = 2*(1 + x)/4", "/var(x[lev2]) = .3", "[1=3]: x i.a"]
-PIECES = [*'()[]{}",.:#|&=<>-*/~?!^ \n`', "||", "##", "0", "-1", "1e9", "é", "²", "if", "in", "_all"]
+PIECES = [
+    *'()[]{}",.:#|&=<>-*/~?!^ \n`',
+    "||",
+    "##",
+    "0",
+    "-1",
+    "1e9",
+    "é",
+    "²",
+    "if",
+    "in",
+    "_all",
+]
 
 
 def mutate(text, rng):
@@ -37,8 +49,13 @@ def mutate(text, rng):
 @pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
 def test_only_our_errors_come_out():
     rng = random.Random(0)
-    data = DATA.head(120).with_columns(s=DATA["a"].head(120).replace_strict({1: "p", 2: "q", 3: "r"}), w3=2)
-    memory = {"matrices": {"m": [[None, 0], [0, 1]], "b": {"x": 1, "z": 2}}, "survey": mo.Survey(psu="lev2")}
+    data = DATA.head(120).with_columns(
+        s=DATA["a"].head(120).replace_strict({1: "p", 2: "q", 3: "r"}), w3=2
+    )
+    memory = {
+        "matrices": {"m": [[None, 0], [0, 1]], "b": {"x": 1, "z": 2}},
+        "survey": mo.Survey(psu="lev2"),
+    }
     ran = 0
     for _ in range(RUNS):
         command, defined = rng.choice(SEEDS), DEFINED

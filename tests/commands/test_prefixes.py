@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
-from quickstarts import DATA, same
 
 import mixedord as mo
 from mixedord import stata
+from quickstarts import DATA, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
 
@@ -21,12 +21,18 @@ SURVEY = mo.Survey(**DESIGN)
         ("ologit y x [weight = w]", {"weights": mo.fweight("w")}),
         ("ologit y x [iw=w]", {"weights": mo.iweight("w")}),
         ("ologit y x [pweight = (w + w)/2] if x < .", {"weights": mo.pweight("w")}),
-        ("meologit y x [fw=w] || lev2:, fw(w2)", {"weights": mo.fweight("w", groups={"lev2": "w2"})}),
+        (
+            "meologit y x [fw=w] || lev2:, fw(w2)",
+            {"weights": mo.fweight("w", groups={"lev2": "w2"})},
+        ),
         ("meologit y x || lev2:, iw(w2)", {"weights": mo.iweight(groups={"lev2": "w2"})}),
         ("meologit y x || lev2:, pweight(w2)", {"weights": mo.pweight(groups={"lev2": "w2"})}),
         ("hetoprobit y x, het(x2) vce(robust)", {"het": "x2", "vce": "robust"}),
         ("ologit y x, r", {"vce": "robust"}),
-        ("ologit y x, vce(oim) tech(bhhh)", {"vce": "oim", "maximize": mo.Maximize(technique="bhhh")}),
+        (
+            "ologit y x, vce(oim) tech(bhhh)",
+            {"vce": "oim", "maximize": mo.Maximize(technique="bhhh")},
+        ),
         ("meologit y x || lev2:, vce(opg)", {"vce": "opg"}),
         ("meologit y x || lev2:, vce(cl lev3)", {"vce": mo.cluster("lev3")}),
         ("ologit y x, robust cluster(lev3)", {"vce": mo.cluster("lev3")}),
@@ -36,10 +42,19 @@ SURVEY = mo.Survey(**DESIGN)
             "bootstrap _b, reps(4) seed(2) cluster(lev3 lev2) strata(w2) nodots: ologit y x",
             {"vce": mo.bootstrap(4, seed=2, cluster="lev2", strata="w2")},
         ),
-        ("bayesboot, reps(4) rseed(3): oprobit y x", {"vce": mo.bootstrap(4, seed=3, bayesian=True)}),
-        ("jackknife, cl(lev3) l(80): ologit y x", {"vce": mo.jackknife(cluster="lev3"), "level": 0.8}),
+        (
+            "bayesboot, reps(4) rseed(3): oprobit y x",
+            {"vce": mo.bootstrap(4, seed=3, bayesian=True)},
+        ),
+        (
+            "jackknife, cl(lev3) l(80): ologit y x",
+            {"vce": mo.jackknife(cluster="lev3"), "level": 0.8},
+        ),
         ("svy: ologit y x", {"survey": SURVEY}),
-        ("svy jackknife, mse: ologit y x", {"survey": mo.Survey(**DESIGN, method="jackknife", mse=True)}),
+        (
+            "svy jackknife, mse: ologit y x",
+            {"survey": mo.Survey(**DESIGN, method="jackknife", mse=True)},
+        ),
         ("svy linearized, dof(5): ologit y x", {"survey": mo.Survey(**DESIGN, df=5)}),
         ("svy, subpop(flag): ologit y x", {"survey": mo.Survey(**DESIGN, subpop="flag")}),
         (
@@ -78,8 +93,20 @@ def test_by_statsby_and_rolling():
 
 
 def test_fractional_polynomials():
-    fit = stata("fp <w>, powers(-1 0 2) dim(1) center: ologit y <w> x, or const(1)", DATA, constraints=["x = 1"])
-    expected = mo.fp(mo.ologit, "y ~ fp(w) + x", DATA, powers=[-1, 0, 2], degree=1, center=True, constraints="x = 1")
+    fit = stata(
+        "fp <w>, powers(-1 0 2) dim(1) center: ologit y <w> x, or const(1)",
+        DATA,
+        constraints=["x = 1"],
+    )
+    expected = mo.fp(
+        mo.ologit,
+        "y ~ fp(w) + x",
+        DATA,
+        powers=[-1, 0, 2],
+        degree=1,
+        center=True,
+        constraints="x = 1",
+    )
     same(fit, expected)
     assert fit.comparison.equals(expected.comparison)
     assert "Odds ratio" in str(fit)
@@ -91,7 +118,9 @@ def imputed(style):
     rng = np.random.default_rng(0)
     data = DATA.select("y", "x1", "x2", "a", _mi_id=pl.int_range(pl.len()))
     hole = pl.col("_mi_id") % 7 == 0
-    filled = [pl.when(hole).then(pl.Series(rng.normal(size=len(data)))).otherwise("x1") for _ in "123"]
+    filled = [
+        pl.when(hole).then(pl.Series(rng.normal(size=len(data)))).otherwise("x1") for _ in "123"
+    ]
     sets = [data.with_columns(x1=x) for x in filled]
     original = data.with_columns(x1=pl.when(~hole).then("x1"))
     if style == "wide":
@@ -120,9 +149,13 @@ def test_imputations_share_the_first_base_outcome():
     ("option", "priors"),
     [
         ("", None),
-        ("normalprior(2) igammaprior(1 3)", {"*": "normal(0, 2)", "[lev2]var(Intercept)": "igamma(1, 3)"}),
         (
-            "prior({y:i.a} {cut1}, normal(1, 4)) prior({y:x}, t(0, 9, 5)) prior({U0:sigma2}, chi2(2))",
+            "normalprior(2) igammaprior(1 3)",
+            {"*": "normal(0, 2)", "[lev2]var(Intercept)": "igamma(1, 3)"},
+        ),
+        (
+            "prior({y:i.a} {cut1}, normal(1, 4)) prior({y:x}, t(0, 9, 5)) "
+            "prior({U0:sigma2}, chi2(2))",
             dict.fromkeys(["a[2]", "a[3]", "cut1"], "normal(1, 2)")
             | {"x": "t(5, 0, 3)", "[lev2]var(Intercept)": "gamma(1, 2)"},
         ),

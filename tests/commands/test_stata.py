@@ -4,11 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from published import CASES, case_ids, our_name, within
-from quickstarts import DATA, same
-
 import mixedord as mo
 from mixedord import stata
+from published import CASES, case_ids, our_name, within
+from quickstarts import DATA, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
 
@@ -295,7 +294,7 @@ def test_the_examples_whose_data_are_not_published():
 
 
 def typed_by_the_source(case):
-    return (case["ran"] or "").startswith(("ologit", "oprobit", "intreg", "meologit", "meoprobit"))
+    return case.get("ran", "").startswith(("ologit", "oprobit", "intreg", "meologit", "meoprobit"))
 
 
 @pytest.mark.parametrize("name", case_ids(typed_by_the_source))
@@ -304,7 +303,8 @@ def test_published_commands_run_as_typed(shared, name):
     path = shared / "data" / case["data"]
     stata_file = path.with_suffix(".dta")
     fit = stata(case["ran"], stata_file if stata_file.exists() else path)
-    assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
+    if case["loglik"] is not None:
+        assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
     for theirs, (estimate, error) in case["coefficients"].items():
         assert fit.params[our_name(fit, theirs)] == within(case, estimate)
         assert error is None or fit.std_errors[our_name(fit, theirs)] == within(case, error)

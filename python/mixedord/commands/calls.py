@@ -60,7 +60,9 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
     def outline() -> Results:
         """The parameters, from a fit that is not iterated. A fractional term stands as itself."""
         formula = equations.formula.replace("fp(", "I(") if data.fractional else equations.formula
-        het = {"het": equations.het.replace("fp(", "I(")} if data.fractional and equations.het else {}
+        het = (
+            {"het": equations.het.replace("fp(", "I(")} if data.fractional and equations.het else {}
+        )
         return estimate(models.specify(command.model, formula, unfitted | het), data.frame).results
 
     names = Names(outline, data, equations.outcome)

@@ -1,24 +1,20 @@
 """A command run under its prefixes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mixedord.commands import subsets
 from mixedord.commands.calls import Call, Context, translate
 from mixedord.commands.dataset import Dataset
 from mixedord.commands.imputations import completed
 from mixedord.commands.priors import bayes_settings
-from mixedord.commands.settings import Constraints
 from mixedord.commands.syntax import Command, Prefix, read_command
-from mixedord.design.coding import Scalar
 from mixedord.errors import ModelError
 from mixedord.fit import Fit
-from mixedord.options.survey import Survey
 from mixedord.options.weights import check_column
 from mixedord.prefixes.fractional import fp
 from mixedord.prefixes.pooling import pool
-
 
 # The prefixes that decide what is returned. A command may have one.
 _OUTER = ("by", "statsby", "rolling", "mi", "fp", "bayes")

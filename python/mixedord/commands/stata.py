@@ -38,7 +38,9 @@ def stata(
     from mixedord.commands.calls import Context
     from mixedord.commands.running import run
 
-    given = {"panel": panel, "time": time, "order": order, "threads": threads}
+    given: dict[str, object] = {"panel": panel, "time": time, "order": order, "threads": threads}
     given |= {"progress": progress, "client": client}
     passed = {name: value for name, value in given.items() if value is not None}
-    return run(Context(command, {} if matrices is None else matrices, constraints, survey, passed), data)
+    return run(
+        Context(command, {} if matrices is None else matrices, constraints, survey, passed), data
+    )
