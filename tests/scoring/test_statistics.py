@@ -1,5 +1,6 @@
 """Every statistic and its standard error, against dense matrices and numerical derivatives."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -176,8 +177,11 @@ def test_random_effects_table():
         room.modes[1, 0],
         room.mode_errors[1, 0],
     )
+    crossed = invent("y ~ (1 | school) + (1 | item)", DATA)
     with pytest.warns(MixedordWarning, match="approximated by the modes"):
-        random_effects(invent("y ~ (1 | school) + (1 | item)", DATA))
+        random_effects(replace(crossed, intmethod="laplace"))
+    with warnings.catch_warnings(action="error"):
+        random_effects(replace(crossed, intmethod="mvaghermite", intpoints=3))
     with pytest.raises(ModelError, match="no random effects"):
         random_effects(invent("y ~ x", DATA))
 

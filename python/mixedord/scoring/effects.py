@@ -17,9 +17,10 @@ def random_effects(results: Results, method: str = "means") -> pl.DataFrame:
         raise ModelError("The model has no random effects. Add a term such as (1 | group).")
     if not results.effects:
         raise ModelError("This fit holds no predicted random effects.")
-    if results.coding.crossed and method == "means":
+    laplace = results.intmethod == "laplace" or results.intpoints == 1
+    if results.coding.crossed and laplace and method == "means":
         warnings.warn(
-            "In a crossed model the posterior means are approximated by the modes. "
+            "In a crossed Laplace fit the posterior means are approximated by the modes. "
             "Pass method='modes' to ask for those by name.",
             MixedordWarning,
             stacklevel=3,
