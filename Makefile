@@ -31,7 +31,7 @@ bench-quick: .venv/built .venv/peers
 
 lock: .venv/tools
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
-		pyproject.toml --extra all --group dev -o requirements.lock
+		pyproject.toml --extra all --group tools -o requirements.lock
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
