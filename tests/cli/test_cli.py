@@ -76,6 +76,21 @@ def test_what_stata_holds_in_memory_comes_as_flags(run):
     assert (found["hours"], found["[school]var(Intercept)"]) == pytest.approx((0.25, 0.75))
 
 
+def test_a_survey_design_comes_as_flags(run):
+    flags = ("--psu", "school", "--strata", "stratum", "--weight", "weight")
+    design = mo.Survey(psu="school", strata="stratum", weight="weight")
+    expected = mo.ologit("grade ~ pretest", STUDENTS, survey=design)
+    assert run("fit", "students.parquet", "svy: ologit grade pretest", *flags)[1] == f"{expected}\n"
+
+
+@pytest.mark.parametrize("format", ["text", "json", "csv"])
+def test_a_prefix_that_gives_a_frame(run, format):
+    arguments = ("fit", "students.parquet", "by female: ologit grade pretest", "--format", format)
+    status, table, _ = run(*arguments)
+    assert status == 0 and table.count("pretest") == 4
+    assert "nothing was saved" in run(*arguments, "--save", "a.json")[2]
+
+
 def test_a_fit_that_does_not_converge_has_its_own_status(run):
     status, table, errors = run("fit", "students.parquet", f"{COMMAND}, iterate(1)", "--save", "a")
     assert status == 3 and table.startswith("Warning") and "mixedord: warning:" in errors
