@@ -191,6 +191,8 @@ SCORE = ("score", "model.json", "students.parquet", "-o")
         (("fit", "students.parquet", COMMAND, "--sheet", "a"), 1, "--sheet= does not apply"),
         (("fit", "students.parquet", COMMAND, "--save", "no/a.json"), 1, "no folder"),
         (("fit", "students.parquet", COMMAND, "--save", "students.parquet"), 1, "also an input"),
+        (("fit", "students.parquet", COMMAND, "--psu", "school"), 1, "'svy:'"),
+        (("fit", "students.parquet", COMMAND, "--constraint", "pretest=0"), 1, "not used"),
         (("show", "students.parquet"), 1, "not a model file"),
         (("show", "model.json", "--level", "90"), 1, "such as 0.9"),
         ((*SCORE, "students.parquet"), 1, "also an input"),

@@ -79,12 +79,16 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.matrices:
         options["matrices"] = dict(arguments.matrices)
     if design := _given(arguments, *SURVEY):
+        if not re.search(r"\bsvy\b", arguments.command):
+            raise ModelError(f"--{next(iter(design))} needs a command that starts with 'svy:'.")
         options["survey"] = mo.Survey(**design)
     reading = _given(arguments, *_READING)
     # Given its path, a command knows a Stata file's codes as well as its labels.
     by_path = Path(arguments.data).suffix.lower() == ".dta" and not reading
     data = arguments.data if by_path else mo.read(arguments.data, **reading)
     result = mo.stata(arguments.command, data, **options)
+    if arguments.constraints and isinstance(result, mo.Fit) and not result._results.constraints:
+        raise ModelError("--constraint is not used. Add constraints(1) to the command's options.")
     if arguments.save and isinstance(result, mo.Fit):
         result.save(arguments.save)
     print(export(result, arguments.format))
