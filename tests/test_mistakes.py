@@ -18,10 +18,14 @@ def fit():
         lambda fit: fit.tidy(0.9),
         lambda fit: fit.lincom("pretest", 0.9),
         lambda fit: fit.variance_components(0.9),
+        lambda fit: mo.pool([fit, fit]).tidy(0.9),
+        lambda fit: mo.pool([fit, fit]).lincom("pretest", 0.9),
+        lambda fit: fit.bayes(draws=10, chains=1, seed=1, warmup=20).tidy(0.9),
         lambda fit: fit.plot(exponentiate="no"),
         lambda fit: mo.table([fit], exponentiate="no"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
 def test_only_true_switches_a_scale(fit, call):
     with pytest.raises(mo.ModelError, match="True or False"):
         call(fit)

@@ -11,6 +11,7 @@ from mixedord.bayes import table
 from mixedord.bayes.draws import Draws, Source, summarize
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
+from mixedord.options.checks import check_flag
 from mixedord.scoring.request import Options as PredictOptions
 
 
@@ -66,6 +67,7 @@ class Posterior:
         self, exponentiate: bool = False, level: float | None = None, hpd: bool = False
     ) -> pl.DataFrame:
         """One row for each parameter. Intervals have equal tails, or with `hpd` are shortest."""
+        exponentiate, hpd = check_flag("exponentiate", exponentiate), check_flag("hpd", hpd)
         return summarize(self._draws, exponentiate, level, hpd)
 
     def summary(self, **options: Unpack[table.Options]) -> str:

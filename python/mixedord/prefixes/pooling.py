@@ -147,7 +147,7 @@ class Pooled:
         """A linear combination of parameters, such as "x1 + 2*x2"."""
         within, total = (hypotheses.lincom(x, expression) for x in (self._within, self._total))
         frame = self._frame(within, total, level, "linear")
-        return intervals.exponentiated(frame, np.array([bool(exponentiate)]))
+        return intervals.exponentiated(frame, np.array([check_flag("exponentiate", exponentiate)]))
 
     def summary(self, **options: Unpack[SummaryOptions]) -> str:
         """The table, with a fit's reporting options."""
@@ -201,7 +201,8 @@ class Pooled:
             "log" if p.is_variance else "linear" for p in self._total.parameters
         ]
         frame = self._frame(within, total, level, scales)
-        return intervals.exponentiated(frame, intervals.slopes(self._total) & bool(exponentiate))
+        rows = intervals.slopes(self._total) & check_flag("exponentiate", exponentiate)
+        return intervals.exponentiated(frame, rows)
 
     def _frame(
         self,
