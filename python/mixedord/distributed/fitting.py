@@ -4,14 +4,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple, Unpack
-from zlib import crc32
 
 import polars as pl
 
 from mixedord.design.build import Request, columns, learn_sample
 from mixedord.design.coding import Coding
 from mixedord.design.expressions import add_shifts
-from mixedord.design.rows import Rows
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.data import RemoteData
 from mixedord.distributed.part import Part, encoded
@@ -19,9 +17,9 @@ from mixedord.distributed.pieces import Extent, Piece, changed, measure, read_pi
 from mixedord.distributed.shuffle import regroup
 from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import ModelError, Notes, listing
-from mixedord.estimation.data import _ROWS_SIGNED
+from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate, estimate_on
-from mixedord.likelihood.statistics import _GLIMPSE, find_origin
+from mixedord.likelihood.statistics import find_origin, glimpse_step
 from mixedord.options.model import AnyOptions, Specification
 
 
@@ -62,9 +60,9 @@ def _distribute(
         raise changed()
     glimpse, signed = (
         encoded(specification, coding, _spaced(cluster, pieces, heights, step))
-        for step in (max(count // _GLIMPSE, 1), count // _ROWS_SIGNED + 1)
+        for step in (glimpse_step(count), signed_step(count))
     )
-    origin, checksum = find_origin(coding, glimpse), _signature(signed, count)
+    origin, checksum = find_origin(coding, glimpse), sign(signed, count)
     if coding.levels:
         pieces = regroup(cluster, pieces, heights, coding.levels[0].keys)
     else:
@@ -109,12 +107,6 @@ def _spaced(cluster: Cluster, pieces: list[Future], heights: list[int], step: in
     offsets = [-before % step for before in accumulate(heights[:-1], initial=0)]
     found: list[pl.DataFrame] = cluster.gather(cluster.map(partial(_every, step), pieces, offsets))
     return pl.concat(found)
-
-
-def _signature(spaced: Rows, count: int) -> str:
-    """That of `LocalData`, so that local and distributed fits can be compared."""
-    outcomes = (x for x in (spaced.categories, spaced.lower, spaced.upper) if x is not None)
-    return f"{count}:{crc32(b''.join(x.tobytes() for x in outcomes)):08x}"
 
 
 def _every(step: int, piece: Piece, offset: int) -> pl.DataFrame:

@@ -3,11 +3,10 @@
 from typing import Protocol
 from zlib import crc32
 
-import numpy as np
-
 from mixedord.arrays import Floats
 from mixedord.design.coding import Coding, Scalar
 from mixedord.design.factors import scalars
+from mixedord.design.rows import Rows
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.layout import Layout
@@ -46,9 +45,18 @@ class LocalData(Shard):
         return tuple(tuple(scalars(column)) for column in self.rows.groups[level].keys)
 
     def signature(self) -> str:
-        rows, checksum = self.rows, 0
-        for column in (rows.categories, rows.lower, rows.upper):
-            if column is not None:
-                spaced = np.ascontiguousarray(column[:: rows.count // _ROWS_SIGNED + 1])
-                checksum = crc32(spaced.data, checksum)
-        return f"{rows.count}:{checksum:08x}"
+        return sign(self.rows, self.rows.count, signed_step(self.rows.count))
+
+
+def signed_step(count: int) -> int:
+    """A signature covers one row in this many."""
+    return count // _ROWS_SIGNED + 1
+
+
+def sign(rows: Rows, count: int, step: int = 1) -> str:
+    """The signature of a sample of `count` rows, from every `step`th of these."""
+    checksum = 0
+    for column in (rows.categories, rows.lower, rows.upper):
+        if column is not None:
+            checksum = crc32(column[::step].tobytes(), checksum)
+    return f"{count}:{checksum:08x}"

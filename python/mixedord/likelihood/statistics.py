@@ -52,9 +52,14 @@ class Origin:
     unit: float = 1.0  # its spread
 
 
+def glimpse_step(count: int) -> int:
+    """`find_origin` looks at one row in this many."""
+    return max(count // _GLIMPSE, 1)
+
+
 def find_origin(coding: Coding, rows: Rows) -> Origin:
     """From a glimpse of the rows. The estimates do not depend on it."""
-    step = max(rows.count // _GLIMPSE, 1)
+    step = glimpse_step(rows.count)
     mean, end = _place(rows.mean, 1, 1 + len(rows.mean.dense) + _width(rows.nominal), step)
     nominal, _ = _place(densified(rows.nominal), 1 + len(rows.mean.dense), end, step)
     scale, scale_end = _place(rows.scale, 1, 1 + len(rows.scale.dense), step)
