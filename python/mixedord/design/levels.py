@@ -1,6 +1,6 @@
 """Random terms to levels: their blocks, and which grouping is nested in which."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from mixedord.design.coding import Block, Equation, Level
@@ -53,22 +53,29 @@ def learn_levels(bars: Sequence[Bar], coder: Coder, notes: Notes) -> tuple[Level
             )
     parents = _parents(sizes, sample)
     levels: list[Level] = []
-
-    def place(outer: Keys | None, parent: int | None) -> None:
-        for keys in terms:
-            if parents[keys] == outer:
-                path = _joined(() if parent is None else levels[parent].keys, keys)
-                blocks = _blocks(terms[keys], level_name(path), coder, notes)
-                if outer is not None and sizes[outer] == sizes[keys]:
-                    notes.doubt(
-                        f"{level_name(outer)!r} and {level_name(path)!r} have the same groups, so "
-                        "an effect that is in both has variances that cannot be told apart."
-                    )
-                levels.append(Level(level_name(path), path, blocks, parent))
-                place(keys, len(levels) - 1)
-
-    place(None, None)
+    placed: dict[Keys, int] = {}
+    for keys, outer in _depth_first(list(terms), parents, None):
+        parent = None if outer is None else placed[outer]
+        path = _joined(() if parent is None else levels[parent].keys, keys)
+        blocks = _blocks(terms[keys], level_name(path), coder, notes)
+        if outer is not None and sizes[outer] == sizes[keys]:
+            notes.doubt(
+                f"{level_name(outer)!r} and {level_name(path)!r} have the same groups, so "
+                "an effect that is in both has variances that cannot be told apart."
+            )
+        placed[keys] = len(levels)
+        levels.append(Level(level_name(path), path, blocks, parent))
     return tuple(levels)
+
+
+def _depth_first(
+    written: list[Keys], parents: dict[Keys, Keys | None], outer: Keys | None
+) -> Iterator[tuple[Keys, Keys | None]]:
+    """Each grouping inside `outer`, with its parent."""
+    for keys in written:
+        if parents[keys] == outer:
+            yield keys, outer
+            yield from _depth_first(written, parents, keys)
 
 
 def _joined(outer: Keys, inner: Keys) -> Keys:
