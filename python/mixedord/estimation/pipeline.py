@@ -1,6 +1,6 @@
 """One fit, from its specification and data to its Results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Unpack
 
@@ -191,11 +191,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
 
 def _constraints(options: AnyOptions) -> list[str]:
     given = options.get("constraints") or ()
-    if isinstance(given, str):
-        return [given]
-    if not isinstance(given, Sequence) or not all(isinstance(text, str) for text in given):
-        raise ModelError(f"constraints={given!r} is not valid. Pass text, such as ['x1 = x2'].")
-    return list(given)
+    return [given] if isinstance(given, str) else list(given)
 
 
 def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integration:
@@ -207,7 +203,8 @@ def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integrati
     chosen = choose_integration(method, points, coding.crossed)
     if coding.levels:
         return chosen
-    if options.get("covariance"):
+    asked = options.get("covariance")
+    if asked is not None and (not isinstance(asked, Mapping) or asked):
         raise ModelError("covariance= needs a random term in the formula, such as (1 + x | group).")
     if method is not None or points is not None:
         notes.add("There are no random effects, so nothing is integrated: the likelihood is exact.")

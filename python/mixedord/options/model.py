@@ -93,6 +93,12 @@ class Specification:
                 as_estimator(value)
             elif name == "survey":
                 self._check_survey(value)
+            elif name == "intpoints":
+                check_count(name, value, 1)
+            elif name == "constraints" and not _is_texts(value):
+                raise ModelError("constraints= is not valid. Pass text, such as ['x1 = x2'].")
+            elif name == "order" and getattr(value, "ndim", 1) != 1:
+                raise ModelError("order= must be a list of the outcome's labels, from low to high.")
             elif name == "maximize" and not isinstance(value, Maximize):
                 raise ModelError(f"maximize={value!r} is not valid. Pass mo.Maximize(...).")
             elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):
@@ -111,3 +117,7 @@ class Specification:
                     f"{name}= is not allowed with survey=, whose design sets the weights and the "
                     f"variance. Use mo.Survey({own}=...)."
                 )
+
+
+def _is_texts(value: object) -> bool:
+    return isinstance(value, Sequence) and all(isinstance(text, str) for text in value)
