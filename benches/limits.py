@@ -19,11 +19,11 @@ _MEASURE = """
 import re, sys, time, polars as pl, mixedord as mo
 def megabytes(key):
     return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
+mo.meologit(sys.argv[2], pl.scan_ipc(sys.argv[1]).head(3000))
+before = megabytes("VmRSS")
 data = pl.read_ipc(sys.argv[1]).rechunk()
-data.sum()
-mo.meologit(sys.argv[2], data.head(3000))
 open("/proc/self/clear_refs", "w").write("5")
-before, start = megabytes("VmRSS"), time.perf_counter()
+start = time.perf_counter()
 fit = mo.meologit(sys.argv[2], data)
 seconds, peak = time.perf_counter() - start, megabytes("VmHWM") - before
 print(seconds, peak, data.estimated_size("mb"), int(fit.converged))
@@ -31,7 +31,7 @@ print(seconds, peak, data.estimated_size("mb"), int(fit.converged))
 
 
 def measure(data: pl.DataFrame) -> list[float]:
-    """Seconds, the fit's own peak megabytes, the columns' megabytes, and whether it converged."""
+    """Seconds, peak megabytes beyond the interpreter, those of the columns, and convergence."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.arrow")
         data.select(*COVARIATES, "y", "g").write_ipc(path)
@@ -67,6 +67,4 @@ def rows(quick: bool) -> Iterator[Row]:
     agrees = bool(small[3] and big[3])
     yield Row("meologit, 10,000,000 rows", "1,000,000 rows", big[0], small[0], 1 / 12, agrees)
     yield Row("Its peak MB", "1,000,000 rows", big[1], small[1], 1 / 12, agrees)
-    yield Row(
-        "Its peak MB, with the columns", "the columns alone", big[1] + big[2], big[2], 1 / 3, agrees
-    )
+    yield Row("Its peak MB", "the columns alone", big[1], big[2], 1 / 3, agrees)

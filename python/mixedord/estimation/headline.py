@@ -81,7 +81,10 @@ class Headline:
             return None, None
         if waldhet or not self.ratios:
             return self._wald("scale", label="Wald test of lnsigma=0"), None
-        value = self.solver.part(small).optimum.value
+        optimum = self.solver.part(small).optimum
+        if not optimum.converged:
+            return None, None
+        value = optimum.value
         return likelihood_ratio(value, self.loglik, df, label, boundary=bool(layout.blocks)), value
 
     def _wald(self, *roles: str, label: str = "") -> Test | None:

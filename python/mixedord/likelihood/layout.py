@@ -13,7 +13,8 @@ import numpy as np
 from mixedord.arrays import Floats, Indices
 from mixedord.errors import ModelError
 from mixedord.likelihood.basis import NO_COLUMNS, intercept_position
-from mixedord.likelihood.model import MOST_PARAMETERS, Model, RandomBlock
+from mixedord.likelihood.model import MOST_PARAMETERS, Model
+from mixedord.likelihood.structures import Linear
 
 _OPEN = 1e200  # the width of the lowest and the highest category
 
@@ -87,13 +88,22 @@ class Layout:
             [to_raw @ self.natural_shift + raw_shift, np.zeros(len(self.loadings))]
         )
         self._loading_at = _spans([len(effects) for effects, _ in self._entries], len(to_raw))
+        # Most structures are linear, and then their derivatives are written once.
+        self._curved = []
+        for block, at, rows, entries in zip(
+            self.blocks, self.block_at, self._loading_at, self._entries, strict=True
+        ):
+            if isinstance(block.structure, Linear):
+                self._jacobian[rows, at] = block.structure.basis[:, *entries].T
+            else:
+                self._curved.append((block, at, rows, entries))
 
     def chart(self, theta: Floats) -> tuple[Floats, Floats]:
         """The raw parameters, and their derivatives (raw, theta)."""
         raw, jacobian = self._jacobian @ theta + self._shift, self._jacobian
-        if self.blocks:
+        if self._curved:
             jacobian = jacobian.copy()
-        for block, at, rows, (effects, dims) in self._each_block():
+        for block, at, rows, (effects, dims) in self._curved:
             factor, slopes = block.structure.factor(theta[at])
             raw[rows], jacobian[rows, at] = factor[effects, dims], slopes[:, effects, dims].T
         return raw, jacobian
@@ -101,7 +111,7 @@ class Layout:
     def bend(self, theta: Floats, gradient: Floats) -> Floats:
         """What the chart's own curvature adds to the Hessian, given the raw gradient."""
         total = np.zeros((self.size, self.size))
-        for block, at, rows, entries in self._each_block():
+        for block, at, rows, entries in self._curved:
             weights = np.zeros((len(block.effects),) * 2)
             weights[entries] = gradient[rows]
             if (own := block.structure.bend(theta[at], weights)) is not None:
@@ -118,9 +128,6 @@ class Layout:
 
     def indices(self, name: str) -> Indices:
         return np.arange(self.at[name].start, self.at[name].stop)
-
-    def _each_block(self) -> "zip[tuple[RandomBlock, slice, slice, tuple[Indices, ...]]]":
-        return zip(self.blocks, self.block_at, self._loading_at, self._entries, strict=True)
 
     def _natural(self) -> tuple[Floats, Floats]:
         matrix, shift, at = np.eye(self.size), np.zeros(self.size), self.at

@@ -19,9 +19,10 @@ class Log:
     ) -> None:
         """`describe` gives the reported names, values and their derivatives in `theta`."""
         self.options, self.progress, self.describe = options, progress, describe
+        self.prints = options._logs
 
     def heading(self, text: str) -> None:
-        if self.options._logs:
+        if self.prints:
             print(text)
 
     def iteration(
@@ -30,7 +31,7 @@ class Log:
         options = self.options
         if self.progress is not None:
             self.progress.advance(f"log likelihood {at.value:.4f}")
-        if not options._logs:
+        if not self.prints:
             return
         print(
             f"Iteration {number}: log likelihood = {at.value:.8g}"

@@ -82,20 +82,22 @@ class _Search:
             step, concave, decrement = self._direction()
             spent = polishing > _MOST_POLISHING or (polishing > 0 and decrement > 0.9 * before)
             polished = self._is_polished(step, decrement)
-            if (settled or polished) and self._passes(concave, decrement):
+            if (settled or polished) and self._passes(step, concave, decrement):
                 polishing += 1
                 last = polished or spent or not self.polishes
                 if not self.true and (last or technique != "nr"):
                     self._find_hessian()
                     step, concave, decrement = self._direction()
-                converged = last and self._passes(concave, decrement) and options._iterations > 0
+                converged = (
+                    last and self._passes(step, concave, decrement) and options._iterations > 0
+                )
                 converged &= (
                     spent or not self.polishes or self._is_polished(step / 10, decrement / 100)
                 )
             self.log.iteration(number, self.theta, self.at, decrement, concave)
             if converged or number >= options._iterations:
                 converged |= (
-                    number > 0 and self.true and settled and self._passes(concave, decrement)
+                    number > 0 and self.true and settled and self._passes(step, concave, decrement)
                 )
                 break
             # With a gradient or a Hessian that is not the function's own, Newton is only linear.
@@ -104,7 +106,7 @@ class _Search:
             self.secant |= not self.objective.exact and number >= 10
             theta, value, before = self.theta, self.at.value, decrement if concave else np.inf
             if not self._advance(step, "bfgs" if technique == "nr" and self.secant else technique):
-                converged = self.true and self._passes(concave, decrement)
+                converged = self.true and self._passes(step, concave, decrement)
                 if converged or (self.true and not self.drifts):
                     break
                 self.misled += _MOST_MISLED * self.true
@@ -132,7 +134,7 @@ class _Search:
         longest = np.abs(step).max(initial=0.0)
         return bool(decrement < _POLISHED or longest < DEFAULTS.tolerance)
 
-    def _passes(self, concave: bool, decrement: float) -> bool:
+    def _passes(self, step: Floats, concave: bool, decrement: float) -> bool:
         return concave and (self.options.nonrtolerance or decrement < self.options.nrtolerance)
 
     def _use(self, hessian: Floats, true: bool) -> None:
@@ -188,7 +190,7 @@ class _ValueSearch(_Search):
         small = longest < 1e-4 and longest * decrement < 1e-10 + 2e-13 * abs(self.at.value)
         return bool(small or decrement < _POLISHED)
 
-    def _passes(self, concave: bool, decrement: float) -> bool:
-        return concave and (
-            super()._passes(concave, decrement) or self._is_polished(*self._direction()[::2])
+    def _passes(self, step: Floats, concave: bool, decrement: float) -> bool:
+        return super()._passes(step, concave, decrement) or (
+            concave and self._is_polished(step, decrement)
         )

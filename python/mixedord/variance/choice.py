@@ -42,7 +42,7 @@ def choose_estimator(options: AnyOptions, coding: Coding, integration: Integrati
         )
     if coding.crossed and estimator.kind != "oim":
         raise ModelError(
-            f"{estimator.kind.capitalize()} standard errors need independent groups, and crossed "
+            f"vce={estimator.kind!r} needs independent groups, and crossed "
             "random effects tie all the rows together. Use vce='oim'."
         )
     return estimator
