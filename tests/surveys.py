@@ -19,7 +19,10 @@ def sample():
     school, stratum = pl.col("school"), pl.col("stratum")
     factors = random.uniform(0.4, 1.6, (len(REPLICATES), 25))[:, data["school"].to_numpy()]
     return data.with_columns(
-        *(pl.col("weight").mul(pl.Series(f)).alias(n) for n, f in zip(REPLICATES, factors, strict=True)),
+        *(
+            pl.col("weight").mul(pl.Series(factor)).alias(name)
+            for name, factor in zip(REPLICATES, factors, strict=True)
+        ),
         y=pl.col("grade").to_physical().cast(pl.Int64),
         passed=(pl.col("grade") > "C").cast(pl.Int64),
         female=pl.col("female").cast(pl.Int64),
