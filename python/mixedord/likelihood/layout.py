@@ -94,7 +94,7 @@ class Layout:
             self.blocks, self.block_at, self._loading_at, self._entries, strict=True
         ):
             if isinstance(block.structure, Linear):
-                self._jacobian[rows, at] = block.structure.basis[:, *entries].T
+                self._jacobian[rows, at] = block.structure.basis.transpose(1, 2, 0)[entries]
             else:
                 self._curved.append((block, at, rows, entries))
 
