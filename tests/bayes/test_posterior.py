@@ -1,5 +1,6 @@
 import _thread
 import pickle
+import signal
 import threading
 import warnings
 
@@ -249,5 +250,10 @@ def test_the_bar_advances_and_an_interrupt_stops_the_chains(fit, monkeypatch):
             _thread.interrupt_main()
 
     monkeypatch.setattr(sampling.Progress, "advance", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        bayes(fit, warmup=10**8, progress=True)
+    # A process that was started in the background ignores SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            bayes(fit, warmup=10**8, progress=True)
+    finally:
+        signal.signal(signal.SIGINT, before or signal.default_int_handler)
