@@ -124,7 +124,7 @@ class Solver:
         else:
             theta = self._fixed_start(layout, objective, pilot=not shown)
         if layout.blocks and (
-            options.startvalues == "iv" or not (shown or options.startvalues != "fixedonly")
+            options.startvalues == "iv" or (options.startvalues == "fixedonly" and not shown)
         ):
             theta = starts.moment_variances(layout, objective, theta)
         elif layout.blocks:

@@ -50,7 +50,11 @@ class Model:
     scale: Basis
     blocks: tuple[RandomBlock, ...]
     probitparam: bool = False
-    collinear: bool = False  # whether collinear columns were kept
+
+    @property
+    def collinear(self) -> bool:
+        """Whether collinear columns were kept."""
+        return any(basis.collinear for basis in (self.mean, self.nominal, self.scale))
 
     @property
     def dims(self) -> list[int]:
@@ -106,7 +110,6 @@ def build_model(
     mean, nominal, scale = equations.values()
     coding = replace(coding, mean=mean, nominal=nominal, scale=scale, levels=levels)
     bases = [basis for basis, _ in found]
-    kept_some = any(basis.collinear for basis in bases)
     return Model(
         coding,
         link,
@@ -117,7 +120,6 @@ def build_model(
         bases[2],
         blocks,
         probitparam,
-        kept_some,
     )
 
 
