@@ -19,10 +19,13 @@ def case_ids(wanted):
     return [name for name, case in CASES.items() if wanted(case)] or ["absent"]
 
 
+def data_of(shared, case):
+    return pl.read_csv(shared / "data" / case["data"], infer_schema_length=None)
+
+
 def run(shared, case, **more):
-    data = pl.read_csv(shared / "data" / case["data"], infer_schema_length=None)
     call = case["call"][:-1] + ", **more)"
-    return eval(call, {"mo": mo, "pl": pl, "d": data, "more": more})
+    return eval(call, {"mo": mo, "pl": pl, "d": data_of(shared, case), "more": more})
 
 
 def our_name(fit, theirs):

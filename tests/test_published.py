@@ -1,9 +1,15 @@
 """Every fit that another program printed."""
 
+import numpy as np
+import polars as pl
 import pytest
 
 import mixedord as mo
-from published import CASES, case_ids, our_name, printed, run, within
+from published import CASES, case_ids, data_of, our_name, printed, run, within
+
+
+def has_wald_of_mixed(case):
+    return case.get("ran", "").startswith("mixed") and "model_test" in case.get("stats", {})
 
 
 @pytest.mark.parametrize("name", case_ids(lambda case: "coefficients" in case))
@@ -34,8 +40,7 @@ def check_statistics(fit, case):
     stats = case.get("stats", {})
     if test := stats.get("model_test"):
         assert (fit.model_test.kind, fit.model_test.df) == (test["type"], test["df"])
-        # `mixed` takes its Wald test from the expected information, and we from the observed.
-        if not case["ran"].startswith("mixed"):
+        if not has_wald_of_mixed(case):
             assert fit.model_test.statistic == printed(test["chi2"], 1e-5)
     if test := stats.get("lr_test"):
         ours = fit.comparison_test
@@ -60,6 +65,50 @@ def check_statistics(fit, case):
     if icc := case.get("estat_icc"):
         ours = fit.icc().select("estimate", "std_error", "conf_low", "conf_high").row(0)
         assert ours == tuple(within(case, icc[key]) for key in ("icc", "se", "lb", "ub"))
+
+
+def outcome_covariance(fit, group, row_weights):
+    """V of one top-level group's outcomes in a linear mixed model, at the fit's estimates."""
+    covariance = np.diag(fit.params["var(Residual)"] / row_weights)
+    for name, value in fit.params.items():
+        if not name.startswith("["):
+            continue
+        level, term = name[1:].split("]")
+        ids, effects = group[level.split(">")[-1]].to_numpy(), term[4:-1].split(",")
+        product = np.outer(group[effects[0]], group[effects[-1]])
+        if term.startswith("cov"):
+            product = product + product.T
+        covariance += value * product * (ids[:, None] == ids)
+    return covariance
+
+
+@pytest.mark.parametrize("name", case_ids(has_wald_of_mixed))
+def test_the_wald_test_of_mixed_takes_the_variances_as_known(shared, name):
+    """`mixed` inverts X'V⁻¹X alone. That is one block of the information, and we invert it all."""
+    case = CASES[name]
+    fit = run(shared, case)
+    data = data_of(shared, case).filter(fit.sample).with_columns(Intercept=pl.lit(1.0))
+    fixed = [*fit.e["covariates"].split(), "Intercept"]
+    beta, weighted = np.array([fit.params[term] for term in fixed]), "wtype" in fit.e
+    information, scores = 0, []
+    for group in data.partition_by(fit.groups["level"][0]):
+        rows, weight = np.ones(group.height), 1.0
+        if weighted:
+            rows, weight = group[fit.e["wexp"][2:]].to_numpy(), group[fit.e["pweight1"]][0]
+        x = group.select(fixed).to_numpy()
+        # pwscale(size) makes a group's weights average one.
+        solved = weight * np.linalg.solve(outcome_covariance(fit, group, rows / rows.mean()), x)
+        information += x.T @ solved
+        scores.append((group[fit.e["depvar"]].to_numpy() - x @ beta) @ solved)
+
+    ours = np.linalg.inv(fit.e["V_modelbased"] if weighted else fit.vcov)
+    np.testing.assert_allclose(ours[: len(fixed), : len(fixed)], information, rtol=1e-5)
+    covariance = np.linalg.inv(information)
+    if weighted:
+        influences = np.array(scores) @ covariance
+        covariance = influences.T @ influences * len(scores) / (len(scores) - 1)
+    wald = beta[:-1] @ np.linalg.solve(covariance[:-1, :-1], beta[:-1])
+    assert wald == printed(case["stats"]["model_test"]["chi2"], 1e-5)
 
 
 @pytest.mark.parametrize(
