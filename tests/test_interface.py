@@ -4,30 +4,54 @@ After a deliberate change, write that file again with `python tests/test_interfa
 """
 
 import argparse
+import ast
 import dataclasses
+import functools
 import inspect
 import re
+import sys
 import typing
+import warnings
 from pathlib import Path
 from pkgutil import resolve_name
 from unittest import mock
+
+import polars as pl
 
 import mixedord as mo
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
+STUDENTS, FORMULA = mo.datasets.students(200), "grade ~ pretest + (1 | school)"
 
-# Classes that users are handed but never import.
-RESULTS = (
-    "results:Test",
-    "bayes.posterior:Posterior",
-    "explain.margins_result:Margins",
-    "explain.parallel:ParallelTest",
-    "explain.quadcheck:QuadCheck",
-    "prefixes.fractional:FractionalFit",
-    "prefixes.pooling:Pooled",
-    "scoring.scorer:Scorer",
-)
+
+@functools.cache
+def received():
+    """One object of each class that users are handed, from the call that gives it."""
+    with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
+        fit = mo.meologit(FORMULA, STUDENTS)
+        found = [
+            fit,
+            fit.model_test,
+            fit.bayes(draws=10, chains=1, seed=1, warmup=20),
+            fit.margins(),
+            fit.parallel_test(),
+            fit.quadcheck(),
+            mo.fp(mo.ologit, "grade ~ fp(hours)", STUDENTS, powers=(1, 2), degree=1),
+            mo.pool([fit] * 3, mcerror=True),
+            fit.scorer(),
+        ]
+    return {type(each).__name__: each for each in found}
+
+
+@functools.cache
+def type_names(module):
+    """A module's names, with those that it imports only for type checkers."""
+    names = dict(vars(sys.modules[module]))
+    for node in ast.parse(inspect.getsource(sys.modules[module])).body:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            exec(compile(ast.Module(node.body, []), module, "exec"), names)
+    return names
 
 
 def choices(annotation):
@@ -44,7 +68,8 @@ def option(name, annotation):
 
 def call(name, function):
     """A signature without its types, then its literal choices and the keys of its options."""
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    signature = inspect.signature(function, globals=type_names(function.__module__), eval_str=True)
+    parameters = [p for p in signature.parameters.values() if p.name != "self"]
     yield f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in parameters])}"
     for parameter in parameters:
         if typing.get_origin(parameter.annotation) is typing.Unpack:
@@ -54,18 +79,13 @@ def call(name, function):
             yield option(parameter.name, parameter.annotation)
 
 
-def members(kind):
+def members(result):
     """Public names, without those inherited from a class that is listed itself."""
-    names = {*dir(kind), *inspect.get_annotations(kind)}
-    names.update(re.findall(r"\bself\.(\w+)", inspect.getsource(kind)))
-    for base in kind.__mro__[1:]:
-        if base.__name__ in ("Fit", "Test"):
-            names -= {*dir(base), *inspect.get_annotations(base)}
+    names = set(dir(result))
+    for base in type(result).__mro__[1:]:
+        if base.__name__ in received():
+            names -= set(dir(received()[base.__name__]))
     return sorted(name for name in names if not name.startswith("_"))
-
-
-def result_classes():
-    return [mo.Fit, *(resolve_name(f"mixedord.{path}") for path in RESULTS)]
 
 
 def exports():
@@ -85,10 +105,37 @@ def exports():
 
 
 def results():
-    for kind in result_classes():
-        for name in members(kind):
-            item, full = getattr(kind, name, None), f"{kind.__name__}.{name}"
+    for title, result in received().items():
+        kind = type(result)
+        bases = [base.__name__ for base in kind.__bases__ if base.__name__ in received()]
+        yield f"class {title}({', '.join(bases)})" + ", callable" * callable(result)
+        for name in members(result):
+            item, full = getattr(kind, name, None), f"{title}.{name}"
             yield from call(full, item) if inspect.isfunction(item) else [full]
+
+
+def columns():
+    """Programs select the columns of our frames by name, so those are pinned too."""
+    fit, years = received()["Fit"], STUDENTS.with_columns(year=pl.int_range(pl.len()) % 2)
+    frames = {
+        **{f"{name}.tidy": x.tidy() for name, x in received().items() if hasattr(x, "tidy")},
+        **{
+            f"{name}.lincom": received()[name].lincom(term)
+            for name, term in (("Fit", "pretest"), ("Margins", "m0"), ("Pooled", "pretest"))
+        },
+        **{
+            f"Fit.{name}": getattr(fit, name)()
+            for name in ("glance", "icc", "random_effects", "scores", "variance_components")
+        },
+        "Fit.groups": fit.groups,
+        "Fit.predict": fit.predict(outcome="A", se=True),
+        "FractionalFit.comparison": received()["FractionalFit"].comparison,
+        "by": mo.by(mo.ologit, "grade ~ pretest", years, "year"),
+        "rolling": mo.rolling(mo.ologit, "grade ~ pretest", years, time="year", window=2),
+        "table": mo.table([fit], "dataframe"),
+        **{f"datasets.{name}": getattr(mo.datasets, name)(200) for name in mo.datasets.__all__},
+    }
+    return (f"{name}: {', '.join(frame.columns)}" for name, frame in sorted(frames.items()))
 
 
 def flags(parser):
@@ -108,7 +155,12 @@ def command_line():
 
 
 def interface():
-    parts = {"mixedord": exports(), "Results": results(), "Command line": command_line()}
+    parts = {
+        "mixedord": exports(),
+        "Results": results(),
+        "Columns": columns(),
+        "Command line": command_line(),
+    }
     return "\n".join(f"# {title}\n\n" + "\n".join(lines) + "\n" for title, lines in parts.items())
 
 
@@ -119,8 +171,17 @@ def test_the_interface_is_as_released():
 def test_the_reference_has_every_public_name():
     code = " ".join(re.findall(r"`([^`\n]+)`", REFERENCE.read_text(encoding="utf-8")))
     names = {*mo.__all__, *mo.datasets.__all__}
-    names.update(name for kind in result_classes() for name in members(kind))
+    names.update(name for result in received().values() for name in members(result))
     assert names - set(re.findall(r"\w+", code)) == set()
+
+
+def test_completion_offers_only_public_names():
+    assert set(dir(mo)) == {*mo.__all__, "__version__"}
+
+
+def test_no_link_is_the_default_link():
+    fit = mo.ordinal(FORMULA, STUDENTS, link=None)
+    assert fit.params == received()["Fit"].params
 
 
 if __name__ == "__main__":

@@ -33,6 +33,8 @@ if _typing.TYPE_CHECKING:
     from mixedord.prefixes.subsets import by, rolling
     from mixedord.report.compare import table
 
+    __version__: str
+
 __all__ = [
     "DataError",
     "Fit",
@@ -96,4 +98,5 @@ if not _typing.TYPE_CHECKING:
         return getattr(_importlib.import_module(f"mixedord.{_LATER[name]}"), name)
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+        """Completion offers the public names, and not the private submodules."""
+        return [*__all__, "__version__"]

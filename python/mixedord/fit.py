@@ -57,22 +57,25 @@ class Fit:
             )
         return self._kept
 
+    @property
+    def _holds_rows(self) -> bool:
+        """False for a loaded, unpickled or distributed fit."""
+        return self._kept is not None and self._kept.estimation.frame is not None
+
     def _by_name(self, values: Floats) -> Mapping[str, float]:
         names = (parameter.name for parameter in self._results.parameters)
         return MappingProxyType(dict(zip(names, values.tolist(), strict=True)))
 
     @cached_property
     def params(self) -> Mapping[str, float]:
+        """Each estimate by name: "age", "cut1", "[lnsigma]age", "[school]var(Intercept)"."""
         return self._by_name(self._results.estimates)
 
     @cached_property
     def std_errors(self) -> Mapping[str, float]:
         """NaN for a parameter that is omitted, fixed, on a boundary or not identified."""
-        errors = intervals.standard_errors(self._results.vcov.diagonal())
-        errors[[parameter.status != "free" for parameter in self._results.parameters]] = float(
-            "nan"
-        )
-        return self._by_name(errors)
+        free = [parameter.status == "free" for parameter in self._results.parameters]
+        return self._by_name(intervals.standard_errors(self._results.vcov.diagonal() * free))
 
     @property
     def vcov(self) -> Floats:
@@ -81,10 +84,12 @@ class Fit:
 
     @property
     def loglik(self) -> float:
+        """The log likelihood, or under sampling weights the log pseudolikelihood."""
         return self._results.loglik
 
     @property
     def nobs(self) -> int:
+        """The number of rows used, counting frequency weights."""
         return self._results.nobs
 
     @property
@@ -116,21 +121,24 @@ class Fit:
 
     @property
     def groups(self) -> pl.DataFrame:
+        """The number of groups at each level, and their sizes."""
         return stored.groups(self._results)
 
     @property
     def model_test(self) -> Test | None:
+        """The test above the table, that the slopes are zero."""
         return self._results.model_test
 
     @property
     def comparison_test(self) -> Test | None:
+        """The test below the table, against no random effects or else no scale equation."""
         return self._results.comparison_test
 
     @cached_property
     def e(self) -> Mapping[str, Any]:
         """The manual's stored results, under its keys."""
         found = stored.stored_results(self._results)
-        if self._kept is not None and self._kept.estimation.frame is not None:
+        if self._holds_rows:
             found["sample"] = self.sample
         return MappingProxyType(found)
 
@@ -191,18 +199,26 @@ class Fit:
         client: object = None,
         **options: Unpack[PredictOptions],
     ) -> pl.DataFrame:
-        """One row of predictions for each row of `data`, or of the data that were fitted."""
+        """One row of predictions for each row of `data`, or of the data that were fitted.
+
+        statistic   "pr", "cumulative", "class", "xb", "eta", "stdp", "sigma", "density" or
+                    "distribution"; for an interval model with `bounds`, "pr", "e" or "ystar"
+        effects     "conditional" (the default), "modes", "zero" or "marginal"
+        outcome     one category or a list, in place of all
+        bounds      (a, b), each a number, a column's name or None
+        se          add standard errors and intervals
+        offset      False leaves the offsets out
+        new_groups  for a group that the fit never saw: "marginal" (the default), "zero" or "error"
+        new_levels  for a factor level that it never saw: "error" (the default) or "null"
+        """
         from mixedord.scoring import predict
+        from mixedord.scoring.request import check_request
 
         if data is None:
+            training = self._training("predict() without data")
+            bounds = check_request(self._results, statistic, options).bounds
+            data = training.frame(end for end in bounds if isinstance(end, str))
             # Rows that the fit dropped may hold levels that it never saw.
-            bounds = options.get("bounds") or ()
-            named = (
-                [end for end in bounds if isinstance(end, str)]
-                if isinstance(bounds, Sequence)
-                else []
-            )
-            data = self._training("predict() without data").frame(named)
             options.setdefault("new_levels", "null")
         if client is not None:
             from mixedord.distributed.scoring import predict_remotely
@@ -242,11 +258,8 @@ class Fit:
         sample = weights = None
         if data is None:
             training = self._training("margins() without data")
-            data, sample, weights = (
-                training.frame(named_columns(over, bounds)),
-                training.sample,
-                training.weights,
-            )
+            data = training.frame(named_columns(over, bounds))
+            sample, weights = training.sample, training.weights
         return margins(
             self._results,
             data,

@@ -104,6 +104,8 @@ class Variance:
 
 @dataclass(frozen=True)
 class Results:
+    """Model files hold these fields by name, so changing one changes the format of those files."""
+
     model: str  # the function that was called, such as "meologit"
     command: str  # the formula or command as typed
     link: Link
