@@ -139,6 +139,16 @@ def test_arviz_reads_the_posterior(posterior):
     assert exported.sample_stats["diverging"].shape == (4, 300)
 
 
+def test_arviz_gets_names_that_it_can_hold():
+    with warnings.catch_warnings(action="ignore"):
+        pytest.importorskip("arviz")
+    data = mo.datasets.students(100).rename({"hours": "chain"})
+    found = quietly(bayes, mo.ologit("grade ~ chain + I(pretest/2)", data), draws=10, warmup=20)
+    exported = found.to_arviz().posterior
+    assert_allclose(exported["chain_"].values.ravel(), found.draws["chain"])
+    assert "I(pretest\N{DIVISION SIGN}2)" in exported
+
+
 def test_predictions_average_over_the_draws(posterior, monkeypatch):
     new = pl.DataFrame({"pretest": [-2.0, None, 3.0], "program": ["standard"] * 3})
     draws = posterior.draws

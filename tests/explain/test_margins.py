@@ -193,6 +193,8 @@ def test_contrasts_use_the_covariance():
     contrast = np.array([[1, -1, 0], [0, 1, -1]])
     gap = contrast @ found.tidy()["estimate"].to_numpy()
     chi2 = gap @ np.linalg.solve(contrast @ found.vcov @ contrast.T, gap)
+    with pytest.raises(mo.ModelError, match="cannot all hold"):
+        found.test("m0 = 0.1", "m0 = 0.2")
     test = found.test("m0 = m1 = m2")
     assert (test.kind, test.df, test.statistic) == ("F", 2, pytest.approx(chi2 * 11 / 24))
     # Effects on all the outcomes sum to zero, which leaves three to test.

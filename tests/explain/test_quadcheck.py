@@ -1,3 +1,4 @@
+import polars as pl
 import pytest
 
 import mixedord as mo
@@ -44,3 +45,11 @@ def test_what_cannot_be_checked_is_refused():
         mo.meologit("y ~ x + (1 | g)", data).quadcheck([7])
     with pytest.raises(mo.ModelError, match="13 dimensions is out of reach"):
         mo.meoprobit("rating ~ (1 | rater) + (1 | item)", mo.datasets.ratings(600)).quadcheck()
+
+
+@pytest.mark.parametrize("vce", [mo.cluster("c"), mo.bootstrap(5, strata="c", seed=1)])
+def test_refits_keep_the_sample(vce):
+    data = grouped([10] * 40).with_columns(c=pl.when(pl.col("g") >= 10).then(pl.col("g") % 6))
+    fit = mo.meologit("y ~ x + (1 | g)", data, vce=vce)
+    assert fit.nobs < data.height
+    assert fit.quadcheck(11).tidy()["loglik"][0] == pytest.approx(fit.loglik, abs=0.01)

@@ -2,9 +2,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy.optimize import approx_fprime
 
+import mixedord as mo
 import records
 from mixedord import MixedordWarning, ModelError
 from mixedord.design.coding import Block, Equation
@@ -81,7 +83,9 @@ def test_icc_adds_the_levels_above():
 
 def test_crossed_levels_share_nothing_else():
     results = records.three_level()
-    levels = tuple(replace(level, parent=None) for level in results.coding.levels)
+    levels = tuple(
+        replace(level, keys=level.keys[-1:], parent=None) for level in results.coding.levels
+    )
     found = icc(replace(results, coding=replace(results.coding, levels=levels)))
     total = 0.0448735 + 0.1482157 + math.pi**2 / 3
     assert found["estimate"].to_list() == pytest.approx([0.0448735 / total, 0.1482157 / total])
@@ -102,3 +106,15 @@ def test_icc_with_a_slope_says_where_it_holds():
 def test_a_model_without_random_effects_is_refused(function):
     with pytest.raises(ModelError, match=r"\(1 \| group\)"):
         function(records.health())
+
+
+@pytest.mark.parametrize("cell", ["a:b"])
+def test_rows_in_a_cell_of_crossed_factors_share_both(cell):
+    normal, (a, b, _) = np.random.default_rng(0).normal, np.indices((8, 7, 3)).reshape(3, -1)
+    y = normal(size=8)[a] + normal(size=7)[b] + normal(size=(8, 7))[a, b] + normal(size=len(a))
+    data = pl.DataFrame({"y": y, "a": a, "b": b, "cell": 7 * a + b})
+    fit = mo.meintreg(f"y ~ (1 | a) + (1 | b) + (1 | {cell})", data)
+    _, of_a, of_cell, of_b, residual = fit.params.values()
+    shared = np.array([of_a, of_a + of_b + of_cell, of_b])
+    assert min(of_a, of_b, of_cell) > 0
+    assert fit.icc()["estimate"].to_numpy() == pytest.approx(shared / (shared[1] + residual))

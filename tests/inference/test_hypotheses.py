@@ -2,9 +2,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
+import mixedord as mo
 import records
 from mixedord import FormulaError, MixedordWarning, ModelError
 from mixedord.inference import hypotheses
@@ -184,6 +186,7 @@ def test_lrtest_counts_a_variance_that_ended_at_zero():
         ({"nobs": 1599}, "1,599"),
         ({"stored": {"datasignature": "other"}}, "different rows or outcomes"),
         ({"stored": {"wexp": "= w"}}, "different weights"),
+        ({"stored": {"wtype": "iweight", "iweight1": "w"}}, "different weights"),
         ({"link": "probit"}, "different families"),
         ({"intmethod": "laplace"}, "Laplace"),
         ({"rank": 8}, "neither is nested"),
@@ -201,3 +204,21 @@ def test_lrtest_doubts():
     assert "did not converge" in found.note
     found = lrtest(records.two_level(), replace(records.three_level(), intpoints=12))
     assert "different integration rules" in found.note
+
+
+def test_lrtest_counts_only_what_the_data_identify():
+    data = mo.datasets.students(300).with_columns(minutes=60 * pl.col("hours"))
+    small, big = (mo.ologit(f"grade ~ {terms}", data) for terms in ("pretest", "pretest + hours"))
+    with pytest.warns(MixedordWarning, match="do not identify"):
+        twice = mo.ologit("grade ~ pretest + hours + minutes", data, collinear=True)
+    assert mo.lrtest(small, twice).df == 1
+    assert mo.lrtest(small, twice).p_value == pytest.approx(mo.lrtest(small, big).p_value)
+
+
+def test_lrtest_follows_a_weight_to_its_level():
+    data, weights = mo.datasets.students(300), mo.iweight(groups={"school": "school_weight"})
+    small = mo.meologit("grade ~ pretest + (1 | school)", data, weights=weights)
+    big = mo.meologit("grade ~ pretest + (1 | school/class)", data, weights=weights)
+    assert mo.lrtest(small, big).df == 1
+    with pytest.raises(ModelError, match="different weights"):
+        mo.lrtest(small, mo.meologit("grade ~ pretest + hours + (1 | school)", data))

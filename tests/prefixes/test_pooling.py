@@ -151,3 +151,26 @@ def test_fits_that_mean_different_things_are_refused(imputed, fits):
             pool(given)
     with pytest.raises(mo.ModelError, match="at least 3"):
         pool(fits[:2], mcerror=True)
+
+
+def test_fits_with_other_offsets_are_refused(imputed, fits):
+    with pytest.raises(mo.ModelError, match="their offsets"):
+        pool([fits[0], mo.ologit(f"{FORMULA} + offset(judge)", imputed[1])])
+
+
+def test_too_few_clusters_leave_no_joint_test(imputed):
+    halves = [frame.with_columns(half=pl.col("judge") % 2) for frame in imputed]
+    fits = [mo.ologit(FORMULA, frame, vce=mo.cluster("half")) for frame in halves]
+    with pytest.warns(mo.MixedordWarning, match="identical"):
+        identical = pool([fits[0]] * 2)
+    for pooled in (pool(fits), identical):
+        assert pooled.model_test.df == 2
+        assert np.isnan([pooled.model_test.statistic, pooled.model_test.p_value]).all()
+        assert "too few clusters" in repr(pooled)
+        assert "nan" not in repr(pooled)
+    assert np.isnan(pool(fits).test("warm", "skin").p_value)
+    assert pool(fits).test("warm").p_value == pytest.approx(pool(fits).tidy()["p_value"][0])
+
+
+def test_the_table_says_what_is_exponentiated(fits):
+    assert "Only the coefficients" in pool(fits).summary(exponentiate=True)

@@ -98,3 +98,14 @@ def test_every_stored_result_of_the_manual_is_there_or_listed_as_internal(shared
     stored = set().union(*(fit.e for fit in fits))
     assert wanted - stored == internal | {"fweightk", "iweightk", "pweightk"}
     assert fits[0].e["pweight1"] == "school_weight"
+
+
+def test_sampling_weights_qualify_the_measures_of_fit():
+    students, formula = mo.datasets.students(300), "grade ~ pretest"
+    weighted = mo.ologit(formula, students, weights=mo.pweight("weight"))
+    survey = mo.ologit(formula, students, survey=mo.Survey(psu="school", weight="weight"))
+    assert "Pseudo R2" in repr(weighted)
+    assert "Pseudo R2" not in repr(survey)
+    assert "r2_p" not in survey.e
+    assert survey.glance()["pseudo_r2"].item() is None
+    assert "AIC and BIC of (2), (3) " in mo.table([mo.ologit(formula, students), weighted, survey])

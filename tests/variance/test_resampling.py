@@ -157,3 +157,12 @@ def test_a_progress_bar_counts_the_draws(capsys):
 def test_refusals(vce, message):
     with pytest.raises(mo.MixedordError, match=message):
         mo.ologit(FIXED, DATA, vce=vce())
+
+
+@pytest.mark.parametrize("interval", ["percentile", "bc"])
+def test_no_draws_give_no_interval(interval):
+    rare = DATA.head(60).with_columns(z=pl.int_range(pl.len()) % 20)
+    with pytest.warns(mo.MixedordWarning):
+        fit = mo.ologit("grade ~ C(z)", rare, vce=mo.bootstrap(2, seed=1))
+    assert fit.e["N_reps"] == 0
+    assert fit.tidy(interval=interval)["conf_low"].is_null().all()

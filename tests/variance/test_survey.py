@@ -285,3 +285,17 @@ def test_refusals(design, message):
 def test_a_design_takes_no_other_weights_or_variance(option):
     with pytest.raises(mo.ModelError, match="not allowed with survey="):
         mo.ologit(FIXED, sample(), survey=mo.Survey(), **option)
+
+
+def test_rescaled_bootstrap_replicates_give_no_percentiles():
+    weights = np.random.default_rng(0).exponential(size=(4, 200))
+    columns = {f"r{number}": values for number, values in enumerate(weights)}
+    data = mo.datasets.students(200).with_columns(**columns)
+
+    def limits(**options):
+        survey = mo.Survey(method="bootstrap", replicates=list(columns), **options)
+        return mo.ologit("grade ~ pretest", data, survey=survey).tidy(interval="percentile")
+
+    assert limits()["conf_low"].is_not_null().all()
+    with pytest.raises(mo.ModelError, match="multipliers="):
+        limits(multipliers=5)

@@ -92,7 +92,7 @@ class Posterior:
         diverging, steps, sizes = np.moveaxis(self._draws.statistics, 2, 0).copy()
         pairs = zip(self._draws.model.parameters, values, strict=True)
         groups = {
-            "posterior": {p.name: own for p, own in pairs if p.status == "free"},
+            "posterior": {_variable(p.name): own for p, own in pairs if p.status == "free"},
             "sample_stats": {
                 "diverging": diverging > 0,
                 "n_steps": steps.astype(int),
@@ -102,3 +102,8 @@ class Posterior:
         # From version 1 the groups come as one mapping.
         early = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if early else arviz.from_dict(groups)
+
+
+def _variable(name: str) -> str:
+    """ArviZ would lose a variable that has a dimension's name, and takes a slash for a path."""
+    return f"{name}_" if name in ("chain", "draw") else name.replace("/", "\N{DIVISION SIGN}")

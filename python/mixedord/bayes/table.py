@@ -6,7 +6,12 @@ from typing import Any
 from mixedord.bayes.draws import Draws, summarize
 from mixedord.inference.intervals import check_level
 from mixedord.options.checks import check_names
-from mixedord.report.coefficients import coefficient_grid, estimate_title
+from mixedord.report.coefficients import (
+    coefficient_grid,
+    constraint_lines,
+    estimate_title,
+    scale_notes,
+)
 from mixedord.report.numbers import count, formatter
 from mixedord.report.options import SummaryOptions, check_options
 from mixedord.report.render import Block, Facts, Prose, render
@@ -41,14 +46,16 @@ def summary(draws: Draws, given: Mapping[str, Any]) -> str:
         blocks.append(Prose(("Warning: the draws may not represent the posterior.",), strong=True))
     if not options.get("noheader"):
         lines = [f"Prior: {name} ~ {prior}" for name, prior in draws.priors]
-        if not options.get("nocnsreport"):
-            lines += [f"Constraint {i}: {text}" for i, text in enumerate(model.constraints, 1)]
+        lines += constraint_lines(model, options)
         blocks += [_header(draws, not options.get("nogroup")), Prose(tuple(lines))]
+    below: list[str] = []
     if not options.get("notable"):
         frame = summarize(draws, exponentiate, level, hpd)
         blocks.append(coefficient_grid(model, options, frame, columns))
-    if model.notes:
-        blocks.append(Prose(tuple(f"Note: {note}" for note in model.notes)))
+        below += scale_notes(model, options)
+    below += [f"Note: {note}" for note in model.notes]
+    if below:
+        blocks.append(Prose(tuple(below)))
     return render(blocks, options.get("format", "text"))
 
 

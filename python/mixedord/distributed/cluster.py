@@ -1,8 +1,7 @@
 """The little that the library asks of Dask. Tasks are pure, so Dask can redo any that are lost."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from threading import Lock
@@ -13,7 +12,6 @@ from mixedord.errors import MixedordError, ModelError
 from mixedord.extras import import_extra
 
 T = TypeVar("T")
-J = TypeVar("J")
 Future: TypeAlias = Any  # distributed.Future
 
 _PATIENCE = 60  # seconds, for a cluster's first worker
@@ -93,21 +91,6 @@ class Cluster:
             ) from error
         except CancelledError as error:
             raise MixedordError(f"The cluster cancelled the work: {error}") from error
-
-
-def in_threads(task: Callable[[J], T], jobs: Iterable[J], width: int) -> Iterator[T]:
-    """The results in order, from this process's own threads."""
-    pool = ThreadPoolExecutor(width)
-    try:
-        yield from pool.map(task, jobs)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C does not wait
-
-
-def processors() -> int:
-    """How many this process may use."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def _constant(value: T) -> T:

@@ -11,9 +11,8 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.data.distinct import distinct
 from mixedord.design.coding import Coding, Scalar
-from mixedord.distributed.cluster import Cluster, Future, in_threads
+from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.kernel import RemoteKernel
 from mixedord.distributed.part import Part, Recipe
 from mixedord.estimation.data import LocalData
@@ -21,7 +20,8 @@ from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.layout import Layout
 from mixedord.likelihood.statistics import Origin, Statistics
-from mixedord.variance.units import ClusterTotals, Done, Job, LocalUnits, sum_by
+from mixedord.threads import Done, Job, in_threads
+from mixedord.variance.units import ClusterTotals, LocalUnits
 
 _REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
 
@@ -73,9 +73,7 @@ class RemoteData:
 
     def cluster_totals(self, kernel: Kernel, raw: Floats, name: str) -> ClusterTotals:
         assert isinstance(kernel, RemoteKernel)
-        shards = kernel.each(partial(_cluster_totals, raw.tolist(), name))
-        ids, codes = distinct(pl.concat([shard.ids for shard in shards]))
-        return ClusterTotals(ids, sum_by(np.vstack([s.totals for s in shards]), codes, len(ids)))
+        return ClusterTotals.joined(kernel.each(partial(_cluster_totals, raw.tolist(), name)))
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
         return in_threads(refit, jobs, _REFITS_AT_ONCE)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ from mixedord.arrays import Floats
 from mixedord.data.columns import label
 from mixedord.errors import FormulaError, ModelError
 from mixedord.formula.linear import parse_equalities, parse_linear
-from mixedord.inference.hypotheses import wald
+from mixedord.inference.hypotheses import as_texts, check_consistent, wald
 from mixedord.inference.intervals import check_level, combination_errors, estimate_frame
 from mixedord.report.numbers import general
 from mixedord.report.plots import plot_margins
@@ -57,12 +57,10 @@ class Margins:
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """A joint Wald test of equalities between margins, such as "m0 = m1 = m2"."""
-        texts: list[Any] = [
-            t for h in hypothesis for t in (h if isinstance(h, list | tuple) else [h])
-        ]
-        if not texts or not all(isinstance(text, str) for text in texts):
-            raise FormulaError("test() needs hypotheses as text, such as 'm0 = m1'.")
+        if not (texts := as_texts(hypothesis)):
+            raise FormulaError("test() needs a hypothesis, such as 'm0 = m1'.")
         weights, target = parse_equalities(texts, self._names)
+        check_consistent(weights, target, texts)
         estimates, jacobian = self._combined(weights)
         fit, title = self._results, f"Wald test of {', '.join(texts)}"
         # To first order, the margins are their estimates plus the jacobian times a change.
@@ -126,7 +124,10 @@ class Margins:
         z = "z" if fit.variance.df is None else "t"
         first = "Margin" if self._keys["term"].null_count() else "dy/dx"
         singles = (*(key.name for key in shown), first, "Std. err.", z, f"P>|{z}|")
-        titles = (*((title, 1) for title in singles), (f"[{100 * fit.level:g}% conf. interval]", 2))
+        titles = (
+            *((title, 1) for title in singles),
+            (f"[{100 * fit.level:.10g}% conf. interval]", 2),
+        )
         lines = (self._heading, f"Expression: {self._quantity}", f"Model VCE: {fit.variance.kind}")
         facts = Facts(lines, (("Number of rows", f"{self.nobs:,}"),))
         notes = [Prose(tuple(f"Note: {note}" for note in self.notes))] if self.notes else []

@@ -14,10 +14,10 @@ from mixedord.likelihood.integration import MOST_POINTS, is_affordable
 from mixedord.likelihood.shard import Shard
 from mixedord.options.checks import check_count
 from mixedord.options.maximize import Maximize
-from mixedord.options.model import AnyOptions
 from mixedord.report.numbers import general
 from mixedord.report.render import Block, Grid, Prose, Row, render
 from mixedord.results import Results
+from mixedord.variance.choice import without_replicates
 
 _STABLE = 0.05  # standard errors
 _PASSES = 20  # about as many as a refit takes
@@ -100,7 +100,8 @@ def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = No
     start = {p.name: value for p, value in values if p.role != "random"}
     fits = [results]
     for count in dict.fromkeys(counts):
-        changes: AnyOptions = {"intpoints": count, "maximize": Maximize(start=start), "vce": None}
+        changes = without_replicates(estimation.specification.options)
+        changes |= {"intpoints": count, "maximize": Maximize(start=start)}
         if results.levels:
             by_mode = results.intmethod == "mcaghermite" or count < 3
             changes["intmethod"] = "mcaghermite" if by_mode else "mvaghermite"

@@ -68,11 +68,7 @@ def icc(results: Results, level: float | None = None) -> pl.DataFrame:
     total = np.sum([*own, _residual_variance(results)], axis=0)
     values, gradients = [], []
     for index in shown:
-        shared = np.zeros_like(total)
-        ancestor: int | None = index
-        while ancestor is not None:
-            shared += own[ancestor]
-            ancestor = levels[ancestor].parent
+        shared = np.sum([own[outer] for outer in _enclosing(results, index)], axis=0)
         values.append(shared[0] / total[0])
         gradients.append((shared[1:] - values[-1] * total[1:]) / total[0])
     frame = _intervals(results, np.array(values), np.array(gradients), ["logit"], level)
@@ -105,6 +101,17 @@ def _correlation(results: Results, position: int) -> tuple[float, Floats]:
         if summary.positions[k][k] >= 0:
             gradient[summary.positions[k][k]] -= correlation / (2 * summary.covariance[k, k])
     return correlation, gradient
+
+
+def _enclosing(results: Results, inner: int) -> list[int]:
+    """The level, and all that it is nested in: a cell of two crossed factors lies within both."""
+    levels, pairs = results.coding.levels, results.stored.get("within")
+    return [
+        outer
+        for outer, level in enumerate(levels)
+        if set(level.keys) <= set(levels[inner].keys)
+        or (isinstance(pairs, list) and [inner, outer] in pairs)
+    ]
 
 
 def _intercepts(level: Level) -> list[int]:

@@ -156,13 +156,16 @@ def _bootstrap_limits(results: Results, level: float, interval: Interval) -> Flo
     draws = results.variance.replicates
     if draws is None or results.variance.kind != "bootstrap":
         raise ModelError(
-            f"interval={interval!r} needs bootstrap draws. Fit with vce=mo.bootstrap(reps=1000)."
+            f"interval={interval!r} needs bootstrap draws that no multipliers= rescale. Fit with "
+            "vce=mo.bootstrap(reps=1000)."
         )
+    limits = np.full((2, draws.shape[1]), np.nan)
+    if len(draws) < 2:
+        return limits
     bias = np.zeros(draws.shape[1])
     if interval == "bc":
         bias = ndtri((draws <= results.estimates).mean(axis=0))
     reach = np.array([-1.0, 1.0]) * critical_value(level)
-    limits = np.full((2, draws.shape[1]), np.nan)
     ordered = np.sort(draws, axis=0)
     for column in np.flatnonzero(np.isfinite(bias)):
         # The inverse of the empirical distribution, averaged at its steps. Rounding keeps a rank

@@ -13,7 +13,7 @@ import polars as pl
 from mixedord.data.frames import column
 from mixedord.design.build import Request, columns, learn_sample
 from mixedord.design.screen import aggregate
-from mixedord.distributed.cluster import Cluster, in_threads, processors
+from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import (
     DataError,
@@ -27,15 +27,17 @@ from mixedord.estimation.pipeline import design_request, estimate
 from mixedord.fit import Fit
 from mixedord.formula.nodes import read_operand
 from mixedord.formula.tokens import Reader, check_text, quote_name
+from mixedord.inference.comparable import free_parameters
 from mixedord.inference.hypotheses import likelihood_ratio
 from mixedord.options.checks import check_count, check_flag, check_number
 from mixedord.options.model import AnyOptions, Specification
-from mixedord.options.variance import as_estimator
 from mixedord.prefixes.calls import Model, specify
 from mixedord.progress import Progress
 from mixedord.report.render import Format, Grid, Prose, Row, render
 from mixedord.results import Results
+from mixedord.threads import in_threads, processors
 from mixedord.training import Training
+from mixedord.variance.choice import without_replicates
 from mixedord.variance.design import survey_frame
 
 Powers = tuple[float, ...]
@@ -293,7 +295,7 @@ class _Tried(NamedTuple):
 
     @classmethod
     def of(cls, results: Results) -> "_Tried":
-        return cls(results.loglik, results.stored["k_free"], results.nobs)
+        return cls(results.loglik, free_parameters(results), results.nobs)
 
 
 def _search(
@@ -304,8 +306,7 @@ def _search(
     remote = options.get("client") is not None
     width = 1 if remote else options.get("threads") or processors()
     changes: AnyOptions = {"progress": False, "threads": options.get("threads") if remote else 1}
-    if (vce := as_estimator(options.get("vce") or "oim")).kind in ("bootstrap", "jackknife"):
-        changes["vce"] = replace(vce, kind="robust")  # whose columns still decide the sample
+    changes |= without_replicates(options)
 
     def attempt(specification: Specification) -> _Tried | str:
         try:

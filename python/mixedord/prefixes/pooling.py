@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
@@ -12,20 +12,19 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.design.coding import Expr
-from mixedord.design.expressions import equations
-from mixedord.errors import MixedordWarning, ModelError, Notes, listing
+from mixedord.errors import MixedordWarning, ModelError
 from mixedord.fit import Fit
 from mixedord.inference import hypotheses, intervals
 from mixedord.options.checks import check_flag
-from mixedord.report.coefficients import coefficient_grid
+from mixedord.prefixes.poolable import check_poolable
+from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.numbers import count, formatter
 from mixedord.report.options import SummaryOptions, check_options
 from mixedord.report.render import Block, Facts, Prose, render
 from mixedord.report.stored import title
 from mixedord.results import Results, Test
 
-_ESTIMATED = ("free", "boundary")
+_SINGULAR = "The covariance matrices are singular, as with too few clusters, so there is no test."
 
 
 def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
@@ -36,10 +35,8 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     if len(given) < (least := 2 + check_flag("mcerror", mcerror)):
         needs = "mcerror=True" if mcerror else "pool()"
         raise ModelError(f"{needs} needs at least {least} imputations, and has {len(given)}.")
-    records, notes = [fit._results for fit in given], Notes()
-    for number, results in enumerate(records, 1):
-        _check_fit(number, results, records[0])
-    _note_differences(records, notes)
+    records = [fit._results for fit in given]
+    notes = check_poolable(records)
     for doubt in notes.doubts:
         warnings.warn(doubt, MixedordWarning, stacklevel=2)
     return Pooled(records, mcerror, tuple(notes.sentences))
@@ -119,7 +116,13 @@ class Pooled:
         contrast = np.eye(len(tested))[tested]
         if not len(contrast):
             return None
-        return self._joint(lambda at: hypotheses.wald(at.estimates, at.vcov, contrast))
+        found = self._joint(lambda at: hypotheses.wald(at.estimates, at.vcov, contrast))
+        # Constraints may lower the degrees of freedom, but too few clusters leave no test.
+        based = total.variance.model_based
+        df = found.df if based is None else hypotheses.wald(total.estimates, based, contrast).df
+        if df > found.df:
+            return Test("F", math.nan, df, math.nan, math.nan, note=_SINGULAR)
+        return found
 
     def tidy(self, exponentiate: bool = False, level: float | None = None) -> pl.DataFrame:
         """A fit's columns, then df, riv, fmi and efficiency, and any Monte Carlo errors."""
@@ -136,9 +139,7 @@ class Pooled:
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """An F test of equalities, terms or equations, written as for a fit."""
-        texts = [
-            x if isinstance(x, str) or not isinstance(x, Iterable) else list(x) for x in hypothesis
-        ]
+        texts = hypotheses.as_texts(hypothesis)
         return self._joint(lambda at: hypotheses.test(at, *texts))
 
     def lincom(
@@ -157,10 +158,11 @@ class Pooled:
             raise ModelError("Pooled estimates have no design effects or bootstrap intervals.")
         frame = self.tidy(options.get("exponentiate", False), options.get("level"))
         blocks: list[Block] = [] if options.get("noheader") else [self._header(frame)]
-        if total.constraints and not options.get("nocnsreport"):
-            numbered = enumerate(total.constraints, 1)
-            blocks.append(Prose(tuple(f"Constraint {i}: {text}" for i, text in numbered)))
+        if constraints := constraint_lines(total, options):
+            blocks.append(Prose(constraints))
+        below: list[str] = []
         if not options.get("notable"):
+            below += scale_notes(total, options)
             with_t = replace(total, variance=replace(total.variance, df=self._complete))
             blocks.append(coefficient_grid(with_t, options, frame))
         if self._mcerror and not (options.get("notable") or options.get("coeflegend")):
@@ -172,8 +174,12 @@ class Pooled:
                 Prose(("Monte Carlo errors",)),
                 coefficient_grid(total, options, frame, columns),
             ]
-        if total.notes:
-            blocks.append(Prose(tuple(f"Note: {note}" for note in total.notes)))
+        test = None if options.get("noheader") else self.model_test
+        if test and math.isnan(test.statistic):
+            below.append(f"Note: Model test: {test.note}")
+        below += [f"Note: {note}" for note in total.notes]
+        if below:
+            blocks.append(Prose(tuple(below)))
         return render(blocks, options.get("format", "text"))
 
     def _header(self, frame: pl.DataFrame) -> Facts:
@@ -188,8 +194,9 @@ class Pooled:
             values += [("Average RVI", f"{np.mean(riv):.4f}"), ("Largest FMI", f"{max(fmi):.4f}")]
             values += [("Df: min", f"{min(df):,.2f}"), ("Df: max", f"{max(df):,.2f}")]
         if test := self.model_test:
-            name = f"F({test.df}, {test.df_denominator:,.1f})"
-            values += [(name, f"{test.statistic:.2f}"), ("Prob > F", f"{test.p_value:.4f}")]
+            name = f"F({test.df}, {formatter('df', ',.1f')(test.df_denominator)})"
+            values.append((name, formatter("statistic", ".2f")(test.statistic)))
+            values.append(("Prob > F", formatter("probability", ".4f")(test.p_value)))
         adjustment = f"Df adjustment: {'small' if small else 'large'} sample"
         return Facts(
             ("Multiple-imputation estimates", title(self._total), adjustment), tuple(values)
@@ -223,6 +230,11 @@ class Pooled:
         more = {"df": df, "riv": riv, "fmi": fmi, "efficiency": 1 / (1 + fmi / m)}
         return total.drop(found.columns).hstack(found).hstack(pl.DataFrame(more, nan_to_null=True))
 
+    def _under(self, fit: Results) -> Results:
+        """The pooled estimates with one fit's covariance, filled in where that is on a boundary."""
+        lacking = self._within.vcov.diagonal() * (fit.vcov.diagonal() == 0)
+        return replace(self._within, vcov=fit.vcov + np.diag(lacking))
+
     def _freedom(self, large: Floats, riv: Floats) -> Floats:
         """Large-sample degrees of freedom, lowered for the design's by Barnard and Rubin (1999)."""
         observed = _precision(self._complete) * self._complete / (1 + riv)
@@ -236,6 +248,9 @@ class Pooled:
 
         found, m = wald(self._within), len(self._records)
         k, t = found.df, found.df * (m - 1)
+        # A mean of singular matrices has more rank than they, but no more information.
+        if k > min(wald(self._under(results)).df for results in self._records):
+            found = replace(found, statistic=math.nan, p_value=math.nan, note=_SINGULAR)
         if not math.isfinite(found.statistic):
             return replace(found, kind="F", df_denominator=math.nan)
         # The statistics of the imputations exceed that of their mean by (m - 1) tr(B W^-1) in all.
@@ -260,86 +275,3 @@ def _rubin_freedom(riv: Floats, m: int) -> Floats:
 def _precision(df: float | Floats) -> Floats:
     """The information of a t distribution about its centre, relative to the normal's."""
     return np.asarray(1 - 2 / (df + 3))
-
-
-def _check_fit(number: int, results: Results, first: Results) -> None:
-    if not results.converged:
-        raise ModelError(f"Fit {number} did not converge, so it cannot be pooled. See its notes.")
-    if results.variance.kind in ("bootstrap", "jackknife") and not results.stored.get("prefix"):
-        raise ModelError(
-            f"Fit {number} has {results.variance.kind} standard errors, which are not pooled. Use "
-            "the default, 'robust' or mo.cluster(...)."
-        )
-    for (what, remedy, ours), (_, _, theirs) in zip(
-        _meaning(results), _meaning(first), strict=False
-    ):
-        if ours != theirs:
-            shown = f"{listing(ours)} in fit {number} and {listing(theirs)} in fit 1"
-            if len(ours) > 4 and set(ours) != set(theirs):
-                lone = sorted(set(ours) ^ set(theirs))
-                shown = f"only one of fits 1 and {number} has {listing(lone)}"
-            raise ModelError(f"The fits differ in {what}: {shown}. {remedy}")
-    pairs = zip(equations(results.coding), equations(first.coding), strict=True)
-    for ours_, theirs_ in pairs:
-        for a, b in zip(ours_.columns, theirs_.columns, strict=True):
-            if not _same(a.value, b.value):
-                raise ModelError(
-                    f"The column {a.name!r} learned other constants in fit {number} than in fit 1, "
-                    "so its coefficient means something else. Write the constants out, as in "
-                    "I((x - 50) / 10), or make the column before fitting."
-                )
-
-
-def _meaning(results: Results) -> Iterator[tuple[str, str, Sequence[str]]]:
-    """All that gives the estimates their meaning: what it is, a remedy, and its value."""
-    coding, outcome = results.coding, results.coding.outcome
-    same = "Fit one model, with the same options, to every imputation."
-    probitparam = ["probitparam"] * results.probitparam
-    yield "their model", same, [outcome.kind, results.link, *probitparam]
-    yield "their outcome", same, [outcome.name]
-    merge = "Merge rare levels, so that every imputation has them all."
-    yield "the outcome's levels", merge, outcome.labels
-    if outcome.base is not None:
-        yield "their base outcome", "Pass one base= to all.", [outcome.labels[outcome.base]]
-    terms = [term for equation in equations(coding) for term in equation.terms]
-    yield "their terms", same, [term.name for term in terms]
-    for factor in (factor for term in terms for factor in term.factors):
-        yield f"the levels of {factor.name!r}", merge, factor.labels
-        base = [] if factor.base is None else [factor.labels[factor.base]]
-        yield f"the base of {factor.name!r}", "Choose it with C(..., base=).", base
-    yield "their parameters", same, [p.name for p in results.parameters]
-    yield "their constraints", same, results.constraints
-    yield "their covariance structures", same, [s for x in results.levels for s in x.structures]
-    held = [p.name for p in results.parameters if p.status not in _ESTIMATED]
-    yield "what is omitted or fixed", "Drop those terms, or merge their levels.", held
-    yield "their kind of standard error", same, [results.variance.kind]
-    yield "their weights", same, [results.stored.get("wtype") or "none"]
-
-
-def _same(a: Expr | None, b: Expr | None) -> bool:
-    """Up to the rounding that another order of the rows brings."""
-    if a is None or b is None:
-        return a is b
-    shapes = [(x.op, x.text, x.label, len(x.args), len(x.numbers)) for x in (a, b)]
-    return (
-        shapes[0] == shapes[1]
-        and np.allclose(a.numbers, b.numbers, rtol=1e-9, atol=1e-13)
-        and all(map(_same, a.args, b.args))
-    )
-
-
-def _note_differences(records: Sequence[Results], notes: Notes) -> None:
-    sizes = [results.nobs for results in records]
-    if min(sizes) < max(sizes):
-        notes.doubt(
-            f"The sample varies over the imputations, from {min(sizes):,} to {max(sizes):,} rows, "
-            "which may bias the estimates. Impute every missing value, and select on none."
-        )
-    parameters = (p for results in records for p in results.parameters)
-    if edge := list(dict.fromkeys(p.name for p in parameters if p.status == "boundary")):
-        notes.doubt(
-            f"In some fits {listing(edge)} ended on the boundary, with no standard error, so the "
-            "pooled error is too small. Consider dropping that random term."
-        )
-    if all(np.array_equal(results.estimates, records[0].estimates) for results in records):
-        notes.doubt("The fits are identical, so nothing that the model uses was imputed.")

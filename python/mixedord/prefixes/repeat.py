@@ -14,7 +14,7 @@ from mixedord.design.build import columns
 from mixedord.design.coding import Coding
 from mixedord.design.expressions import clock, equations
 from mixedord.design.variables import arguments
-from mixedord.distributed.cluster import Cluster, in_threads, processors
+from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, beside, collected, open_source
 from mixedord.errors import (
     DataError,
@@ -32,6 +32,7 @@ from mixedord.options.model import Specification
 from mixedord.options.survey import Survey
 from mixedord.prefixes.calls import Model, specify
 from mixedord.progress import Progress
+from mixedord.threads import in_threads, processors
 from mixedord.training import Training
 from mixedord.variance.design import SUBPOP
 

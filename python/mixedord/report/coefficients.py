@@ -55,6 +55,20 @@ def estimate_title(results: Results, exponentiate: bool) -> str:
     return "Odds ratio" if results.link == "logit" else "exp(b)"
 
 
+def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ...]:
+    shown = () if options.get("nocnsreport") else results.constraints
+    return tuple(f"Constraint {number}: {text}" for number, text in enumerate(shown, 1))
+
+
+def scale_notes(results: Results, options: SummaryOptions) -> Iterator[str]:
+    """What a reader must know of the scale that the table's estimates are on."""
+    if options.get("exponentiate") and results.coding.outcome.kind != "unordered":
+        shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
+        yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
+    if results.probitparam:
+        yield "Note: Probit parameterization: each differenced error has variance 1."
+
+
 def coefficient_grid(
     results: Results,
     options: SummaryOptions,

@@ -221,5 +221,10 @@ def _notes(
         if results.variance.label:
             clusters = f", clustered by {results.variance.cluster}" * bool(results.variance.cluster)
             yield f"Variance of {name}: {results.variance.label}{clusters}."
+    if weighted := [name for name, x in models.items() if x.stored.get("wtype") == "pweight"]:
+        yield (
+            f"AIC and BIC of {', '.join(weighted)} take sampling weights for counts, so they are "
+            "no guide to the choice of a model."
+        )
     if stars:
         yield ", ".join(f"{'*' * n} p < {limit}" for n, limit in enumerate(_STARS, 1))

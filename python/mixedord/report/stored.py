@@ -13,7 +13,7 @@ from mixedord.results import Results, Test
 
 _LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
 # Kept in Results.stored for the library's own use.
-_PRIVATE = ("display", "k_free")
+_PRIVATE = ("display", "k_free", "within")
 
 
 def aic(results: Results) -> float:
@@ -25,9 +25,9 @@ def bic(results: Results) -> float:
 
 
 def pseudo_r2(results: Results) -> float | None:
-    """McFadden's, where the null model has cutpoints alone."""
-    coding = results.coding
-    if coding.outcome.kind != "ordered" or results.model == "hetoprobit" or not results.null_loglik:
+    """McFadden's, where the null model has cutpoints alone. A survey has none, as in Stata."""
+    ordered = results.coding.outcome.kind == "ordered" and results.model != "hetoprobit"
+    if not (ordered and results.null_loglik) or results.stored.get("prefix") == "svy":
         return None
     return 1 - results.loglik / results.null_loglik
 
@@ -37,7 +37,6 @@ def design_effects(results: Results) -> Floats | None:
     simple = results.variance.random_sampling
     if simple is None:
         return None
-    simple = simple.diagonal() if simple.ndim == 2 else simple
     return results.vcov.diagonal() / np.where(simple > 0, simple, np.nan)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Unpack
 
-from mixedord.report.coefficients import coefficient_grid, estimate_title
+from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.numbers import count, formatter, general
 from mixedord.report.options import SummaryOptions, check_options
 from mixedord.report.render import Block, Facts, Grid, Prose, Row, render
@@ -105,9 +105,7 @@ def _names(test: Test) -> tuple[str, str]:
 
 
 def _above_table(results: Results, options: SummaryOptions) -> Iterator[str]:
-    if not options.get("nocnsreport"):
-        for number, constraint in enumerate(results.constraints, 1):
-            yield f"Constraint {number}: {constraint}"
+    yield from constraint_lines(results, options)
     variance = results.variance
     if variance.cluster and variance.clusters:
         basis = "Std. err. adjusted for" if variance.replicates is None else "Replications based on"
@@ -123,8 +121,4 @@ def _below_table(results: Results, options: SummaryOptions) -> Iterator[str]:
         )
         if test.note:
             yield f"Note: {test.note}"
-    if options.get("exponentiate") and results.coding.outcome.kind != "unordered":
-        shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
-        yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
-    if results.probitparam:
-        yield "Note: Probit parameterization: each differenced error has variance 1."
+    yield from scale_notes(results, options)

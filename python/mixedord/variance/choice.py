@@ -1,5 +1,6 @@
 """Which variance a fit gets, and the combinations of options that are refused."""
 
+from dataclasses import replace
 from typing import Any
 
 from mixedord.design.coding import Coding
@@ -63,6 +64,16 @@ def find_variance(
         return sandwich.clustered(at, str(estimator.cluster))
     resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
     return resample(at, estimator, level, options.get("progress"), notes)
+
+
+def without_replicates(options: AnyOptions) -> AnyOptions:
+    """Changes that spare a refit its replicates. The variance's columns still decide the sample."""
+    if (survey := options.get("survey")) is not None:
+        plain = replace(survey, method=None, replicates=None, fay=0.0, multipliers=None, mse=False)
+        return {"survey": plain}
+    estimator = as_estimator(options.get("vce") or OIM)
+    resampled = estimator.kind in ("bootstrap", "jackknife")
+    return {"vce": replace(estimator, kind="robust")} if resampled else {}
 
 
 def is_pseudolikelihood(estimator: Estimator, options: AnyOptions) -> bool:

@@ -45,7 +45,8 @@ def survey_variance(at: Maximum, design: Design, progress: bool | None, notes: N
         vcov = np.full((len(at.values),) * 2, total)
         if total > 0:
             found = replicate(at, plan, progress, notes)
-            vcov, draws = found.vcov, found.draws
+            # Under other multipliers the draws' percentiles need not be those of the estimates.
+            vcov, draws = found.vcov, found.draws if survey.multipliers is None else None
             stored |= found.stored
     if survey.replicates is not None:
         most = max(stored["N_reps"] - 1, 0)

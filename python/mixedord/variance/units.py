@@ -1,11 +1,8 @@
 """The independent terms of a likelihood: its rows, or its top-level groups."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -16,21 +13,20 @@ from mixedord.errors import DataError
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.shard import Shard
 from mixedord.likelihood.weights import by_code, group_phrase
-
-Job = TypeVar("Job")
-Done = TypeVar("Done")
+from mixedord.threads import Done, Job, in_threads, processors
 
 
 @dataclass(frozen=True)
 class ClusterTotals:
-    """Weighted scores, summed within clusters. Those of several shards add."""
+    """Weighted scores, summed within clusters."""
 
     ids: pl.Series  # distinct
     totals: Floats  # (clusters, parameters)
 
-    def __add__(self, other: Self) -> Self:
-        ids, codes = distinct(pl.concat([self.ids, other.ids]))
-        return type(self)(ids, sum_by(np.vstack([self.totals, other.totals]), codes, len(ids)))
+    @classmethod
+    def joined(cls, shards: Sequence[Self]) -> Self:
+        ids, codes = distinct(pl.concat([shard.ids for shard in shards]))
+        return cls(ids, sum_by(np.vstack([shard.totals for shard in shards]), codes, len(ids)))
 
 
 class Units(Protocol):
@@ -95,22 +91,7 @@ class LocalUnits:
         return ClusterTotals(ids, totals)
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
-        workers = self.shard.threads or os.cpu_count() or 1
-        if workers == 1:
-            yield from map(refit, jobs)
-            return
-        pool = ThreadPoolExecutor(workers)
-        waiting: deque[Future[Done]] = deque()
-        try:
-            for job in jobs:
-                waiting.append(pool.submit(refit, job))
-                if len(waiting) > 4 * workers:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            # Ctrl-C must not wait for the refits that are under way.
-            pool.shutdown(wait=False, cancel_futures=True)
+        return in_threads(refit, jobs, self.shard.threads or processors())
 
 
 def weighted_scores(kernel: Kernel, raw: Floats) -> Iterator[tuple[slice, Floats]]:
