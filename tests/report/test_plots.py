@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 import mixedord as mo
 import records
 from mixedord import MixedordError, ModelError
+from mixedord.explain.margins_plot import plot_margins
 from mixedord.report.plots import (
     plot,
     plot_coefficients,
-    plot_margins,
     plot_random_effects,
     plot_shares,
 )

@@ -198,6 +198,7 @@ def test_markup_stays_text_in_latex():
     text = summary(marked_up(r"\input{x} 5% & $_^#~"), format="latex")
     escaped = r"\textbackslash{}input\{x\} 5\% \& \$\_\textasciicircum{}\#\textasciitilde{}"
     assert text.count(escaped) == 4
+    assert summary(marked_up("\N{GREATER-THAN OR EQUAL TO} 65"), format="latex").isascii()
 
 
 def test_terminal_codes_and_wide_letters_do_not_break_the_text():

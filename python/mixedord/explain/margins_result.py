@@ -10,11 +10,11 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
 from mixedord.errors import FormulaError, ModelError
+from mixedord.explain.margins_plot import plot_margins
 from mixedord.formula.linear import parse_equalities, parse_linear
 from mixedord.inference.hypotheses import as_texts, check_consistent, wald
 from mixedord.inference.intervals import check_level, combination_errors, estimate_frame
 from mixedord.report.numbers import general
-from mixedord.report.plots import plot_margins
 from mixedord.report.render import Block, Facts, Grid, Prose, Row, render
 from mixedord.results import Results, Test
 

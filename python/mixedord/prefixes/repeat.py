@@ -1,9 +1,7 @@
 """Fitting a table of subsets in parallel, on threads or on a cluster, to one frame."""
 
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,18 +9,14 @@ import polars as pl
 
 from mixedord.data.frames import column, require_columns
 from mixedord.design.build import columns
-from mixedord.design.coding import Coding
-from mixedord.design.expressions import clock, equations
+from mixedord.design.expressions import clock
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, beside, collected, open_source
 from mixedord.errors import (
-    DataError,
     FormulaError,
     MixedordError,
-    MixedordWarning,
     ModelError,
-    listing,
 )
 from mixedord.estimation.pipeline import design_request, estimate
 from mixedord.fit import Fit
@@ -31,33 +25,15 @@ from mixedord.formula.terms import parse_formula, parse_side
 from mixedord.options.model import Specification
 from mixedord.options.survey import Survey
 from mixedord.prefixes.calls import Model, specify
+from mixedord.prefixes.outcomes import Outcome, Statistics, check_keys, describe, tabulate
 from mixedord.progress import Progress
 from mixedord.threads import in_threads, processors
 from mixedord.training import Training
 from mixedord.variance.design import SUBPOP
 
-Statistics = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
-
 START, END = "start", "end"
 _INSIDE = "__inside"
-_TIDY = dict.fromkeys(("name", "equation", "term"), pl.String()) | dict.fromkeys(
-    ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"), pl.Float64()
-)
-_DEFAULT = pl.Schema({**_TIDY, "nobs": pl.Int64, "loglik": pl.Float64, "converged": pl.Boolean})
-_REMARKS = pl.Schema({"notes": pl.String, "error": pl.String})
 _MOST_IN_BATCH = 64  # subsets that share one pass over the data
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What became of one subset."""
-
-    rows: pl.DataFrame | None = None
-    error: str | None = None
-    notes: tuple[str, ...] = ()
-    doubtful: bool = False
-    # What the parameters are measured against, which a subset learns for itself.
-    references: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -85,8 +61,7 @@ class Repetition:
         specification = specify(model, formula, options)
         if statistics is not None and not callable(statistics):
             raise ModelError("statistics= takes a function of a fit, such as mo.Fit.glance.")
-        taken = [*_REMARKS, *(() if statistics else _DEFAULT), *((START, END) if windowed else ())]
-        _check_distinct(keys, taken)
+        check_keys(keys, (START, END) if windowed else (), statistics is not None)
         cluster = None if client is None else Cluster(client)
         return cls(specification, statistics, keys, windowed, _reach(specification), cluster)
 
@@ -107,9 +82,8 @@ class Repetition:
                 for position, outcome in enumerate(outcomes, first):
                     found[position] = outcome
                     progress.advance()
-        outcomes = _with_differences([found[position] for position in range(len(subsets))])
-        _warn(outcomes)
-        return self._stack(subsets, outcomes)
+        outcomes = [found[position] for position in range(len(subsets))]
+        return tabulate(subsets, outcomes, self.statistics is not None)
 
     def _batches(
         self, source: Source, subsets: pl.DataFrame
@@ -181,41 +155,13 @@ class Repetition:
         try:
             estimation = estimate(specification, rows)
             results = replace(estimation.results, command=self.specification.formula)
-            found = (self.statistics or _tidy)(Fit(results, Training(estimation, rows)))
-            table = _as_rows(found)
+            fit = Fit(results, Training(estimation, rows))
+            return describe(fit, self.statistics, bool(estimation.doubts))
         except FormulaError:
             raise
         except Exception as error:
             kind = "" if isinstance(error, MixedordError) else f"{type(error).__name__}: "
             return Outcome(error=f"{kind}{error}")
-        doubtful = bool(estimation.doubts)
-        return Outcome(table, None, results.notes, doubtful, _references(results.coding))
-
-    def _stack(self, subsets: pl.DataFrame, outcomes: list[Outcome]) -> pl.DataFrame:
-        tables = [pl.DataFrame(schema=None if self.statistics else _DEFAULT)]
-        tables += [outcome.rows for outcome in outcomes if outcome.rows is not None]
-        try:
-            body = pl.concat(tables, how="diagonal_relaxed", rechunk=True)
-        except pl.exceptions.PolarsError as error:
-            raise ModelError(f"statistics= gave columns whose types differ: {error}") from error
-        _check_distinct(body.columns, [*subsets.columns, *_REMARKS])
-        owners: list[int] = []
-        positions: list[int | None] = []
-        used = 0
-        for owner, outcome in enumerate(outcomes):
-            height = 0 if outcome.rows is None else len(outcome.rows)
-            positions += range(used, used + height) or [None]
-            owners += [owner] * (height or 1)
-            used += height
-        remarks = [(" ".join(outcome.notes) or None, outcome.error) for outcome in outcomes]
-        taken = pl.Series(positions, dtype=pl.UInt32)
-        return pl.DataFrame(
-            [
-                *subsets[owners],
-                *(series.gather(taken) for series in body),
-                *pl.DataFrame(remarks, _REMARKS, orient="row")[owners],
-            ]
-        )
 
 
 def _among(key: str, values: pl.Series) -> pl.Expr:
@@ -248,70 +194,3 @@ def _reach(specification: Specification) -> int:
     sides = [formula.right, *(parse_side(text, name) for name, text in given.items() if text)]
     nodes = [node for side in sides for node in (*side.variables(), *side.offsets, *side.subsets)]
     return max(map(periods, [formula.outcome, *nodes]))
-
-
-def _tidy(fit: Fit) -> pl.DataFrame:
-    return fit.tidy().with_columns(
-        nobs=pl.lit(fit.nobs, pl.Int64), loglik=fit.loglik, converged=bool(fit.converged)
-    )
-
-
-def _as_rows(found: object) -> pl.DataFrame:
-    if isinstance(found, Mapping):
-        return pl.DataFrame(dict(found))
-    if not isinstance(found, pl.DataFrame):
-        raise ModelError(
-            f"statistics= gave a {type(found).__name__}. Give a polars DataFrame, or a mapping "
-            "such as {'loglik': fit.loglik}."
-        )
-    return found
-
-
-def _check_distinct(names: Sequence[str], taken: Sequence[str]) -> None:
-    if clashes := [name for name in names if name in taken]:
-        raise DataError(f"The result would have two columns named {clashes[0]!r}. Rename one.")
-
-
-def _references(coding: Coding) -> dict[str, str]:
-    outcome, found = coding.outcome, {}
-    if outcome.kind == "ordered":
-        found["the cutpoints divide"] = listing(outcome.labels, len(outcome.labels))
-    elif outcome.base is not None:
-        found["the base outcome is"] = repr(outcome.labels[outcome.base])
-    factors = (f for equation in equations(coding) for term in equation.terms for f in term.factors)
-    return found | {
-        f"the base of {f.name!r} is": repr(f.labels[f.base]) for f in factors if f.base is not None
-    }
-
-
-def _with_differences(outcomes: list[Outcome]) -> list[Outcome]:
-    """Doubt the subsets in which a parameter's name means something else than in most."""
-    usual: dict[str, str] = {}
-    for (what, value), _ in Counter(
-        p for o in outcomes for p in o.references.items()
-    ).most_common():
-        usual.setdefault(what, value)
-    marked = []
-    for outcome in outcomes:
-        notes = [
-            f"Here {what} {value}, but in other subsets {usual[what]}: estimates do not compare."
-            for what, value in outcome.references.items()
-            if value != usual[what]
-        ]
-        marked.append(
-            replace(outcome, notes=(*outcome.notes, *notes), doubtful=True) if notes else outcome
-        )
-    return marked
-
-
-def _warn(outcomes: list[Outcome]) -> None:
-    count, sentences = len(outcomes), []
-    if errors := [outcome.error for outcome in outcomes if outcome.error is not None]:
-        sentences.append(
-            f"{len(errors):,} of {count:,} fits failed: see the column 'error'. "
-            f"The first: {errors[0]}"
-        )
-    if doubtful := sum(outcome.doubtful for outcome in outcomes):
-        sentences.append(f"{doubtful:,} of {count:,} fits are in doubt: see the column 'notes'.")
-    for sentence in sentences:
-        warnings.warn(sentence, MixedordWarning, stacklevel=4)

@@ -15,7 +15,8 @@ from mixedord.distributed.source import Source, beside, collected
 from mixedord.errors import DataError, ModelError
 from mixedord.options.checks import check_count
 from mixedord.prefixes.calls import Model
-from mixedord.prefixes.repeat import END, START, Repetition, Statistics
+from mixedord.prefixes.outcomes import Statistics
+from mixedord.prefixes.repeat import END, START, Repetition
 
 _MOST_WINDOWS = 1_000_000
 _LATEST = 2**62
