@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mixedord.arrays import Floats
+from mixedord.arrays import Link as Link
 from mixedord.design.coding import Coding, Scalar
-
-Link = Literal["logit", "probit", "cloglog", "loglog"]
 
 
 @dataclass(frozen=True)

@@ -257,6 +257,13 @@ def test_refusals(options, message):
         stata(f"ologit y x, {options}", DATA, constraints=["x = 1"])
 
 
+def test_what_is_not_offered_is_named():
+    with pytest.raises(mo.ModelError, match=r"mo.stata\(\) has no .* mean 'matrices'"):
+        stata("ologit y x", DATA, matrix={})
+    with pytest.raises(mo.FormulaError, match="suboptions"):
+        stata("meologit y x || lev2:, startvalues(fixedonly, iterate(3))", DATA)
+
+
 def test_any_kind_of_data():
     command = "ologit y x* if a > 1 in 5/l"
     for data in (DATA.lazy(), DATA.to_dict(as_series=False)):

@@ -185,6 +185,8 @@ def test_number_lists(text, numbers):
         ("ologit y x in 1/999", "from 1 to 240", "1/999"),
         ("ologit y x /* z", "never closed", "/*"),
         ("svy ologit y x", "needs a colon", "svy"),
+        ("quietly predict p*", r"use fit.predict\(\)", "predict"),
+        ("meologit, or", r"fit.summary\(\)", "meologit"),
     ],
 )
 def test_an_error_points_at_its_cause(command, message, at):

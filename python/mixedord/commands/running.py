@@ -12,7 +12,7 @@ from mixedord.commands.priors import bayes_settings
 from mixedord.commands.syntax import Command, Prefix, read_command
 from mixedord.errors import ModelError
 from mixedord.fit import Fit
-from mixedord.options.weights import check_column
+from mixedord.options.checks import check_column
 from mixedord.prefixes.fractional import fp
 from mixedord.prefixes.pooling import pool
 

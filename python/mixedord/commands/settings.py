@@ -89,6 +89,8 @@ def maximize_setting(
         elif name == "technique":
             found[name] = argument.text
         elif name == "startvalues":
+            if suboptions := argument.partition(",")[1]:
+                raise suboptions.error("The suboptions of startvalues() are not offered.")
             found[name] = keyword(argument, "Zero CONstantonly FIXedonly iv", "a way to start")
         elif name == "startgrid":
             found[name] = _grid(argument, names) if argument else True

@@ -3,13 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mixedord.design.coding import Scalar
+from mixedord.arrays import Scalar
+from mixedord.commands.calls import Context
+from mixedord.commands.running import run
+from mixedord.options.checks import names_checked
 from mixedord.options.survey import Survey
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
+@names_checked
 def stata(
     command: str,
     data: object,
@@ -34,10 +38,6 @@ def stata(
     The result is a Fit. Under by, statsby and rolling it is a DataFrame, under bayes a Posterior,
     and under mi estimate the pooled result.
     """
-    # The parser is loaded on first use, so that importing the package stays quick.
-    from mixedord.commands.calls import Context
-    from mixedord.commands.running import run
-
     given: dict[str, object] = {"panel": panel, "time": time, "order": order, "threads": threads}
     given |= {"progress": progress, "client": client}
     passed = {name: value for name, value in given.items() if value is not None}

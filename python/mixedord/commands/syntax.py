@@ -55,6 +55,17 @@ _ALIASES |= {"bysort"[:n]: "by" for n in range(3, 7)}
 # What any prefix may say about the output, and the option of the model that says the same.
 _SHOWN = f"{DISPLAY} NOGRoup or EForm dots? NODOTS"
 _SYNONYMS = {"eform": "or", "clevel": "level"}
+# Postestimation commands, and what does their work.
+_AFTERWARDS = {
+    **{name: f"fit.{name}()" for name in ("predict", "margins", "test", "lincom")},
+    "testparm": "fit.test()",
+    "marginsplot": "fit.margins().plot()",
+    "lrtest": "mo.lrtest(small, big)",
+    "quadchk": "fit.quadcheck()",
+    "estat": "fit.icc(), fit.variance_components(), fit.groups or fit.glance()",
+    "estimates": "mo.table(fits), fit.save(path) or mo.load(path)",
+    "etable": "mo.table(fits)",
+}
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,8 @@ def read_command(text: str) -> Command:
             prefixes[name], rest = _read_prefix(name, word, own), body
         else:
             break
+    if method := _AFTERWARDS.get(word.text):
+        raise word.error(f"stata() only fits. In place of {word.text}, use {method}.")
     if word.text not in MODELS:
         hint = suggestion(word.text, [*MODELS, *PREFIXES])
         raise word.error(f"{word.text!r} is not a model or a prefix that is known here. {hint}")
@@ -113,6 +126,11 @@ def read_command(text: str) -> Command:
             f"{word.text} has no random effects. They are for meologit, meoprobit and meintreg."
         )
     body, options = fixed.partition(",")
+    if not body and not random:
+        raise word.error(
+            f"{word.text} needs a dependent variable. To show a fit again, use fit.summary(), "
+            "with exponentiate=True for odds ratios."
+        )
     command = Command(word.text, word, prefixes, body)
     command.variables = _take_clauses(command, body)
     _take_options(command, options)

@@ -6,8 +6,7 @@ Everything here is plain, frozen data, so that it can be saved as JSON and run b
 from dataclasses import dataclass
 from typing import Literal
 
-# A factor level, an outcome category or a group id. Dates and times are held as ISO text.
-Scalar = bool | int | float | str
+from mixedord.arrays import Scalar as Scalar
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,18 @@
 """Checks of an option's type and range, whose errors name the option."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import signature
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from mixedord.errors import ModelError, shown, suggestion
+
+Given = ParamSpec("Given")
+Made = TypeVar("Made")
 
 # What other packages call things that go elsewhere here, and that no spelling would lead to.
 _ELSEWHERE = {
@@ -59,6 +64,24 @@ def check_number(option: str, value: object, least: float = -math.inf) -> float:
         limit = "" if least == -math.inf else f" of at least {least:g}"
         raise ModelError(f"{option}={shown(value)} is not valid. Pass a finite number{limit}.")
     return float(value)
+
+
+def check_column(option: str, name: object, optional: bool = True) -> None:
+    if not (isinstance(name, str) or (optional and name is None)):
+        raise ModelError(f"{option} takes the name of a column, not a {type(name).__name__}.")
+
+
+def names_checked(call: Callable[Given, Made]) -> Callable[Given, Made]:
+    """Makes a misspelt keyword of a function or method a ModelError that offers the nearest."""
+    owner = call.__qualname__ if "." in call.__qualname__ else f"mo.{call.__name__}"
+    known = [name for name in signature(call).parameters if name != "self"]
+
+    @wraps(call)
+    def checked(*args: Given.args, **given: Given.kwargs) -> Made:
+        check_names(f"{owner}()", given, known)
+        return call(*args, **given)
+
+    return checked
 
 
 class NamesChecked:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedord.arrays import Floats
-from mixedord.errors import ModelError
+from mixedord.errors import ModelError, shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +34,11 @@ def pattern(matrix: ArrayLike) -> Restriction:
 def _square(kind: str, matrix: ArrayLike) -> Floats:
     try:
         array = np.array(matrix, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.empty(0)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or np.isinf(array).any():
         raise ModelError(
             f"mo.{kind}() takes a square matrix of finite numbers, with NaN where an entry is "
-            f"free. It was given {matrix!r}."
+            f"free. It was given {shown(matrix)}."
         )
     return np.where(np.tri(len(array), dtype=bool), array, array.T)

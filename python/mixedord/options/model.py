@@ -4,15 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
-from mixedord.design.coding import Scalar
-from mixedord.errors import FormulaError, ModelError
+from mixedord.arrays import Link, Scalar
+from mixedord.errors import FormulaError, ModelError, shown
 from mixedord.options.checks import check_count, check_flag, check_names
 from mixedord.options.covariance import Covariance
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce, as_estimator
 from mixedord.options.weights import Weighting, check_weighting
-from mixedord.results import Link
 
 
 class Options(TypedDict, total=False):
@@ -100,9 +99,11 @@ class Specification:
             elif name == "order" and getattr(value, "ndim", 1) != 1:
                 raise ModelError("order= must be a list of the outcome's labels, from low to high.")
             elif name == "maximize" and not isinstance(value, Maximize):
-                raise ModelError(f"maximize={value!r} is not valid. Pass mo.Maximize(...).")
+                raise ModelError(f"maximize={shown(value)} is not valid. Pass mo.Maximize(...).")
             elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):
-                raise ModelError(f"{name}={value!r} is not valid. Pass text, such as {name}='x'.")
+                raise ModelError(
+                    f"{name}={shown(value)} is not valid. Pass text, such as {name}='x'."
+                )
         if self.model == "hetoprobit" and self.options.get("het") is None:
             raise ModelError("hetoprobit needs het=, such as het='age'. Without it use oprobit.")
         if self.options.get("waldhet") and self.options.get("het") is None:
@@ -110,7 +111,7 @@ class Specification:
 
     def _check_survey(self, survey: object) -> None:
         if not isinstance(survey, Survey):
-            raise ModelError(f"survey={survey!r} is not valid. Pass mo.Survey(...).")
+            raise ModelError(f"survey={shown(survey)} is not valid. Pass mo.Survey(...).")
         for name, own in (("weights", "weight"), ("vce", "method")):
             if self.options.get(name) is not None:
                 raise ModelError(

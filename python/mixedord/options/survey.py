@@ -9,8 +9,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.errors import ModelError, check_choice
-from mixedord.options.checks import NamesChecked, check_flag, check_number
-from mixedord.options.weights import check_column
+from mixedord.options.checks import NamesChecked, check_column, check_flag, check_number
 
 ByStage = str | Sequence[str | None] | None
 _METHODS = ("linearized", "brr", "jackknife", "bootstrap", "sdr")

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mixedord.errors import ModelError, check_choice
-from mixedord.options.checks import check_count, check_flag
-from mixedord.options.weights import check_column, names_checked
+from mixedord.options.checks import check_column, check_count, check_flag, names_checked
 
 MOST_REPLICATES = 1_000_000
 

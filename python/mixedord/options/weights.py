@@ -1,28 +1,13 @@
 """The weights that a user can ask for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import wraps
-from inspect import signature
-from typing import Literal, ParamSpec, TypeVar
+from typing import Literal
 
 from mixedord.errors import ModelError, check_choice
-from mixedord.options.checks import check_names
+from mixedord.options.checks import check_column, names_checked
 
 Scale = Literal["size", "effective"]
-Given = ParamSpec("Given")
-Made = TypeVar("Made")
-
-
-def names_checked(make: Callable[Given, Made]) -> Callable[Given, Made]:
-    """Makes a misspelt keyword a ModelError that offers the nearest."""
-
-    @wraps(make)
-    def checked(*args: Given.args, **given: Given.kwargs) -> Made:
-        check_names(f"mo.{make.__name__}()", given, signature(make).parameters)
-        return make(*args, **given)
-
-    return checked
 
 
 @dataclass(frozen=True)
@@ -64,11 +49,6 @@ def pweight(
     if scale is not None:
         check_choice("scale", scale, ("size", "effective"))
     return Weighting("pweight", rows, _checked("pweight", rows, groups), scale)
-
-
-def check_column(option: str, name: object, optional: bool = True) -> None:
-    if not (isinstance(name, str) or (optional and name is None)):
-        raise ModelError(f"{option} takes the name of a column, not a {type(name).__name__}.")
 
 
 def check_weighting(given: object) -> None:
