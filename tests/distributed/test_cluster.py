@@ -178,7 +178,7 @@ def test_refusals(client, students, files, tmp_path):
     (tmp_path / "text.parquet").write_text("grade,hours")
     shuffled = students.lazy().select(pl.all().shuffle())
     for data, formula, options, message in [
-        (files, "grade ~ (1 | school) + (1 | program)", {}, "crossed.*not a sum over groups"),
+        (files, "grade ~ (1 | school) + (1 | program)", {}, "crossed.*a sum over groups"),
         (files, "grade ~ hour", {}, "Did you mean 'hours'"),
         (files, "grade ~ (1 | school)", {"vce": mo.cluster("female")}, "not nested"),
         (files, TWO_LEVELS, {"weights": mo.fweight(groups={"school": "copies"})}, "varies within"),

@@ -171,3 +171,11 @@ def test_zero_and_missing_weights_drop_rows():
 def test_refusals(formula, options, message):
     with pytest.raises(mo.MixedordError, match=message):
         mo.meologit(formula, students(), **options())
+
+
+def test_sampling_weights_on_the_rows_alone_are_noted():
+    alone = mo.meologit(TWO, students(), weights=mo.pweight("student_weight"))
+    both = mo.meologit(TWO, students(), weights=mo.pweight("f1", groups={"school": "f3"}))
+    assert "every group has weight one" in " ".join(alone.notes)
+    assert "every group has weight one" not in " ".join(both.notes)
+    assert (alone.e["marginswexp"], both.e["marginswexp"]) == ("= student_weight", "= f1 * f3")

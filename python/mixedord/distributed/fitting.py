@@ -85,8 +85,8 @@ def _learn(request: Request, source: Source) -> _Learned:
     if coding.crossed or (coding.levels and not coding.levels[0].keys):
         raise ModelError(
             f"The random effects of {listing(level.name for level in coding.levels)} are crossed. "
-            "They tie all the rows together, so the likelihood is not a sum over groups that "
-            "workers could share. Fit without client=, or keep only nested random terms."
+            "Their likelihood is not computed as a sum over groups that workers could share. "
+            "Fit without client=, or keep only nested random terms."
         )
     shifted = add_shifts(source, coding) if coding.shifts else None  # type: ignore[type-var]
     return _Learned(

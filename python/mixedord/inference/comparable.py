@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixedord.design.coding import Level
 from mixedord.errors import ModelError
 from mixedord.results import Results
 
@@ -60,11 +61,19 @@ def cautions(small: Results, big: Results) -> Iterator[str]:
         )
 
 
-def _weights(results: Results) -> dict[tuple[str, ...] | None, object]:
-    """The weight column of the rows, and of each level by its last key."""
+def weight_columns(results: Results) -> list[tuple[Level | None, str]]:
+    """The weight of the rows, then of each level, where they have one."""
     stored, levels = results.stored, enumerate(results.coding.levels, 1)
-    found = {level.keys[-1:]: stored.get(f"{stored.get('wtype')}{n}") for n, level in levels}
-    return {None: stored.get("wexp")} | {key: name for key, name in found.items() if name}
+    found = [
+        (None, str(stored.get("wexp") or "").removeprefix("= ")),
+        *((level, stored.get(f"{stored.get('wtype')}{number}")) for number, level in levels),
+    ]
+    return [(level, str(name)) for level, name in found if name]
+
+
+def _weights(results: Results) -> list[object]:
+    """A level goes by its last key, since its name changes with the levels around it."""
+    return [(level and level.keys[-1:], name) for level, name in weight_columns(results)]
 
 
 def _variances(results: Results) -> set[str]:

@@ -1,13 +1,21 @@
 """A model function and its arguments, as something that can be fitted many times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from inspect import signature
 
 from mixedord import models
 from mixedord.errors import ModelError, listing
 from mixedord.fit import Fit
-from mixedord.options.model import Specification
+from mixedord.options.checks import check_names
+from mixedord.options.model import AnyOptions, Specification
 
 Model = Callable[..., Fit] | str
+
+
+def check_keywords(prefix: Callable[..., object], options: Iterable[str]) -> None:
+    """Refuse an option that no model has. It may be a misspelling of one of the prefix's own."""
+    own = [name for name in signature(prefix).parameters if name != "options"]
+    check_names(f"mo.{prefix.__name__}()", options, [*own, *AnyOptions.__annotations__, "link"])
 
 
 def specify(model: Model, formula: str, options: Mapping[str, object]) -> Specification:

@@ -26,7 +26,7 @@ from mixedord.inference.comparable import free_parameters
 from mixedord.inference.hypotheses import likelihood_ratio
 from mixedord.options.checks import check_count, check_flag, check_number
 from mixedord.options.model import AnyOptions, Specification
-from mixedord.prefixes.calls import Model, specify
+from mixedord.prefixes.calls import Model, check_keywords, specify
 from mixedord.prefixes.fractional_terms import Powers, Template, choose_basis, find_spread, listed
 from mixedord.progress import Progress
 from mixedord.report.render import Format, Grid, Prose, Row, render
@@ -91,6 +91,7 @@ def fp(
     the x at which the terms are zero, or True for the mean. `zero` makes the terms zero where x is
     not positive, and `catzero` also adds an indicator of that.
     """
+    check_keywords(fp, options)
     template = Template(specify(model, formula, options))
     grid = _powers("powers", powers)
     candidates = _candidates(grid, degree) if fixed is None else [_powers("fixed", fixed)]

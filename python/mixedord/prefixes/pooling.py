@@ -15,7 +15,7 @@ from mixedord.arrays import Floats
 from mixedord.errors import MixedordWarning, ModelError
 from mixedord.fit import Fit
 from mixedord.inference import hypotheses, intervals
-from mixedord.options.checks import check_flag
+from mixedord.options.checks import check_flag, names_checked
 from mixedord.prefixes.poolable import check_poolable
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.numbers import count, formatter
@@ -27,6 +27,7 @@ from mixedord.results import Results, Test
 _SINGULAR = "The covariance matrices are singular, as with too few clusters, so there is no test."
 
 
+@names_checked
 def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     """Combine fits to imputed data. `mcerror` adds Monte Carlo errors to the tables."""
     given = list(fits) if isinstance(fits, Iterable) else [fits]
@@ -38,7 +39,7 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     records = [fit._results for fit in given]
     notes = check_poolable(records)
     for doubt in notes.doubts:
-        warnings.warn(doubt, MixedordWarning, stacklevel=2)
+        warnings.warn(doubt, MixedordWarning, stacklevel=3)
     return Pooled(records, mcerror, tuple(notes.sentences))
 
 

@@ -14,7 +14,7 @@ from mixedord.design.screen import aggregate
 from mixedord.distributed.source import Source, beside, collected
 from mixedord.errors import DataError, ModelError
 from mixedord.options.checks import check_count
-from mixedord.prefixes.calls import Model
+from mixedord.prefixes.calls import Model, check_keywords
 from mixedord.prefixes.outcomes import Statistics
 from mixedord.prefixes.repeat import END, START, Repetition
 
@@ -36,12 +36,16 @@ def by(
     The result has a row for each subset and parameter, or those that `statistics(fit)` gives.
     A subset that fails has one row, with the reason under `error`.
     """
+    check_keywords(_BY, options)
     keys = _names(by)
     if not keys:
         raise ModelError("by= needs at least one column.")
     job = Repetition.of(model, formula, options, statistics, keys)
     source = job.open(data)
     return job.run(source, beside(source, job.cluster, partial(_combinations, keys)))
+
+
+_BY = by  # which its own argument hides
 
 
 def rolling(
@@ -64,6 +68,7 @@ def rolling(
     `recursive=True` holds the start, and "reverse" the end. The result is that of `by`, with
     each window's first and last period under `start` and `end`.
     """
+    check_keywords(rolling, options)
     window, step = check_count("window", window, 1), check_count("step", step, 1, _LATEST)
     if not (isinstance(recursive, bool) or recursive == "reverse"):
         raise ModelError(f"recursive={recursive!r} is not valid. Pass True, False or 'reverse'.")

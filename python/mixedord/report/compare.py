@@ -8,7 +8,7 @@ import polars as pl
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.inference.intervals import check_level, tidy
-from mixedord.options.checks import check_flag
+from mixedord.options.checks import check_flag, names_checked
 from mixedord.report.numbers import Formatter, count, formatter
 from mixedord.report.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
 from mixedord.report.stored import aic, bic
@@ -53,6 +53,7 @@ def table(
     level: float | None = ...,
     below: Below = ...,
 ) -> pl.DataFrame: ...
+@names_checked
 def table(
     fits: Fits,
     format: Format | Literal["csv", "dataframe"] = "text",

@@ -9,6 +9,7 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.coding import Equation
 from mixedord.design.expressions import leaves
+from mixedord.inference.comparable import weight_columns
 from mixedord.results import Results, Test
 
 _LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
@@ -124,6 +125,7 @@ def _common(results: Results) -> dict[str, Any]:
     # Cutpoints and variances together count as one equation.
     ancillary = ("cut", "random", "residual")
     equations = {None if p.role in ancillary else p.equation for p in results.parameters}
+    weights = [name for _, name in weight_columns(results)]
     return {
         "N": results.nobs,
         "k": len(results.parameters),
@@ -155,7 +157,7 @@ def _common(results: Results) -> dict[str, Any]:
         "properties": "b V",
         "datasignaturevars": " ".join(outcomes) if "datasignature" in results.stored else None,
         "marginswtype": results.stored.get("wtype"),
-        "marginswexp": results.stored.get("wexp"),
+        "marginswexp": "= " + " * ".join(weights) if weights else None,
         "b": results.estimates,
         "V": results.vcov,
         "V_modelbased": variance.model_based,

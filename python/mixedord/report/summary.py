@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Unpack
 
+from mixedord.inference.comparable import weight_columns
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.numbers import count, formatter, general
 from mixedord.report.options import SummaryOptions, check_options
@@ -76,14 +77,8 @@ def _header(results: Results, show_groups: bool) -> Iterator[Block]:
 
 
 def _weights(results: Results) -> Iterator[str]:
-    stored, kind = results.stored, results.stored.get("wtype")
-    if not kind:
-        return
-    parts = [str(stored["wexp"]).lstrip("= ")] if stored.get("wexp") else []
-    for number, level in enumerate(results.coding.levels, 1):
-        if column := stored.get(f"{kind}{number}"):
-            parts.append(f"{column} ({level.name})")
-    yield f"Weights ({kind}): {', '.join(parts)}"
+    if parts := [f"{name} ({at.name})" if at else name for at, name in weight_columns(results)]:
+        yield f"Weights ({results.stored.get('wtype')}): {', '.join(parts)}"
 
 
 def _group_grid(results: Results) -> Grid:

@@ -43,8 +43,8 @@ def choose_estimator(options: AnyOptions, coding: Coding, integration: Integrati
         )
     if coding.crossed and estimator.kind != "oim":
         raise ModelError(
-            f"vce={estimator.kind!r} needs independent groups, and crossed "
-            "random effects tie all the rows together. Use vce='oim'."
+            f"vce={estimator.kind!r} is not offered for crossed random effects, whose likelihood "
+            "is not computed as a sum over groups. Use vce='oim'."
         )
     return estimator
 
@@ -54,6 +54,8 @@ def find_variance(
 ) -> Found:
     """By any estimator but the observed information, which the maximum already has."""
     level, weighting = coding.levels[0].name if coding.levels else None, options.get("weights")
+    if level and weighting and weighting.kind == "pweight":
+        _note_rows_alone(weighting, notes)
     if isinstance(at.units, SurveyUnits):
         return survey_variance(at, at.units.design, options.get("progress"), notes)
     if estimator.kind == "opg":
@@ -64,6 +66,15 @@ def find_variance(
         return sandwich.clustered(at, str(estimator.cluster))
     resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
     return resample(at, estimator, level, options.get("progress"), notes)
+
+
+def _note_rows_alone(weighting: Weighting, notes: Notes) -> None:
+    if not (weighting.groups or weighting.scale):
+        notes.add(
+            "Only the rows have sampling weights, so every group has weight one. If "
+            f"{weighting.rows!r} is a final weight, and not one given the group, the estimates may "
+            "be biased: pass groups= or scale=."
+        )
 
 
 def without_replicates(options: AnyOptions) -> AnyOptions:
