@@ -17,6 +17,7 @@ from pkgutil import resolve_name
 from unittest import mock
 
 import polars as pl
+import pytest
 
 import mixedord as mo
 
@@ -177,6 +178,20 @@ def test_the_reference_has_every_public_name():
 
 def test_completion_offers_only_public_names():
     assert set(dir(mo)) == {*mo.__all__, "__version__"}
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong", "right"),
+    [
+        ("tidy", "exponentiated", "exponentiate"),
+        ("lincom", "levels", "level"),
+        ("variance_components", "std", "sd"),
+        ("margins", "atmean", "atmeans"),
+    ],
+)
+def test_a_misspelt_keyword_gets_the_nearest(method, wrong, right):
+    with pytest.raises(mo.ModelError, match=f"Did you mean '{right}'"):
+        getattr(received()["Fit"], method)(**{wrong: True})
 
 
 def test_no_link_is_the_default_link():

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import polars as pl
 
-from mixedord.arrays import Floats
-from mixedord.design.coding import Scalar
+from mixedord.arrays import Floats, Scalar
 from mixedord.errors import ModelError
 from mixedord.inference import components, hypotheses, intervals
+from mixedord.options.checks import names_checked
 from mixedord.report import stored
 from mixedord.results import Results, Test
 from mixedord.training import Training
@@ -142,6 +142,7 @@ class Fit:
             found["sample"] = self.sample
         return MappingProxyType(found)
 
+    @names_checked
     def tidy(
         self,
         exponentiate: bool = False,
@@ -165,6 +166,7 @@ class Fit:
         """A Wald test of equalities such as "x1 = x2", or of a whole term or equation."""
         return hypotheses.test(self._results, *hypothesis)
 
+    @names_checked
     def lincom(
         self, expression: str, exponentiate: bool = False, level: float | None = None
     ) -> pl.DataFrame:
@@ -175,6 +177,7 @@ class Fit:
         """The intraclass correlation at each level."""
         return components.icc(self._results, level)
 
+    @names_checked
     def variance_components(self, sd: bool = False, level: float | None = None) -> pl.DataFrame:
         """Variances and covariances, or with `sd` standard deviations and correlations."""
         return components.variance_components(self._results, sd, level)
@@ -238,6 +241,7 @@ class Fit:
 
         return scorer(self._results, statistic, **options)
 
+    @names_checked
     def margins(
         self,
         dydx: str | Sequence[str] | None = None,

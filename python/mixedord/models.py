@@ -6,6 +6,7 @@ from typing import Unpack, cast, get_args
 
 import polars as pl
 
+from mixedord.arrays import Link
 from mixedord.errors import MixedordWarning, ModelError, check_choice
 from mixedord.estimation.pipeline import estimate
 from mixedord.fit import Fit
@@ -18,7 +19,7 @@ from mixedord.options.model import (
     OrderedOptions,
     Specification,
 )
-from mixedord.results import Link, Test
+from mixedord.results import Test
 from mixedord.training import Training
 
 PRESETS: dict[str, tuple[Kind, Link]] = {
