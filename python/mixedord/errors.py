@@ -53,6 +53,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 and "\n" not in text else f"<{type(value).__name__}>"
 
 
+def first_line(error: BaseException) -> str:
+    """Another library's error for a message."""
+    return str(error).strip().partition("\n")[0][:200].rstrip(".")
+
+
 def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known name nearest to a misspelt one, else the known names."""
     from difflib import get_close_matches

@@ -52,6 +52,7 @@ def translate(command, data=DATA, **matrices):
         ("x? s~l ro", "x1 + x2 + school + room"),
         ("i.x?", "C(x1) + C(x2)"),
         ("x /* z */ ///  more\n  t // last", "x + t"),
+        ("x ///\n*10 ///\n  *2\n* z", "x + x10 + x2"),
         ("x, offset(z)", "x + offset(z)"),
     ],
 )
@@ -84,8 +85,9 @@ def test_a_matrix_has_its_constant_moved_first():
     np.testing.assert_array_equal(found.structures["id"][0].matrix, expected)
 
 
-def test_a_pasted_log_line():
-    command = "* the model\n. quietly meintreg lo hi x, nocons ///\n>  || id:\n> , nolog"
+@pytest.mark.parametrize("indent", ["", "    "])
+def test_a_pasted_log_line(indent):
+    command = f"* the model\n. quietly meintreg lo hi x, nocons ///\n{indent}>  || id:\n> , nolog"
     assert translate(command)[0].formula == "interval(lo, hi) ~ omit(1) + x + (1 | id)"
 
 
@@ -109,6 +111,8 @@ SMALL = pl.DataFrame(
         ("if x", [0, 1, 2, 3, 4]),
         ("if !x", [5]),
         ("if x == .", [2, 3]),
+        ("if x == 1 ///\n  * t", [0, 1]),
+        ("if x ///\n  > -1", [0, 1, 2, 3, 5]),
         ("if x + 1 ~= . & !missing(x, s)", [0, 1, 4]),
         ("if 1/x >= .", [2, 3, 5]),
         ("if ln(x) < 9", [0, 1]),

@@ -147,6 +147,16 @@ def test_missing_codes_can_be_chosen(load):
     assert frame.rows() == [(None, "NA"), (2, "US")]
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_a_missing_code_is_found_however_it_is_written(load, mark):
+    frame = load("a;b\n-9999.00;-9 999\n2.50;3\n".replace(".", mark), missing=["-9999"])
+    assert frame.rows() == [(None, None), (2.5, 3)]
+
+
+def test_a_word_for_missing_may_also_be_a_number(load):
+    assert load("a\n" + "1.5\n" * 300 + "inf\n", missing=["inf"])["a"][-1] is None
+
+
 def test_awkward_names_and_paths(load):
     frame = load(",^a$,*,2020\n0,1,2,3\n", name="wave [1]*.CSV")
     assert frame.rows(named=True) == [{"column_1": 0, "^a$": 1, "*": 2, "2020": 3}]

@@ -68,6 +68,8 @@ def test_kept_rows_are_a_subset_that_is_not_remembered():
         (lambda y: pl.Series(y).cast(pl.Decimal(5, 2)), "1 2 3 4"),
         (lambda y: pl.Series(list("zyxw"), dtype=pl.Enum(list("zyxw")))[y - 1], "z y x w"),
         (lambda y: pd.Categorical.from_codes(y - 1, list("zyxw"), ordered=True), "z y x w"),
+        (lambda y: pd.Categorical(y, categories=[3, 1, 4, 2]), "1 2 3 4"),
+        (lambda y: pd.Categorical(-y, categories=[-1, -2, -3, -4], ordered=True), "-1 -2 -3 -4"),
     ],
 )
 def test_outcome_codings(recode, labels):
@@ -129,6 +131,13 @@ def test_numbers_that_arrived_as_text(value):
     data = changed("x", {3: value}, DATA.cast({"x": pl.String}))
     with pytest.raises(DataError, match=f"'x' looks like numbers but is text, such as '{value}'"):
         build("y ~ x", data)
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-", "\u2212{}", "($ {})", "-1\xa000{} €"])
+def test_negative_numbers_as_a_spreadsheet_shows_them(form):
+    texts = [form.format(-x) if x < 0 else str(x) for x in DATA["x"].round(2)]
+    with pytest.raises(DataError, match="'x' looks like numbers but is text"):
+        build("y ~ x", DATA.with_columns(x=pl.Series(texts)))
 
 
 def test_labels_with_digits_are_a_factor():

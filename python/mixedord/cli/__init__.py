@@ -14,7 +14,7 @@ import mixedord as mo
 from mixedord.cli.arguments import SURVEY, parse
 from mixedord.cli.export import export
 from mixedord.cli.score import score_file
-from mixedord.data.cells import ReadOptions
+from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, ModelError
 from mixedord.scoring.request import Options
 from mixedord.storage.atomic import as_path

@@ -9,11 +9,11 @@ from typing import Unpack
 import polars as pl
 
 from mixedord.data import files
-from mixedord.data.cells import ReadOptions
 from mixedord.data.dta import with_labels
 from mixedord.data.frames import column, require_columns
+from mixedord.data.settings import ReadOptions
 from mixedord.design.expressions import equations, expressions, leaves
-from mixedord.errors import DataError, listing
+from mixedord.errors import DataError, first_line, listing
 from mixedord.progress import Progress
 from mixedord.report.render import spreadsheet_safe
 from mixedord.results import Results
@@ -93,5 +93,4 @@ def _write(frame: pl.LazyFrame, file: Path, suffix: str, source: str | os.PathLi
         else:
             frame.sink_ipc(file)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise DataError(f"{str(source)!r} could not be scored: {cause}") from error
+        raise DataError(f"{str(source)!r} could not be scored: {first_line(error)}.") from error

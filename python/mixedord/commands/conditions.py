@@ -151,7 +151,11 @@ class _Parser:
         size = 1 + uses * sum(part.size for part in parts)
         depth = 1 + max((part.depth for part in parts), default=0)
         if size > MAX_OPERATIONS or depth > MAX_DEPTH:
-            raise self.reader.error("This expression is too long. Compute it as a column.", token)
+            raise self.reader.error(
+                f"This expression chains more than {MAX_DEPTH} operations, or has more than "
+                f"{MAX_OPERATIONS:,} in all. Compute it as a column.",
+                token,
+            )
         return _Value(expr.cast(pl.Float64).replace([nan, inf, -inf], None), size=size, depth=depth)
 
     def number(self, value: _Value, token: Token) -> pl.Expr:

@@ -1,14 +1,16 @@
 """The data as a Stata command sees them: ordered variables, value labels and a panel setting."""
 
 import os
-from collections.abc import Mapping
+import re
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 
 import polars as pl
 
 from mixedord.commands.spans import Span
 from mixedord.data.files import read_labelled
-from mixedord.data.frames import as_frame, reading
+from mixedord.data.frames import as_frame, column, reading
 from mixedord.errors import DataError, listing, suggestion
 
 
@@ -23,6 +25,8 @@ class Dataset:
         with reading():
             self.types = dict(self.frame.collect_schema())
         self.names = list(self.types)
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._sorted = sorted(self.names)
         self.panel, self.time = panel, time
         self.fractional: str | None = None  # the variable of an fp prefix
 
@@ -35,6 +39,20 @@ class Dataset:
             self.frame = self.frame.with_columns(value.alias(name))
         self.types[name] = pl.Float64()
         return name
+
+    def make_numbers(self, names: Iterable[str]) -> None:
+        """Turn those that are Boolean into 0 and 1, which a formula does not take for a factor."""
+        flags = {name: pl.Int8() for name in names if self.types[name] == pl.Boolean}
+        if flags:
+            self.frame = self.frame.with_columns(column(name).cast(pl.Int8) for name in flags)
+            self.types |= flags
+
+    def starting(self, prefix: str) -> list[str]:
+        """The variables that begin with `prefix`, in the data's order."""
+        start = end = bisect_left(self._sorted, prefix)
+        while end < len(self._sorted) and self._sorted[end].startswith(prefix):
+            end += 1
+        return sorted(self._sorted[start:end], key=self._positions.__getitem__)
 
     def variable(self, word: Span) -> str:
         """The one variable that `word` names or abbreviates."""
@@ -51,20 +69,22 @@ class Dataset:
     def variables(self, word: Span) -> list[str]:
         """The variables of a name, an abbreviation, a range x1-x5 or a pattern with * ? or ~."""
         text = word.text
-        if text in self.names or text == "_all":
-            return [text] if text in self.names else self.names
+        if text in self._positions:
+            return [text]
+        if text == "_all":
+            return self.names
         if not text:
             raise word.error("Expected a variable here.")
         first, last = word.partition("-")
         if last is not None and "-" not in last.text:
-            start, end = (self.names.index(self.variable(side)) for side in (first, last))
+            start, end = (self._positions[self.variable(side)] for side in (first, last))
             if start > end:
                 raise word.error(f"In the data, {last.text} comes before {first.text}.")
             return self.names[start : end + 1]
-        pattern = text.replace("[", "[[]").replace("~", "*")
-        if not set(text) & set("*?~"):
-            pattern += "*"
-        found = [name for name in self.names if fnmatchcase(name, pattern)]
+        found = self.starting(prefix := re.split("[*?~]", text)[0])
+        if prefix != text:
+            pattern = text.replace("[", "[[]").replace("~", "*")
+            found = [name for name in found if fnmatchcase(name, pattern)]
         if not found:
             raise DataError(f"The data have no column {text!r}. {suggestion(text, self.names)}")
         if len(found) > 1 and not set(text) & set("*?"):

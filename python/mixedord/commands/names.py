@@ -7,7 +7,7 @@ from functools import cached_property
 from mixedord.commands.dataset import Dataset
 from mixedord.commands.spans import HIDDEN, Span
 from mixedord.commands.varlists import read_varlist, write_terms
-from mixedord.design.coding import Equation
+from mixedord.design.coding import Scalar
 from mixedord.design.expressions import equations
 from mixedord.errors import MixedordError, suggestion
 from mixedord.formula.linear import loose
@@ -31,15 +31,42 @@ class Names:
     def results(self) -> Results:
         return self._outline()
 
-    @property
+    @cached_property
     def ours(self) -> list[str]:
         return [parameter.name for parameter in self.results.parameters]
 
+    @cached_property
+    def _index(self) -> dict[object, list[Parameter]]:
+        """The parameters by name, by term, and by the parts of the term."""
+        index: dict[object, list[Parameter]] = {}
+        for p in self.results.parameters:
+            for key in (("name", loose(p.name)), ("term", loose(p.term)), _parts(p.term)):
+                index.setdefault(key, []).append(p)
+        return index
+
+    @cached_property
+    def _slopes(self) -> dict[str, list[Parameter]]:
+        """By equation."""
+        slopes: dict[str, list[Parameter]] = {}
+        for parameter in filter(_is_slope, self.results.parameters):
+            slopes.setdefault(parameter.equation, []).append(parameter)
+        return slopes
+
+    @cached_property
+    def _labels(self) -> dict[tuple[str, Scalar], str]:
+        """By factor and level."""
+        terms = (term for equation in equations(self.results.coding) for term in equation.terms)
+        return {
+            (loose(factor.name), level): text
+            for term in terms
+            for factor in term.factors
+            for level, text in zip(factor.levels, factor.labels, strict=True)
+        }
+
     def find(self, span: Span) -> str:
         """Our name for `x`, `2.a#c.x`, `[eq]x`, `eq:x`, `_b[...]` or `/cut1`; or for itself."""
-        for name in self.ours:
-            if loose(name) == loose(span.text):
-                return name
+        if found := self._index.get(("name", loose(span.text))):
+            return found[0].name
         if re.fullmatch(rf"_(b|coef){_BRACKETS}", span.flat):
             return self.find(span[span.flat.index("[") + 1 : -1])
         equation: Span | None = None
@@ -56,18 +83,20 @@ class Names:
         return found[0].name
 
     def candidates(self, equation: Span | None, term: Span) -> list[Parameter]:
-        parameters = self.results.parameters
-        cuts = [p for p in parameters if equation and p.role == "cut" and p.term == equation.text]
-        if cuts and term.text == "_cons":  # [cut1]_cons, of older versions
-            return cuts
+        if equation and term.text == "_cons":  # [cut1]_cons, of older versions
+            named = self._index.get(("term", equation.text), [])
+            if cuts := [p for p in named if p.role == "cut"]:
+                return cuts
         if spread := re.fullmatch(rf"(var|cov){_PARENTHESES}", term.flat):
             return self.variances(spread[1], term[4:-1])
-        pool = parameters
-        if equation is not None and equation.text != "/":
-            pool = tuple(self.members(equation))
         # With no equation named, Stata means the first that has the term.
-        exact = [p for p in pool if loose(p.term) == loose(term.text)]
-        return exact or [p for p in pool if _parts(p.term) == self.term(term)]
+        own = None if equation is None or equation.text == "/" else self.members(equation)[0]
+
+        def under(key: object) -> list[Parameter]:
+            found = self._index.get(key, [])
+            return [p for p in found if not own or (_is_slope(p) and p.equation == own.equation)]
+
+        return under(("term", loose(term.text))) or under(self.term(term))
 
     def expanded(self, equation: Span, word: Span) -> list[str]:
         """The coefficients of one term in an equation: for `i.a`, those of all its levels."""
@@ -112,8 +141,7 @@ class Names:
 
     def members(self, equation: Span) -> list[Parameter]:
         """The slopes of an equation that is given by name, outcome code or #position."""
-        slopes = [p for p in self.results.parameters if p.role in ("mean", "scale")]
-        known = list(dict.fromkeys(p.equation for p in slopes))
+        known = list(self._slopes)
         outcome, name = self.results.coding.outcome, equation.unquoted()
         if name.startswith("#") and 1 <= equation[1:].integer() <= len(self.numbered(known)):
             name = self.numbered(known)[equation[1:].integer() - 1]
@@ -128,7 +156,7 @@ class Names:
         if name not in known:
             hint = suggestion(name, [k or self.outcome for k in known])
             raise equation.error(f"{equation.text!r} is not an equation with coefficients. {hint}")
-        return [p for p in slopes if p.equation == name]
+        return self._slopes[name]
 
     def numbered(self, known: list[str]) -> Sequence[str]:
         """The equations as Stata counts them: the base outcome has one too."""
@@ -143,29 +171,15 @@ class Names:
             (atoms,) = read_varlist(span, self.data)
         except (MixedordError, ValueError):
             return frozenset()
-        factors = [f for eq in self.equations for term in eq.terms for f in term.factors]
-        parts = (
-            write_terms([tuple(a for a in atoms if a.kind != "i")], self.data)
-            if any(a.kind != "i" for a in atoms)
-            else []
-        )
+        numbers = tuple(atom for atom in atoms if atom.kind != "i")
+        parts = write_terms([numbers], self.data) if numbers else []
         for atom in atoms:
             if atom.kind == "i":
-                codes = atom.only or ()
-                shown = {
-                    f.labels[f.levels.index(code)]
-                    for f in factors
-                    for code in codes
-                    if loose(f.name) == loose(atom.series) and code in f.levels
-                } or set(map(str, codes))
-                if len(shown) != 1:
+                if atom.only is None or len(atom.only) != 1:
                     return frozenset()
-                parts.append(f"{atom.series}[{shown.pop()}]")
+                (code,) = atom.only
+                parts.append(f"{atom.series}[{self._labels.get((loose(atom.series), code), code)}]")
         return _parts(":".join(parts))
-
-    @property
-    def equations(self) -> tuple[Equation, ...]:
-        return equations(self.results.coding)
 
     def constraints(self, text: str) -> list[str]:
         """One definition as our constraints, from any of the forms of Stata's `constraint`."""
@@ -192,7 +206,7 @@ class Names:
         pieces, position = [], 0
         for match in _REFERENCE.finditer(span.flat):
             start, end = match.span()
-            if match[0].startswith("/") and re.search(r"[\w)\].]\s*\Z", span.flat[:start]):
+            if match[0].startswith("/") and re.match(r"[\w)\].]", span.flat[:start].rstrip()[-1:]):
                 start += 1
             part = span[start:end]
             if part.text.startswith("("):
@@ -202,6 +216,10 @@ class Names:
             pieces += [span.text[position:start], name]
             position = end
         return "".join([*pieces, span.text[position:]])
+
+
+def _is_slope(parameter: Parameter) -> bool:
+    return parameter.role in ("mean", "scale")
 
 
 def _parts(term: str) -> frozenset[str]:

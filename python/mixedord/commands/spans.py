@@ -17,9 +17,10 @@ HIDDEN = "\x01"
 
 _COMMENTS = re.compile(
     r"""(?P<kept>"[^"\n]*")
-    |(?<!\S)///[^\n]*\n?(?:[ \t]*>(?=[ \t]))?   # a continuation, with a log's mark after it
+    |(?<!\S)///[^\n]*\n?(?P<lead>[ \t]*\*|[ \t]+>(?=[ \t]))?   # and how the next line starts
     |(?<!\S)//[^\n]*|/\*.*?(?:\*/|(?P<open>\Z))
-    |(?<=\n)(?:>(?=[ \t])|[ \t]*\*[^\n]*)|\A\s*\*[^\n]*|(?:\A|(?<=\n))[ \t]*\.(?=[ \t]+[a-z])
+    |(?<=\n)(?:>(?=[ \t])|[ \t]*\*[^\n]*)|\A\s*\*[^\n]*
+    |(?P<prompt>(?:\A|(?<=\n))[ \t]*\.(?=[ \t]+[a-z]))
     """,
     re.VERBOSE | re.DOTALL,
 )
@@ -36,11 +37,16 @@ class Span:
     @staticmethod
     def of(command: str, what: str = "command") -> "Span":
         """A whole command, with comments, continuations and a log's prompt blanked out."""
+        is_log = False
 
         def blank(match: re.Match[str]) -> str:
+            nonlocal is_log
             if match["open"] is not None:
                 raise pointing("This comment is never closed.", command, match.start())
-            return match["kept"] or " " * len(match[0])
+            is_log |= match["prompt"] is not None
+            # A continued line may start with an operator. Only in a log is an indented > a mark.
+            kept = match["kept"] or match["lead"] or ""
+            return (kept.removesuffix(">") if is_log else kept).rjust(len(match[0]))
 
         text = _COMMENTS.sub(blank, check_text(command, what))
         return Span(text, 0, len(text)).strip()

@@ -5,11 +5,9 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-import polars as pl
-
 from mixedord.commands.dataset import Dataset
 from mixedord.commands.spans import HIDDEN, Span
-from mixedord.data.frames import column, is_text
+from mixedord.data.frames import is_text
 from mixedord.formula.terms import MAX_INTERACTION, MAX_TERMS
 from mixedord.formula.tokens import quote_name, quote_text
 
@@ -89,7 +87,7 @@ def _crossed(outer: list[Product], inner: list[Product], place: Span) -> list[Pr
 def _atoms(span: Span, data: Dataset) -> list[Product]:
     """A name, range, pattern or parenthesized list, with the operators before it."""
     operators = None if span.text in data.types else _OPERATORS.match(span.flat)
-    if operators and any(name.startswith(operators[0]) for name in data.names):
+    if operators and data.starting(operators[0]):
         operators = None  # a dotted name from outside Stata, such as Sepal.Length
     cut = operators.end() if operators else 0
     rest = span[cut:]
@@ -172,6 +170,7 @@ def write_terms(terms: list[Product], data: Dataset) -> list[str]:
     for atom in (atom for term in terms for atom in term):
         if atom.base is not None and bases.setdefault(atom.series, atom.base) != atom.base:
             raise atom.place.error(f"{atom.name!r} is given two different bases.")
+    data.make_numbers(atom.name for term in terms for atom in term if atom.kind != "i")
     written = []
     for term in _merged(terms):
         parts = []
@@ -202,12 +201,10 @@ def _merged(terms: Iterable[Product]) -> list[Product]:
 
 def number(atom: Atom, data: Dataset) -> str:
     """A continuous variable. Text has no other reading than as a factor, unless it is marked c."""
-    dtype = data.types[atom.name]
     data.require_codes(atom.name, atom.place, f"Write i.{atom.name} for a factor")
-    if atom.kind == "c" and is_text(dtype):
+    if atom.kind == "c" and is_text(data.types[atom.name]):
         raise atom.place.error(f"{atom.name!r} is text, so it cannot be continuous.")
-    if dtype == pl.Boolean:
-        data.frame = data.frame.with_columns(column(atom.name).cast(pl.Int8))
+    data.make_numbers([atom.name])
     return atom.series
 
 

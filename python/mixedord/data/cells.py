@@ -1,110 +1,24 @@
 """From a table of text cells to named, typed columns, for delimited files and sheets alike."""
 
-import codecs
 import re
-import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypedDict, cast
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
-from mixedord.errors import DataError, MixedordWarning, listing, suggestion
+from mixedord.errors import DataError, MixedordWarning
 
 SAMPLE_ROWS = 200
 
 _MISSING = ("", ".", "NA")
 # These are missing only among numbers: elsewhere they may be answers.
 _MISSING_NUMBER = r"(?i)^(\.[a-z]|n/a|#n/a|na|null|none)$"
-_PADDING = " \t\r\n\0\xa0\u200b\u3000\ufeff"
+PADDING = " \t\r\n\0\xa0\u200b\u3000\ufeff"
 _INTEGER = re.compile(r"-?[0-9]+")
 _FRACTION = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]*\.[0-9]+([eE][-+]?[0-9]+)?")
-_LOOKS_NUMERIC = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
-
-
-class ReadOptions(TypedDict, total=False):
-    """What settles an ambiguous text file or sheet."""
-
-    encoding: str
-    separator: str
-    decimal: Literal[".", ","]
-    missing: Sequence[str]  # in place of ".", "NA" and the others; an empty cell always is
-    skip_rows: int  # lines above the header
-    sheet: str
-
-
-def check_read_options(given: Mapping[str, Any], usable: Collection[str], kind: str) -> ReadOptions:
-    options = {name: value for name, value in given.items() if value is not None}
-    for name, value in options.items():
-        if name not in ReadOptions.__annotations__:
-            known = ["labels", *ReadOptions.__annotations__]
-            raise DataError(f"{name!r} is not an option of read(). {suggestion(name, known)}")
-        if name not in usable:
-            raise DataError(f"{name}= does not apply to a {kind} file. Leave it out.")
-        text = value if isinstance(value, str) else ""
-        if name == "missing" and isinstance(value, Iterable):
-            options[name] = [value] if isinstance(value, str) else [str(item) for item in value]
-        elif name == "encoding" and text:
-            try:
-                "".encode(text)
-                options[name] = re.sub("^utf-8$", "utf-8-sig", codecs.lookup(text).name)
-            except (LookupError, ValueError):
-                raise DataError(f"encoding={text!r} is not known. Try 'cp1252'.") from None
-        elif not {
-            "separator": len(text) == 1 and text.isascii() and text not in '"\r\n',
-            "decimal": text in (".", ","),
-            "skip_rows": isinstance(value, int) and value >= 0,
-            "sheet": bool(text),
-        }.get(name):
-            wanted = {
-                "separator": "one character",
-                "decimal": "'.' or ','",
-                "skip_rows": "a number of lines",
-                "missing": "a list of texts",
-            }
-            raise DataError(f"{name}={value!r} must be {wanted.get(name, 'a name')}.")
-    return cast(ReadOptions, options)
-
-
-def find_header(head: Sequence[Sequence[str]], search: bool) -> tuple[int, list[str]]:
-    """The position of the row of names among the first rows, and the names ("" where blank).
-
-    With `search`, titles are passed over: rows that are clearly emptier than the table.
-    """
-    rows = {
-        at: [unicodedata.normalize("NFC", cell.strip(_PADDING)) for cell in row]
-        for at, row in enumerate(head)
-        if "".join(row).strip(_PADDING)
-    }
-    if not rows:
-        raise DataError("It has no header and no rows.")
-    filled = {at: sum(map(bool, row)) for at, row in rows.items()}
-    at = first = next(iter(rows))
-    if search:
-        # An index column has no name; two cells are a title as in "Exported:, 3 May".
-        body = sorted(filled.values())[len(filled) * 3 // 4]
-        usual = Counter(map(len, rows.values())).most_common(1)[0][0]
-
-        def is_title(at: int) -> bool:
-            unnamed_index = not rows[at][0] and all(rows[at][1:body])
-            sparse = filled[at] <= max(body / 2, min(2, body - 1))
-            return not unnamed_index and (sparse or len(rows[at]) < min(usual, body))
-
-        at = next((at for at in rows if not is_title(at)), first)
-    names = rows[at]
-    numbers = [name for name in names if _LOOKS_NUMERIC.fullmatch(name)]
-    if search and numbers and (at != first or len(numbers) == filled[at]):
-        raise DataError(
-            f"No header was found: the first full row holds numbers, such as {numbers[0]!r}. Give "
-            "each column a name, or pass skip_rows= with the number of lines above the names."
-        )
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise DataError(
-            f"The header has {listing(repeated)} more than once. Rename the columns, or pass "
-            "skip_rows= if the names are further down."
-        )
-    return at, names
+LOOKS_NUMERIC = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 
 
 def typed(
@@ -123,20 +37,20 @@ def typed(
     tokens = _MISSING if missing is None else ("", *missing)
     # Most columns are plain numbers, which need none of the slower work below. The first rows
     # suggest a type, and one cast of the whole column confirms it.
-    coded = any(map(_LOOKS_NUMERIC.fullmatch, tokens))  # such as -99 for missing
-    first = cells.head(0 if coded else SAMPLE_ROWS).collect()
-    kinds = {series.name: kind for series in first if (kind := _plain_kind(series, decimal))}
-    plain = _facts(cells, {key: _plain_facts(pl.col(key), kind) for key, kind in kinds.items()})
+    codes = [token for token in tokens if LOOKS_NUMERIC.fullmatch(token)]  # such as -99
+    first = cells.head(0 if codes else SAMPLE_ROWS).collect()
+    kinds = {s.name: kind for s in first if (kind := _plain_kind(s, tokens, decimal))}
+    plain = _facts(cells, {k: _plain_facts(pl.col(k), kind, tokens) for k, kind in kinds.items()})
     kinds = {key: kind for key, kind in kinds.items() if plain[key]["confirmed"]}
     values = {key: pl.col(key).cast(kind, strict=False) for key, kind in kinds.items()}
-    trimmed = {key: pl.col(key).str.strip_chars(_PADDING) for key in keys if key not in values}
+    trimmed = {key: pl.col(key).str.strip_chars(PADDING) for key in keys if key not in values}
     if not any(plain[key]["full"] for key in values):
         cells = cells.filter(pl.any_horizontal(trimmed.get(k, pl.col(k)) != "" for k in keys))
     cells = cells.with_columns(
         pl.when(~text.is_in(list(tokens))).then(text).alias(key) for key, text in trimmed.items()
     )
     titles = dict(zip(keys, _titles(names), strict=True))
-    reader = _Untidy(cells, {key: titles[key] for key in trimmed}, missing is None)
+    reader = _Untidy(cells, {key: titles[key] for key in trimmed}, missing is None, codes)
     shown = "." if pl.Float64 in kinds.values() else None
     values |= reader.values(decimal, shown, usual, len(values))
     empty = {key for key, facts in reader.facts.items() if not facts["filled"]}
@@ -166,21 +80,22 @@ def _facts(
     return {key: {fact: next(row) for fact in each} for key, each in wanted.items()}
 
 
-def _plain_kind(first: pl.Series, decimal: str | None) -> pl.DataType | None:
+def _plain_kind(first: pl.Series, tokens: Sequence[str], decimal: str | None) -> pl.DataType | None:
     """Int64 or Float64 if the first cells are plainly that. 1.234 may be a thousand and more."""
-    texts = [text for text in first.to_list() if text]
+    texts = [text for text in first.to_list() if text and text not in tokens]
     if texts and all(map(_INTEGER.fullmatch, texts)):
         return pl.Int64()
     shows_point = decimal != "," and any(map(_FRACTION.fullmatch, texts))
-    return pl.Float64() if shows_point and all(map(_LOOKS_NUMERIC.fullmatch, texts)) else None
+    return pl.Float64() if shows_point and all(map(LOOKS_NUMERIC.fullmatch, texts)) else None
 
 
-def _plain_facts(text: pl.Expr, kind: pl.DataType) -> dict[str, pl.Expr]:
+def _plain_facts(text: pl.Expr, kind: pl.DataType, tokens: Sequence[str]) -> dict[str, pl.Expr]:
     size = text.str.len_bytes().fill_null(0)
     fits = text.cast(kind, strict=False).is_not_null()
     if kind == pl.Int64:
         fits &= (size == 1) | ~text.str.starts_with("0")
-    return {"confirmed": (fits | (size == 0)).all(), "full": size.min() > 0}
+    # A cell must be a number or missing. One that is both, as "inf" may be, is not plain.
+    return {"confirmed": (fits ^ text.is_in(list(tokens))).all(), "full": size.min() > 0}
 
 
 def _identifier(text: pl.Expr) -> pl.Expr:
@@ -202,11 +117,17 @@ def _as_number(text: pl.Expr, decimal: str) -> pl.Expr:
 class _Untidy:
     """The columns that are not plain numbers: text, flags, and numbers as people write them."""
 
-    def __init__(self, cells: pl.LazyFrame, titles: Mapping[str, str], lenient: bool) -> None:
-        self.cells, self.titles, self.lenient = cells, titles, lenient
+    def __init__(
+        self, cells: pl.LazyFrame, titles: Mapping[str, str], lenient: bool, codes: Sequence[str]
+    ) -> None:
+        self.titles, self.lenient, self.codes = titles, lenient, codes
         self.facts = _facts(cells, {key: self._text_facts(pl.col(key)) for key in titles})
         numeric = [key for key, facts in self.facts.items() if facts["numeric"]]
-        wanted = {key: self._number_facts(self._folded(key)) for key in numeric}
+        # Each reading is a column, so that its patterns are compiled and run once.
+        cells = cells.select(self._folded(key).alias(key) for key in numeric).with_columns(
+            _as_number(pl.col(key), mark).alias(key + mark) for key in numeric for mark in ".,"
+        )
+        wanted = {key: self._number_facts(key) for key in numeric}
         for key, facts in _facts(cells.with_row_index("row", 1), wanted).items():
             self.facts[key] |= facts
 
@@ -225,8 +146,8 @@ class _Untidy:
             text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
         return pl.when(~text.str.contains(_MISSING_NUMBER)).then(text) if self.lenient else text
 
-    def _number_facts(self, text: pl.Expr) -> dict[str, pl.Expr]:
-        point, comma = _as_number(text, "."), _as_number(text, ",")
+    def _number_facts(self, key: str) -> dict[str, pl.Expr]:
+        text, point, comma = pl.col(key), pl.col(f"{key}."), pl.col(f"{key},")
         odd = text.is_not_null() & point.is_null() & comma.is_null()
         return {
             "values": text.count(),
@@ -255,12 +176,18 @@ class _Untidy:
             evident = {marks[0] for marks in readings.values() if len(marks) == 1}
             evident |= {shown} if shown else set()
             decimal = evident.pop() if len(evident) == 1 else self._assumed(readings, usual)
+        # A code for missing is a value: -99 is also -99.0.
+        codes = pl.select(_as_number(pl.lit(pl.Series(self.codes, dtype=pl.String)), decimal))
+        absent = codes.to_series().cast(pl.Float64).drop_nulls().unique().to_list()
         values = {}
         for key, facts in self.facts.items():
             text = pl.col(key)
             if decimal in readings.get(key, ()):
                 kind = pl.Int64 if facts[f"whole {decimal}"] == facts["values"] else pl.Float64
                 values[key] = _as_number(self._folded(key), decimal).cast(kind)
+                if absent:
+                    is_code = values[key].cast(pl.Float64).is_in(absent)
+                    values[key] = pl.when(~is_code).then(values[key])
             elif not facts["filled"]:
                 values[key] = text.cast(pl.Float64)
             elif facts["flags"]:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Flags
-from mixedord.errors import DataError
+from mixedord.errors import DataError, first_line
 
 
 def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
@@ -36,8 +36,7 @@ def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
     except DataError:
         raise
     except (pl.exceptions.PolarsError, TypeError, ValueError, OverflowError) as error:
-        cause = str(error).partition("\n")[0]
-        raise DataError(f"Column {name!r} could not be converted: {cause}") from error
+        raise DataError(f"Column {name!r} could not be converted: {first_line(error)}.") from error
     raise DataError(
         f"Column {name!r} must be a list, an array or a Series, not {type(values).__name__}."
     )
@@ -52,10 +51,12 @@ def label(value: object) -> str:
 def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
     dtype = values.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
-        labels = [label(category) for category in dtype.categories.tolist()]
-        codes = np.asarray(values.array.codes)
-        # An Enum asserts an order, which unordered text does not have.
-        ordered = dtype.ordered or dtype.categories.dtype.kind in "biufM"
+        # An Enum asserts an order. Unordered text has none, and numbers have that of their values.
+        array, ordered = values.array, dtype.ordered or dtype.categories.dtype.kind in "biufM"
+        if ordered and not dtype.ordered:
+            array = array.reorder_categories(array.categories.sort_values())
+        labels = [label(category) for category in array.categories.tolist()]
+        codes = np.asarray(array.codes)
         levels = pl.Series(name, labels, pl.Enum(labels) if ordered else pl.Categorical)
         return levels.gather(_blank(pl.Series(codes), codes < 0))
     if isinstance(dtype, np.dtype) and dtype.kind != "O":

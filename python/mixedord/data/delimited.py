@@ -17,7 +17,9 @@ from pathlib import Path
 
 import polars as pl
 
-from mixedord.data.cells import SAMPLE_ROWS, ReadOptions, find_header, typed
+from mixedord.data.cells import SAMPLE_ROWS, typed
+from mixedord.data.header import find_header
+from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordWarning
 
 _CHUNK = 1 << 22

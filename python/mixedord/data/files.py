@@ -8,11 +8,11 @@ from typing import Unpack
 
 import polars as pl
 
-from mixedord.data.cells import ReadOptions, check_read_options
 from mixedord.data.delimited import scan_delimited
 from mixedord.data.dta import Labels, scan_dta, with_labels
 from mixedord.data.excel import scan_excel
-from mixedord.errors import DataError, MixedordError, listing, suggestion
+from mixedord.data.settings import ReadOptions, check_read_options
+from mixedord.errors import DataError, MixedordError, first_line, listing, suggestion
 from mixedord.options.checks import check_flag
 
 TEXT = (".csv", ".tsv", ".tab", ".txt")
@@ -114,12 +114,8 @@ def explained(path: str | os.PathLike[str]) -> Iterator[None]:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
         raise DataError(
-            f"{prefix} It is damaged, cut short, or not what its name says: {_cause(error)}."
+            f"{prefix} It is damaged, cut short, or not what its name says: {first_line(error)}."
         ) from error
-
-
-def _cause(error: object) -> str:
-    return str(error).strip().partition("\n")[0][:200].rstrip(".")
 
 
 def _scan_arrow(file: Path) -> pl.LazyFrame:

@@ -14,7 +14,7 @@ from typing import Literal
 
 from mixedord.design.coding import Column, Expr, Factor, Term
 from mixedord.design.expressions import fold
-from mixedord.design.factors import MAX_COLUMNS, find_level, learn_factor
+from mixedord.design.factors import MAX_COLUMNS, find_levels, learn_factor
 from mixedord.design.sample import Sample
 from mixedord.design.variables import Variable
 from mixedord.errors import FormulaError, ModelError, Notes, listing
@@ -59,8 +59,9 @@ class Coder:
         factor, values = self.factors[node], getattr(self.variables[node].contrast, option)
         if values is None:
             return list(range(len(factor.levels)))
-        found = {find_level(factor.levels, factor.labels, v, option, factor.name) for v in values}
-        return sorted(found)
+        if not values:
+            return []
+        return sorted(set(find_levels(factor.levels, factor.labels, values, option, factor.name)))
 
     def term(
         self, nodes: Product, variables: list[Variable], spanned: list[frozenset[Expr]]
@@ -74,8 +75,10 @@ class Coder:
             self.room -= 1  # a lone number, the usual term, needs none of what follows
             return Term(first.name, (), (Column(first.name, (), first.values[0]),))
         name = ":".join(variable.name for variable in variables)
-        slots = [i for i, node in enumerate(nodes) if node in self.factors]
-        factors = tuple(self.factors[nodes[i]] for i in slots)
+        # Looked up once, since a node that lists its labels is slow to hash.
+        coded = [self.factors.get(node) for node in nodes]
+        slots = [i for i, factor in enumerate(coded) if factor]
+        factors = tuple(filter(None, coded))
         choices = [
             self.chosen(node, "only") if node in self.factors else list(range(len(v.values)))
             for node, v in zip(nodes, variables, strict=True)
@@ -93,8 +96,8 @@ class Coder:
         for picks in product(*choices):
             cell = tuple(picks[i] for i in slots)
             parts, values = [], []
-            for node, variable, pick in zip(nodes, variables, picks, strict=True):
-                if factor := self.factors.get(node):
+            for factor, variable, pick in zip(coded, variables, picks, strict=True):
+                if factor:
                     parts.append(f"{variable.name}[{factor.labels[pick]}]")
                 else:
                     parts.append(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -18,7 +18,8 @@ from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
 
 MAX_COLUMNS = 5_000
 
-_NUMBER = r"^\s*[-+]?[$€£]?\s?[0-9.,' ]*[0-9]\.?([eE][-+]?[0-9]+)?\s*%?\s*$"
+# As people and spreadsheets write them, accountants' (1.5) and 1.5- among them.
+_NUMBER = r"^[\s($€£]*[-+\u2212]?[$€£]?\s?[\d.,'\u2019\s]*\d\.?([eE][-+]?\d+)?[-\s%$€£)]*$"
 _MISSING = r"(?i)^\s*(|\.[a-z]?|-+|\?|na|n/a|#n/a|nan|null|none|missing|-?inf)\s*$"
 
 
@@ -136,16 +137,27 @@ def locate(index: dict[Scalar, int], value: Any) -> int | None:
     return index.get(value, index.get(label(value)))
 
 
+def find_levels(
+    levels: Sequence[Scalar], labels: Sequence[str], values: Iterable[Any], option: str, name: str
+) -> list[int]:
+    """The position of each value that an option gives."""
+    index, positions = level_index(levels, labels), []
+    for value in values:
+        if (position := locate(index, value)) is None:
+            hint = (
+                suggestion(value, labels)
+                if isinstance(value, str)
+                else f"It has: {listing(levels)}."
+            )
+            raise ModelError(f"{option}={value!r} is not a level of {name!r} in the sample. {hint}")
+        positions.append(position)
+    return positions
+
+
 def find_level(
     levels: Sequence[Scalar], labels: Sequence[str], value: object, option: str, name: str
 ) -> int:
-    position = locate(level_index(levels, labels), value)
-    if position is None:
-        hint = (
-            suggestion(value, labels) if isinstance(value, str) else f"It has: {listing(levels)}."
-        )
-        raise ModelError(f"{option}={value!r} is not a level of {name!r} in the sample. {hint}")
-    return position
+    return find_levels(levels, labels, [value], option, name)[0]
 
 
 def learn_factor(

@@ -219,7 +219,7 @@ class Lowering:
             count = degree + len(knots)
             if count > MAX_SPLINES or _whole(bound.get("df"), count, 1, MAX_SPLINES) != count:
                 raise FormulaError(
-                    f"{node.written} has {count} columns: the degree plus the knots. "
+                    f"bs({bound['x'].written}) has {count:,} columns: the degree plus the knots. "
                     f"df must agree, and the limit is {MAX_SPLINES}."
                 )
         else:

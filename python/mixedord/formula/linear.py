@@ -17,11 +17,11 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import FormulaError, suggestion
+from mixedord.formula.tokens import MAX_LENGTH, NUMBER
 
-MAX_LENGTH = 100_000
 MAX_DEPTH = 50
 
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(NUMBER)
 _END = re.compile(r"\s*(?:[-+*/)=]|\Z)")
 _SPACE = re.compile(r"\s*")
 _CONSTANT = -1

@@ -108,6 +108,7 @@ class _Expander:
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self.budget = 40 * MAX_TERMS  # products formed, which bounds the time
+        self.bar_count = 0
 
     def whole(self) -> Side:
         total = self.sum()
@@ -115,10 +116,7 @@ class _Expander:
             raise self.reader.error("A random term needs parentheses, as in (1 | g).")
         if self.reader.peek().kind != "end":
             raise self.reader.unexpected("an operator such as +")
-        side = total.side()
-        if len(side.bars) > MAX_BARS:
-            raise self.reader.error(f"A formula may have at most {MAX_BARS} random terms.")
-        return side
+        return total.side()
 
     def sum(self) -> _Sum:
         total = _Sum()
@@ -224,6 +222,9 @@ class _Expander:
                 raise self.reader.error("A grouping must be a column, not an expression.", token)
             keys = dict.fromkeys(str(node.value) for node in nodes if node.written != "_all")
             total.specials.append(Bar(side, tuple(keys), independent))
+        self.bar_count += len(total.specials)
+        if self.bar_count > MAX_BARS:
+            raise self.reader.error(f"A formula may have at most {MAX_BARS} random terms.", token)
         return total
 
     def plain(self, operand: _Sum, token: Token) -> list[Product]:

@@ -47,8 +47,7 @@ def encode(value: Any, kind: Any) -> Any:
 
 def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
     """The value as a `kind`. `where` names it in a Mismatch."""
-    if depth > MAX_DEPTH:
-        raise Mismatch(f"{where[:40]} is nested too deeply")
+    _check_depth(where, depth)
     origin, args = get_origin(kind), get_args(kind)
     if origin in (Union, UnionType):
         choices = [arg for arg in args if arg is not NoneType]
@@ -76,6 +75,11 @@ def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
         if kind is Any or type(found) is (np.ndarray if kind == Floats else kind):
             return found
     raise Mismatch(f"{where} cannot be {value!r:.40}")
+
+
+def _check_depth(where: str, depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise Mismatch(f"{where[:40]} is nested too deeply, beyond {MAX_DEPTH} levels")
 
 
 @cache
@@ -129,8 +133,7 @@ def _tagged(value: Any) -> Any:
 
 
 def _untagged(value: Any, where: str, depth: int) -> Any:
-    if depth > MAX_DEPTH:
-        raise Mismatch(f"{where[:40]} is nested too deeply")
+    _check_depth(where, depth)
     if isinstance(value, list):
         return [_untagged(item, where, depth + 1) for item in value]
     if not isinstance(value, dict):

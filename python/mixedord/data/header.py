@@ -1,0 +1,48 @@
+"""The row of names in a table of text cells."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from mixedord.data.cells import LOOKS_NUMERIC, PADDING
+from mixedord.errors import DataError, listing
+
+
+def find_header(head: Sequence[Sequence[str]], search: bool) -> tuple[int, list[str]]:
+    """The position of the row of names among the first rows, and the names ("" where blank).
+
+    With `search`, titles are passed over: rows that are clearly emptier than the table.
+    """
+    rows = {
+        at: [unicodedata.normalize("NFC", cell.strip(PADDING)) for cell in row]
+        for at, row in enumerate(head)
+        if "".join(row).strip(PADDING)
+    }
+    if not rows:
+        raise DataError("It has no header and no rows.")
+    filled = {at: sum(map(bool, row)) for at, row in rows.items()}
+    at = first = next(iter(rows))
+    if search:
+        # An index column has no name; two cells are a title as in "Exported:, 3 May".
+        body = sorted(filled.values())[len(filled) * 3 // 4]
+        usual = Counter(map(len, rows.values())).most_common(1)[0][0]
+
+        def is_title(at: int) -> bool:
+            unnamed_index = not rows[at][0] and all(rows[at][1:body])
+            sparse = filled[at] <= max(body / 2, min(2, body - 1))
+            return not unnamed_index and (sparse or len(rows[at]) < min(usual, body))
+
+        at = next((at for at in rows if not is_title(at)), first)
+    names = rows[at]
+    numbers = [name for name in names if LOOKS_NUMERIC.fullmatch(name)]
+    if search and numbers and (at != first or len(numbers) == filled[at]):
+        raise DataError(
+            f"No header was found: the first full row holds numbers, such as {numbers[0]!r}. Give "
+            "each column a name, or pass skip_rows= with the number of lines above the names."
+        )
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise DataError(
+            f"The header has {listing(repeated)} more than once. Rename the columns, or pass "
+            "skip_rows= if the names are further down."
+        )
+    return at, names
