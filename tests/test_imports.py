@@ -9,7 +9,7 @@ ROOT = Path(mixedord.__file__).parent
 
 # A part may import those on earlier lines only.
 STAGES = """
-    _core arrays errors progress
+    _core arrays errors progress threads
     datasets extras formula options
     data
     design

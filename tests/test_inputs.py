@@ -1,27 +1,17 @@
-"""Awkward inputs through the public interface, and the refusals beyond each limit."""
+"""Awkward inputs through the public interface."""
 
 import gc
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
 import mixedord as mo
 from mixedord.design.sample import LoadedSample
+from simulated import assert_same_fit, grouped
 
-ROWS = 12_000
-
-
-def simulate():
-    rng = np.random.default_rng(0)
-    row, x = np.arange(ROWS), rng.normal(size=ROWS)
-    latent = x + rng.normal(size=40)[row % 40] + rng.logistic(size=ROWS)
-    columns = {"y": np.searchsorted([-1, 1], latent), "latent": latent, "x": x, "g": row % 40}
-    return pl.DataFrame(columns | {f"k{count}": row % count for count in (101, 501, 6000)})
-
-
-LARGE = simulate()
-DATA = LARGE.head(400)
+DATA = grouped([10] * 40, cuts=(-1, 1)).sort(pl.int_range(400) % 10, "g")
 MIXED = "y ~ x + (1 | g)"
 
 
@@ -38,6 +28,65 @@ def test_the_coding_of_the_outcome_changes_only_its_labels(labels):
     fit = mo.meologit(MIXED, DATA.with_columns(y=pl.Series(labels, dtype=dtype)[DATA["y"]]))
     assert_same(fit, mo.meologit(MIXED, DATA))
     assert fit.outcomes == list(labels)
+
+
+def test_two_categories_in_any_coding():
+    high = (DATA["y"] > 0).to_numpy()
+    codings = [high * 1, high, high + 0.5, pd.Categorical.from_codes(high * 1, ["z", "a"], True)]
+    fits = [mo.meologit(MIXED, DATA.to_dict() | {"y": y}) for y in codings]
+    assert [str(fit.outcomes[1]) for fit in fits] == ["1", "True", "1.5", "a"]
+    for fit in fits[1:]:
+        assert_same(fit, fits[0])
+
+
+def test_a_declared_outcome_with_no_rows_is_dropped():
+    labels = pl.Series(["low", "mid", "top"], dtype=pl.Enum(["low", "none", "mid", "top"]))
+    fit = mo.meologit(MIXED, DATA.with_columns(y=labels[DATA["y"]]))
+    assert_same(fit, mo.meologit(MIXED, DATA))
+    assert fit.outcomes == ["low", "mid", "top"]
+    assert "Categories of 'y' with no rows were dropped: 'none'." in fit.notes
+
+
+def test_rows_with_a_gap_are_counted_and_shown():
+    row = pl.int_range(pl.len())
+    data = DATA.with_columns(
+        y=pl.when(row != 0).then("y"),
+        x=pl.when(row != 1).then("x").otherwise(np.nan),
+        g=pl.when(~row.is_between(1, 2)).then("g"),
+    )
+    fit = mo.meologit(MIXED, data)
+    assert_same(fit, mo.meologit(MIXED, DATA[3:]))
+    assert (~fit.sample).arg_true().to_list() == [0, 1, 2]
+    assert "3 rows were dropped for missing values in 'y' (1), 'x' (1), 'g' (2)." in fit.notes
+
+
+@pytest.mark.parametrize("group", [pl.Date, pl.Decimal(9, 2), pl.UInt8, pl.Float32])
+def test_other_types_in_chunks_give_the_same_fit(group):
+    data = DATA.with_columns(x=(pl.col("x") * 4).round() / 4)
+    cast = data.cast({"y": pl.Int8, "x": pl.Decimal(9, 2), "g": group})
+    chunked = pl.concat([cast[:150], cast[150:]], rechunk=False)[7:]
+    assert_same(mo.meologit(MIXED, chunked), mo.meologit(MIXED, data[7:]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "doubt"),
+    [("y ~ spelt", "'Low', 'low '"), ("y ~ x + (1 + half || g)", "'half' is constant within")],
+)
+def test_a_doubt_about_the_data_is_a_warning_and_a_note(formula, doubt):
+    spelt = pl.Series(["Low", "low ", "High"])[DATA["a"]]
+    with pytest.warns(mo.MixedordWarning, match=doubt):
+        fit = mo.meologit(formula, DATA.with_columns(spelt=spelt, half=pl.col("g") % 2))
+    assert doubt in " ".join(fit.notes)
+
+
+def test_reordered_slopes_keep_their_own_variances():
+    data = grouped([12] * 40, slope_sd=0.8)
+    one, other = (
+        mo.meintreg(f"latent ~ x + w + ({slopes} || g)", data.with_columns(w=pl.col("w") * 3))
+        for slopes in ("1 + x + w", "w + x + 1")
+    )
+    assert one.params["[g]var(x)"] > 10 * one.params["[g]var(w)"]
+    assert_same_fit(one, other, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["class", "cut1", "Intercept", "âge moyen", "var(Residual)"])
@@ -84,29 +133,3 @@ def test_a_fit_frees_its_working_columns_without_the_collector():
         assert samples() == before
     finally:
         gc.enable()
-
-
-BEYOND = {
-    "length": (mo.ologit, "y ~ x" + " + x" * 30_000, {}, "100,000"),
-    "nesting": (mo.ologit, "y ~ " + "(" * 5000 + "x" + ")" * 5000, {}, "32"),
-    "terms": (mo.ologit, f"y ~ ({' + '.join(f'x{i}' for i in range(60))})^9", {}, "5,000"),
-    "levels": (mo.ologit, "y ~ C(k6000)", {}, "5,000"),
-    "cells": (mo.ologit, "y ~ C(k101):C(k501)", {}, "5,000"),
-    "degree": (mo.ologit, "y ~ poly(x, 1000000)", {}, "10"),
-    "splines": (mo.ologit, "y ~ bs(x, df=1000000)", {}, "100"),
-    "continuous outcome": (mo.ologit, "latent ~ x", {}, "500"),
-    "ordered outcomes": (mo.ologit, "k501 ~ x", {}, "500"),
-    "unordered outcomes": (mo.mprobit, "k101 ~ x", {}, "100"),
-    "parameters": (mo.ologit, "k101 ~ x", {"nominal": "C(k501)"}, "parameters"),
-    "effects": (mo.meologit, "y ~ x + (C(k101) | g)", {}, "100"),
-    "points": (mo.meologit, MIXED, {"intpoints": 10**9}, "300"),
-    "nodes": (mo.meologit, "y ~ x + (1 + x | g)", {"intpoints": 300}, "90,000"),
-}
-
-
-@pytest.mark.parametrize("limit", BEYOND)
-def test_beyond_a_limit_the_refusal_states_it(limit):
-    model, formula, options, stated = BEYOND[limit]
-    with pytest.raises(mo.MixedordError, match=stated) as refusal:
-        model(formula, LARGE, **options)
-    assert len(str(refusal.value)) < 600

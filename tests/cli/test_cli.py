@@ -166,6 +166,7 @@ def test_a_failure_leaves_the_old_output_whole(run):
     before = set(os.listdir())
     status, _, errors = run("score", "model.json", "a.csv", "-o", "out.csv")
     assert status == 1 and "'new'" in errors and "--new-levels" in errors
+    assert errors.count("\n") == 1
     assert (Path("out.csv").read_text(), set(os.listdir())) == ("old", before)
     assert run("score", "model.json", "a.csv", "-o", "out.csv", "--new-levels", "null")[0] == 0
     assert pl.read_csv("out.csv").height == 400

@@ -200,6 +200,11 @@ def test_an_error_points_at_its_cause(command, message, at):
     assert text[caret.index("^") :].startswith(at)
 
 
+def test_a_label_that_an_enum_lacks_is_refused():
+    with pytest.raises(DataError, match="Did you mean 'q'"):
+        translate('ologit y x if grade != "Q"')
+
+
 @pytest.mark.parametrize(
     "terms", ["grade", "ib2.grade", "2.grade", "x if grade == 2", 'x if grade > "q"']
 )

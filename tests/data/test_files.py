@@ -85,6 +85,7 @@ def test_windows_1252_is_assumed_aloud(load):
         ("a;b\n1.250;1\n2.100;2\n", "'2.100'.*decimal=", {"decimal": ","}, [1250, 2100]),
         ("a;b\n1.250;1\n2.100;2\n", "'2.100'.*decimal=", {"decimal": "."}, [1.25, 2.1]),
         ('a,b\n"1,250",1\n7,2\n', "'1,250'.*decimal=", {"decimal": "."}, [1250, 7]),
+        ("a\tb\n1.250\t1,5\n2.100\t2\n", "'2.100'.*decimal=", {"decimal": ","}, [1250, 2100]),
         ("2019,2020\n1,2\n", "No header.*skip_rows=", {"skip_rows": 0}, [1]),
         ("x,x\na,b\n1,2\n", "'x' more than once", {"skip_rows": 1}, [1]),
         ("a\n1,5\n2,5\n", "No header", {"separator": ";"}, [1.5, 2.5]),

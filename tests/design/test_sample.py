@@ -115,6 +115,19 @@ def test_any_width_chunked_and_sliced(dtype):
     np.testing.assert_equal(design(formula, data), design(formula, DATA[3:]))
 
 
+def test_a_constant_meets_a_float32_column_in_its_precision():
+    data = pl.DataFrame({"y": [0.1, 0.3, 0.5, 0.7, 0.4]}, schema={"y": pl.Float32})
+    _, rows, _ = build("censored(y, 0.1, 0.7) ~ subset(y != 0.4)", data, "interval")
+    assert np.isinf(rows.lower).tolist() == [True, False, False, False]
+    assert np.isinf(rows.upper).tolist() == [False, False, False, True]
+    assert build("y ~ subset(0.3 >= y)", data, "interval")[1].count == 2
+
+
+def test_a_label_that_an_enum_lacks_is_refused():
+    with pytest.raises(DataError, match=r"'P' is not a category of 'a'\. Did you mean 'p'"):
+        build("y ~ subset(a != 'P')", DATA.cast({"a": pl.Enum(list("pqr"))}))
+
+
 def test_dates_are_groups_and_declared_factors():
     data = DATA.with_columns(day=pl.lit(dt.date(2020, 1, 1)) + pl.duration(days=pl.col("c")))
     assert list(design("y ~ C(day, base='2020-01-02')", data)) == [

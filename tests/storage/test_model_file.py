@@ -153,6 +153,16 @@ def test_refusals_give_the_reason(path, edit, message):
         load(path)
 
 
+def test_code_in_a_file_stays_text(path):
+    code = f"__import__('os').mkdir({str(path.parent / 'ran')!r})"
+    document = json.loads(path.read_text())
+    document["results"]["command"] = f"y ~ I({code})"
+    document["results"]["coding"]["mean"]["terms"][0]["name"] = code
+    path.write_text(signed(document))
+    assert predict(load(path), DATA).equals(predict(FIT, DATA))
+    assert not (path.parent / "ran").exists()
+
+
 def test_other_files_are_refused(path):
     for content in (b"", b"a,b\n1,2", b"[1]", b"\x80\x04K\x01.", b"[" * 10**5):
         path.write_bytes(content)

@@ -13,7 +13,7 @@ from mixedord.data.dta import with_labels
 from mixedord.data.frames import column, require_columns
 from mixedord.data.settings import ReadOptions
 from mixedord.design.expressions import equations, expressions, leaves
-from mixedord.errors import DataError, first_line, listing
+from mixedord.errors import DataError, MixedordError, first_line, listing
 from mixedord.progress import Progress
 from mixedord.report.render import spreadsheet_safe
 from mixedord.results import Results
@@ -92,5 +92,7 @@ def _write(frame: pl.LazyFrame, file: Path, suffix: str, source: str | os.PathLi
             frame.sink_parquet(file)
         else:
             frame.sink_ipc(file)
+    except MixedordError as error:  # polars adds the query to its message
+        raise type(error)(str(error).partition("\n")[0]) from None
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise DataError(f"{str(source)!r} could not be scored: {first_line(error)}.") from error

@@ -16,7 +16,7 @@ from mixedord.commands.varlists import read_single
 from mixedord.data.frames import as_frame, column, is_text
 from mixedord.design.expressions import join_shifts, to_polars
 from mixedord.design.factors import not_numeric
-from mixedord.design.variables import MAX_OPERATIONS, Lowering
+from mixedord.design.variables import MAX_OPERATIONS, Lowering, check_label
 from mixedord.errors import suggestion
 from mixedord.formula.nodes import MAX_DEPTH, read_expression
 from mixedord.formula.tokens import NAME, NUMBER, Reader, Token
@@ -210,6 +210,8 @@ class _Parser:
 
     def coded(self, value: _Value, other: _Value, token: Token) -> _Value:
         """A label as its code, where it is compared with a variable that has value labels."""
+        if other.column and value.literal and isinstance(value.literal, str):
+            check_label(other.column, self.data.types[other.column], value.literal)
         labels = self.data.labels.get(other.column or "")
         if not labels or not isinstance(value.literal, str):
             return value

@@ -175,7 +175,10 @@ class _Untidy:
         if decimal is None:
             evident = {marks[0] for marks in readings.values() if len(marks) == 1}
             evident |= {shown} if shown else set()
-            decimal = evident.pop() if len(evident) == 1 else self._assumed(readings, usual)
+            decimal = evident.pop() if len(evident) == 1 else None
+            if decimal is None or (usual and decimal != usual):
+                self._refuse_ambiguous(readings, "comma" if usual and not decimal else "marked")
+            decimal = decimal or usual or ","
         # A code for missing is a value: -99 is also -99.0.
         codes = pl.select(_as_number(pl.lit(pl.Series(self.codes, dtype=pl.String)), decimal))
         absent = codes.to_series().cast(pl.Float64).drop_nulls().unique().to_list()
@@ -198,16 +201,15 @@ class _Untidy:
         self._report(unread, decimal, plain + len(readings))
         return values
 
-    def _assumed(self, readings: Mapping[str, list[str]], usual: str | None) -> str:
-        """The decimal mark where the values do not agree on one, unless a guess could mislead."""
+    def _refuse_ambiguous(self, readings: Mapping[str, list[str]], fact: str) -> None:
+        """Where the decimal mark is in doubt, refuse a value whose size depends on it."""
         for key, marks in readings.items():
-            doubtful = self.facts[key]["comma" if usual else "marked"]
+            doubtful = self.facts[key][fact]
             if len(marks) == 2 and doubtful:
                 raise DataError(
                     f"Column {self.titles[key]!r} has {doubtful!r}, whose mark may set off "
                     "decimals or thousands. Pass decimal='.' or decimal=','."
                 )
-        return usual or ","
 
     def _report(self, unread: list[str], decimal: str, numeric: int) -> None:
         """Speak of the columns that are numbers but for a few cells."""

@@ -36,12 +36,12 @@ def lower_interval(node: Node, name: str, lowering: Lowering) -> Outcome:
     limits = [
         constant(given[k], kinds, "a number") if k in given else None for k in ("lower", "upper")
     ]
-    floor, ceiling = (None if limit is None else float(limit) for limit in limits)
+    y = bound(given["y"])
+    floor, ceiling = (None if at is None else lowering.as_held(float(at), y) for at in limits)
     if floor is None and ceiling is None:
         raise FormulaError(f"{name} needs a limit: lower=, upper= or both.")
     if floor is not None and ceiling is not None and floor >= ceiling:
         raise FormulaError(f"In {name}, the lower limit must be below the upper.")
-    y = bound(given["y"])
     return Outcome("interval", name, lower=y, upper=y, limits=(floor, ceiling))
 
 

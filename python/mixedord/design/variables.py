@@ -6,6 +6,7 @@ from math import comb
 from re import fullmatch, search
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from mixedord.data.frames import is_text
@@ -157,7 +158,13 @@ class Lowering:
         if node.kind == "operator":
             if node.value in ("eq", "ne") and any(map(_is_label, node.args)):
                 return self.match(node)
-            return Expr(str(node.value), tuple(self.number(arg) for arg in node.args))
+            args = tuple(self.number(arg) for arg in node.args)
+            if node.value in ("lt", "le", "gt", "ge", "eq", "ne"):
+                args = tuple(
+                    num(self.as_held(a.numbers[0], b)) if a.op == "num" else a
+                    for a, b in (args, args[::-1])
+                )
+            return Expr(str(node.value), args)
         if node.kind != "call":
             return num(constant(node, (bool, int, float), "a number"))
         function, bound = str(node.value), arguments(node)
@@ -182,12 +189,18 @@ class Lowering:
             raise FormulaError(f"{node.written} can only be the outcome of meintreg or intreg.")
         raise FormulaError(f"{node.written} is a term of its own. It cannot be used as a number.")
 
+    def as_held(self, value: float, source: Expr) -> float:
+        """A constant as the column that it is compared with would hold it: 0.1 has no Float32."""
+        single = source.op == "col" and self.types[source.text] == pl.Float32
+        return float(np.float32(value)) if single and abs(value) < 1e38 else value
+
     def match(self, node: Node) -> Expr:
         """A comparison of a text column with a label."""
         other, text = sorted(node.args, key=_is_label)
         source = self.lower(other)
         if source.op != "col" or not is_text(self.types[source.text]):
             raise FormulaError(f"{node.written} compares a number with text. Remove the quotes.")
+        check_label(source.text, self.types[source.text], str(text.value))
         found = Expr("is", text=source.text, label=str(text.value))
         return found if node.value == "eq" else Expr("sub", (num(1), found))
 
@@ -228,6 +241,13 @@ class Lowering:
             Expr(str(node.value), (x, x), node.written, numbers=(j, count, degree, *knots))
             for j in range(1, count + 1)
         )
+
+
+def check_label(name: str, dtype: pl.DataType, label: str) -> None:
+    """Refuse to compare an Enum with a label that it cannot hold, which is sure to be a slip."""
+    if isinstance(dtype, pl.Enum) and label not in dtype.categories:
+        hint = suggestion(label, dtype.categories)
+        raise DataError(f"{label!r} is not a category of {name!r}. {hint}")
 
 
 def _is_label(node: Node) -> bool:
