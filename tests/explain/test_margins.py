@@ -273,3 +273,10 @@ def test_rows_with_missing_values_and_names_that_clash():
 def test_bad_requests(options, message):
     with pytest.raises(mo.MixedordError, match=message):
         of(invent("y ~ x + text + I(w > 1)", DATA), **options)
+
+
+def test_a_warning_points_at_the_caller():
+    data = mo.datasets.students(200).with_columns(pl.col("hours") + 1)
+    with pytest.warns(mo.MixedordWarning, match="not estimable") as caught:
+        mo.ologit("grade ~ log(hours)", data).margins(at={"hours": -1})
+    assert caught[0].filename == __file__

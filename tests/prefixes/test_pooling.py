@@ -174,3 +174,4 @@ def test_too_few_clusters_leave_no_joint_test(imputed):
 
 def test_the_table_says_what_is_exponentiated(fits):
     assert "Only the coefficients" in pool(fits).summary(exponentiate=True)
+    assert "| Odds ratio |" in pool(fits).summary("markdown", exponentiate=True)

@@ -12,6 +12,7 @@ from mixedord.bayes.draws import Draws, Source, summarize
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import check_flag
+from mixedord.report.render import Format
 from mixedord.scoring.request import Options as PredictOptions
 
 
@@ -70,9 +71,9 @@ class Posterior:
         exponentiate, hpd = check_flag("exponentiate", exponentiate), check_flag("hpd", hpd)
         return summarize(self._draws, exponentiate, level, hpd)
 
-    def summary(self, **options: Unpack[table.Options]) -> str:
-        """The table as text, or with `format=` as "html", "markdown" or "latex"."""
-        return table.summary(self._draws, options)
+    def summary(self, format: Format = "text", **options: Unpack[table.Options]) -> str:
+        """The table as text, or as "html", "markdown" or "latex"."""
+        return table.summary(self._draws, format, options)
 
     def predict(
         self,

@@ -13,23 +13,23 @@ from mixedord.report.coefficients import (
     scale_notes,
 )
 from mixedord.report.numbers import count, formatter
-from mixedord.report.options import SummaryOptions, check_options
-from mixedord.report.render import Block, Facts, Prose, render
+from mixedord.report.options import DisplayOptions, check_options
+from mixedord.report.render import Block, Facts, Format, Prose, render
 from mixedord.report.stored import title
 
 _INAPPLICABLE = {"interval", "deff", "nopvalues", "pformat", "sformat"}
 
 
-class Options(SummaryOptions, total=False):
+class Options(DisplayOptions, total=False):
     """What `Posterior.summary` takes: a fit's options, except those about tests and surveys."""
 
     hpd: bool
 
 
-def summary(draws: Draws, given: Mapping[str, Any]) -> str:
+def summary(draws: Draws, format: Format, given: Mapping[str, Any]) -> str:
     check_names("summary()", given, sorted(Options.__annotations__.keys() - _INAPPLICABLE))
     model, hpd = draws.model, given.get("hpd", False)
-    merged = {**model.stored.get("display", {}), **given}
+    merged = {**model.stored.get("display", {}), **given, "format": format}
     options = check_options({k: v for k, v in merged.items() if k != "hpd"})
     exponentiate = options.get("exponentiate", False)
     level = check_level(options.get("level"), model.level)
@@ -56,7 +56,7 @@ def summary(draws: Draws, given: Mapping[str, Any]) -> str:
     below += [f"Note: {note}" for note in model.notes]
     if below:
         blocks.append(Prose(tuple(below)))
-    return render(blocks, options.get("format", "text"))
+    return render(blocks, format)
 
 
 def _header(draws: Draws, show_groups: bool) -> Facts:

@@ -111,7 +111,7 @@ def margins(
     if not results.converged:
         notes.doubt("The fit did not converge, so its margins are not reliable.")
     for doubt in notes.doubts:
-        warnings.warn(doubt, MixedordWarning, stacklevel=3)
+        warnings.warn(doubt, MixedordWarning, stacklevel=4)
     keys = _keys(results, wanted, outcomes, _points(known, grid, points), groups, shape)
     heading, quantity = _titles(results, request, bool(wanted), atmeans)
     rows = sum(member.frame.height for member in members)

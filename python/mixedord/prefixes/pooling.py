@@ -19,8 +19,8 @@ from mixedord.options.checks import check_flag, names_checked
 from mixedord.prefixes.poolable import check_poolable
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.numbers import count, formatter
-from mixedord.report.options import SummaryOptions, check_options
-from mixedord.report.render import Block, Facts, Prose, render
+from mixedord.report.options import DisplayOptions, check_options
+from mixedord.report.render import Block, Facts, Format, Prose, render
 from mixedord.report.stored import title
 from mixedord.results import Results, Test
 
@@ -151,37 +151,37 @@ class Pooled:
         frame = self._frame(within, total, level, "linear")
         return intervals.exponentiated(frame, np.array([check_flag("exponentiate", exponentiate)]))
 
-    def summary(self, **options: Unpack[SummaryOptions]) -> str:
+    def summary(self, format: Format = "text", **options: Unpack[DisplayOptions]) -> str:
         """The table, with a fit's reporting options."""
         total = self._total
-        options = check_options({**total.stored.get("display", {}), **options})
-        if options.get("deff") or options.get("interval", "normal") != "normal":
+        shown = check_options({**total.stored.get("display", {}), **options, "format": format})
+        if shown.get("deff") or shown.get("interval", "normal") != "normal":
             raise ModelError("Pooled estimates have no design effects or bootstrap intervals.")
-        frame = self.tidy(options.get("exponentiate", False), options.get("level"))
-        blocks: list[Block] = [] if options.get("noheader") else [self._header(frame)]
-        if constraints := constraint_lines(total, options):
+        frame = self.tidy(shown.get("exponentiate", False), shown.get("level"))
+        blocks: list[Block] = [] if shown.get("noheader") else [self._header(frame)]
+        if constraints := constraint_lines(total, shown):
             blocks.append(Prose(constraints))
         below: list[str] = []
-        if not options.get("notable"):
-            below += scale_notes(total, options)
+        if not shown.get("notable"):
+            below += scale_notes(total, shown)
             with_t = replace(total, variance=replace(total.variance, df=self._complete))
-            blocks.append(coefficient_grid(with_t, options, frame))
-        if self._mcerror and not (options.get("notable") or options.get("coeflegend")):
-            show = formatter("cformat", options.get("cformat", "%9.0g"))
+            blocks.append(coefficient_grid(with_t, shown, frame))
+        if self._mcerror and not (shown.get("notable") or shown.get("coeflegend")):
+            show = formatter("cformat", shown.get("cformat", "%9.0g"))
             titles = {"estimate": "Estimate", "std_error": "Std. err.", "statistic": "t"}
             titles |= {"p_value": "P>|t|"}
             columns = [(text, {f"{name}_mcse": show}) for name, text in titles.items()]
             blocks += [
                 Prose(("Monte Carlo errors",)),
-                coefficient_grid(total, options, frame, columns),
+                coefficient_grid(total, shown, frame, columns),
             ]
-        test = None if options.get("noheader") else self.model_test
+        test = None if shown.get("noheader") else self.model_test
         if test and math.isnan(test.statistic):
             below.append(f"Note: Model test: {test.note}")
         below += [f"Note: {note}" for note in total.notes]
         if below:
             blocks.append(Prose(tuple(below)))
-        return render(blocks, options.get("format", "text"))
+        return render(blocks, format)
 
     def _header(self, frame: pl.DataFrame) -> Facts:
         riv, fmi, df = (frame[name].drop_nulls().to_list() for name in ("riv", "fmi", "df"))

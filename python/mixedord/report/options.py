@@ -9,10 +9,9 @@ from mixedord.report.numbers import formatter
 from mixedord.report.render import FORMATS, Format
 
 
-class SummaryOptions(TypedDict, total=False):
-    """What `Fit.summary` takes. docs/results.md describes each."""
+class DisplayOptions(TypedDict, total=False):
+    """The keywords of a `summary`. docs/results.md describes each."""
 
-    format: Format
     exponentiate: bool
     level: float | None
     interval: Interval
@@ -36,6 +35,10 @@ class SummaryOptions(TypedDict, total=False):
     cformat: str
     pformat: str
     sformat: str
+
+
+class SummaryOptions(DisplayOptions, total=False):
+    format: Format
 
 
 _CHOICES = {
