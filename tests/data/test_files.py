@@ -296,6 +296,10 @@ def test_sheets_read_as_their_csv_and_keep_every_digit(tmp_path):
         read(path, sheet="fin")
     with pytest.raises(DataError, match="no header"):
         read(path, sheet="Blank")
+    path = workbook(path, {"About": [["Pay survey"], ["Exported in May"]], **sheets})
+    with pytest.raises(DataError, match="sheet= with one of: 'About', 'Pay'"):
+        read(path)
+    assert read(path, sheet="About").shape == (1, 1)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import polars as pl
 from mixedord.data.cells import SAMPLE_ROWS, typed
 from mixedord.data.header import find_header
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import DataError, suggestion
+from mixedord.errors import DataError, listing, suggestion
 from mixedord.extras import import_extra
 
 
@@ -20,6 +20,10 @@ def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
         pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
         for kind in ("string", "float")
     )
+    if "sheet" not in options and len(book.sheet_names) > 1 and min(texts.shape) < 2:
+        raise DataError(
+            f"Its first sheet may be only a note. Pass sheet= with one of: {listing(book.sheet_names)}."
+        )
     point = options.get("decimal", ".")
     cells = pl.DataFrame([_exact(*pair, point) for pair in zip(texts, numbers, strict=True)])
     skipped = options.get("skip_rows", 0)
