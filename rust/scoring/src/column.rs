@@ -1,5 +1,6 @@
 //! Borrowed input columns, of any numeric type and in any number of chunks.
 
+use crate::ahead::Ahead;
 use crate::lookup::Lookup;
 use crate::program::{Program, Registers, Slot};
 use mixedord_core::lanes::LANES;
@@ -17,6 +18,12 @@ macro_rules! chunks {
             fn len(self) -> usize {
                 match self {
                     $(Self::$variant(values) => values.len()),*
+                }
+            }
+
+            fn expect(self, from: usize, ahead: &mut Ahead) {
+                match self {
+                    $(Self::$variant(values) => ahead.expect(&values[from..])),*
                 }
             }
 
@@ -92,8 +99,22 @@ impl<'a> Inputs<'a> {
         let counted =
             self.numbers.len() == program.numbers.len() && self.keys.len() == program.keys.len();
         require(counted, "Each input of the program needs one column.")?;
-        let mut columns = self.numbers.iter().chain(self.keys.iter().map(|key| &key.0));
-        require(columns.all(|column| column.rows() == self.rows), "The columns differ in length.")
+        require(
+            self.columns().all(|column| column.rows() == self.rows),
+            "The columns differ in length.",
+        )
+    }
+
+    /// Tell `ahead` of the block that starts at `row`.
+    pub(crate) fn expect(&self, row: usize, ahead: &mut Ahead) {
+        for column in self.columns() {
+            column
+                .visit(&(row..self.rows.min(row + 1)), |chunk, from, _| chunk.expect(from, ahead));
+        }
+    }
+
+    fn columns(&self) -> impl Iterator<Item = &Column<'a>> {
+        self.numbers.iter().chain(self.keys.iter().map(|key| &key.0))
     }
 
     pub(crate) fn load(&self, program: &Program, rows: Range<usize>, to: &mut Registers<'a>) {

@@ -1,9 +1,10 @@
 //! An index: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
 
 use crate::program::{Program, Registers};
-use crate::sheet::{Pack, Sheet};
+use crate::sheet::Sheet;
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, V, dot};
+use mixedord_core::lanes::{self, dot};
+use mixedord_core::products::add_columns;
 use mixedord_core::{Result, require};
 
 /// The step `value` times one parameter: the only one of `positions`, or the one that the code
@@ -71,14 +72,15 @@ impl Index {
         to: &mut Sheet,
         line: usize,
     ) {
-        let to = to.packs_mut(line, rows);
-        to.as_flattened_mut().fill(self.constant);
+        let to = to.packs_mut(line, rows).as_flattened_mut();
+        to.fill(self.constant);
         let (fours, rest) = self.dense.as_chunks::<4>();
-        for four in fours {
-            add_products(simd, four, from, to);
+        for &[(a, w), (b, x), (c, y), (d, z)] in fours {
+            let lines = [from.line(a), from.line(b), from.line(c), from.line(d)];
+            add_columns(simd, lines, &[w, x, y, z], to);
         }
-        for one in rest {
-            add_products(simd, &[*one], from, to);
+        for &(step, coefficient) in rest {
+            add_columns(simd, [from.line(step)], &[coefficient], to);
         }
     }
 
@@ -94,26 +96,6 @@ impl Index {
                 gradient[positions[code as usize]] += value * weight;
             }
         }
-    }
-}
-
-#[inline(always)]
-fn add_products<S: Simd, const N: usize>(
-    simd: S,
-    terms: &[(usize, f64); N],
-    from: &Registers,
-    to: &mut [Pack],
-) {
-    let mut lines: [(&[Pack], f64); N] = [(&[], 0.0); N];
-    for i in 0..N {
-        lines[i] = (&from.line(terms[i].0).as_chunks().0[..to.len()], terms[i].1);
-    }
-    for (at, to) in to.iter_mut().enumerate() {
-        let mut sum = V::load_array_ref(simd, to);
-        for (line, coefficient) in lines {
-            sum = V::load_array_ref(simd, &line[at]).mul_add(coefficient, sum);
-        }
-        sum.store_array(to);
     }
 }
 

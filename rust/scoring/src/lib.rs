@@ -10,6 +10,7 @@
 
 #![allow(clippy::needless_range_loop)]
 
+mod ahead;
 mod average;
 mod column;
 mod errors;

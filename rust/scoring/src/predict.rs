@@ -34,6 +34,8 @@ pub struct Predictor {
 pub struct Desk<'a> {
     work: Workspace<'a>,
     errors: Sheet,
+    /// Whether every row of the block has a result.
+    whole: bool,
 }
 
 impl Predictor {
@@ -65,7 +67,7 @@ impl Predictor {
 
     fn desk_of<'a>(&self, width: usize) -> Desk<'a> {
         let work = self.model.workspace(width, self.errors.is_some());
-        Desk { work, errors: Sheet::new(self.error_lines(), width) }
+        Desk { work, errors: Sheet::new(self.error_lines(), width), whole: false }
     }
 
     /// Fill `outputs`, one for each column, with NaN where a row has no result.
@@ -93,6 +95,10 @@ impl Predictor {
             for block in pieces(rows.clone(), width) {
                 run.check()?;
                 inputs.load(&self.model.program, block.clone(), &mut desk.work.registers);
+                let ahead = &mut desk.work.tables.ahead;
+                ahead.clear();
+                inputs.expect(block.end, ahead);
+                outputs.iter().for_each(|output| ahead.expect(&output[block.start - rows.start..]));
                 tally.add(self.evaluate(&mut desk, block.len()), block.start);
                 if tally.fault.is_some() {
                     break;
@@ -135,6 +141,7 @@ impl Predictor {
 
     pub fn evaluate(&self, desk: &mut Desk, rows: usize) -> Tally {
         let tally = self.model.evaluate(&mut desk.work, rows);
+        desk.whole = tally.nulls == 0;
         if let (Some(errors), None) = (&self.errors, tally.fault) {
             errors.evaluate(&self.model, &desk.work, rows, &mut desk.errors);
         }
@@ -150,6 +157,9 @@ impl Predictor {
         };
         let cells = to.iter_mut().zip(&desk.work.flaws);
         match pick {
+            Pick::Statistic(statistic) if desk.whole => {
+                to.copy_from_slice(&line(statistic)[..to.len()])
+            }
             Pick::Statistic(statistic) => {
                 cells.zip(line(statistic)).for_each(|((to, flaw), value)| *to = value + flaw)
             }

@@ -6,21 +6,23 @@
 
 use super::ordered::{lines, signed_tails};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
+use crate::ahead::Ahead;
 use crate::index::Index;
-use fearless_simd::{dispatch, f64x4, prelude::*};
-use mixedord_core::lanes;
+use crate::sheet::{Pack, Sheet};
+use fearless_simd::{dispatch, f64x4, mask64x8, prelude::*, u64x8};
+use mixedord_core::lanes::{self, LANES, V};
 use mixedord_core::link::AnyLink;
 use std::array::from_fn;
 use std::f64::consts::PI;
 
-const TERMS: usize = 10;
+const TERMS: usize = 8;
 /// The relative error that a piece may have. Rounding alone comes near this in a far tail.
 const TOLERANCE: f64 = 1e-13;
 /// In standard deviations of the latent outcome: a piece's width, and the reach past the cutpoints.
-const WIDTH: f64 = 1.0 / 16.0;
+const WIDTH: f64 = 1.0 / 32.0;
 const REACH: f64 = 5.0;
 /// Beyond these, the table costs more to build and to read than it saves.
-const MOST_PIECES: usize = 1024;
+const MOST_PIECES: usize = 2048;
 const MOST_CUTS: usize = 16;
 pub const CURVE_POINTS: usize = TERMS + 2;
 /// Cutpoints in a vector.
@@ -32,7 +34,8 @@ pub struct Curve {
     variance: f64,
     start: f64,
     over_width: f64,
-    sound: Vec<bool>,
+    /// The ends of each run of sound pieces, where piece `i` has its middle at `i`.
+    runs: Vec<[f64; 2]>,
     /// For each group of cutpoints and each piece, ascending coefficients on [-1/2, 1/2].
     groups: Vec<Vec<[[f64; GROUP]; TERMS]>>,
 }
@@ -41,7 +44,8 @@ pub struct Curve {
 #[derive(Default)]
 pub struct Places {
     /// Each row's piece, or one that does not exist, and its position in it.
-    rows: Vec<(usize, f64)>,
+    pieces: Vec<[u64; LANES]>,
+    positions: Vec<Pack>,
     missed: Vec<usize>,
 }
 
@@ -91,13 +95,19 @@ impl Curve {
                 }
             }
         }
-        Some(Self { link, variance, start, over_width: width.recip(), sound, groups })
+        let (mut runs, mut first) = (Vec::new(), -0.5);
+        for run in sound.chunk_by(|a, b| a == b) {
+            let last = first + run.len() as f64;
+            runs.extend(run[0].then_some([first, last]));
+            first = last;
+        }
+        Some(Self { link, variance, start, over_width: width.recip(), runs, groups })
     }
 
     /// The signed tails of a block. Its means and variances are left out of order.
     pub fn evaluate(&self, shape: &Shape, tables: &mut Tables, rows: usize) {
         let mut places = std::mem::take(&mut tables.places);
-        self.locate(&tables.indices.line(MEAN)[..rows], tables.indices.line(VARIANCE), &mut places);
+        dispatch!(lanes::level(), simd => self.locate(simd, &tables.indices, rows, &mut places));
         if !places.missed.is_empty() {
             // Bring those rows to the front, and afterwards send their tails back.
             for index in [MEAN, VARIANCE] {
@@ -117,28 +127,38 @@ impl Curve {
         }
         for (group, pieces) in self.groups.iter().enumerate() {
             let to = tables.scratch.lines_mut(from_fn(|i| lines(GROUP * group + i)[0]));
-            dispatch!(lanes::level(), simd => polynomials(simd, pieces, &places.rows, to));
+            dispatch!(lanes::level(), simd => polynomials(simd, pieces, &places, &tables.ahead, to));
+            tables.ahead.clear();
         }
         tables.places = places;
     }
 
-    fn locate(&self, means: &[f64], variances: &[f64], Places { rows, missed }: &mut Places) {
+    #[inline(always)]
+    fn locate<S: Simd>(&self, simd: S, indices: &Sheet, rows: usize, to: &mut Places) {
         // Adding this rounds to a whole number, which is left in the low bits.
         const ROUND: f64 = (3u64 << 51) as f64;
-        rows.resize(means.len(), (0, 0.0));
-        missed.clear();
-        for (row, (to, (mean, &variance))) in
-            rows.iter_mut().zip(means.iter().zip(variances)).enumerate()
-        {
-            let place = (mean - self.start) * self.over_width - 0.5;
+        let (means, variances) = (indices.packs(MEAN, rows), indices.packs(VARIANCE, rows));
+        to.pieces.resize(means.len(), [0; LANES]);
+        to.positions.resize(means.len(), [0.0; LANES]);
+        to.missed.clear();
+        let (none, mut any) = (u64x8::splat(simd, u64::MAX), u64x8::splat(simd, 0));
+        let places = to.pieces.iter_mut().zip(&mut to.positions);
+        for ((pieces, positions), (mean, variance)) in places.zip(means.iter().zip(variances)) {
+            let place = (V::load_array_ref(simd, mean) - self.start).mul_add(self.over_width, -0.5);
             let rounded = place + ROUND;
-            let piece = usize::try_from(rounded.to_bits().wrapping_sub(ROUND.to_bits()))
-                .unwrap_or(usize::MAX);
-            *to = (piece, place - (rounded - ROUND));
-            if self.sound.get(piece) != Some(&true) || variance != self.variance {
-                to.0 = usize::MAX;
-                missed.push(row);
+            let mut covered = mask64x8::splat(simd, false);
+            for &[first, last] in &self.runs {
+                covered |= place.simd_gt(first) & place.simd_lt(last);
             }
+            covered &= V::load_array_ref(simd, variance).simd_eq(self.variance);
+            let piece = covered.select(rounded.to_bits() - ROUND.to_bits(), none);
+            any |= piece;
+            piece.store_array(pieces);
+            (place - (rounded - ROUND)).store_array(positions);
+        }
+        if any.to_array().contains(&u64::MAX) {
+            let pieces = to.pieces.as_flattened();
+            to.missed.extend((0..rows).filter(|&row| pieces[row] == u64::MAX));
         }
     }
 }
@@ -147,21 +167,27 @@ impl Curve {
 fn polynomials<S: Simd>(
     simd: S,
     pieces: &[[[f64; GROUP]; TERMS]],
-    places: &[(usize, f64)],
-    [a, b, c, d]: [&mut [f64]; GROUP],
+    places: &Places,
+    ahead: &Ahead,
+    lines: [&mut [f64]; GROUP],
 ) {
-    let rows = places.len();
-    let (a, b, c, d) = (&mut a[..rows], &mut b[..rows], &mut c[..rows], &mut d[..rows]);
-    for (row, &(piece, t)) in places.iter().enumerate() {
-        let Some(terms) = pieces.get(piece) else { continue };
-        let square = f64x4::splat(simd, t * t);
-        let mut even = f64x4::load_array_ref(simd, &terms[TERMS - 2]);
-        let mut odd = f64x4::load_array_ref(simd, &terms[TERMS - 1]);
-        for pair in (0..TERMS / 2 - 1).rev() {
-            even = even.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair]));
-            odd = odd.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair + 1]));
+    let packs = places.pieces.len();
+    let [a, b, c, d] = lines.map(|line| &mut line.as_chunks_mut::<LANES>().0[..packs]);
+    for (at, (chosen, positions)) in places.pieces.iter().zip(&places.positions).enumerate() {
+        ahead.fetch(at * LANES);
+        let (a, b, c, d) = (&mut a[at], &mut b[at], &mut c[at], &mut d[at]);
+        for lane in 0..LANES {
+            let Some(terms) = pieces.get(chosen[lane] as usize) else { continue };
+            let t = f64x4::splat(simd, positions[lane]);
+            let square = t * t;
+            let mut even = f64x4::load_array_ref(simd, &terms[TERMS - 2]);
+            let mut odd = f64x4::load_array_ref(simd, &terms[TERMS - 1]);
+            for pair in (0..TERMS / 2 - 1).rev() {
+                even = even.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair]));
+                odd = odd.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair + 1]));
+            }
+            [a[lane], b[lane], c[lane], d[lane]] = odd.mul_add(t, even).to_array();
         }
-        [a[row], b[row], c[row], d[row]] = odd.mul_add(t, even).to_array();
     }
 }
 

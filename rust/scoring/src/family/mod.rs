@@ -9,6 +9,7 @@ mod unordered;
 pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
 
+use crate::ahead::Ahead;
 use crate::index::Index;
 use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
@@ -52,6 +53,8 @@ pub(crate) struct Tables {
     pub slopes: Sheet,
     /// A faster way to the values of an ordered family. It gives no slopes.
     pub curve: Option<Arc<Curve>>,
+    /// What the curve fetches while it computes.
+    pub ahead: Ahead,
     places: curve::Places,
     has_slopes: bool,
     scratch: Sheet,
@@ -66,6 +69,7 @@ impl Tables {
             values: Sheet::new(shape.statistics, width),
             slopes: Sheet::new(slopes, width),
             curve: None,
+            ahead: Ahead::default(),
             places: curve::Places::default(),
             has_slopes,
             scratch: Sheet::new(3 * (shape.statistics + curve::GROUP), width),

@@ -25,10 +25,12 @@ pub(super) fn lines(cut: usize) -> [usize; 3] {
 
 pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
     let (level, cuts) = (lanes::level(), shape.statistics - 1);
-    match tables.curve.clone() {
+    let curve = tables.curve.take();
+    match &curve {
         Some(curve) => curve.evaluate(shape, tables, rows),
         None => signed_tails(link, shape, tables, rows),
     }
+    tables.curve = curve;
     dispatch!(level, simd => differences(simd, cumulative, cuts, tables, rows));
     if tables.has_slopes {
         dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
