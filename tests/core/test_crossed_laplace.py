@@ -120,7 +120,13 @@ def test_value_modes_and_covariances_match_dense_algebra(name):
         for own in (slice(at + g * q, at + g * q + q) for g in range(codes.max() + 1)):
             expected.append(np.c_[v[own], covariance[own, own]].ravel())
         at = own.stop
-    np.testing.assert_allclose(state, np.concatenate(expected), atol=1e-9)
+    expected = np.concatenate(expected)
+    np.testing.assert_allclose(state[: len(expected)], expected, atol=1e-9)
+    # What the state holds from other parameters only guides the search.
+    model.core.evaluate(3 * model.theta, 0, state, 1)
+    again = model.core.evaluate(model.theta, 1, state, 1)
+    assert again[0] == pytest.approx(value, abs=1e-8)
+    np.testing.assert_allclose(again[1], gradient, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", FILLS)

@@ -14,7 +14,6 @@ from mixedord.bayes.surface import Block, Surface
 from mixedord.bayes.tape import Value, linear, log, total
 from mixedord.errors import ModelError
 from mixedord.estimation.pipeline import Estimation
-from mixedord.likelihood.crossed import SeatedKernel
 from mixedord.likelihood.integration import Integration
 
 
@@ -42,9 +41,7 @@ class Target:
         """Each of its evaluations seeks the random effects from where they are at `near`."""
         kernel = self.kernel.fork()
         kernel.evaluate(self.raw(near)[0], 0)
-        raw = self._raw
-        if isinstance(kernel, SeatedKernel):
-            raw = [raw[source] for source in kernel._repeat.argmax(axis=1)]
+        raw = self._raw if kernel.repeated is None else [self._raw[i] for i in kernel.repeated]
         return _core.Density(
             kernel.core, kernel.multipliers, kernel.state, self._tape, raw, self._prior
         )

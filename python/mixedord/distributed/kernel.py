@@ -70,8 +70,8 @@ class RemoteKernel(Kernel):
     def mode_sums(self, raw: Floats) -> Floats:
         return np.asarray(reduce(add, self._call("mode_sums", raw)))
 
-    def modes(self, raw: Floats) -> list[Posterior]:
-        return _joined(self._call("modes", raw))
+    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+        return _joined(self._call("modes", raw, rough))
 
     def means(self, raw: Floats) -> list[Posterior]:
         return _joined(self._call("means", raw))

@@ -40,11 +40,12 @@ class LaplaceKernel(Kernel):
         self._shapes = [(len(g.keys), own, 1 + own) for g, own in zip(groups, dims, strict=True)]
         self._found: tuple[bytes, list[Posterior]] = (b"", [])
 
-    def modes(self, raw: Floats) -> list[Posterior]:
+    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
         # They stand in for the means too, and each search costs as much as a gradient.
         if self._found[0] != raw.tobytes():
             self.core.modes(raw, self.state, self.threads)
-            parts = np.split(self.state.copy(), np.cumsum(np.prod(self._shapes, axis=1))[:-1])
+            ends = np.cumsum(np.prod(self._shapes, axis=1))
+            parts = np.split(self.state[: ends[-1]].copy(), ends[:-1])
             levels = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
             self._found = raw.tobytes(), [Posterior(x[:, :, 0], x[:, :, 1:]) for x in levels]
         return self._found[1]
@@ -106,8 +107,8 @@ class SeatedKernel(Kernel):
         self.state, self.hessian, self.drifts = inner.state, inner.hessian, inner.drifts
         fixed = inner.core.size - len(loadings)
         # Each loading is repeated for every seat.
-        repeated = [*range(fixed), *(fixed + source for source in sources)]
-        self._repeat = np.eye(fixed + len(layout.loadings))[repeated]
+        self.repeated = [*range(fixed), *(fixed + source for source in sources)]
+        self._repeat = np.eye(fixed + len(layout.loadings))[self.repeated]
 
     def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
         value, gradient, hessian = self._inner.evaluate(self._repeat @ raw, order, frozen)
@@ -127,8 +128,8 @@ class SeatedKernel(Kernel):
         forked.multipliers = inner.multipliers
         return forked
 
-    def modes(self, raw: Floats) -> list[Posterior]:
-        return self._by_level(self._inner.modes(self._repeat @ raw))
+    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+        return self._by_level(self._inner.modes(self._repeat @ raw, rough))
 
     def means(self, raw: Floats) -> list[Posterior]:
         return self._by_level(self._inner.means(self._repeat @ raw))

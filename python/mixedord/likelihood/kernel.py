@@ -34,6 +34,8 @@ class Kernel:
     hessian: Literal["exact", "approximate", "poor"] = "exact"
     # Whether the gradient leaves out the movement of adaptive nodes, as mvaghermite's does.
     drifts = False
+    # The raw parameter behind each of the core's, where the two differ.
+    repeated: list[int] | None = None
 
     def __init__(self, core: _core.Likelihood, threads: int, multipliers: Floats | None) -> None:
         self.core, self.threads, self.multipliers = core, threads, multipliers
@@ -78,8 +80,9 @@ class Kernel:
             )
         return forked
 
-    def modes(self, raw: Floats) -> list[Posterior]:
-        """Each level's posterior modes, with the inverse curvature there."""
+    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+        """Each level's posterior modes, with the inverse curvature there. They may be `rough`
+        where they only serve as a start."""
         return []
 
     def means(self, raw: Floats) -> list[Posterior]:
@@ -90,7 +93,7 @@ class Kernel:
     def mode_sums(self, raw: Floats) -> Floats:
         """For each dimension, the sums over groups of the squared mode and of the share of the
         prior's variance that the data removed. They are equal when the variance suits the data."""
-        levels = self.modes(raw)
+        levels = self.modes(raw, rough=True)
         squares = [np.einsum("gd,gd->d", level.centres, level.centres) for level in levels]
         removed = [len(level.centres) - np.einsum("gdd->d", level.covariances) for level in levels]
         return np.array([np.concatenate(squares), np.concatenate(removed)])

@@ -43,10 +43,10 @@ class NestedKernel(Kernel):
         if method in ("mcaghermite", "laplace"):
             self.hessian = "approximate" if points >= 3 else "poor"
 
-    def modes(self, raw: Floats) -> list[Posterior]:
+    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
         # Adaptation starts from the state, so the first modes are worth keeping there.
         state = self.state if np.isnan(self.state[0]) else self.state.copy()
-        self.core.modes(raw, state, self.threads)
+        self.core.modes(raw, state, self.threads, rough)
         return self._read(state)
 
     def means(self, raw: Floats) -> list[Posterior]:

@@ -1,13 +1,12 @@
 """The one interface that everything after the likelihood sees: a function of `theta`."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, Self
 
 import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.likelihood.kernel import Evaluation, Kernel
+from mixedord.threads import in_threads, processors
 
 _NOTHING = np.zeros(0)
 
@@ -68,12 +67,8 @@ class Objective:
             return np.asarray((up.gradient - down.gradient) / (2 * steps[j]))
 
         # A kernel with one unit cannot share its pass out, so the passes are shared instead.
-        workers = (self.kernel.threads or os.cpu_count() or 1) if self.kernel.units == 1 else 1
-        if workers == 1:
-            matrix = np.array([column(j) for j in range(len(theta))])
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                matrix = np.array(list(pool.map(column, range(len(theta)))))
+        workers = (self.kernel.threads or processors()) if self.kernel.units == 1 else 1
+        matrix = np.array(list(in_threads(column, range(len(theta)), workers)))
         return (matrix + matrix.T) / 2
 
 

@@ -101,8 +101,8 @@ class _Search:
                 )
                 break
             # With a gradient or a Hessian that is not the function's own, Newton is only linear.
-            inexact = self.drifts or not self.objective.exact
-            self.secant |= inexact and concave and 0.02 * before < decrement and before < 1
+            self.secant |= self.drifts and concave and 0.02 * before < decrement and before < 1
+            self.secant |= not self.objective.exact and concave and 0.002 * before < decrement < 1
             self.secant |= not self.objective.exact and number >= 10
             theta, value, before = self.theta, self.at.value, decrement if concave else np.inf
             if not self._advance(step, "bfgs" if technique == "nr" and self.secant else technique):

@@ -2,7 +2,8 @@
 
 use crate::runner::{raise, run};
 use mixedord_core::bounded::anchor_interval;
-use mixedord_core::design::{self, Coded, Shared, view};
+use mixedord_core::design::{self, Coded};
+use mixedord_core::shared::Shared;
 use mixedord_core::{Error, nested, require};
 use numpy::{Element, IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::prelude::*;
@@ -15,23 +16,6 @@ pub fn slice<'a, T: Element>(array: &'a Array<T>) -> PyResult<&'a [T]> {
     array.as_slice().map_err(|_| raise(Error::Invalid("An array must be contiguous.".to_owned())))
 }
 
-/// An array's memory, kept alive by a reference to the array.
-struct Borrowed<T> {
-    _array: Py<PyArray1<T>>,
-    values: *const [T],
-}
-
-// SAFETY: the memory is only read, and the reference keeps NumPy from freeing or resizing it.
-unsafe impl<T: Sync> Send for Borrowed<T> {}
-unsafe impl<T: Sync> Sync for Borrowed<T> {}
-
-impl<T> AsRef<[T]> for Borrowed<T> {
-    fn as_ref(&self) -> &[T] {
-        // SAFETY: as above; the pointer came from a contiguous, aligned slice of that array.
-        unsafe { &*self.values }
-    }
-}
-
 /// The arrays as columns, in the tree's order if there is one.
 pub fn share<'py, T: Element + Copy + 'static>(
     py: Python<'py>,
@@ -40,17 +24,19 @@ pub fn share<'py, T: Element + Copy + 'static>(
     threads: usize,
 ) -> PyResult<Vec<Shared<T>>> {
     let borrow = |array: &Array<'py, T>| -> PyResult<Shared<T>> {
-        let values = std::ptr::from_ref(slice(array)?);
-        Ok(Arc::new(Borrowed { _array: (**array).clone().unbind(), values }))
+        let (values, owner) = (slice(array)?, Arc::new((**array).clone().unbind()));
+        // SAFETY: the reference keeps NumPy from freeing or resizing the array, and the package
+        // writes to no array that it has handed over.
+        Ok(unsafe { Shared::borrowed(values, owner) })
     };
     let columns = arrays.iter().map(borrow).collect::<PyResult<Vec<_>>>()?;
     let Some(Tree(tree)) = tree else { return Ok(columns) };
     run(py, threads, tree.order.len() * columns.len(), |run| {
-        run.map(columns.iter().map(view).collect(), |column| {
+        run.map(columns.iter().collect(), |column| {
             run.check()?;
             require(column.len() == tree.order.len(), "A column has the wrong length.")?;
             let sorted: Vec<T> = tree.order.iter().map(|&row| column[row as usize]).collect();
-            Ok(Arc::new(sorted) as Shared<T>)
+            Ok(sorted.into())
         })
     })
 }

@@ -3,7 +3,6 @@
 use crate::columns::{Array, Design, Tree, share};
 use crate::likelihood::{Bounded, Likelihood};
 use crate::runner::run;
-use mixedord_core::design::view;
 use mixedord_crossed::Crossed;
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -22,7 +21,7 @@ fn crossed<'py>(
 ) -> PyResult<Likelihood> {
     let (py, rows, z) = (rows.py(), rows.get().0.clone(), z.0.clone());
     let codes = share(py, &codes, tree, threads)?;
-    let codes: Vec<_> = codes.iter().map(view).collect();
+    let codes: Vec<_> = codes.iter().map(|codes| &**codes).collect();
     // Ordering the groups costs some hundreds of nanoseconds a row.
     let work = 100 * z.rows() * codes.len();
     let model = run(py, threads, work, |run| Crossed::new(rows, z, &codes, &dims, loadings, run))?;

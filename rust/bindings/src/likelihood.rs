@@ -137,15 +137,17 @@ impl Likelihood {
     }
 
     /// Put the state at the posterior modes.
+    #[pyo3(signature = (theta, state, threads, rough=false))]
     fn modes(
         &self,
         py: Python,
         theta: Array<f64>,
         mut state: PyReadwriteArray1<f64>,
         threads: usize,
+        rough: bool,
     ) -> PyResult<()> {
         let (theta, state) = (slice(&theta)?, writable(&mut state)?);
-        run(py, threads, self.0.work() / 2, |run| self.0.modes(theta, state, run))
+        run(py, threads, self.0.work() / 2, |run| self.0.modes(theta, rough, state, run))
     }
 }
 

@@ -6,11 +6,12 @@
 //!
 //! Its channels are the position (one bound less eta), the width, and ln sigma.
 
-use crate::design::{Design, Parts, Shared, view};
+use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
-use crate::lanes::{LANES, V, decay, exp_in_range, level, load, splat, store};
+use crate::lanes::{LANES, V, decay, exp_in_range, level, load, splat};
 use crate::likelihood::{Query, Want};
-use crate::link::{AnyLink, Jet, Link, OPEN, Span};
+use crate::link::{AnyLink, Jet, Link, OPEN, Odds, Span};
+use crate::shared::Shared;
 use crate::{Result, require, with_link};
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
@@ -31,7 +32,8 @@ pub struct Bounded {
     weights: Option<Shared<f64>>,
 }
 
-/// A range of rows at given parameters and no random effects, in standard units.
+/// A range of rows at given parameters and no random effects, in standard units. The columns end
+/// in harmless rows, so that a whole vector can be read from any real one.
 #[derive(Default)]
 pub struct Prepared {
     pub rows: Range<usize>,
@@ -45,6 +47,22 @@ pub struct Prepared {
     pub weight: Vec<f64>,
     pub scaled: bool,
     pub weighted: bool,
+    /// The rows as `Odds`, field by field, once `separate` has found that they can be.
+    pub odds: [Vec<f64>; 3],
+    pub separated: bool,
+}
+
+impl Prepared {
+    #[inline(always)]
+    fn span<S: Simd>(&self, simd: S, i: usize) -> Span<S> {
+        let decay = (whole(simd, &self.left, i), whole(simd, &self.gone, i));
+        Span { side: whole(simd, &self.side, i), w: whole(simd, &self.w, i), decay }
+    }
+}
+
+#[inline(always)]
+fn whole<S: Simd>(simd: S, column: &[f64], i: usize) -> V<S> {
+    V::from_slice(simd, &column[i..i + LANES])
 }
 
 /// How many derivatives `Bounded::derive` fills.
@@ -53,6 +71,7 @@ pub enum Depth {
     /// The value, and the first and second derivative in the position alone.
     Position,
     Second,
+    /// All but the value.
     Third,
 }
 
@@ -64,16 +83,16 @@ impl Bounded {
         sides: Shared<i8>,
         weights: Option<Shared<f64>>,
     ) -> Result<Self> {
-        let rows = view(&sides).len();
-        let whole = |column: &Shared<f64>| view(column).len() == rows;
+        let rows = sides.len();
+        let full = |column: &Shared<f64>| column.len() == rows;
         require(
-            offsets.iter().flatten().chain(&weights).all(whole),
+            offsets.iter().flatten().chain(&weights).all(full),
             "A column has the wrong length.",
         )?;
         require(designs.iter().all(|(channel, _)| *channel < CHANNELS), "No such channel.")?;
         let points = matches!(link, AnyLink::Normal(_));
         let known = |all, &side: &i8| all & ((side == 1) | (side == -1) | (points & (side == 0)));
-        require(view(&sides).iter().fold(true, known), "A side is out of range.")?;
+        require(sides.iter().fold(true, known), "A side is out of range.")?;
         Ok(Self { link, parts: Parts::new(rows, designs)?, offsets, sides, weights })
     }
 
@@ -83,28 +102,52 @@ impl Bounded {
         out.rows = rows.clone();
         out.scaled = self.parts.uses(SCALE) || self.offsets[SCALE].is_some();
         out.weighted = self.weights.is_some();
+        out.separated = false;
+        let padded = count.next_multiple_of(LANES) + LANES;
         let fill = |values: &mut Vec<f64>, from: &Option<Shared<f64>>, default: f64| {
             values.clear();
-            match from {
-                Some(column) => values.extend_from_slice(&view(column)[rows.clone()]),
-                None => values.resize(count, default),
-            }
+            values.extend_from_slice(from.as_ref().map_or(&[], |column| &column[rows.clone()]));
+            values.resize(padded, default);
         };
         for (channel, values) in
             [&mut out.z, &mut out.w, &mut out.precision].into_iter().enumerate()
         {
             fill(values, &self.offsets[channel], f64::from(channel == SCALE && !out.scaled));
-            self.parts.apply(channel, theta, rows.clone(), values);
+            self.parts.apply(channel, theta, rows.clone(), &mut values[..count]);
         }
         fill(&mut out.weight, &self.weights, 1.0);
-        out.left.resize(count, 0.0);
-        out.gone.resize(count, 0.0);
-        out.side.resize(count, 0.0);
+        [&mut out.left, &mut out.gone, &mut out.side]
+            .into_iter()
+            .for_each(|x| x.resize(padded, 0.0));
+        out.w[count..].fill(OPEN);
+        out.side[count..].fill(1.0);
         let decays = with_link!(self.link, link => link.decays());
         dispatch!(level(), simd => {
-            out.side.iter_mut().zip(&view(&self.sides)[rows]).for_each(|(to, &x)| *to = x.into());
+            out.side.iter_mut().zip(&self.sides[rows]).for_each(|(to, &x)| *to = x.into());
             standardize(simd, out, decays)
         })
+    }
+
+    /// Find the odds of prepared rows that will all be shifted alike, where the link has them.
+    pub fn separate(&self, at: &mut Prepared) {
+        if !matches!(self.link, AnyLink::Logistic(_)) || at.scaled || at.weighted {
+            return;
+        }
+        at.odds.iter_mut().for_each(|column| column.resize(at.z.len(), 0.0));
+        at.separated = dispatch!(level(), simd => {
+            (0..at.z.len()).step_by(LANES).all(
+                #[inline(always)]
+                |i| {
+                    let Some(odds) = Odds::new(whole(simd, &at.z, i), &at.span(simd, i)) else {
+                        return false;
+                    };
+                    for (x, to) in [odds.near, odds.far, odds.width].into_iter().zip(&mut at.odds) {
+                        x.store_slice(&mut to[i..i + LANES]);
+                    }
+                    true
+                },
+            )
+        });
     }
 
     /// The terms of `rows`, which lie within the prepared ones, with `shift` added to each position.
@@ -135,7 +178,7 @@ impl RowModel for Bounded {
     type Scratch = Prepared;
 
     fn rows(&self) -> usize {
-        view(&self.sides).len()
+        self.sides.len()
     }
 
     fn channels(&self) -> usize {
@@ -160,20 +203,20 @@ impl RowModel for Bounded {
 fn standardize<S: Simd>(simd: S, out: &mut Prepared, decays: bool) -> bool {
     let mut possible = true;
     for i in (0..out.z.len()).step_by(LANES) {
-        let mut w = load(simd, &out.w[i..]);
+        let mut w = whole(simd, &out.w, i);
         if out.scaled {
-            let ln_sigma = load(simd, &out.precision[i..]);
+            let ln_sigma = whole(simd, &out.precision, i);
             possible &= ln_sigma.abs().simd_lt(150.0).all_true();
             let precision = exp_in_range(-ln_sigma);
-            store(precision, &mut out.precision[i..]);
-            store(load(simd, &out.z[i..]) * precision, &mut out.z[i..]);
+            precision.store_slice(&mut out.precision[i..i + LANES]);
+            (whole(simd, &out.z, i) * precision).store_slice(&mut out.z[i..i + LANES]);
             w *= precision;
         }
-        store(w.min(OPEN), &mut out.w[i..]);
+        w.min(OPEN).store_slice(&mut out.w[i..i + LANES]);
         if decays {
             let (left, gone) = decay(w);
-            store(left, &mut out.left[i..]);
-            store(gone, &mut out.gone[i..]);
+            left.store_slice(&mut out.left[i..i + LANES]);
+            gone.store_slice(&mut out.gone[i..i + LANES]);
         }
     }
     let sound = |all, (z, w): (&f64, &f64)| all & (z.abs() < 1e50) & (*w > 1e-100);
@@ -227,35 +270,30 @@ fn derive<S: Simd, L: Link, const DEPTH: usize>(
     let count = rows.len();
     let (channels, pairs) = if DEPTH == 1 { (1, 1) } else { (CHANNELS, 6) };
     let thirds = if DEPTH == 3 { CHANNELS } else { 0 };
-    let filled = out.first[..channels].iter_mut().chain(&mut out.second[..pairs]);
-    filled
-        .chain(&mut out.third[..thirds])
-        .chain([&mut out.value])
-        .for_each(|x| x.resize(count, 0.0));
+    // Whole vectors are written, and the lanes past the last row are then cut off.
+    out.truncate(0);
     for (i, row) in rows.step_by(LANES).enumerate().map(|(i, row)| (i * LANES, row)) {
-        let (precision, weight) = (load(simd, &at.precision[row..]), load(simd, &at.weight[row..]));
-        let mut z = load(simd, &at.z[row..]);
+        let (precision, weight) = (whole(simd, &at.precision, row), whole(simd, &at.weight, row));
+        let (mut z, span) = (whole(simd, &at.z, row), at.span(simd, row));
         if let Some(shift) = shift {
             z = load(simd, &shift[i..]).mul_add(precision, z);
         }
-        let span = Span {
-            side: load(simd, &at.side[row..]),
-            w: load(simd, &at.w[row..]),
-            decay: (load(simd, &at.left[row..]), load(simd, &at.gone[row..])),
-        };
         let jet = link.interval(z, &span);
         let slopes = Slopes::new(&jet, z, span.w, precision, weight);
-        store(jet.ln() * weight, &mut out.value[i..]);
+        if DEPTH < 3 {
+            out.value.extend_from_slice((jet.ln() * weight).as_array());
+        }
         for k in 0..channels {
-            store(slopes.first[k], &mut out.first[k][i..]);
+            out.first[k].extend_from_slice(slopes.first[k].as_array());
         }
         for k in 0..pairs {
-            store(slopes.second[k], &mut out.second[k][i..]);
+            out.second[k].extend_from_slice(slopes.second[k].as_array());
         }
         for k in 0..thirds {
-            store(slopes.third[k], &mut out.third[k][i..]);
+            out.third[k].extend_from_slice(slopes.third[k].as_array());
         }
     }
+    out.truncate(count);
 }
 
 /// One row of interval data as (anchor, width, side). The anchor is the bound nearer to `centre`,

@@ -4,18 +4,11 @@ use crate::lanes::{V, dot, level};
 use crate::likelihood::{Symmetric, pair, task_count};
 use crate::products::{BLOCK, add_columns, products, scatter, sum_lanes};
 use crate::run::{Run, pieces};
+use crate::shared::Shared;
 use crate::{Result, require};
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 use std::sync::Arc;
-
-/// A column that may be owned or borrowed from the caller.
-pub type Shared<T> = Arc<dyn AsRef<[T]> + Send + Sync>;
-
-#[inline]
-pub fn view<T>(column: &Shared<T>) -> &[T] {
-    (**column).as_ref()
-}
 
 static ONES: [f64; BLOCK] = [1.0; BLOCK];
 
@@ -46,14 +39,11 @@ impl Design {
         coded: Vec<Coded>,
     ) -> Result<Self> {
         let mut numbers = dense.iter().chain(coded.iter().flat_map(|coded| &coded.values));
-        require(
-            numbers.all(|column| view(column).len() == rows),
-            "A column has the wrong length.",
-        )?;
+        require(numbers.all(|column| column.len() == rows), "A column has the wrong length.")?;
         let mut size = usize::from(constant) + dense.len();
         let mut placed = Vec::new();
         for coded in coded {
-            let codes = view(&coded.codes);
+            let codes = &coded.codes;
             let largest = codes.iter().fold(0, |largest, &code| code.max(largest)) as usize;
             require(codes.len() == rows && largest < coded.width, "A code is out of range.")?;
             require(coded.width <= 1 << 16, "A coded term has too many columns.")?;
@@ -73,7 +63,7 @@ impl Design {
 
     /// The dense columns, without the constant.
     pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
-        self.dense.iter().map(view)
+        self.dense.iter().map(|column| &**column)
     }
 
     /// Whether this is a constant and dense columns alone, as random effects need.
@@ -87,7 +77,7 @@ impl Design {
         (0..self.plain_size()).map(
             #[inline(always)]
             move |j| match j.checked_sub(usize::from(self.constant)) {
-                Some(j) => &view(&self.dense[j])[rows.clone()],
+                Some(j) => &self.dense[j][rows.clone()],
                 None => &ONES[..rows.len()],
             },
         )
@@ -102,8 +92,8 @@ impl Design {
     #[inline]
     fn coded(&self, rows: Range<usize>) -> impl Iterator<Item = (usize, &[u32], &[f64])> {
         self.coded.iter().map(move |(at, coded)| {
-            let values = coded.values.as_ref().map(|values| &view(values)[rows.clone()]);
-            (*at, &view(&coded.codes)[rows.clone()], values.unwrap_or(&ONES[..rows.len()]))
+            let values = coded.values.as_ref().map(|values| &values[rows.clone()]);
+            (*at, &coded.codes[rows.clone()], values.unwrap_or(&ONES[..rows.len()]))
         })
     }
 
@@ -116,6 +106,7 @@ impl Design {
                     let (theta, out) = (&theta[done..], &mut out[..rows.len()]);
                     done += match self.plain_size() - done {
                         4.. => add_columns::<_, 4>(simd, take(&mut columns), theta, out),
+                        3 => add_columns::<_, 3>(simd, take(&mut columns), theta, out),
                         _ => add_columns::<_, 1>(simd, take(&mut columns), theta, out),
                     };
                 }

@@ -25,6 +25,14 @@ impl Terms {
         let (each, pairs) = (vec![Vec::new(); channels], vec![Vec::new(); pair(channels, 0)]);
         Self { value: Vec::new(), first: each.clone(), second: pairs, third: each }
     }
+
+    #[inline]
+    pub fn truncate(&mut self, rows: usize) {
+        self.value.truncate(rows);
+        for columns in [&mut self.first, &mut self.second, &mut self.third] {
+            columns.iter_mut().for_each(|column| column.truncate(rows));
+        }
+    }
 }
 
 pub trait RowModel: Send + Sync {

@@ -14,6 +14,7 @@ pub mod nested;
 pub mod products;
 pub mod quadrature;
 pub mod run;
+pub mod shared;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {

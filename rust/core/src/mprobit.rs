@@ -7,12 +7,13 @@
 //!
 //! The channels are the etas of all outcomes but the base.
 
-use crate::design::{Design, Parts, Shared, view};
+use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
 use crate::lanes::{LANES, V, exp, level, ln, load, splat, store};
 use crate::likelihood::{Query, Want, pair};
 use crate::link::normal::above;
 use crate::quadrature::Rule;
+use crate::shared::Shared;
 use crate::{Result, require};
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
@@ -36,14 +37,14 @@ impl Mprobit {
     ) -> Result<Self> {
         Rule::check(points)?;
         require((2..=100).contains(&outcomes), "mprobit takes 2 to 100 outcomes.")?;
-        require(view(&chosen).iter().all(|&k| (k as usize) < outcomes), "No such outcome.")?;
+        require(chosen.iter().all(|&k| (k as usize) < outcomes), "No such outcome.")?;
         let half = Rule::laguerre(points, -0.5);
         let rule = Rule {
             nodes: half.nodes.iter().map(|x| (2.0 * x).sqrt()).flat_map(|t| [-t, t]).collect(),
             ln_weights: half.ln_weights.iter().flat_map(|w| [w + 0.5f64.ln(); 2]).collect(),
         };
         let designs = (0..outcomes - 1).map(|channel| (channel, design.clone())).collect();
-        let parts = Parts::new(view(&chosen).len(), designs)?;
+        let parts = Parts::new(chosen.len(), designs)?;
         Ok(Self { parts, chosen, channels: outcomes - 1, rule })
     }
 
@@ -175,7 +176,7 @@ impl RowModel for Mprobit {
     type Scratch = Vec<Vec<f64>>;
 
     fn rows(&self) -> usize {
-        view(&self.chosen).len()
+        self.chosen.len()
     }
 
     fn channels(&self) -> usize {
@@ -203,7 +204,7 @@ impl RowModel for Mprobit {
             eta.resize(rows.len(), 0.0);
             self.parts.apply(channel, query.theta, rows.clone(), eta);
         }
-        let chosen = etas[self.channels + 1].iter_mut().zip(&view(&self.chosen)[rows.clone()]);
+        let chosen = etas[self.channels + 1].iter_mut().zip(&self.chosen[rows.clone()]);
         chosen.for_each(|(to, &code)| *to = code.into());
         let columns = out.first.iter_mut().chain(&mut out.second).chain([&mut out.value]);
         columns.for_each(|column| column.resize(rows.len(), 0.0));

@@ -1,7 +1,7 @@
 //! The products of a block of columns with each other, with coefficients and with codes.
 
-use crate::lanes::{LANES, V, level, load, splat, store};
-use fearless_simd::{dispatch, f64x4, prelude::*};
+use crate::lanes::{LANES, V, level, splat};
+use fearless_simd::{dispatch, f64x2, f64x4, prelude::*};
 
 /// Rows handled together: a few dozen columns of this length fit the first-level cache.
 pub const BLOCK: usize = 256;
@@ -82,13 +82,25 @@ pub fn add_columns<S: Simd, const N: usize>(
     coefficients: &[f64],
     out: &mut [f64],
 ) -> usize {
-    let coefficients = &coefficients[..N];
-    for i in (0..out.len()).step_by(LANES) {
-        let mut sum = load(simd, &out[i..]);
-        for j in 0..N {
-            sum = load(simd, &columns[j][i..]).mul_add(coefficients[j], sum);
+    let (coefficients, (whole, rest)) = (&coefficients[..N], out.as_chunks_mut::<LANES>());
+    let mut packs: [(&[[f64; LANES]], f64); N] = [(&[], 0.0); N];
+    for j in 0..N {
+        packs[j] = (&columns[j].as_chunks().0[..whole.len()], coefficients[j]);
+    }
+    for (i, out) in whole.iter_mut().enumerate() {
+        let mut sum = V::load_array_ref(simd, out);
+        for (column, coefficient) in packs {
+            sum = V::load_array_ref(simd, &column[i]).mul_add(coefficient, sum);
         }
-        store(sum, &mut out[i..]);
+        sum.store_array(out);
+    }
+    // The last rows are rounded as the others are.
+    for (i, out) in (whole.len() * LANES..).zip(rest) {
+        let mut sum = f64x2::splat(simd, *out);
+        for j in 0..N {
+            sum = f64x2::splat(simd, columns[j][i]).mul_add(coefficients[j], sum);
+        }
+        *out = sum[0];
     }
     N
 }

@@ -2,7 +2,7 @@
 
 use fearless_simd::dispatch;
 use mixedord_core::lanes::{self, LANES, Product, levels, load, splat};
-use mixedord_core::link::{AnyLink, Link, Span};
+use mixedord_core::link::{AnyLink, Link, Logistic, Odds, Shift, Span};
 use mixedord_core::products::{products, scatter};
 use mixedord_core::with_link;
 
@@ -116,6 +116,35 @@ fn intervals_and_their_derivatives() {
                         &what,
                     );
                 }
+            }
+        }
+    }
+}
+
+#[test]
+fn separated_odds_agree_with_the_whole_interval() {
+    let rows = spread(60, -29.0, 29.0).into_iter().zip([2e-9, 0.02, 0.5, 3.0, 1e200].repeat(12));
+    for ((z, w), side) in rows.flat_map(|row| [(row, 1.0), (row, -1.0)]) {
+        let u = spread(LANES, -29.0, 29.0);
+        let moved: Vec<f64> = u.iter().map(|u| z + u).collect();
+        for (name, level) in levels() {
+            let expected = jets(level, "logit", [&moved, &[w; LANES], &[side; LANES]]);
+            let (reciprocal, found) = dispatch!(level, simd => {
+                let span = Span::new::<Logistic>(splat(simd, side), splat(simd, w));
+                let odds = Odds::new(splat(simd, z), &span).unwrap();
+                let shift = Shift::new(load(simd, &u)).unwrap();
+                assert!(Odds::new(splat(simd, 31.0), &span).is_none());
+                assert!(Shift::new(splat(simd, -31.0)).is_none());
+                let jet = odds.jet(side, &shift);
+                let all = [jet.ln(), jet.z, jet.w, jet.zz, jet.zw, jet.ww, jet.zzz, jet.zzw];
+                (*odds.reciprocal(side, &shift), all.map(|x| *x))
+            });
+            for i in 0..LANES {
+                let (a, b) = (side * moved[i], side * moved[i] + w);
+                let scalar = (-(-w).exp_m1()).ln() - a.exp().ln_1p() - (-b).exp().ln_1p();
+                assert_close(-reciprocal[i].ln(), scalar, 1e-15, 1e-14, name);
+                assert!(reciprocal[i].powi(8).is_finite());
+                (0..8).for_each(|k| assert_close(found[k][i], expected[k][i], 1e-14, 1e-14, name));
             }
         }
     }

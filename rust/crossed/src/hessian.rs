@@ -33,37 +33,48 @@ pub fn approximate(
                 .for_each(|((at, z), l)| sums[c * effects + at] += z * l);
         }
     })?;
-    // The second derivatives in an effect and a parameter, by effect. Tasks would each need a copy.
-    let mut mixed = vec![0.0; effects * size];
-    let (mut hessian, mut terms) = (Symmetric::zero(size), Terms::new(CHANNELS));
-    let (mut tilts, mut scores) = (vec![Vec::new(); CHANNELS], Vec::new());
-    let (mut columns, mut whole) = (vec![[0.0; BLOCK]; size - fixed], vec![0.0; size]);
-    for (slab, rows) in posterior.blocks() {
-        run.check()?;
-        slab.derive(v, &rows, Depth::Second, &mut terms);
-        parts.add_hessian(rows.clone(), &terms.second, &mut hessian);
-        (0..CHANNELS).for_each(|c| tilts[c].clone_from(&terms.second[pair(c, POSITION)]));
-        scores.clear();
-        parts.push_scores(rows.clone(), &tilts, &mut scores);
-        for (f, &(c, d)) in columns.iter_mut().zip(&model.loadings) {
-            let (z, b) = (model.z(c, &rows), slab.b(d, &rows));
-            for (i, at) in layout.places(d, rows.clone()).enumerate() {
-                f[i] = 0.5 * (z[i] * v[at] + b[i] * moments[c * effects + at]);
+    // Each task has its own second derivatives in an effect and a parameter, so tasks are few.
+    let blocks: Vec<_> = posterior.blocks().collect();
+    let tasks = ((1 << 20) / (effects * size + size * size)).clamp(1, 4);
+    let sums = run.map(blocks.chunks(blocks.len().div_ceil(tasks)).collect(), |blocks| {
+        let mut mixed = vec![0.0; effects * size];
+        let (mut hessian, mut terms) = (Symmetric::zero(size), Terms::new(CHANNELS));
+        let (mut tilts, mut scores) = (vec![Vec::new(); CHANNELS], Vec::new());
+        let (mut columns, mut whole) = (vec![[0.0; BLOCK]; size - fixed], vec![0.0; size]);
+        for (slab, rows) in blocks {
+            run.check()?;
+            slab.derive(v, rows, Depth::Second, &mut terms);
+            parts.add_hessian(rows.clone(), &terms.second, &mut hessian);
+            (0..CHANNELS).for_each(|c| tilts[c].clone_from(&terms.second[pair(c, POSITION)]));
+            scores.clear();
+            parts.push_scores(rows.clone(), &tilts, &mut scores);
+            for (f, &(c, d)) in columns.iter_mut().zip(&model.loadings) {
+                let (z, b) = (model.z(c, rows), slab.b(d, rows));
+                for (i, at) in layout.places(d, rows.clone()).enumerate() {
+                    f[i] = 0.5 * (z[i] * v[at] + b[i] * moments[c * effects + at]);
+                }
             }
-        }
-        for (i, row) in rows.clone().enumerate() {
-            whole[..fixed].copy_from_slice(&scores[i * fixed..][..fixed]);
-            for (j, f) in (fixed..).zip(&columns) {
-                whole[j] = f[i] * tilts[POSITION][i];
-                add(f[i], &whole[..=j], hessian.row(j));
-            }
-            for d in 0..layout.dims() {
-                for at in layout.places(d, row..row + 1) {
-                    add(slab.b(d, &rows)[i], &whole, &mut mixed[at * size..]);
+            for (i, row) in rows.clone().enumerate() {
+                whole[..fixed].copy_from_slice(&scores[i * fixed..][..fixed]);
+                for (j, f) in (fixed..).zip(&columns) {
+                    whole[j] = f[i] * tilts[POSITION][i];
+                    add(f[i], &whole[..=j], hessian.row(j));
+                }
+                for d in 0..layout.dims() {
+                    for at in layout.places(d, row..row + 1) {
+                        add(slab.b(d, rows)[i], &whole, &mut mixed[at * size..]);
+                    }
                 }
             }
         }
-    }
+        Ok((hessian, mixed))
+    })?;
+    let total = sums.into_iter().reduce(|(mut hessian, mut mixed), (own_hessian, own_mixed)| {
+        hessian.absorb(&own_hessian);
+        add(1.0, &own_mixed, &mut mixed);
+        (hessian, mixed)
+    });
+    let (mut hessian, mixed) = total.expect("there are rows");
     let halves = run.map((0..size).collect(), |j| {
         run.check()?;
         let mut column: Vec<f64> = mixed[j..].iter().step_by(size).copied().collect();

@@ -3,7 +3,8 @@
 //! Each level is a factor with some dimensions for each group; nesting is only a pattern of codes.
 //! The effects are u = L v with v standard normal, and they add `z u` to a row's position. The
 //! state holds, level by level and group by group, a row for each dimension: its mode, and then
-//! its covariances within the group, which only `modes` fills.
+//! its covariances within the group, which only `modes` fills. A small factor of the precision
+//! follows them, to guide the next search.
 
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
@@ -19,6 +20,7 @@ mod ordering;
 mod pattern;
 mod posterior;
 
+use factor::Factor;
 use layout::Layout;
 use mixedord_core::bounded::Bounded;
 use mixedord_core::design::Design;
@@ -31,6 +33,9 @@ use mode::Mode;
 use posterior::Posterior;
 use std::ops::Range;
 use std::sync::Arc;
+
+/// The most numbers of a factor that the state holds.
+const MOST_KEPT: usize = 1 << 22;
 
 pub struct Crossed {
     rows: Arc<Bounded>,
@@ -47,6 +52,13 @@ struct Costs {
     product: usize,
     factor: usize,
     solve: usize,
+}
+
+impl Costs {
+    /// Whether factoring costs less than the iterations that it saves over the diagonal.
+    fn favour_factor(self) -> bool {
+        self.factor < mode::EXTRA_ITERATIONS * self.product
+    }
 }
 
 impl Crossed {
@@ -104,6 +116,12 @@ impl Crossed {
         }
     }
 
+    /// The length of the factor in the state.
+    fn kept(&self) -> usize {
+        let entries = self.layout.pattern.entries;
+        if self.costs.favour_factor() && entries <= MOST_KEPT { entries } else { 0 }
+    }
+
     /// Move the state to the mode, or give None and leave it where `theta` is impossible.
     fn locate<'a>(
         &'a self,
@@ -116,8 +134,12 @@ impl Crossed {
         let mut warm = origin.clone();
         self.visit(state, |first, i, row| warm[first + i] = row[0]);
         let usable = warm.iter().all(|x| x.is_finite());
-        for start in usable.then_some(warm).into_iter().chain([origin]) {
-            if let Some(mode) = mode::find(&mut posterior, start)? {
+        let (state, kept) = state.split_at_mut(state.len() - self.kept());
+        let (pattern, known) = (&self.layout.pattern, kept.first().is_some_and(|x| x.is_finite()));
+        let guide = known.then(|| Factor { pattern, values: kept.to_vec(), ln_det: f64::NAN });
+        for (start, guide) in usable.then_some((warm, guide)).into_iter().chain([(origin, None)]) {
+            if let Some(mode) = mode::find(&mut posterior, start, guide)? {
+                kept.copy_from_slice(&mode.factor.values[..kept.len()]);
                 self.visit(state, |first, i, row| row[0] = mode.v[first + i]);
                 return Ok(Some((posterior, mode)));
             }
@@ -142,10 +164,11 @@ impl Likelihood for Crossed {
 
     fn state_size(&self) -> usize {
         let each = self.layout.levels.iter();
-        each.map(|level| level.groups.len() * level.dims.len() * (1 + level.dims.len())).sum()
+        let rows = each.map(|level| level.groups.len() * level.dims.len() * (1 + level.dims.len()));
+        rows.sum::<usize>() + self.kept()
     }
 
-    fn modes(&self, theta: &[f64], state: &mut [f64], run: Run) -> Result<()> {
+    fn modes(&self, theta: &[f64], _rough: bool, state: &mut [f64], run: Run) -> Result<()> {
         require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
         let impossible = || Error::Invalid("The parameters are impossible.".to_owned());
         let (_, mode) = self.locate(theta, state, run)?.ok_or_else(impossible)?;

@@ -11,7 +11,7 @@ use mixedord_core::Result;
 /// The squared distance from the mode, in posterior standard deviations, that counts as none.
 const TOLERANCE: f64 = 1e-19;
 /// About how many more iterations a search takes with the diagonal than with a factor.
-const EXTRA_ITERATIONS: usize = 20;
+pub const EXTRA_ITERATIONS: usize = 20;
 
 pub struct Mode<'a> {
     pub v: Vec<f64>,
@@ -51,13 +51,21 @@ struct Search<'a, 'b> {
     credit: usize,
 }
 
-/// The mode, searched for from `v`. None if the posterior cannot be evaluated on the way.
-pub fn find<'a>(posterior: &mut Posterior<'a>, mut v: Vec<f64>) -> Result<Option<Mode<'a>>> {
+/// The mode, searched for from `v` and perhaps with the factor of an earlier H as a `guide`. None
+/// if the posterior cannot be evaluated on the way.
+pub fn find<'a>(
+    posterior: &mut Posterior<'a>,
+    mut v: Vec<f64>,
+    guide: Option<Factor<'a>>,
+) -> Result<Option<Mode<'a>>> {
     let (mut value, mut slope) = posterior.expand(&v)?;
     let costs = posterior.model.costs;
-    let cheap = costs.factor < EXTRA_ITERATIONS * costs.product;
-    let credit = if cheap { 0 } else { costs.factor + EXTRA_ITERATIONS * costs.product };
-    let preconditioner = Preconditioner::Diagonal(Vec::new());
+    let diagonal = Preconditioner::Diagonal(Vec::new());
+    let (preconditioner, credit) = match guide {
+        Some(factor) => (Preconditioner::Factor(factor), 2 * costs.factor),
+        None if costs.favour_factor() => (diagonal, 0),
+        None => (diagonal, costs.factor + EXTRA_ITERATIONS * costs.product),
+    };
     let (mut search, mut before) = (Search { posterior, preconditioner, credit }, f64::INFINITY);
     for round in 0..200 {
         if !value.is_finite() {

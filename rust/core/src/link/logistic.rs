@@ -26,23 +26,10 @@ impl Link for Logistic {
         }
         let both = 1.0 / ((odds_a + 1.0) * (odds_b + 1.0));
         let (below_a, below_b) = (both.mul_add(odds_b, both), both.mul_add(odds_a, both));
-        let (above_a, above_b) = (odds_a * below_a, odds_b * below_b);
-        let (density_a, density_b) = (below_a * above_a, below_b * above_b);
-        let bend_b = density_b * (below_b - above_b);
+        let (a, b) = ((below_a, odds_a * below_a), (below_b, odds_b * below_b));
         let over_gone = 1.0 / gone;
-        let width = left * over_gone;
-        Jet {
-            factor: odds_a * gone * both,
-            exponent,
-            z: above_b - below_a,
-            w: above_b + width,
-            zz: -(density_a + density_b),
-            zw: -density_b,
-            ww: -width.mul_add(over_gone, density_b),
-            zzz: density_a.mul_add(below_a - above_a, bend_b),
-            zzw: bend_b,
-        }
-        .mirror(span.side)
+        Jet { factor: odds_a * gone * both, exponent, ..slopes(a, b, left * over_gone, over_gone) }
+            .mirror(span.side)
     }
 
     #[inline(always)]
@@ -57,5 +44,29 @@ impl Link for Logistic {
     fn density<S: Simd>(self, z: V<S>) -> (V<S>, V<S>) {
         let (below, above) = self.tails(z);
         (below * above, above - below)
+    }
+}
+
+/// The derivatives alone, from both tails at each bound and from `e^-w / g` and `1 / g`, where
+/// `g = 1 - e^-w`.
+#[inline(always)]
+pub(super) fn slopes<S: Simd>(
+    (below_a, above_a): (V<S>, V<S>),
+    (below_b, above_b): (V<S>, V<S>),
+    width: V<S>,
+    over_gone: V<S>,
+) -> Jet<S> {
+    let (density_a, density_b) = (below_a * above_a, below_b * above_b);
+    let (bend_b, unset) = (density_b * (below_b - above_b), splat(width.simd, f64::NAN));
+    Jet {
+        factor: unset,
+        exponent: unset,
+        z: above_b - below_a,
+        w: above_b + width,
+        zz: -(density_a + density_b),
+        zw: -density_b,
+        ww: -width.mul_add(over_gone, density_b),
+        zzz: density_a.mul_add(below_a - above_a, bend_b),
+        zzw: bend_b,
     }
 }

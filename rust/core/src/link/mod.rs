@@ -3,10 +3,12 @@
 mod gumbel;
 mod logistic;
 pub mod normal;
+mod odds;
 
 pub use gumbel::Gumbel;
 pub use logistic::Logistic;
 pub use normal::Normal;
+pub use odds::{Odds, Shift};
 
 use crate::lanes::{V, decay, exp, ln, ln_1p, splat};
 use fearless_simd::prelude::*;

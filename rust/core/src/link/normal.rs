@@ -57,13 +57,16 @@ impl Link for Normal {
             return point(z, span.w);
         }
         let a = z * span.side;
-        if span.w.simd_ge(OPEN).all_true() {
-            return above(a).mirror(span.side);
-        }
-        let (mut jet, half) = (wide(a, span.w), span.w * 0.5);
-        let is_narrow = (half * (a + half).abs().max(1.0)).simd_lt(NARROW) & !is_point;
-        if is_narrow.any_true() {
-            jet = blend(is_narrow, narrow(a + half, half), jet);
+        let mut jet;
+        if (span.w.simd_ge(OPEN) | is_point).all_true() {
+            jet = above(a);
+        } else {
+            let half = span.w * 0.5;
+            let is_narrow = (half * (a + half).abs().max(1.0)).simd_lt(NARROW) & !is_point;
+            jet = wide(a, span.w);
+            if is_narrow.any_true() {
+                jet = blend(is_narrow, narrow(a + half, half), jet);
+            }
         }
         jet = jet.mirror(span.side);
         if is_point.any_true() { blend(is_point, point(z, span.w), jet) } else { jet }

@@ -15,6 +15,7 @@ use crate::likelihood::Symmetric;
 use crate::run::pieces;
 use fearless_simd::prelude::*;
 use std::ops::Range;
+use std::slice::Iter;
 
 pub struct Derivatives<S: Simd> {
     simd: S,
@@ -45,7 +46,7 @@ impl<S: Simd> Derivatives<S> {
             path: Path::new(model),
             u: vec![zero; model.z.size()],
             v: vec![zero; model.dims],
-            tile: Box::new(Tile { first: [[zero; TILE]; _], second: [[zero; TILE]; _] }),
+            tile: Box::new(Tile::new(simd)),
             node_scores: model.grids.iter().map(|grid| vec![zero; grid.vectors() * size]).collect(),
             pulls: vec![zero; model.leaf_grid().vectors() * model.z.size()],
             means: vec![0.0; size],
@@ -68,6 +69,7 @@ impl<S: Simd> Derivatives<S> {
         if let Some(adjoints) = &mut self.adjoints {
             adjoints.reset(family.len() * family.model.dims);
         }
+        let mut kept = posterior.kept.tiles();
         self.simd.vectorize(
             #[inline(always)]
             || {
@@ -76,7 +78,8 @@ impl<S: Simd> Derivatives<S> {
                     self.node_scores[family.level(g)].fill(splat(self.simd, 0.0));
                     let joint = &posterior.joint[posterior.slots[g]..][..family.grid(g).vectors()];
                     if family.is_leaf(g) {
-                        self.leaf(family, g, joint, multiplier * family.copies(g), hessian)?;
+                        let weight = multiplier * family.copies(g);
+                        self.leaf(family, g, joint, weight, &mut kept, hessian)?;
                     }
                     self.adjoin(family, g, joint);
                     // Close each group that the next one is not inside.
@@ -99,6 +102,7 @@ impl<S: Simd> Derivatives<S> {
         g: usize,
         joint: &[V<S>],
         weight: f64,
+        kept: &mut Iter<Tile<S>>,
         hessian: &mut Symmetric,
     ) -> Result<()> {
         let (simd, grid, model) = (self.simd, family.grid(g), family.model);
@@ -106,7 +110,7 @@ impl<S: Simd> Derivatives<S> {
         self.pulls.fill(splat(simd, 0.0));
         match family.shares(g) {
             Some(shares) => self.add_shares(family, shares, joint, weight, hessian)?,
-            None => self.add_rows(family, family.rows(g), joint, weight)?,
+            None => self.add_rows(family, family.rows(g), joint, weight, kept)?,
         }
         let scores = &mut self.node_scores[family.level(g)];
         for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
@@ -127,6 +131,7 @@ impl<S: Simd> Derivatives<S> {
         rows: Range<usize>,
         joint: &[V<S>],
         weight: f64,
+        kept: &mut Iter<Tile<S>>,
     ) -> Result<()> {
         let (simd, model, grid) = (self.simd, family.model, family.model.leaf_grid());
         let (size, columns) = (self.score.len(), self.u.len());
@@ -137,12 +142,18 @@ impl<S: Simd> Derivatives<S> {
                 for rows in pieces(rows, TILE) {
                     family.run.check()?;
                     for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
-                        for c in 0..columns {
-                            self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
-                        }
-                        leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
+                        let tile = match kept.next() {
+                            Some(tile) => tile,
+                            None => {
+                                for c in 0..columns {
+                                    self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
+                                }
+                                leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
+                                &self.tile
+                            }
+                        };
                         for part in &model.rows.parts.parts {
-                            let by = &self.tile.first[part.channel][..rows.len()];
+                            let by = &tile.first[part.channel][..rows.len()];
                             part.design.transposed_lanes(
                                 simd,
                                 rows.start,
@@ -150,7 +161,7 @@ impl<S: Simd> Derivatives<S> {
                                 &mut scores[part.at..],
                             );
                         }
-                        let by = &self.tile.first[POSITION][..rows.len()];
+                        let by = &tile.first[POSITION][..rows.len()];
                         model.z.transposed_lanes(
                             simd,
                             rows.start,
@@ -164,7 +175,7 @@ impl<S: Simd> Derivatives<S> {
                             let ends = (vector == 0, vector + 1 == joint.len());
                             curvature.add_rows(
                                 rows.clone(),
-                                &self.tile,
+                                tile,
                                 joint[vector] * weight,
                                 &self.v,
                                 ends,
@@ -194,7 +205,7 @@ impl<S: Simd> Derivatives<S> {
             let mut own = Self { path: path.clone(), ..Self::new(simd, model, curved, false) };
             let mut hessian = Symmetric::zero(if curved { own.score.len() } else { 0 });
             own.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
-            own.add_rows(family, rows, joint, weight)?;
+            own.add_rows(family, rows, joint, weight, &mut Iter::default())?;
             own.curvature.iter().for_each(|sum| sum.end(model, &mut hessian));
             Ok((own.node_scores.swap_remove(last), own.pulls, hessian))
         })?;

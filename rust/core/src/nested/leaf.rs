@@ -2,11 +2,13 @@
 
 use super::family::Family;
 use crate::bounded::{CHANNELS, Slopes};
-use crate::lanes::{V, splat};
-use crate::link::{Link, Span};
-use crate::{lanes::Product, with_link};
+use crate::lanes::{Product, V, splat};
+use crate::link::{Jet, Link, Odds, Shift, Span};
+use crate::run::pieces;
+use crate::with_link;
 use fearless_simd::prelude::*;
 use std::ops::Range;
+use std::slice::Iter;
 
 /// Rows whose derivatives at a vector of nodes are held at once, in the first-level cache.
 pub const TILE: usize = 32;
@@ -15,6 +17,60 @@ pub const TILE: usize = 32;
 pub struct Tile<S: Simd> {
     pub first: [[V<S>; TILE]; CHANNELS],
     pub second: [[V<S>; TILE]; 6],
+}
+
+impl<S: Simd> Tile<S> {
+    #[inline(always)]
+    pub fn new(simd: S) -> Self {
+        let zeros = [splat(simd, 0.0); TILE];
+        Self { first: [zeros; _], second: [zeros; _] }
+    }
+
+    /// For a row with no scale and no weight.
+    #[inline(always)]
+    fn set_plain(&mut self, i: usize, jet: &Jet<S>) {
+        (self.first[0][i], self.first[1][i]) = (jet.z, jet.w);
+        (self.second[0][i], self.second[1][i], self.second[2][i]) = (jet.zz, jet.zw, jet.ww);
+    }
+}
+
+/// The tiles of a small family, kept from its integral so that its derivatives need not work them
+/// out again. They lie by leaf, then by run of rows, then by vector of nodes.
+pub struct Kept<S: Simd> {
+    tiles: Vec<Tile<S>>,
+    used: usize,
+}
+
+impl<S: Simd> Kept<S> {
+    /// As many as the second-level cache holds.
+    const MOST: usize = 24;
+
+    pub fn new() -> Self {
+        Self { tiles: Vec::new(), used: 0 }
+    }
+
+    /// Forget the tiles, and say whether this family's are worth keeping.
+    pub fn begin(&mut self, family: &Family, wanted: bool) -> bool {
+        self.used = 0;
+        let leaves = (0..family.len()).filter(|&g| family.is_leaf(g));
+        let runs = || leaves.map(|g| family.rows(g).len().div_ceil(TILE)).sum::<usize>();
+        wanted
+            && !family.prepared.separated
+            && runs() * family.model.leaf_grid().vectors() <= Self::MOST
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self, simd: S) -> &mut Tile<S> {
+        if self.used == self.tiles.len() {
+            self.tiles.push(Tile::new(simd));
+        }
+        self.used += 1;
+        &mut self.tiles[self.used - 1]
+    }
+
+    pub fn tiles(&self) -> Iter<'_, Tile<S>> {
+        self.tiles[..self.used].iter()
+    }
 }
 
 /// The prepared columns, cut to one run of rows so that the loops need no bounds checks.
@@ -55,10 +111,112 @@ impl<'a> Cut<'a> {
     }
 }
 
+/// The same for rows that are separated from their one effect.
+struct Separated<'a, S: Simd> {
+    columns: [&'a [f64]; 4],
+    shift: Shift<S>,
+}
+
+impl<'a, S: Simd> Separated<'a, S> {
+    #[inline(always)]
+    fn new(family: &'a Family, rows: &Range<usize>, u: &[V<S>]) -> Option<Self> {
+        let at = family.prepared;
+        if !at.separated {
+            return None;
+        }
+        let cut = |column: &'a Vec<f64>| &column[rows.start - at.rows.start..][..rows.len()];
+        let columns = [cut(&at.odds[0]), cut(&at.odds[1]), cut(&at.odds[2]), cut(&at.side)];
+        Some(Self { columns, shift: Shift::new(u[0])? })
+    }
+
+    #[inline(always)]
+    fn row(&self, simd: S, i: usize) -> (Odds<S>, f64) {
+        let [near, far, width, side] = self.columns;
+        let (near, far) = (splat(simd, near[i]), splat(simd, far[i]));
+        (Odds { near, far, width: splat(simd, width[i]) }, side[i])
+    }
+}
+
 /// The log probability of `rows` at the effects `u`.
 #[inline(always)]
 pub fn value<S: Simd>(simd: S, family: &Family, rows: Range<usize>, u: &[V<S>]) -> V<S> {
-    with_link!(family.model.rows.link, link => value_with(simd, link, family, rows, u))
+    let Some(cut) = Separated::new(family, &rows, u) else {
+        return with_link!(family.model.rows.link, link => value_with(simd, link, family, rows, u));
+    };
+    let mut product = Product::one(simd);
+    for run in pieces(0..rows.len(), Odds::<S>::FACTORS) {
+        let mut factor = splat(simd, 1.0);
+        for i in run {
+            let (odds, side) = cut.row(simd, i);
+            factor *= odds.reciprocal(side, &cut.shift);
+        }
+        product.times(factor);
+    }
+    -product.ln()
+}
+
+/// The derivatives of at most `TILE` rows at the effects `u`.
+#[inline(always)]
+pub fn slopes<S: Simd>(
+    simd: S,
+    family: &Family,
+    rows: Range<usize>,
+    u: &[V<S>],
+    out: &mut Tile<S>,
+) {
+    let Some(cut) = Separated::new(family, &rows, u) else {
+        both(simd, family, rows, u, out);
+        return;
+    };
+    for i in 0..rows.len().min(TILE) {
+        let (odds, side) = cut.row(simd, i);
+        out.set_plain(i, &odds.jet(side, &cut.shift));
+    }
+}
+
+/// `slopes`, and `value` from the same work.
+#[inline(always)]
+pub fn both<S: Simd>(
+    simd: S,
+    family: &Family,
+    rows: Range<usize>,
+    u: &[V<S>],
+    out: &mut Tile<S>,
+) -> V<S> {
+    with_link!(family.model.rows.link, link => both_with(simd, link, family, rows, u, out))
+}
+
+/// A log probability being summed. Without weights, one logarithm serves all the rows.
+struct Total<S: Simd> {
+    product: Product<S>,
+    sum: V<S>,
+    weighted: bool,
+}
+
+impl<S: Simd> Total<S> {
+    #[inline(always)]
+    fn new(simd: S, family: &Family) -> Self {
+        Self {
+            product: Product::one(simd),
+            sum: splat(simd, 0.0),
+            weighted: family.prepared.weighted,
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, jet: &Jet<S>, weight: V<S>) {
+        if self.weighted {
+            self.sum = jet.ln().mul_add(weight, self.sum);
+        } else {
+            self.product.times(jet.factor);
+            self.sum += jet.exponent;
+        }
+    }
+
+    #[inline(always)]
+    fn finish(self) -> V<S> {
+        self.product.ln() + self.sum
+    }
 }
 
 #[inline(never)]
@@ -72,56 +230,36 @@ fn value_with<S: Simd, L: Link>(
     simd.vectorize(
         #[inline(always)]
         || {
-            let (cut, weighted) = (Cut::new(family, &rows), family.prepared.weighted);
-            let (mut product, mut sum) = (Product::one(simd), splat(simd, 0.0));
+            let (cut, mut total) = (Cut::new(family, &rows), Total::new(simd, family));
             for i in 0..cut.len() {
                 let (z, span, _, weight) = cut.row(simd, i, u);
-                let jet = link.interval(z, &span);
-                if weighted {
-                    sum = jet.ln().mul_add(weight, sum);
-                } else {
-                    product.times(jet.factor);
-                    sum += jet.exponent;
-                }
+                total.add(&link.interval(z, &span), weight);
             }
-            product.ln() + sum
+            total.finish()
         },
     )
 }
 
-/// The derivatives of at most `TILE` rows at the effects `u`.
-#[inline(always)]
-pub fn slopes<S: Simd>(
-    simd: S,
-    family: &Family,
-    rows: Range<usize>,
-    u: &[V<S>],
-    out: &mut Tile<S>,
-) {
-    with_link!(family.model.rows.link, link => slopes_with(simd, link, family, rows, u, out))
-}
-
 #[inline(never)]
-fn slopes_with<S: Simd, L: Link>(
+fn both_with<S: Simd, L: Link>(
     simd: S,
     link: L,
     family: &Family,
     rows: Range<usize>,
     u: &[V<S>],
     out: &mut Tile<S>,
-) {
+) -> V<S> {
     simd.vectorize(
         #[inline(always)]
         || {
-            let cut = Cut::new(family, &rows);
+            let (cut, mut total) = (Cut::new(family, &rows), Total::new(simd, family));
             let plain = !family.prepared.scaled && !family.prepared.weighted;
             for i in 0..cut.len().min(TILE) {
                 let (z, span, precision, weight) = cut.row(simd, i, u);
                 let jet = link.interval(z, &span);
+                total.add(&jet, weight);
                 if plain {
-                    (out.first[0][i], out.first[1][i]) = (jet.z, jet.w);
-                    (out.second[0][i], out.second[1][i], out.second[2][i]) =
-                        (jet.zz, jet.zw, jet.ww);
+                    out.set_plain(i, &jet);
                 } else {
                     let slopes = Slopes::new(&jet, z, span.w, precision, weight);
                     for k in 0..CHANNELS {
@@ -132,6 +270,7 @@ fn slopes_with<S: Simd, L: Link>(
                     }
                 }
             }
+            total.finish()
         },
     )
 }

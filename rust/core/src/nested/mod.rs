@@ -169,12 +169,16 @@ impl Nested {
         let (theta, want) = (query.theta, query.want);
         let follows = self.placement == Placement::ModeCurvature && !query.frozen;
         let (slopes, mut prepared) = (Vec::from_iter(self.z.columns()), Prepared::default());
-        let (mut modes, mut posterior) = (ModeFinder::new(self), Posterior::new(simd, self));
+        let (mut modes, mut posterior) =
+            (ModeFinder::new(self), Posterior::new(simd, self, want >= Want::Gradient));
         let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, follows);
         let (mut follower, mut sums) = (Follower::new(self), Sums::zero(self.size(), want));
         for batch in self.tree.runs(units.clone(), 2 * BLOCK) {
             if !self.rows.prepare(theta, self.tree.rows(batch.clone()), &mut prepared) {
                 return Ok(Sums::impossible(self.size(), want));
+            }
+            if slopes.is_empty() {
+                self.rows.separate(&mut prepared);
             }
             derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
             for unit in batch {
@@ -193,7 +197,7 @@ impl Nested {
                 }
                 let value = match adapts {
                     true => posterior.adapt(family, nodes, &mut modes)?,
-                    false => posterior.integrate(family, nodes)?,
+                    false => posterior.integrate(family, nodes, true)?,
                 };
                 if !value.is_finite() {
                     nodes.fill(f64::NAN);
@@ -250,7 +254,7 @@ impl Likelihood for Nested {
         self.tree.groups.len() * self.stride
     }
 
-    fn modes(&self, theta: &[f64], state: &mut [f64], run: Run) -> Result<()> {
+    fn modes(&self, theta: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
         require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
         run.map(self.tasks(0..self.units(), state), |(units, state)| {
             let mut modes = ModeFinder::new(self);
@@ -265,7 +269,7 @@ impl Likelihood for Nested {
                     modes.find(
                         &Family { model: self, theta, prepared, slopes, groups, run },
                         nodes,
-                        1e-16,
+                        if rough { mode::ROUGH } else { 1e-16 },
                     )?;
                 }
             }

@@ -5,7 +5,10 @@ use super::family::{Family, Path, Table};
 use crate::Result;
 use crate::bounded::{CHANNELS, Depth, POSITION};
 use crate::independent::Terms;
-use crate::lanes::sum;
+use crate::lanes::{LANES, sum};
+
+/// A tolerance for modes that only serve as a start. They take their last step unchecked.
+pub const ROUGH: f64 = 0.05;
 
 pub struct ModeFinder {
     path: Path,
@@ -54,6 +57,9 @@ impl ModeFinder {
             let before = std::mem::replace(&mut decrement, self.solve(family, nodes));
             let only_rounding_is_left = before < 1e-13 && decrement > 0.01 * before;
             if decrement < tolerance || only_rounding_is_left || !decrement.is_finite() {
+                if tolerance >= ROUGH && decrement < tolerance {
+                    self.advance(family, nodes, 1.0);
+                }
                 break;
             }
             (best, taken) = (value, 1.0);
@@ -72,7 +78,8 @@ impl ModeFinder {
 
     /// The log posterior at the nodes' centres, leaving its row derivatives in `terms`.
     fn expand(&mut self, family: &Family, nodes: &[f64]) -> f64 {
-        self.shift.resize(family.rows(0).len(), 0.0);
+        // With room for a whole last vector.
+        self.shift.resize(self.shift.len().max(family.rows(0).len() + LANES), 0.0);
         let mut value = 0.0;
         for g in 0..family.len() {
             family.enter(g, nodes, &mut self.path);

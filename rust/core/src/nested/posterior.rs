@@ -1,8 +1,9 @@
 //! A family's integral over its nodes, the posterior on them, and mean-variance adaptation.
 
+use super::Nested;
 use super::family::{Family, Path, Table};
-use super::mode::ModeFinder;
-use super::{Nested, leaf};
+use super::leaf::{self, Kept, TILE};
+use super::mode::{ModeFinder, ROUGH};
 use crate::Result;
 use crate::lanes::{V, exp, splat};
 use crate::products::BLOCK;
@@ -12,6 +13,8 @@ use std::ops::Range;
 
 /// Adaptation ends when the next move would be this small, in posterior standard deviations.
 const SETTLED: f64 = 1e-8;
+/// After a move this small, one more integral usually ends it.
+const NEAR: f64 = 0.1;
 /// A move this large means that the nodes missed the posterior, and the mode is a better guide.
 const LOST: f64 = 1.5;
 /// The most that one move may shrink the nodes: a posterior on one node has no variance.
@@ -32,11 +35,14 @@ pub struct Posterior<S: Simd> {
     /// The nodes that match those moments.
     pub proposal: Vec<f64>,
     last_move: Vec<f64>,
+    /// Whether derivatives follow each integral.
+    derived: bool,
+    pub kept: Kept<S>,
 }
 
 impl<S: Simd> Posterior<S> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested) -> Self {
+    pub fn new(simd: S, model: &Nested, derived: bool) -> Self {
         Self {
             simd,
             path: Path::new(model),
@@ -47,6 +53,8 @@ impl<S: Simd> Posterior<S> {
             moments: Table::new(model.dims, 1 + model.dims),
             proposal: Vec::new(),
             last_move: Vec::new(),
+            derived,
+            kept: Kept::new(),
         }
     }
 
@@ -60,17 +68,17 @@ impl<S: Simd> Posterior<S> {
     ) -> Result<f64> {
         let mut from_mode = !nodes[0].is_finite();
         if from_mode {
-            modes.find(family, nodes, 1e-3)?;
+            modes.find(family, nodes, ROUGH)?;
         }
         let (mut value, mut before, mut length) = (0.0, 0.0, 1.0f64);
         for _ in 0..100 {
-            value = self.integrate(family, nodes)?;
+            value = self.integrate(family, nodes, 0.0 < before && before < NEAR)?;
             let moved = self.propose(family, nodes);
             if moved < 10.0 * SETTLED || moved * moved < SETTLED * before || !value.is_finite() {
                 break;
             }
             if moved > LOST && !from_mode {
-                modes.find(family, nodes, 1e-3)?;
+                modes.find(family, nodes, ROUGH)?;
                 (from_mode, before) = (true, 0.0);
                 continue;
             }
@@ -92,13 +100,14 @@ impl<S: Simd> Posterior<S> {
         Ok(value)
     }
 
-    /// The log integral at `nodes`, leaving the posterior on them.
+    /// The log integral at `nodes`, leaving the posterior on them. They are likely the `last` tried.
     #[inline(never)]
-    pub fn integrate(&mut self, family: &Family, nodes: &[f64]) -> Result<f64> {
+    pub fn integrate(&mut self, family: &Family, nodes: &[f64], last: bool) -> Result<f64> {
+        let keep = self.kept.begin(family, last && self.derived);
         self.simd.vectorize(
             #[inline(always)]
             || {
-                let value = self.weigh(family, nodes)? + self.sum_up(family, nodes);
+                let value = self.weigh(family, nodes, keep)? + self.sum_up(family, nodes);
                 self.spread_down(family);
                 Ok(value)
             },
@@ -108,7 +117,7 @@ impl<S: Simd> Posterior<S> {
     /// Put each node's log term in `conditional`, less a constant for each leaf, whose sum is
     /// returned. Taking it out keeps the differences between nodes exact in a huge group.
     #[inline(always)]
-    fn weigh(&mut self, family: &Family, nodes: &[f64]) -> Result<f64> {
+    fn weigh(&mut self, family: &Family, nodes: &[f64], keep: bool) -> Result<f64> {
         let (simd, mut taken_out) = (self.simd, 0.0);
         self.slots.clear();
         self.conditional.clear();
@@ -135,7 +144,10 @@ impl<S: Simd> Posterior<S> {
                 let (blank, u) = (vec![splat(simd, 0.0); terms.len()], &self.u);
                 let shares = family.run.map(shares, |rows| {
                     let mut terms = blank.clone();
-                    Ok((add_rows(simd, family, rows, maps, &mut u.clone(), &mut terms)?, terms))
+                    Ok((
+                        add_rows(simd, family, rows, maps, &mut u.clone(), &mut terms, None)?,
+                        terms,
+                    ))
                 })?;
                 for (own_constant, own_terms) in shares {
                     constant += own_constant;
@@ -144,7 +156,8 @@ impl<S: Simd> Posterior<S> {
                     }
                 }
             } else {
-                constant = add_rows(simd, family, family.rows(g), maps, &mut self.u, terms)?;
+                let kept = keep.then_some(&mut self.kept);
+                constant = add_rows(simd, family, family.rows(g), maps, &mut self.u, terms, kept)?;
             }
             taken_out += family.copies(g) * constant;
         }
@@ -264,19 +277,23 @@ fn add_rows<S: Simd>(
     maps: &Table,
     u: &mut [V<S>],
     terms: &mut [V<S>],
+    mut kept: Option<&mut Kept<S>>,
 ) -> Result<f64> {
     let (grid, mut taken_out) = (family.model.leaf_grid(), 0.0);
     simd.vectorize(
         #[inline(always)]
         || {
-            for rows in pieces(rows, BLOCK) {
+            for rows in pieces(rows, if kept.is_some() { TILE } else { BLOCK }) {
                 family.run.check()?;
                 let mut constant = 0.0;
                 for (vector, term) in terms.iter_mut().enumerate() {
                     for c in 0..u.len() {
                         u[c] = grid.affine(simd, vector, &maps[c]);
                     }
-                    let value = leaf::value(simd, family, rows.clone(), u);
+                    let value = match &mut kept {
+                        Some(kept) => leaf::both(simd, family, rows.clone(), u, kept.next(simd)),
+                        None => leaf::value(simd, family, rows.clone(), u),
+                    };
                     if vector == 0 {
                         constant = value.reduce_max();
                     }

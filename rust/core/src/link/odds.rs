@@ -1,0 +1,85 @@
+//! Logistic intervals that are all shifted by one effect u, with the exponentials taken out.
+//!
+//! For the interval from a + u to b + u, with g = 1 - e^(a - b),
+//!
+//! ```text
+//! 1 / P = 1 + 2 e^(a - b) / g  +  (e^a / g) e^u  +  (e^-b / g) e^-u
+//! ```
+//!
+//! Every term is positive, so no digits are lost, and a row and node cost two multiplications.
+
+use super::{Jet, Span};
+use crate::lanes::{V, exp_in_range, splat};
+use fearless_simd::prelude::*;
+
+/// With anchors and shifts below the first and g above the second, 1 / P is below 1e36.
+const REACH: f64 = 30.0;
+const NARROWEST: f64 = 1e-9;
+
+/// The three coefficients, of an interval mirrored so that it reaches up from its anchor.
+#[derive(Clone, Copy)]
+pub struct Odds<S: Simd> {
+    pub near: V<S>,
+    pub far: V<S>,
+    pub width: V<S>,
+}
+
+/// `e^u` and `e^-u`.
+pub struct Shift<S: Simd>([V<S>; 2]);
+
+impl<S: Simd> Shift<S> {
+    /// None where it is too large.
+    #[inline(always)]
+    pub fn new(u: V<S>) -> Option<Self> {
+        if !u.abs().simd_lt(REACH).all_true() {
+            return None;
+        }
+        let up = exp_in_range(u);
+        Some(Self([up, 1.0 / up]))
+    }
+}
+
+impl<S: Simd> Odds<S> {
+    /// How many values of `reciprocal` may be multiplied together without overflow.
+    pub const FACTORS: usize = 8;
+
+    /// None where an interval is too far out or too narrow.
+    #[inline(always)]
+    pub fn new(z: V<S>, span: &Span<S>) -> Option<Self> {
+        let (left, gone) = span.decay;
+        if !(z.abs().simd_lt(REACH) & gone.simd_gt(NARROWEST)).all_true() {
+            return None;
+        }
+        let odds = exp_in_range(z * span.side);
+        let over = 1.0 / (odds * gone);
+        Some(Self { near: over * odds * odds, far: over * left, width: over * odds * left })
+    }
+
+    /// The terms in `e^u` and `e^-u`, for lanes that share a `Span::side`.
+    #[inline(always)]
+    fn terms(&self, side: f64, shift: &Shift<S>) -> (V<S>, V<S>) {
+        let down = usize::from(side.is_sign_negative());
+        (self.near * shift.0[down], self.far * shift.0[1 - down])
+    }
+
+    /// 1 / P.
+    #[inline(always)]
+    pub fn reciprocal(&self, side: f64, shift: &Shift<S>) -> V<S> {
+        let (near, far) = self.terms(side, shift);
+        self.width.mul_add(2.0, 1.0) + near + far
+    }
+
+    #[inline(always)]
+    pub fn jet(&self, side: f64, shift: &Shift<S>) -> Jet<S> {
+        let ((near, far), width, over_gone) =
+            (self.terms(side, shift), self.width, self.width + 1.0);
+        let (odds_a, odds_b) = (near + width, far + width);
+        let factor = 1.0 / (odds_a + odds_b + 1.0);
+        let (below_a, above_b) = (odds_a * factor, odds_b * factor);
+        let a = (below_a, above_b + factor);
+        let b = (below_a + factor, above_b);
+        let exponent = splat(factor.simd, 0.0);
+        Jet { factor, exponent, ..super::logistic::slopes(a, b, width, over_gone) }
+            .mirror(splat(factor.simd, side))
+    }
+}
