@@ -19,7 +19,7 @@ STAGES = """
     variance
     estimation
     distributed training
-    report
+    fitting report
     bayes explain
     fit
     models
@@ -30,8 +30,6 @@ STAGES = """
     __main__
 """
 RANKS = {part: rank for rank, line in enumerate(STAGES.split("\n")) for part in line.split()}
-# With client=, `estimate` hands the whole fit over, and imports the cluster's code only then.
-EXCEPTIONS = {("estimation/pipeline.py", "distributed")}
 
 
 def imported(file):
@@ -53,4 +51,4 @@ def test_imports_point_one_way():
         own = path.parts[0].removesuffix(".py")
         others = set(imported(file)) - {own}
         backwards |= {(path.as_posix(), part) for part in others if RANKS[part] >= RANKS[own]}
-    assert backwards <= EXCEPTIONS
+    assert not backwards

@@ -8,8 +8,8 @@ import polars as pl
 
 from mixedord.arrays import Link
 from mixedord.errors import MixedordWarning, ModelError, check_choice
-from mixedord.estimation.pipeline import estimate
 from mixedord.fit import Fit
+from mixedord.fitting import estimate
 from mixedord.inference import hypotheses
 from mixedord.options.model import (
     AnyOptions,

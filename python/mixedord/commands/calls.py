@@ -11,8 +11,8 @@ from mixedord.commands.equations import write_equations
 from mixedord.commands.names import Names
 from mixedord.commands.syntax import Command
 from mixedord.commands.variance import variance_settings
-from mixedord.estimation.pipeline import estimate
 from mixedord.fit import Fit
+from mixedord.fitting import estimate
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.results import Results

@@ -34,6 +34,8 @@ from mixedord.errors import DataError, FormulaError, ModelError, Notes
 from mixedord.formula.nodes import Node
 from mixedord.formula.terms import Formula, Side, parse_formula, parse_side
 
+MOST_PARAMETERS = 5000
+
 
 @dataclass(frozen=True)
 class Request:
@@ -308,4 +310,13 @@ def _check_size(coding: Coding, sample: Sample, weight: str | None) -> None:
         raise DataError(
             f"The model has more parameters ({count:,}) than rows ({rows:,}). "
             "Use fewer terms or categories."
+        )
+    check_parameters(count)
+
+
+def check_parameters(count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ModelError(
+            f"The model has {count:,} parameters, and the limit is {MOST_PARAMETERS:,}. "
+            "Make a factor with many levels a random effect: (1 | name)."
         )

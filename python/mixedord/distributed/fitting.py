@@ -18,7 +18,7 @@ from mixedord.distributed.shuffle import regroup
 from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
-from mixedord.estimation.pipeline import Estimation, design_request, estimate, estimate_on
+from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
 from mixedord.likelihood.statistics import find_origin, glimpse_step
 from mixedord.options.model import AnyOptions, Specification
 
@@ -29,7 +29,7 @@ class RemoteEstimation(Estimation):
 
     def refit(self, **changes: Unpack[AnyOptions]) -> Estimation:
         options = self.specification.options | changes
-        return estimate(replace(self.specification, options=options), self.source)
+        return estimate_remotely(replace(self.specification, options=options), self.source)
 
 
 def estimate_remotely(specification: Specification, data: object) -> Estimation:

@@ -85,8 +85,9 @@ def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Esti
     elif not estimated:
         notes.add("The model was not fitted: these are its starting values.")
     elif not optimum.converged:
+        steps = len(optimum.trail) - 1
         notes.doubt(
-            f"The fit did not converge in {len(optimum.trail) - 1} iterations, so these are not "
+            f"The fit did not converge in {steps} iteration{'s' * (steps != 1)}, so these are not "
             "maximum-likelihood estimates. Simplify the model, or see mo.Maximize."
         )
     elif unknown.any():

@@ -1,11 +1,14 @@
 """What is kept of each level: its groups' sizes, its covariance and its predicted effects."""
 
+from itertools import permutations
+
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.estimation.data import Data
+from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.solver import Solved
 from mixedord.likelihood.reported import Reported
+from mixedord.likelihood.weights import by_code
 from mixedord.results import Effects, LevelSummary
 
 
@@ -26,6 +29,20 @@ def summarize_levels(data: Data, reported: Reported, values: Floats) -> tuple[Le
             )
         )
     return tuple(found)
+
+
+def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
+    """Each pair of levels, inner and outer, in which no inner group straddles two outer ones.
+    It is stored where a level may lie in two others, since `Level.parent` names only one."""
+    if not (isinstance(data, LocalData) and data.coding.crossed and len(data.coding.levels) > 2):
+        return {}
+    pairs = [
+        [i, j]
+        for (i, inner), (j, outer) in permutations(enumerate(data.rows.groups), 2)
+        if len(inner.keys) > len(outer.keys)
+        and by_code(outer.codes, inner.codes, len(inner.keys))[1] is None
+    ]
+    return {"within": pairs}
 
 
 def predict_effects(

@@ -17,7 +17,7 @@ from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
 from mixedord.estimation.headline import Headline
-from mixedord.estimation.levels import predict_effects, summarize_levels
+from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.inference.intervals import check_level
 from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
@@ -53,14 +53,10 @@ class Estimation:
     def refit(self, **changes: Unpack[AnyOptions]) -> "Estimation":
         """The same formula and data under other options."""
         options = self.specification.options | changes
-        return estimate(replace(self.specification, options=options), self.frame)
+        return estimate_locally(replace(self.specification, options=options), self.frame)
 
 
-def estimate(specification: Specification, data: object) -> Estimation:
-    if specification.options.get("client") is not None:
-        from mixedord.distributed.fitting import estimate_remotely
-
-        return estimate_remotely(specification, data)
+def estimate_locally(specification: Specification, data: object) -> Estimation:
     notes, request = Notes(), design_request(specification)
     survey, names = specification.options.get("survey"), columns(request)
     frame = as_frame(data, names) if survey is None else survey_frame(survey, data, names)
@@ -183,6 +179,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
             "k_free": len(optimum.theta),
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
             **stored_weights(options.get("weights"), coding),
+            **stored_nesting(data),
             **found.stored,
         },
     )

@@ -153,12 +153,7 @@ class Solver:
             # A rare category or level may be missing from the pilot, and then has no information.
             information = np.linalg.eigvalsh(-found.hessian).min(initial=np.inf) / self.model.weight
             theta = found.theta if found.converged and information > 10 else plain
-        if (
-            thinning > 1
-            and self.model.coding.outcome.kind == "unordered"
-            and self.integration.points > 8
-        ):
-            # Nearly all of mprobit's cost is in its points, and four come within one step.
-            rough = self.data.kernel(layout, replace(self.integration, points=4))
-            theta = maximize(Objective(rough, layout, self.model.weight), theta, _PILOT).theta
+            if rough := self.integration.rough():
+                cheap = Objective(self.data.kernel(layout, rough), layout, self.model.weight)
+                theta = maximize(cheap, theta, _PILOT).theta
         return theta

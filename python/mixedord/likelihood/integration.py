@@ -16,6 +16,12 @@ class Integration:
     points: int  # per dimension
     asked: bool = True  # whether the user chose the points
 
+    def rough(self) -> "Integration | None":
+        """A much cheaper rule whose maximum is within one Newton step of this one's, if any."""
+        return (
+            Integration(self.method, 4) if self.method == "laguerre" and self.points > 8 else None
+        )
+
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
     if method is None:

@@ -11,9 +11,9 @@ from itertools import accumulate
 import numpy as np
 
 from mixedord.arrays import Floats, Indices
-from mixedord.errors import ModelError
+from mixedord.design.build import check_parameters
 from mixedord.likelihood.basis import NO_COLUMNS, intercept_position
-from mixedord.likelihood.model import MOST_PARAMETERS, Model
+from mixedord.likelihood.model import Model
 from mixedord.likelihood.structures import Linear
 
 _OPEN = 1e200  # the width of the lowest and the highest category
@@ -65,11 +65,7 @@ class Layout:
             "random": sum(block.structure.size for block in self.blocks),
         }
         self.size = sum(sizes.values())
-        if self.size > MOST_PARAMETERS:
-            raise ModelError(
-                f"The model has {self.size:,} parameters, and the limit is {MOST_PARAMETERS:,}. "
-                "Make a factor with many levels a random effect: (1 | name)."
-            )
+        check_parameters(self.size)
         self.at = dict(zip(sizes, _spans(list(sizes.values())), strict=True))
         widths = [block.structure.size for block in self.blocks]
         self.block_at = _spans(widths, self.at["random"].start)

@@ -23,7 +23,6 @@ from mixedord.options.covariance import Covariance, Restriction
 from mixedord.results import Link
 
 _STRUCTURES = ("unstructured", "independent", "identity", "exchangeable")
-MOST_PARAMETERS = 5000
 
 Covariances = Mapping[str, Covariance | Sequence[Covariance | None]]
 

@@ -20,8 +20,9 @@ from mixedord.errors import (
     Notes,
     listing,
 )
-from mixedord.estimation.pipeline import design_request, estimate
+from mixedord.estimation.pipeline import design_request
 from mixedord.fit import Fit
+from mixedord.fitting import estimate
 from mixedord.inference.comparable import free_parameters
 from mixedord.inference.hypotheses import likelihood_ratio
 from mixedord.options.checks import check_count, check_flag, check_number

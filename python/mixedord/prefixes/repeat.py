@@ -18,8 +18,9 @@ from mixedord.errors import (
     MixedordError,
     ModelError,
 )
-from mixedord.estimation.pipeline import design_request, estimate
+from mixedord.estimation.pipeline import design_request
 from mixedord.fit import Fit
+from mixedord.fitting import estimate
 from mixedord.formula.nodes import Node
 from mixedord.formula.terms import parse_formula, parse_side
 from mixedord.options.model import Specification
