@@ -108,7 +108,7 @@ def test_a_model_without_random_effects_is_refused(function):
         function(records.health())
 
 
-@pytest.mark.parametrize("cell", ["a:b"])
+@pytest.mark.parametrize("cell", ["a:b", "cell"])
 def test_rows_in_a_cell_of_crossed_factors_share_both(cell):
     normal, (a, b, _) = np.random.default_rng(0).normal, np.indices((8, 7, 3)).reshape(3, -1)
     y = normal(size=8)[a] + normal(size=7)[b] + normal(size=(8, 7))[a, b] + normal(size=len(a))
