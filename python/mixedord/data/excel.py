@@ -22,7 +22,8 @@ def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
     )
     if "sheet" not in options and len(book.sheet_names) > 1 and min(texts.shape) < 2:
         raise DataError(
-            f"Its first sheet may be only a note. Pass sheet= with one of: {listing(book.sheet_names)}."
+            "Its first sheet may be only a note. Pass sheet= with one of: "
+            f"{listing(book.sheet_names)}."
         )
     point = options.get("decimal", ".")
     cells = pl.DataFrame([_exact(*pair, point) for pair in zip(texts, numbers, strict=True)])
