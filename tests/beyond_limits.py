@@ -99,6 +99,7 @@ CASES = {
     "columns": ("5,000 columns", lambda: ologit("y ~ C(k4999) + C(g)")),
     "more parameters than rows": ("than rows", lambda: ologit("k101 ~ x", nominal="C(k501)")),
     "parameters": ("limit is 5,000", lambda: ologit("k101 ~ x", nominal="C(k60)")),
+    "parameters of many columns": ("limit is 5,000", lambda: ologit("y ~ x", nominal="C(k4999)")),
     "random terms": ("32 random", lambda: meologit("y ~ x" + " + (1 | g)" * 5000)),
     "effects": ("limit is 100", lambda: meologit("y ~ x + (C(k4999) | g)")),
     "points": ("to 300", lambda: meologit(MIXED, intpoints=10**9)),
