@@ -194,6 +194,12 @@ def test_a_misspelt_keyword_gets_the_nearest(method, wrong, right):
         getattr(received()["Fit"], method)(**{wrong: True})
 
 
+@pytest.mark.parametrize("name", ["Fit", "FractionalFit", "Pooled", "Posterior"])
+def test_a_summary_takes_its_format_first(name):
+    result = received()[name]
+    assert result.summary("markdown") == result.summary(format="markdown") != result.summary()
+
+
 def test_no_link_is_the_default_link():
     fit = mo.ordinal(FORMULA, STUDENTS, link=None)
     assert fit.params == received()["Fit"].params

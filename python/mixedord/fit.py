@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from mixedord.explain.parallel import ParallelTest
     from mixedord.explain.quadcheck import QuadCheck
     from mixedord.report import plots
-    from mixedord.report.options import SummaryOptions
+    from mixedord.report.options import DisplayOptions
+    from mixedord.report.render import Format
     from mixedord.scoring.request import Bound
     from mixedord.scoring.request import Options as PredictOptions
     from mixedord.scoring.scorer import Scorer
@@ -156,11 +157,11 @@ class Fit:
         """One row of fit statistics."""
         return stored.glance(self._results)
 
-    def summary(self, **options: Unpack[SummaryOptions]) -> str:
-        """The table as text, or with `format=` as "html", "markdown" or "latex"."""
+    def summary(self, format: Format = "text", **options: Unpack[DisplayOptions]) -> str:
+        """The table as "text", "html", "markdown" or "latex". The options have Stata's names."""
         from mixedord.report.summary import summary
 
-        return summary(self._results, **options)
+        return summary(self._results, format=format, **options)
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """A Wald test of equalities such as "x1 = x2", or of a whole term or equation."""
