@@ -69,7 +69,7 @@ class Objective:
         # A kernel with one unit cannot share its pass out, so the passes are shared instead.
         workers = (self.kernel.threads or processors()) if self.kernel.units == 1 else 1
         matrix = np.array(list(in_threads(column, range(len(theta)), workers)))
-        return (matrix + matrix.T) / 2
+        return np.asarray((matrix + matrix.T) / 2)
 
 
 class Differenced(Objective):

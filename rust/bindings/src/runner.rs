@@ -13,7 +13,7 @@ pyo3::import_exception!(mixedord.errors, ModelError);
 
 /// Work is counted in rows times nodes, some nanoseconds each. Below the first count, waking
 /// other threads costs more than it saves; below the second, a pass ends before Ctrl-C is missed.
-const WORTH_SHARING: usize = 20_000;
+const WORTH_SHARING: usize = 50_000;
 const WORTH_WATCHING: usize = 5_000_000;
 const MOST_THREADS: usize = 1024;
 
@@ -57,12 +57,16 @@ pub fn run<T: Send>(
         return py.detach(|| guarded(Run::serial())).map_err(raise);
     }
     let (pool, stop) = (pool(py, threads)?, &AtomicBool::new(false));
+    let run = Run { pool: Some(pool), stop };
+    if work < WORTH_WATCHING {
+        return py.detach(|| guarded(run)).map_err(raise);
+    }
     let (mut outcome, mut interruption) = (Err(Error::Stopped), None);
     py.detach(|| {
         pool.in_place_scope(|scope| {
             let ((alive, ended), outcome) = (channel::<()>(), &mut outcome);
             scope.spawn(move |_| {
-                *outcome = guarded(Run { parallel: true, stop });
+                *outcome = guarded(run);
                 drop(alive);
             });
             while ended.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout) {

@@ -1,14 +1,15 @@
 //! How a pass over the data is run: on how many threads, and whether it has been told to stop.
 
 use crate::{Error, Result};
-use rayon::prelude::*;
+use rayon::{ThreadPool, prelude::*};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 #[derive(Clone, Copy)]
 pub struct Run<'a> {
-    /// Whether the caller is inside a rayon pool that the pass may use.
-    pub parallel: bool,
+    /// The threads that the pass may use.
+    pub pool: Option<&'a ThreadPool>,
     pub stop: &'a AtomicBool,
 }
 
@@ -16,7 +17,7 @@ impl Run<'_> {
     /// On the calling thread, to the end.
     pub fn serial() -> Run<'static> {
         static NEVER: AtomicBool = AtomicBool::new(false);
-        Run { parallel: false, stop: &NEVER }
+        Run { pool: None, stop: &NEVER }
     }
 
     #[inline]
@@ -30,12 +31,40 @@ impl Run<'_> {
         tasks: Vec<T>,
         work: impl Fn(T) -> Result<R> + Sync + Send,
     ) -> Result<Vec<R>> {
-        if self.parallel {
-            tasks.into_par_iter().with_max_len(1).map(work).collect()
-        } else {
-            tasks.into_iter().map(work).collect()
+        match self.pool.filter(|_| tasks.len() > 1) {
+            None => tasks.into_iter().map(work).collect(),
+            Some(pool) if pool.current_thread_index().is_some() => {
+                tasks.into_par_iter().with_max_len(1).map(work).collect()
+            }
+            Some(pool) => {
+                let queue = Mutex::new(tasks.into_iter().enumerate());
+                let done = Mutex::new(Vec::new());
+                alongside(pool, &|| {
+                    loop {
+                        let Some((at, task)) = locked(&queue).next() else { break };
+                        let result = work(task);
+                        locked(&done).push((at, result));
+                    }
+                });
+                let mut done = std::mem::take(&mut *locked(&done));
+                done.sort_by_key(|&(at, _)| at);
+                done.into_iter().map(|(_, result)| result).collect()
+            }
         }
     }
+}
+
+/// Call `work` on this thread, and at once on all but one of the pool's. Work starts while they
+/// wake, and the system sees which processor is taken when it places them.
+fn alongside(pool: &ThreadPool, work: &(dyn Fn() + Sync)) {
+    pool.in_place_scope(|scope| {
+        (1..pool.current_num_threads()).for_each(|_| scope.spawn(|_| work()));
+        work();
+    })
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// `range` in consecutive pieces of `size`, the last of which may be shorter.

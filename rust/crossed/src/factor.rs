@@ -14,7 +14,7 @@ use std::ops::Range;
 
 /// `run`, but on this thread alone for work too small to share.
 pub fn sized(run: Run, cost: usize) -> Run {
-    Run { parallel: run.parallel && cost > 2 * TASK, ..run }
+    Run { pool: run.pool.filter(|_| cost > 2 * TASK), ..run }
 }
 
 pub struct Factor<'a> {

@@ -66,12 +66,11 @@ pub fn sample(
     let size = density.size();
     let square = whitening.centre.len() == size && whitening.factor.len() == size * size;
     require(size > 0 && square, "The whitening has the wrong shape.")?;
-    let parallel = run.parallel
-        && rayon::current_num_threads() > starts.len()
-        && density.likelihood.work() > WORTH_SHARING;
+    let worth = density.likelihood.work() > WORTH_SHARING;
+    let pool = run.pool.filter(|pool| worth && pool.current_num_threads() > starts.len());
     run.map(starts, |(start, seed)| {
         let (point, gradient) = (vec![0.0; size], vec![0.0; size]);
-        let (scratch, run) = (density.scratch()?, Run { parallel, ..run });
+        let (scratch, run) = (density.scratch()?, Run { pool, ..run });
         let target = Target { density, whitening, scratch, point, gradient, run };
         chain(target, &start, seed, schedule, tick)
     })
