@@ -3,7 +3,7 @@
 //! A function that takes a vector must be `#[inline(always)]` and be reached from `dispatch!` or
 //! `Simd::vectorize`; otherwise it is compiled without the wide instructions.
 
-use fearless_simd::{Level, f64x8, prelude::*, u64x8};
+use fearless_simd::{Level, f64x4, f64x8, prelude::*, u64x8};
 use std::f64::consts::{LN_2, LOG2_E, SQRT_2};
 use std::sync::OnceLock;
 
@@ -71,6 +71,14 @@ pub fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
         sum = V::load_array_ref(simd, a).mul_add(V::load_array_ref(simd, b), sum);
     }
     a_rest.iter().zip(b_rest).fold(sum.reduce_sum(), |sum, (a, b)| sum + a * b)
+}
+
+/// Four rows of four numbers as four columns.
+#[inline(always)]
+pub fn transpose<S: Simd>([a, b, c, d]: [f64x4<S>; 4]) -> [f64x4<S>; 4] {
+    let ((a, c), (b, d)) = (a.interleave(c), b.interleave(d));
+    let ((first, second), (third, fourth)) = (a.interleave(b), c.interleave(d));
+    [first, second, third, fourth]
 }
 
 /// A sum in four strands, which the compiler may vectorize without changing its value.

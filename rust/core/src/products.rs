@@ -1,6 +1,6 @@
 //! The products of a block of columns with each other, with coefficients and with codes.
 
-use crate::lanes::{LANES, V, level, splat};
+use crate::lanes::{LANES, V, level, splat, transpose};
 use fearless_simd::{dispatch, f64x2, f64x4, prelude::*};
 
 /// Rows handled together: a few dozen columns of this length fit the first-level cache.
@@ -148,11 +148,13 @@ pub fn scatter(
             let (x0, x1, x2, x3) = (column(0), column(1), column(2), column(3));
             let weights = &by.as_chunks::<4>().0[..fours.len()];
             for i in 0..fours.len() {
-                // Four rows of four columns are transposed in registers.
-                let (a, b) = f64x4::load_array_ref(simd, &x0[i]).interleave(f64x4::load_array_ref(simd, &x2[i]));
-                let (c, d) = f64x4::load_array_ref(simd, &x1[i]).interleave(f64x4::load_array_ref(simd, &x3[i]));
-                let ((r0, r1), (r2, r3)) = (a.interleave(c), b.interleave(d));
-                for (k, row) in [r0, r1, r2, r3].into_iter().enumerate() {
+                let cells = [
+                    f64x4::load_array_ref(simd, &x0[i]),
+                    f64x4::load_array_ref(simd, &x1[i]),
+                    f64x4::load_array_ref(simd, &x2[i]),
+                    f64x4::load_array_ref(simd, &x3[i]),
+                ];
+                for (k, row) in transpose(cells).into_iter().enumerate() {
                     let sums = &mut table[fours[i][k] as usize * stride..][..4];
                     row.mul_add(weights[i][k], f64x4::from_slice(simd, sums)).store_slice(sums);
                 }

@@ -5,7 +5,7 @@ use crate::index::{Index, Piece};
 use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
 use mixedord_core::Result;
-use mixedord_core::lanes::LANES;
+use mixedord_core::lanes::{LANES, sum};
 
 pub struct Model {
     pub(crate) program: Program,
@@ -107,11 +107,17 @@ impl Model {
             return Tally { fault: Some(fault), ..Tally::default() };
         }
         let (indices, flaws) = (&mut work.tables.indices, &mut work.flaws[..rows]);
+        // A sum finds at once whether a block has anything that is not finite.
+        let mut suspect = self.void || !self.unordered.is_empty();
         flaws.fill(if self.void { f64::NAN } else { 0.0 });
         for (line, index) in self.indices.iter().enumerate() {
             if index.fixed().is_none() {
                 index.evaluate(&work.registers, rows, indices, line);
-                flaws.iter_mut().zip(indices.line(line)).for_each(|(flaw, x)| *flaw += x * 0.0);
+                let values = &indices.line(line)[..rows];
+                if !sum(values).is_finite() {
+                    flaws.iter_mut().zip(values).for_each(|(flaw, x)| *flaw += x * 0.0);
+                    suspect = true;
+                }
             }
         }
         let mut tally = Tally::default();
@@ -123,7 +129,7 @@ impl Model {
                 }
             }
         }
-        if flaws.iter().fold(0, |bits, flaw| bits | flaw.to_bits()) != 0 {
+        if suspect {
             tally.nulls = flaws.iter().filter(|flaw| flaw.is_nan()).count();
             tally.fault = self.infinity(&work.registers, flaws);
         }

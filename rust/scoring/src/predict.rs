@@ -89,9 +89,11 @@ impl Predictor {
         }
         let long = self.errors.is_none() && inputs.rows >= WORTH_A_CURVE;
         let curve = long.then(|| self.model.curve()).flatten().map(Arc::new);
+        let plain = self.errors.is_none()
+            && self.columns.iter().all(|(pick, _)| matches!(pick, Pick::Statistic(_)));
         let tallies = run.map(tasks, |(rows, mut outputs)| {
             let (mut desk, mut tally) = (self.desk_of(width), Tally::default());
-            desk.work.tables.curve = curve.clone();
+            (desk.work.tables.curve, desk.work.tables.deferred) = (curve.clone(), plain);
             for block in pieces(rows.clone(), width) {
                 run.check()?;
                 inputs.load(&self.model.program, block.clone(), &mut desk.work.registers);
@@ -155,11 +157,15 @@ impl Predictor {
             0 => desk.work.tables.values.line(statistic),
             _ => desk.errors.line(PARTS * statistic + part - 1),
         };
+        if let (Pick::Statistic(statistic), true) = (pick, desk.work.tables.deferred) {
+            self.model.family.write(&self.model.shape, statistic, &desk.work.tables, to);
+            if !desk.whole {
+                to.iter_mut().zip(&desk.work.flaws).for_each(|(to, flaw)| *to += flaw);
+            }
+            return;
+        }
         let cells = to.iter_mut().zip(&desk.work.flaws);
         match pick {
-            Pick::Statistic(statistic) if desk.whole => {
-                to.copy_from_slice(&line(statistic)[..to.len()])
-            }
             Pick::Statistic(statistic) => {
                 cells.zip(line(statistic)).for_each(|((to, flaw), value)| *to = value + flaw)
             }

@@ -9,8 +9,8 @@ use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
 use crate::ahead::Ahead;
 use crate::index::Index;
 use crate::sheet::{Pack, Sheet};
-use fearless_simd::{dispatch, f64x4, mask64x8, prelude::*, u64x8};
-use mixedord_core::lanes::{self, LANES, V};
+use fearless_simd::{dispatch, f64x4, mask64x8, prelude::*};
+use mixedord_core::lanes::{self, LANES, V, transpose};
 use mixedord_core::link::AnyLink;
 use std::array::from_fn;
 use std::f64::consts::PI;
@@ -36,17 +36,23 @@ pub struct Curve {
     over_width: f64,
     /// The ends of each run of sound pieces, where piece `i` has its middle at `i`.
     runs: Vec<[f64; 2]>,
-    /// For each group of cutpoints and each piece, ascending coefficients on [-1/2, 1/2].
-    groups: Vec<Vec<[[f64; GROUP]; TERMS]>>,
+    /// For each group of cutpoints.
+    groups: Vec<Vec<Piece>>,
 }
+
+/// Ascending coefficients on [-1/2, 1/2], in whole cache lines.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+struct Piece([[f64; GROUP]; TERMS]);
 
 /// Where a block's rows lie on the curve.
 #[derive(Default)]
 pub struct Places {
-    /// Each row's piece, or one that does not exist, and its position in it.
-    pieces: Vec<[u64; LANES]>,
-    positions: Vec<Pack>,
+    /// Each row's piece, and its position in it.
+    rows: Vec<([u64; LANES], Pack)>,
+    /// The rows on no sound piece, and their tails cutpoint by cutpoint.
     missed: Vec<usize>,
+    exact: Vec<f64>,
 }
 
 impl Curve {
@@ -74,7 +80,7 @@ impl Curve {
         }
         points[TERMS] = -0.5;
         let mut sound = vec![true; pieces];
-        let mut groups = vec![vec![[[0.0; GROUP]; TERMS]; pieces]; cuts.len().div_ceil(GROUP)];
+        let mut groups = vec![vec![Piece::default(); pieces]; cuts.len().div_ceil(GROUP)];
         for piece in 0..pieces {
             for (mean, point) in tables.indices.line_mut(MEAN).iter_mut().zip(points) {
                 *mean = start + (piece as f64 + 0.5 + point) * width;
@@ -90,7 +96,7 @@ impl Curve {
                     let found = terms.iter().rfold(0.0, |sum, term| sum * points[end] + term);
                     sound[piece] &= (found - values[end]).abs() < TOLERANCE * values[end].abs();
                 }
-                for (to, term) in groups[cut / GROUP][piece].iter_mut().zip(terms) {
+                for (to, term) in groups[cut / GROUP][piece].0.iter_mut().zip(terms) {
                     to[cut % GROUP] = term;
                 }
             }
@@ -108,27 +114,26 @@ impl Curve {
     pub fn evaluate(&self, shape: &Shape, tables: &mut Tables, rows: usize) {
         let mut places = std::mem::take(&mut tables.places);
         dispatch!(lanes::level(), simd => self.locate(simd, &tables.indices, rows, &mut places));
-        if !places.missed.is_empty() {
+        let (cuts, count) = (0..shape.statistics - 1, places.missed.len());
+        places.exact.clear();
+        if count > 0 {
             // Bring those rows to the front, and afterwards send their tails back.
             for index in [MEAN, VARIANCE] {
                 let line = tables.indices.line_mut(index);
                 places.missed.iter().enumerate().for_each(|(front, &row)| line[front] = line[row]);
             }
-            signed_tails(self.link, shape, tables, places.missed.len());
-            for cut in 0..shape.statistics - 1 {
-                let line = tables.scratch.line_mut(lines(cut)[0]);
-                places
-                    .missed
-                    .iter()
-                    .enumerate()
-                    .rev()
-                    .for_each(|(front, &row)| line[row] = line[front]);
-            }
+            signed_tails(self.link, shape, tables, count);
+            let tails = cuts.clone().flat_map(|cut| &tables.scratch.line(lines(cut)[0])[..count]);
+            places.exact.extend(tails);
         }
-        for (group, pieces) in self.groups.iter().enumerate() {
+        for (group, pieces) in self.groups.iter().enumerate().filter(|_| count < rows) {
             let to = tables.scratch.lines_mut(from_fn(|i| lines(GROUP * group + i)[0]));
             dispatch!(lanes::level(), simd => polynomials(simd, pieces, &places, &tables.ahead, to));
             tables.ahead.clear();
+        }
+        for (cut, tails) in cuts.zip(places.exact.chunks(count.max(1))) {
+            let line = tables.scratch.line_mut(lines(cut)[0]);
+            places.missed.iter().zip(tails).for_each(|(&row, &tail)| line[row] = tail);
         }
         tables.places = places;
     }
@@ -138,55 +143,55 @@ impl Curve {
         // Adding this rounds to a whole number, which is left in the low bits.
         const ROUND: f64 = (3u64 << 51) as f64;
         let (means, variances) = (indices.packs(MEAN, rows), indices.packs(VARIANCE, rows));
-        to.pieces.resize(means.len(), [0; LANES]);
-        to.positions.resize(means.len(), [0.0; LANES]);
+        to.rows.resize(means.len(), Default::default());
         to.missed.clear();
-        let (none, mut any) = (u64x8::splat(simd, u64::MAX), u64x8::splat(simd, 0));
-        let places = to.pieces.iter_mut().zip(&mut to.positions);
-        for ((pieces, positions), (mean, variance)) in places.zip(means.iter().zip(variances)) {
+        let packs = to.rows.iter_mut().zip(means.iter().zip(variances));
+        for (at, ((pieces, positions), (mean, variance))) in packs.enumerate() {
             let place = (V::load_array_ref(simd, mean) - self.start).mul_add(self.over_width, -0.5);
-            let rounded = place + ROUND;
             let mut covered = mask64x8::splat(simd, false);
             for &[first, last] in &self.runs {
                 covered |= place.simd_gt(first) & place.simd_lt(last);
             }
             covered &= V::load_array_ref(simd, variance).simd_eq(self.variance);
-            let piece = covered.select(rounded.to_bits() - ROUND.to_bits(), none);
-            any |= piece;
-            piece.store_array(pieces);
+            let rounded = place + ROUND;
+            (rounded.to_bits() - ROUND.to_bits()).store_array(pieces);
             (place - (rounded - ROUND)).store_array(positions);
-        }
-        if any.to_array().contains(&u64::MAX) {
-            let pieces = to.pieces.as_flattened();
-            to.missed.extend((0..rows).filter(|&row| pieces[row] == u64::MAX));
+            if !covered.all_true() {
+                for lane in (0..LANES).filter(|&lane| !covered.test(lane)) {
+                    pieces[lane] = 0;
+                    to.missed.extend(Some(at * LANES + lane).filter(|&row| row < rows));
+                }
+            }
         }
     }
 }
 
+/// Four rows go together, so that none waits on its own last term, and are then turned to lines.
 #[inline(always)]
 fn polynomials<S: Simd>(
     simd: S,
-    pieces: &[[[f64; GROUP]; TERMS]],
+    pieces: &[Piece],
     places: &Places,
     ahead: &Ahead,
     lines: [&mut [f64]; GROUP],
 ) {
-    let packs = places.pieces.len();
-    let [a, b, c, d] = lines.map(|line| &mut line.as_chunks_mut::<LANES>().0[..packs]);
-    for (at, (chosen, positions)) in places.pieces.iter().zip(&places.positions).enumerate() {
+    let packs = places.rows.len();
+    let mut lines = lines.map(|line| &mut line.as_chunks_mut::<LANES>().0[..packs]);
+    for (at, (chosen, positions)) in places.rows.iter().enumerate() {
         ahead.fetch(at * LANES);
-        let (a, b, c, d) = (&mut a[at], &mut b[at], &mut c[at], &mut d[at]);
-        for lane in 0..LANES {
-            let Some(terms) = pieces.get(chosen[lane] as usize) else { continue };
-            let t = f64x4::splat(simd, positions[lane]);
-            let square = t * t;
-            let mut even = f64x4::load_array_ref(simd, &terms[TERMS - 2]);
-            let mut odd = f64x4::load_array_ref(simd, &terms[TERMS - 1]);
-            for pair in (0..TERMS / 2 - 1).rev() {
-                even = even.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair]));
-                odd = odd.mul_add(square, f64x4::load_array_ref(simd, &terms[2 * pair + 1]));
+        for first in [0, 4] {
+            let terms: [_; 4] = from_fn(|i| &pieces[chosen[first + i] as usize].0);
+            let mut sums = [f64x4::splat(simd, 0.0); 4];
+            for power in (0..TERMS).rev() {
+                for i in 0..4 {
+                    let term = f64x4::load_array_ref(simd, &terms[i][power]);
+                    let last = power + 1 == TERMS;
+                    sums[i] = if last { term } else { sums[i].mul_add(positions[first + i], term) };
+                }
             }
-            [a[lane], b[lane], c[lane], d[lane]] = odd.mul_add(t, even).to_array();
+            for (line, tails) in lines.iter_mut().zip(transpose(sums)) {
+                tails.store_slice(&mut line[at][first..first + 4]);
+            }
         }
     }
 }

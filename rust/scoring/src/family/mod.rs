@@ -53,6 +53,8 @@ pub(crate) struct Tables {
     pub slopes: Sheet,
     /// A faster way to the values of an ordered family. It gives no slopes.
     pub curve: Option<Arc<Curve>>,
+    /// Whether `values` are read through `Family::write` alone, and so need not be filled.
+    pub deferred: bool,
     /// What the curve fetches while it computes.
     pub ahead: Ahead,
     places: curve::Places,
@@ -64,15 +66,18 @@ pub(crate) struct Tables {
 impl Tables {
     pub fn new(indices: Sheet, shape: &Shape, width: usize, has_slopes: bool) -> Self {
         let slopes = if has_slopes { shape.statistics * shape.slopes } else { 0 };
+        let mut scratch = Sheet::new(3 * (shape.statistics + curve::GROUP), width);
+        scratch.line_mut(ordered::ONE).fill(-0.0);
         Self {
             indices,
             values: Sheet::new(shape.statistics, width),
             slopes: Sheet::new(slopes, width),
             curve: None,
+            deferred: false,
             ahead: Ahead::default(),
             places: curve::Places::default(),
             has_slopes,
-            scratch: Sheet::new(3 * (shape.statistics + curve::GROUP), width),
+            scratch,
             rule: mixture::LogisticRule::default(),
         }
     }
@@ -123,6 +128,17 @@ impl Family {
             let own = if shape.scaled { (2.0 * indices.line(LN_SCALE)[row]).exp() } else { 1.0 };
             let total = own + indices.line(VARIANCE)[row];
             *to = if index == VARIANCE { total } else { total.sqrt() };
+        }
+    }
+
+    /// One statistic of a block that has been evaluated.
+    #[inline]
+    pub(crate) fn write(self, shape: &Shape, statistic: usize, tables: &Tables, to: &mut [f64]) {
+        match self {
+            Self::Ordered { cumulative, .. } if tables.deferred => {
+                ordered::write(cumulative, shape, statistic, &tables.scratch, to)
+            }
+            _ => to.copy_from_slice(&tables.values.line(statistic)[..to.len()]),
         }
     }
 

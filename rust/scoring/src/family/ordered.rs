@@ -5,22 +5,23 @@
 
 use super::mixture::{self, MOST_TABULATED};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
-use crate::sheet::vectors;
+use crate::sheet::{Pack, Sheet, vectors};
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, V, exp, limit, splat};
+use mixedord_core::lanes::{self, V, exp, limit, splat, store};
 use mixedord_core::link::{AnyLink, Link};
 use mixedord_core::with_link;
 
 // Lines of the scratch sheet: the reciprocal of the scale, the effect's standard deviation in
-// units of the scale, zeros, and three lines for each cutpoint.
+// units of the scale, the signed tails where G is zero and one, and three lines for each cutpoint.
 const OVER_SCALE: usize = 0;
 const SPREAD: usize = 1;
-const ZEROS: usize = 2;
+const ZERO: usize = 2;
+pub(super) const ONE: usize = 3;
 
 /// The lines of the signed tail, G' and G'', in units of the scale.
 #[inline(always)]
 pub(super) fn lines(cut: usize) -> [usize; 3] {
-    [3 + 3 * cut, 4 + 3 * cut, 5 + 3 * cut]
+    [4 + 3 * cut, 5 + 3 * cut, 6 + 3 * cut]
 }
 
 pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
@@ -31,7 +32,10 @@ pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tab
         None => signed_tails(link, shape, tables, rows),
     }
     tables.curve = curve;
-    dispatch!(level, simd => differences(simd, cumulative, cuts, tables, rows));
+    for statistic in 0..if tables.deferred { 0 } else { shape.statistics } {
+        let to = tables.values.packs_mut(statistic, rows).as_flattened_mut();
+        write(cumulative, shape, statistic, &tables.scratch, to);
+    }
     if tables.has_slopes {
         dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
     }
@@ -135,19 +139,28 @@ fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
     }
 }
 
-#[inline(always)]
-fn differences<S: Simd>(simd: S, cumulative: bool, cuts: usize, tables: &mut Tables, rows: usize) {
-    let (Tables { scratch, values, .. }, half) = (tables, splat(simd, 0.5));
-    // G is the signed tail, plus one where the sign is negative: so the top cutpoint's is -0.
-    scratch.packs_mut(lines(cuts)[0], rows).as_flattened_mut().fill(-0.0);
-    for cut in 0..=cuts {
-        let before = if cumulative || cut == 0 { ZEROS } else { lines(cut - 1)[0] };
-        let pairs = scratch.packs(before, rows).iter().zip(scratch.packs(lines(cut)[0], rows));
-        for (to, (low, high)) in values.packs_mut(cut, rows).iter_mut().zip(pairs) {
-            let (low, high) = (V::load_array_ref(simd, low), V::load_array_ref(simd, high));
-            ((half.copysign(low) - half.copysign(high)) + (high - low)).max(0.0).store_array(to);
+/// One statistic, from the signed tails.
+pub fn write(cumulative: bool, shape: &Shape, statistic: usize, scratch: &Sheet, to: &mut [f64]) {
+    let below = if cumulative || statistic == 0 { ZERO } else { lines(statistic - 1)[0] };
+    let above = if statistic + 1 == shape.statistics { ONE } else { lines(statistic)[0] };
+    let [low, high] = [below, above].map(|line| scratch.packs(line, to.len()));
+    let (whole, rest) = to.as_chunks_mut();
+    dispatch!(lanes::level(), simd => {
+        for ((to, low), high) in whole.iter_mut().zip(low).zip(high) {
+            difference(simd, low, high).store_array(to);
         }
-    }
+        if !rest.is_empty() {
+            store(difference(simd, &low[whole.len()], &high[whole.len()]), rest);
+        }
+    })
+}
+
+/// G is the signed tail, plus one where the sign is negative.
+#[inline(always)]
+fn difference<S: Simd>(simd: S, low: &Pack, high: &Pack) -> V<S> {
+    let (low, high) = (V::load_array_ref(simd, low), V::load_array_ref(simd, high));
+    let half = splat(simd, 0.5);
+    ((half.copysign(low) - half.copysign(high)) + (high - low)).max(0.0)
 }
 
 /// By the heat equation, dG/dvariance is half of G''. G depends only on the ratios of the gap,
