@@ -78,7 +78,7 @@ impl Predictor {
         require(fits, "The outputs have the wrong shape.")?;
         let width =
             block_width(self.model.lines(self.errors.is_some()) + self.error_lines(), inputs.rows);
-        let share = width * (inputs.rows / (16 * width)).clamp(4, 256);
+        let share = width * (inputs.rows / (16 * width)).clamp(2, 128);
         let mut tasks: Vec<_> =
             pieces(0..inputs.rows, share).map(|rows| (rows, Vec::new())).collect();
         for output in outputs {

@@ -88,5 +88,5 @@ pub fn vectors(rows: usize) -> impl Iterator<Item = usize> {
 
 /// Rows in a block of so many lines: few enough to stay in the second-level cache.
 pub fn block_width(lines: usize, rows: usize) -> usize {
-    (32_768 / lines.max(1)).min(rows).clamp(1, 512).next_multiple_of(LANES)
+    (32_768 / lines.max(1)).min(rows).clamp(1, 1024).next_multiple_of(LANES)
 }

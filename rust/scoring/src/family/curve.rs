@@ -15,14 +15,14 @@ use mixedord_core::link::AnyLink;
 use std::array::from_fn;
 use std::f64::consts::PI;
 
-const TERMS: usize = 8;
+const TERMS: usize = 10;
 /// The relative error that a piece may have. Rounding alone comes near this in a far tail.
 const TOLERANCE: f64 = 1e-13;
 /// In standard deviations of the latent outcome: a piece's width, and the reach past the cutpoints.
-const WIDTH: f64 = 1.0 / 32.0;
+const WIDTH: f64 = 1.0 / 12.0;
 const REACH: f64 = 5.0;
 /// Beyond these, the table costs more to build and to read than it saves.
-const MOST_PIECES: usize = 2048;
+const MOST_PIECES: usize = 1024;
 const MOST_CUTS: usize = 16;
 pub const CURVE_POINTS: usize = TERMS + 2;
 /// Cutpoints in a vector.
