@@ -4,10 +4,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
-from harness import Row, best_time
+from harness import Row, best_times
 from workloads import COVARIATES, RIGHT, simulate
 
 import mixedord as mo
@@ -41,26 +44,40 @@ def measure(data: pl.DataFrame) -> list[float]:
     return [float(word) for word in done.stdout.split()]
 
 
-def rows(quick: bool) -> Iterator[Row]:
-    def importing(modules: str) -> float:
-        return best_time(
-            lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5
-        )
+def importing() -> Row:
+    calls = (
+        partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
+        for modules in ("mixedord", "polars, numpy")
+    )
+    return Row("import mixedord", "polars and NumPy", *best_times(*calls, budget=8), 1 / 1.3, True)
 
-    yield Row(
-        "import mixedord",
-        "polars and NumPy",
-        importing("mixedord"),
-        importing("polars, numpy"),
-        1 / 1.3,
-        True,
-    )
-    data = simulate(100_000, 5000)
-    one, two = (best_time(lambda n=n: mo.meologit(GROUPED, data, threads=n), 5) for n in (1, 2))
-    same = (
-        mo.meologit(GROUPED, data, threads=1).params == mo.meologit(GROUPED, data, threads=2).params
-    )
-    yield Row("Two threads, 100,000 rows", "one thread", two, one, 1.7, same)
+
+def threads() -> Iterator[Row]:
+    """Beside the fit stands work that shares nothing, to show what the second core is worth."""
+    square = np.random.default_rng(0).random(4096)
+
+    def arithmetic(_: int) -> None:
+        for _ in range(100):
+            np.convolve(square, square[:1024])
+
+    def spread(width: int) -> None:
+        with ThreadPoolExecutor(width) as pool:
+            list(pool.map(arithmetic, range(2)))
+
+    for count in (100_000, 1_000_000):
+        data = simulate(count, count // 20)
+        one, two = (partial(mo.meologit, GROUPED, data, threads=n) for n in (1, 2))
+        same = one().params == two().params
+        yield Row(
+            f"Two threads, {count:,} rows", "one thread", *best_times(two, one, budget=8), 1.7, same
+        )
+    times = best_times(partial(spread, 2), partial(spread, 1))
+    yield Row("Two threads of NumPy's arithmetic", "one thread", *times, None, True)
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    yield importing()
+    yield from threads()
     if quick or sys.platform != "linux":
         return
     small, big = (measure(simulate(count, count // 20)) for count in (1_000_000, 10_000_000))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import Row, best_time
+from harness import Row, best_time, best_times
 from scipy.special import ndtr
 
 import mixedord as mo
@@ -88,7 +88,7 @@ def memory_pass(inputs: list[np.ndarray], outputs: int) -> list[np.ndarray]:
 
 def batches(data: pl.DataFrame) -> Iterator[Row]:
     title, x = f"Scoring {data.height:,} rows", data.select(NAMES).to_numpy(order="c")
-    floor = best_time(partial(memory_pass, [data[name].to_numpy() for name in NAMES], 5))
+    touch = partial(memory_pass, [data[name].to_numpy() for name in NAMES], 5)
     for model, link, cdf, peer, goal in (
         (mo.oprobit, "probit", ndtr, "NumPy and scipy.special.ndtr, in chunks", 5),
         (mo.ologit, "logit", logistic, "NumPy in chunks", 2),
@@ -97,7 +97,7 @@ def batches(data: pl.DataFrame) -> Iterator[Row]:
         slopes, cuts = np.split(np.array(list(fit.params.values())), [10])
         wanted = in_chunks(x[:100_000], slopes, cuts, cdf).T
         agrees = np.allclose(fit.predict(data[:100_000]).to_numpy(), wanted, rtol=0, atol=1e-12)
-        ours = best_time(partial(fit.predict, data))
+        ours, floor = best_times(partial(fit.predict, data), touch, budget=5, most=30)
         theirs = best_time(partial(in_chunks, x, slopes, cuts, cdf))
         yield Row(f"{title}, {link}", peer, ours, theirs, goal, agrees)
         yield Row(f"{title}, {link}", "only reading and writing", ours, floor, 1 / 1.5, agrees)
@@ -106,7 +106,7 @@ def batches(data: pl.DataFrame) -> Iterator[Row]:
         for effects in ("conditional", "marginal"):
             shares = fit.predict(data[:100_000], effects=effects).mean().row(0)
             agrees = np.allclose(shares, np.bincount(data[:100_000]["y"]) / 100_000, atol=0.02)
-            ours = best_time(partial(fit.predict, data, effects=effects))
+            ours, floor = best_times(partial(fit.predict, data, effects=effects), touch)
             workload = f"{title}, {model.__name__}, {effects}"
             yield Row(workload, "only reading and writing", ours, floor, None, agrees)
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mixedord.arrays import Floats
-from mixedord.arrays import Link as Link
+from mixedord.arrays import Floats, Link
 from mixedord.design.coding import Coding, Scalar
 
 

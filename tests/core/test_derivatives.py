@@ -107,3 +107,31 @@ def test_with_nodes_at_the_prior():
 
 def test_where_each_group_meets_few_of_many_columns():
     check(*nested_model("logit", "mvaghermite", 3, [1, 1], weighted=True, levels=30), frozen=True)
+
+
+def intercepts_alone(dims, weights, stretch=1.0):
+    """A logit whose exponentials leave the inner loop, unless it has weights."""
+    rng = np.random.default_rng(4)
+    leaves = rng.permutation(np.r_[np.zeros(54), np.arange(96) % 12]).astype(np.uint32)
+    tree, y = _core.Tree([leaves % 3, leaves][2 - len(dims) :]), rng.integers(4, size=ROWS)
+    mean = _core.Design(ROWS, True, [stretch * rng.normal(size=ROWS)], [], tree, 1)
+    cuts = _core.Design(ROWS, False, [], [(y.astype(np.uint32), None, 4)], tree, 1)
+    offsets, sides = [None, np.where(y % 3, 0.0, OPEN), None], np.where(y, 1, -1).astype(np.int8)
+    rows = _core.Bounded("logit", [(0, mean), (0, cuts), (1, cuts)], offsets, sides, weights, tree)
+    z, loadings = _core.Design(ROWS, True, [], [], tree, 1), [(0, d) for d in range(len(dims))]
+    return rows.nested(tree, z, dims, loadings, [None] * (len(dims) - 1), "mvaghermite", 5)
+
+
+@pytest.mark.parametrize("dims", [[1], [1, 1]], ids=str)
+@pytest.mark.parametrize(("stretch", "loading"), [(1, 0.6), (40, 0.6), (1, 25.0)])
+def test_exponentials_out_of_the_loop(dims, stretch, loading):
+    theta = np.r_[0.2, 0.5, -1, -1, 0, 0.04, 0, 1, 0.04, 0, [loading] * len(dims)]
+    quick, plain = (intercepts_alone(dims, weights, stretch) for weights in (None, np.ones(ROWS)))
+    state = np.full(plain.state_size, np.nan)
+    plain.evaluate(theta, 0, state, 1)
+    state[0 :: 1 + len(dims)] += 0.05 * loading  # the largest loading then shifts beyond reach
+    found, wanted = (each.evaluate(theta, 2, state, 1, frozen=True) for each in (quick, plain))
+    for one, other in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
+    if loading < 1:
+        check(quick, theta, frozen=True)

@@ -242,3 +242,13 @@ def test_a_fixed_coding_encodes_any_part():
         encode(coding, changed("a", {0: "new"}))
     with pytest.raises(DataError, match="'x' must be a number"):
         encode(coding, DATA.cast({"x": pl.String}))
+
+
+def test_a_long_id_is_not_compared_as_a_float():
+    with pytest.raises(FormulaError, match="cannot tell 'id' = 1152921504606846976"):
+        build(f"y ~ subset(id != {2**60})", DATA.with_columns(id=pl.int_range(pl.len()) + 2**60))
+
+
+def test_an_offset_that_is_written_twice_counts_once():
+    once, twice = (build("y ~ 1" + " + offset(x)" * n, DATA)[1].mean.offset for n in (1, 2))
+    assert np.array_equal(once, twice)

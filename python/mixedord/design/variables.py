@@ -191,6 +191,11 @@ class Lowering:
 
     def as_held(self, value: float, source: Expr) -> float:
         """A constant as the column that it is compared with would hold it: 0.1 has no Float32."""
+        if abs(value) >= 2**53 and source.op == "col" and self.types[source.text].is_integer():
+            raise FormulaError(
+                f"A formula compares numbers as floats, which cannot tell {source.text!r} = "
+                f"{value:.0f} from its neighbours. Make the comparison a column first."
+            )
         single = source.op == "col" and self.types[source.text] == pl.Float32
         return float(np.float32(value)) if single and abs(value) < 1e38 else value
 

@@ -96,7 +96,7 @@ class _Sum:
             tuple(self.terms.values()),
             self.intercept in ("present", None),
             self.intercept != "absent",
-            tuple(node for node in nodes if node.calls("offset")),
+            tuple(dict.fromkeys(node for node in nodes if node.calls("offset"))),
             tuple(node for node in nodes if node.calls("subset")),
             tuple(special for special in self.specials if isinstance(special, Bar)),
         )

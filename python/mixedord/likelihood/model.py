@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Link
 from mixedord.design.coding import Block, Coding, Level
 from mixedord.design.levels import level_index
 from mixedord.errors import DataError, ModelError, Notes, check_choice, listing
@@ -20,7 +20,6 @@ from mixedord.likelihood.basis import (
 from mixedord.likelihood.statistics import Origin, Statistics
 from mixedord.likelihood.structures import Structure, linear_structure
 from mixedord.options.covariance import Covariance, Restriction
-from mixedord.results import Link
 
 _STRUCTURES = ("unstructured", "independent", "identity", "exchangeable")
 

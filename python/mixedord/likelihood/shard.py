@@ -39,6 +39,7 @@ class Shard:
             rows.groups[i].blocks[j].dense[at] for i, j, at in slope_columns(coding).values()
         ]
         self.z = self.design(self.slopes)
+        self._plain: dict[tuple[object, ...], _core.Bounded] = {}
 
     def design(self, dense: list[Floats], matrix: Matrix | None = None) -> _core.Design:
         """A constant, these columns and the matrix's coded ones, in the tree's order."""
@@ -106,6 +107,15 @@ class Shard:
 
     def bounded(self, layout: Layout, weights: Floats | None = None) -> _core.Bounded:
         """The row model, with its designs in the order of `Layout`'s raw parameters."""
+        if weights is not None:
+            return self._bounded(layout, weights)
+        # Sorting its columns is the cost, and most fits want the same one several times.
+        key = (layout.model.link, len(layout.mean), layout.nominal.positions, len(layout.scale))
+        if key not in self._plain:
+            self._plain[key] = self._bounded(layout, None)
+        return self._plain[key]
+
+    def _bounded(self, layout: Layout, weights: Floats | None) -> _core.Bounded:
         designs = [(POSITION, self._mean if len(layout.mean) else self._constant)]
         if (categories := self.rows.categories) is not None:
             values = [None, *(self._nominal[position] for position in layout.nominal.positions)]

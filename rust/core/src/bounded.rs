@@ -8,9 +8,10 @@
 
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
-use crate::lanes::{LANES, V, decay, exp_in_range, level, load, splat};
+use crate::lanes::{LANES, V, level, load, splat};
 use crate::likelihood::{Query, Want};
-use crate::link::{AnyLink, Jet, Link, OPEN, Odds, Span};
+use crate::link::{AnyLink, Jet, Link, OPEN};
+use crate::prepared::{Prepared, whole};
 use crate::shared::Shared;
 use crate::{Result, require, with_link};
 use fearless_simd::{dispatch, prelude::*};
@@ -30,39 +31,6 @@ pub struct Bounded {
     sides: Shared<i8>,
     /// Powers of the rows' probabilities.
     weights: Option<Shared<f64>>,
-}
-
-/// A range of rows at given parameters and no random effects, in standard units. The columns end
-/// in harmless rows, so that a whole vector can be read from any real one.
-#[derive(Default)]
-pub struct Prepared {
-    pub rows: Range<usize>,
-    pub z: Vec<f64>,
-    pub w: Vec<f64>,
-    pub side: Vec<f64>,
-    pub left: Vec<f64>,
-    pub gone: Vec<f64>,
-    /// 1 / sigma.
-    pub precision: Vec<f64>,
-    pub weight: Vec<f64>,
-    pub scaled: bool,
-    pub weighted: bool,
-    /// The rows as `Odds`, field by field, once `separate` has found that they can be.
-    pub odds: [Vec<f64>; 3],
-    pub separated: bool,
-}
-
-impl Prepared {
-    #[inline(always)]
-    fn span<S: Simd>(&self, simd: S, i: usize) -> Span<S> {
-        let decay = (whole(simd, &self.left, i), whole(simd, &self.gone, i));
-        Span { side: whole(simd, &self.side, i), w: whole(simd, &self.w, i), decay }
-    }
-}
-
-#[inline(always)]
-fn whole<S: Simd>(simd: S, column: &[f64], i: usize) -> V<S> {
-    V::from_slice(simd, &column[i..i + LANES])
 }
 
 /// How many derivatives `Bounded::derive` fills.
@@ -124,30 +92,8 @@ impl Bounded {
         let decays = with_link!(self.link, link => link.decays());
         dispatch!(level(), simd => {
             out.side.iter_mut().zip(&self.sides[rows]).for_each(|(to, &x)| *to = x.into());
-            standardize(simd, out, decays)
+            out.standardize(simd, decays)
         })
-    }
-
-    /// Find the odds of prepared rows that will all be shifted alike, where the link has them.
-    pub fn separate(&self, at: &mut Prepared) {
-        if !matches!(self.link, AnyLink::Logistic(_)) || at.scaled || at.weighted {
-            return;
-        }
-        at.odds.iter_mut().for_each(|column| column.resize(at.z.len(), 0.0));
-        at.separated = dispatch!(level(), simd => {
-            (0..at.z.len()).step_by(LANES).all(
-                #[inline(always)]
-                |i| {
-                    let Some(odds) = Odds::new(whole(simd, &at.z, i), &at.span(simd, i)) else {
-                        return false;
-                    };
-                    for (x, to) in [odds.near, odds.far, odds.width].into_iter().zip(&mut at.odds) {
-                        x.store_slice(&mut to[i..i + LANES]);
-                    }
-                    true
-                },
-            )
-        });
     }
 
     /// The terms of `rows`, which lie within the prepared ones, with `shift` added to each position.
@@ -197,30 +143,6 @@ impl RowModel for Bounded {
         }
         possible
     }
-}
-
-#[inline(always)]
-fn standardize<S: Simd>(simd: S, out: &mut Prepared, decays: bool) -> bool {
-    let mut possible = true;
-    for i in (0..out.z.len()).step_by(LANES) {
-        let mut w = whole(simd, &out.w, i);
-        if out.scaled {
-            let ln_sigma = whole(simd, &out.precision, i);
-            possible &= ln_sigma.abs().simd_lt(150.0).all_true();
-            let precision = exp_in_range(-ln_sigma);
-            precision.store_slice(&mut out.precision[i..i + LANES]);
-            (whole(simd, &out.z, i) * precision).store_slice(&mut out.z[i..i + LANES]);
-            w *= precision;
-        }
-        w.min(OPEN).store_slice(&mut out.w[i..i + LANES]);
-        if decays {
-            let (left, gone) = decay(w);
-            left.store_slice(&mut out.left[i..i + LANES]);
-            gone.store_slice(&mut out.gone[i..i + LANES]);
-        }
-    }
-    let sound = |all, (z, w): (&f64, &f64)| all & (z.abs() < 1e50) & (*w > 1e-100);
-    out.z.iter().zip(&out.w).fold(possible, sound)
 }
 
 /// A row's weighted derivatives in the three channels, laid out as in `Terms`.

@@ -11,6 +11,7 @@ pub mod likelihood;
 pub mod link;
 pub mod mprobit;
 pub mod nested;
+pub mod prepared;
 pub mod products;
 pub mod quadrature;
 pub mod run;

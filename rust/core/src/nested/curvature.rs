@@ -2,7 +2,7 @@
 //! the products with the designs are taken once and in blocks.
 
 use super::Nested;
-use super::leaf::{TILE, Tile};
+use super::tile::{TILE, Tile};
 use crate::bounded::{CHANNELS, POSITION};
 use crate::lanes::{LANES, V, splat};
 use crate::likelihood::{Symmetric, pair};

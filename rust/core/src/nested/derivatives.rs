@@ -6,8 +6,9 @@
 use super::Nested;
 use super::curvature::Curvature;
 use super::family::{Family, Path, Table};
-use super::leaf::{self, TILE, Tile};
+use super::leaf;
 use super::posterior::Posterior;
+use super::tile::{TILE, Tile};
 use crate::Result;
 use crate::bounded::POSITION;
 use crate::lanes::{V, splat};

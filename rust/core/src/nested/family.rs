@@ -2,7 +2,7 @@
 
 use super::Nested;
 use super::grid::Grid;
-use crate::bounded::Prepared;
+use crate::prepared::Prepared;
 use crate::run::{Run, pieces};
 use std::ops::{Index, IndexMut, Range};
 

@@ -13,15 +13,17 @@ mod grid;
 mod leaf;
 mod mode;
 mod posterior;
+mod tile;
 mod tree;
 
 pub use tree::Tree;
 
-use crate::bounded::{Bounded, Prepared};
+use crate::bounded::Bounded;
 use crate::design::Design;
 use crate::independent::RowModel;
 use crate::lanes::{LANES, level};
 use crate::likelihood::{Likelihood, Query, Sums, Want, task_count};
+use crate::prepared::Prepared;
 use crate::products::BLOCK;
 use crate::quadrature::Rule;
 use crate::run::Run;
@@ -178,7 +180,7 @@ impl Nested {
                 return Ok(Sums::impossible(self.size(), want));
             }
             if slopes.is_empty() {
-                self.rows.separate(&mut prepared);
+                prepared.separate(self.rows.link);
             }
             derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
             for unit in batch {

@@ -2,8 +2,9 @@
 
 use super::Nested;
 use super::family::{Family, Path, Table};
-use super::leaf::{self, Kept, TILE};
+use super::leaf;
 use super::mode::{ModeFinder, ROUGH};
+use super::tile::{Kept, TILE};
 use crate::Result;
 use crate::lanes::{V, exp, splat};
 use crate::products::BLOCK;

@@ -1,0 +1,71 @@
+//! Room for the derivatives of a run of rows at a vector of nodes.
+
+use super::family::Family;
+use crate::bounded::CHANNELS;
+use crate::lanes::{V, splat};
+use crate::link::Jet;
+use fearless_simd::prelude::*;
+use std::slice::Iter;
+
+/// Rows whose derivatives at a vector of nodes are held at once, in the first-level cache.
+pub const TILE: usize = 32;
+
+/// Derivatives by channel, and by pair of channels, for each row of a tile.
+pub struct Tile<S: Simd> {
+    pub first: [[V<S>; TILE]; CHANNELS],
+    pub second: [[V<S>; TILE]; 6],
+}
+
+impl<S: Simd> Tile<S> {
+    #[inline(always)]
+    pub fn new(simd: S) -> Self {
+        let zeros = [splat(simd, 0.0); TILE];
+        Self { first: [zeros; _], second: [zeros; _] }
+    }
+
+    /// For a row with no scale and no weight.
+    #[inline(always)]
+    pub fn set_plain(&mut self, i: usize, jet: &Jet<S>) {
+        (self.first[0][i], self.first[1][i]) = (jet.z, jet.w);
+        (self.second[0][i], self.second[1][i], self.second[2][i]) = (jet.zz, jet.zw, jet.ww);
+    }
+}
+
+/// The tiles of a small family, kept from its integral so that its derivatives need not work them
+/// out again. They lie by leaf, then by run of rows, then by vector of nodes.
+pub struct Kept<S: Simd> {
+    tiles: Vec<Tile<S>>,
+    used: usize,
+}
+
+impl<S: Simd> Kept<S> {
+    /// As many as the second-level cache holds.
+    const MOST: usize = 24;
+
+    pub fn new() -> Self {
+        Self { tiles: Vec::new(), used: 0 }
+    }
+
+    /// Forget the tiles, and say whether this family's are worth keeping.
+    pub fn begin(&mut self, family: &Family, wanted: bool) -> bool {
+        self.used = 0;
+        let leaves = (0..family.len()).filter(|&g| family.is_leaf(g));
+        let runs = || leaves.map(|g| family.rows(g).len().div_ceil(TILE)).sum::<usize>();
+        wanted
+            && !family.prepared.separated
+            && runs() * family.model.leaf_grid().vectors() <= Self::MOST
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self, simd: S) -> &mut Tile<S> {
+        if self.used == self.tiles.len() {
+            self.tiles.push(Tile::new(simd));
+        }
+        self.used += 1;
+        &mut self.tiles[self.used - 1]
+    }
+
+    pub fn tiles(&self) -> Iter<'_, Tile<S>> {
+        self.tiles[..self.used].iter()
+    }
+}
