@@ -44,12 +44,14 @@ def measure(data: pl.DataFrame) -> list[float]:
     return [float(word) for word in done.stdout.split()]
 
 
-def importing() -> Row:
+def importing() -> Iterator[Row]:
     calls = (
         partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
-        for modules in ("mixedord", "polars, numpy")
+        for modules in ("mixedord", "mixedord.fitting, mixedord.training", "polars, numpy")
     )
-    return Row("import mixedord", "polars and NumPy", *best_times(*calls, budget=8), 1 / 1.3, True)
+    alone, fitting, theirs = best_times(*calls, budget=8)
+    yield Row("import mixedord", "polars and NumPy", alone, theirs, 1 / 1.3, True)
+    yield Row("With what the first fit imports", "polars and NumPy", fitting, theirs, None, True)
 
 
 def threads() -> Iterator[Row]:
@@ -76,7 +78,7 @@ def threads() -> Iterator[Row]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    yield importing()
+    yield from importing()
     yield from threads()
     if quick or sys.platform != "linux":
         return

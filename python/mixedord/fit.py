@@ -16,7 +16,6 @@ from mixedord.inference import components, hypotheses, intervals
 from mixedord.options.checks import names_checked
 from mixedord.report import stored
 from mixedord.results import Results, Test
-from mixedord.training import Training
 
 # What a fit itself does not need is imported by the method that does.
 if TYPE_CHECKING:
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from mixedord.scoring.request import Bound
     from mixedord.scoring.request import Options as PredictOptions
     from mixedord.scoring.scorer import Scorer
+    from mixedord.training import Training
 
 
 class Fit:

@@ -9,7 +9,6 @@ import polars as pl
 from mixedord.arrays import Link
 from mixedord.errors import MixedordWarning, ModelError, check_choice
 from mixedord.fit import Fit
-from mixedord.fitting import estimate
 from mixedord.inference import hypotheses
 from mixedord.options.model import (
     AnyOptions,
@@ -20,7 +19,6 @@ from mixedord.options.model import (
     Specification,
 )
 from mixedord.results import Test
-from mixedord.training import Training
 
 PRESETS: dict[str, tuple[Kind, Link]] = {
     **dict.fromkeys(("meologit", "ologit", "ordinal"), ("ordered", "logit")),
@@ -134,6 +132,10 @@ def specify(model: str, formula: str, options: Mapping[str, object]) -> Specific
 
 
 def _fit(model: str, formula: str, data: object, options: Mapping[str, object]) -> Fit:
+    # A process that only scores never loads the code that fits.
+    from mixedord.fitting import estimate
+    from mixedord.training import Training
+
     estimation = estimate(specify(model, formula, options), data)
     for doubt in estimation.doubts:
         warnings.warn(doubt, MixedordWarning, stacklevel=3)
