@@ -76,6 +76,9 @@ class RemoteKernel(Kernel):
     def means(self, raw: Floats) -> list[Posterior]:
         return _joined(self._call("means", raw))
 
+    def opposite(self, moved: Self) -> Self:
+        return self.fork()  # the states stay on the workers
+
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         forked = copy(self)
         if multipliers is not None:

@@ -38,16 +38,16 @@ class LaplaceKernel(Kernel):
         core = _core.crossed(rows, shard.z, codes, dims, layout.loadings, shard.tree, shard.threads)
         super().__init__(core, shard.threads, None)
         self._shapes = [(len(g.keys), own, 1 + own) for g, own in zip(groups, dims, strict=True)]
-        self._found: tuple[bytes, list[Posterior]] = (b"", [])
+        self._found: tuple[object, list[Posterior]] = (None, [])
 
     def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
         # They stand in for the means too, and each search costs as much as a gradient.
-        if self._found[0] != raw.tobytes():
-            self.core.modes(raw, self.state, self.threads)
+        if self._found[0] != (key := (raw.tobytes(), rough)):
+            self.core.modes(raw, self.state, self.threads, rough)
             ends = np.cumsum(np.prod(self._shapes, axis=1))
             parts = np.split(self.state[: ends[-1]].copy(), ends[:-1])
             levels = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-            self._found = raw.tobytes(), [Posterior(x[:, :, 0], x[:, :, 1:]) for x in levels]
+            self._found = key, [Posterior(x[:, :, 0], x[:, :, 1:]) for x in levels]
         return self._found[1]
 
 

@@ -80,6 +80,12 @@ class Kernel:
             )
         return forked
 
+    def opposite(self, moved: Self) -> Self:
+        """A fork whose state expects the reverse of the step that the fork `moved` has taken."""
+        forked = self.fork()
+        forked.state += self.state - moved.state
+        return forked
+
     def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
         """Each level's posterior modes, with the inverse curvature there. They may be `rough`
         where they only serve as a start."""

@@ -61,7 +61,10 @@ class Objective:
 
         def column(j: int) -> Floats:
             step = steps[j] * np.eye(1, len(theta), j)[0]
-            up, down = self.fork()(theta + step, 1), self.fork()(theta - step, 1)
+            ahead = self.fork()
+            up = ahead(theta + step, 1)
+            behind = type(self)(self.kernel.opposite(ahead.kernel), self.chart, self.weight)
+            down = behind(theta - step, 1)
             if not np.isfinite(up.value + down.value):
                 return np.asarray(rough[j])
             return np.asarray((up.gradient - down.gradient) / (2 * steps[j]))

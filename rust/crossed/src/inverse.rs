@@ -69,12 +69,13 @@ impl Known<'_> {
                 let from = width + link.from as usize;
                 for k in 0..link.count as usize {
                     let z = &z[(places[k] as usize - base) * target.height..];
-                    let entries = places[k..].iter().map(|&place| z[place as usize - base]);
-                    subtract_symmetric(entries, &u[from + k..], &mut own[from + k..]);
+                    let places = &places[k..];
+                    let entry = |i: usize| z[places[i] as usize - base];
+                    subtract_symmetric(places.len(), entry, &u[from + k..], &mut own[from + k..]);
                 }
             }
             for (k, z) in (j + 1..).zip(later.chunks(height)) {
-                subtract_symmetric(z[k..].iter().copied(), &u[k..], &mut own[k..]);
+                subtract_symmetric(height - k, |i| z[k + i], &u[k..], &mut own[k..]);
             }
             own[j] = by * by - (j + 1..height).map(|i| u[i] * own[i]).sum::<f64>();
             (j + 1..).zip(later.chunks_mut(height)).for_each(|(k, z)| z[j] = own[k]);
@@ -145,13 +146,16 @@ impl Known<'_> {
     }
 }
 
-/// `out -= S u`, where S is symmetric and zero but for its first row and column, `entries`.
-#[inline]
-fn subtract_symmetric(mut entries: impl Iterator<Item = f64>, u: &[f64], out: &mut [f64]) {
-    let (by, mut sum) = (u[0], entries.next().unwrap_or(0.0) * u[0]);
-    for ((z, u), out) in entries.zip(&u[1..]).zip(&mut out[1..]) {
-        *out -= z * by;
-        sum += z * u;
+/// `out -= S u`, where S is symmetric and zero but for its first row and column, which has `count`
+/// entries.
+#[inline(always)]
+fn subtract_symmetric(count: usize, entry: impl Fn(usize) -> f64, u: &[f64], out: &mut [f64]) {
+    let (u, out) = (&u[..count], &mut out[..count]);
+    let (by, mut sum) = (u[0], entry(0) * u[0]);
+    for i in 1..count {
+        let z = entry(i);
+        out[i] -= z * by;
+        sum += z * u[i];
     }
     out[0] -= sum;
 }

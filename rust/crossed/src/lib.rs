@@ -127,6 +127,7 @@ impl Crossed {
         &'a self,
         theta: &[f64],
         state: &mut [f64],
+        tolerance: f64,
         run: Run<'a>,
     ) -> Result<Option<(Posterior<'a>, Mode<'a>)>> {
         let Some(mut posterior) = Posterior::new(self, theta, run)? else { return Ok(None) };
@@ -138,7 +139,7 @@ impl Crossed {
         let (pattern, known) = (&self.layout.pattern, kept.first().is_some_and(|x| x.is_finite()));
         let guide = known.then(|| Factor { pattern, values: kept.to_vec(), ln_det: f64::NAN });
         for (start, guide) in usable.then_some((warm, guide)).into_iter().chain([(origin, None)]) {
-            if let Some(mode) = mode::find(&mut posterior, start, guide)? {
+            if let Some(mode) = mode::find(&mut posterior, start, guide, tolerance)? {
                 kept.copy_from_slice(&mode.factor.values[..kept.len()]);
                 self.visit(state, |first, i, row| row[0] = mode.v[first + i]);
                 return Ok(Some((posterior, mode)));
@@ -168,10 +169,11 @@ impl Likelihood for Crossed {
         rows.sum::<usize>() + self.kept()
     }
 
-    fn modes(&self, theta: &[f64], _rough: bool, state: &mut [f64], run: Run) -> Result<()> {
+    fn modes(&self, theta: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
         require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
         let impossible = || Error::Invalid("The parameters are impossible.".to_owned());
-        let (_, mode) = self.locate(theta, state, run)?.ok_or_else(impossible)?;
+        let tolerance = if rough { mode::ROUGH } else { mode::TOLERANCE };
+        let (_, mode) = self.locate(theta, state, tolerance, run)?.ok_or_else(impossible)?;
         let inverse = inverse::selected(&mode.factor, run)?;
         self.visit(state, |first, i, row| {
             for (j, x) in row[1..].iter_mut().enumerate() {
@@ -184,7 +186,8 @@ impl Likelihood for Crossed {
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
         let single = query.scores.is_none() && query.multipliers.is_none();
         require(single, "Crossed effects leave no independent units to weight or score.")?;
-        let Some((mut posterior, mode)) = self.locate(query.theta, state, run)? else {
+        let Some((mut posterior, mode)) = self.locate(query.theta, state, mode::TOLERANCE, run)?
+        else {
             return Ok(Sums::impossible(self.size(), query.want));
         };
         let mut sums = Sums { value: mode.value, ..Sums::zero(self.size(), query.want) };

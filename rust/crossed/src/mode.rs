@@ -9,7 +9,9 @@ use crate::posterior::{Posterior, inner};
 use mixedord_core::Result;
 
 /// The squared distance from the mode, in posterior standard deviations, that counts as none.
-const TOLERANCE: f64 = 1e-19;
+pub const TOLERANCE: f64 = 1e-19;
+/// The same, for a mode that only serves as a start.
+pub const ROUGH: f64 = 0.01;
 /// About how many more iterations a search takes with the diagonal than with a factor.
 pub const EXTRA_ITERATIONS: usize = 20;
 
@@ -57,6 +59,7 @@ pub fn find<'a>(
     posterior: &mut Posterior<'a>,
     mut v: Vec<f64>,
     guide: Option<Factor<'a>>,
+    tolerance: f64,
 ) -> Result<Option<Mode<'a>>> {
     let (mut value, mut slope) = posterior.expand(&v)?;
     let costs = posterior.model.costs;
@@ -73,7 +76,7 @@ pub fn find<'a>(
         }
         let (step, decrement) = search.step(&slope, round < 2 || before > 1.0)?;
         let only_rounding_is_left = before < 1e-9 && decrement > 0.25 * before;
-        if decrement < TOLERANCE || only_rounding_is_left {
+        if decrement < tolerance || only_rounding_is_left {
             let factor = search.posterior.factor(search.preconditioner.take_factor())?;
             let value = value - factor.ln_det;
             return Ok(value.is_finite().then_some(Mode { v, factor, value }));

@@ -1,22 +1,25 @@
 //! Asks for memory before it is needed, so that the wait for it passes behind arithmetic.
 
-/// Places that will soon be read or written: each an address and the bytes in a row.
+/// The addresses of runs of eight-byte rows that will soon be read or written.
 #[derive(Default)]
-pub struct Ahead(Vec<(usize, usize)>);
+pub struct Ahead(Vec<usize>);
 
 impl Ahead {
     pub fn clear(&mut self) {
         self.0.clear();
     }
 
+    /// Narrower rows are little to wait for, and are left to the processor.
     pub fn expect<T>(&mut self, values: &[T]) {
-        self.0.push((values.as_ptr().addr(), size_of::<T>()));
+        if size_of::<T>() == 8 {
+            self.0.push(values.as_ptr().addr());
+        }
     }
 
-    /// Start to fetch the cache line that holds `row` of each place.
+    /// Start to fetch the cache line that holds `row` of each run.
     #[inline(always)]
     pub fn fetch(&self, row: usize) {
-        self.0.iter().for_each(|(start, size)| prefetch(start.wrapping_add(row * size)));
+        self.0.iter().for_each(|start| prefetch(start.wrapping_add(8 * row)));
     }
 }
 

@@ -79,6 +79,10 @@ impl Index {
             let lines = [from.line(a), from.line(b), from.line(c), from.line(d)];
             add_columns(simd, lines, &[w, x, y, z], to);
         }
+        let (twos, rest) = rest.as_chunks::<2>();
+        for &[(a, w), (b, x)] in twos {
+            add_columns(simd, [from.line(a), from.line(b)], &[w, x], to);
+        }
         for &(step, coefficient) in rest {
             add_columns(simd, [from.line(step)], &[coefficient], to);
         }

@@ -15,11 +15,11 @@ use mixedord_core::link::AnyLink;
 use std::array::from_fn;
 use std::f64::consts::PI;
 
-const TERMS: usize = 10;
+const TERMS: usize = 8;
 /// The relative error that a piece may have. Rounding alone comes near this in a far tail.
 const TOLERANCE: f64 = 1e-13;
 /// In standard deviations of the latent outcome: a piece's width, and the reach past the cutpoints.
-const WIDTH: f64 = 1.0 / 12.0;
+const WIDTH: f64 = 1.0 / 26.0;
 const REACH: f64 = 5.0;
 /// Beyond these, the table costs more to build and to read than it saves.
 const MOST_PIECES: usize = 1024;

@@ -6,7 +6,7 @@
 use super::mixture::{self, MOST_TABULATED};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
 use crate::sheet::{Pack, Sheet, vectors};
-use fearless_simd::{dispatch, prelude::*};
+use fearless_simd::{dispatch, i64x8, prelude::*};
 use mixedord_core::lanes::{self, V, exp, limit, splat, store};
 use mixedord_core::link::{AnyLink, Link};
 use mixedord_core::with_link;
@@ -155,12 +155,13 @@ pub fn write(cumulative: bool, shape: &Shape, statistic: usize, scratch: &Sheet,
     })
 }
 
-/// G is the signed tail, plus one where the sign is negative.
+/// G is the signed tail, plus one where the sign is negative. Along the cutpoints the sign changes
+/// once, where they pass the mean.
 #[inline(always)]
 fn difference<S: Simd>(simd: S, low: &Pack, high: &Pack) -> V<S> {
     let (low, high) = (V::load_array_ref(simd, low), V::load_array_ref(simd, high));
-    let half = splat(simd, 0.5);
-    ((half.copysign(low) - half.copysign(high)) + (high - low)).max(0.0)
+    let passed: i64x8<S> = (high.to_bits() & !low.to_bits()).bitcast();
+    (passed.simd_lt(0).select(splat(simd, 1.0), splat(simd, 0.0)) + (high - low)).max(0.0)
 }
 
 /// By the heat equation, dG/dvariance is half of G''. G depends only on the ratios of the gap,
