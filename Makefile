@@ -24,7 +24,7 @@ bench: .venv/built .venv/peers
 	Rscript -e 'library(ordinal); library(survival)' >/dev/null 2>&1 || \
 		(apt-get update && apt-get install -y --no-install-recommends r-cran-ordinal r-cran-survival) || \
 		echo "R's peers could not be installed, and will be reported as missing."
-	$(BIN)/python benches/run.py
+	$(BIN)/python benches/run.py $(BENCH)
 
 bench-quick: .venv/built .venv/peers
 	$(BIN)/python benches/run.py --quick

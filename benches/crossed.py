@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
-from harness import Row, best_time
+from harness import Row, best_time, best_times
 from workloads import COVARIATES, SLOPES, simulate
 
 import mixedord as mo
@@ -36,11 +36,14 @@ def _compare(
 ) -> Row:
     right = " + ".join([*covariates, *(f"(1 | {name})" for name in factors)])
     fits = []
-    ours = best_time(lambda: fits.append(mo.meologit(f"y ~ {right}", data)))
+
+    def fit() -> None:
+        fits.append(mo.meologit(f"y ~ {right}", data))
+
     try:
         import gpboost
     except ImportError:
-        return Row(workload, PEER, ours, np.nan, goal, fits[0].converged)
+        return Row(workload, PEER, best_time(fit), np.nan, goal, fits[0].converged)
     high, groups = (data["y"] > 3).cast(pl.Float64).to_numpy(), data.select(factors).to_numpy()
     x, models = np.c_[np.ones(len(data)), data.select(covariates).to_numpy()], []
 
@@ -48,7 +51,7 @@ def _compare(
         models.append(gpboost.GPModel(group_data=groups, likelihood="bernoulli_logit"))
         models[-1].fit(y=high, X=x)
 
-    theirs = best_time(peer)
+    ours, theirs = best_times(fit, peer, budget=8)
     # Agreement is judged on the peer's own outcome. Its log determinant is a stochastic estimate.
     binary = mo.meologit(f"high ~ {right}", data.with_columns(high=high))
     names = [*covariates, *(f"[{name}]var(Intercept)" for name in factors)]

@@ -6,6 +6,7 @@ use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, dot};
 use mixedord_core::products::add_columns;
 use mixedord_core::{Result, require};
+use std::array::from_fn;
 
 /// The step `value` times one parameter: the only one of `positions`, or the one that the code
 /// from step `cell` picks. A factor of any size is one piece.
@@ -74,17 +75,14 @@ impl Index {
     ) {
         let to = to.packs_mut(line, rows).as_flattened_mut();
         to.fill(self.constant);
-        let (fours, rest) = self.dense.as_chunks::<4>();
-        for &[(a, w), (b, x), (c, y), (d, z)] in fours {
-            let lines = [from.line(a), from.line(b), from.line(c), from.line(d)];
-            add_columns(simd, lines, &[w, x, y, z], to);
-        }
-        let (twos, rest) = rest.as_chunks::<2>();
-        for &[(a, w), (b, x)] in twos {
-            add_columns(simd, [from.line(a), from.line(b)], &[w, x], to);
-        }
-        for &(step, coefficient) in rest {
-            add_columns(simd, [from.line(step)], &[coefficient], to);
+        let mut terms = &self.dense[..];
+        while !terms.is_empty() {
+            terms = match terms.len() {
+                8.. => add_terms::<_, 8>(simd, terms, from, to),
+                4.. => add_terms::<_, 4>(simd, terms, from, to),
+                2.. => add_terms::<_, 2>(simd, terms, from, to),
+                _ => add_terms::<_, 1>(simd, terms, from, to),
+            };
         }
     }
 
@@ -101,6 +99,19 @@ impl Index {
             }
         }
     }
+}
+
+/// Add the first `N` terms, each a step and its coefficient, and return the others.
+#[inline(always)]
+fn add_terms<'a, S: Simd, const N: usize>(
+    simd: S,
+    terms: &'a [(usize, f64)],
+    from: &Registers,
+    to: &mut [f64],
+) -> &'a [(usize, f64)] {
+    let (lines, coefficients) =
+        (from_fn(|i| from.line(terms[i].0)), from_fn::<_, N, _>(|i| terms[i].1));
+    &terms[add_columns::<_, N>(simd, lines, &coefficients, to)..]
 }
 
 pub(crate) fn inner(a: &[f64], b: &[f64]) -> f64 {

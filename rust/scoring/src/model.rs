@@ -1,11 +1,11 @@
 //! A program, its indices and a family: the statistics of a block of rows, and their slopes.
 
 use crate::family::{CURVE_POINTS, Curve, FIRST_CUT, Family, Shape, Tables};
-use crate::index::{Index, Piece};
+use crate::index::{Index, Piece, inner};
 use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
 use mixedord_core::Result;
-use mixedord_core::lanes::{LANES, sum};
+use mixedord_core::lanes::LANES;
 
 pub struct Model {
     pub(crate) program: Program,
@@ -46,6 +46,8 @@ pub(crate) struct Workspace<'a> {
     pub tables: Tables,
     /// NaN on the rows that have no result, else zero.
     pub flaws: Vec<f64>,
+    /// Whether any of those may be NaN.
+    flawed: bool,
 }
 
 impl Model {
@@ -92,7 +94,12 @@ impl Model {
             indices.line_mut(line).fill(index.fixed().unwrap_or(0.0));
         }
         let tables = Tables::new(indices, &self.shape, width, slopes);
-        Workspace { registers: self.program.registers(width), tables, flaws: vec![0.0; width] }
+        Workspace {
+            registers: self.program.registers(width),
+            tables,
+            flaws: vec![0.0; width],
+            flawed: false,
+        }
     }
 
     pub(crate) fn curve(&self) -> Option<Curve> {
@@ -106,17 +113,19 @@ impl Model {
         if let Err(fault) = self.program.run(&mut work.registers, rows) {
             return Tally { fault: Some(fault), ..Tally::default() };
         }
+        if work.flawed || self.void {
+            work.flaws.fill(if self.void { f64::NAN } else { 0.0 });
+        }
         let (indices, flaws) = (&mut work.tables.indices, &mut work.flaws[..rows]);
-        // A sum finds at once whether a block has anything that is not finite.
-        let mut suspect = self.void || !self.unordered.is_empty();
-        flaws.fill(if self.void { f64::NAN } else { 0.0 });
+        work.flawed = self.void;
         for (line, index) in self.indices.iter().enumerate() {
             if index.fixed().is_none() {
                 index.evaluate(&work.registers, rows, indices, line);
                 let values = &indices.line(line)[..rows];
-                if !sum(values).is_finite() {
+                // One sum finds whether a block has anything that is not finite.
+                if !inner(values, values).is_finite() {
                     flaws.iter_mut().zip(values).for_each(|(flaw, x)| *flaw += x * 0.0);
-                    suspect = true;
+                    work.flawed = true;
                 }
             }
         }
@@ -129,7 +138,8 @@ impl Model {
                 }
             }
         }
-        if suspect {
+        work.flawed |= tally.crossed > 0;
+        if work.flawed {
             tally.nulls = flaws.iter().filter(|flaw| flaw.is_nan()).count();
             tally.fault = self.infinity(&work.registers, flaws);
         }
