@@ -47,7 +47,7 @@ pub(crate) struct Workspace<'a> {
     /// NaN on the rows that have no result, else zero.
     pub flaws: Vec<f64>,
     /// Whether any of those may be NaN.
-    flawed: bool,
+    pub flawed: bool,
 }
 
 impl Model {

@@ -34,8 +34,6 @@ pub struct Predictor {
 pub struct Desk<'a> {
     work: Workspace<'a>,
     errors: Sheet,
-    /// Whether every row of the block has a result.
-    whole: bool,
 }
 
 impl Predictor {
@@ -67,7 +65,7 @@ impl Predictor {
 
     fn desk_of<'a>(&self, width: usize) -> Desk<'a> {
         let work = self.model.workspace(width, self.errors.is_some());
-        Desk { work, errors: Sheet::new(self.error_lines(), width), whole: false }
+        Desk { work, errors: Sheet::new(self.error_lines(), width) }
     }
 
     /// Fill `outputs`, one for each column, with NaN where a row has no result.
@@ -143,7 +141,6 @@ impl Predictor {
 
     pub fn evaluate(&self, desk: &mut Desk, rows: usize) -> Tally {
         let tally = self.model.evaluate(&mut desk.work, rows);
-        desk.whole = tally.nulls == 0;
         if let (Some(errors), None) = (&self.errors, tally.fault) {
             errors.evaluate(&self.model, &desk.work, rows, &mut desk.errors);
         }
@@ -159,7 +156,7 @@ impl Predictor {
         };
         if let (Pick::Statistic(statistic), true) = (pick, desk.work.tables.deferred) {
             self.model.family.write(&self.model.shape, statistic, &desk.work.tables, to);
-            if !desk.whole {
+            if desk.work.flawed {
                 to.iter_mut().zip(&desk.work.flaws).for_each(|(to, flaw)| *to += flaw);
             }
             return;
