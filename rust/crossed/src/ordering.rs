@@ -12,6 +12,8 @@ use std::time::Duration;
 pub const MOST_ENTRIES: usize = 1 << 28;
 /// Wide enough for matrix products to run at full speed, and narrow enough to share among threads.
 const WIDEST: usize = 96;
+/// The nodes and edges of a graph's sketch: few enough to order in seconds.
+const SKETCH: (usize, usize) = (128_000, 1_500_000);
 
 /// For each node, itself and its later neighbours in ascending order.
 pub struct Graph {
@@ -47,8 +49,47 @@ impl Graph {
         &self.later[self.starts[node]..self.starts[node + 1]]
     }
 
+    fn edges(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        (0..self.nodes()).flat_map(|a| self.later(a).iter().map(move |&b| (a, b)))
+    }
+
     /// The nodes by approximate minimum degree (Amestoy, Davis and Duff 1996), and their graph.
     pub fn reordered(&self, effects: usize, run: Run) -> Result<(Vec<usize>, Self)> {
+        if self.nodes() > 4 * SKETCH.0 {
+            // The search is slowest where it is hopeless. Its order is not the best one, so a
+            // sketch must pass the limit by far to speak for the whole.
+            let tied = self.sketch().search(run)?.tied;
+            if tied * tied / 2 > 2 * MOST_ENTRIES {
+                return Err(too_large(effects, tied, tied * tied / 2));
+            }
+        }
+        let Ordering { order, rank, tied, entries } = self.search(run)?;
+        if entries > MOST_ENTRIES {
+            return Err(too_large(effects, tied, entries));
+        }
+        Ok((order, Self::new(self.nodes(), self.edges().map(|(a, b)| (rank[a], rank[b])))))
+    }
+
+    /// The graph with neighbours merged and edges dropped. Neither raises the size of the largest
+    /// dense block under the best order, which is the treewidth (Robertson and Seymour 1986).
+    fn sketch(&self) -> Self {
+        // Cells grow from the ends of evenly spaced edges, so most start where ties are many.
+        let mut cells = vec![None; self.nodes()];
+        let seeds = self.edges().step_by(self.later.len().div_ceil(SKETCH.0 / 2));
+        seeds.flat_map(<[usize; 2]>::from).zip(0..).for_each(|(node, k)| cells[node] = Some(k));
+        for _ in 0..4 {
+            let before = cells.clone();
+            for (a, b) in self.edges() {
+                (cells[a], cells[b]) = (cells[a].or(before[b]), cells[b].or(before[a]));
+            }
+        }
+        let between = self.edges().filter_map(|(a, b)| cells[a].zip(cells[b]));
+        let between = between.filter(|(a, b)| a != b);
+        let thinning = between.clone().count().div_ceil(SKETCH.1).max(1);
+        Self::new(SKETCH.0, between.step_by(thinning).chain((0..SKETCH.0).map(|j| (j, j))))
+    }
+
+    fn search(&self, run: Run) -> Result<Ordering> {
         let failed = || Error::Invalid("The groups could not be ordered.".to_owned());
         let (nodes, starts, later) = (self.nodes(), self.starts.clone(), self.later.clone());
         // The search may take seconds and cannot be stopped, so it gets a thread to be left on.
@@ -65,13 +106,17 @@ impl Graph {
         };
         // Its count takes the nodes that it set aside as tied to all others, which overstates.
         let entries = found.lnz.saturating_sub(found.n_dense * nodes);
-        if entries > MOST_ENTRIES {
-            return Err(too_large(effects, found.d_max.saturating_sub(found.n_dense), entries));
-        }
-        let rank = &rank;
-        let edges = (0..nodes).flat_map(|a| self.later(a).iter().map(move |&b| (rank[a], rank[b])));
-        Ok((order, Self::new(nodes, edges)))
+        Ok(Ordering { order, rank, tied: found.d_max.saturating_sub(found.n_dense), entries })
     }
+}
+
+struct Ordering {
+    order: Vec<usize>,
+    /// Each node's place in `order`.
+    rank: Vec<usize>,
+    /// The nodes in the factor's largest dense block, and its entries in all.
+    tied: usize,
+    entries: usize,
 }
 
 /// Nodes that are eliminated together, each the parent of the one before.
@@ -154,4 +199,20 @@ pub fn too_large(effects: usize, tied: usize, entries: usize) -> Error {
         gib(entries),
         gib(MOST_ENTRIES),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Merging neighbours keeps a lattice flat, and a flat graph has no large dense block
+    /// (Lipton and Tarjan 1979). Merging any others would tie it all together.
+    #[test]
+    fn the_sketch_of_a_lattice_is_not_refused() {
+        let (side, nodes) = (800, 640_000);
+        let edges = (0..nodes).flat_map(|j| [(j, j), (j, j + 1), (j, j + side)]);
+        let graph = Graph::new(nodes, edges.filter(|&(_, other)| other < nodes));
+        assert!(graph.sketch().search(Run::serial()).unwrap().tied < 4 * side);
+        assert!(graph.reordered(nodes, Run::serial()).is_ok());
+    }
 }
