@@ -1,5 +1,7 @@
 """A constraint gives the model that one would write out by substituting it."""
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 import pytest
@@ -88,6 +90,18 @@ def test_redundant_constraints_are_noted():
     fit = mo.ologit("y ~ x + w", DATA, constraints=["x = w", "2*w = 2*x"])
     assert "'2*w = 2*x' is redundant" in " ".join(fit.notes)
     assert fit.e["Cns"].shape == (1, 6)
+
+
+def test_a_long_ring_of_constraints_closes_or_contradicts():
+    names, rng = [f"v{i}" for i in range(60)], np.random.default_rng(0)
+    data = DATA.with_columns(**{name: rng.normal(size=DATA.height) for name in names})
+    formula, ring = f"y ~ {' + '.join(names)}", [f"{a} = {b}" for a, b in pairwise(names)]
+    fit = mo.ologit(formula, data, constraints=[*ring, "v59 = v0"])
+    assert fit.notes == ["The constraint 'v59 = v0' is redundant, and was dropped."]
+    summed = mo.ologit("y ~ total", data.with_columns(total=pl.sum_horizontal(names)))
+    assert_same_fit(summed, fit, names={"total": "v31"})
+    with pytest.raises(mo.ModelError, match="contradicts"):
+        mo.ologit(formula, data, constraints=[*ring, "v59 = v0 + 0.001"])
 
 
 @pytest.mark.parametrize(

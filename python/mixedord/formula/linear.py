@@ -35,17 +35,24 @@ def parse_equalities(texts: Iterable[str], names: Sequence[str]) -> tuple[Floats
 
     A chain such as "a = b = 0" gives one row for each "=".
     """
+    return sourced_equalities(texts, names)[:2]
+
+
+def sourced_equalities(
+    texts: Iterable[str], names: Sequence[str]
+) -> tuple[Floats, Floats, list[str]]:
+    """The same, with the text that each row came from."""
     known = _Names(names)
-    rows = []
+    rows, sources = [], []
     for text in [texts] if isinstance(texts, str) else texts:
         sides = _Parser(text, known).sides()
         if len(sides) == 1:
             sides.append({})
         for left in sides[:-1]:
-            row = _dense(_add(dict(left), sides[-1], -1.0), len(names), text)
-            rows.append(row)
+            rows.append(_dense(_add(dict(left), sides[-1], -1.0), len(names), text))
+            sources.append(text)
     table = np.array(rows).reshape(len(rows), len(names) + 1)
-    return np.ascontiguousarray(table[:, :-1]), 0.0 - table[:, -1]
+    return np.ascontiguousarray(table[:, :-1]), 0.0 - table[:, -1], sources
 
 
 def parse_linear(text: str, names: Sequence[str]) -> tuple[Floats, float]:

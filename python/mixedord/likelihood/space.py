@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, Notes
-from mixedord.formula.linear import parse_equalities
+from mixedord.formula.linear import sourced_equalities
 from mixedord.likelihood.reported import Reported
 
 
@@ -51,8 +51,7 @@ class Constrained(Space):
         self, reported: Reported, texts: Sequence[str], theta: Floats, notes: Notes
     ) -> None:
         super().__init__(reported)
-        matrix, target = parse_equalities(texts, reported.names)
-        sources = [text for text in texts for _ in parse_equalities([text], reported.names)[1]]
+        matrix, target, sources = sourced_equalities(texts, reported.names)
         kept = self._independent(matrix, target, sources, theta, notes)
         self.matrix, self.target = matrix[kept], target[kept]
         self.texts = tuple(dict.fromkeys(sources[row] for row in kept))
@@ -144,10 +143,19 @@ class Constrained(Space):
         sizes = np.abs(matrix) @ np.linalg.norm(jacobian, axis=1)
         magnitudes = np.abs(matrix) @ np.abs(values) + np.abs(target)
         kept: list[int] = []
+        # The kept rows made orthonormal, by Gram-Schmidt: basis = recipes @ slopes[kept].
+        most = min(slopes.shape)
+        basis, recipes = np.zeros((most, slopes.shape[1])), np.zeros((most, most))
         for row, text in enumerate(sources):
-            unit = np.linalg.norm(slopes[kept], axis=1)
-            shares = np.linalg.lstsq(slopes[kept].T / unit, slopes[row])[0] / unit
-            if np.linalg.norm(slopes[row] - shares @ slopes[kept]) > 1e-9 * sizes[row]:
+            count, rest = len(kept), slopes[row]
+            shares = np.zeros(count)
+            for _ in range(2):  # the second round removes what rounding left
+                along = basis[:count] @ rest
+                rest = rest - along @ basis[:count]
+                shares += along @ recipes[:count, :count]
+            if (length := np.linalg.norm(rest)) > 1e-9 * sizes[row]:
+                basis[count] = rest / length
+                recipes[count, : count + 1] = np.r_[-shares, 1] / length
                 kept.append(row)
             elif abs(gaps[row] - shares @ gaps[kept]) > 1e-8 * (
                 magnitudes[row] + np.abs(shares) @ magnitudes[kept]
