@@ -18,13 +18,15 @@ import mixedord as mo
 GROUPED = f"y ~ {RIGHT} + (1 | g)"
 
 # Linux only: writing 5 to clear_refs resets the peak of resident memory.
+# The columns come through NumPy, since polars' readers keep buffers as large as the data.
 _MEASURE = """
-import re, sys, time, polars as pl, mixedord as mo
+import pathlib, re, sys, time, numpy as np, polars as pl, mixedord as mo
+files = list(pathlib.Path(sys.argv[1]).iterdir())
 def megabytes(key):
     return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
-mo.meologit(sys.argv[2], pl.scan_ipc(sys.argv[1]).head(3000))
+mo.meologit(sys.argv[2], {f.stem: np.load(f, mmap_mode="r")[:3000].copy() for f in files})
 before = megabytes("VmRSS")
-data = pl.read_ipc(sys.argv[1]).rechunk()
+data = pl.DataFrame({f.stem: np.load(f) for f in files})
 open("/proc/self/clear_refs", "w").write("5")
 start = time.perf_counter()
 fit = mo.meologit(sys.argv[2], data)
@@ -36,10 +38,10 @@ print(seconds, peak, data.estimated_size("mb"), int(fit.converged))
 def measure(data: pl.DataFrame) -> list[float]:
     """Seconds, peak megabytes beyond the interpreter, those of the columns, and convergence."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.arrow")
-        data.select(*COVARIATES, "y", "g").write_ipc(path)
+        for column in data.select(*COVARIATES, "y", "g"):
+            np.save(Path(folder, column.name), column.to_numpy())
         done = subprocess.run(
-            [sys.executable, "-c", _MEASURE, path, GROUPED], capture_output=True, check=True
+            [sys.executable, "-c", _MEASURE, folder, GROUPED], capture_output=True, check=True
         )
     return [float(word) for word in done.stdout.split()]
 
@@ -87,3 +89,4 @@ def rows(quick: bool) -> Iterator[Row]:
     yield Row("meologit, 10,000,000 rows", "1,000,000 rows", big[0], small[0], 1 / 12, agrees)
     yield Row("Its peak MB", "1,000,000 rows", big[1], small[1], 1 / 12, agrees)
     yield Row("Its peak MB", "the columns alone", big[1], big[2], 1 / 3, agrees)
+    yield Row("Peak MB at 1,000,000 rows", "the columns alone", small[1], small[2], 1 / 3, agrees)
