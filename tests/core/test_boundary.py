@@ -88,6 +88,9 @@ def calls():
     for name, order in (("as given", None), ("sorted", tree)):
         yield f"Design {name}", _core.Design, (ROWS, True, [X], [(THREE, X, 3)], order, 1)
         yield f"Bounded {name}", _core.Bounded, (*rows, order)
+    for values in (SIX, SIX.astype(np.int64), SIX.astype(float)):
+        yield f"rank {values.dtype}", _core.rank, (values,)
+    yield "tally", _core.tally, (SIX, 6)
     yield "anchor_intervals", _core.anchor_intervals, (X, X + 1, 0.0)
     yield "independent", bounded().independent, (1,)
     yield "nested", bounded(tree).nested, nesting

@@ -6,10 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mixedord.arrays import Codes, Indices
+from mixedord import _core
+from mixedord.arrays import Codes, Floats, Indices
 
-# Most factors show all their levels in this many rows, which saves a pass over the rest.
-_HEAD = 4096
 _NATIVE: set[type] = {
     pl.Int8,
     pl.Int16,
@@ -37,55 +36,46 @@ def distinct(series: pl.Series) -> Distinct:
     """Code a column that has no nulls."""
     dtype = series.dtype
     if isinstance(dtype, pl.Enum):
-        present, codes = compact(series.to_physical().to_numpy(), len(dtype.categories))
+        present, codes = compact(series.to_physical().to_numpy())
         return Distinct(dtype.categories.gather(present).cast(dtype).alias(series.name), codes)
     if isinstance(dtype, pl.String | pl.Categorical):
         values = series.unique().cast(pl.String).sort()
         codes = series.cast(pl.Enum(values)).to_physical().to_numpy()
         return Distinct(values, codes.astype(np.uint32, copy=False))
-    if len(series) and (is_native(dtype) or isinstance(dtype, pl.Date)):
+    if is_native(dtype) or isinstance(dtype, pl.Date):
         array = (series.to_physical() if isinstance(dtype, pl.Date) else series).to_numpy()
-        low, high = array.min().item(), array.max().item()
-        if max(-low, high) < 2**53 and _fits_table(high - low, len(array)):
-            whole = array.astype(np.int64, copy=False)
-            if not dtype.is_float() or np.array_equal(whole, array):
-                offsets = np.empty(len(whole), np.uint32)
-                np.subtract(whole, int(low), out=offsets, casting="unsafe")
-                present, codes = compact(offsets, int(high - low) + 1)
-                return Distinct(pl.Series(series.name, present + int(low)).cast(dtype), codes)
+        if found := _by_table(array):
+            return Distinct(pl.Series(series.name, found[0]).cast(dtype), found[1])
     values = series.unique().sort()
     return Distinct(values, series.rank("dense").to_numpy().astype(np.uint32) - np.uint32(1))
 
 
-def compact(codes: NDArray[Any], span: int) -> tuple[Indices, Codes]:
-    """The codes below `span` that occur, ascending, and each row's position among them."""
-    if not _fits_table(span, len(codes)):
-        values, positions = np.unique(codes, return_inverse=True)
-        return values.astype(np.intp), positions.astype(np.uint32)
-    seen = np.zeros(span, np.bool_)
-    seen[codes[:_HEAD]] = True
-    if not seen.all():
-        seen[codes] = True
-    present = np.flatnonzero(seen)
-    if len(present) == span:
-        return present, codes.astype(np.uint32, copy=False)
-    table = np.zeros(span, np.uint32)
-    table[present] = np.arange(len(present))
-    return present, table.take(codes)
+def compact(codes: NDArray[Any]) -> tuple[Indices, Codes]:
+    """The codes that occur, ascending, and each row's position among them."""
+    values, positions = _by_table(codes) or np.unique(codes, return_inverse=True)
+    return values.astype(np.intp, copy=False), positions.astype(np.uint32, copy=False)
+
+
+def tally(codes: Codes, size: int, weights: Floats | None = None) -> Floats:
+    """The number, or the weight, of the rows with each code below `size`."""
+    totals = _core.tally(codes, size) if weights is None else np.bincount(codes, weights, size)
+    return totals.astype(np.float64, copy=False)
 
 
 def pair(outer: Codes, outers: int, inner: Codes, inners: int) -> tuple[Indices, Indices, Codes]:
     """The pairs of codes that occur, sorted, as two arrays; and each row's position among them."""
-    if not _fits_table(outers * inners, len(outer)):
+    if outers * inners > len(outer):
         # Ids that are unique across their parents need no sort of the rows.
         owner = np.zeros(inners, np.uint32)
         owner[inner] = outer
         if np.array_equal(owner.take(inner), outer):
             order = np.argsort(owner, kind="stable")
             return owner[order].astype(np.intp), order, order.argsort().astype(np.uint32)[inner]
-    present, codes = compact(outer.astype(np.int64) * inners + inner, outers * inners)
+    present, codes = compact(outer.astype(np.int64) * inners + inner)
     return present // max(inners, 1), present % max(inners, 1), codes
 
 
-def _fits_table(span: float, rows: int) -> bool:
-    return span <= min(4 * rows + 65_536, 2**31)
+def _by_table(values: NDArray[Any]) -> tuple[NDArray[np.int64], Codes] | None:
+    """For whole numbers that are close together."""
+    kind = next((t for t in (np.uint32, np.int64) if np.can_cast(values.dtype, t)), np.float64)
+    return _core.rank(np.ascontiguousarray(values, kind))

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Codes, Flags, Floats
-from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair
+from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair, tally
 from mixedord.data.frames import column, is_text, reading
 from mixedord.design.coding import Expr
 from mixedord.design.expressions import col, to_polars
@@ -112,14 +112,15 @@ class LoadedSample(Sample):
 
     def totals(self, source: Expr, weight: str | None) -> Floats:
         weights = None if weight is None else self.numbers(col(weight))
-        return np.bincount(self.distinct(source).codes, weights).astype(np.float64)
+        values, codes = self.distinct(source)
+        return tally(codes, len(values), weights)
 
     def occupied(self, sources: tuple[Expr, ...]) -> Flags:
         found = [self.distinct(source) for source in sources]
         shape = [len(values) for values, _ in found]
         cells = cell_codes([codes for _, codes in found], shape)
         flags = np.zeros(prod(shape), np.bool_)
-        flags[compact(cells, len(flags))[0]] = True
+        flags[compact(cells)[0]] = True
         return flags.reshape(shape)
 
     def count_groups(self, keys: tuple[str, ...]) -> int:
@@ -174,7 +175,7 @@ class StreamedSample(Sample):
     def totals(self, source: Expr, weight: str | None) -> Floats:
         total = pl.len() if weight is None else column(weight).cast(pl.Float64).sum()
         values, totals = self._table((source,), total)
-        return np.bincount(distinct(values).codes, totals.to_numpy()).astype(np.float64)
+        return tally(distinct(values).codes, len(values), totals.to_numpy())
 
     def occupied(self, sources: tuple[Expr, ...]) -> Flags:
         found = [distinct(keys) for keys in self._table(sources, pl.len()).get_columns()[:-1]]

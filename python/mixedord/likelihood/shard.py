@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mixedord import _core
 from mixedord.arrays import Codes, Floats
+from mixedord.data.distinct import tally
 from mixedord.design.coding import Coding
 from mixedord.design.rows import Matrix, Rows
 from mixedord.likelihood.integration import Integration
@@ -53,8 +54,7 @@ class Shard:
         categories: Floats = np.zeros(0)
         censoring: Floats = np.zeros(0)
         if rows.categories is not None:
-            outcomes = len(self.coding.outcome.levels)
-            categories = np.bincount(rows.categories, overall, outcomes).astype(float)
+            categories = tally(rows.categories, len(self.coding.outcome.levels), overall)
         elif rows.lower is not None and rows.upper is not None:
             kinds = [rows.lower == rows.upper, rows.lower == -np.inf, rows.upper == np.inf]
             counts = [

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Codes, Floats
+from mixedord.data.distinct import tally
 from mixedord.design.coding import Coding
 from mixedord.design.levels import level_index
 from mixedord.design.rows import Rows
@@ -39,11 +40,11 @@ class Weights:
 
     def group_sizes(self, rows: Rows, level: int) -> tuple[Floats, Floats]:
         """Each group's rows, and how many copies of it there are, counting frequency weights."""
-        codes = rows.groups[level].codes
-        sizes = np.bincount(codes, self.on_rows(rows, level) if self.frequency else None)
+        codes, count = rows.groups[level].codes, len(rows.groups[level].keys)
+        sizes = tally(codes, count, self.on_rows(rows, level) if self.frequency else None)
         overall = self.on_rows(rows) if self.frequency else None
-        copies = np.ones(len(sizes)) if overall is None else np.bincount(codes, overall) / sizes
-        return sizes.astype(float), copies
+        copies = np.ones(count) if overall is None else tally(codes, count, overall) / sizes
+        return sizes, copies
 
 
 def resolve_weights(weighting: Weighting | None, coding: Coding, rows: Rows) -> Weights:

@@ -1,5 +1,6 @@
 //! The extension module `mixedord._core`: it checks shapes, releases the GIL and converts errors.
 
+mod codes;
 mod columns;
 mod crossed;
 mod likelihood;
@@ -13,6 +14,7 @@ use pyo3::prelude::*;
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     special::register(module)?;
+    codes::register(module)?;
     columns::register(module)?;
     likelihood::register(module)?;
     crossed::register(module)?;

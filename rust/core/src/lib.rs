@@ -4,6 +4,7 @@
 #![allow(clippy::needless_range_loop)]
 
 pub mod bounded;
+pub mod codes;
 pub mod design;
 pub mod independent;
 pub mod lanes;

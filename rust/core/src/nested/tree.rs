@@ -1,5 +1,6 @@
 //! The nesting of groups, and the order of rows that makes each group contiguous.
 
+use crate::codes::tally;
 use crate::{Result, require};
 use std::ops::Range;
 
@@ -35,8 +36,7 @@ impl Tree {
         for (level, own) in codes.iter().enumerate() {
             let count = own.iter().fold(0, |largest, &code| code.max(largest)) as usize + 1;
             require(count <= rows, "Group codes must have no gaps.")?;
-            let (mut size, mut parent) = (vec![0usize; count], vec![0u32; count]);
-            own.iter().for_each(|&code| size[code as usize] += 1);
+            let (size, mut parent) = (tally(own, count)?, vec![0u32; count]);
             require(!size.contains(&0), "Group codes must have no gaps.")?;
             if let Some(outer) = level.checked_sub(1).map(|level| codes[level]) {
                 own.iter().zip(outer).for_each(|(&code, &outer)| parent[code as usize] = outer);
