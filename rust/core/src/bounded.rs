@@ -71,6 +71,11 @@ impl Bounded {
         out.scaled = self.parts.uses(SCALE) || self.offsets[SCALE].is_some();
         out.weighted = self.weights.is_some();
         out.separated = false;
+        out.ahead.clear();
+        let columns = self.parts.parts.iter().flat_map(|part| part.design.columns());
+        for column in columns.chain(self.offsets.iter().flatten().map(|column| &**column)) {
+            out.ahead.expect(&column[rows.end..]);
+        }
         let padded = count.next_multiple_of(LANES) + LANES;
         let fill = |values: &mut Vec<f64>, from: &Option<Shared<f64>>, default: f64| {
             values.clear();
@@ -195,6 +200,7 @@ fn derive<S: Simd, L: Link, const DEPTH: usize>(
     // Whole vectors are written, and the lanes past the last row are then cut off.
     out.truncate(0);
     for (i, row) in rows.step_by(LANES).enumerate().map(|(i, row)| (i * LANES, row)) {
+        at.ahead.fetch(row);
         let (precision, weight) = (whole(simd, &at.precision, row), whole(simd, &at.weight, row));
         let (mut z, span) = (whole(simd, &at.z, row), at.span(simd, row));
         if let Some(shift) = shift {

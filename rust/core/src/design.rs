@@ -165,7 +165,8 @@ impl Design {
             let mut sum = Symmetric::zero(self.size);
             for rows in pieces(rows, BLOCK) {
                 run.check()?;
-                part.cross(&part, rows.clone(), &ONES[..rows.len()], &mut sum);
+                let block = part.over(rows.clone());
+                block.cross(&block, &ONES[..rows.len()], &mut sum);
             }
             Ok(sum)
         })?;
@@ -194,24 +195,39 @@ pub struct Part {
 }
 
 impl Part {
-    /// `hessian += X' W Y` over at most `BLOCK` rows.
-    fn cross(&self, other: &Self, rows: Range<usize>, weights: &[f64], hessian: &mut Symmetric) {
+    fn over(&self, rows: Range<usize>) -> Block<'_> {
+        let (dense, coded) = (self.design.block(rows.clone()), self.design.coded(rows));
+        let coded = coded.map(|(at, codes, values)| (self.at + at, codes, values));
+        Block { channel: self.channel, at: self.at, dense: dense.collect(), coded: coded.collect() }
+    }
+}
+
+/// A part's columns over at most `BLOCK` rows.
+struct Block<'a> {
+    channel: usize,
+    at: usize,
+    dense: Vec<&'a [f64]>,
+    /// Each coded term's first parameter, codes and values.
+    coded: Vec<(usize, &'a [u32], &'a [f64])>,
+}
+
+impl Block<'_> {
+    /// `hessian += X' W Y`.
+    fn cross(&self, other: &Self, weights: &[f64], hessian: &mut Symmetric) {
+        if self.dense.len() < other.dense.len() {
+            return other.cross(self, weights, hessian);
+        }
         let same = self.at == other.at;
-        let [mine, theirs] =
-            [self, other].map(|part| part.design.block(rows.clone()).collect::<Vec<_>>());
-        if mine.len() < theirs.len() {
-            return other.cross(self, rows, weights, hessian);
-        }
         let mut add = |i, j, sum| hessian.row(self.at + i)[other.at + j] += sum;
-        products(&mine, &theirs, weights, same, &mut add);
-        self.coded_by_dense(other.at, &theirs, rows.clone(), weights, hessian);
+        products(&self.dense, &other.dense, weights, same, &mut add);
+        self.coded_by_dense(other, weights, hessian);
         if !same {
-            other.coded_by_dense(self.at, &mine, rows.clone(), weights, hessian);
+            other.coded_by_dense(self, weights, hessian);
         }
-        for (at, codes, values) in self.design.coded(rows.clone()) {
-            let partners = other.design.coded(rows.clone()).filter(|other| !same || other.0 <= at);
-            for (other_at, other_codes, other_values) in partners {
-                let (table, stride) = hessian.corner(self.at + at, other.at + other_at);
+        for &(at, codes, values) in &self.coded {
+            let partners = other.coded.iter().filter(|other| !same || other.0 <= at);
+            for &(other_at, other_codes, other_values) in partners {
+                let (table, stride) = hessian.corner(at, other_at);
                 let cells = codes.iter().zip(other_codes);
                 let terms = weights.iter().zip(values).zip(other_values);
                 for ((&row, &column), ((weight, a), b)) in cells.zip(terms) {
@@ -221,17 +237,10 @@ impl Part {
         }
     }
 
-    fn coded_by_dense(
-        &self,
-        dense_at: usize,
-        dense: &[&[f64]],
-        rows: Range<usize>,
-        weights: &[f64],
-        hessian: &mut Symmetric,
-    ) {
-        for (at, codes, values) in self.design.coded(rows).filter(|_| !dense.is_empty()) {
-            let (table, stride) = hessian.corner(self.at + at, dense_at);
-            scatter(dense, codes, [weights, values], table, stride);
+    fn coded_by_dense(&self, other: &Self, weights: &[f64], hessian: &mut Symmetric) {
+        for &(at, codes, values) in self.coded.iter().filter(|_| !other.dense.is_empty()) {
+            let (table, stride) = hessian.corner(at, other.at);
+            scatter(&other.dense, codes, [weights, values], table, stride);
         }
     }
 }
@@ -281,10 +290,11 @@ impl Parts {
     ) {
         for block in pieces(rows.clone(), BLOCK) {
             let local = block.start - rows.start..block.end - rows.start;
-            for (index, a) in self.parts.iter().enumerate() {
-                for b in &self.parts[..=index] {
+            let blocks = Vec::from_iter(self.parts.iter().map(|part| part.over(block.clone())));
+            for (index, a) in blocks.iter().enumerate() {
+                for b in &blocks[..=index] {
                     let weights = &second[pair(a.channel, b.channel)].as_ref()[local.clone()];
-                    a.cross(b, block.clone(), weights, hessian);
+                    a.cross(b, weights, hessian);
                 }
             }
         }

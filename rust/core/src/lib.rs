@@ -3,6 +3,7 @@
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
 
+pub mod ahead;
 pub mod bounded;
 pub mod codes;
 pub mod design;

@@ -1,5 +1,6 @@
 //! Bounded rows at given parameters, in the form that the inner loops read.
 
+use crate::ahead::Ahead;
 use crate::lanes::{LANES, V, decay, exp_in_range, level};
 use crate::link::{AnyLink, OPEN, Odds, Span};
 use fearless_simd::{dispatch, prelude::*};
@@ -23,6 +24,8 @@ pub struct Prepared {
     /// The rows as `Odds`, field by field, once `separate` has found that they can be.
     pub odds: [Vec<f64>; 3],
     pub separated: bool,
+    /// The columns of the rows that follow, to fetch while these are worked on.
+    pub ahead: Ahead,
 }
 
 impl Prepared {

@@ -14,7 +14,9 @@ pub fn products(
     lower: bool,
     add: &mut dyn FnMut(usize, usize, f64),
 ) {
-    dispatch!(level(), simd => shaped(simd, a, b, weights, lower, add))
+    if !b.is_empty() {
+        dispatch!(level(), simd => shaped(simd, a, b, weights, lower, add))
+    }
 }
 
 /// In the largest tiles whose sums stay in registers.

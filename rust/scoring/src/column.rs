@@ -1,8 +1,8 @@
 //! Borrowed input columns, of any numeric type and in any number of chunks.
 
-use crate::ahead::Ahead;
 use crate::lookup::Lookup;
 use crate::program::{Program, Registers, Slot};
+use mixedord_core::ahead::Ahead;
 use mixedord_core::lanes::LANES;
 use mixedord_core::{Result, require};
 use std::ops::Range;

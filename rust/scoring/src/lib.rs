@@ -10,7 +10,6 @@
 
 #![allow(clippy::needless_range_loop)]
 
-mod ahead;
 mod average;
 mod column;
 mod errors;

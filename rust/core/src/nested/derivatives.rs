@@ -11,8 +11,9 @@ use super::posterior::Posterior;
 use super::tile::{TILE, Tile};
 use crate::Result;
 use crate::bounded::POSITION;
-use crate::lanes::{V, splat};
+use crate::lanes::{LANES, V, splat};
 use crate::likelihood::Symmetric;
+use crate::prepared::Prepared;
 use crate::run::pieces;
 use fearless_simd::prelude::*;
 use std::ops::Range;
@@ -142,6 +143,10 @@ impl<S: Simd> Derivatives<S> {
             || {
                 for rows in pieces(rows, TILE) {
                     family.run.check()?;
+                    let Prepared { ahead, rows: batch, .. } = family.prepared;
+                    for row in (rows.start.next_multiple_of(LANES)..rows.end).step_by(LANES) {
+                        ahead.fetch(row - batch.start);
+                    }
                     for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
                         let tile = match kept.next() {
                             Some(tile) => tile,

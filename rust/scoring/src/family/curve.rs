@@ -6,10 +6,10 @@
 
 use super::ordered::{lines, signed_tails};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
-use crate::ahead::Ahead;
 use crate::index::Index;
 use crate::sheet::{Pack, Sheet};
 use fearless_simd::{dispatch, f64x4, mask64x8, prelude::*};
+use mixedord_core::ahead::Ahead;
 use mixedord_core::lanes::{self, LANES, V, transpose};
 use mixedord_core::link::AnyLink;
 use std::array::from_fn;

@@ -9,10 +9,10 @@ mod unordered;
 pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
 
-use crate::ahead::Ahead;
 use crate::index::Index;
 use crate::program::{Program, Registers};
 use crate::sheet::Sheet;
+use mixedord_core::ahead::Ahead;
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Result, require};
 use std::sync::Arc;
