@@ -13,14 +13,13 @@ import numpy as np
 import polars as pl
 from harness import Row, best_time, best_times
 from scipy.special import ndtr
+from workloads import COVARIATES, RIGHT, simulate
 
 import mixedord as mo
 
-NAMES = [f"x{i}" for i in range(10)]
-FORMULA = "y ~ " + " + ".join(NAMES)
+FORMULA = f"y ~ {RIGHT}"
 CHUNK = 8192
 CALLS = 5000
-GROUPS = 5000
 
 # Peak memory without mapped files, which the system takes back as it needs.
 STREAM = """
@@ -39,17 +38,6 @@ query = query.select(mo.load(model).expr()).unnest("prediction")
 query.sink_parquet(target, compression="lz4")
 print(peak / 1024)
 """
-
-
-def simulate(size: int) -> pl.DataFrame:
-    random = np.random.default_rng(5)
-    columns = {name: random.standard_normal(size) for name in NAMES[:8]}
-    columns |= {name: (random.random(size) < 0.4).astype(float) for name in NAMES[8:]}
-    group = (GROUPS * random.random(size) ** 1.5).astype(np.int64)
-    latent = random.logistic(size=size) + random.normal(0, 0.7, GROUPS)[group]
-    for slope, values in zip(np.linspace(-0.5, 0.5, 10), columns.values(), strict=True):
-        latent += slope * values
-    return pl.DataFrame(columns | {"g": group, "y": np.digitize(latent, [-1.5, -0.3, 0.8, 2])})
 
 
 def logistic(z: np.ndarray) -> np.ndarray:
@@ -87,8 +75,8 @@ def memory_pass(inputs: list[np.ndarray], outputs: int) -> list[np.ndarray]:
 
 
 def batches(data: pl.DataFrame) -> Iterator[Row]:
-    title, x = f"Scoring {data.height:,} rows", data.select(NAMES).to_numpy(order="c")
-    touch = partial(memory_pass, [data[name].to_numpy() for name in NAMES], 5)
+    title, x = f"Scoring {data.height:,} rows", data.select(COVARIATES).to_numpy(order="c")
+    touch = partial(memory_pass, [data[name].to_numpy() for name in COVARIATES], 5)
     for model, link, cdf, peer, goal in (
         (mo.oprobit, "probit", ndtr, "NumPy and scipy.special.ndtr, in chunks", 5),
         (mo.ologit, "logit", logistic, "NumPy in chunks", 2),
@@ -102,17 +90,17 @@ def batches(data: pl.DataFrame) -> Iterator[Row]:
         yield Row(f"{title}, {link}", peer, ours, theirs, goal, agrees)
         yield Row(f"{title}, {link}", "only reading and writing", ours, floor, 1 / 1.5, agrees)
     for model in (mo.meologit, mo.meoprobit):
-        fit = model(f"{FORMULA} + (1 | g)", data[:100_000])
+        fit = model(f"{FORMULA} + (1 | g)", data[:1_000_000])
         for effects in ("conditional", "marginal"):
             shares = fit.predict(data[:100_000], effects=effects).mean().row(0)
-            agrees = np.allclose(shares, np.bincount(data[:100_000]["y"]) / 100_000, atol=0.02)
+            agrees = np.allclose(shares, np.bincount(data[:100_000]["y"])[1:] / 100_000, atol=0.02)
             ours, floor = best_times(partial(fit.predict, data, effects=effects), touch)
             workload = f"{title}, {model.__name__}, {effects}"
             yield Row(workload, "only reading and writing", ours, floor, None, agrees)
 
 
 def single_row(data: pl.DataFrame) -> Row:
-    fit, row = mo.oprobit(FORMULA, data[:20_000]), data.select(NAMES).row(0, named=True)
+    fit, row = mo.oprobit(FORMULA, data[:20_000]), data.select(COVARIATES).row(0, named=True)
     score, x = fit.scorer(), np.array(list(row.values()))
     slopes, cuts = np.split(np.array(list(fit.params.values())), [10])
     edges = np.array([-np.inf, *cuts, np.inf])
@@ -141,7 +129,7 @@ def streaming(data: pl.DataFrame) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("model.json", "new.parquet", "scored.parquet")]
         fit.save(paths[0])
-        data.select(NAMES).write_parquet(paths[1], compression="uncompressed")
+        data.select(COVARIATES).write_parquet(paths[1], compression="uncompressed")
         for copies in ("1", "3"):
             command = [sys.executable, "-c", STREAM, *paths, copies]
             peaks.append(float(subprocess.check_output(command)))
@@ -166,7 +154,7 @@ def margins(data: pl.DataFrame) -> Iterator[Row]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    data = simulate(1_000_000 if quick else 10_000_000)
+    data = simulate(1_000_000 if quick else 10_000_000, 5000)
     yield from batches(data)
     yield single_row(data)
     if not quick:  # a short file fits in the stream's buffers, so its memory does grow
