@@ -44,12 +44,15 @@ def computed_columns(needs: Needs) -> tuple[dict[Expr, str], list[pl.Expr]]:
     if (outcome := needs.outcome) and outcome.lower and outcome.upper:
         lower, upper = to_polars(outcome.lower), to_polars(outcome.upper)
         floor, ceiling = outcome.limits
+        y = lower
         if floor is None and ceiling is None:
             lower, upper = lower.fill_nan(-inf).fill_null(-inf), upper.fill_nan(inf).fill_null(inf)
-        else:
-            y = lower.clip(floor, ceiling)
-            lower = y if floor is None else pl.when(y <= floor).then(-inf).otherwise(y)
-            upper = y if ceiling is None else pl.when(y >= ceiling).then(inf).otherwise(y)
+        if floor is not None:
+            below = pl.when(y <= floor)
+            lower, upper = below.then(-inf).otherwise(lower), below.then(floor).otherwise(upper)
+        if ceiling is not None:
+            above = pl.when(y >= ceiling)
+            lower, upper = above.then(ceiling).otherwise(lower), above.then(inf).otherwise(upper)
         added += [lower.alias(LOWER), upper.alias(UPPER)]
     return names, added
 
