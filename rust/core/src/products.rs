@@ -14,28 +14,18 @@ pub fn products(
     lower: bool,
     add: &mut dyn FnMut(usize, usize, f64),
 ) {
-    if !b.is_empty() {
-        dispatch!(level(), simd => shaped(simd, a, b, weights, lower, add))
-    }
+    // Tiles are as large as the registers can hold sums for, and the widest sets have the most.
+    dispatch!(level(), simd => match b.len() {
+        0 => (),
+        1 => tiles::<_, 4, 1>(simd, a, b, weights, lower, add),
+        _ if register_lanes(simd) == LANES => tiles::<_, 4, 4>(simd, a, b, weights, lower, add),
+        _ => tiles::<_, 3, 3>(simd, a, b, weights, lower, add),
+    })
 }
 
-/// In the largest tiles whose sums stay in registers.
 #[inline(always)]
-fn shaped<S: Simd>(
-    simd: S,
-    a: &[&[f64]],
-    b: &[&[f64]],
-    weights: &[f64],
-    lower: bool,
-    add: &mut dyn FnMut(usize, usize, f64),
-) {
-    if b.len() == 1 {
-        tiles::<_, 4, 1>(simd, a, b, weights, lower, add)
-    } else if S::f64s::LEN == LANES {
-        tiles::<_, 4, 4>(simd, a, b, weights, lower, add)
-    } else {
-        tiles::<_, 3, 3>(simd, a, b, weights, lower, add)
-    }
+fn register_lanes<S: Simd>(_: S) -> usize {
+    S::f64s::LEN
 }
 
 /// A column of a block, of which no vector straddles two cache lines.
@@ -56,7 +46,7 @@ fn tiles<S: Simd, const TALL: usize, const WIDE: usize>(
     let whole = rows - rows % step;
     let mut weighted = [Aligned([0.0; BLOCK]); WIDE];
     for j0 in (0..b.len()).step_by(WIDE) {
-        // A tile past the edge repeats a column, and its surplus is dropped below.
+        // A tile past the edge is filled with other columns, and its surplus is dropped below.
         for (column, source) in weighted.iter_mut().zip(&b[j0..]) {
             column.0.iter_mut().zip(*source).zip(weights).for_each(|((to, x), w)| *to = x * w);
         }

@@ -156,8 +156,8 @@ fn block_products_of_every_ragged_shape() {
         let values = spread(rows * (count + 1), -1.0, 1.0);
         let (weights, values) = values.split_at(rows);
         let columns: Vec<&[f64]> = values.chunks(rows).collect();
-        for (others, lower) in [(&columns[..], true), (&columns[..], false), (&columns[..1], false)]
-        {
+        for (others, lower) in [(count, true), (count, false), (1, false), (0, false)] {
+            let others = &columns[..others];
             let mut calls = 0;
             products(&columns, others, weights, lower, &mut |i, j, found| {
                 let expected = (0..rows).map(|r| weights[r] * columns[i][r] * others[j][r]).sum();
