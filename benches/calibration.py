@@ -72,7 +72,7 @@ def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=80, help="data sets for each cell")
+    parser.add_argument("--repeats", type=int, default=400, help="data sets for each cell")
     repeats = parser.parse_args().repeats
     cells = [*itertools.product(MIXED, GROUPS, SIZES, VARIANCES)]
     cells += itertools.product(("hetoprobit", "mprobit"), GROUPS, SIZES, [0.0])
