@@ -6,12 +6,14 @@
 //!
 //! Its channels are the position (one bound less eta), the width, and ln sigma.
 
+use crate::ahead::Ahead;
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
 use crate::lanes::{LANES, V, level, load, splat};
 use crate::likelihood::{Query, Want};
 use crate::link::{AnyLink, Jet, Link, OPEN};
 use crate::prepared::{Prepared, whole};
+use crate::products::BLOCK;
 use crate::shared::Shared;
 use crate::{Result, require, with_link};
 use fearless_simd::{dispatch, prelude::*};
@@ -71,11 +73,7 @@ impl Bounded {
         out.scaled = self.parts.uses(SCALE) || self.offsets[SCALE].is_some();
         out.weighted = self.weights.is_some();
         out.separated = false;
-        out.ahead.clear();
-        let columns = self.parts.parts.iter().flat_map(|part| part.design.columns());
-        for column in columns.chain(self.offsets.iter().flatten().map(|column| &**column)) {
-            out.ahead.expect(&column[rows.end..]);
-        }
+        self.look_past(&rows, &mut out.ahead);
         let padded = count.next_multiple_of(LANES) + LANES;
         let fill = |values: &mut Vec<f64>, from: &Option<Shared<f64>>, default: f64| {
             values.clear();
@@ -99,6 +97,16 @@ impl Bounded {
             out.side.iter_mut().zip(&self.sides[rows]).for_each(|(to, &x)| *to = x.into());
             out.standardize(simd, decays)
         })
+    }
+
+    /// Expect the rows after these, unless these are so many that they would leave the cache again.
+    fn look_past(&self, rows: &Range<usize>, ahead: &mut Ahead) {
+        ahead.clear();
+        if rows.len() <= 8 * BLOCK {
+            let columns = self.parts.parts.iter().flat_map(|part| part.design.columns());
+            let offsets = self.offsets.iter().flatten().map(|column| &**column);
+            columns.chain(offsets).for_each(|column| ahead.expect(&column[rows.end..]));
+        }
     }
 
     /// The terms of `rows`, which lie within the prepared ones, with `shift` added to each position.
