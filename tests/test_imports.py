@@ -15,6 +15,7 @@ STAGES = """
     design
     results
     inference likelihood storage
+    pickles
     maximize scoring
     variance
     estimation

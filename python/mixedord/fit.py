@@ -41,8 +41,10 @@ class Fit:
     def __init__(self, results: Results, training: Training | None = None) -> None:
         self._results, self._kept = results, training
 
-    def __reduce__(self) -> tuple[type[Fit], tuple[Results]]:
-        return Fit, (self._results,)
+    def __reduce__(self) -> tuple[Any, ...]:
+        from mixedord import pickles
+
+        return pickles.reduce("Fit", self._results)
 
     def __repr__(self) -> str:
         return self.summary()

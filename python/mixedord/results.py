@@ -102,7 +102,7 @@ class Variance:
 
 @dataclass(frozen=True)
 class Results:
-    """Model files hold these fields by name, so changing one changes the format of those files."""
+    """A new field needs a key in storage/schema.py, to be saved."""
 
     model: str  # the function that was called, such as "meologit"
     command: str  # the formula or command as typed

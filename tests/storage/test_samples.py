@@ -2,13 +2,15 @@
 
 import json
 import pickle
+import pickletools
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 
 import mixedord as mo
-from mixedord.storage.model_file import VERSION
+from mixedord.storage.schema import FIELDS, RECORDS, VERSION
 
 FOLDER = Path(__file__).parent / "samples"
 
@@ -29,3 +31,42 @@ def test_a_saved_model(path):
 def test_every_version_has_samples_of_every_kind():
     for version in range(1, VERSION + 1):
         assert len(list(FOLDER.glob(f"version{version}/*.json"))) >= 8
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob(f"version{VERSION}/*.json")), ids=lambda p: p.stem
+)
+def test_a_file_of_this_version_is_written_again_to_the_byte(path, tmp_path):
+    mo.load(path).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_kept_pickle(version):
+    expected = json.loads((FOLDER / f"version{version}.json").read_text())["meologit"]
+    kept = pickle.loads((FOLDER / f"version{version}" / "meologit.pickle").read_bytes())
+    assert dict(kept["fit"].params) == expected["params"]
+    scored = kept["scorer"](expected["rows"])
+    assert_allclose(list(zip(*scored.values(), strict=True)), expected["density"], rtol=1e-11)
+
+
+def test_a_pickle_names_the_stable_loader_and_nothing_else():
+    fit = mo.load(FOLDER / "version1" / "meoprobit.json")
+    powers = mo.fp(mo.ologit, "grade ~ fp(hours)", mo.datasets.students(300))
+    for kept in (fit, fit.scorer(outcome=iter([1, 2]), effects="marginal"), powers):
+        operations = pickletools.genops(pickle.dumps(kept, protocol=0))
+        named = {name for operation, name, _ in operations if operation.name == "GLOBAL"}
+        assert named == {"mixedord.pickles restore"}
+    assert pickle.loads(pickle.dumps(powers)).comparison.equals(powers.comparison)
+
+
+def test_a_pickle_from_a_newer_release_is_refused():
+    restore, (kind, version, *rest) = mo.load(FOLDER / "version1" / "ologit.json").__reduce__()
+    with pytest.raises(mo.DataError, match=r"pickled Fit has format version .* Upgrade"):
+        restore(kind, version + 1, *rest)
+
+
+@pytest.mark.parametrize("kind", RECORDS, ids=lambda kind: kind.__name__)
+def test_the_schema_has_a_key_for_every_field(kind):
+    named = [FIELDS.get((kind, key), key) for key in RECORDS[kind].keys]
+    assert sorted(named) == sorted(field.name for field in fields(kind))

@@ -1,4 +1,4 @@
-"""Write a model file of each kind, with its predictions and its table's estimates.
+"""Write a model file of each kind with its predictions and estimates, and one pickle.
 
     python tests/storage/write_samples.py
 
@@ -7,6 +7,7 @@ that every later release is tested against them.
 """
 
 import json
+import pickle
 import warnings
 from pathlib import Path
 
@@ -51,3 +52,6 @@ if __name__ == "__main__":
             "density": fit.predict(rows, "density", se=True).rows(),
         }
     folder.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+    fit = mo.load(folder / "meologit.json")
+    kept = {"fit": fit, "scorer": fit.scorer("density", se=True)}
+    (folder / "meologit.pickle").write_bytes(pickle.dumps(kept, protocol=0))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from mixedord import pickles
 from mixedord.design.build import columns
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, beside, open_source
@@ -44,13 +45,19 @@ class FractionalFit(Fit):
     """The chosen fit, with its `powers` and the `comparison` of each degree's best."""
 
     def __init__(
-        self, results: Results, powers: Powers, comparison: pl.DataFrame, kept: Training | None
+        self,
+        results: Results,
+        powers: Powers,
+        comparison: pl.DataFrame | dict[str, list[Any]],
+        training: Training | None = None,
     ) -> None:
-        super().__init__(results, kept)
-        self.powers, self.comparison = powers, comparison
+        super().__init__(results, training)
+        self.powers = powers
+        self.comparison = pl.DataFrame(comparison)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FractionalFit, (self._results, self.powers, self.comparison, None)
+        columns = self.comparison.to_dict(as_series=False)
+        return pickles.reduce("fp", self._results, powers=self.powers, comparison=columns)
 
     def __repr__(self) -> str:
         return f"{self._compared('text')}\n\n{super().__repr__()}"

@@ -7,12 +7,12 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedord import _core
+from mixedord import _core, pickles
 from mixedord.data.frames import require_columns
 from mixedord.errors import DataError
 from mixedord.results import Results
 from mixedord.scoring.plan import Chunks, Feed, Plan
-from mixedord.scoring.request import Options, Request, check_request
+from mixedord.scoring.request import Options, check_request, is_list
 from mixedord.scoring.vocabulary import Vocabulary, plain
 
 _NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
@@ -29,23 +29,27 @@ class Scorer(_core.RowScorer):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     _plan: Plan
-    _recipe: tuple[Results, Request]
+    _results: Results
+    _keywords: dict[str, Any]  # as the user gave them, since those last across releases
 
-    def __new__(cls, results: Results, request: Request) -> Self:
-        plan = Plan(results, request)
+    def __new__(cls, results: Results, statistic: str | None, options: Mapping[str, Any]) -> Self:
+        options = {name: list(x) if is_list(x) else x for name, x in options.items()}
+        plan = Plan(results, check_request(results, statistic, options))
         # Interned names are found in a dict literal by their address alone.
         numbers, outputs = ([*map(sys.intern, n)] for n in (plan.compiler.numbers, plan.names))
         keys = [(sys.intern(name), known.codes, known.find) for name, known in plan.compiler.keys]
         self = super().__new__(cls, plan.predictor, numbers, keys, outputs, plan.classes)
         self.inputs, self.outputs = tuple(plan.compiler.columns), tuple(outputs)
-        self._plan, self._recipe = plan, (results, request)
+        self._plan = plan
+        self._results = results
+        self._keywords = {"statistic": statistic, **options}
         return self
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Results, Request]]:
-        return type(self), self._recipe
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickles.reduce("Scorer", self._results, **self._keywords)
 
     def __repr__(self) -> str:
-        return f"<Scorer of {self._recipe[0].model}: {self.inputs} -> {self.outputs}>"
+        return f"<Scorer of {self._results.model}: {self.inputs} -> {self.outputs}>"
 
     def _score(self, data: object) -> dict[str, Any]:
         """All that is not a dict of plain values with a result free of doubt."""
@@ -76,7 +80,7 @@ class Scorer(_core.RowScorer):
 
 
 def scorer(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> Scorer:
-    return Scorer(results, check_request(results, statistic, options))
+    return Scorer(results, statistic, options)
 
 
 def _array(name: str, value: object) -> NDArray[Any]:

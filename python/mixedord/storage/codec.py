@@ -1,11 +1,10 @@
-"""Frozen dataclasses to JSON values and back, led by their type annotations.
+"""Records to JSON values and back, with the keys of the schema and the types of their fields.
 
-Only the annotated types are ever built, so a file cannot name code to run.
+Only the records of the schema are ever built, so a file cannot name code to run.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import MISSING, Field, fields
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -13,10 +12,11 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.storage.schema import FIELDS, RECORDS
 
 MAX_DEPTH = 250
 _NOT_FINITE = ("nan", "inf", "-inf")
-_EMPTY: tuple[object, ...] = (None, (), "", False)
+_EMPTY: tuple[object, ...] = (None, [], "", False)
 
 
 class Mismatch(ValueError):
@@ -36,12 +36,8 @@ def encode(value: Any, kind: Any) -> Any:
         return [encode(item, arg) for item, arg in zip(value, _each(args, len(value)), strict=True)]
     if origin is Mapping:
         return {str(key): encode(item, args[1]) for key, item in value.items()}
-    if hasattr(kind, "__dataclass_fields__"):
-        return {
-            name: encode(getattr(value, name), hint)
-            for name, (field, hint) in _layout(kind).items()
-            if not (field.default in _EMPTY and _same(getattr(value, name), field.default))
-        }
+    if kind in RECORDS:
+        return _encode_record(value, kind)
     return _tagged(kind(value) if kind in (bool, int, float, str) else value)
 
 
@@ -65,8 +61,8 @@ def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
             )
     elif origin is Mapping and isinstance(value, dict):
         return {k: decode(item, args[1], f"{where}.{k}", depth + 1) for k, item in value.items()}
-    elif hasattr(kind, "__dataclass_fields__") and isinstance(value, dict):
-        return _record(value, kind, where, depth)
+    elif kind in RECORDS and isinstance(value, dict):
+        return _decode_record(value, kind, where, depth)
     elif origin is Literal:
         if isinstance(value, str) and value in args:
             return value
@@ -83,21 +79,34 @@ def _check_depth(where: str, depth: int) -> None:
 
 
 @cache
-def _layout(kind: Any) -> dict[str, tuple[Field[Any], Any]]:
-    hints = get_type_hints(kind)
-    return {field.name: (field, hints[field.name]) for field in fields(kind)}
+def _fields(kind: type) -> dict[str, tuple[str, Any]]:
+    """For each key of a record, the name and the type of its field."""
+    types = get_type_hints(kind)
+    names = {key: FIELDS.get((kind, key), key) for key in RECORDS[kind].keys}
+    return {key: (name, types[name]) for key, name in names.items()}
 
 
-def _record(value: dict[str, Any], kind: Any, where: str, depth: int) -> Any:
-    layout, found = _layout(kind), {}
-    for name in value.keys() - layout.keys():
-        raise Mismatch(f"{where} has the field {name!r:.40}, which may be from a newer mixedord")
-    for name, (field, hint) in layout.items():
-        if name in value:
-            found[name] = decode(value[name], hint, f"{where}.{name}", depth + 1)
-        elif field.default is MISSING and field.default_factory is MISSING:
-            raise Mismatch(f"{where} lacks {name!r}")
-    return kind(**found)
+def _encode_record(record: object, kind: type) -> dict[str, Any]:
+    optional = RECORDS[kind].optional
+    encoded = {}
+    for key, (name, hint) in _fields(kind).items():
+        value = encode(getattr(record, name), hint)
+        if not (key in optional and value in _EMPTY and _same(value, optional[key])):
+            encoded[key] = value
+    return encoded
+
+
+def _decode_record(given: dict[str, Any], kind: type, where: str, depth: int) -> Any:
+    fields = _fields(kind)
+    for key in given.keys() - fields.keys():
+        raise Mismatch(f"{where} has the field {key!r:.40}, which may be from a newer mixedord")
+    values = RECORDS[kind].optional | given
+    decoded = {}
+    for key, (name, hint) in fields.items():
+        if key not in values:
+            raise Mismatch(f"{where} lacks {key!r}")
+        decoded[name] = decode(values[key], hint, f"{where}.{key}", depth + 1)
+    return kind(**decoded)
 
 
 def _each(args: tuple[Any, ...], length: int) -> tuple[Any, ...]:

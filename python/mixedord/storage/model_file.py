@@ -10,17 +10,34 @@ from mixedord.results import Results
 from mixedord.storage.atomic import as_path, replacing
 from mixedord.storage.checks import check
 from mixedord.storage.codec import Mismatch, decode, encode
+from mixedord.storage.schema import VERSION as VERSION
 
 FORMAT = "mixedord model"
-VERSION = 1
 MAX_BYTES = 512 * 2**20
+_REMEDY = "Restore it, or fit the model and save it again."
+
+
+def to_plain(results: Results) -> Any:
+    """The fit as JSON values, in the current version of the format."""
+    try:
+        return encode(results, Results)
+    except Mismatch as error:
+        raise ModelError(f"The fit cannot be saved: {error}.") from error
+
+
+def from_plain(plain: object, version: int, source: str) -> Results:
+    """The fit that `to_plain` gave under this `version`. `source` starts an error's sentence."""
+    _check_version(version, source)
+    try:
+        results: Results = decode(plain, Results, "results")
+        check(results)
+    except (ValueError, RecursionError) as error:
+        raise _damaged(source, error) from error
+    return results
 
 
 def save(results: Results, path: str | os.PathLike[str]) -> None:
-    try:
-        body = _canonical(encode(results, Results))
-    except Mismatch as error:
-        raise ModelError(f"The fit cannot be saved: {error}.") from error
+    body = _canonical(to_plain(results))
     head = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _digest(body)})
     content = f'{head[:-1]},\n"results": {body}}}\n'.encode("ascii")
     if len(content) > MAX_BYTES:
@@ -30,33 +47,39 @@ def save(results: Results, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    name, content = repr(str(path)), _read(path)
-    again = "Restore it, or fit the model and save it again."
+    source = f"Model file {str(path)!r}"
+    content = _read(path)
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         if FORMAT.encode() in content[:100]:
-            raise DataError(f"Model file {name} is truncated or damaged. {again}") from error
+            raise DataError(f"{source} is truncated or damaged. {_REMEDY}") from error
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{name} is not a model file. Give one that fit.save() wrote.")
-    version = document.get("version")
-    if type(version) is int and version > VERSION:
-        raise DataError(
-            f"Model file {name} has format version {version}, which is newer than this mixedord "
-            f"reads (version {VERSION}). Upgrade mixedord."
-        )
+        raise DataError(f"{str(path)!r} is not a model file. Give one that fit.save() wrote.")
+    _check_version(document.get("version"), source)
     try:
-        whole = document.keys() == {"format", "version", "sha256", "results"}
-        if not whole or type(version) is not int or version < 1:
+        if document.keys() != {"format", "version", "sha256", "results"}:
             raise Mismatch("its header is not that of a model file")
         if document["sha256"] != _digest(_canonical(document["results"])):
             raise Mismatch("its contents do not match its checksum")
-        results: Results = decode(document["results"], Results, "results")
-        check(results)
     except (ValueError, RecursionError) as error:
-        raise DataError(f"Model file {name} was edited or damaged: {error}. {again}") from error
-    return results
+        raise _damaged(source, error) from error
+    return from_plain(document["results"], document["version"], source)
+
+
+def _check_version(version: object, source: str) -> None:
+    if type(version) is not int or version < 1:
+        raise _damaged(source, "its header is not that of a model file")
+    if version > VERSION:
+        raise DataError(
+            f"{source} has format version {version}, which is newer than this mixedord reads "
+            f"(version {VERSION}). Upgrade mixedord."
+        )
+
+
+def _damaged(source: str, reason: object) -> DataError:
+    return DataError(f"{source} was edited or damaged: {reason}. {_REMEDY}")
 
 
 def _canonical(value: Any) -> str:

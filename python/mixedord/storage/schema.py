@@ -1,0 +1,66 @@
+"""The keys of a model file. They are fixed here, so that renaming a field changes no file."""
+
+from typing import Any, NamedTuple
+
+from mixedord import results
+from mixedord.design import coding
+
+VERSION = 1
+
+
+class Record(NamedTuple):
+    """The keys of one kind of object. An optional key has the JSON value that it stands for."""
+
+    required: str
+    optional: dict[str, Any]
+
+    @property
+    def keys(self) -> list[str]:
+        return [*self.required.split(), *self.optional]
+
+
+RECORDS = {
+    coding.Expr: Record("op", {"args": [], "text": "", "label": "", "numbers": []}),
+    coding.Shift: Record("name column periods", {}),
+    coding.Factor: Record("name source levels labels base", {}),
+    coding.Column: Record(
+        "name", {"cell": [], "value": None, "status": "kept", "vacant": False, "alias": None}
+    ),
+    coding.Term: Record("name factors columns", {}),
+    coding.Equation: Record("", {"terms": [], "offset": None, "offset_name": None}),
+    coding.Block: Record("equation", {"independent": False}),
+    coding.Level: Record("name keys blocks parent", {}),
+    coding.Outcome: Record(
+        "kind name",
+        dict.fromkeys(("source", "base", "lower", "upper"))
+        | {"levels": [], "labels": [], "limits": [None, None]},
+    ),
+    coding.Coding: Record(
+        "outcome mean",
+        dict.fromkeys(("panel", "time", "subset"))
+        | {"scale": {}, "nominal": {}, "levels": [], "shifts": []},
+    ),
+    results.Parameter: Record("name equation term role index", {"status": "free"}),
+    results.Test: Record(
+        "kind statistic df p_value", {"df_denominator": None, "label": "", "note": ""}
+    ),
+    results.Effects: Record("keys means mean_errors modes mode_errors", {}),
+    results.LevelSummary: Record(
+        "groups smallest average largest structures covariance positions", {}
+    ),
+    results.Variance: Record(
+        "",
+        dict.fromkeys(("df", "cluster", "clusters", "replicates", "model_based", "random_sampling"))
+        | {"kind": "oim", "label": "", "header": []},
+    ),
+    results.Results: Record(
+        "model command link coding parameters estimates vcov rank loglik nobs converged",
+        dict.fromkeys(("model_test", "comparison_test", "null_loglik", "comparison_loglik"))
+        | dict.fromkeys(("intmethod", "intpoints", "censoring"))
+        | {"level": 0.95, "pseudolikelihood": False, "probitparam": False, "variance": {}}
+        | {"levels": [], "effects": [], "constraints": [], "notes": [], "stored": {}},
+    ),
+}
+
+# The field that a key is read into, where the two have different names.
+FIELDS: dict[tuple[type, str], str] = {}
