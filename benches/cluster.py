@@ -49,7 +49,7 @@ def measure(client: Client, rows: int) -> tuple[float, float]:
         whole = perf_counter() - start
         assert fit.converged and fit.nobs == rows
         solved = fit._kept.estimation.solved
-        rng, theta = np.random.default_rng(0), solved.optimum.theta
+        rng, theta = np.random.default_rng(0), solved.optimum.free
         # Each pass is at a new point, so that the nodes must adapt as they do in a search.
         return whole, best_time(lambda: solved.objective(theta + rng.normal(0, 0.01, len(theta))))
 

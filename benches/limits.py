@@ -49,7 +49,11 @@ def measure(data: pl.DataFrame) -> list[float]:
 def importing() -> Iterator[Row]:
     calls = (
         partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
-        for modules in ("mixedord", "mixedord.fitting, mixedord.training", "polars, numpy")
+        for modules in (
+            "mixedord",
+            "mixedord.fitting, mixedord.estimation.training",
+            "polars, numpy",
+        )
     )
     alone, fitting, theirs = best_times(*calls, budget=8)
     yield Row("import mixedord", "polars and NumPy", alone, theirs, 1 / 1.3, True)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from mixedord.design.build import Request, prepare
+from mixedord.design.build import DesignRequest, prepare
 from mixedord.errors import Notes
 
 
@@ -32,10 +32,10 @@ def panel(rows=240, seed=0):
 
 def build(formula, data=None, kind="ordered", **options):
     notes = Notes()
-    coding, rows = prepare(
-        Request(formula, kind, **options), panel() if data is None else data, notes
+    design, rows = prepare(
+        DesignRequest(formula, kind, **options), panel() if data is None else data, notes
     )
-    return coding, rows, notes
+    return design, rows, notes
 
 
 def table(equation, matrix, count):
@@ -53,6 +53,6 @@ def table(equation, matrix, count):
     }
 
 
-def design(formula, data=None, kind="ordered", **options):
-    coding, rows, _ = build(formula, data, kind, **options)
-    return table(coding.mean, rows.mean, rows.count)
+def design_columns(formula, data=None, kind="ordered", **options):
+    design, rows, _ = build(formula, data, kind, **options)
+    return table(design.mean, rows.mean, rows.count)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from mixedord.design.build import Request, prepare
+from mixedord.design.build import DesignRequest, prepare
 from mixedord.design.expressions import add_shifts, to_polars
 from mixedord.design.factors import scalars
 from mixedord.errors import Notes
@@ -32,14 +32,14 @@ def hermite(points):
 def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
     """A Results whose numbers are random but moderate, with a full covariance matrix."""
     random = np.random.default_rng(seed)
-    coding, rows = prepare(Request(formula, kind, **request), data, Notes())
-    frame, outcome, found = add_shifts(data, coding), coding.outcome, []
+    design, rows = prepare(DesignRequest(formula, kind, **request), data, Notes())
+    frame, outcome, found = add_shifts(data, design), design.outcome, []
 
     def add(role, index, value, status="free"):
         found.append((Parameter(f"{role}{index}", "", role, role, index, status), value))
 
     def slopes(role, equation, size, *which):
-        spreads = np.nan_to_num(np.sqrt(np.nanmean(design(equation, frame) ** 2, axis=0)))
+        spreads = np.nan_to_num(np.sqrt(np.nanmean(design_columns(equation, frame) ** 2, axis=0)))
         for j, (column, spread) in enumerate(zip(equation.columns, spreads, strict=True)):
             if column.status == "kept":
                 add(role, (j, *which), random.normal(0, size / spread))
@@ -48,16 +48,16 @@ def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
 
     for k in range(len(outcome.levels)) if kind == "unordered" else [None]:
         if k is None or k != outcome.base:
-            slopes("mean", coding.mean, 0.4, *([] if k is None else [k]))
-    slopes("scale", coding.scale, 0.2)
+            slopes("mean", design.mean, 0.4, *([] if k is None else [k]))
+    slopes("scale", design.scale, 0.2)
     if kind == "interval":
         add("residual", (), 1.7)
     if kind == "ordered":
         for k, cut in enumerate(np.linspace(-1.5, 1.5, len(outcome.levels) - 1)):
             add("cut", (k,), cut)
-            slopes("nominal", coding.nominal, 0.03, k)
+            slopes("nominal", design.nominal, 0.03, k)
     levels, effects = [], []
-    for at, (level, groups) in enumerate(zip(coding.levels, rows.groups, strict=True)):
+    for at, (level, groups) in enumerate(zip(design.levels, rows.groups, strict=True)):
         size = sum(len(block.equation.columns) for block in level.blocks)
         root = random.normal(0, 0.4, (size, size + 2))
         covariance, positions = root @ root.T, np.zeros((size, size), int)
@@ -74,7 +74,7 @@ def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
     free = np.array([p.status == "free" for p in parameters])
     root = random.normal(0, 0.04, (len(free), len(free))) * (free * abs(estimates))[:, None]
     return Results(
-        "model", formula, link, coding, parameters, estimates, root @ root.T, int(free.sum()),
+        "model", formula, link, design, parameters, estimates, root @ root.T, int(free.sum()),
         -1.0, rows.count, True, levels=tuple(levels), effects=tuple(effects),
     )  # fmt: skip
 
@@ -91,7 +91,7 @@ def values(expr, frame):
     return frame.with_columns(__value=to_polars(expr))["__value"].to_numpy()
 
 
-def design(equation, frame):
+def design_columns(equation, frame):
     columns = []
     for term in equation.terms:
         sources = [
@@ -110,14 +110,14 @@ class Reference:
     """Predictions as functions of the parameters, from dense matrices and Gauss-Hermite nodes."""
 
     def __init__(self, results, frame, effects="conditional", new_groups="marginal"):
-        self.results, coding = results, results.coding
-        frame, self.rows = add_shifts(frame, coding), frame.height
-        named = {"mean": coding.mean, "scale": coding.scale, "nominal": coding.nominal}
-        self.designs = {role: design(equation, frame) for role, equation in named.items()}
+        self.results, design = results, results.design
+        frame, self.rows = add_shifts(frame, design), frame.height
+        named = {"mean": design.mean, "scale": design.scale, "nominal": design.nominal}
+        self.designs = {role: design_columns(equation, frame) for role, equation in named.items()}
         self.offsets = {r: values(e.offset, frame) for r, e in named.items() if e.offset}
         self.zu, self.integrated = np.zeros(frame.height), []
-        for level, fitted in zip(coding.levels, results.effects, strict=True):
-            z = np.hstack([design(block.equation, frame) for block in level.blocks])
+        for level, fitted in zip(design.levels, results.effects, strict=True):
+            z = np.hstack([design_columns(block.equation, frame) for block in level.blocks])
             new = np.full(frame.height, effects == "marginal")
             if effects in ("conditional", "modes"):
                 u = fitted.modes if effects == "modes" else fitted.means
@@ -159,7 +159,7 @@ class Reference:
         return np.column_stack([*columns, np.ones(self.rows)])
 
     def utilities(self, theta):
-        outcome = self.results.coding.outcome
+        outcome = self.results.design.outcome
         return np.column_stack(
             [
                 np.zeros(self.rows) if k == outcome.base else self.linear(theta, "mean", k)
@@ -168,7 +168,7 @@ class Reference:
         )
 
     def pr(self, theta):
-        if self.results.coding.outcome.kind == "ordered":
+        if self.results.design.outcome.kind == "ordered":
             return np.diff(self.cumulative(theta), axis=1, prepend=0.0)
         eta = self.utilities(theta) * (sqrt(2) if self.results.probitparam else 1)
         nodes, weights = hermite(80)

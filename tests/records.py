@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedord.design.coding import (
+from mixedord.design.info import (
     Block,
-    Coding,
     Column,
+    DesignInfo,
     Equation,
     Expr,
     Factor,
@@ -74,10 +74,10 @@ def nested(names, sizes, variances, first):
     return tuple(levels), tuple(summaries), parameters
 
 
-def record(model, link, coding, parameters, figures, loglik, nobs, **more):
+def record(model, link, design, parameters, figures, loglik, nobs, **more):
     estimates, errors = np.array(figures).T
     return Results(
-        model, "as typed", link, coding, tuple(parameters), estimates, np.diag(errors**2),
+        model, "as typed", link, design, tuple(parameters), estimates, np.diag(errors**2),
         len(parameters), loglik, nobs, True, **more,
     )  # fmt: skip
 
@@ -102,8 +102,9 @@ def _schools(figures, sizes, loglik, model_test, comparison_test):
     levels, summaries, random = nested(["school", "class"], sizes, [f[0] for f in figures[7:]], 7)
     outcome = Outcome("ordered", "thk", col("thk"), (1, 2, 3, 4), ("1", "2", "3", "4"))
     return record(
-        "meologit", "logit", Coding(outcome, mean, levels=levels), slopes(mean) + cuts(3) + random,
-        figures, loglik, 1600, levels=summaries, intmethod="mvaghermite", intpoints=7,
+        "meologit", "logit", DesignInfo(outcome, mean, levels=levels),
+        slopes(mean) + cuts(3) + random, figures, loglik, 1600,
+        levels=summaries, intmethod="mvaghermite", intpoints=7,
         model_test=model_test, comparison_test=comparison_test, comparison_loglik=-2125.1032,
     )  # fmt: skip
 
@@ -145,7 +146,7 @@ def mastitis():
     outcome = Outcome("interval", "interval(lo, hi)", lower=col("lo"), upper=col("hi"))
     parameters = [*slopes(mean), *random, parameter("", "var(Residual)", "residual")]
     return record(
-        "meintreg", "probit", Coding(outcome, mean, levels=levels), parameters, figures,
+        "meintreg", "probit", DesignInfo(outcome, mean, levels=levels), parameters, figures,
         -846.24426, 400, levels=summaries, intmethod="mvaghermite", intpoints=7,
         censoring=(0, 5, 82, 313), model_test=Test("Wald", 8.75, 1, 0.0031),
         comparison_test=Test("LR", 110.47, 2, 0.0, label="LR test vs. interval model"),
@@ -164,7 +165,7 @@ def health(yes="Yes"):
     scale = Equation((number("age"), exercise))
     outcome = Outcome("ordered", "health", col("health"), (1, 2, 3, 4, 5), tuple("12345"))
     return record(
-        "hetoprobit", "probit", Coding(outcome, mean, scale),
+        "hetoprobit", "probit", DesignInfo(outcome, mean, scale),
         slopes(mean) + slopes(scale, "lnsigma", "scale") + cuts(4), figures, -2708.5491, 2009,
         model_test=Test("LR", 366.91, 3, 0.0), comparison_loglik=-2716.9679,
         comparison_test=Test("LR", 16.84, 2, 0.0002, label="LR test of lnsigma=0"),
@@ -185,6 +186,6 @@ def insurance():
     outcome = Outcome("unordered", "insure", col("insure"), (1, 2, 3), labels, 0)
     parameters = slopes(mean, "Prepaid", "mean", 1) + slopes(mean, "Uninsure", "mean", 2)
     return record(
-        "mprobit", "probit", Coding(outcome, mean), parameters, figures, -534.52833, 615,
+        "mprobit", "probit", DesignInfo(outcome, mean), parameters, figures, -534.52833, 615,
         intpoints=15, model_test=Test("Wald", 40.18, 10, 0.0),
     )  # fmt: skip

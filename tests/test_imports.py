@@ -10,22 +10,23 @@ ROOT = Path(mixedord.__file__).parent
 # A part may import those on earlier lines only.
 STAGES = """
     _core arrays errors progress threads
-    datasets extras formula options
+    datasets extras formula linalg options
+    rendering
     data
     design
     results
-    inference likelihood storage
-    pickles
-    maximize scoring
-    variance
+    families inference
+    parameters storage
+    likelihood pickles
+    predict vcov
     estimation
-    distributed training
+    distributed postestimation
     fitting report
-    bayes explain
+    bayes
     fit
     models
-    prefixes
-    commands
+    multifit
+    stata_syntax
     __init__
     cli
     __main__

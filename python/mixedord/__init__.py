@@ -26,12 +26,12 @@ from mixedord.options.weights import fweight, iweight, pweight
 if _typing.TYPE_CHECKING:
     from mixedord import datasets
     from mixedord.bayes.posterior import Posterior
-    from mixedord.commands.stata import stata
     from mixedord.data.files import read
-    from mixedord.prefixes.fractional import fp
-    from mixedord.prefixes.pooling import pool
-    from mixedord.prefixes.subsets import by, rolling
+    from mixedord.multifit.fractional import fp
+    from mixedord.multifit.pooling import pool
+    from mixedord.multifit.subsets import by, rolling
     from mixedord.report.compare import table
+    from mixedord.stata_syntax.stata import stata
 
     __version__: str
 
@@ -77,12 +77,12 @@ __all__ = [
 # What a fit does not need is imported on first use.
 _LATER = {
     "Posterior": "bayes.posterior",
-    "by": "prefixes.subsets",
-    "fp": "prefixes.fractional",
-    "pool": "prefixes.pooling",
+    "by": "multifit.subsets",
+    "fp": "multifit.fractional",
+    "pool": "multifit.pooling",
     "read": "data.files",
-    "rolling": "prefixes.subsets",
-    "stata": "commands.stata",
+    "rolling": "multifit.subsets",
+    "stata": "stata_syntax.stata",
     "table": "report.compare",
 }
 

@@ -20,23 +20,23 @@ class ModelError(MixedordError, ValueError):
 
 
 class MixedordWarning(UserWarning):
-    """A doubt about a result. A fit repeats its warnings in `notes`."""
+    """A reason to distrust a result. A fit repeats its warnings in `notes`."""
 
 
 class Notes:
-    """Sentences for `Fit.notes`, gathered while a fit runs. Doubts are also warned of."""
+    """Sentences for `Fit.notes`, gathered while a fit runs. Some are warnings too."""
 
     def __init__(self) -> None:
         self.sentences: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
     def add(self, sentence: str) -> None:
         if sentence not in self.sentences:
             self.sentences.append(sentence)
 
-    def doubt(self, sentence: str) -> None:
-        if sentence not in self.doubts:
-            self.doubts.append(sentence)
+    def warn(self, sentence: str) -> None:
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
         self.add(sentence)
 
 

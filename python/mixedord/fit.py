@@ -12,8 +12,9 @@ import polars as pl
 
 from mixedord.arrays import Floats, Scalar
 from mixedord.errors import ModelError
-from mixedord.inference import components, hypotheses, intervals
+from mixedord.inference import standard_errors
 from mixedord.options.checks import names_checked
+from mixedord.postestimation import components, hypotheses, intervals
 from mixedord.report import stored
 from mixedord.results import Results, Test
 
@@ -23,16 +24,16 @@ if TYPE_CHECKING:
 
     from mixedord.bayes.posterior import Posterior
     from mixedord.bayes.sampling import Options as BayesOptions
-    from mixedord.explain.margins_result import Margins
-    from mixedord.explain.parallel import ParallelTest
-    from mixedord.explain.quadcheck import QuadCheck
+    from mixedord.estimation.training import Training
+    from mixedord.postestimation.margins.result import Margins
+    from mixedord.postestimation.parallel import ParallelTest
+    from mixedord.postestimation.quadcheck import QuadCheck
+    from mixedord.predict.request import Bound
+    from mixedord.predict.request import Options as PredictOptions
+    from mixedord.predict.scorer import Scorer
+    from mixedord.rendering.render import Format
     from mixedord.report import plots
     from mixedord.report.options import DisplayOptions
-    from mixedord.report.render import Format
-    from mixedord.scoring.request import Bound
-    from mixedord.scoring.request import Options as PredictOptions
-    from mixedord.scoring.scorer import Scorer
-    from mixedord.training import Training
 
 
 class Fit:
@@ -78,7 +79,7 @@ class Fit:
     def std_errors(self) -> Mapping[str, float]:
         """NaN for a parameter that is omitted, fixed, on a boundary or not identified."""
         free = [parameter.status == "free" for parameter in self._results.parameters]
-        return self._by_name(intervals.standard_errors(self._results.vcov.diagonal() * free))
+        return self._by_name(standard_errors(self._results.vcov.diagonal() * free))
 
     @property
     def vcov(self) -> Floats:
@@ -110,7 +111,7 @@ class Fit:
     @property
     def outcomes(self) -> list[Scalar]:
         """The outcome's categories in order, as the data show them; empty for an interval model."""
-        return list(self._results.coding.outcome.levels)
+        return list(self._results.design.outcome.levels)
 
     @property
     def notes(self) -> list[str]:
@@ -193,7 +194,7 @@ class Fit:
 
     def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
         """Each group's predicted effects, with their standard errors."""
-        from mixedord.scoring import effects
+        from mixedord.predict import effects
 
         return effects.random_effects(self._results, method)
 
@@ -217,8 +218,8 @@ class Fit:
         new_groups  for a group that the fit never saw: "marginal" (the default), "zero" or "error"
         new_levels  for a factor level that it never saw: "error" (the default) or "null"
         """
-        from mixedord.scoring import predict
-        from mixedord.scoring.request import check_request
+        from mixedord.predict import predict
+        from mixedord.predict.request import check_request
 
         if data is None:
             training = self._training("predict() without data")
@@ -234,13 +235,13 @@ class Fit:
 
     def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
         """`predict` as one struct expression, for lazy and streaming queries."""
-        from mixedord.scoring import predict
+        from mixedord.predict import predict
 
         return predict.expr(self._results, statistic, **options)
 
     def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
-        from mixedord.scoring.scorer import scorer
+        from mixedord.predict.scorer import scorer
 
         return scorer(self._results, statistic, **options)
 
@@ -259,8 +260,8 @@ class Fit:
         data: object = None,
     ) -> Margins:
         """Average predictions, or with `dydx` marginal effects, over the sample or `data`."""
-        from mixedord.explain.margins import margins
-        from mixedord.explain.margins_options import named_columns
+        from mixedord.postestimation.margins.compute import margins
+        from mixedord.postestimation.margins.options import named_columns
 
         sample = weights = None
         if data is None:
@@ -284,13 +285,13 @@ class Fit:
 
     def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
         """Refit with other numbers of integration points, and say whether the estimates hold."""
-        from mixedord.explain.quadcheck import quadcheck
+        from mixedord.postestimation.quadcheck import quadcheck
 
         return quadcheck(self._training("quadcheck()").estimation, intpoints)
 
     def parallel_test(self) -> ParallelTest:
         """Test that the slopes are the same at every cutpoint (proportional odds)."""
-        from mixedord.explain.parallel import parallel_test
+        from mixedord.postestimation.parallel import parallel_test
 
         return parallel_test(self._training("parallel_test()").estimation)
 
@@ -311,14 +312,14 @@ class Fit:
 
     def simulate(self, seed: int | None = None) -> pl.Series:
         """One outcome drawn from the model for each input row, with new random effects."""
-        from mixedord.explain.simulation import simulate
+        from mixedord.postestimation.simulation import simulate
 
         training = self._training("simulate()")
         return simulate(self._results, training.frame(), training.sample, seed)
 
     def residuals(self, seed: int | None = None) -> pl.Series:
         """Randomized quantile residuals, which are standard normal if the model is right."""
-        from mixedord.explain.simulation import residuals
+        from mixedord.postestimation.simulation import residuals
 
         training = self._training("residuals()")
         return residuals(self._results, training.frame(), training.sample, seed)

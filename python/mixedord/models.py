@@ -9,7 +9,6 @@ import polars as pl
 from mixedord.arrays import Link
 from mixedord.errors import MixedordWarning, ModelError, check_choice
 from mixedord.fit import Fit
-from mixedord.inference import hypotheses
 from mixedord.options.model import (
     AnyOptions,
     IntervalOptions,
@@ -18,6 +17,7 @@ from mixedord.options.model import (
     OrderedOptions,
     Specification,
 )
+from mixedord.postestimation import hypotheses
 from mixedord.results import Test
 
 PRESETS: dict[str, tuple[Kind, Link]] = {
@@ -133,11 +133,11 @@ def specify(model: str, formula: str, options: Mapping[str, object]) -> Specific
 
 def _fit(model: str, formula: str, data: object, options: Mapping[str, object]) -> Fit:
     # A process that only scores never loads the code that fits.
+    from mixedord.estimation.training import Training
     from mixedord.fitting import estimate
-    from mixedord.training import Training
 
     estimation = estimate(specify(model, formula, options), data)
-    for doubt in estimation.doubts:
+    for doubt in estimation.warnings:
         warnings.warn(doubt, MixedordWarning, stacklevel=3)
     # A clone shares the columns, and is safe from edits in place.
     source = data.clone() if isinstance(data, pl.DataFrame) else data

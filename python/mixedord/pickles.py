@@ -12,8 +12,8 @@ from mixedord.storage import model_file
 # Each kind of object, and what now builds it from the Results and the options.
 _BUILDERS = {
     "Fit": "mixedord.fit:Fit",
-    "Scorer": "mixedord.scoring.scorer:scorer",
-    "fp": "mixedord.prefixes.fractional:FractionalFit",
+    "Scorer": "mixedord.predict.scorer:scorer",
+    "fp": "mixedord.multifit.fractional:FractionalFit",
 }
 
 

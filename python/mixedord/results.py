@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mixedord.arrays import Floats, Link
-from mixedord.design.coding import Coding, Scalar
+from mixedord.design.info import DesignInfo, Scalar
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class LevelSummary:
 
 
 @dataclass(frozen=True)
-class Variance:
+class VcovInfo:
     """How the covariance of the estimates was obtained."""
 
     kind: str = "oim"  # oim, opg, robust, cluster, bootstrap, jackknife, linearized, brr, sdr
@@ -107,7 +107,7 @@ class Results:
     model: str  # the function that was called, such as "meologit"
     command: str  # the formula or command as typed
     link: Link
-    coding: Coding
+    design: DesignInfo
     parameters: tuple[Parameter, ...]
     estimates: Floats
     vcov: Floats  # zero in the rows and columns of parameters that are not free
@@ -117,7 +117,7 @@ class Results:
     converged: bool
     level: float = 0.95
     pseudolikelihood: bool = False
-    variance: Variance = Variance()
+    vcov_info: VcovInfo = VcovInfo()
     model_test: Test | None = None
     comparison_test: Test | None = None
     null_loglik: float | None = None  # behind an LR model test

@@ -72,18 +72,18 @@ def bounded(tree=None):
 
 
 def nested(tree, dims, method="mvaghermite"):
-    loadings = [(0, dimension) for dimension in range(sum(dims))]
+    cholesky_entries = [(0, dimension) for dimension in range(sum(dims))]
     inner = [None] * (len(dims) - 1)
-    return bounded(tree).nested(tree, design(tree), dims, loadings, inner, method, 3)
+    return bounded(tree).nested(tree, design(tree), dims, cholesky_entries, inner, method, 3)
 
 
 def calls():
     tree, flat = _core.Tree([THREE, SIX]), _core.Tree([SIX])
-    loadings = [(0, 0), (1, 1)]
+    cholesky_entries = [(0, 0), (1, 1)]
     mprobit = design(), THREE, 3, 5, 1
-    crossed = bounded(flat), design(flat), [SIX, FOUR], [1, 1], loadings, flat, 1
+    crossed = bounded(flat), design(flat), [SIX, FOUR], [1, 1], cholesky_entries, flat, 1
     rows = "probit", [(0, design()), (2, design())], (X, X * X, X), SIDES, X * X
-    nesting = tree, design(tree), [1, 1], loadings, [np.ones(6)], "mvaghermite", 3
+    nesting = tree, design(tree), [1, 1], cholesky_entries, [np.ones(6)], "mvaghermite", 3
     yield "Tree", _core.Tree, ([THREE, SIX],)
     for name, order in (("as given", None), ("sorted", tree)):
         yield f"Design {name}", _core.Design, (ROWS, True, [X], [(THREE, X, 3)], order, 1)

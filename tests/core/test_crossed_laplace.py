@@ -31,9 +31,9 @@ def test_gradient_follows_the_mode(kind, dims):
     tree = _core.Tree(codes[:1])
     rows, theta = row_model(kind, tree, rng, weighted=False)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
-    loadings = full_loadings(dims)
-    likelihood = _core.crossed(rows, z, codes, dims, loadings, tree)
-    theta = np.r_[theta, rng.uniform(0.2, 0.9, len(loadings))]
+    cholesky_entries = full_loadings(dims)
+    likelihood = _core.crossed(rows, z, codes, dims, cholesky_entries, tree)
+    theta = np.r_[theta, rng.uniform(0.2, 0.9, len(cholesky_entries))]
     state = np.full(likelihood.state_size, np.nan)
     gradient = likelihood.evaluate(theta, 1, state, 1)[1]
     for j, step in enumerate(1e-4 * np.eye(theta.size)):
@@ -67,24 +67,24 @@ class Binary:
     def __init__(self, name):
         rng = np.random.default_rng(4)
         labels, self.dims = layouts(name, rng)
-        self.codes, self.loadings = [compact(x) for x in labels], full_loadings(self.dims)
+        self.codes, self.cholesky_entries = [compact(x) for x in labels], full_loadings(self.dims)
         n = len(labels[0])
         self.z = np.c_[np.ones(n), rng.normal(size=(n, 2))]
         signal = sum(rng.normal(0, 0.7, codes.max() + 1)[codes] for codes in self.codes)
         self.sides = np.where(rng.logistic(size=n) < signal, -1, 1).astype(np.int8)
-        self.theta = np.r_[0.2, -0.3, rng.uniform(0.3, 0.8, len(self.loadings))]
+        self.theta = np.r_[0.2, -0.3, rng.uniform(0.3, 0.8, len(self.cholesky_entries))]
         slopes = list(self.z.T[1:].copy())
         mean = _core.Design(n, True, slopes[:1], [], None, 1)
         offsets = [None, np.full(n, 1e200), None]
         rows = _core.Bounded("logit", [(0, mean)], offsets, self.sides, None, None)
         z = _core.Design(n, True, slopes, [], None, 1)
-        self.core = _core.crossed(rows, z, self.codes, self.dims, self.loadings, None)
+        self.core = _core.crossed(rows, z, self.codes, self.dims, self.cholesky_entries, None)
 
     def dense(self):
         from scipy import sparse
 
         factor = np.zeros((3, sum(self.dims)))
-        factor[tuple(zip(*self.loadings, strict=True))] = self.theta[2:]
+        factor[tuple(zip(*self.cholesky_entries, strict=True))] = self.theta[2:]
         blocks = []
         for codes, b in zip(
             self.codes, np.split(self.z @ factor, np.cumsum(self.dims)[:-1], axis=1), strict=True

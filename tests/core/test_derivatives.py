@@ -44,11 +44,13 @@ def nested_model(kind, method, points, dims, weighted, levels=3):
     rows, theta = row_model(kind, tree, rng, weighted, levels)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
     starts = np.cumsum([0, *dims])
-    loadings = [(c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(q)]
+    cholesky_entries = [
+        (c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(q)
+    ]
     counts = [3, 6, 12][4 - len(dims) :]
     weights = [rng.uniform(0.5, 2, count) if weighted else None for count in counts]
-    likelihood = rows.nested(tree, z, dims, loadings, weights, method, points)
-    return likelihood, np.r_[theta, rng.uniform(0.2, 0.7, len(loadings))]
+    likelihood = rows.nested(tree, z, dims, cholesky_entries, weights, method, points)
+    return likelihood, np.r_[theta, rng.uniform(0.2, 0.7, len(cholesky_entries))]
 
 
 def check(likelihood, theta, frozen=False, hessian=True):
@@ -118,8 +120,11 @@ def intercepts_alone(dims, weights, stretch=1.0):
     cuts = _core.Design(ROWS, False, [], [(y.astype(np.uint32), None, 4)], tree, 1)
     offsets, sides = [None, np.where(y % 3, 0.0, OPEN), None], np.where(y, 1, -1).astype(np.int8)
     rows = _core.Bounded("logit", [(0, mean), (0, cuts), (1, cuts)], offsets, sides, weights, tree)
-    z, loadings = _core.Design(ROWS, True, [], [], tree, 1), [(0, d) for d in range(len(dims))]
-    return rows.nested(tree, z, dims, loadings, [None] * (len(dims) - 1), "mvaghermite", 5)
+    z, cholesky_entries = (
+        _core.Design(ROWS, True, [], [], tree, 1),
+        [(0, d) for d in range(len(dims))],
+    )
+    return rows.nested(tree, z, dims, cholesky_entries, [None] * (len(dims) - 1), "mvaghermite", 5)
 
 
 @pytest.mark.parametrize("dims", [[1], [1, 1]], ids=str)

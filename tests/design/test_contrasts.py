@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from scipy.interpolate import BSpline
 
-from designs import build, design, panel, table
+from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
 from mixedord.design.build import encode
 
@@ -42,7 +42,7 @@ def oracle(right):
     ],
 )
 def test_columns_are_formulaics(right):
-    ours, theirs = design(f"lo ~ {right}", kind="interval"), oracle(right)
+    ours, theirs = design_columns(f"lo ~ {right}", kind="interval"), oracle(right)
     assert sorted(ours) == sorted(theirs)
     for name, values in theirs.items():
         np.testing.assert_allclose(ours[name], values, atol=1e-13)
@@ -50,27 +50,27 @@ def test_columns_are_formulaics(right):
 
 @pytest.mark.parametrize("right", ["a:b", "a:b + b:C(c)", "a + a:b:C(c)", "x + a:b:x", "a:b + a"])
 def test_interactions_without_their_margins_have_full_rank_and_the_same_span(right):
-    ours = np.column_stack(list(design(f"lo ~ {right}", kind="interval").values()))
+    ours = np.column_stack(list(design_columns(f"lo ~ {right}", kind="interval").values()))
     theirs = np.column_stack(list(oracle(right).values()))
     rank = np.linalg.matrix_rank
     assert ours.shape[1] == theirs.shape[1] == rank(ours) == rank(np.hstack([ours, theirs]))
 
 
 def test_splines_are_formulaics_and_extrapolate_as_scipy_does():
-    coding, rows, _ = build("y ~ bs(x, df=6)")
+    design, rows, _ = build("y ~ bs(x, df=6)")
     ours = np.column_stack(list(rows.mean.dense.values()))
     theirs = np.column_stack(list(oracle("0 + bs(x, df=6)").values()))
     np.testing.assert_allclose(ours, theirs, atol=1e-13)
     grid = np.linspace(-6, 6, 50)
-    knots = coding.mean.columns[0].value.numbers[2:]
-    scored = encode(coding, {"x": grid, "y": np.ones(50)}).mean.dense
+    knots = design.mean.columns[0].value.numbers[2:]
+    scored = encode(design, {"x": grid, "y": np.ones(50)}).mean.dense
     expected = BSpline.design_matrix(grid, knots, 3, extrapolate=True).toarray()[:, 1:]
     np.testing.assert_allclose(np.column_stack(list(scored.values())), expected, atol=1e-11)
 
 
 def test_polynomials_stay_orthonormal_far_from_zero():
     data = DATA.with_columns(x=pl.col("x") + 2020)
-    basis = np.column_stack(list(design("y ~ poly(x, 8)", data).values()))
+    basis = np.column_stack(list(design_columns("y ~ poly(x, 8)", data).values()))
     np.testing.assert_allclose(basis.T @ basis, np.eye(8), atol=1e-9)
 
 
@@ -87,7 +87,7 @@ def test_polynomials_stay_orthonormal_far_from_zero():
 )
 def test_arithmetic(term, expected):
     values = expected(*(DATA[name].to_numpy() for name in "xza"))
-    np.testing.assert_allclose(design(f"y ~ {term}")[term], values, rtol=1e-13)
+    np.testing.assert_allclose(design_columns(f"y ~ {term}")[term], values, rtol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -107,31 +107,31 @@ def test_arithmetic(term, expected):
     ],
 )
 def test_bases(term, names):
-    assert " ".join(design(f"y ~ {term}")) == names
+    assert " ".join(design_columns(f"y ~ {term}")) == names
 
 
 def test_the_default_base_is_the_first_enum_level_with_rows():
     data = DATA.with_columns(pl.col("a").cast(pl.Enum(["none", "r", "p", "q"])), d=pl.col("x") > 0)
-    coding, _, notes = build("y ~ a + d", data)
-    assert [column.name for column in coding.mean.columns] == ["a[p]", "a[q]", "d[True]"]
+    design, _, notes = build("y ~ a + d", data)
+    assert [column.name for column in design.mean.columns] == ["a[p]", "a[q]", "d[True]"]
     assert notes.sentences == ["Categories of 'a' with no rows were dropped: 'none'."]
 
 
 def test_an_omitted_intercept_leaves_the_contrasts():
-    assert list(design("lo ~ omit(1) + a", kind="interval")) == ["a[q]", "a[r]"]
+    assert list(design_columns("lo ~ omit(1) + a", kind="interval")) == ["a[q]", "a[r]"]
 
 
 def test_an_empty_cell_is_marked():
-    coding, rows, notes = build("y ~ a*b", DATA.filter((pl.col("a") != "q") | (pl.col("b") == "u")))
-    statuses = [column.status for column in coding.mean.terms[2].columns]
+    design, rows, notes = build("y ~ a*b", DATA.filter((pl.col("a") != "q") | (pl.col("b") == "u")))
+    statuses = [column.status for column in design.mean.terms[2].columns]
     assert statuses == ["base", "base", "base", "empty", "base", "kept"]
     assert "'a[q]:b[v]'" in notes.sentences[0]
     assert sorted(rows.mean.dense) == [0, 1, 2, 4]
 
 
 def test_a_base_cell_may_be_vacant():
-    coding, _, _ = build("y ~ a*b", DATA.filter((pl.col("a") != "q") | (pl.col("b") == "v")))
-    vacant = [(c.name, c.status) for c in coding.mean.terms[2].columns if c.vacant]
+    design, _, _ = build("y ~ a*b", DATA.filter((pl.col("a") != "q") | (pl.col("b") == "v")))
+    vacant = [(c.name, c.status) for c in design.mean.terms[2].columns if c.vacant]
     assert vacant == [("a[q]:b[u]", "base")]
 
 
@@ -142,12 +142,12 @@ def test_large_factors_travel_as_codes_and_floats_as_views():
 
 
 def test_scale_and_nominal_equations_and_offsets():
-    coding, rows, _ = build(
+    design, rows, _ = build(
         "y ~ x + a*z + offset(z) + offset(log(z))", het="~ b + offset(x)", nominal="a"
     )
-    assert list(table(coding.mean, rows.mean, 240)) == ["x", "z", "a[q]:z", "a[r]:z"]
-    assert list(table(coding.nominal, rows.nominal, 240)) == ["a[q]", "a[r]"]
-    assert list(table(coding.scale, rows.scale, 240)) == ["b[v]"]
+    assert list(table(design.mean, rows.mean, 240)) == ["x", "z", "a[q]:z", "a[r]:z"]
+    assert list(table(design.nominal, rows.nominal, 240)) == ["a[q]", "a[r]"]
+    assert list(table(design.scale, rows.scale, 240)) == ["b[v]"]
     np.testing.assert_allclose(rows.mean.offset, DATA["z"] + DATA["z"].log())
     np.testing.assert_array_equal(rows.scale.offset, DATA["x"])
 
@@ -156,7 +156,9 @@ def test_awkward_names_do_not_clash():
     data = DATA.rename(
         {"x": "Intercept", "z": "cut1", "c": "class", "t": "âge (ans)", "id": "a[q]"}
     )
-    names = design("lo ~ Intercept + cut1 + class + `âge (ans)` + `a[q]` + a", data, "interval")
+    names = design_columns(
+        "lo ~ Intercept + cut1 + class + `âge (ans)` + `a[q]` + a", data, "interval"
+    )
     assert "|".join(names) == "`Intercept`|`cut1`|class|âge (ans)|`a[q]`|a[q]|a[r]|Intercept"
 
 

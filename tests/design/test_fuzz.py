@@ -60,11 +60,11 @@ def test_only_our_errors_come_out():
             "interval" if "lo, hi" in formula else rng.choice(["ordered", "unordered", "interval"])
         )
         try:
-            coding, rows, _ = build(formula, DATA, kind, panel="id", time="t")
+            design, rows, _ = build(formula, DATA, kind, panel="id", time="t")
         except MixedordError:
             continue
         built += 1
-        for values in table(coding.mean, rows.mean, rows.count).values():
+        for values in table(design.mean, rows.mean, rows.count).values():
             assert values.shape == (rows.count,), formula
             assert np.isfinite(values).all(), formula
     assert built > RUNS / 10

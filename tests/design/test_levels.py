@@ -28,18 +28,18 @@ DATA = panel().sample(fraction=1, shuffle=True, seed=1)
     ],
 )
 def test_nesting_and_crossing(right, expected, crossed):
-    coding, rows, _ = build(f"y ~ {right}", DATA)
-    assert [(level.name, level.parent) for level in coding.levels] == expected
-    assert coding.crossed is crossed
-    for level, grouping in zip(coding.levels, rows.groups, strict=True):
+    design, rows, _ = build(f"y ~ {right}", DATA)
+    assert [(level.name, level.parent) for level in design.levels] == expected
+    assert design.crossed is crossed
+    for level, grouping in zip(design.levels, rows.groups, strict=True):
         if level.keys:
             assert grouping.keys.equals(DATA.select(level.keys).unique().sort(level.keys))
             assert grouping.keys[grouping.codes].equals(DATA.select(level.keys))
 
 
 def test_bars_on_one_grouping_are_dense_blocks():
-    coding, rows, notes = build("y ~ (x | id) + (0 + C(t) || id)", DATA)
-    ((first, second),) = [level.blocks for level in coding.levels]
+    design, rows, notes = build("y ~ (x | id) + (0 + C(t) || id)", DATA)
+    ((first, second),) = [level.blocks for level in design.levels]
     assert [column.name for column in first.equation.columns] == ["Intercept", "x"]
     assert (first.independent, second.independent) == (False, True)
     slopes, indicators = rows.groups[0].blocks
@@ -49,10 +49,10 @@ def test_bars_on_one_grouping_are_dense_blocks():
 
 
 def test_doubts():
-    assert "'room' is constant within" in build("y ~ (room | id)", DATA)[2].doubts[0]
+    assert "'room' is constant within" in build("y ~ (room | id)", DATA)[2].warnings[0]
     assert (
         "same groups"
-        in build("y ~ (1 | id) + (1 | j)", DATA.with_columns(j=-pl.col("id")))[2].doubts[0]
+        in build("y ~ (1 | id) + (1 | j)", DATA.with_columns(j=-pl.col("id")))[2].warnings[0]
     )
 
 

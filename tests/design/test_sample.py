@@ -7,9 +7,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from designs import build, design, panel, table
+from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
-from mixedord.design.build import Request, encode, learn
+from mixedord.design.build import DesignRequest, encode, learn
 from mixedord.errors import Notes
 
 DATA = panel()
@@ -35,7 +35,7 @@ def test_missing_values_are_dropped_and_counted():
 def test_an_undefined_value_is_a_doubt():
     _, rows, notes = build("y ~ log(x)")
     assert np.array_equal(rows.sample, DATA["x"] > 0)
-    assert "undefined values of 'log(x)'" in notes.doubts[0]
+    assert "undefined values of 'log(x)'" in notes.warnings[0]
 
 
 def test_a_comparison_with_nan_is_missing():
@@ -44,7 +44,7 @@ def test_a_comparison_with_nan_is_missing():
 
 def test_levels_and_constants_come_from_the_sample():
     data = DATA.with_columns(z=pl.when(pl.col("a") != "p").then("z"))
-    columns = design("y ~ a + center(x) + z + subset(t < 5)", data)
+    columns = design_columns("y ~ a + center(x) + z + subset(t < 5)", data)
     assert list(columns) == ["a[r]", "center(x)", "z"]
     assert len(columns["z"]) == data.filter(pl.col("t") < 5).drop_nulls().height
     assert columns["center(x)"].mean() == pytest.approx(0, abs=1e-15)
@@ -52,9 +52,9 @@ def test_levels_and_constants_come_from_the_sample():
 
 def test_kept_rows_are_a_subset_that_is_not_remembered():
     data = changed("x", {0: INF}).with_columns(late=pl.col("t") > 2)
-    coding, rows, notes = build("y ~ x + subset(c < 2)", data, keep="late")
+    design, rows, notes = build("y ~ x + subset(c < 2)", data, keep="late")
     assert np.array_equal(rows.sample, data["late"] & (data["c"] < 2))
-    assert coding == build("y ~ x + subset(c < 2)")[0]
+    assert design == build("y ~ x + subset(c < 2)")[0]
     assert not notes.sentences
 
 
@@ -74,15 +74,15 @@ def test_kept_rows_are_a_subset_that_is_not_remembered():
 )
 def test_outcome_codings(recode, labels):
     y = DATA["y"].to_numpy()
-    coding, rows, _ = build("y ~ x", {"y": recode(y), "x": DATA["x"]})
-    assert " ".join(coding.outcome.labels) == labels
+    design, rows, _ = build("y ~ x", {"y": recode(y), "x": DATA["x"]})
+    assert " ".join(design.outcome.labels) == labels
     assert np.array_equal(rows.categories, y - 1)
 
 
 def test_order_and_base():
-    coding, rows, notes = build("a ~ x", order=["r", "none", "p", "q"])
-    assert [coding.outcome.labels[i] for i in rows.categories] == DATA["a"].to_list()
-    assert coding.outcome.levels == ("r", "p", "q")
+    design, rows, notes = build("a ~ x", order=["r", "none", "p", "q"])
+    assert [design.outcome.labels[i] for i in rows.categories] == DATA["a"].to_list()
+    assert design.outcome.levels == ("r", "p", "q")
     assert "'none'" in notes.sentences[0]
     data = {"y": list("aabccc"), "w": [1, 1, 9, 1, 1, 1]}
     assert build("y ~ 1", data, "unordered")[0].outcome.base == 2
@@ -112,7 +112,7 @@ def test_any_width_chunked_and_sliced(dtype):
     formula = "y ~ t + C(c) + I(t * t * t) + (1 | id)"
     cast = DATA.cast(dict.fromkeys(["y", "t", "c", "id"], dtype))
     data = pl.concat([cast[:100], cast[100:]], rechunk=False)[3:]
-    np.testing.assert_equal(design(formula, data), design(formula, DATA[3:]))
+    np.testing.assert_equal(design_columns(formula, data), design_columns(formula, DATA[3:]))
 
 
 def test_a_constant_meets_a_float32_column_in_its_precision():
@@ -130,7 +130,7 @@ def test_a_label_that_an_enum_lacks_is_refused():
 
 def test_dates_are_groups_and_declared_factors():
     data = DATA.with_columns(day=pl.lit(dt.date(2020, 1, 1)) + pl.duration(days=pl.col("c")))
-    assert list(design("y ~ C(day, base='2020-01-02')", data)) == [
+    assert list(design_columns("y ~ C(day, base='2020-01-02')", data)) == [
         "day[2020-01-01]",
         "day[2020-01-03]",
     ]
@@ -155,12 +155,12 @@ def test_negative_numbers_as_a_spreadsheet_shows_them(form):
 
 def test_labels_with_digits_are_a_factor():
     data = DATA.with_columns(n=pl.col("y").cast(pl.String).replace("4", "4+"))
-    assert list(design("y ~ n", data)) == ["n[2]", "n[3]", "n[4+]"]
+    assert list(design_columns("y ~ n", data)) == ["n[2]", "n[3]", "n[4+]"]
 
 
 @pytest.mark.parametrize("variant", ["P", "p ", "p.", "\uff50"])
 def test_levels_that_are_nearly_the_same(variant):
-    (doubt,) = build("y ~ a", changed("a", {0: variant}))[2].doubts
+    (doubt,) = build("y ~ a", changed("a", {0: variant}))[2].warnings
     assert "'p'" in doubt and repr(variant) in doubt
 
 
@@ -187,7 +187,9 @@ def test_levels_that_are_nearly_the_same(variant):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_refusals(formula, data, message, lazily):
-    request = Request(formula, "interval" if formula.startswith(("int", "cens")) else "ordered")
+    request = DesignRequest(
+        formula, "interval" if formula.startswith(("int", "cens")) else "ordered"
+    )
     with pytest.raises(DataError, match=message):
         learn(request, data.lazy() if lazily else data, Notes())
 
@@ -209,11 +211,13 @@ def test_an_interval_needs_an_interval_model():
 @pytest.mark.parametrize(
     "request_",
     [
-        Request("y ~ a*b + C(x > 0) + (1 + x | id) + (1 | school) + (1 | t)", "ordered", "C(c)"),
-        Request(
+        DesignRequest(
+            "y ~ a*b + C(x > 0) + (1 + x | id) + (1 | school) + (1 | t)", "ordered", "C(c)"
+        ),
+        DesignRequest(
             "a ~ C(c, base=frequent) + lag(x)", "unordered", panel="id", time="t", frequency="z"
         ),
-        Request(
+        DesignRequest(
             "interval(lo, hi) ~ bs(z, df=4) + (school + a | school/room) + (x | _all)", "interval"
         ),
     ],
@@ -228,20 +232,20 @@ def test_a_streamed_frame_gives_the_same_coding(request_, tmp_path):
 
 
 def test_a_fixed_coding_encodes_any_part():
-    coding, rows, _ = build("y ~ a*poly(x, 2) + C(t) + (1 | school/room)")
-    whole = table(coding.mean, rows.mean, rows.count)
+    design, rows, _ = build("y ~ a*poly(x, 2) + C(t) + (1 | school/room)")
+    whole = table(design.mean, rows.mean, rows.count)
     keep = ((DATA["a"] == "r") & (DATA["y"] > 2)).to_numpy()
     recast = DATA.filter(keep).cast({"t": pl.Float32, "a": pl.Categorical})
-    for part in (encode(coding, recast), encode(coding, DATA, keep=keep)):
+    for part in (encode(design, recast), encode(design, DATA, keep=keep)):
         assert np.array_equal(part.categories, rows.categories[keep])
         np.testing.assert_equal(
-            table(coding.mean, part.mean, part.count), {k: v[keep] for k, v in whole.items()}
+            table(design.mean, part.mean, part.count), {k: v[keep] for k, v in whole.items()}
         )
-    assert encode(coding, DATA.clear()).count == 0
+    assert encode(design, DATA.clear()).count == 0
     with pytest.raises(DataError, match="never saw: 'new'"):
-        encode(coding, changed("a", {0: "new"}))
+        encode(design, changed("a", {0: "new"}))
     with pytest.raises(DataError, match="'x' must be a number"):
-        encode(coding, DATA.cast({"x": pl.String}))
+        encode(design, DATA.cast({"x": pl.String}))
 
 
 def test_a_long_id_is_not_compared_as_a_float():

@@ -29,19 +29,19 @@ SETTINGS = {"panel": "id", "time": "t"}
 def test_operators_go_by_time_value(term, expected):
     values = {(i, t): z for i, t, z in DATA.select("id", "t", "z").rows()}
     wanted = expected(lambda k: np.array([values.get((i, t - k), np.nan) for i, t in values]))
-    coding, rows, _ = build(f"y ~ {term}", DATA, **SETTINGS)
+    design, rows, _ = build(f"y ~ {term}", DATA, **SETTINGS)
     assert np.array_equal(rows.sample, ~np.isnan(wanted))
     np.testing.assert_allclose(rows.mean.dense[0], wanted[rows.sample], atol=1e-14)
-    assert np.array_equal(encode(coding, DATA).mean.dense[0], rows.mean.dense[0])
+    assert np.array_equal(encode(design, DATA).mean.dense[0], rows.mean.dense[0])
 
 
 def test_lags_see_rows_outside_the_sample_and_keep_a_factor():
-    coding, rows, _ = build("y ~ lag(a) + lag(y) + subset(t == 5)", panel(), **SETTINGS)
-    columns = table(coding.mean, rows.mean, rows.count)
+    design, rows, _ = build("y ~ lag(a) + lag(y) + subset(t == 5)", panel(), **SETTINGS)
+    columns = table(design.mean, rows.mean, rows.count)
     assert list(columns) == ["lag(a)[q]", "lag(a)[r]", "lag(y)"]
     assert np.array_equal(columns["lag(y)"], panel().filter(t=4)["y"])
-    assert columns_read(coding, outcome=False) == ("a", "y", "id", "t")
-    assert add_shifts(DATA.lazy(), coding).collect().equals(add_shifts(DATA, coding))
+    assert columns_read(design, outcome=False) == ("a", "y", "id", "t")
+    assert add_shifts(DATA.lazy(), design).collect().equals(add_shifts(DATA, design))
 
 
 def test_a_date_counts_days_in_one_series():

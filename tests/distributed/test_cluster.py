@@ -13,8 +13,8 @@ from polars.testing import assert_frame_equal
 import mixedord as mo
 from mixedord.distributed import pieces
 from mixedord.distributed.kernel import RemoteKernel
-from mixedord.prefixes.fractional import fp
-from mixedord.prefixes.subsets import by, rolling
+from mixedord.multifit.fractional import fp
+from mixedord.multifit.subsets import by, rolling
 
 distributed = pytest.importorskip("distributed")
 
@@ -219,8 +219,8 @@ def lose_a_worker(client, monkeypatch, before=lambda: None):
     evaluate, passes = RemoteKernel.evaluate, []
 
     def interrupted(kernel, *args):
-        passes.extend([kernel] * kernel.drifts)
-        if kernel.drifts and len(passes) == 3:
+        passes.extend([kernel] * kernel.ignores_node_movement)
+        if kernel.ignores_node_movement and len(passes) == 3:
             before()
             (address, *_), *_ = client.who_has(kernel._parts).values()
             os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGTERM)

@@ -7,8 +7,8 @@ import pytest
 
 import records
 from mixedord import ModelError
+from mixedord.rendering.render import FORMATS
 from mixedord.report.compare import table
-from mixedord.report.render import FORMATS
 
 
 def fits(*results):

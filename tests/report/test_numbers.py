@@ -1,7 +1,7 @@
 import pytest
 
 from mixedord import ModelError
-from mixedord.report.numbers import count, formatter
+from mixedord.rendering.numbers import count, formatter
 
 
 @pytest.mark.parametrize(

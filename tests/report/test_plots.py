@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import mixedord as mo
 import records
 from mixedord import MixedordError, ModelError
-from mixedord.explain.margins_plot import plot_margins
+from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.report.plots import (
     plot,
     plot_coefficients,

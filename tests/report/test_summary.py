@@ -7,10 +7,10 @@ import pytest
 
 import records
 from mixedord import ModelError
+from mixedord.rendering.render import FORMATS
 from mixedord.report.options import SummaryOptions
-from mixedord.report.render import FORMATS
 from mixedord.report.summary import summary
-from mixedord.results import Test, Variance
+from mixedord.results import Test, VcovInfo
 
 
 def flat(text):
@@ -73,8 +73,8 @@ def busy():
     results = records.with_status(records.two_level(), "tv[1]", "omitted")
     results = records.with_status(results, "cc[1]:tv[1]", "empty")
     draws = results.estimates + np.linspace(-1, 1, 41)[:, None]
-    variance = Variance("bootstrap", replicates=draws, random_sampling=results.vcov.diagonal() / 2)
-    return replace(results, constraints=("cut1 = 0",), variance=variance)
+    variance = VcovInfo("bootstrap", replicates=draws, random_sampling=results.vcov.diagonal() / 2)
+    return replace(results, constraints=("cut1 = 0",), vcov_info=variance)
 
 
 def wordy():
@@ -151,7 +151,7 @@ def test_weights_clusters_and_designs_are_shown():
     results = replace(
         records.two_level(),
         pseudolikelihood=True,
-        variance=Variance("linearized", "Linearized", 27, "school", 28, (("Design df", 27),)),
+        vcov_info=VcovInfo("linearized", "Linearized", 27, "school", 28, (("Design df", 27),)),
         model_test=Test("F", 28.5, 4, 0.0, 24),
         stored={"wtype": "pweight", "wexp": "= w1", "pweight1": "w2"},
     )

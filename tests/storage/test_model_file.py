@@ -12,9 +12,9 @@ import pytest
 
 from invented import invent, sample_frame
 from mixedord import DataError, MixedordError, ModelError
-from mixedord.results import Test, Variance
-from mixedord.scoring.effects import random_effects
-from mixedord.scoring.predict import predict
+from mixedord.predict.effects import random_effects
+from mixedord.predict.predict import predict
+from mixedord.results import Test, VcovInfo
 from mixedord.storage import model_file
 from mixedord.storage.atomic import replacing
 from mixedord.storage.model_file import load, save
@@ -24,7 +24,7 @@ FORMULA = "y ~ bs(w, df=4) + text * flag + C(n) + (1 + x | school) + (1 | school
 FIT = replace(
     invent(FORMULA, DATA, link="logit", het="x", nominal="size"),
     model_test=Test("Wald", np.nan, 0, np.nan, note="é\U0001f600</script>"),
-    variance=Variance("bootstrap", replicates=np.array([[-0.0, np.inf, 5e-324]]), df=3.0),
+    vcov_info=VcovInfo("bootstrap", replicates=np.array([[-0.0, np.inf, 5e-324]]), df=3.0),
     stored={"N": 3, "display": {"float": "nan", "pair": (1, None)}, "ilog": [-np.inf, 1.5]},
 )
 

@@ -17,7 +17,7 @@ from mixedord.arrays import Floats
 from mixedord.bayes.priors import Priors
 from mixedord.bayes.surface import Block, Surface, independent_rows, unit_rows
 from mixedord.bayes.tape import Tape, Value, confine, exp, linear, log, release, sqrt, total, within
-from mixedord.likelihood.structures import semidefinite_cholesky
+from mixedord.parameters.structures import semidefinite_cholesky
 
 Factor = list[list[Value]]  # lower triangular, with the effects in `Block.order`
 
@@ -124,7 +124,11 @@ class Coordinates:
         surface, scale = self._surface, self._surface.thetas("scale").tolist()
         for k in (k for k, row in rows.items() if row in scale):
             self._confine(k, -inf, inf)
-        gauge = surface.recentred * surface.layout.scale.means @ surface.layout.scale.whiten
+        gauge = (
+            surface.recentred
+            * surface.parameter_map.scale.means
+            @ surface.parameter_map.scale.whiten
+        )
         power = linear(zip(gauge.tolist(), map(self._quantity, scale), strict=True))
         unit = exp(power)
         for k in (k for k, row in rows.items() if row not in scale):

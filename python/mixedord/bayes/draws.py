@@ -8,10 +8,11 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.bayes.diagnostics import Diagnostics, diagnose
 from mixedord.bayes.target import Target
-from mixedord.inference.intervals import check_level, slopes, tidy
+from mixedord.estimation.training import Training
+from mixedord.inference import check_level
 from mixedord.options.checks import check_flag
+from mixedord.postestimation.intervals import slopes, tidy
 from mixedord.results import Results
-from mixedord.training import Training
 
 MOST_DOUBLINGS = 10  # of a trajectory
 

@@ -22,19 +22,28 @@ class EffectDraws:
     def at(self, draw: int, modes: bool) -> tuple[Effects, ...]:
         """A draw of every effect, or with `modes` their modes, in the place of the predictions."""
         target = self._source.target
-        raw, kernel = target.raw(self._source.points[draw])[0], target.kernel.fork()
-        standard = [level.centres for level in (kernel.modes if modes else kernel.means)(raw)]
+        kernel_params, kernel = (
+            target.kernel_params(self._source.points[draw])[0],
+            target.kernel.fork(),
+        )
+        standard = [
+            level.centres for level in (kernel.modes if modes else kernel.means)(kernel_params)
+        ]
         if not modes:
-            noise = self._noise(kernel, raw, np.random.default_rng([self._seed, draw]))
+            noise = self._noise(kernel, kernel_params, np.random.default_rng([self._seed, draw]))
             standard = [centres + own for centres, own in zip(standard, noise, strict=True)]
         found = []
-        for keys, v, factor in zip(self._keys, standard, target.factors(raw), strict=True):
+        for keys, v, factor in zip(
+            self._keys, standard, target.factors(kernel_params), strict=True
+        ):
             u = -v @ factor.T  # the core adds L v to a bound, which takes it from the predictor
             found.append(Effects(keys, u, np.zeros_like(u), u, np.zeros_like(u)))
         return tuple(found)
 
-    def _noise(self, kernel: Kernel, raw: Floats, random: np.random.Generator) -> Iterator[Floats]:
-        levels = kernel.modes(raw)
+    def _noise(
+        self, kernel: Kernel, kernel_params: Floats, random: np.random.Generator
+    ) -> Iterator[Floats]:
+        levels = kernel.modes(kernel_params)
         if not isinstance(kernel, NestedKernel):
             # Crossed effects come with no covariances between groups.
             for centres, covariances in levels:
@@ -44,7 +53,7 @@ class EffectDraws:
         # The state has each group's rows of v = m + A z, with z over its whole path from the top.
         dims, path = kernel.nesting.dims, np.zeros((len(levels[0].centres), 0))
         state = kernel.state.copy()
-        kernel.core.modes(raw, state, kernel.threads)
+        kernel.core.modes(kernel_params, state, kernel.threads)
         maps = state.reshape(-1, max(dims), 1 + sum(dims))
         for level, positions in enumerate(kernel.nesting.tree.positions()):
             if level:

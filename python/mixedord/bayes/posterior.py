@@ -12,8 +12,8 @@ from mixedord.bayes.draws import Draws, Source, summarize
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import check_flag
-from mixedord.report.render import Format
-from mixedord.scoring.request import Options as PredictOptions
+from mixedord.predict.request import Options as PredictOptions
+from mixedord.rendering.render import Format
 
 
 class Posterior:

@@ -13,10 +13,10 @@ from mixedord.bayes.draws import Draws, Source, equal_tails
 from mixedord.bayes.effects import EffectDraws
 from mixedord.errors import MixedordWarning, ModelError
 from mixedord.options.checks import check_count
-from mixedord.scoring.frames import feed, gather
-from mixedord.scoring.plan import Plan, shown
-from mixedord.scoring.predict import categories
-from mixedord.scoring.request import Request, check_request
+from mixedord.predict.frames import feed, gather
+from mixedord.predict.plan import Plan, shown
+from mixedord.predict.predict import categories
+from mixedord.predict.request import Request, check_request
 
 _KEPT_AT_ONCE = 1 << 25  # numbers
 # Each of these summarizes another statistic's draws.
@@ -66,7 +66,7 @@ def predict(
         )
     if asked.statistic != "class":
         return pl.DataFrame(columns, nan_to_null=True)
-    shares, outcome = np.array(list(columns.values())), model.coding.outcome
+    shares, outcome = np.array(list(columns.values())), model.design.outcome
     best = np.where(np.isnan(shares[0]), np.nan, shares.argmax(axis=0))
     picks = pl.Series(best, nan_to_null=True).cast(pl.UInt32)
     return categories(shown(outcome.levels, outcome.labels)).gather(picks).to_frame("class")
@@ -93,7 +93,7 @@ class _Scorer:
             self._effects = EffectDraws(kept, draws.seed)
         plan = self._plan(self._chosen[0])
         self.names, self.crossed = plan.names, False
-        self._frame = gather(draws.model.coding, plan.compiler.columns, data)
+        self._frame = gather(draws.model.design, plan.compiler.columns, data)
         self._compiler = plan.compiler
 
     def mean(self) -> Floats:

@@ -19,10 +19,10 @@ from mixedord.bayes.target import Target
 from mixedord.errors import MixedordWarning, ModelError, Notes, listing
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import Estimation
+from mixedord.estimation.training import Training
 from mixedord.options.checks import check_count, check_flag, check_names, check_number
 from mixedord.progress import Progress
 from mixedord.results import Results
-from mixedord.training import Training
 
 _MOST_KEPT = 10**9  # numbers
 _GREATEST_R_HAT, _LEAST_EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
@@ -104,7 +104,7 @@ def bayes(
     found = Draws(model, values, statistics, diagnostics, target.priors.listed(), warmup, seed)
     converged = _check_chains(found, notes)
     _check_defaults(results, target.priors, found.flat, notes)
-    for doubt in notes.doubts:
+    for doubt in notes.warnings:
         warnings.warn(doubt, MixedordWarning, stacklevel=3)
     model = replace(model, converged=converged, notes=tuple(notes.sentences))
     source = Source(training, target, points.reshape(chains * draws, -1))
@@ -124,9 +124,10 @@ def _check_likelihood(results: Results, estimation: Estimation, notes: Notes) ->
         )
     if results.stored.get("wtype") == "iweight":
         notes.add("The importance weights count as numbers of observations.")
-    if results.variance.kind not in ("oim", "opg"):
-        notes.doubt(
-            f"The posterior takes the model as true, so the fit's {results.variance.kind} standard "
+    if results.vcov_info.kind not in ("oim", "opg"):
+        notes.warn(
+            f"The posterior takes the model as true, so the fit's {results.vcov_info.kind} "
+            "standard "
             "errors play no part in it. Model any clustering with a random term."
         )
 
@@ -141,17 +142,17 @@ def _check_chains(draws: Draws, notes: Notes) -> bool:
         return [p.name for p, flag in pairs if flag and p.status == "free"]
 
     if unsettled := names(~(r_hat <= _GREATEST_R_HAT)):
-        notes.doubt(
+        notes.warn(
             f"The chains disagree: R-hat is above {_GREATEST_R_HAT} for {listing(unsettled)}. "
             "Raise draws= and warmup=, or use more informative priors."
         )
     if few := names(np.minimum(bulk, tail) < _LEAST_EFFECTIVE):
-        notes.doubt(
+        notes.warn(
             f"There are fewer than {_LEAST_EFFECTIVE} effective draws of {listing(few)}, so the "
             "summaries are rough. Raise draws=."
         )
     if draws.divergences:
-        notes.doubt(
+        notes.warn(
             f"{draws.divergences:,} of {count:,} draws diverged, so part of the posterior may be "
             "missed. Pass target_accept=0.95 or higher, or use more informative priors."
         )
@@ -169,7 +170,7 @@ def _check_defaults(fit: Results, priors: Priors, values: Floats, notes: Notes) 
     narrowed = spreads > 0.4 * COEFFICIENT.numbers[1]
     plain = [i for i, p in priors.each.items() if p.distribution == COEFFICIENT and not p.given]
     if moved := [fit.parameters[i].name for i in plain if pulls[i] > _PULL or narrowed[i]]:
-        notes.doubt(
+        notes.warn(
             f"The default prior {COEFFICIENT} is informative at the scale of {listing(moved)}. "
             "Rescale the data, or choose the prior, as in priors={'*': 'normal(0, 1e6)'}."
         )
@@ -178,7 +179,7 @@ def _check_defaults(fit: Results, priors: Priors, values: Floats, notes: Notes) 
     low, high = np.quantile(values, [0.025, 0.975], axis=0)
     outside = zip(fit.parameters, (fit.estimates < low) | (fit.estimates > high), strict=True)
     if moved := [p.name for p, far in outside if far and p.is_variance and p.status == "free"]:
-        notes.doubt(
+        notes.warn(
             f"The default priors are informative at the scale of {listing(moved)}: the maximum-"
             "likelihood estimate is outside the 95% interval. Rescale the data, or pass priors=."
         )

@@ -10,10 +10,10 @@ import numpy as np
 
 from mixedord.arrays import Flags, Floats, Indices
 from mixedord.estimation.pipeline import Estimation
-from mixedord.likelihood.basis import independent_columns
-from mixedord.likelihood.layout import Layout
-from mixedord.likelihood.model import RandomBlock
-from mixedord.likelihood.reported import Reported
+from mixedord.parameters.basis import independent_columns
+from mixedord.parameters.model import RandomBlock
+from mixedord.parameters.parameter_map import ParameterMap
+from mixedord.parameters.reported import ReportedParameters
 
 
 @dataclass(frozen=True)
@@ -50,22 +50,25 @@ class Surface:
     def __init__(self, estimation: Estimation) -> None:
         solver, values = estimation.solver, estimation.results.estimates
         model = solver.model
-        self.layout = Layout(model, recentre=False)
-        self.reported = reported = Reported(self.layout)
-        self.recentred = solver.reported.layout.recentred
+        self.parameter_map = ParameterMap(model, recentre=False)
+        self.reported = reported = ReportedParameters(self.parameter_map)
+        self.recentred = solver.reported.parameter_map.recentred
         self.blocks = [
             Block(
                 block,
-                model.coding.levels[block.level].name,
+                model.design.levels[block.level].name,
                 reported.positions[block.level][np.ix_(block.effects, block.effects)],
             )
             for block in model.blocks
         ]
-        self.theta, unit = reported.theta(values), solver.reported.unit(estimation.estimates.theta)
-        sizes = np.full(self.layout.size, unit)
-        sizes[self.layout.at["scale"]] = 1.0
+        self.theta, unit = (
+            reported.to_standardized(values),
+            solver.reported.unit(estimation.estimates.standardized),
+        )
+        sizes = np.full(self.parameter_map.size, unit)
+        sizes[self.parameter_map.slices["scale"]] = 1.0
         jacobian = np.vstack([reported.values(self.theta)[1], np.eye(len(sizes))]) * sizes
-        for block, at in zip(self.blocks, self.layout.block_at, strict=True):
+        for block, at in zip(self.blocks, self.parameter_map.block_slices, strict=True):
             jacobian[block.positions] = 0
             jacobian[block.positions, at] = _directions(block, values, unit * model.origin.unit)
         self.base = np.concatenate([values, self.theta])
@@ -86,7 +89,7 @@ class Surface:
 
     def thetas(self, name: str) -> Indices:
         """Where a part of the layout's theta is among the quantities."""
-        return len(self.parameters) + self.layout.indices(name)
+        return len(self.parameters) + self.parameter_map.indices(name)
 
     def direction(self, weights: dict[int, float]) -> Floats:
         """The slopes of a weighted sum of quantities, which are zeros if it cannot vary."""

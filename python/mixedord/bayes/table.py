@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from mixedord.bayes.draws import Draws, summarize
-from mixedord.inference.intervals import check_level
+from mixedord.inference import check_level
 from mixedord.options.checks import check_names
+from mixedord.rendering.numbers import count, formatter
+from mixedord.rendering.render import Block, Facts, Format, Prose, render
 from mixedord.report.coefficients import (
     coefficient_grid,
     constraint_lines,
     estimate_title,
     scale_notes,
 )
-from mixedord.report.numbers import count, formatter
 from mixedord.report.options import DisplayOptions, check_options
-from mixedord.report.render import Block, Facts, Format, Prose, render
 from mixedord.report.stored import title
 
 _INAPPLICABLE = {"interval", "deff", "nopvalues", "pformat", "sformat"}
@@ -67,7 +67,7 @@ def _header(draws: Draws, show_groups: bool) -> Facts:
         points = "" if model.intmethod == "laplace" else f", {model.intpoints} points"
         lines.append(f"Integration method: {model.intmethod}{points}")
     if show_groups:
-        levels = zip(model.coding.levels, model.levels, strict=True)
+        levels = zip(model.design.levels, model.levels, strict=True)
         values += [(f"Groups: {level.name}", sizes.groups) for level, sizes in levels]
     values += [("Chains", chains), ("Warm-up a chain", draws.warmup), ("Draws a chain", each)]
     values.append(("Divergences", draws.divergences))

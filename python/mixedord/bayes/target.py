@@ -26,47 +26,52 @@ class Target:
         self.integration = _integration(estimation)
         coordinates = Coordinates(surface, self.priors)
         tape, self.start = coordinates.tape, coordinates.start
-        loadings = dict(_loadings(surface, coordinates))
-        layout = copy(surface.layout)
-        layout.loadings = list(loadings)
-        self.kernel = estimation.solver.data.kernel(layout, self.integration)
-        self._loadings = layout.loadings
+        cholesky_entries = dict(_loadings(surface, coordinates))
+        parameter_map = copy(surface.parameter_map)
+        parameter_map.cholesky_entries = list(cholesky_entries)
+        self.kernel = estimation.solver.data.kernel(parameter_map, self.integration)
+        self._loadings = parameter_map.cholesky_entries
         prior = total([coordinates.log_jacobian, *_log_priors(self.priors, coordinates)])
         self._prior = tape.indices([prior])[0]
-        self._raw = tape.indices([*_coefficients(surface, coordinates), *loadings.values()])
+        self._raw = tape.indices([*_coefficients(surface, coordinates), *cholesky_entries.values()])
         self._values = tape.indices(coordinates.quantities[: len(surface.parameters)])
         self._tape = tape.compile()
 
     def density(self, near: Floats) -> _core.Density:
         """Each of its evaluations seeks the random effects from where they are at `near`."""
         kernel = self.kernel.fork()
-        kernel.evaluate(self.raw(near)[0], 0)
-        raw = self._raw if kernel.repeated is None else [self._raw[i] for i in kernel.repeated]
+        kernel.evaluate(self.kernel_params(near)[0], 0)
+        kernel_params = (
+            self._raw if kernel.repeated is None else [self._raw[i] for i in kernel.repeated]
+        )
         return _core.Density(
-            kernel.core, kernel.multipliers, kernel.state, self._tape, raw, self._prior
+            kernel.core, kernel.multipliers, kernel.state, self._tape, kernel_params, self._prior
         )
 
     def values(self, points: Floats) -> Floats:
         """The reported parameters, (points, parameters)."""
         return self._read(points, self._values)
 
-    def raw(self, points: Floats) -> Floats:
+    def kernel_params(self, points: Floats) -> Floats:
         """The kernel's parameters, (points, raw)."""
         return self._read(points, self._raw)
 
-    def factors(self, raw: Floats) -> list[Floats]:
+    def factors(self, kernel_params: Floats) -> list[Floats]:
         """Each level's L, (effects, dimensions)."""
-        surface, entries = self.surface, raw[len(raw) - len(self._loadings) :]
-        loadings, dims = dict(zip(self._loadings, entries, strict=True)), surface.layout.model.dims
+        surface, entries = self.surface, kernel_params[len(kernel_params) - len(self._loadings) :]
+        cholesky_entries, dims = (
+            dict(zip(self._loadings, entries, strict=True)),
+            surface.parameter_map.model.dims,
+        )
         levels = zip(surface.reported.positions, dims, strict=True)
         factors = [np.zeros((len(effects), own)) for effects, own in levels]
-        for block in surface.layout.blocks:
+        for block in surface.parameter_map.blocks:
             own, above = (
                 range(block.first, block.first + len(block.effects)),
                 sum(dims[: block.level]),
             )
             for (effect, column), d in product(zip(block.effects, block.columns, strict=True), own):
-                factors[block.level][effect, d - above] = loadings.get((column, d), 0.0)
+                factors[block.level][effect, d - above] = cholesky_entries.get((column, d), 0.0)
         return factors
 
     def _read(self, points: Floats, nodes: list[int]) -> Floats:
@@ -85,16 +90,22 @@ def _integration(estimation: Estimation) -> Integration:
 
 def _coefficients(surface: Surface, coordinates: Coordinates) -> Iterator[Value]:
     """The raw parameters before the loadings, which are affine in the layout's theta."""
-    layout, count = surface.layout, len(surface.parameters)
+    parameter_map, count = surface.parameter_map, len(surface.parameters)
     theta = coordinates.quantities[count:]
     changes = [new - old for new, old in zip(theta, surface.theta.tolist(), strict=True)]
-    for at in layout.indices("sigma").tolist():
+    for at in parameter_map.indices("sigma").tolist():
         # Theta has ln sigma at the scale columns' means, and the residual variance is at zero.
         ratio = coordinates.quantities[count - 1] / float(surface.base[count - 1])
-        others = [(-layout.to_natural[at, k], changes[k]) for k in layout.indices("scale")]
+        others = [
+            (-parameter_map.to_natural[at, k], changes[k]) for k in parameter_map.indices("scale")
+        ]
         changes[at] = linear([(0.5, log(ratio)), *others])
-    raw, jacobian = layout.chart(surface.theta)
-    for value, row in zip(raw[: len(raw) - len(layout.loadings)].tolist(), jacobian, strict=False):
+    kernel_params, jacobian = parameter_map.to_kernel(surface.theta)
+    for value, row in zip(
+        kernel_params[: len(kernel_params) - len(parameter_map.cholesky_entries)].tolist(),
+        jacobian,
+        strict=False,
+    ):
         yield linear(((row[k], changes[k]) for k in np.flatnonzero(row)), value)
 
 

@@ -16,7 +16,7 @@ from mixedord.cli.export import export
 from mixedord.cli.score import score_file
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, ModelError
-from mixedord.scoring.request import Options
+from mixedord.predict.request import Options
 from mixedord.storage.atomic import as_path
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130

@@ -7,7 +7,7 @@ from importlib import metadata
 from typing import NoReturn
 
 from mixedord.cli.export import FORMATS
-from mixedord.scoring.request import STATISTICS
+from mixedord.predict.request import STATISTICS
 
 SURVEY = ("psu", "strata", "weight", "fpc")
 

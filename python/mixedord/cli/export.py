@@ -7,9 +7,10 @@ from typing import Any, Literal
 import polars as pl
 
 from mixedord.fit import Fit
-from mixedord.inference.intervals import check_level, tidy
-from mixedord.report import render
-from mixedord.report.numbers import general
+from mixedord.inference import check_level
+from mixedord.postestimation.intervals import tidy
+from mixedord.rendering import render
+from mixedord.rendering.numbers import general
 from mixedord.report.stored import glance, groups
 from mixedord.results import Results
 

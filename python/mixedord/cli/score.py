@@ -15,7 +15,7 @@ from mixedord.data.settings import ReadOptions
 from mixedord.design.expressions import equations, expressions, leaves
 from mixedord.errors import DataError, MixedordError, first_line, listing
 from mixedord.progress import Progress
-from mixedord.report.render import spreadsheet_safe
+from mixedord.rendering.render import spreadsheet_safe
 from mixedord.results import Results
 from mixedord.storage.atomic import replacing
 
@@ -58,17 +58,17 @@ def score_file(
 
 def _known_as_text(results: Results) -> set[str]:
     """The columns whose values the fit knows as text."""
-    coding = results.coding
-    values = [(coding.outcome.source, coding.outcome.levels)]
+    design = results.design
+    values = [(design.outcome.source, design.outcome.levels)]
     names = set()
-    for equation in equations(coding):
+    for equation in equations(design):
         values += [(f.source, f.levels) for term in equation.terms for f in term.factors]
         names |= {x.text for e, _ in expressions(equation) for x in leaves(e) if x.op == "is"}
     known = [(source.text, levels) for source, levels in values if source is not None]
-    for level, effects in zip(coding.levels, results.effects, strict=False):
+    for level, effects in zip(design.levels, results.effects, strict=False):
         known += zip(level.keys, effects.keys, strict=True)
     names |= {name for name, levels in known if levels and isinstance(levels[0], str)}
-    return names | {shift.column for shift in coding.shifts if shift.name in names}
+    return names | {shift.column for shift in design.shifts if shift.name in names}
 
 
 def _counted(frame: pl.LazyFrame, bar: Progress) -> pl.LazyFrame:

@@ -10,7 +10,6 @@ import polars as pl
 from mixedord.arrays import Flags
 from mixedord.data.frames import as_frame, select_lazily
 from mixedord.design import outcomes
-from mixedord.design.coding import Coding, Equation, Expr, Outcome, Scalar
 from mixedord.design.contrasts import INTERCEPT, Coder
 from mixedord.design.encode import encode_sample
 from mixedord.design.expressions import (
@@ -24,8 +23,9 @@ from mixedord.design.expressions import (
     to_polars,
 )
 from mixedord.design.factors import check_groupable, not_numeric
+from mixedord.design.info import DesignInfo, Equation, Expr, Outcome, Scalar
 from mixedord.design.levels import learn_levels
-from mixedord.design.rows import Rows
+from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import LoadedSample, Sample, draw_sample
 from mixedord.design.screen import Needs
 from mixedord.design.transforms import Transforms, is_pending, known_parts
@@ -38,7 +38,7 @@ MOST_PARAMETERS = 5000
 
 
 @dataclass(frozen=True)
-class Request:
+class DesignRequest:
     """All that decides a design, apart from the data."""
 
     formula: str
@@ -55,14 +55,14 @@ class Request:
     keep: str | None = None  # a Boolean column: a subset that the Coding does not remember
 
 
-def prepare(request: Request, data: object, notes: Notes) -> tuple[Coding, Rows]:
+def prepare(request: DesignRequest, data: object, notes: Notes) -> tuple[DesignInfo, ModelMatrices]:
     """Learn the coding of `data` and encode it, sharing the work between the two."""
-    coding, sample = learn_sample(request, as_frame(data, columns(request)), notes)
+    design, sample = learn_sample(request, as_frame(data, columns(request)), notes)
     assert isinstance(sample, LoadedSample)
-    return coding, encode_sample(coding, sample, (*request.extra, *request.weights))
+    return design, encode_sample(design, sample, (*request.extra, *request.weights))
 
 
-def learn(request: Request, data: object, notes: Notes) -> Coding:
+def learn(request: DesignRequest, data: object, notes: Notes) -> DesignInfo:
     """The coding alone. A LazyFrame is streamed, in several passes, and never collected whole."""
     names = columns(request)
     frame = select_lazily(data, names) if isinstance(data, pl.LazyFrame) else as_frame(data, names)
@@ -70,40 +70,40 @@ def learn(request: Request, data: object, notes: Notes) -> Coding:
 
 
 def encode(
-    coding: Coding,
+    design: DesignInfo,
     data: object,
     *,
     extra: tuple[str, ...] = (),
     weights: tuple[str, ...] = (),
     keep: Flags | None = None,
     notes: Notes | None = None,
-) -> Rows:
+) -> ModelMatrices:
     """Encode `data` as a fit did, dropping rows as it would, and also those not in `keep`.
 
     There may be no rows, one group, or levels that are absent. An unseen level is an error.
     """
-    names = [*columns_read(coding), *extra, *weights]
+    names = [*columns_read(design), *extra, *weights]
     if isinstance(data, pl.DataFrame):
-        names += [shift.name for shift in coding.shifts if shift.name in data]
-    frame = add_shifts(as_frame(data, names), coding)
+        names += [shift.name for shift in design.shifts if shift.name in data]
+    frame = add_shifts(as_frame(data, names), design)
     if keep is not None:
         frame = frame.with_columns(pl.Series("__keep", keep))
-        coding = _narrowed(coding, "__keep")
-    values = [pair for equation in equations(coding) for pair in expressions(equation)]
-    values += [(col(key), key) for level in coding.levels for key in level.keys]
+        design = _narrowed(design, "__keep")
+    values = [pair for equation in equations(design) for pair in expressions(equation)]
+    values += [(col(key), key) for level in design.levels for key in level.keys]
     values += [(col(name), name) for name in (*extra, *weights)]
     lowering = Lowering(frame.schema, partial(not_numeric, frame))
-    terms = [term for equation in equations(coding) for term in equation.terms]
+    terms = [term for equation in equations(design) for term in equation.terms]
     numbers = [c.value for term in terms for c in term.columns]
-    numbers += [coding.mean.offset, coding.scale.offset, coding.outcome.lower, coding.outcome.upper]
+    numbers += [design.mean.offset, design.scale.offset, design.outcome.lower, design.outcome.upper]
     for expr in dict.fromkeys([*numbers, *map(col, weights)]):
         for leaf in leaves(expr) if expr is not None else ():
             lowering.numeric(leaf)
-    sample = LoadedSample(frame, _needs(coding, values, weights), notes or Notes())
-    return encode_sample(coding, sample, (*extra, *weights))
+    sample = LoadedSample(frame, _needs(design, values, weights), notes or Notes())
+    return encode_sample(design, sample, (*extra, *weights))
 
 
-def columns(request: Request) -> tuple[str, ...]:
+def columns(request: DesignRequest) -> tuple[str, ...]:
     """The columns that a request reads."""
     formula, het, nominal = _parse(request)
     names = [*formula.outcome.names(), *formula.right.names(), *het.names(), *nominal.names()]
@@ -112,7 +112,7 @@ def columns(request: Request) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*names, *request.extra, *request.weights]))
 
 
-def _parse(request: Request) -> tuple[Formula, Side, Side]:
+def _parse(request: DesignRequest) -> tuple[Formula, Side, Side]:
     formula = parse_formula(request.formula)
     het = Side() if request.het is None else parse_side(request.het, "het")
     nominal = Side() if request.nominal is None else parse_side(request.nominal, "nominal")
@@ -133,13 +133,15 @@ def _parse(request: Request) -> tuple[Formula, Side, Side]:
     return formula, het, nominal
 
 
-def _narrowed(coding: Coding, keep: str | None) -> Coding:
+def _narrowed(design: DesignInfo, keep: str | None) -> DesignInfo:
     if keep is None:
-        return coding
-    return replace(coding, subset=fold("and", [*filter(None, [coding.subset]), col(keep)]))
+        return design
+    return replace(design, subset=fold("and", [*filter(None, [design.subset]), col(keep)]))
 
 
-def _needs(outline: Coding, values: Iterable[tuple[Expr, str]], weights: Sequence[str]) -> Needs:
+def _needs(
+    outline: DesignInfo, values: Iterable[tuple[Expr, str]], weights: Sequence[str]
+) -> Needs:
     outcome = outline.outcome
     response = outcome.source or (outcome.lower if outcome.lower == outcome.upper else None)
     needed = {} if response is None else {response: outcome.name}
@@ -152,7 +154,7 @@ def _needs(outline: Coding, values: Iterable[tuple[Expr, str]], weights: Sequenc
 class _Draft:
     """A model whose variables are lowered, but whose levels and constants are not yet learned."""
 
-    def __init__(self, request: Request, frame: pl.DataFrame | pl.LazyFrame) -> None:
+    def __init__(self, request: DesignRequest, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self.request = request
         formula, self.het, self.nominal = _parse(request)
         self.right = formula.right
@@ -175,7 +177,7 @@ class _Draft:
                 f"{next(iter(lowering.shifts))} needs time=, the column of periods, and for "
                 "panel data also panel=."
             )
-        self.outline = Coding(
+        self.outline = DesignInfo(
             outcome,
             mean,
             scale,
@@ -235,8 +237,8 @@ class _Draft:
 
 
 def learn_sample(
-    request: Request, frame: pl.DataFrame | pl.LazyFrame, notes: Notes
-) -> tuple[Coding, Sample]:
+    request: DesignRequest, frame: pl.DataFrame | pl.LazyFrame, notes: Notes
+) -> tuple[DesignInfo, Sample]:
     """The coding and its sample, from a frame that has the `columns` of the request."""
     draft = _Draft(request, frame)
     frame = add_shifts(frame, draft.outline)  # type: ignore[type-var]
@@ -271,7 +273,7 @@ def learn_sample(
     ordered = outcome.kind == "ordered"
     terms = coder.terms([*common, *draft.nominal.terms], ordered or draft.right.contrasted)
     intercept = [INTERCEPT] if draft.right.intercept and not ordered else []
-    coding = replace(
+    design = replace(
         outline,
         outcome=outcome,
         mean=replace(outline.mean, terms=(*terms[: len(common)], *intercept)),
@@ -279,11 +281,11 @@ def learn_sample(
         nominal=Equation(tuple(terms[len(common) :])),
         levels=learn_levels(draft.right.bars, coder, notes),
     )
-    if coding.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
-        used = columns_read(replace(coding, shifts=()))
-        coding = replace(coding, shifts=tuple(s for s in coding.shifts if s.name in used))
-    _check_size(coding, sample, weight)
-    return coding, sample
+    if design.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
+        used = columns_read(replace(design, shifts=()))
+        design = replace(design, shifts=tuple(s for s in design.shifts if s.name in used))
+    _check_size(design, sample, weight)
+    return design, sample
 
 
 def _draw(frame: pl.DataFrame | pl.LazyFrame, needs: Needs, notes: Notes) -> Sample:
@@ -295,14 +297,14 @@ def _draw(frame: pl.DataFrame | pl.LazyFrame, needs: Needs, notes: Notes) -> Sam
     return sample
 
 
-def _check_size(coding: Coding, sample: Sample, weight: str | None) -> None:
+def _check_size(design: DesignInfo, sample: Sample, weight: str | None) -> None:
     mean, scale, nominal = (
         sum(column.status == "kept" for column in equation.columns)
-        for equation in (coding.mean, coding.scale, coding.nominal)
+        for equation in (design.mean, design.scale, design.nominal)
     )
-    others = max(len(coding.outcome.levels) - 1, 1)
-    count = others * mean if coding.outcome.kind == "unordered" else mean + others * (1 + nominal)
-    count += scale + sum(len(block.equation.columns) for v in coding.levels for block in v.blocks)
+    others = max(len(design.outcome.levels) - 1, 1)
+    count = others * mean if design.outcome.kind == "unordered" else mean + others * (1 + nominal)
+    count += scale + sum(len(block.equation.columns) for v in design.levels for block in v.blocks)
     rows = sample.count
     if count > rows and (
         weight is None or count > sample.aggregate(to_polars(col(weight)).sum())[0]

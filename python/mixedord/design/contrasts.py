@@ -12,9 +12,9 @@ from itertools import product
 from math import prod
 from typing import Literal
 
-from mixedord.design.coding import Column, Expr, Factor, Term
 from mixedord.design.expressions import fold
 from mixedord.design.factors import MAX_COLUMNS, find_levels, learn_factor
+from mixedord.design.info import Column, Expr, Factor, Term
 from mixedord.design.sample import Sample
 from mixedord.design.variables import Variable
 from mixedord.errors import FormulaError, ModelError, Notes, listing

@@ -8,9 +8,9 @@ import polars as pl
 
 from mixedord.arrays import Codes, Floats
 from mixedord.design import factors
-from mixedord.design.coding import Coding, Equation, Expr, Scalar, Term
+from mixedord.design.info import DesignInfo, Equation, Expr, Scalar, Term
+from mixedord.design.matrices import Coded, Grouping, Matrix, ModelMatrices
 from mixedord.design.outcomes import has_bounds
-from mixedord.design.rows import Coded, Grouping, Matrix, Rows
 from mixedord.design.sample import LoadedSample, cell_codes
 from mixedord.design.screen import LOWER, UPPER
 from mixedord.errors import DataError, listing
@@ -19,8 +19,8 @@ from mixedord.errors import DataError, listing
 _MOST_DUMMIES = 3
 
 
-def encode_sample(coding: Coding, sample: LoadedSample, extra: Sequence[str]) -> Rows:
-    outcome, frame = coding.outcome, sample.frame
+def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]) -> ModelMatrices:
+    outcome, frame = design.outcome, sample.frame
     categories = lower = upper = None
     if outcome.source is not None:
         categories = _codes(sample, outcome.name, outcome.source, outcome.levels, outcome.labels)
@@ -29,20 +29,20 @@ def encode_sample(coding: Coding, sample: LoadedSample, extra: Sequence[str]) ->
     elif outcome.lower is not None:
         lower = upper = sample.numbers(outcome.lower)
     groups = []
-    for level in coding.levels:
+    for level in design.levels:
         keys, codes = sample.groups(level.keys)
         blocks = tuple(_matrix(block.equation, sample, dense=True) for block in level.blocks)
         groups.append(Grouping(codes, keys, blocks))
     columns = [frame.get_column(name) for name in dict.fromkeys(extra)]
-    return Rows(
+    return ModelMatrices(
         sample=sample.mask,
         count=sample.count,
         categories=categories,
         lower=lower,
         upper=upper,
-        mean=_matrix(coding.mean, sample),
-        scale=_matrix(coding.scale, sample),
-        nominal=_matrix(coding.nominal, sample),
+        mean=_matrix(design.mean, sample),
+        scale=_matrix(design.scale, sample),
+        nominal=_matrix(design.nominal, sample),
         groups=tuple(groups),
         extra=pl.DataFrame(columns) if columns else pl.DataFrame(height=sample.count),
     )

@@ -10,7 +10,7 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.frames import column, reading, require_columns
-from mixedord.design.coding import Coding, Equation, Expr, Shift
+from mixedord.design.info import DesignInfo, Equation, Expr, Shift
 from mixedord.errors import DataError
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -86,14 +86,14 @@ def expressions(equation: Equation) -> Iterator[tuple[Expr, str]]:
         yield equation.offset, equation.offset_name or "offset"
 
 
-def equations(coding: Coding) -> tuple[Equation, ...]:
+def equations(design: DesignInfo) -> tuple[Equation, ...]:
     """The mean, scale and nominal equations, then those of the random effects."""
-    blocks = (block.equation for level in coding.levels for block in level.blocks)
-    return (coding.mean, coding.scale, coding.nominal, *blocks)
+    blocks = (block.equation for level in design.levels for block in level.blocks)
+    return (design.mean, design.scale, design.nominal, *blocks)
 
 
 def columns_read(
-    item: Expr | Equation | Coding, *, outcome: bool = True, groups: bool = True
+    item: Expr | Equation | DesignInfo, *, outcome: bool = True, groups: bool = True
 ) -> tuple[str, ...]:
     """The columns that `item` reads, in order of first use.
 
@@ -115,17 +115,17 @@ def columns_read(
     return tuple(dict.fromkeys(behind.get(name, name) for name in names))
 
 
-def add_shifts(frame: Frame, coding: Coding) -> Frame:
+def add_shifts(frame: Frame, design: DesignInfo) -> Frame:
     """Add the lags and leads of `coding`, matched by time value within panel; a gap is null.
 
     Rows keep their order. A shift is skipped if its own column is absent, as an outcome may be,
     or if it has been added before, so that rows may be sampled after this step.
     """
-    if not coding.shifts or coding.time is None:
+    if not design.shifts or design.time is None:
         return frame
     schema = frame.collect_schema()
-    shifts = [s for s in coding.shifts if s.column in schema and s.name not in schema]
-    return join_shifts(frame, shifts, coding.panel, coding.time) if shifts else frame
+    shifts = [s for s in design.shifts if s.column in schema and s.name not in schema]
+    return join_shifts(frame, shifts, design.panel, design.time) if shifts else frame
 
 
 def join_shifts(frame: Frame, shifts: Sequence[Shift], panel: str | None, time: str) -> Frame:

@@ -11,7 +11,7 @@ import polars as pl
 
 from mixedord.data.columns import label
 from mixedord.data.frames import column, is_text, reading
-from mixedord.design.coding import Factor, Scalar
+from mixedord.design.info import Factor, Scalar
 from mixedord.design.sample import Sample
 from mixedord.design.variables import Contrast, Variable
 from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
@@ -89,7 +89,7 @@ def doubt_spelling(name: str, values: pl.Series, notes: Notes) -> None:
     if keys.n_unique() < len(keys):
         shared = keys.is_duplicated()
         alike = sorted(zip(keys.filter(shared), values.filter(shared), strict=True))
-        notes.doubt(
+        notes.warn(
             f"Values of {name!r} differ only by case, spaces or a final stop, and are kept apart: "
             f"{listing(value for _, value in alike)}."
         )

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from mixedord.design.coding import Block, Equation, Level
 from mixedord.design.contrasts import INTERCEPT, Coder
 from mixedord.design.expressions import col
 from mixedord.design.factors import doubt_spelling
+from mixedord.design.info import Block, Equation, Level
 from mixedord.design.sample import Sample
 from mixedord.errors import DataError, FormulaError, ModelError, Notes, suggestion
 from mixedord.formula.terms import Bar
@@ -59,7 +59,7 @@ def learn_levels(bars: Sequence[Bar], coder: Coder, notes: Notes) -> tuple[Level
         path = _joined(() if parent is None else levels[parent].keys, keys)
         blocks = _blocks(terms[keys], level_name(path), coder, notes)
         if outer is not None and sizes[outer] == sizes[keys]:
-            notes.doubt(
+            notes.warn(
                 f"{level_name(outer)!r} and {level_name(path)!r} have the same groups, so "
                 "an effect that is in both has variances that cannot be told apart."
             )
@@ -118,7 +118,7 @@ def _blocks(bars: list[Bar], name: str, coder: Coder, notes: Notes) -> tuple[Blo
         for nodes in bar.effects.terms:
             variables = [coder.variables[node] for node in nodes]
             if not any(coder.sample.varies(x, bar.keys) for v in variables for x in v.values):
-                notes.doubt(
+                notes.warn(
                     f"{':'.join(v.name for v in variables)!r} is constant within every group of "
                     f"{name!r}, so its random slope only lets the variance differ between groups "
                     "and may not be identified."

@@ -7,8 +7,8 @@ from math import inf
 import polars as pl
 
 from mixedord.design import factors
-from mixedord.design.coding import Expr, Outcome, Scalar
 from mixedord.design.expressions import to_polars
+from mixedord.design.info import Expr, Outcome, Scalar
 from mixedord.design.sample import Sample
 from mixedord.design.screen import LOWER, UPPER
 from mixedord.design.transforms import is_pending

@@ -10,8 +10,8 @@ import polars as pl
 from mixedord.arrays import Codes, Flags, Floats
 from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair, tally
 from mixedord.data.frames import column, is_text, reading
-from mixedord.design.coding import Expr
 from mixedord.design.expressions import col, to_polars
+from mixedord.design.info import Expr
 from mixedord.design.screen import Needs, aggregate, computed_columns, screen
 from mixedord.errors import DataError, Notes
 

@@ -7,8 +7,8 @@ from typing import Any
 import polars as pl
 
 from mixedord.data.frames import column, reading
-from mixedord.design.coding import Expr, Outcome
 from mixedord.design.expressions import columns_read, to_polars
+from mixedord.design.info import Expr, Outcome
 from mixedord.errors import DataError, Notes
 
 LOWER, UPPER = "__lower", "__upper"
@@ -84,7 +84,7 @@ def screen(
     dropped = 0
     for rules, tell, reason in (
         (gaps, notes.add, "for missing values in"),
-        (undefined, notes.doubt, "for undefined values of"),
+        (undefined, notes.warn, "for undefined values of"),
         (zeros, notes.add, "for a weight of zero in"),
     ):
         if rules:

@@ -8,8 +8,8 @@ from math import sqrt
 import numpy as np
 import polars as pl
 
-from mixedord.design.coding import Expr
 from mixedord.design.expressions import fold, num, to_polars
+from mixedord.design.info import Expr
 from mixedord.design.sample import Sample
 from mixedord.errors import DataError
 

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from mixedord.data.frames import is_text
-from mixedord.design.coding import Expr, Scalar, Shift
 from mixedord.design.expressions import col, fold, num
+from mixedord.design.info import Expr, Scalar, Shift
 from mixedord.errors import DataError, FormulaError, suggestion
 from mixedord.formula.nodes import Node
 

@@ -11,17 +11,17 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.design.coding import Coding, Scalar
+from mixedord.design.info import DesignInfo, Scalar
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.kernel import RemoteKernel
 from mixedord.distributed.part import Part, Recipe
 from mixedord.estimation.data import LocalData
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
-from mixedord.likelihood.layout import Layout
-from mixedord.likelihood.statistics import Origin, Statistics
+from mixedord.parameters.parameter_map import ParameterMap
+from mixedord.parameters.sums import Origin, SampleSums
 from mixedord.threads import Done, Job, in_threads
-from mixedord.variance.units import ClusterTotals, LocalUnits
+from mixedord.vcov.units import ClusterTotals, LocalUnits
 
 _REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
 
@@ -30,7 +30,7 @@ _REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
 class RemoteData:
     cluster: Cluster
     parts: list[Future]  # none is empty
-    coding: Coding
+    design: DesignInfo
     origin: Origin
     checksum: str
 
@@ -42,12 +42,14 @@ class RemoteData:
         ask = partial(_ask_units, methodcaller(method, *arguments))
         return self.cluster.gather(self.cluster.map(ask, self.parts))
 
-    def statistics(self) -> Statistics:
-        shards: list[Statistics] = self._of_rows("statistics")
+    def statistics(self) -> SampleSums:
+        shards: list[SampleSums] = self._of_rows("statistics")
         return reduce(add, shards)
 
-    def kernel(self, layout: Layout, integration: Integration, thinning: int = 1) -> Kernel:
-        return RemoteKernel(self.cluster, self.parts, Recipe(layout, integration, thinning))
+    def kernel(
+        self, parameter_map: ParameterMap, integration: Integration, thinning: int = 1
+    ) -> Kernel:
+        return RemoteKernel(self.cluster, self.parts, Recipe(parameter_map, integration, thinning))
 
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
         sizes, copies = zip(*self._of_rows("group_sizes", level), strict=True)
@@ -71,9 +73,11 @@ class RemoteData:
         shards: list[pl.Series] = self._of_units("column", name)
         return pl.concat(shards)
 
-    def cluster_totals(self, kernel: Kernel, raw: Floats, name: str) -> ClusterTotals:
+    def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
         assert isinstance(kernel, RemoteKernel)
-        return ClusterTotals.joined(kernel.each(partial(_cluster_totals, raw.tolist(), name)))
+        return ClusterTotals.joined(
+            kernel.each(partial(_cluster_totals, kernel_params.tolist(), name))
+        )
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
         return in_threads(refit, jobs, _REFITS_AT_ONCE)
@@ -87,5 +91,7 @@ def _ask_units(question: Callable[[LocalUnits], object], part: Part) -> object:
     return question(LocalUnits(part.data))
 
 
-def _cluster_totals(raw: list[float], name: str, data: LocalData, kernel: Kernel) -> ClusterTotals:
-    return LocalUnits(data).cluster_totals(kernel, np.array(raw), name)
+def _cluster_totals(
+    kernel_params: list[float], name: str, data: LocalData, kernel: Kernel
+) -> ClusterTotals:
+    return LocalUnits(data).cluster_totals(kernel, np.array(kernel_params), name)

@@ -7,9 +7,9 @@ from typing import NamedTuple, Unpack
 
 import polars as pl
 
-from mixedord.design.build import Request, columns, learn_sample
-from mixedord.design.coding import Coding
+from mixedord.design.build import DesignRequest, columns, learn_sample
 from mixedord.design.expressions import add_shifts
+from mixedord.design.info import DesignInfo
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.data import RemoteData
 from mixedord.distributed.part import Part, encoded
@@ -19,8 +19,8 @@ from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
-from mixedord.likelihood.statistics import find_origin, glimpse_step
 from mixedord.options.model import AnyOptions, Specification
+from mixedord.parameters.sums import find_origin, glimpse_step
 
 
 @dataclass(frozen=True)
@@ -52,50 +52,50 @@ def _distribute(
     cluster: Cluster, specification: Specification, source: Source
 ) -> tuple[RemoteData, Notes]:
     learned = beside(source, cluster, partial(_learn, design_request(specification)))
-    coding, count = learned.coding, learned.rows
-    screen = partial(_screen, specification, coding) if count < learned.extent.rows else _whole
+    design, count = learned.design, learned.rows
+    screen = partial(_screen, specification, design) if count < learned.extent.rows else _whole
     source = source if learned.shifted is None else learned.shifted
     pieces, heights = read_pieces(cluster, source, learned.extent, screen)
     if sum(heights) != count:
         raise changed()
     glimpse, signed = (
-        encoded(specification, coding, _spaced(cluster, pieces, heights, step))
+        encoded(specification, design, _spaced(cluster, pieces, heights, step))
         for step in (glimpse_step(count), signed_step(count))
     )
-    origin, checksum = find_origin(coding, glimpse), sign(signed, count)
-    if coding.levels:
-        pieces = regroup(cluster, pieces, heights, coding.levels[0].keys)
+    origin, checksum = find_origin(design, glimpse), sign(signed, count)
+    if design.levels:
+        pieces = regroup(cluster, pieces, heights, design.levels[0].keys)
     else:
         pieces = [piece for piece, height in zip(pieces, heights, strict=True) if height]
-    parts = cluster.map(partial(Part, specification, coding, origin), pieces)
-    return RemoteData(cluster, parts, coding, origin, checksum), learned.notes
+    parts = cluster.map(partial(Part, specification, design, origin), pieces)
+    return RemoteData(cluster, parts, design, origin, checksum), learned.notes
 
 
 class _Learned(NamedTuple):
-    coding: Coding
+    design: DesignInfo
     notes: Notes
     rows: int  # of the sample
     shifted: Source | None  # the source with its lags and leads, if it has any
     extent: Extent
 
 
-def _learn(request: Request, source: Source) -> _Learned:
+def _learn(request: DesignRequest, source: Source) -> _Learned:
     notes = Notes()
-    coding, sample = learn_sample(request, source, notes)
-    if coding.crossed or (coding.levels and not coding.levels[0].keys):
+    design, sample = learn_sample(request, source, notes)
+    if design.crossed or (design.levels and not design.levels[0].keys):
         raise ModelError(
-            f"The random effects of {listing(level.name for level in coding.levels)} are crossed. "
+            f"The random effects of {listing(level.name for level in design.levels)} are crossed. "
             "Their likelihood is not computed as a sum over groups that workers could share. "
             "Fit without client=, or keep only nested random terms."
         )
-    shifted = add_shifts(source, coding) if coding.shifts else None  # type: ignore[type-var]
+    shifted = add_shifts(source, design) if design.shifts else None  # type: ignore[type-var]
     return _Learned(
-        coding, notes, sample.count, shifted, measure(source if shifted is None else shifted)
+        design, notes, sample.count, shifted, measure(source if shifted is None else shifted)
     )
 
 
-def _screen(specification: Specification, coding: Coding, frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.filter(encoded(specification, coding, frame).sample)
+def _screen(specification: Specification, design: DesignInfo, frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.filter(encoded(specification, design, frame).sample)
 
 
 def _whole(frame: pl.DataFrame) -> pl.DataFrame:

@@ -18,7 +18,7 @@ from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.part import Part, Recipe
 from mixedord.errors import ModelError
 from mixedord.estimation.data import LocalData
-from mixedord.likelihood.kernel import Evaluation, Kernel, Posterior
+from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
 
 T = TypeVar("T")
 Action = Callable[[LocalData, Kernel], T]
@@ -34,7 +34,7 @@ class RemoteKernel(Kernel):
         self._steps: list[Future | None] = [None] * len(parts)
         found = cluster.gather(cluster.map(_describe, parts, self._setups))
         self._units = [units for units, *_ in found]
-        _, self._stateful, self.hessian, self.drifts = found[0]
+        _, self._stateful, self.hessian, self.ignores_node_movement = found[0]
 
     @property
     def units(self) -> int:
@@ -50,31 +50,31 @@ class RemoteKernel(Kernel):
         self._steps = steps
         return found
 
-    def _call(self, method: str, raw: Floats, *arguments: object) -> list[Any]:
+    def _call(self, method: str, kernel_params: Floats, *arguments: object) -> list[Any]:
         # An array that Dask unpickles may not be aligned, which the core needs.
-        return self.each(partial(_method, method, raw.tolist(), arguments))
+        return self.each(partial(_method, method, kernel_params.tolist(), arguments))
 
-    def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
-        found: list[Evaluation] = self._call("evaluate", raw, order, frozen)
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
+        found: list[Evaluation] = self._call("evaluate", kernel_params, order, frozen)
         for each in found:
             if each.value == -np.inf:
                 return each
         return Evaluation(*(reduce(add, terms) for terms in zip(*found, strict=True)))
 
-    def scores(self, raw: Floats) -> Iterator[tuple[slice, Floats]]:
+    def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
         raise ModelError("The rows of a distributed fit stay on the workers, as do their scores.")
 
-    def outer(self, raw: Floats, power: int = 1) -> Floats:
-        return np.asarray(reduce(add, self._call("outer", raw, power)))
+    def outer(self, kernel_params: Floats, power: int = 1) -> Floats:
+        return np.asarray(reduce(add, self._call("outer", kernel_params, power)))
 
-    def mode_sums(self, raw: Floats) -> Floats:
-        return np.asarray(reduce(add, self._call("mode_sums", raw)))
+    def mode_sums(self, kernel_params: Floats) -> Floats:
+        return np.asarray(reduce(add, self._call("mode_sums", kernel_params)))
 
-    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
-        return _joined(self._call("modes", raw, rough))
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
+        return _joined(self._call("modes", kernel_params, rough))
 
-    def means(self, raw: Floats) -> list[Posterior]:
-        return _joined(self._call("means", raw))
+    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
+        return _joined(self._call("means", kernel_params))
 
     def opposite(self, moved: Self) -> Self:
         return self.fork()  # the states stay on the workers
@@ -90,9 +90,9 @@ class RemoteKernel(Kernel):
         return forked
 
 
-def _joined(shards: list[list[Posterior]]) -> list[Posterior]:
+def _joined(shards: list[list[GroupPosteriors]]) -> list[GroupPosteriors]:
     return [
-        Posterior(*map(np.concatenate, zip(*level, strict=True)))
+        GroupPosteriors(*map(np.concatenate, zip(*level, strict=True)))
         for level in zip(*shards, strict=True)
     ]
 
@@ -117,7 +117,7 @@ def _reweight(multipliers: Floats, _: Part, setup: _Setup) -> _Setup:
 
 def _describe(part: Part, setup: _Setup) -> tuple[int, bool, str, bool]:
     kernel = part.kernel(setup.recipe)
-    return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.drifts
+    return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.ignores_node_movement
 
 
 def _step(
@@ -138,6 +138,10 @@ def _ask(action: Action[T], part: Part, setup: _Setup, last: None) -> T:
 
 
 def _method(
-    name: str, raw: list[float], arguments: tuple[object, ...], _: LocalData, kernel: Kernel
+    name: str,
+    kernel_params: list[float],
+    arguments: tuple[object, ...],
+    _: LocalData,
+    kernel: Kernel,
 ) -> Any:
-    return getattr(kernel, name)(np.array(raw), *arguments)
+    return getattr(kernel, name)(np.array(kernel_params), *arguments)

@@ -8,16 +8,16 @@ from uuid import uuid4
 import polars as pl
 
 from mixedord.design.build import encode
-from mixedord.design.coding import Coding
-from mixedord.design.rows import Rows
+from mixedord.design.info import DesignInfo
+from mixedord.design.matrices import ModelMatrices
 from mixedord.distributed.pieces import Piece
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import design_request, local_data
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
-from mixedord.likelihood.layout import Layout
-from mixedord.likelihood.statistics import Origin
 from mixedord.options.model import Specification
+from mixedord.parameters.parameter_map import ParameterMap
+from mixedord.parameters.sums import Origin
 
 _KERNELS_KEPT = 3
 _GROWTH = 3  # a shard's memory with its designs, in units of its frame's
@@ -27,7 +27,7 @@ _GROWTH = 3  # a shard's memory with its designs, in units of its frame's
 class Recipe:
     """All that makes a kernel, apart from the rows."""
 
-    layout: Layout
+    parameter_map: ParameterMap
     integration: Integration
     thinning: int
     token: str = field(default_factory=lambda: uuid4().hex)
@@ -38,9 +38,9 @@ class Part:
     rows, and builds its designs again when they are next needed."""
 
     def __init__(
-        self, specification: Specification, coding: Coding, origin: Origin, piece: Piece
+        self, specification: Specification, design: DesignInfo, origin: Origin, piece: Piece
     ) -> None:
-        self._inputs = (specification, coding, origin, piece)
+        self._inputs = (specification, design, origin, piece)
         self._lock = RLock()
         self._data: LocalData | None = None
         self._kernels: dict[str, Kernel] = {}
@@ -55,16 +55,16 @@ class Part:
     def data(self) -> LocalData:
         with self._lock:
             if self._data is None:
-                specification, coding, origin, piece = self._inputs
-                rows = encoded(specification, coding, piece.frame)
-                self._data = local_data(specification, coding, rows, origin)
+                specification, design, origin, piece = self._inputs
+                rows = encoded(specification, design, piece.frame)
+                self._data = local_data(specification, design, rows, origin)
             return self._data
 
     def kernel(self, recipe: Recipe) -> Kernel:
         """Shared between tasks, which must fork it."""
         with self._lock:
             kernel = self._kernels.pop(recipe.token, None) or self.data.kernel(
-                recipe.layout, recipe.integration, recipe.thinning
+                recipe.parameter_map, recipe.integration, recipe.thinning
             )
             self._kernels[recipe.token] = kernel
             if len(self._kernels) > _KERNELS_KEPT:
@@ -72,6 +72,6 @@ class Part:
             return kernel
 
 
-def encoded(specification: Specification, coding: Coding, frame: pl.DataFrame) -> Rows:
+def encoded(specification: Specification, design: DesignInfo, frame: pl.DataFrame) -> ModelMatrices:
     request = design_request(specification)
-    return encode(coding, frame, extra=request.extra, weights=request.weights)
+    return encode(design, frame, extra=request.extra, weights=request.weights)

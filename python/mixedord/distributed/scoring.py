@@ -6,16 +6,16 @@ from typing import Unpack
 
 import polars as pl
 
-from mixedord.design.coding import Coding
 from mixedord.design.expressions import add_shifts
+from mixedord.design.info import DesignInfo
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.pieces import Extent, measure, read_pieces
 from mixedord.distributed.source import Source, beside, open_source
+from mixedord.predict.frames import sources
+from mixedord.predict.plan import Plan
+from mixedord.predict.predict import expr
+from mixedord.predict.request import Options, check_request
 from mixedord.results import Results
-from mixedord.scoring.frames import sources
-from mixedord.scoring.plan import Plan
-from mixedord.scoring.predict import expr
-from mixedord.scoring.request import Options, check_request
 
 
 def predict_remotely(
@@ -26,20 +26,20 @@ def predict_remotely(
     **options: Unpack[Options],
 ) -> pl.DataFrame:
     """As `predict`. The workers read and score the rows, and only the predictions come back."""
-    cluster, coding = Cluster(client), results.coding
+    cluster, design = Cluster(client), results.design
     wanted = Plan(results, check_request(results, statistic, options)).compiler.columns
-    source = open_source(data, sources(coding, wanted) or None, cluster)
+    source = open_source(data, sources(design, wanted) or None, cluster)
     # Lags need other pieces' rows, so they are added first and then read as plain columns.
-    shifts = tuple(shift for shift in coding.shifts if shift.name in wanted)
-    source, extent = beside(source, cluster, partial(_shifted, replace(coding, shifts=shifts)))
-    plain = replace(results, coding=replace(coding, shifts=()))
+    shifts = tuple(shift for shift in design.shifts if shift.name in wanted)
+    source, extent = beside(source, cluster, partial(_shifted, replace(design, shifts=shifts)))
+    plain = replace(results, design=replace(design, shifts=()))
     pieces, _ = read_pieces(cluster, source, extent, partial(_score, plain, statistic, options))
     found: list[pl.DataFrame] = [piece.frame for piece in cluster.gather(pieces)]
     return pl.concat(found)
 
 
-def _shifted(coding: Coding, source: Source) -> tuple[Source, Extent]:
-    source = add_shifts(source, coding)  # type: ignore[type-var]
+def _shifted(design: DesignInfo, source: Source) -> tuple[Source, Extent]:
+    source = add_shifts(source, design)  # type: ignore[type-var]
     return source, measure(source)
 
 

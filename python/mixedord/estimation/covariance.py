@@ -5,15 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.errors import Notes
+from mixedord.errors import ModelError, Notes
 from mixedord.estimation.diagnosis import Estimates
+from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.options.maximize import Maximize
 from mixedord.options.model import AnyOptions
 from mixedord.options.variance import Estimator
-from mixedord.results import Variance
-from mixedord.variance.choice import find_variance
-from mixedord.variance.maximum import Found, Maximum
-from mixedord.variance.units import Units
+from mixedord.results import VcovInfo
+from mixedord.vcov.choice import find_variance
+from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.units import Units
+
+# The search stops within 1e-4 standard errors of the maximum, and then takes one more step.
+_SEARCH = Maximize(iterate=60, ltolerance=1.0, nrtolerance=1e-8)
+# A replicate with less than this share of the full fit's information in some direction has lost
+# a category or a level, or is separated.
+_LEAST_INFORMATION = 1e-6
 
 
 def estimate_covariance(
@@ -24,21 +32,22 @@ def estimate_covariance(
     estimator: Estimator,
     options: AnyOptions,
     notes: Notes,
-) -> tuple[Found, int]:
+) -> tuple[VcovResult, int]:
     """The covariance with its description, and its rank."""
     model_based = estimates.vcov(estimates.inverse)
     if estimator.kind == "oim":
-        return Found(model_based, Variance()), estimates.rank
+        return VcovResult(model_based, VcovInfo()), estimates.rank
     at = Maximum(
         solved.objective,
         solver.space,
-        solved.optimum.theta,
+        solved.optimum.free,
         estimates.values,
         estimates.jacobian,
         estimates.inverse,
         units,
+        _refit,
     )
-    found = find_variance(at, estimator, options, solver.model.coding, notes)
+    found = find_variance(at, estimator, options, solver.model.design, notes)
     vcov = (found.vcov + found.vcov.T) / 2
     fixed = ~estimates.jacobian.any(axis=1)
     vcov[fixed] = vcov[:, fixed] = 0
@@ -50,8 +59,20 @@ def estimate_covariance(
             f"when {cause if rank else 'fpc= says that the whole population was sampled'}."
         )
     vcov[estimates.unknown, estimates.unknown] = np.nan
-    variance = replace(found.variance, model_based=model_based)
-    return replace(found, vcov=vcov, variance=variance), rank
+    vcov_info = replace(found.vcov_info, model_based=model_based)
+    return replace(found, vcov=vcov, vcov_info=vcov_info), rank
+
+
+def _refit(at: Maximum, multipliers: Floats, start: Floats) -> Floats | None:
+    """The reported estimates, if the replicate has them."""
+    try:
+        found = maximize(at.objective.fork(multipliers, threads=1), start, _SEARCH)
+        information = np.linalg.eigvalsh(-at.root.T @ found.hessian @ at.root)
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    if not found.converged or information.min(initial=1.0) < _LEAST_INFORMATION:
+        return None
+    return at.space.values(found.free)[0]
 
 
 def _rank(vcov: Floats, root: Floats) -> int:

@@ -4,28 +4,30 @@ from typing import Protocol
 from zlib import crc32
 
 from mixedord.arrays import Floats
-from mixedord.design.coding import Coding, Scalar
 from mixedord.design.factors import scalars
-from mixedord.design.rows import Rows
+from mixedord.design.info import DesignInfo, Scalar
+from mixedord.design.matrices import ModelMatrices
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
-from mixedord.likelihood.layout import Layout
-from mixedord.likelihood.shard import Shard
-from mixedord.likelihood.statistics import Origin, Statistics
+from mixedord.likelihood.model_data import ModelData
+from mixedord.parameters.parameter_map import ParameterMap
+from mixedord.parameters.sums import Origin, SampleSums
 
 _ROWS_SIGNED = 20_000
 
 
 class Data(Protocol):
     @property
-    def coding(self) -> Coding: ...
+    def design(self) -> DesignInfo: ...
 
     @property
     def origin(self) -> Origin: ...
 
-    def statistics(self) -> Statistics: ...
+    def statistics(self) -> SampleSums: ...
 
-    def kernel(self, layout: Layout, integration: Integration, thinning: int = 1) -> Kernel: ...
+    def kernel(
+        self, parameter_map: ParameterMap, integration: Integration, thinning: int = 1
+    ) -> Kernel: ...
 
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
         """Each group's rows and its copies, counting frequency weights."""
@@ -37,7 +39,7 @@ class Data(Protocol):
         """A checksum of the sample's outcomes, by which fits to other rows are told apart."""
 
 
-class LocalData(Shard):
+class LocalData(ModelData):
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
         return self.weights.group_sizes(self.rows, level)
 
@@ -53,7 +55,7 @@ def signed_step(count: int) -> int:
     return count // _ROWS_SIGNED + 1
 
 
-def sign(rows: Rows, count: int, step: int = 1) -> str:
+def sign(rows: ModelMatrices, count: int, step: int = 1) -> str:
     """The signature of a sample of `count` rows, from every `step`th of these."""
     checksum = 0
     for column in (rows.categories, rows.lower, rows.upper):

@@ -7,12 +7,13 @@ import numpy as np
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation import starts
+from mixedord.estimation.directions import FLAT
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.likelihood.integration import MOST_POINTS, Integration
 from mixedord.likelihood.objective import Objective
-from mixedord.likelihood.reported import Reported
-from mixedord.likelihood.space import Space
-from mixedord.maximize.steps import FLAT, spectrum
+from mixedord.linalg import spectrum
+from mixedord.parameters.constraints import FreeParameters
+from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Parameter
 
 # A coefficient's standard error, in units of its own column, beyond which the data do not bound it.
@@ -27,7 +28,7 @@ _MOVED = 0.1  # standard errors
 class Estimates:
     """The maximum on the reported scale, with the observed-information covariance."""
 
-    theta: Floats  # of the layout
+    standardized: Floats
     parameters: tuple[Parameter, ...]
     values: Floats
     jacobian: Floats  # (parameters, searched ones); zero for those that are not free
@@ -43,16 +44,16 @@ class Estimates:
         return vcov
 
 
-def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Estimates:
-    optimum, layout, reported = solved.optimum, solved.layout, space.reported
+def examine(solved: Solved, space: FreeParameters, estimated: bool, notes: Notes) -> Estimates:
+    optimum, parameter_map, reported = solved.optimum, solved.parameter_map, space.reported
     curvatures, vectors = spectrum(optimum.hessian / solved.objective.weight)
     curved = curvatures > 10 * FLAT
     inverse = (vectors[:, curved] / curvatures[curved]) @ vectors[:, curved].T
-    theta, slopes = space.expand(optimum.theta)
+    theta, slopes = space.to_standardized(optimum.free)
     theta = theta.copy()
-    if optimum.converged and layout.blocks:
+    if optimum.converged and parameter_map.blocks:
         # Zero is an ordinary point of a factor, which Newton's method nears but never lands on.
-        at = layout.at["random"]
+        at = parameter_map.slices["random"]
         information = np.einsum("ij,ij->i", slopes[at] @ optimum.hessian, slopes[at])
         small = theta[at] ** 2 * np.abs(information) < 1e-9 * solved.objective.weight
         theta[at][small & (np.abs(theta[at]) < 1e-4)] = 0
@@ -77,7 +78,7 @@ def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Esti
         unbounded, separated = _unbounded(reported, theta, slopes @ spread @ slopes.T)
         unknown[unbounded] = True
     if separated:
-        notes.doubt(
+        notes.warn(
             f"Separation: {listing(separated)} predict{'s' * (len(separated) == 1)} some outcomes "
             "perfectly, so the likelihood has no maximum and the estimate is really infinite. "
             "Drop the term or those rows, or merge levels."
@@ -85,19 +86,19 @@ def examine(solved: Solved, space: Space, estimated: bool, notes: Notes) -> Esti
     elif not estimated:
         notes.add("The model was not fitted: these are its starting values.")
     elif not optimum.converged:
-        steps = len(optimum.trail) - 1
-        notes.doubt(
+        steps = len(optimum.iteration_log) - 1
+        notes.warn(
             f"The fit did not converge in {steps} iteration{'s' * (steps != 1)}, so these are not "
             "maximum-likelihood estimates. Simplify the model, or see mo.Maximize."
         )
     elif unknown.any():
         names = [name for name, lost in zip(reported.names, unknown, strict=True) if lost]
-        notes.doubt(
+        notes.warn(
             f"The data do not identify {listing(names)}: other values fit equally well, so they "
             "have no standard errors. Drop a term or add a constraint."
         )
     rank = int(curved.sum())
-    if layout.blocks:
+    if parameter_map.blocks:
         # A variance of zero or a correlation of one takes a dimension from the reported estimates.
         rank = min(rank, _rank(jacobian, sizes))
     inverse /= solved.objective.weight
@@ -118,11 +119,11 @@ def _rank(jacobian: Floats, sizes: Floats) -> int:
     return int(np.linalg.matrix_rank(rows, 1e-12)) if rows.size else 0
 
 
-def _statuses(space: Space, values: Floats, notes: Notes) -> tuple[Parameter, ...]:
-    reported, layout = space.reported, space.layout
+def _statuses(space: FreeParameters, values: Floats, notes: Notes) -> tuple[Parameter, ...]:
+    reported, parameter_map = space.reported, space.parameter_map
     pairs = zip(reported.parameters, space.fixed, strict=True)
     parameters = [replace(p, status="fixed") if fixed else p for p, fixed in pairs]
-    for block in layout.blocks:
+    for block in parameter_map.blocks:
         rows = reported.positions[block.level][np.ix_(block.effects, block.effects)]
         covariance = np.where(rows >= 0, values[rows], 0.0)
         alive = covariance.diagonal() > 0
@@ -151,22 +152,30 @@ def _statuses(space: Space, values: Floats, notes: Notes) -> tuple[Parameter, ..
     return tuple(parameters)
 
 
-def _unbounded(reported: Reported, theta: Floats, spread: Floats) -> tuple[list[int], list[str]]:
+def _unbounded(
+    reported: ReportedParameters, theta: Floats, spread: Floats
+) -> tuple[list[int], list[str]]:
     """The slopes that the data do not bound, given the covariance `spread` of theta, and the names
     of those among them that have run off towards infinity."""
-    layout = reported.layout
-    own = [layout.indices(name) for name in ("mean", "scale", "nominal")]
+    parameter_map = reported.parameter_map
+    own = [parameter_map.indices(name) for name in ("mean", "scale", "nominal")]
     row_of = {source: row for row, source in reported.sources.items()}
     rows = np.array([row_of[source] for source in np.concatenate(own).tolist()], dtype=int)
-    slopes = layout.to_natural[np.concatenate(own)]
+    slopes = parameter_map.to_natural[np.concatenate(own)]
     sds = 1 / np.linalg.norm(slopes, axis=1)  # of each column, given the others
     slopes *= sds[:, None]
     unbounded = np.einsum("ij,ij->i", slopes @ spread, slopes) > _UNBOUNDED**2
     if not unbounded.any():
         return [], []
-    each = (layout.mean.plain_means, layout.scale.plain_means, layout.nominal.plain_means)
-    means = np.r_[np.tile(each[0], layout.equations), each[1], np.repeat(each[2], layout.cuts)]
-    sds[: len(own[0])] *= layout.model.origin.unit
+    each = (
+        parameter_map.mean.plain_means,
+        parameter_map.scale.plain_means,
+        parameter_map.nominal.plain_means,
+    )
+    means = np.r_[
+        np.tile(each[0], parameter_map.equations), each[1], np.repeat(each[2], parameter_map.cuts)
+    ]
+    sds[: len(own[0])] *= parameter_map.model.origin.unit
     # An indicator, whose variance is below its mean, reaches further than a standard deviation.
     reach = np.where((sds**2 < means) & (means < 1), 1 / sds, 1.0)
     sizes = np.abs(slopes @ theta) * unbounded
@@ -176,12 +185,12 @@ def _unbounded(reported: Reported, theta: Floats, spread: Floats) -> tuple[list[
 
 def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes: Notes) -> None:
     """Warn if one Newton step under a finer rule would move an estimate."""
-    layout, used, model = solved.layout, solver.integration, solver.model
-    if not layout.blocks or model.coding.crossed or not estimates.converged:
+    parameter_map, used, model = solved.parameter_map, solver.integration, solver.model
+    if not parameter_map.blocks or model.design.crossed or not estimates.converged:
         return
     censoring, adaptive = model.statistics.censoring, used.method != "ghermite"
-    share = starts.random_variance(layout, estimates.theta) / starts.error_variance(
-        layout, estimates.theta
+    share = starts.random_variance(parameter_map, estimates.standardized) / starts.error_variance(
+        parameter_map, estimates.standardized
     )
     exact = len(censoring) > 0 and not censoring[1:].any()
     if adaptive and (exact or (used.points >= 7 and share < _SAFE_SHARE)):
@@ -191,9 +200,10 @@ def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes
     if finest < 3 or (adaptive and finest <= used.points):
         return
     finer = Objective(
-        solver.data.kernel(layout, Integration("mvaghermite", finest)), solved.objective.chart
+        solver.data.kernel(parameter_map, Integration("mvaghermite", finest)),
+        solved.objective.parameterization,
     )
-    at = finer(solved.optimum.theta, 1)
+    at = finer(solved.optimum.free, 1)
     if at.value == -np.inf:
         return
     errors = np.sqrt(np.abs(estimates.vcov(estimates.inverse).diagonal()) * model.weight)
@@ -201,7 +211,7 @@ def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes
     moves = np.abs(estimates.jacobian @ estimates.inverse @ at.gradient)[known] / errors[known]
     if moves.max(initial=0.0) > _MOVED:
         name = np.array(solver.reported.names)[known][moves.argmax()]
-        notes.doubt(
+        notes.warn(
             f"More integration points would move the estimates: with {finest} adaptive points, "
             f"{str(name)!r} moves by about {moves.max():.2g} standard errors. Use mvaghermite with "
             "larger intpoints= until fit.quadcheck() finds them stable."

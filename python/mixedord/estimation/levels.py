@@ -5,18 +5,20 @@ from itertools import permutations
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.design.weights import by_code
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.solver import Solved
-from mixedord.likelihood.reported import Reported
-from mixedord.likelihood.weights import by_code
+from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Effects, LevelSummary
 
 
-def summarize_levels(data: Data, reported: Reported, values: Floats) -> tuple[LevelSummary, ...]:
+def summarize_levels(
+    data: Data, reported: ReportedParameters, values: Floats
+) -> tuple[LevelSummary, ...]:
     found = []
     for level, positions in enumerate(reported.positions):
         sizes, copies = data.group_sizes(level)
-        blocks = [block for block in reported.layout.blocks if block.level == level]
+        blocks = [block for block in reported.parameter_map.blocks if block.level == level]
         found.append(
             LevelSummary(
                 groups=round(copies.sum()),
@@ -34,7 +36,7 @@ def summarize_levels(data: Data, reported: Reported, values: Floats) -> tuple[Le
 def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
     """Each pair of levels, inner and outer, in which no inner group straddles two outer ones.
     It is stored where a level may lie in two others, since `Level.parent` names only one."""
-    if not (isinstance(data, LocalData) and data.coding.crossed and len(data.coding.levels) > 2):
+    if not (isinstance(data, LocalData) and data.design.crossed and len(data.design.levels) > 2):
         return {}
     pairs = [
         [i, j]
@@ -46,24 +48,24 @@ def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
 
 
 def predict_effects(
-    data: Data, solved: Solved, reported: Reported, theta: Floats
+    data: Data, solved: Solved, reported: ReportedParameters, theta: Floats
 ) -> tuple[Effects, ...]:
-    layout, kernel = solved.layout, solved.objective.kernel
-    if not layout.blocks:
+    parameter_map, kernel = solved.parameter_map, solved.objective.kernel
+    if not parameter_map.blocks:
         return ()
-    raw, dims = layout.chart(theta)[0], layout.model.dims
+    kernel_params, dims = parameter_map.to_kernel(theta)[0], parameter_map.model.dims
     factors = [
         np.zeros((len(positions), own))
         for positions, own in zip(reported.positions, dims, strict=True)
     ]
-    for block, at in zip(layout.blocks, layout.block_at, strict=True):
+    for block, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
         own = np.arange(len(block.effects)) + block.first - sum(dims[: block.level])
         # The core adds L v to a bound, which takes it from the linear predictor.
         factor = -reported.unit(theta) * block.structure.factor(theta[at])[0]
         factors[block.level][np.array(block.effects)[:, None], own] = factor
     found = []
     for level, (factor, *posteriors) in enumerate(
-        zip(factors, kernel.means(raw), kernel.modes(raw), strict=True)
+        zip(factors, kernel.means(kernel_params), kernel.modes(kernel_params), strict=True)
     ):
         arrays = []
         for centres, covariances in posteriors:

@@ -9,31 +9,31 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.frames import as_frame
-from mixedord.design.build import Request, columns, prepare
-from mixedord.design.coding import Coding
-from mixedord.design.rows import Rows
+from mixedord.design.build import DesignRequest, columns, prepare
+from mixedord.design.info import DesignInfo
+from mixedord.design.matrices import ModelMatrices
+from mixedord.design.survey import SUBPOP, SurveyDesign, survey_frame
+from mixedord.design.weights import resolve_weights
 from mixedord.errors import ModelError, Notes
 from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
-from mixedord.estimation.headline import Headline
 from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
+from mixedord.estimation.model_tests import ModelTests
+from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.solver import Solved, Solver
-from mixedord.inference.intervals import check_level
+from mixedord.inference import check_level
 from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
-from mixedord.likelihood.model import build_model
-from mixedord.likelihood.statistics import Origin, find_origin
-from mixedord.likelihood.weights import resolve_weights
-from mixedord.maximize.newton import DEFAULTS
 from mixedord.options.checks import check_count
 from mixedord.options.model import AnyOptions, Specification
 from mixedord.options.variance import as_estimator
+from mixedord.parameters.model import build_model
+from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
 from mixedord.results import Results
-from mixedord.variance.choice import choose_estimator, is_pseudolikelihood, stored_weights
-from mixedord.variance.design import SUBPOP, Design, survey_frame
-from mixedord.variance.survey import SurveyUnits
-from mixedord.variance.units import LocalUnits, Units
+from mixedord.vcov.choice import choose_estimator, is_pseudolikelihood, stored_weights
+from mixedord.vcov.survey import SurveyUnits
+from mixedord.vcov.units import LocalUnits, Units
 
 _WITH_RANDOM_TERMS = {"ologit": "meologit", "oprobit": "meoprobit", "intreg": "meintreg"}
 
@@ -43,7 +43,7 @@ class Estimation:
     """A finished fit, with all that is needed to go back to its likelihood."""
 
     results: Results
-    doubts: tuple[str, ...]  # the notes to warn of
+    warnings: tuple[str, ...]  # the notes to warn of
     specification: Specification
     solver: Solver
     solved: Solved
@@ -60,29 +60,29 @@ def estimate_locally(specification: Specification, data: object) -> Estimation:
     notes, request = Notes(), design_request(specification)
     survey, names = specification.options.get("survey"), columns(request)
     frame = as_frame(data, names) if survey is None else survey_frame(survey, data, names)
-    coding, rows = prepare(request, frame, notes)
-    origin = find_origin(coding, rows)
+    design, rows = prepare(request, frame, notes)
+    origin = find_origin(design, rows)
     if survey is None:
-        local = local_data(specification, coding, rows, origin)
+        local = local_data(specification, design, rows, origin)
         units = LocalUnits(local)
     else:
-        design = Design(survey, frame, coding, rows, notes)
+        survey_design = SurveyDesign(survey, frame, design, rows, notes)
         threads = specification.options.get("threads") or 0
-        local = LocalData(coding, rows, origin, design.weights(), threads)
-        units = SurveyUnits(local, design)
+        local = LocalData(design, rows, origin, survey_design.weights(), threads)
+        units = SurveyUnits(local, survey_design)
     return replace(estimate_on(specification, local, units, notes), frame=frame)
 
 
 def local_data(
-    specification: Specification, coding: Coding, rows: Rows, origin: Origin
+    specification: Specification, design: DesignInfo, rows: ModelMatrices, origin: Origin
 ) -> LocalData:
     """Of all the rows, or of some whole top-level groups."""
     options = specification.options
-    weights = resolve_weights(options.get("weights"), coding, rows)
-    return LocalData(coding, rows, origin, weights, options.get("threads") or 0)
+    weights = resolve_weights(options.get("weights"), design, rows)
+    return LocalData(design, rows, origin, weights, options.get("threads") or 0)
 
 
-def design_request(specification: Specification) -> Request:
+def design_request(specification: Specification) -> DesignRequest:
     options = specification.options
     weighting, vce, survey = options.get("weights"), options.get("vce"), options.get("survey")
     extra = () if vce is None else as_estimator(vce).columns
@@ -90,7 +90,7 @@ def design_request(specification: Specification) -> Request:
     if survey is not None:
         extra, weights = survey._labels, survey._weights
         frequency = weights[0] if len(weights) == 1 else None
-    return Request(
+    return DesignRequest(
         specification.formula,
         specification.kind,
         het=options.get("het"),
@@ -107,12 +107,12 @@ def design_request(specification: Specification) -> Request:
 
 
 def estimate_on(specification: Specification, data: Data, units: Units, notes: Notes) -> Estimation:
-    options, coding = specification.options, data.coding
+    options, design = specification.options, data.design
     level, search = check_level(options.get("level"), 0.95), options.get("maximize") or DEFAULTS
-    integration = _integration(options, coding, notes)
-    estimator = choose_estimator(options, coding, integration)
+    integration = _integration(options, design, notes)
+    estimator = choose_estimator(options, design, integration)
     model = build_model(
-        coding,
+        design,
         specification.link,
         data.origin,
         data.statistics(),
@@ -122,20 +122,20 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         probitparam=bool(options.get("probitparam")),
     )
     name = specification.model
-    name = _WITH_RANDOM_TERMS.get(name, name) if coding.levels else name
+    name = _WITH_RANDOM_TERMS.get(name, name) if design.levels else name
     with Progress(name, options.get("progress")) as progress:
         solver = Solver(data, model, integration, search, progress, _constraints(options))
         solved, estimated = solver.full(notes), search._iterations > 0
         estimates = examine(solved, solver.space, estimated, notes)
         check_quadrature(solver, solved, estimates, notes)
-        effects = predict_effects(data, solved, solver.reported, estimates.theta)
+        effects = predict_effects(data, solved, solver.reported, estimates.standardized)
         found, rank = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes
         )
-        optimum, variance = solved.optimum, found.variance
+        optimum, vcov_info = solved.optimum, found.vcov_info
         model_test = null_loglik = comparison_test = comparison_loglik = None
         if estimated:
-            headline = Headline(name, solver, estimates, optimum.value, found.vcov, variance)
+            headline = ModelTests(name, solver, estimates, optimum.value, found.vcov, vcov_info)
             model_test, null_loglik = headline.model_test()
             comparison_test, comparison_loglik = headline.comparison_test(
                 bool(options.get("waldhet"))
@@ -145,7 +145,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         model=name,
         command=specification.formula,
         link=specification.link,
-        coding=model.coding,
+        design=model.design,
         parameters=estimates.parameters,
         estimates=estimates.values,
         vcov=found.vcov,
@@ -155,12 +155,12 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         converged=estimates.converged,
         level=level,
         pseudolikelihood=is_pseudolikelihood(estimator, options),
-        variance=variance,
+        vcov_info=vcov_info,
         model_test=model_test,
         comparison_test=comparison_test,
         null_loglik=null_loglik,
         comparison_loglik=comparison_loglik,
-        intmethod=integration.method if coding.levels else None,
+        intmethod=integration.method if design.levels else None,
         intpoints=solver.integration.points or None,
         probitparam=model.probitparam,
         levels=summarize_levels(data, solver.reported, estimates.values),
@@ -169,21 +169,21 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         constraints=solver.space.texts,
         notes=tuple(notes.sentences),
         stored={
-            "ic": len(optimum.trail) - 1,
-            "ilog": list(optimum.trail[:20]),
+            "ic": len(optimum.iteration_log) - 1,
+            "ilog": list(optimum.iteration_log[:20]),
             "gradient": reported_slopes(estimates.jacobian, optimum.gradient[:, None])[
                 :, 0
             ].tolist(),
             "technique": search.technique,
             "datasignature": data.signature(),
-            "k_free": len(optimum.theta),
+            "k_free": len(optimum.free),
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
-            **stored_weights(options.get("weights"), coding),
+            **stored_weights(options.get("weights"), design),
             **stored_nesting(data),
             **found.stored,
         },
     )
-    return Estimation(results, tuple(notes.doubts), specification, solver, solved, estimates)
+    return Estimation(results, tuple(notes.warnings), specification, solver, solved, estimates)
 
 
 def _constraints(options: AnyOptions) -> list[str]:
@@ -191,14 +191,14 @@ def _constraints(options: AnyOptions) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _integration(options: AnyOptions, coding: Coding, notes: Notes) -> Integration:
+def _integration(options: AnyOptions, design: DesignInfo, notes: Notes) -> Integration:
     method, points = options.get("intmethod"), options.get("intpoints")
-    if coding.outcome.kind == "unordered":
+    if design.outcome.kind == "unordered":
         return Integration(
             "laguerre", 15 if points is None else check_count("intpoints", points, 1, MOST_POINTS)
         )
-    chosen = choose_integration(method, points, coding.crossed)
-    if coding.levels:
+    chosen = choose_integration(method, points, design.crossed)
+    if design.levels:
         return chosen
     asked = options.get("covariance")
     if asked is not None and (not isinstance(asked, Mapping) or asked):

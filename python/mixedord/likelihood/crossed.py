@@ -10,44 +10,48 @@ import polars as pl
 
 from mixedord import _core
 from mixedord.arrays import Floats, Indices
-from mixedord.design.coding import Level
-from mixedord.design.rows import Grouping
+from mixedord.design.info import Level
+from mixedord.design.matrices import Grouping
 from mixedord.likelihood.integration import Integration, check_affordable
-from mixedord.likelihood.kernel import Evaluation, Kernel, Posterior
-from mixedord.likelihood.layout import Layout
+from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
 from mixedord.likelihood.nested import NestedKernel, Nesting
+from mixedord.parameters.parameter_map import ParameterMap
 
 if TYPE_CHECKING:
-    from mixedord.likelihood.shard import Shard
+    from mixedord.likelihood.model_data import ModelData
 
 _WHOLE = -1  # the level whose one group is the whole sample
 
 
-def crossed_kernel(shard: "Shard", layout: Layout, integration: Integration) -> Kernel:
+def crossed_kernel(
+    shard: "ModelData", parameter_map: ParameterMap, integration: Integration
+) -> Kernel:
     if integration.points == 1:
-        return LaplaceKernel(shard, layout)
-    return SeatedKernel(shard, layout, integration)
+        return LaplaceKernel(shard, parameter_map)
+    return SeatedKernel(shard, parameter_map, integration)
 
 
 class LaplaceKernel(Kernel):
     hessian = "approximate"
 
-    def __init__(self, shard: "Shard", layout: Layout) -> None:
-        groups, dims = shard.rows.groups, layout.model.dims
-        codes, rows = [grouping.codes for grouping in groups], shard.bounded(layout)
-        core = _core.crossed(rows, shard.z, codes, dims, layout.loadings, shard.tree, shard.threads)
+    def __init__(self, shard: "ModelData", parameter_map: ParameterMap) -> None:
+        groups, dims = shard.rows.groups, parameter_map.model.dims
+        codes, rows = [grouping.codes for grouping in groups], shard.bounded(parameter_map)
+        core = _core.crossed(
+            rows, shard.z, codes, dims, parameter_map.cholesky_entries, shard.tree, shard.threads
+        )
         super().__init__(core, shard.threads, None)
         self._shapes = [(len(g.keys), own, 1 + own) for g, own in zip(groups, dims, strict=True)]
-        self._found: tuple[object, list[Posterior]] = (None, [])
+        self._found: tuple[object, list[GroupPosteriors]] = (None, [])
 
-    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
         # They stand in for the means too, and each search costs as much as a gradient.
-        if self._found[0] != (key := (raw.tobytes(), rough)):
-            self.core.modes(raw, self.state, self.threads, rough)
+        if self._found[0] != (key := (kernel_params.tobytes(), rough)):
+            self.core.modes(kernel_params, self.state, self.threads, rough)
             ends = np.cumsum(np.prod(self._shapes, axis=1))
             parts = np.split(self.state[: ends[-1]].copy(), ends[:-1])
             levels = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-            self._found = key, [Posterior(x[:, :, 0], x[:, :, 1:]) for x in levels]
+            self._found = key, [GroupPosteriors(x[:, :, 0], x[:, :, 1:]) for x in levels]
         return self._found[1]
 
 
@@ -71,8 +75,10 @@ class SeatedKernel(Kernel):
     indicators, in the deepest level of the chain that holds them whole.
     """
 
-    def __init__(self, shard: "Shard", layout: Layout, integration: Integration) -> None:
-        dims, groups = layout.model.dims, shard.rows.groups
+    def __init__(
+        self, shard: "ModelData", parameter_map: ParameterMap, integration: Integration
+    ) -> None:
+        dims, groups = parameter_map.model.dims, shard.rows.groups
         check_affordable(integration, seated_dims(shard, dims), shard.rows.count)
         self._seating = _best_seating(shard, dims)
         self._chain = sorted({seats.host for seats in self._seating})
@@ -82,10 +88,10 @@ class SeatedKernel(Kernel):
         for seats, own in zip(self._seating, dims, strict=True):
             self._dims.append(sizes[seats.host] + np.arange(seats.count * own).reshape(-1, own))
             sizes[seats.host] += seats.count * own
-        columns, loadings, sources = list(shard.slopes), [], []
+        columns, cholesky_entries, sources = list(shard.slopes), [], []
         placed: dict[tuple[int, int, int], int] = {}  # the column of each level, seat and slope
         places = [(level, d) for level, own in enumerate(dims) for d in range(own)]
-        for source, (column, dimension) in enumerate(layout.loadings):
+        for source, (column, dimension) in enumerate(parameter_map.cholesky_entries):
             level, d = places[dimension]
             seats = self._seating[level]
             above = sum(size for host, size in sizes.items() if host < seats.host)
@@ -95,31 +101,43 @@ class SeatedKernel(Kernel):
                     columns.append(inside * (shard.slopes[column - 1] if column else 1.0))
                     placed[level, seat, column] = len(columns)
                 own_column = placed.get((level, seat, column), column)
-                loadings.append((own_column, above + int(self._dims[level][seat, d])))
+                cholesky_entries.append((own_column, above + int(self._dims[level][seat, d])))
                 sources.append(source)
         assert nested.tree is not None
-        rows, z = nested.bounded(layout), nested.design(columns)
+        rows, z = nested.bounded(parameter_map), nested.core_design(columns)
         nesting = Nesting(
-            rows, shard.rows.count, nested.tree, z, [*sizes.values()], loadings, [None] * len(sizes)
+            rows,
+            shard.rows.count,
+            nested.tree,
+            z,
+            [*sizes.values()],
+            cholesky_entries,
+            [None] * len(sizes),
         )
         self._inner = inner = NestedKernel(nesting, integration, shard.threads)
         super().__init__(inner.core, shard.threads, None)
-        self.state, self.hessian, self.drifts = inner.state, inner.hessian, inner.drifts
-        fixed = inner.core.size - len(loadings)
+        self.state, self.hessian, self.ignores_node_movement = (
+            inner.state,
+            inner.hessian,
+            inner.ignores_node_movement,
+        )
+        fixed = inner.core.size - len(cholesky_entries)
         # Each loading is repeated for every seat.
         self.repeated = [*range(fixed), *(fixed + source for source in sources)]
-        self._repeat = np.eye(fixed + len(layout.loadings))[self.repeated]
+        self._repeat = np.eye(fixed + len(parameter_map.cholesky_entries))[self.repeated]
 
-    def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
-        value, gradient, hessian = self._inner.evaluate(self._repeat @ raw, order, frozen)
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
+        value, gradient, hessian = self._inner.evaluate(self._repeat @ kernel_params, order, frozen)
         return Evaluation(
             value,
             gradient @ self._repeat if order > 0 else gradient,
             self._repeat.T @ hessian @ self._repeat if order > 1 else hessian,
         )
 
-    def scores(self, raw: Floats) -> Iterator[tuple[slice, Floats]]:
-        return ((run, x @ self._repeat) for run, x in self._inner.scores(self._repeat @ raw))
+    def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
+        return (
+            (run, x @ self._repeat) for run, x in self._inner.scores(self._repeat @ kernel_params)
+        )
 
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         forked = copy(self)
@@ -128,23 +146,23 @@ class SeatedKernel(Kernel):
         forked.multipliers = inner.multipliers
         return forked
 
-    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
-        return self._by_level(self._inner.modes(self._repeat @ raw, rough))
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
+        return self._by_level(self._inner.modes(self._repeat @ kernel_params, rough))
 
-    def means(self, raw: Floats) -> list[Posterior]:
-        return self._by_level(self._inner.means(self._repeat @ raw))
+    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
+        return self._by_level(self._inner.means(self._repeat @ kernel_params))
 
-    def _by_level(self, hosts: list[Posterior]) -> list[Posterior]:
+    def _by_level(self, hosts: list[GroupPosteriors]) -> list[GroupPosteriors]:
         found = []
         for seats, dims in zip(self._seating, self._dims, strict=True):
             centres, covariances = hosts[self._chain.index(seats.host)]
             holders, own = seats.holders[:, None], dims[seats.numbers]
             blocks = covariances[holders[:, :, None], own[:, :, None], own[:, None, :]]
-            found.append(Posterior(centres[holders, own], blocks))
+            found.append(GroupPosteriors(centres[holders, own], blocks))
         return found
 
 
-def seated_dims(shard: "Shard", dims: list[int]) -> int:
+def seated_dims(shard: "ModelData", dims: list[int]) -> int:
     """How many dimensions quadrature must integrate over at once."""
     return _total(_best_seating(shard, dims), dims)
 
@@ -153,13 +171,13 @@ def _total(seating: list[_Seats], dims: list[int]) -> int:
     return sum(seats.count * own for seats, own in zip(seating, dims, strict=True))
 
 
-def _best_seating(shard: "Shard", dims: list[int]) -> list[_Seats]:
+def _best_seating(shard: "ModelData", dims: list[int]) -> list[_Seats]:
     return min((_seat(shard, leaf) for leaf in range(len(dims))), key=lambda x: _total(x, dims))
 
 
-def _seat(shard: "Shard", leaf: int) -> list[_Seats]:
+def _seat(shard: "ModelData", leaf: int) -> list[_Seats]:
     """Each level's seats, if `leaf` and the levels that it is nested in stay nested."""
-    levels, groups = shard.coding.levels, shard.rows.groups
+    levels, groups = shard.design.levels, shard.rows.groups
 
     def ancestry(level: int | None) -> list[int]:
         return [_WHOLE] if level is None else [level, *ancestry(levels[level].parent)]
@@ -176,10 +194,10 @@ def _seat(shard: "Shard", leaf: int) -> list[_Seats]:
     return seating
 
 
-def _with_levels(shard: "Shard", chain: list[int]) -> "Shard":
+def _with_levels(shard: "ModelData", chain: list[int]) -> "ModelData":
     """The same rows, sorted for this chain of levels."""
     whole = Grouping(np.zeros(shard.rows.count, np.uint32), pl.DataFrame(), ())
     groups = tuple(whole if level == _WHOLE else shard.rows.groups[level] for level in chain)
     levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(chain)))
-    coding, rows = replace(shard.coding, levels=levels), replace(shard.rows, groups=groups)
-    return type(shard)(coding, rows, shard.origin, shard.weights, shard.threads)
+    design, rows = replace(shard.design, levels=levels), replace(shard.rows, groups=groups)
+    return type(shard)(design, rows, shard.origin, shard.weights, shard.threads)

@@ -20,7 +20,7 @@ class Evaluation(NamedTuple):
     hessian: Floats
 
 
-class Posterior(NamedTuple):
+class GroupPosteriors(NamedTuple):
     """One level's standard effects v, by group code."""
 
     centres: Floats  # (groups, dimensions)
@@ -33,7 +33,7 @@ class Kernel:
     # "approximate" is good enough to step with, and "poor" is not.
     hessian: Literal["exact", "approximate", "poor"] = "exact"
     # Whether the gradient leaves out the movement of adaptive nodes, as mvaghermite's does.
-    drifts = False
+    ignores_node_movement = False
     # The raw parameter behind each of the core's, where the two differ.
     repeated: list[int] | None = None
 
@@ -45,26 +45,26 @@ class Kernel:
     def units(self) -> int:
         return self.core.units
 
-    def evaluate(self, raw: Floats, order: int, frozen: bool = False) -> Evaluation:
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
         """With `order` derivatives. `frozen` keeps the nodes of the last evaluation."""
         value, gradient, hessian, _ = self.core.evaluate(
-            raw, order, self.state, self.threads, self.multipliers, frozen=frozen
+            kernel_params, order, self.state, self.threads, self.multipliers, frozen=frozen
         )
-        side = len(raw) if order == 2 else 0
+        side = len(kernel_params) if order == 2 else 0
         return Evaluation(value, gradient, hessian.reshape(side, side))
 
-    def scores(self, raw: Floats) -> Iterator[tuple[slice, Floats]]:
+    def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
         """Runs of units, with the gradient of each before its multiplier."""
-        step = max(_SCORES_AT_ONCE // len(raw), 1)
+        step = max(_SCORES_AT_ONCE // len(kernel_params), 1)
         for start in range(0, self.units, step):
             run = (start, min(start + step, self.units))
-            flat = self.core.evaluate(raw, 1, self.state, self.threads, scores=run)[3]
-            yield slice(*run), flat.reshape(-1, len(raw))
+            flat = self.core.evaluate(kernel_params, 1, self.state, self.threads, scores=run)[3]
+            yield slice(*run), flat.reshape(-1, len(kernel_params))
 
-    def outer(self, raw: Floats, power: int = 1) -> Floats:
+    def outer(self, kernel_params: Floats, power: int = 1) -> Floats:
         """The sum of the scores' outer products, each times its multiplier to this power."""
-        total = np.zeros((len(raw), len(raw)))
-        for run, scores in self.scores(raw):
+        total = np.zeros((len(kernel_params), len(kernel_params)))
+        for run, scores in self.scores(kernel_params):
             weights = 1.0 if self.multipliers is None else self.multipliers[run] ** power
             total += (scores.T * weights) @ scores
         return total
@@ -86,20 +86,20 @@ class Kernel:
         forked.state += self.state - moved.state
         return forked
 
-    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
         """Each level's posterior modes, with the inverse curvature there. They may be `rough`
         where they only serve as a start."""
         return []
 
-    def means(self, raw: Floats) -> list[Posterior]:
+    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
         """Each level's posterior means and covariances; the modes where those are out of reach.
         `raw` is at, or negligibly near, the parameters of the last evaluation."""
-        return self.modes(raw)
+        return self.modes(kernel_params)
 
-    def mode_sums(self, raw: Floats) -> Floats:
+    def mode_sums(self, kernel_params: Floats) -> Floats:
         """For each dimension, the sums over groups of the squared mode and of the share of the
         prior's variance that the data removed. They are equal when the variance suits the data."""
-        levels = self.modes(raw, rough=True)
+        levels = self.modes(kernel_params, rough=True)
         squares = [np.einsum("gd,gd->d", level.centres, level.centres) for level in levels]
         removed = [len(level.centres) - np.einsum("gdd->d", level.covariances) for level in levels]
         return np.array([np.concatenate(squares), np.concatenate(removed)])

@@ -7,7 +7,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.likelihood.integration import Integration, check_affordable
-from mixedord.likelihood.kernel import Kernel, Posterior
+from mixedord.likelihood.kernel import GroupPosteriors, Kernel
 
 _NODES_FOR_MEANS = 800
 
@@ -21,7 +21,7 @@ class Nesting:
     tree: _core.Tree
     z: _core.Design
     dims: list[int]
-    loadings: list[tuple[int, int]]
+    cholesky_entries: list[tuple[int, int]]
     weights: list[Floats | None]  # by level and group code
 
 
@@ -33,40 +33,42 @@ class NestedKernel(Kernel):
             nesting.tree,
             nesting.z,
             nesting.dims,
-            nesting.loadings,
+            nesting.cholesky_entries,
             nesting.weights[1:],
             method,
             points,
         )
         super().__init__(core, threads, nesting.weights[0])
-        self.drifts = method == "mvaghermite"
+        self.ignores_node_movement = method == "mvaghermite"
         if method in ("mcaghermite", "laplace"):
             self.hessian = "approximate" if points >= 3 else "poor"
 
-    def modes(self, raw: Floats, rough: bool = False) -> list[Posterior]:
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
         # Adaptation starts from the state, so the first modes are worth keeping there.
         state = self.state if np.isnan(self.state[0]) else self.state.copy()
-        self.core.modes(raw, state, self.threads, rough)
+        self.core.modes(kernel_params, state, self.threads, rough)
         return self._read(state)
 
-    def means(self, raw: Floats) -> list[Posterior]:
-        if self.drifts:
+    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
+        if self.ignores_node_movement:
             return self._read(self.state)
         for points in (7, 5, 3):
             if points ** sum(self.nesting.dims) <= _NODES_FOR_MEANS:
                 adaptive = NestedKernel(
                     self.nesting, Integration("mvaghermite", points), self.threads
                 )
-                adaptive.evaluate(raw, 0)
-                return adaptive.means(raw)
-        return self.modes(raw)
+                adaptive.evaluate(kernel_params, 0)
+                return adaptive.means(kernel_params)
+        return self.modes(kernel_params)
 
-    def _read(self, state: Floats) -> list[Posterior]:
+    def _read(self, state: Floats) -> list[GroupPosteriors]:
         dims = self.nesting.dims
         maps = state.reshape(-1, max(dims), 1 + sum(dims))  # v = m + A z, as rows [m, A]
         found = []
         for positions, own in zip(self.nesting.tree.positions(), dims, strict=True):
             level = maps[:, :own].take(positions.astype(np.intp), axis=0)
             factors = level[:, :, 1:]
-            found.append(Posterior(level[:, :, 0], np.einsum("gik,gjk->gij", factors, factors)))
+            found.append(
+                GroupPosteriors(level[:, :, 0], np.einsum("gik,gjk->gij", factors, factors))
+            )
         return found

@@ -11,33 +11,37 @@ from mixedord.threads import in_threads, processors
 _NOTHING = np.zeros(0)
 
 
-class Chart(Protocol):
+class Parameterization(Protocol):
     """A map from the parameters that are searched to the kernel's."""
 
     @property
     def size(self) -> int: ...
 
-    def chart(self, theta: Floats) -> tuple[Floats, Floats]:
+    def to_kernel(self, theta: Floats) -> tuple[Floats, Floats]:
         """The raw parameters, and their derivatives (raw, theta)."""
 
-    def bend(self, theta: Floats, gradient: Floats) -> Floats:
+    def second_order_term(self, theta: Floats, gradient: Floats) -> Floats:
         """What the map's own curvature adds to the Hessian, given the raw gradient."""
 
 
 class Objective:
-    def __init__(self, kernel: Kernel, chart: Chart, weight: float = 1.0) -> None:
-        self.kernel, self.chart = kernel, chart
+    def __init__(
+        self, kernel: Kernel, parameterization: Parameterization, weight: float = 1.0
+    ) -> None:
+        self.kernel, self.parameterization = kernel, parameterization
         self.weight = weight  # of one observation
 
     def __call__(self, theta: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
         """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""
-        raw, jacobian = self.chart.chart(theta)
-        value, gradient, hessian = self.kernel.evaluate(raw, order, frozen)
+        kernel_params, jacobian = self.parameterization.to_kernel(theta)
+        value, gradient, hessian = self.kernel.evaluate(kernel_params, order, frozen)
         if order == 0 or value == -np.inf:
             return Evaluation(value, _NOTHING, _NOTHING)
         with np.errstate(all="ignore"):
             if order == 2:
-                hessian = jacobian.T @ hessian @ jacobian + self.chart.bend(theta, gradient)
+                hessian = jacobian.T @ hessian @ jacobian + self.parameterization.second_order_term(
+                    theta, gradient
+                )
             gradient = gradient @ jacobian
             finite = np.isfinite(gradient.sum() + hessian.sum())
         return Evaluation(value if finite else -np.inf, gradient, hessian)
@@ -48,12 +52,14 @@ class Objective:
 
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         """The same function with its own state, and with the units reweighted by `multipliers`."""
-        return type(self)(self.kernel.fork(multipliers, threads), self.chart, self.weight)
+        return type(self)(
+            self.kernel.fork(multipliers, threads), self.parameterization, self.weight
+        )
 
     def outer(self, theta: Floats, power: int = 1) -> Floats:
         """The sum of the units' score products, each times its multiplier to this power."""
-        raw, jacobian = self.chart.chart(theta)
-        return jacobian.T @ self.kernel.outer(raw, power) @ jacobian
+        kernel_params, jacobian = self.parameterization.to_kernel(theta)
+        return jacobian.T @ self.kernel.outer(kernel_params, power) @ jacobian
 
     def differenced_hessian(self, theta: Floats, rough: Floats) -> Floats:
         """By central differences of the gradient, in steps that a rough Hessian makes small."""
@@ -63,7 +69,9 @@ class Objective:
             step = steps[j] * np.eye(1, len(theta), j)[0]
             ahead = self.fork()
             up = ahead(theta + step, 1)
-            behind = type(self)(self.kernel.opposite(ahead.kernel), self.chart, self.weight)
+            behind = type(self)(
+                self.kernel.opposite(ahead.kernel), self.parameterization, self.weight
+            )
             down = behind(theta - step, 1)
             if not np.isfinite(up.value + down.value):
                 return np.asarray(rough[j])
@@ -86,10 +94,10 @@ class Differenced(Objective):
         centre = super().__call__(theta, 0, frozen)
         if order == 0 or centre.value == -np.inf:
             return centre
-        plain, each = Objective(self.kernel, self.chart), np.eye(len(theta))
+        plain, each = Objective(self.kernel, self.parameterization), np.eye(len(theta))
 
         def at(step: Floats) -> float:
-            return plain(theta + step, 0, self.kernel.drifts).value
+            return plain(theta + step, 0, self.kernel.ignores_node_movement).value
 
         gradient = np.array([at(1e-5 * e) - at(-1e-5 * e) for e in each]) / 2e-5
         hessian, h = np.zeros((len(theta) if order == 2 else 0,) * 2), 3e-4

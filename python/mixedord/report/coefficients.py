@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mixedord.design.coding import Column, Equation, Term
+from mixedord.design.info import Column, Equation, Term
 from mixedord.errors import ModelError
-from mixedord.inference.intervals import check_level, tidy
-from mixedord.report.numbers import Formatter, formatter
+from mixedord.inference import check_level
+from mixedord.postestimation.intervals import tidy
+from mixedord.rendering.numbers import Formatter, formatter
+from mixedord.rendering.render import Grid, Row
 from mixedord.report.options import SummaryOptions
-from mixedord.report.render import Grid, Row
 from mixedord.report.stored import design_effects
 from mixedord.results import Results
 
@@ -62,7 +63,7 @@ def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ..
 
 def scale_notes(results: Results, options: SummaryOptions) -> Iterator[str]:
     """What a reader must know of the scale that the table's estimates are on."""
-    if options.get("exponentiate") and results.coding.outcome.kind != "unordered":
+    if options.get("exponentiate") and results.design.outcome.kind != "unordered":
         shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
         yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
     if results.probitparam:
@@ -94,7 +95,7 @@ def coefficient_grid(
                 *leading, label = _fitted(entry.label, entry.factor, options)
                 rows += map(Row, leading)
                 rows.append(cells.row(label, entry, exponentiate and section.slopes))
-    corner = results.coding.outcome.name if results.coding.outcome.kind != "interval" else ""
+    corner = results.design.outcome.name if results.design.outcome.kind != "interval" else ""
     return Grid(_fitted(corner, False, options)[0], cells.titles, tuple(rows), cells.above)
 
 
@@ -102,10 +103,10 @@ def _standard_columns(results: Results, options: SummaryOptions) -> Columns:
     number = formatter("cformat", options.get("cformat", "%9.0g"))
     columns = [
         (estimate_title(results, options.get("exponentiate", False)), {"estimate": number}),
-        ("std. err." if results.variance.label else "Std. err.", {"std_error": number}),
+        ("std. err." if results.vcov_info.label else "Std. err.", {"std_error": number}),
     ]
     if not options.get("nopvalues"):
-        letter = "z" if results.variance.df is None else "t"
+        letter = "z" if results.vcov_info.df is None else "t"
         columns += [
             (letter, {"statistic": formatter("sformat", options.get("sformat", "%8.2f"))}),
             (f"P>|{letter}|", {"p_value": formatter("pformat", options.get("pformat", "%5.3f"))}),
@@ -143,7 +144,7 @@ class _Cells:
         columns = columns or _standard_columns(results, options)
         self.formats = {key: show for _, formats in columns for key, show in formats.items()}
         self.titles = tuple((title, len(formats)) for title, formats in columns)
-        self.above = tuple(results.variance.label * (t == "std. err.") for t, _ in columns)
+        self.above = tuple(results.vcov_info.label * (t == "std. err.") for t, _ in columns)
         if self.legend:
             self.titles, self.above = ((columns[0][0], 1), ("Legend", 1)), ()
 
@@ -165,7 +166,7 @@ class _Cells:
 
 
 def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
-    coding, outcome = results.coding, results.coding.outcome
+    design, outcome = results.design, results.design.outcome
     parameters = results.parameters
 
     def positions(role: str, *rest: int) -> dict[int, int]:
@@ -184,13 +185,13 @@ def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
             if index == outcome.base:
                 yield _Section(heading, [], remark="(base outcome)")
             else:
-                yield section(heading, coding.mean, "mean", index)
+                yield section(heading, design.mean, "mean", index)
     else:
-        several = coding.scale != Equation() or coding.nominal != Equation()
-        yield section(outcome.name if several else "", coding.mean, "mean")
+        several = design.scale != Equation() or design.nominal != Equation()
+        yield section(outcome.name if several else "", design.mean, "mean")
     for cut in dict.fromkeys(p.index[1] for p in parameters if p.role == "nominal"):
-        yield section("", coding.nominal, "nominal", cut)
-    yield section("lnsigma", coding.scale, "scale")
+        yield section("", design.nominal, "nominal", cut)
+    yield section("lnsigma", design.scale, "scale")
     others: dict[tuple[str, str], list[_Entry]] = {}
     for role in ("cut", "random", "residual"):
         for position, p in enumerate(parameters):

@@ -7,10 +7,11 @@ from typing import Any, Literal, Protocol, overload
 import polars as pl
 
 from mixedord.errors import ModelError, check_choice
-from mixedord.inference.intervals import check_level, tidy
+from mixedord.inference import check_level
 from mixedord.options.checks import check_flag, names_checked
-from mixedord.report.numbers import Formatter, count, formatter
-from mixedord.report.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
+from mixedord.postestimation.intervals import tidy
+from mixedord.rendering.numbers import Formatter, count, formatter
+from mixedord.rendering.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
 from mixedord.report.stored import aic, bic
 from mixedord.results import Results
 
@@ -129,7 +130,7 @@ def _statistics(models: Mapping[str, Results]) -> dict[str, list[float | None]]:
         rows.setdefault(label, [None] * len(models))[column] = value
 
     for column, results in enumerate(models.values()):
-        for level, sizes in zip(results.coding.levels, results.levels, strict=True):
+        for level, sizes in zip(results.design.levels, results.levels, strict=True):
             put(f"Groups: {level.name}", column, sizes.groups)
     for column, results in enumerate(models.values()):
         put(f"Log {'pseudo' * results.pseudolikelihood}likelihood", column, results.loglik)
@@ -219,9 +220,11 @@ def _notes(
             "p_value": "p-values in parentheses.",
         }[below]
     for name, results in models.items():
-        if results.variance.label:
-            clusters = f", clustered by {results.variance.cluster}" * bool(results.variance.cluster)
-            yield f"Variance of {name}: {results.variance.label}{clusters}."
+        if results.vcov_info.label:
+            clusters = f", clustered by {results.vcov_info.cluster}" * bool(
+                results.vcov_info.cluster
+            )
+            yield f"Variance of {name}: {results.vcov_info.label}{clusters}."
     if weighted := [name for name, x in models.items() if x.stored.get("wtype") == "pweight"]:
         yield (
             f"AIC and BIC of {', '.join(weighted)} take sampling weights for counts, so they are "

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Literal, TypedDict, cast
 
 from mixedord.errors import ModelError, check_choice, suggestion
-from mixedord.inference.intervals import Interval, check_level
-from mixedord.report.numbers import formatter
-from mixedord.report.render import FORMATS, Format
+from mixedord.inference import check_level
+from mixedord.postestimation.intervals import Interval
+from mixedord.rendering.numbers import formatter
+from mixedord.rendering.render import FORMATS, Format
 
 
 class DisplayOptions(TypedDict, total=False):

@@ -10,16 +10,17 @@ from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
 from mixedord.errors import ModelError, check_choice, suggestion
 from mixedord.extras import import_extra
-from mixedord.inference.intervals import check_level, critical_value, slopes, tidy
-from mixedord.report import drawing
+from mixedord.inference import check_level, critical_value
+from mixedord.postestimation.intervals import slopes, tidy
+from mixedord.predict.predict import predict
+from mixedord.rendering import drawing
 from mixedord.report.coefficients import estimate_title
 from mixedord.results import Results
-from mixedord.scoring.predict import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mixedord.training import Training
+    from mixedord.estimation.training import Training
 
 Kind = Literal["coefficients", "random_effects", "shares"]
 
@@ -57,7 +58,7 @@ def plot(
         return plot_coefficients(results, **given)
     if kind == "random_effects":
         return plot_random_effects(results, **given)
-    if results.coding.outcome.kind == "interval":
+    if results.design.outcome.kind == "interval":
         raise ModelError("An interval outcome has no shares to plot. Look at fit.residuals().")
     rows = training("The plot of shares")
     observed = rows.local.rows.categories
@@ -79,7 +80,7 @@ def plot_coefficients(
     """The slopes and their intervals, with a series for each equation."""
     level = check_level(level, results.level)
     scale = np.array([p.role == "scale" for p in results.parameters], dtype=bool)
-    constants = {c.name for c in results.coding.mean.columns if c.value is None and not c.cell}
+    constants = {c.name for c in results.design.mean.columns if c.value is None and not c.cell}
     shown = (slopes(results) | (scale & (not exponentiate))) & np.array(
         [
             p.status not in ("omitted", "empty") and p.term not in constants
@@ -112,7 +113,7 @@ def plot_coefficients(
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.set_xlabel(f"{estimate_title(results, exponentiate)}, with {100 * level:.10g}% interval")
-    outcome = results.coding.outcome
+    outcome = results.design.outcome
     base = "" if outcome.base is None else f", against {outcome.labels[outcome.base]}"
     ax.set_title(drawing.literal(outcome.name + base), fontsize="medium")
     if len(equations) > 1 or frame["equation"][0]:
@@ -130,7 +131,7 @@ def plot_random_effects(
 ) -> "Axes":
     """One level's posterior means of one effect, in rank order; by default the first of each."""
     level = check_level(level, results.level)
-    levels = results.coding.levels
+    levels = results.design.levels
     if not results.effects:
         raise ModelError("The model has no random effects. Add a term such as (1 | group).")
     known = {each.keys[-1]: i for i, each in enumerate(levels) if each.keys}
@@ -179,7 +180,7 @@ def plot_shares(
 
     `observed` indexes the outcomes, and `predicted` is (rows, outcomes).
     """
-    outcome = results.coding.outcome
+    outcome = results.design.outcome
     weights = np.ones(len(observed)) if weights is None else weights
     ax = drawing.axes(ax)
     colors = drawing.colors(len(outcome.labels), outcome.kind == "ordered")

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.design.coding import Equation
 from mixedord.design.expressions import leaves
-from mixedord.inference.comparable import weight_columns
+from mixedord.design.info import Equation
+from mixedord.postestimation.comparable import weight_columns
 from mixedord.results import Results, Test
 
 _LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
@@ -27,7 +27,7 @@ def bic(results: Results) -> float:
 
 def pseudo_r2(results: Results) -> float | None:
     """McFadden's, where the null model has cutpoints alone. A survey has none, as in Stata."""
-    ordered = results.coding.outcome.kind == "ordered" and results.model != "hetoprobit"
+    ordered = results.design.outcome.kind == "ordered" and results.model != "hetoprobit"
     if not (ordered and results.null_loglik) or results.stored.get("prefix") == "svy":
         return None
     return 1 - results.loglik / results.null_loglik
@@ -35,21 +35,21 @@ def pseudo_r2(results: Results) -> float | None:
 
 def design_effects(results: Results) -> Floats | None:
     """Each variance over what simple random sampling would give; NaN where there is none."""
-    simple = results.variance.random_sampling
+    simple = results.vcov_info.random_sampling
     if simple is None:
         return None
     return results.vcov.diagonal() / np.where(simple > 0, simple, np.nan)
 
 
 def title(results: Results) -> str:
-    coding = results.coding
-    if coding.outcome.kind == "unordered":
+    design = results.design
+    if design.outcome.kind == "unordered":
         return "Multinomial probit regression"
-    words = ["mixed-effects"] * bool(coding.levels)
-    words += ["heteroskedastic"] * (coding.scale != Equation())
-    if coding.outcome.kind == "interval":
+    words = ["mixed-effects"] * bool(design.levels)
+    words += ["heteroskedastic"] * (design.scale != Equation())
+    if design.outcome.kind == "interval":
         words.append("interval")
-    elif coding.levels and results.link in ("logit", "probit"):
+    elif design.levels and results.link in ("logit", "probit"):
         words.append(f"o{results.link}")
     else:
         words += ["ordered", _LINK_WORDS[results.link]]
@@ -61,7 +61,7 @@ def groups(results: Results) -> pl.DataFrame:
     return pl.DataFrame(
         [
             (level.name, sizes.groups, sizes.smallest, sizes.average, sizes.largest)
-            for level, sizes in zip(results.coding.levels, results.levels, strict=True)
+            for level, sizes in zip(results.design.levels, results.levels, strict=True)
         ],
         schema={
             "level": pl.String,
@@ -93,7 +93,7 @@ def glance(results: Results) -> pl.DataFrame:
             pl.Series(f"{prefix}p_value", [test and test.p_value], pl.Float64).fill_nan(None),
         ]
     columns += [
-        pl.Series("vce", [results.variance.kind]),
+        pl.Series("vce", [results.vcov_info.kind]),
         pl.Series("converged", [bool(results.converged)]),
     ]
     return pl.DataFrame(columns)
@@ -117,11 +117,11 @@ def _frozen(value: Any) -> Any:
 
 
 def _common(results: Results) -> dict[str, Any]:
-    coding, variance, outcome = results.coding, results.variance, results.coding.outcome
-    mixed = results.model.startswith("me") or bool(coding.levels)
+    design, vcov_info, outcome = results.design, results.vcov_info, results.design.outcome
+    mixed = results.model.startswith("me") or bool(design.levels)
     sources = filter(None, (outcome.source, outcome.lower, outcome.upper))
     outcomes = dict.fromkeys(leaf.text for source in sources for leaf in leaves(source))
-    covariates = " ".join(dict.fromkeys(c.name for c in coding.mean.columns if c.value or c.cell))
+    covariates = " ".join(dict.fromkeys(c.name for c in design.mean.columns if c.value or c.cell))
     # Cutpoints and variances together count as one equation.
     ancillary = ("cut", "random", "residual")
     equations = {None if p.role in ancillary else p.equation for p in results.parameters}
@@ -136,8 +136,8 @@ def _common(results: Results) -> dict[str, Any]:
         "ll_0": results.null_loglik,
         "ll_c": results.comparison_loglik,
         "r2_p": pseudo_r2(results),
-        "N_clust": variance.clusters,
-        "df_r": variance.df,
+        "N_clust": vcov_info.clusters,
+        "df_r": vcov_info.df,
         "rank": results.rank,
         "rc": 0 if results.converged else 430,  # Stata's code for "convergence not achieved"
         "converged": int(results.converged),
@@ -147,12 +147,12 @@ def _common(results: Results) -> dict[str, Any]:
         "depvar": " ".join(outcomes),
         "covariates": covariates,
         "title": title(results),
-        "clustvar": variance.cluster,
-        "offset": coding.mean.offset_name,
-        "offset1": coding.mean.offset_name if coding.scale != Equation() else None,
-        "offset2": coding.scale.offset_name,
-        "vce": variance.kind,
-        "vcetype": variance.label or None,
+        "clustvar": vcov_info.cluster,
+        "offset": design.mean.offset_name,
+        "offset1": design.mean.offset_name if design.scale != Equation() else None,
+        "offset2": design.scale.offset_name,
+        "vce": vcov_info.kind,
+        "vcetype": vcov_info.label or None,
         "which": "max",
         "properties": "b V",
         "datasignaturevars": " ".join(outcomes) if "datasignature" in results.stored else None,
@@ -160,7 +160,7 @@ def _common(results: Results) -> dict[str, Any]:
         "marginswexp": "= " + " * ".join(weights) if weights else None,
         "b": results.estimates,
         "V": results.vcov,
-        "V_modelbased": variance.model_based,
+        "V_modelbased": vcov_info.model_based,
         "deff": design_effects(results),
     }
 
@@ -176,12 +176,12 @@ def _tests(results: Results) -> dict[str, Any]:
     if test := results.comparison_test:
         found["F_c" if test.kind == "F" else "chi2_c"] = test.statistic
         found |= {"df_c": test.df, "p_c": test.p_value, "chi2_ct": family(test)}
-        found["df_m_c"] = None if results.coding.levels else test.df
+        found["df_m_c"] = None if results.design.levels else test.df
     return found
 
 
 def _of_outcome(results: Results) -> dict[str, Any]:
-    outcome = results.coding.outcome
+    outcome = results.design.outcome
     if outcome.kind == "interval":
         counts = zip(("N_unc", "N_lc", "N_rc", "N_int"), results.censoring or (), strict=False)
         return {**dict(counts), "model": "interval", "link": "identity", "family": "gaussian"}
@@ -194,7 +194,7 @@ def _of_outcome(results: Results) -> dict[str, Any]:
             "link": results.link,
             "family": "ordinal",
         }
-    base, columns = outcome.base or 0, results.coding.mean.columns
+    base, columns = outcome.base or 0, results.design.mean.columns
     slopes = [column.name for column in columns if column.value or column.cell]
     return {
         **dict.fromkeys(("k_out", "k_eq", "k_eq_model"), len(outcome.levels)),
@@ -213,7 +213,7 @@ def _of_outcome(results: Results) -> dict[str, Any]:
 
 
 def _of_levels(results: Results) -> dict[str, Any]:
-    levels = results.coding.levels
+    levels = results.design.levels
     if not levels and not results.model.startswith("me"):
         return {}
     variances = sum(p.is_variance for p in results.parameters)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Unpack
 
-from mixedord.inference.comparable import weight_columns
+from mixedord.postestimation.comparable import weight_columns
+from mixedord.rendering.numbers import count, formatter, general
+from mixedord.rendering.render import Block, Facts, Grid, Prose, Row, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
-from mixedord.report.numbers import count, formatter, general
 from mixedord.report.options import SummaryOptions, check_options
-from mixedord.report.render import Block, Facts, Grid, Prose, Row, render
 from mixedord.report.stored import pseudo_r2, title
 from mixedord.results import Results, Test
 
@@ -39,7 +39,7 @@ def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
 
 
 def _header(results: Results, show_groups: bool) -> Iterator[Block]:
-    levels = results.coding.levels
+    levels = results.design.levels
     lines = [title(results), *_weights(results)]
     values = [("Number of obs", count(results.nobs))]
     if results.censoring:
@@ -54,7 +54,7 @@ def _header(results: Results, show_groups: bool) -> Iterator[Block]:
             ("Obs per group: avg", f"{sizes.average:,.1f}"),
             ("Obs per group: max", count(sizes.largest)),
         ]
-    values += [(name, count(value)) for name, value in results.variance.header]
+    values += [(name, count(value)) for name, value in results.vcov_info.header]
     if show_groups and len(levels) > 1:
         yield Facts(tuple(lines), tuple(values))
         yield _group_grid(results)
@@ -84,7 +84,7 @@ def _weights(results: Results) -> Iterator[str]:
 def _group_grid(results: Results) -> Grid:
     rows = (
         Row(level.name, (count(s.groups), count(s.smallest), f"{s.average:,.1f}", count(s.largest)))
-        for level, s in zip(results.coding.levels, results.levels, strict=True)
+        for level, s in zip(results.design.levels, results.levels, strict=True)
     )
     titles = ("No. of groups", "Minimum obs", "Average obs", "Maximum obs")
     return Grid("Group variable", tuple((text, 1) for text in titles), tuple(rows))
@@ -101,10 +101,12 @@ def _names(test: Test) -> tuple[str, str]:
 
 def _above_table(results: Results, options: SummaryOptions) -> Iterator[str]:
     yield from constraint_lines(results, options)
-    variance = results.variance
-    if variance.cluster and variance.clusters:
-        basis = "Std. err. adjusted for" if variance.replicates is None else "Replications based on"
-        yield f"({basis} {variance.clusters:,} clusters in {variance.cluster})"
+    vcov_info = results.vcov_info
+    if vcov_info.cluster and vcov_info.clusters:
+        basis = (
+            "Std. err. adjusted for" if vcov_info.replicates is None else "Replications based on"
+        )
+        yield f"({basis} {vcov_info.clusters:,} clusters in {vcov_info.cluster})"
 
 
 def _below_table(results: Results, options: SummaryOptions) -> Iterator[str]:

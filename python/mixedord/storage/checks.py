@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from mixedord.design.coding import Equation, Expr, Outcome
 from mixedord.design.expressions import equations, expressions
+from mixedord.design.info import Equation, Expr, Outcome
 from mixedord.design.outcomes import MAX_OUTCOMES
 from mixedord.results import Results
 from mixedord.storage.codec import Mismatch
@@ -19,12 +19,12 @@ _ARGUMENTS = {
 
 def check(results: Results) -> None:
     """Raise a Mismatch unless the record can be scored."""
-    coding, size = results.coding, len(results.parameters)
-    _outcome(coding.outcome)
-    for equation in equations(coding):
+    design, size = results.design, len(results.parameters)
+    _outcome(design.outcome)
+    for equation in equations(design):
         _equation(equation)
-    timed = coding.time is not None and all(abs(s.periods) < 2**31 for s in coding.shifts)
-    _require(timed or not coding.shifts, "the time shifts are impossible")
+    timed = design.time is not None and all(abs(s.periods) < 2**31 for s in design.shifts)
+    _require(timed or not design.shifts, "the time shifts are impossible")
     shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
     _require(shaped, "the estimates or their covariance do not match the parameters")
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
@@ -86,7 +86,7 @@ def _equation(equation: Equation) -> None:
 
 
 def _levels(results: Results) -> None:
-    levels = results.coding.levels
+    levels = results.design.levels
     counted = len(results.levels) == len(levels) and len(results.effects) in (0, len(levels))
     _require(counted, "the random effects do not match the levels")
     for i, (level, summary) in enumerate(zip(levels, results.levels, strict=True)):
@@ -110,8 +110,8 @@ def _levels(results: Results) -> None:
 
 def _parameters(results: Results) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The role and index of every parameter, other than those of random effects."""
-    coding, outcome = results.coding, results.coding.outcome
-    mean, scale, nominal = (len(e.columns) for e in (coding.mean, coding.scale, coding.nominal))
+    design, outcome = results.design, results.design.outcome
+    mean, scale, nominal = (len(e.columns) for e in (design.mean, design.scale, design.nominal))
     if outcome.kind == "unordered":
         others = [k for k in range(len(outcome.levels)) if k != outcome.base]
         yield from (("mean", (j, k)) for k in others for j in range(mean))

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from mixedord import results
-from mixedord.design import coding
+from mixedord.design import info
 
 VERSION = 1
 
@@ -20,22 +20,22 @@ class Record(NamedTuple):
 
 
 RECORDS = {
-    coding.Expr: Record("op", {"args": [], "text": "", "label": "", "numbers": []}),
-    coding.Shift: Record("name column periods", {}),
-    coding.Factor: Record("name source levels labels base", {}),
-    coding.Column: Record(
+    info.Expr: Record("op", {"args": [], "text": "", "label": "", "numbers": []}),
+    info.Shift: Record("name column periods", {}),
+    info.Factor: Record("name source levels labels base", {}),
+    info.Column: Record(
         "name", {"cell": [], "value": None, "status": "kept", "vacant": False, "alias": None}
     ),
-    coding.Term: Record("name factors columns", {}),
-    coding.Equation: Record("", {"terms": [], "offset": None, "offset_name": None}),
-    coding.Block: Record("equation", {"independent": False}),
-    coding.Level: Record("name keys blocks parent", {}),
-    coding.Outcome: Record(
+    info.Term: Record("name factors columns", {}),
+    info.Equation: Record("", {"terms": [], "offset": None, "offset_name": None}),
+    info.Block: Record("equation", {"independent": False}),
+    info.Level: Record("name keys blocks parent", {}),
+    info.Outcome: Record(
         "kind name",
         dict.fromkeys(("source", "base", "lower", "upper"))
         | {"levels": [], "labels": [], "limits": [None, None]},
     ),
-    coding.Coding: Record(
+    info.DesignInfo: Record(
         "outcome mean",
         dict.fromkeys(("panel", "time", "subset"))
         | {"scale": {}, "nominal": {}, "levels": [], "shifts": []},
@@ -48,7 +48,7 @@ RECORDS = {
     results.LevelSummary: Record(
         "groups smallest average largest structures covariance positions", {}
     ),
-    results.Variance: Record(
+    results.VcovInfo: Record(
         "",
         dict.fromkeys(("df", "cluster", "clusters", "replicates", "model_based", "random_sampling"))
         | {"kind": "oim", "label": "", "header": []},
@@ -63,4 +63,7 @@ RECORDS = {
 }
 
 # The field that a key is read into, where the two have different names.
-FIELDS: dict[tuple[type, str], str] = {}
+FIELDS: dict[tuple[type, str], str] = {
+    (results.Results, "coding"): "design",
+    (results.Results, "variance"): "vcov_info",
+}

@@ -1,1 +1,0 @@
-"""Stata's command lines, translated to formulas and options."""

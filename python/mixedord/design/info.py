@@ -1,0 +1,147 @@
+"""What a fit learns about its columns: enough to turn any later frame into the same design.
+
+Everything here is plain, frozen data, so that it can be saved as JSON and run by the scorer.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mixedord.arrays import Scalar as Scalar
+
+
+@dataclass(frozen=True)
+class Expr:
+    """A number computed from one row. A null in any input gives a null.
+
+    `op` is one of:
+      col                     the column named `text`, as a float
+      is                      1 where the text column named `text` equals `label`, else 0
+      num                     `numbers[0]`
+      add sub mul div pow     of two `args`
+      lt le gt ge eq ne       of two `args`, as 0 or 1
+      and or                  of two `args`, nonzero being true
+      neg log exp sqrt abs    of one of `args`
+      bspline                 basis function `numbers[1]` of degree `numbers[0]` on the full knot
+                              vector `numbers[2:]`, at `args[0]`; the end pieces extrapolate
+    `center`, `scale` and `poly` are lowered to arithmetic on their learned constants.
+    """
+
+    op: str
+    args: tuple["Expr", ...] = ()
+    text: str = ""
+    label: str = ""
+    numbers: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A derived column `name`: `column` at `periods` earlier in the panel (negative: later)."""
+
+    name: str
+    column: str
+    periods: int
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A categorical variable. A `col` source is matched by value, whatever the column's type."""
+
+    name: str
+    source: Expr
+    levels: tuple[Scalar, ...]
+    labels: tuple[str, ...]  # as shown, one per level
+    base: int | None  # index into levels
+
+
+@dataclass(frozen=True)
+class Column:
+    """One design column: `value` (or 1) on the rows in `cell`, and 0 elsewhere.
+
+    Only "kept" columns have a free coefficient. An "omitted" one is collinear and an "empty" one
+    has no rows: both are parameters fixed at zero. A "base" column is there for display alone.
+    """
+
+    name: str  # such as "age", "cc[1]:tv[1]" or "Intercept"
+    cell: tuple[int, ...] = ()  # a level index for each factor of the term
+    value: Expr | None = None
+    status: Literal["kept", "omitted", "empty", "base"] = "kept"
+    vacant: bool = False  # the cell has no rows, which may be true of a base cell too
+    # A collinear column as a sum of others: (position in Equation.columns or -1 for the constant,
+    # coefficient) pairs.
+    alias: tuple[tuple[int, float], ...] | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """The columns of one formula term. The intercept has no factors and one column of no value."""
+
+    name: str
+    factors: tuple[Factor, ...]
+    columns: tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A linear predictor."""
+
+    terms: tuple[Term, ...] = ()
+    offset: Expr | None = None
+    offset_name: str | None = None
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The columns that have a parameter, in parameter order."""
+        return tuple(c for term in self.terms for c in term.columns if c.status != "base")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Random effects that may be correlated: one bar term. The intercept, if any, is first."""
+
+    equation: Equation
+    independent: bool = False  # written with ||
+
+
+@dataclass(frozen=True)
+class Level:
+    """A grouping. A group is one combination of the `keys` columns; "_all" has no keys."""
+
+    name: str  # such as "school" or "school>class"
+    keys: tuple[str, ...]  # ("school", "class")
+    blocks: tuple[Block, ...]
+    parent: int | None  # the level that this one is nested in, which comes earlier
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The response. Categories have `source`, `levels` and `labels`; intervals have bounds."""
+
+    kind: Literal["ordered", "unordered", "interval"]
+    name: str  # as written left of ~
+    source: Expr | None = None
+    levels: tuple[Scalar, ...] = ()  # low to high
+    labels: tuple[str, ...] = ()
+    base: int | None = None  # of an unordered outcome
+    lower: Expr | None = None  # null, NaN or infinite where open
+    upper: Expr | None = None
+    limits: tuple[float | None, float | None] = (None, None)  # of censored(y, lower, upper)
+
+
+@dataclass(frozen=True)
+class DesignInfo:
+    """A whole model's design. Ordered outcomes have no intercept term; `scale` never has."""
+
+    outcome: Outcome
+    mean: Equation
+    scale: Equation = Equation()
+    nominal: Equation = Equation()
+    levels: tuple[Level, ...] = ()
+    shifts: tuple[Shift, ...] = ()
+    panel: str | None = None
+    time: str | None = None
+    subset: Expr | None = None  # nonzero on the rows that may be fitted; prediction ignores it
+
+    @property
+    def crossed(self) -> bool:
+        """Whether the levels are anything but one chain, outermost first."""
+        return any(level.parent != (i - 1 if i else None) for i, level in enumerate(self.levels))

@@ -1,0 +1,146 @@
+"""Weights at each level, as the likelihood takes them."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Codes, Floats
+from mixedord.data.distinct import tally
+from mixedord.design.info import DesignInfo
+from mixedord.design.levels import level_index
+from mixedord.design.matrices import ModelMatrices
+from mixedord.errors import DataError, ModelError
+from mixedord.options.weights import Scale, Weighting
+
+Values = TypeVar("Values", Floats, Codes)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A row's weight multiplies its log probability, and a group's its log integral."""
+
+    rows: Floats | None = None
+    groups: tuple[Floats | None, ...] = ()  # by level and group code; empty if there are none
+    frequency: bool = False  # whether they count as copies
+
+    def by_level(self, rows: ModelMatrices) -> list[Floats | None]:
+        return list(self.groups) or [None] * len(rows.groups)
+
+    def on_rows(self, rows: ModelMatrices, below: int = -1) -> Floats | None:
+        """Each row's weight times those of its groups at the levels inside level `below`."""
+        product = self.rows
+        for grouping, weights in list(zip(rows.groups, self.by_level(rows), strict=True))[
+            below + 1 :
+        ]:
+            if weights is not None:
+                product = weights[grouping.codes] * (1.0 if product is None else product)
+        return product
+
+    def group_sizes(self, rows: ModelMatrices, level: int) -> tuple[Floats, Floats]:
+        """Each group's rows, and how many copies of it there are, counting frequency weights."""
+        codes, count = rows.groups[level].codes, len(rows.groups[level].keys)
+        sizes = tally(codes, count, self.on_rows(rows, level) if self.frequency else None)
+        overall = self.on_rows(rows) if self.frequency else None
+        copies = np.ones(count) if overall is None else tally(codes, count, overall) / sizes
+        return sizes, copies
+
+
+def resolve_weights(
+    weighting: Weighting | None, design: DesignInfo, rows: ModelMatrices
+) -> Weights:
+    """From the columns in `rows.extra`. It needs whole top-level groups, and no other rows."""
+    if weighting is None:
+        return Weights()
+    frequency = weighting.kind == "fweight"
+    values = {name: weight_values(rows.extra[name], frequency) for name in weighting.columns}
+    groups: list[Floats | None] = [None] * len(design.levels)
+    for level, name in weighted_levels(weighting, design).items():
+        groups[level] = group_weights(values[name], name, rows, level)
+    own = None if weighting.rows is None else values[weighting.rows]
+    if weighting.scale is not None:
+        own = None if own is None else _rescaled(own, rows.groups[-1].codes, weighting.scale)
+        for level, weights in enumerate(groups):
+            if level and weights is not None:
+                inner, outer = rows.groups[level].codes, rows.groups[level - 1].codes
+                parents = by_code(outer, inner, len(weights))[0]
+                groups[level] = _rescaled(weights, parents, weighting.scale)
+    return Weights(own, tuple(groups), frequency)
+
+
+def weighted_levels(weighting: Weighting, design: DesignInfo) -> dict[int, str]:
+    """The weight column of each level that has one. Refuses weights that the model cannot take."""
+    if design.crossed:
+        raise ModelError(
+            "Weights are not supported for crossed models, whose likelihood is not a sum over "
+            "groups. Drop the weights, or keep only nested random terms."
+        )
+    if weighting.scale is not None and not design.levels:
+        raise ModelError("scale= rescales weights within groups, so it needs a random term.")
+    found: dict[int, str] = {}
+    for key, name in weighting.groups:
+        if (level := level_index(design.levels, key, "groups=")) in found:
+            raise ModelError(f"groups= gives {design.levels[level].name!r} two weights. Keep one.")
+        found[level] = name
+    return found
+
+
+def group_weights(values: Floats, name: str, rows: ModelMatrices, level: int) -> Floats:
+    """Each group's weight, from its rows."""
+    grouping = rows.groups[level]
+    each, row = by_code(values, grouping.codes, len(grouping.keys))
+    if row is not None:
+        raise DataError(
+            f"The weight {name!r} varies within {group_phrase(rows, level, row)}: it is both "
+            f"{values[row]:.15g} and {each[grouping.codes[row]]:.15g}. A group's weight must be "
+            "the same on all its rows."
+        )
+    return each
+
+
+def weight_values(
+    column: pl.Series, whole: bool = False, signed: bool = False, what: str = "weight"
+) -> Floats:
+    """A column as numbers, refused unless it can be a weight."""
+    subject = f"The {what} {column.name!r}"
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        raise DataError(f"{subject} has type {column.dtype}. Convert it to numbers.")
+    values = column.cast(pl.Float64).to_numpy()
+    if missing := np.count_nonzero(np.isnan(values)):
+        raise DataError(f"{subject} is missing in {missing:,} of the rows. Fill it in.")
+    if not signed and (lowest := values.min(initial=0.0)) < 0:
+        raise DataError(
+            f"{subject} is negative in {np.count_nonzero(values < 0):,} of the rows, down to "
+            f"{lowest:g}. Correct it, or leave those rows out."
+        )
+    if (highest := values.max(initial=0.0)) and not 1e-50 < highest < 1e50:
+        raise DataError(f"{subject} is of size {highest:g}. Rescale it.")
+    if whole and (fractional := values != np.floor(values)).any():
+        raise DataError(
+            f"The frequency weight {column.name!r} has the value {values[fractional][0]:.15g}, but "
+            "it counts copies, so it must be a whole number. Use mo.pweight() or mo.iweight()."
+        )
+    return values
+
+
+def by_code(values: Values, codes: Codes, count: int) -> tuple[Values, int | None]:
+    """The value on each code's last row, and the first row that differs from it, if any does."""
+    each = np.zeros(count, values.dtype)
+    each[codes] = values
+    differs = each.take(codes) != values
+    return each, int(differs.argmax()) if differs.any() else None
+
+
+def group_phrase(rows: ModelMatrices, level: int, row: int) -> str:
+    """The group that a row is in, for a message."""
+    grouping = rows.groups[level]
+    keys = grouping.keys.row(int(grouping.codes[row]), named=True) if grouping.keys.width else {}
+    return "the group " + (", ".join(f"{key} = {x!r}" for key, x in keys.items()) or "_all")
+
+
+def _rescaled(weights: Floats, parents: Codes, scale: Scale) -> Floats:
+    totals = np.bincount(parents, weights)
+    if scale == "size":
+        return weights * (np.bincount(parents) / totals)[parents]
+    return weights * (totals / np.bincount(parents, weights * weights))[parents]

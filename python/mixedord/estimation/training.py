@@ -1,0 +1,51 @@
+"""The rows behind a fit, which a saved or pickled one no longer has."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+from mixedord.arrays import Flags, Floats
+from mixedord.data.frames import as_frame
+from mixedord.design.survey import SUBPOP
+from mixedord.errors import DataError, ModelError, listing
+from mixedord.estimation.data import LocalData
+from mixedord.estimation.pipeline import Estimation
+
+
+@dataclass(frozen=True)
+class Training:
+    estimation: Estimation
+    source: object  # the data as given, for columns that the model did not read
+
+    @property
+    def local(self) -> LocalData:
+        data = self.estimation.solver.data
+        if not isinstance(data, LocalData):
+            raise ModelError("The rows of a distributed fit stay on the workers. Pass data=.")
+        return data
+
+    @property
+    def sample(self) -> Flags:
+        return self.local.rows.sample
+
+    @property
+    def weights(self) -> Floats | None:
+        """The overall weight of each row in the sample."""
+        return self.local.overall
+
+    def frame(self, more: Iterable[str] = ()) -> pl.DataFrame:
+        """All the input rows, with the model's columns as fitted and `more` beside them."""
+        rows, frame = len(self.sample), self.estimation.frame
+        assert frame is not None
+        if missing := [name for name in dict.fromkeys(more) if name not in frame]:
+            # The source may have been sorted or edited, and a query's order can vary by run.
+            fitted = frame.drop(SUBPOP, strict=False)
+            again = as_frame(self.source, [*missing, *fitted.columns])
+            if again.height != rows or not all(again[x.name].equals(x) for x in fitted):
+                raise DataError(
+                    f"The model did not read {listing(missing)}, and the data's rows have changed "
+                    "in value or order since the fit. Fit again, or pass the data as data=."
+                )
+            return frame.hstack([again[name] for name in missing])
+        return frame

@@ -1,1 +1,0 @@
-"""What a fit implies: margins, simulated outcomes and residuals."""

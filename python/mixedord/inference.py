@@ -1,0 +1,137 @@
+"""Large-sample tests and critical values, from plain estimates and their covariance."""
+
+import math
+from contextlib import suppress
+from numbers import Real
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.errors import ModelError
+from mixedord.results import Test
+
+# Degrees of freedom of t, for all estimates or for each. None is the normal distribution.
+Freedom = float | Floats | None
+# A hypothesis is dependent on earlier ones if they leave less than this share of its variance.
+_DEPENDENT = 1e-12
+
+
+def check_level(level: object, default: float = 0.95) -> float:
+    """A confidence level as a fraction; `default` for None."""
+    if level is None:
+        return default
+    if isinstance(level, Real) and 0 < float(level) < 1:
+        return float(level)
+    example = float(level) / 100 if isinstance(level, Real) and 10 <= float(level) < 100 else 0.95
+    raise ModelError(f"level={level!r} must be between 0 and 1, such as {example:g}.")
+
+
+def critical_value(level: float, df: Freedom = None) -> Floats:
+    """The number of standard errors on each side of a confidence interval."""
+    from scipy import special
+
+    tail = (1 - level) / 2
+    value: Floats = -(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    return value
+
+
+def p_value(statistic: Floats, df: Freedom = None) -> Floats:
+    """Two-sided, for z or t statistics."""
+    from scipy import special
+
+    lower = -np.abs(statistic)
+    tail: Floats = special.ndtr(lower) if df is None else special.stdtr(df, lower)
+    return 2 * tail
+
+
+def standard_errors(variances: Floats) -> Floats:
+    """Square roots, with NaN where there is no positive, finite variance."""
+    return np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
+
+
+def wald(
+    estimates: Floats,
+    vcov: Floats,
+    contrast: Floats,
+    target: Floats | None = None,
+    df: float | None = None,
+    label: str = "",
+) -> Test:
+    """Test contrast @ parameters = target; with design degrees of freedom `df`, by the adjusted F.
+
+    A row that has no variance beyond the earlier rows' is dropped, with a note. The statistic is
+    NaN where nothing can be tested.
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    used = contrast.any(axis=0)
+    if not used.all():
+        contrast, estimates, vcov = contrast[:, used], estimates[used], vcov[used][:, used]
+    # Each row is measured by the size of what it sums, which takes out the parameters' units.
+    size = np.abs(contrast) @ np.sqrt(np.abs(vcov.diagonal()))
+    size[size == 0] = 1.0
+    gap = (contrast @ estimates - (0.0 if target is None else target)) / size
+    scaled = contrast / size[:, None]
+    covariance = scaled @ vcov @ scaled.T
+    if math.isfinite(covariance.sum()):
+        statistic, rank = _quadratic_form(covariance, gap)
+        note = _dropped(len(gap) - rank, len(gap))
+    else:
+        statistic, rank, note = math.nan, len(gap), "The standard errors are missing."
+    if rank == 0:
+        statistic = math.nan
+    if df is None:
+        return Test("Wald", statistic, rank, float(chdtrc(rank, statistic)), None, label, note)
+    denominator = df - rank + 1
+    if rank and denominator > 0:
+        statistic *= denominator / (rank * df)
+    elif rank:
+        statistic, note = math.nan, "There are more hypotheses than degrees of freedom."
+    p_value = float(fdtrc(rank, denominator, statistic))
+    return Test("F", statistic, rank, p_value, denominator, label, note)
+
+
+def _quadratic_form(covariance: Floats, gap: Floats) -> tuple[float, int]:
+    """gap' covariance^-1 gap over the independent rows, and their number."""
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(covariance)
+        if factor.diagonal().min(initial=1.0) ** 2 > _DEPENDENT:
+            whitened = np.linalg.solve(factor, gap)
+            return float(whitened @ whitened), len(gap)
+    # Eliminate the row with most variance left: in a fixed order, rounding error would grow.
+    statistic, rank = 0.0, 0
+    while rank < len(gap):
+        row = int(covariance.diagonal().round(14).argmax())
+        pivot = covariance[row, row]
+        if pivot <= _DEPENDENT:
+            break
+        statistic, rank = statistic + gap[row] ** 2 / pivot, rank + 1
+        regression = covariance[row] / pivot
+        gap = gap - regression * gap[row]
+        covariance = covariance - np.outer(regression, covariance[row])
+    return float(statistic), rank
+
+
+def _dropped(count: int, total: int) -> str:
+    if not count:
+        return ""
+    return (
+        f"{count} of {total} hypotheses left out, as redundant, set by constraints, or beyond "
+        "the rank of the covariance matrix."
+    )
+
+
+def likelihood_ratio(
+    ll_small: float, ll_big: float, df: int, label: str = "", boundary: bool = False
+) -> Test:
+    """Compare nested log likelihoods. With `boundary`, the smaller model has variances of zero."""
+    from scipy.special import chdtrc
+
+    statistic = 2 * float(ll_big - ll_small)
+    if statistic <= max(1e-6, 1e-12 * abs(ll_big)):  # equal, as far as the optimizer can tell
+        statistic = 0.0
+    p_value = float(chdtrc(df, statistic)) if df > 0 else math.nan
+    if boundary and df == 1:
+        return Test("chibar2", statistic, 1, p_value / 2 if statistic else 1.0, label=label)
+    note = "The LR test is conservative: it tests variances at the edge of their range." * boundary
+    return Test("LR", statistic, df, p_value, label=label, note=note)

@@ -1,1 +1,0 @@
-"""Maximization of any objective with a gradient."""

@@ -1,0 +1,151 @@
+"""The terms of a fractional polynomial, written into a formula in place of fp(x)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import polars as pl
+
+from mixedord.data.frames import column
+from mixedord.design.build import DesignRequest, learn_sample
+from mixedord.design.screen import aggregate
+from mixedord.distributed.source import Source
+from mixedord.errors import (
+    DataError,
+    FormulaError,
+    ModelError,
+    Notes,
+)
+from mixedord.formula.nodes import read_operand
+from mixedord.formula.tokens import Reader, check_text, quote_name
+from mixedord.options.checks import check_number
+from mixedord.options.model import AnyOptions, Specification
+
+Powers = tuple[float, ...]
+
+_SIDES = ("het", "nominal")
+
+
+class Template:
+    """A specification whose formula, het= or nominal= holds fp(column)."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        options: dict[str, Any] = dict(specification.options)
+        texts = {"formula": specification.formula} | {
+            s: options[s] for s in _SIDES if options.get(s)
+        }
+        self.parts: dict[str, list[str]] = {}  # the text before, between and after the calls
+        names = set()
+        for place, text in texts.items():
+            reader, parts, done = Reader(check_text(text, place)), [], 0
+            while (token := reader.peek()).kind != "end":
+                if (token.text, reader.peek(1).text) != ("fp", "("):
+                    reader.take()
+                    continue
+                call = read_operand(reader)
+                if [arg.kind for arg in call.args] != ["name"]:
+                    raise reader.error("fp() takes one column, as in fp(age).", token)
+                names.add(str(call.args[0].value))
+                parts.append(text[done : token.start])
+                done = reader.peek(-1).start + 1
+            self.parts[place] = [*parts, text[done:]]
+        if len(names) != 1:
+            raise FormulaError(
+                f"Mark one column for the search, as in 'y ~ fp(age)'. {len(names)} are marked."
+            )
+        self.name = names.pop()
+        self.column = quote_name(self.name)
+
+    def filled(self, terms: Sequence[str]) -> Specification:
+        text = terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
+        texts = {place: text.join(parts) for place, parts in self.parts.items()}
+        formula = texts.pop("formula")
+        options = cast(AnyOptions, {**self.specification.options, **texts})
+        return replace(self.specification, formula=formula, options=options)
+
+
+class Spread(NamedTuple):
+    """Of the column on the estimation sample."""
+
+    low: float
+    high: float
+    mean: float
+    gap: float  # the least between two values, found only if some are not positive
+
+
+def find_spread(request: DesignRequest, name: str, source: Source) -> Spread:
+    frame, x = learn_sample(request, source, Notes())[1].frame, column(name).cast(pl.Float64)
+    low, high, mean = aggregate(frame, x.min(), x.max(), x.mean())
+    if low == high:
+        raise DataError(f"{name!r} is always {low:g}, so it has no curve to find.")
+    gap = aggregate(frame, x.unique().sort().diff().min())[0] if low <= 0 else 0.0
+    return Spread(low, high, mean, gap)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Writes the terms in the formula language, so that a fit predicts from the raw column."""
+
+    x: str  # shifted and scaled
+    centre: float | None  # likewise
+    zero: bool
+    indicator: bool
+
+    def terms(self, powers: Powers) -> list[str]:
+        if not powers:
+            return [f"omit(I({self.x}))"]  # which keeps the sample as it is
+        # Under `zero` a value that is not positive is made positive, and its term then cancelled.
+        x = f"(abs({self.x}) + ({self.x} == 0))" if self.zero else self.x
+        log, found = f"log({x[1:-1] if x.startswith('(') else x})", []
+        for position, power in enumerate(powers):
+            logs = powers[:position].count(power) + (power == 0)
+            factors = [x if power == 1 else f"{x}**{_number(power)}"] if power else []
+            factors += [log if logs == 1 else f"{log}**{logs}"] if logs else []
+            text = "*".join(factors)
+            if self.centre is not None:
+                text += _plus(-(self.centre**power) * math.log(self.centre) ** logs)
+            if self.zero:
+                text = f"({self.x} > 0)*({text})"
+            found.append(text if text == log else f"I({text})")
+        return [*found, f"I({self.x} <= 0)"] if self.indicator else found
+
+
+def choose_basis(
+    name: str, spread: Spread, scale: object, center: object, zero: bool, indicator: bool
+) -> Basis:
+    shift, divisor = 0.0, 1.0
+    if isinstance(scale, tuple | list) and len(scale) == 2:
+        shift, divisor = (check_number("scale", number) for number in scale)
+        if divisor <= 0:
+            raise ModelError(f"scale={scale!r} is not valid. The divisor must be positive.")
+    elif not isinstance(scale, bool):
+        raise ModelError(f"scale={scale!r} is not valid. Pass True, or (a, b) for (x + a) / b.")
+    elif scale:
+        shift = spread.gap - spread.low if spread.low <= 0 and not zero else 0.0
+        divisor = 10.0 ** math.trunc(math.log10(spread.high - spread.low))
+    if (spread.high if zero else spread.low) + shift <= 0:
+        raise DataError(
+            f"Fractional powers need positive values, and {name!r} goes down to {spread.low:g}. "
+            "Pass scale=True or scale=(a, b) to shift it, or zero=True if some are positive."
+        )
+    centre = None
+    if center is not False:
+        at = spread.mean if center is True else check_number("center", center)
+        if (centre := (at + shift) / divisor) <= 0:
+            raise ModelError(f"The terms have no value at {name} = {at:g}. Pass a larger center=.")
+    x = f"({quote_name(name)}{_plus(shift)})" if shift else quote_name(name)
+    return Basis(x if divisor == 1 else f"({x}/{_number(divisor)})", centre, zero, indicator)
+
+
+def _number(value: float) -> str:
+    return repr(value).removesuffix(".0")
+
+
+def _plus(value: float) -> str:
+    return f" {'-' if value < 0 else '+'} {_number(abs(value))}" if value else ""
+
+
+def listed(powers: Sequence[float]) -> str:
+    return " ".join(map(_number, powers))

@@ -1,0 +1,1 @@
+"""The maps between the free, standardized, kernel and reported parameters."""

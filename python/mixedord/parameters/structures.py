@@ -1,0 +1,132 @@
+"""Covariance structures, as a factor L of the covariance L L' of one block of random effects.
+
+A variance of zero and a correlation of one are ordinary points in L. The rows of L are the
+effects in the formula's order; its columns are the standard normal dimensions that are integrated.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mixedord.arrays import Flags, Floats
+
+
+class Structure(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+
+    @property
+    def support(self) -> Flags:
+        """The entries of L that may be nonzero."""
+
+    @property
+    def fixed(self) -> Flags:
+        """The entries of the covariance that the user has set."""
+
+    @property
+    def correlated(self) -> bool:
+        """Whether covariances are reported."""
+
+    @property
+    def scale_free(self) -> bool:
+        """Whether any multiple of an allowed covariance is allowed."""
+
+    def factor(self, theta: Floats) -> tuple[Floats, Floats]:
+        """L, with NaN where `theta` is impossible, and its derivatives (parameters, q, q)."""
+
+    def second_order_term(self, theta: Floats, weights: Floats) -> Floats | None:
+        """The Hessian of sum(weights * L), or None if L is linear."""
+
+    def nearest(self, covariance: Floats) -> Floats:
+        """Parameters whose covariance is this one, or is near it if this is not allowed."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    """L is the sum of the parameters times `basis`."""
+
+    name: str
+    basis: Floats  # (parameters, q, q)
+    root: Callable[[Floats], Floats]  # from a covariance to a factor in or near the basis's span
+    correlated: bool
+    scale_free: bool = True
+
+    @property
+    def size(self) -> int:
+        return len(self.basis)
+
+    @property
+    def support(self) -> Flags:
+        return np.asarray(self.basis.any(axis=0))
+
+    @property
+    def fixed(self) -> Flags:
+        return np.zeros(self.basis.shape[1:], dtype=bool)
+
+    def factor(self, theta: Floats) -> tuple[Floats, Floats]:
+        return self.basis.transpose(1, 2, 0) @ theta, self.basis
+
+    def second_order_term(self, theta: Floats, weights: Floats) -> None:
+        return None
+
+    def nearest(self, covariance: Floats) -> Floats:
+        # Each effect's row is brought to one size, so that large units do not swamp small ones.
+        sizes = np.abs(self.basis).max(axis=(0, 2))[:, None]
+        flat = (self.basis / sizes).reshape(self.size, -1)
+        target = (self.root(covariance) / sizes).ravel()
+        if self.size == 1:
+            return np.asarray(flat @ target / (flat @ flat[0]))
+        return np.asarray(np.linalg.lstsq(flat.T, target, rcond=1e-14)[0], dtype=float)
+
+
+def linear_structure(name: str, moments: Floats, order: list[int], unit: float) -> Linear:
+    """`moments` is Z'Z / n, and dimension d belongs to effect `order[d]`. A parameter of one moves
+    the linear predictor by about `unit`."""
+    q = len(order)
+    seats = np.eye(q)[:, order]
+    sizes = np.sqrt(moments.diagonal()) / unit
+
+    def diagonal_root(covariance: Floats) -> Floats:
+        return np.asarray(np.sqrt(covariance.diagonal())[:, None] * seats)
+
+    def triangular_root(covariance: Floats) -> Floats:
+        return seats @ semidefinite_cholesky(seats.T @ covariance @ seats)
+
+    if name == "identity" or q == 1:
+        return Linear(name, seats[None] / sizes.mean(), diagonal_root, correlated=False)
+    if name == "independent":
+        basis = np.eye(q)[:, :, None] * (seats / sizes[:, None])
+        return Linear(name, basis, diagonal_root, correlated=False)
+    if name == "exchangeable":
+        common = np.full((q, q), 1 / q)
+        basis = np.array([common, np.eye(q) - common]) / sizes.mean()
+        return Linear(name, basis, _symmetric_root, correlated=True)
+    # Orthonormalizing from the last dimension to the first keeps L triangular.
+    backwards = seats[:, ::-1]
+    whiten = backwards @ np.linalg.inv(np.linalg.cholesky(backwards.T @ moments @ backwards)).T
+    columns = unit * whiten[:, ::-1]
+    basis = np.array(
+        [np.outer(columns[:, i], np.eye(q)[j]) for i in range(q) for j in range(i + 1)]
+    )
+    return Linear(name, basis, triangular_root, correlated=True)
+
+
+def semidefinite_cholesky(matrix: Floats) -> Floats:
+    """The lower factor, with a zero column wherever nothing positive is left on the diagonal."""
+    factor = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        rest = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > 1e-14 * matrix[j, j]:
+            factor[j:, j] = rest / np.sqrt(rest[0])
+    return factor
+
+
+def _symmetric_root(covariance: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(values.clip(0)) @ vectors.T)

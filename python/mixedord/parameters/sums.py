@@ -1,0 +1,111 @@
+"""The few sums over the rows from which parameters are scaled and started."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from mixedord.arrays import Floats, Indices
+from mixedord.design.info import DesignInfo
+from mixedord.design.matrices import Matrix, ModelMatrices
+
+_GLIMPSE = 1000  # rows
+
+
+@dataclass(frozen=True)
+class SampleSums:
+    """Sums, so those of several shards add."""
+
+    count: int
+    weight: float  # the rows' overall weights
+    frequency: float  # the rows, counting frequency weights
+    mean: Floats  # X'X of the mean and nominal columns; the constant is first in each X'X
+    scale: Floats
+    random: Floats
+    categories: Floats  # the weight in each outcome category
+    censoring: Floats  # uncensored, left, right, interval
+    offsets: Floats  # of the mean and the scale equation
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Where an equation's kept columns are in a design of the core, and what was taken off them."""
+
+    positions: tuple[int, ...]  # in Equation.columns, ascending
+    index: Indices
+    centres: Floats
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Rough centres that keep digits in the sums. Every shard of a fit must use the same ones."""
+
+    mean: Placed
+    nominal: Placed  # in the mean's design, where they are only checked for collinearity
+    scale: Placed
+    mean_size: int
+    scale_size: int
+    outcome: float = 0.0  # of an interval outcome
+    unit: float = 1.0  # its spread
+
+
+def glimpse_step(count: int) -> int:
+    """`find_origin` looks at one row in this many."""
+    return max(count // _GLIMPSE, 1)
+
+
+def find_origin(design: DesignInfo, rows: ModelMatrices) -> Origin:
+    """From a glimpse of the rows. The estimates do not depend on it."""
+    step = glimpse_step(rows.count)
+    mean, end = _place(rows.mean, 1, 1 + len(rows.mean.dense) + _width(rows.nominal), step)
+    nominal, _ = _place(densified(rows.nominal), 1 + len(rows.mean.dense), end, step)
+    scale, scale_end = _place(rows.scale, 1, 1 + len(rows.scale.dense), step)
+    if rows.lower is None or rows.upper is None:
+        return Origin(mean, nominal, scale, end, scale_end)
+    for stride in (step, 1):
+        bounds = np.concatenate([rows.lower[::stride], rows.upper[::stride]])
+        if rows.mean.offset is not None:
+            bounds -= np.tile(rows.mean.offset[::stride], 2)
+        bounds = np.sort(bounds[np.isfinite(bounds)])
+        centre = float(bounds[len(bounds) // 2])
+        # Quantiles, because a bound of 1e30 may stand in for infinity.
+        distances = np.sort(np.abs(bounds[bounds != centre] - centre))
+        if len(distances):
+            unit = 1.5 * float(distances[(len(distances) - 1) // 2])
+            return Origin(mean, nominal, scale, end, scale_end, centre, unit)
+    return Origin(mean, nominal, scale, end, scale_end, centre)
+
+
+def densified(matrix: Matrix) -> Matrix:
+    dense = dict(matrix.dense)
+    for coded in matrix.coded:
+        for code, position in enumerate(coded.columns):
+            dense[position] = (coded.codes == code) * (
+                1.0 if coded.values is None else coded.values
+            )
+    return Matrix(dict(sorted(dense.items())), (), matrix.offset)
+
+
+def _width(matrix: Matrix) -> int:
+    return len(matrix.dense) + sum(len(coded.columns) for coded in matrix.coded)
+
+
+def _place(matrix: Matrix, dense_at: int, coded_at: int, step: int) -> tuple[Placed, int]:
+    found: dict[int, tuple[int, float]] = {}
+    if matrix.dense:
+        glimpse = np.array([column[::step] for column in matrix.dense.values()])
+        means = glimpse.mean(axis=1)
+        # Centring costs a copy, so it is kept for columns that are far from zero.
+        centres = np.where(np.abs(means) > 10 * np.abs(glimpse.T - means).mean(axis=0), means, 0.0)
+        found = dict(zip(matrix.dense, enumerate(centres.tolist(), dense_at), strict=True))
+    for coded in matrix.coded:
+        found |= {position: (at, 0.0) for at, position in enumerate(coded.columns, coded_at)}
+        coded_at += len(coded.columns) + 1
+    positions = tuple(sorted(found))
+    index = np.array([found[position][0] for position in positions], dtype=np.intp)
+    return Placed(
+        positions, index, np.array([found[position][1] for position in positions])
+    ), coded_at

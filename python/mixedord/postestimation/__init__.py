@@ -1,0 +1,1 @@
+"""Questions asked of a finished fit: tests, intervals, margins and diagnostics."""

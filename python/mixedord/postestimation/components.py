@@ -1,0 +1,154 @@
+"""Variance components and intraclass correlations, with delta-method intervals."""
+
+import math
+import warnings
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Floats
+from mixedord.design.info import Level
+from mixedord.errors import MixedordWarning, ModelError, listing
+from mixedord.inference import check_level
+from mixedord.options.checks import check_flag
+from mixedord.postestimation.intervals import Scale, combination_errors, estimate_frame
+from mixedord.results import Results
+
+_LATENT_VARIANCE = {
+    "logit": math.pi**2 / 3,
+    "probit": 1.0,
+    "cloglog": math.pi**2 / 6,
+    "loglog": math.pi**2 / 6,
+}
+
+
+def variance_components(
+    results: Results, sd: bool = False, level: float | None = None
+) -> pl.DataFrame:
+    """Variances and covariances, or with `sd` standard deviations and correlations."""
+    check_flag("sd", sd)
+    chosen = [i for i, p in enumerate(results.parameters) if p.role in ("random", "residual")]
+    if not chosen:
+        raise ModelError("The model has no variance components. Add a term such as (1 | group).")
+    labels: list[tuple[str, str, str]] = []
+    scales: list[Scale] = []
+    values = results.estimates[chosen].copy()
+    gradients = np.zeros((len(chosen), len(results.parameters)))
+    for row, position in enumerate(chosen):
+        parameter = results.parameters[position]
+        term = parameter.term
+        gradients[row, position] = 1.0
+        if parameter.is_variance:
+            scales.append("log")
+            if sd:
+                term = "sd" + term.removeprefix("var")
+                values[row] = math.sqrt(max(values[row], 0.0))
+                gradients[row] *= 0.5 / values[row] if values[row] else 0.0
+        elif sd:
+            scales.append("atanh")
+            term = "corr" + term.removeprefix("cov")
+            values[row], gradients[row] = _correlation(results, position)
+        else:
+            scales.append("linear")
+        name = parameter.name.removesuffix(parameter.term) + term
+        labels.append((name, parameter.equation or "Residual", term))
+    names = pl.DataFrame(labels, schema=["name", "level", "term"], orient="row")
+    return names.hstack(_intervals(results, values, gradients, scales, level))
+
+
+def icc(results: Results, level: float | None = None) -> pl.DataFrame:
+    """For each level, the latent correlation of two rows that share a group at that level.
+
+    They then share the groups that it is nested in, and no others.
+    """
+    levels = results.design.levels
+    own = [_intercept_variance(results, index) for index in range(len(levels))]
+    shown = [index for index in range(len(levels)) if _intercepts(levels[index])]
+    if not shown:
+        raise ModelError("icc() needs a random intercept. Add a term such as (1 | group).")
+    total = np.sum([*own, _residual_variance(results)], axis=0)
+    values, gradients = [], []
+    for index in shown:
+        shared = np.sum([own[outer] for outer in _enclosing(results, index)], axis=0)
+        values.append(shared[0] / total[0])
+        gradients.append((shared[1:] - values[-1] * total[1:]) / total[0])
+    frame = _intervals(results, np.array(values), np.array(gradients), ["logit"], level)
+    _warn_if_conditional(results)
+    return pl.DataFrame({"level": [levels[index].name for index in shown]}).hstack(frame)
+
+
+def _intervals(
+    results: Results, values: Floats, gradients: Floats, scales: list[Scale], level: float | None
+) -> pl.DataFrame:
+    errors = combination_errors(gradients, results.vcov)
+    level = check_level(level, results.level)
+    frame = estimate_frame(values, errors, level, results.vcov_info.df, scale=scales)
+    return frame.drop("statistic", "p_value")
+
+
+def _correlation(results: Results, position: int) -> tuple[float, Floats]:
+    """A covariance as a correlation, and its gradient: zero where it is undefined or +-1."""
+    index, i, j = results.parameters[position].index
+    summary = results.levels[index]
+    gradient = np.zeros(len(results.parameters))
+    spread = math.sqrt(max(summary.covariance[i, i] * summary.covariance[j, j], 0.0))
+    if spread == 0:
+        return math.nan, gradient
+    correlation = float(results.estimates[position]) / spread
+    if abs(correlation) > 1 - 1e-8:
+        return math.copysign(1.0, correlation), gradient
+    gradient[position] = 1 / spread
+    for k in (i, j):
+        if summary.positions[k][k] >= 0:
+            gradient[summary.positions[k][k]] -= correlation / (2 * summary.covariance[k, k])
+    return correlation, gradient
+
+
+def _enclosing(results: Results, inner: int) -> list[int]:
+    """The level, and all that it is nested in: a cell of two crossed factors lies within both."""
+    levels, pairs = results.design.levels, results.stored.get("within")
+    return [
+        outer
+        for outer, level in enumerate(levels)
+        if set(level.keys) <= set(levels[inner].keys)
+        or (isinstance(pairs, list) and [inner, outer] in pairs)
+    ]
+
+
+def _intercepts(level: Level) -> list[int]:
+    """Where the intercepts are among a level's effects."""
+    columns = [column for block in level.blocks for column in block.equation.columns]
+    return [i for i, column in enumerate(columns) if column.value is None and not column.cell]
+
+
+def _intercept_variance(results: Results, index: int) -> Floats:
+    """A level's intercept variance, followed by its gradient."""
+    summary = results.levels[index]
+    jet = np.zeros(1 + len(results.parameters))
+    for i in _intercepts(results.design.levels[index]):
+        jet[0] += summary.covariance[i, i]
+        if summary.positions[i][i] >= 0:
+            jet[1 + summary.positions[i][i]] += 1.0
+    return jet
+
+
+def _residual_variance(results: Results) -> Floats:
+    """The variance of a row's own error, followed by its gradient."""
+    gradient = np.array([p.role == "residual" for p in results.parameters], dtype=float)
+    value = gradient @ results.estimates if gradient.any() else _LATENT_VARIANCE[results.link]
+    return np.concatenate([[value], gradient])
+
+
+def _warn_if_conditional(results: Results) -> None:
+    design = results.design
+    equations = [design.scale, *(b.equation for level in design.levels for b in level.blocks)]
+    names = [c.name for e in equations for c in e.columns if c.value is not None or c.cell]
+    if design.scale.offset_name:
+        names.append(design.scale.offset_name)
+    if names:
+        warnings.warn(
+            "The intraclass correlation varies from row to row. These values hold where "
+            f"{listing(dict.fromkeys(names))} {'is' if len(set(names)) == 1 else 'are'} zero.",
+            MixedordWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Average predictions and marginal effects."""

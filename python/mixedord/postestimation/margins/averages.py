@@ -1,0 +1,81 @@
+"""Averages over rows of a statistic or of its derivatives, with their gradients."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from mixedord import _core
+from mixedord.arrays import Floats
+from mixedord.design.expressions import columns_read
+from mixedord.postestimation.margins.rows import Population
+from mixedord.postestimation.margins.variables import Variable, slope
+from mixedord.predict.compiler import Compiler, Setting
+from mixedord.predict.frames import feed
+from mixedord.predict.indices import Index, Indices
+from mixedord.predict.request import Request
+from mixedord.predict.statistics import define
+from mixedord.results import Results
+
+
+class Average(NamedTuple):
+    """`sums` is (variables or 1, outcomes, 1 + theta): each average, then its gradient."""
+
+    sums: Floats
+    crossed: bool  # whether the cutpoints cross in some row
+
+
+class Averager:
+    """The statistic, or its derivative along each of the columns `along`, under one setting."""
+
+    def __init__(
+        self, results: Results, request: Request, setting: Setting, along: Sequence[str] = ()
+    ) -> None:
+        self._compiler = Compiler(setting=setting)
+        indices = Indices(results, request, self._compiler, refuse_empty=False)
+        statistic = define(indices)
+        rates = [
+            [indices.lower(_rate(index, name)) for index in statistic.indices] for name in along
+        ]
+        self._engine = _core.Averager(statistic.model(indices), request.outcomes or (0,), rates)
+
+    def over(self, population: Population) -> Average:
+        return _average(self._engine, self._compiler, population)
+
+
+def _rate(index: Index, name: str) -> Index:
+    slopes = ((piece, slope(piece.value, name)) for piece in index)
+    return [piece._replace(value=value) for piece, value in slopes if value is not None]
+
+
+def _average(engine: _core.Averager, compiler: Compiler, population: Population) -> Average:
+    frame, weights = population if compiler.columns else (pl.DataFrame(height=1), None)
+    inputs = feed(compiler, frame, numbered=False)
+    sums, (_, crossed, fault) = engine.sum(inputs.rows, inputs.numbers, inputs.keys, weights)
+    inputs.check(compiler, fault)
+    return Average(sums / (inputs.rows if weights is None else weights.sum()), crossed > 0)
+
+
+def means(variables: Iterable[Variable], fixed: Collection[str], population: Population) -> Setting:
+    """Numbers at their means and factors at their shares, except for what `fixed` decides."""
+    free = [variable for variable in variables if variable.name not in fixed]
+    read = [leaf for variable in free for leaf in variable.leaves]
+    factors = [
+        v.factor for v in free if v.factor and not set(columns_read(v.factor.source)) & {*fixed}
+    ]
+    # They are the gradient of a sum that has a parameter for each.
+    compiler, size = Compiler(), len(read)
+    pieces: list[tuple[int, int | None, Sequence[int]]] = [
+        (compiler.number(leaf), None, [i]) for i, leaf in enumerate(read)
+    ]
+    places = {}
+    for factor in factors:
+        slot = compiler.factor(factor.name, factor.source, factor.levels, factor.labels)
+        pieces.append((compiler.one, slot.step, range(size, size + slot.known + 2)))
+        places[factor.source] = slice(size, size + slot.known)
+        size += slot.known + 2
+    model = _core.ScoringModel(compiler.program, np.zeros(size), [pieces], "linear", "", (0, 0))
+    found = _average(_core.Averager(model, (0,), ()), compiler, population).sums[0, 0, 1:].tolist()
+    shares = {source: found[place] for source, place in places.items()}
+    return Setting(dict(zip(read, found, strict=False)), shares)

@@ -1,0 +1,86 @@
+"""The options of margins, checked against a model's variables."""
+
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any, NamedTuple
+
+from mixedord.design.info import Scalar
+from mixedord.errors import ModelError, Notes, listing, suggestion
+from mixedord.postestimation.margins.variables import Variable
+from mixedord.predict.request import is_list
+
+MAX_MARGINS = 100_000
+
+Names = str | Iterable[str] | None
+
+
+class Effect(NamedTuple):
+    """A derivative, or with a `label` the change to `level` from the base."""
+
+    variable: Variable
+    level: Scalar | None = None
+    label: str | None = None
+
+
+def named_columns(over: Names, bounds: object) -> list[str]:
+    """The columns that these options read, beyond the model's own."""
+    ends = bounds if isinstance(bounds, tuple | list) else ()
+    return [*check_names("over", over), *(end for end in ends if isinstance(end, str))]
+
+
+def check_names(option: str, given: Any) -> list[str]:
+    names = [] if given is None else list(given) if is_list(given) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise ModelError(f"{option}={given!r:.60} must be a name or a list of names.")
+    return list(dict.fromkeys(names))
+
+
+def _find(known: Mapping[str, Variable], name: object, option: str) -> Variable:
+    if name not in known:
+        hint = suggestion(name, known) if known else "It has none."
+        raise ModelError(f"{option}= names {name!r}, which is not a covariate of the model. {hint}")
+    return known[str(name)]
+
+
+def check_grid(known: Mapping[str, Variable], at: object) -> dict[str, list[Scalar]]:
+    if not isinstance(at, Mapping | None):
+        raise ModelError("at= must map names to values, such as at={'age': [30, 40]}.")
+    grid = {}
+    for name, given in (at or {}).items():
+        variable = _find(known, name, "at")
+        values = islice(given, MAX_MARGINS + 1) if is_list(given) else [given]
+        grid[name] = [variable.check(value) for value in values]
+        if not grid[name]:
+            raise ModelError(f"at= gives no values for {name!r}.")
+    return grid
+
+
+def check_effects(
+    known: Mapping[str, Variable], dydx: Names, grid: Mapping[str, object], notes: Notes
+) -> list[Effect]:
+    names = check_names("dydx", dydx)
+    if names == ["*"]:
+        usable = [v for v in known.values() if not v.offset_only]
+        if steps := [v.name for v in usable if not (v.smooth or v.discrete)]:
+            notes.add(
+                f"The model is a step function of {listing(steps)}, so it has no slope there."
+            )
+        names = [v.name for v in usable if (v.name not in grid if v.discrete else v.smooth)]
+    wanted = []
+    for variable in (_find(known, name, "dydx") for name in names):
+        if variable.discrete and variable.name in grid:
+            raise ModelError(
+                f"The factor {variable.name!r} cannot be both changed by dydx= and fixed by at=."
+            )
+        if variable.discrete:
+            wanted += [Effect(variable, *change) for change in variable.changes()[1]]
+        elif variable.smooth:
+            wanted.append(Effect(variable))
+        else:
+            raise ModelError(
+                f"The model is a step function of {variable.name!r}, so its slope says nothing. "
+                "Compare two values with at=."
+            )
+    if dydx is not None and not wanted:
+        raise ModelError(f"dydx={dydx!r} leaves no covariate that can change. Leave it out.")
+    return wanted

@@ -1,0 +1,120 @@
+"""What the names in a hypothesis stand for: parameters, whole terms and whole equations."""
+
+import re
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.design.info import Equation, Term
+from mixedord.errors import FormulaError, ModelError, suggestion
+from mixedord.formula.linear import loose, parse_equalities
+from mixedord.results import Parameter, Results
+
+
+def _term_key(text: str) -> tuple[str, ...]:
+    """The same for "C(a):x" and "x:a"."""
+    return tuple(sorted(re.sub(r"\bC\(([^(),]*)(,[^()]*)?\)", r"\1", loose(text)).split(":")))
+
+
+class Names:
+    """The names that a hypothesis may use: the parameters, then base levels and the base outcome,
+    which are zero."""
+
+    def __init__(self, results: Results) -> None:
+        self.parameters = results.parameters
+        design = results.design
+        equations: dict[str, Equation] = {
+            "mean": design.mean,
+            "scale": design.scale,
+            "nominal": design.nominal,
+        }
+        owners = {
+            role: [term for term in equation.terms for c in term.columns if c.status != "base"]
+            for role, equation in equations.items()
+        }
+        self.terms: dict[int, Term] = {
+            position: owners[p.role][p.index[0]]
+            for position, p in enumerate(self.parameters)
+            if p.role in owners
+        }
+        self.main = design.outcome.name
+        prefixes = {self.parameters[i].equation: self.parameters[i].role for i in self.terms}
+        if design.outcome.base is not None:
+            prefixes[design.outcome.labels[design.outcome.base]] = "mean"
+        every = [
+            f"[{prefix}]{column.name}" if prefix else column.name
+            for prefix, role in prefixes.items()
+            for term in equations[role].terms
+            for column in term.columns
+        ]
+        self.known = list(dict.fromkeys([*(p.name for p in self.parameters), *every]))
+
+    def hypothesis(self, text: str) -> tuple[Floats, Floats]:
+        """Rows of contrasts over the parameters, and their targets."""
+        if text not in self.known:
+            rows = self._whole(text)
+            if rows is not None:
+                return rows, np.zeros(len(rows))
+        extended, target = parse_equalities([text], self.known)
+        return self.estimated(extended), target
+
+    def estimated(self, extended: Floats) -> Floats:
+        """Weights on the parameters alone, refusing those that the data do not determine."""
+        weights = extended[:, : len(self.parameters)]
+        for position in np.flatnonzero(weights.any(axis=0)):
+            _check_estimated(self.parameters[position])
+        return weights
+
+    def _whole(self, text: str) -> Floats | None:
+        """Contrasts for "term", "[equation]", "[equation]term" or "[one] = [other]"."""
+        unit = np.eye(len(self.parameters))
+        if pair := re.fullmatch(r"\[([^=]*)\]\s*==?\s*\[([^=]*)\]", text):
+            left, right = (self._members(name, "") for name in pair.groups())
+            if left is None or right is None:
+                return None
+            partner = {self.parameters[i].term: i for i in right}
+            shared = [(i, partner.get(self.parameters[i].term)) for i in left]
+            rows = [unit[i] - unit[j] for i, j in shared if j is not None]
+            return np.reshape(rows, (len(rows), len(unit)))
+        members = self._members(None, text) if text else None
+        for prefix in (self.main, *dict.fromkeys(p.equation for p in self.parameters)):
+            if members is None and text.startswith(f"[{prefix}]"):
+                members = self._members(prefix, text.removeprefix(f"[{prefix}]").strip())
+        if members is None and (bare := re.fullmatch(r"\[([^][]*)\]", text)):
+            known = dict.fromkeys(self.parameters[i].equation or self.main for i in self.terms)
+            raise FormulaError(
+                f"{bare[1]!r} is not an equation with coefficients. {suggestion(bare[1], known)}"
+            )
+        return None if members is None else unit[members]
+
+    def _members(self, equation: str | None, term: str) -> list[int] | None:
+        """The estimated coefficients of a term or, for "", all but the intercept.
+
+        With no equation named, the main one is meant if it has the term, else all that have it.
+        """
+        key = _term_key(term)
+        found = []
+        for position, owner in self.terms.items():
+            parameter = self.parameters[position]
+            if equation is not None and equation != (parameter.equation or self.main):
+                continue
+            if term:
+                wanted = key == _term_key(owner.name) or loose(term) == loose(parameter.term)
+            else:
+                wanted = bool(owner.factors) or owner.columns[0].value is not None
+            if wanted:
+                found.append(position)
+        if not found:
+            return None
+        main = [i for i in found if not self.parameters[i].equation]
+        return [i for i in main or found if self.parameters[i].status not in ("omitted", "empty")]
+
+
+def _check_estimated(parameter: Parameter) -> None:
+    reasons = {
+        "omitted": "was omitted as collinear, so the data do not determine it. Leave it out.",
+        "empty": "belongs to a cell with no rows, so it is not estimable. Leave it out.",
+        "boundary": "is on the boundary and has no standard error. Compare fits with mo.lrtest.",
+    }
+    if parameter.status in reasons:
+        raise ModelError(f"{parameter.name!r} {reasons[parameter.status]}")

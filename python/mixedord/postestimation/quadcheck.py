@@ -1,0 +1,127 @@
+"""Whether a fit's estimates hold under other numbers of integration points."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mixedord.errors import ModelError
+from mixedord.estimation.pipeline import Estimation
+from mixedord.inference import standard_errors
+from mixedord.likelihood.crossed import seated_dims
+from mixedord.likelihood.integration import MOST_POINTS, is_affordable
+from mixedord.likelihood.model_data import ModelData
+from mixedord.options.checks import check_count
+from mixedord.options.maximize import Maximize
+from mixedord.rendering.numbers import general
+from mixedord.rendering.render import Block, Grid, Prose, Row, render
+from mixedord.results import Results
+from mixedord.vcov.choice import without_replicates
+
+_STABLE = 0.05  # standard errors
+_PASSES = 20  # about as many as a refit takes
+
+
+@dataclass(frozen=True, repr=False)
+class QuadCheck:
+    """A fit beside its refits. Print it for the table and the verdict."""
+
+    _fits: tuple[Results, ...]  # the original first
+
+    @property
+    def stable(self) -> bool:
+        """Whether every refit converged and moved no estimate by 0.05 standard errors."""
+        return all(fit.converged for fit in self._fits) and self._largest()[1] < _STABLE
+
+    def tidy(self) -> pl.DataFrame:
+        """A row for each refit and parameter. `shift` is the difference in standard errors."""
+        fitted, frames = self._fits[0], []
+        for refit in self._fits[1:]:
+            own, other = (standard_errors(x.vcov.diagonal()) for x in (fitted, refit))
+            errors, difference = np.where(own > 0, own, other), refit.estimates - fitted.estimates
+            columns = {
+                "intmethod": refit.intmethod,
+                "intpoints": refit.intpoints,
+                "loglik": refit.loglik,
+                "name": [parameter.name for parameter in fitted.parameters],
+                "fitted": fitted.estimates,
+                "estimate": refit.estimates,
+                "difference": difference,
+                "shift": difference / np.where(errors > 0, errors, np.nan),
+            }
+            frames.append(pl.DataFrame(columns, schema_overrides={"intmethod": pl.String}))
+        return pl.concat(frames).with_columns(pl.col("shift").fill_nan(None))
+
+    def __repr__(self) -> str:
+        return render(self._blocks(), "text")
+
+    def _repr_html_(self) -> str:
+        return render(self._blocks(), "html")
+
+    def _largest(self) -> tuple[str, float]:
+        table = self.tidy()
+        shifts = table["shift"].abs().fill_null(0).to_numpy()
+        return table["name"][int(shifts.argmax())], float(shifts.max())
+
+    def _blocks(self) -> list[Block]:
+        fits, (name, shift) = self._fits, self._largest()
+        rows = [Row("Log likelihood", tuple(general(x.loglik, 10) for x in fits)), Row(kind="rule")]
+        for i, parameter in enumerate(fits[0].parameters):
+            rows.append(Row(parameter.name, tuple(general(x.estimates[i]) for x in fits)))
+        titles = tuple((f"{x.intpoints} point{'s' * (x.intpoints != 1)}", 1) for x in fits)
+        moved = f"{name} moves most, by {shift:.2g} standard errors."
+        if failed := [str(x.intpoints) for x in fits if not x.converged]:
+            verdict = f"No verdict: with {' or '.join(failed)} points the fit did not converge."
+        elif self.stable:
+            verdict = f"The estimates hold: {moved}"
+        else:
+            verdict = f"The estimates do not hold: {moved} Use adaptive points, and more of them."
+        above = tuple(x.intmethod or "" for x in fits)
+        return [Grid("Quadrature check", titles, tuple(rows), above), Prose((verdict,))]
+
+
+def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
+    """Refit adaptively with each of `intpoints`; by default about 1.5 and 2 times the fit's."""
+    results = estimation.results
+    if results.intpoints is None:
+        raise ModelError("The model has no random effects, so there is no quadrature to check.")
+    if not results.converged:
+        raise ModelError("quadcheck() compares maxima, and this fit did not converge to one.")
+    if intpoints is None:
+        counts = _default_counts(estimation, results.intpoints)
+    else:
+        given = intpoints if isinstance(intpoints, Iterable) else [intpoints]
+        counts = [check_count("intpoints", count, 1, MOST_POINTS) for count in given]
+        if not set(counts) - {results.intpoints if results.intmethod != "ghermite" else 0}:
+            raise ModelError(f"intpoints={intpoints!r} has no count that the fit did not use.")
+    # A variance that started on its boundary would stay there.
+    values = zip(results.parameters, results.estimates.tolist(), strict=True)
+    start = {p.name: value for p, value in values if p.role != "random"}
+    fits = [results]
+    for count in dict.fromkeys(counts):
+        changes = without_replicates(estimation.specification.options)
+        changes |= {"intpoints": count, "maximize": Maximize(start=start)}
+        if results.levels:
+            by_mode = results.intmethod == "mcaghermite" or count < 3
+            changes["intmethod"] = "mcaghermite" if by_mode else "mvaghermite"
+        fits.append(estimation.refit(**changes).results)
+    return QuadCheck(tuple(fits))
+
+
+def _default_counts(estimation: Estimation, used: int) -> list[int]:
+    model, data = estimation.solver.model, estimation.solver.data
+    dims = sum(model.dims)
+    if model.design.crossed and isinstance(data, ModelData):
+        dims = seated_dims(data, model.dims)
+    wanted = [max(used + used // 2 + 1, 5), max(2 * used + 1, 9)]
+    counts = range(3, min(wanted[1], MOST_POINTS) + 1)
+    within = [n for n in counts if is_affordable(n, dims, _PASSES * model.statistics.count)]
+    # Where no finer rule is in reach, agreeing with a coarser one is the next best evidence.
+    others = [n for n in within if n != used]
+    if not others:
+        raise ModelError(
+            f"Quadrature over this model's {dims:,} dimensions is out of reach with any other "
+            "number of points, so there is nothing to compare. Check a smaller model instead."
+        )
+    return [min(count, others[-1]) for count in wanted]

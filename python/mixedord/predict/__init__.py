@@ -1,0 +1,1 @@
+"""Predictions from a fit, for frames, lazy queries and single rows."""

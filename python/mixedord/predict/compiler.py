@@ -1,0 +1,208 @@
+"""Stored expressions, factors and groups as steps of the engine's program."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import nan, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedord import _core
+from mixedord.design.expressions import columns_read
+from mixedord.design.info import Column, Expr, Level, Scalar, Term
+from mixedord.errors import DataError, listing
+from mixedord.predict.vocabulary import Vocabulary, plain
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Variables that are held fixed instead of being read from the rows."""
+
+    values: Mapping[Expr, float] = field(default_factory=dict)  # by "col" or "is" leaf
+    shares: Mapping[Expr, Sequence[float]] = field(default_factory=dict)  # by a factor's source
+
+
+class Slot(NamedTuple):
+    """A step that gives codes: those below `known`, then one for new and one for missing values."""
+
+    step: int
+    known: int
+
+
+class Member(NamedTuple):
+    """A design column: `share` times its value, on the rows whose cell has this `code`."""
+
+    column: Column
+    code: int
+    fixed: tuple[int, ...]  # its levels of the factors that are held fixed
+    share: float
+
+
+class _Refusal(NamedTuple):
+    columns: tuple[str, ...]
+    reason: str
+
+
+def is_empty(column: Column) -> bool:
+    """Whether the fit had no rows in this column's cell."""
+    return column.status == "empty" or column.vacant
+
+
+class Compiler:
+    """Adds each step once. `numbers` and `keys` are the input columns, in the engine's order."""
+
+    def __init__(self, new_levels: str = "error", setting: Setting | None = None) -> None:
+        self.program = _core.Program()
+        self.numbers: list[str] = []
+        self.keys: list[tuple[str, Vocabulary]] = []
+        self.strict = new_levels == "error"
+        self.setting = setting or Setting()
+        self._steps: dict[object, int] = {}
+        self._refusals: dict[int, _Refusal] = {}
+        self.one = self.constant(1.0)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.numbers, *(name for name, _ in self.keys)]))
+
+    def refusal(self, step: int, where: str, value_of: Callable[[str], Any]) -> DataError:
+        """The error for the row, described by `where`, at which a step stopped the engine."""
+        columns, reason = self._refusals[step]
+        values = " and ".join(f"{name!r} = {plain(value_of(name))!r}" for name in columns)
+        return DataError(f"{where} has {values}, {reason}")
+
+    def _once(self, key: object, make: Callable[[], int]) -> int:
+        if key not in self._steps:
+            self._steps[key] = make()
+        return self._steps[key]
+
+    def constant(self, value: float) -> int:
+        return self._once(("num", value), lambda: self.program.constant(value))
+
+    def apply(self, op: str, *args: int) -> int:
+        if op == "mul" and self.one in args:
+            return args[args[0] == self.one]
+        return self._once((op, args), lambda: self.program.apply(op, args))
+
+    def table(self, slot: Slot, values: ArrayLike, new: float = 0.0) -> int:
+        """A number for each known code, `new` for a new value, and NaN for a missing one."""
+        return self.program.table(slot.step, np.append(values, [new, nan]))
+
+    def number(self, expr: Expr, finite: bool = True) -> int:
+        """The step that computes `expr`. An infinite input is refused if it must be `finite`."""
+        if expr.op == "num":
+            return self.constant(expr.numbers[0])
+        if expr.op in ("col", "is"):
+            if expr in self.setting.values:
+                return self.constant(self.setting.values[expr])
+            return self._once((expr, finite), lambda: self._leaf(expr, finite))
+        args = [self.number(arg, finite) for arg in expr.args]
+        if expr.op != "bspline":
+            return self.apply(expr.op, *args)
+        degree, basis, *knots = expr.numbers
+        return self._once(
+            (args[0], expr.numbers),
+            lambda: self.program.spline(args[0], int(degree), int(basis), knots),
+        )
+
+    def _leaf(self, expr: Expr, finite: bool) -> int:
+        if expr.op == "is":
+            return self.table(self._key(expr.text, Vocabulary([expr.label]), 1), [1.0])
+        self.numbers.append(expr.text)
+        step = self.program.number(finite)
+        self._refusals[step] = _Refusal((expr.text,), "which is not finite. Make it null.")
+        return step
+
+    def _key(self, name: str, vocabulary: Vocabulary, unseen: int) -> Slot:
+        self.keys.append((name, vocabulary))
+        known = len(vocabulary.levels)
+        return Slot(self.program.key(known, unseen), known)
+
+    def _join(self, left: Slot, right: Slot, codes: Mapping[int, int], refuse: bool) -> Slot:
+        """`codes` is keyed by `left * right.known + right`."""
+        known, pair = len(codes), (left.step, right.step)
+        unseen = _core.REFUSED if refuse else known
+        table = _core.Lookup(list(codes), list(codes.values()), [])
+        return Slot(self.program.join(known, unseen, pair, table), known)
+
+    def factor(
+        self, name: str, source: Expr, levels: Sequence[Scalar], labels: Sequence[str]
+    ) -> Slot:
+        """Each row's level. A new one is refused, or counts as missing."""
+
+        def make() -> int:
+            vocabulary = Vocabulary(levels, labels)
+            unseen = _core.REFUSED if self.strict else vocabulary.missing
+            if source.op == "col":
+                step = self._key(source.text, vocabulary, unseen).step
+            else:
+                step = self.program.classify(
+                    len(levels), unseen, self.number(source), vocabulary.lookup
+                )
+            self._refusals[step] = _Refusal(
+                tuple(n for n in columns_read(source) if n in self.columns),
+                f"but the fit knows only these levels of {name!r}: {listing(labels)}. "
+                "Correct it, or pass new_levels='null' for a null result.",
+            )
+            return step
+
+        return Slot(self._once(("factor", source, tuple(levels)), make), len(levels))
+
+    def cells(self, term: Term, refuse_empty: bool) -> tuple[Slot | None, list[Member]]:
+        """Each row's cell among the term's factors that are not held fixed, and its columns."""
+        shares = self.setting.shares
+        held = [i for i, factor in enumerate(term.factors) if factor.source in shares]
+        slot, codes = None, [0] * len(term.columns)
+        for i, factor in enumerate(term.factors):
+            if i in held:
+                continue
+            own = self.factor(factor.name, factor.source, factor.levels, factor.labels)
+            pairs = [c * own.known + x.cell[i] for c, x in zip(codes, term.columns, strict=True)]
+            if slot is None:
+                slot, codes = own, pairs
+                continue
+            places = {pair: place for place, pair in enumerate(dict.fromkeys(pairs))}
+            codes = [places[pair] for pair in pairs]
+            if refuse_empty and self.strict and not held and i == len(term.factors) - 1:
+                empty = (p for p, x in zip(pairs, term.columns, strict=True) if is_empty(x))
+                places |= dict.fromkeys(empty, _core.REFUSED)
+            slot = self._join(slot, own, places, refuse=False)
+            self._refusals[slot.step] = _Refusal(
+                tuple(dict.fromkeys(n for f in term.factors for n in columns_read(f.source))),
+                f"a cell of {term.name} in which the fit had no rows, so it cannot be predicted. "
+                "Pass new_levels='null' for a null result.",
+            )
+        return slot, list(self._members(term, held, codes))
+
+    def _members(self, term: Term, held: list[int], codes: list[int]) -> Iterator[Member]:
+        shares = [self.setting.shares[term.factors[i].source] for i in held]
+        for column, code in zip(term.columns, codes, strict=True):
+            fixed = tuple(column.cell[i] for i in held)
+            share = prod(own[level] for own, level in zip(shares, fixed, strict=True))
+            yield Member(column, code, fixed, share)
+
+    def groups(
+        self, level: Level, keys: Sequence[Sequence[Scalar]], refuse: bool
+    ) -> tuple[Slot, list[int]]:
+        """Each row's group, and the fitted group that each code stands for."""
+        slot, codes = None, [0] * len(keys[0])
+        for i, (name, ids) in enumerate(zip(level.keys, keys, strict=True)):
+            vocabulary = Vocabulary(list(dict.fromkeys(ids)))
+            own = self._key(name, vocabulary, _core.REFUSED if refuse else len(vocabulary.levels))
+            pairs = [c * own.known + vocabulary.codes[x] for c, x in zip(codes, ids, strict=True)]
+            if slot is None:
+                slot, codes = own, pairs
+            else:
+                places = {pair: place for place, pair in enumerate(dict.fromkeys(pairs))}
+                slot, codes = self._join(slot, own, places, refuse), [places[p] for p in pairs]
+            self._refusals[own.step] = self._refusals[slot.step] = _Refusal(
+                level.keys[: i + 1],
+                f"a group of {level.name!r} that the fit never saw. Pass new_groups='marginal' "
+                "to average over its effects, or 'zero'.",
+            )
+        assert slot is not None
+        order = [0] * slot.known
+        for group, code in enumerate(codes):
+            order[code] = group
+        return slot, order

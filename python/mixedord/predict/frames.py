@@ -1,0 +1,85 @@
+"""The columns of a polars frame as the engine's inputs, without a copy where their type allows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from mixedord import _core
+from mixedord.data.distinct import distinct, is_native
+from mixedord.data.frames import as_frame, is_text
+from mixedord.design.expressions import add_shifts
+from mixedord.design.factors import check_groupable, not_numeric
+from mixedord.design.info import DesignInfo
+from mixedord.predict.compiler import Compiler
+from mixedord.predict.plan import Chunks, Feed
+from mixedord.predict.vocabulary import Vocabulary
+
+# Chunks that are shorter than this on average cost more to pass than to join.
+_SHORT_CHUNK = 4096
+
+
+def sources(design: DesignInfo, names: Sequence[str]) -> list[str]:
+    """The user's columns from which `names` come, some of which may be time shifts."""
+    behind = {shift.name: shift.column for shift in design.shifts if shift.name in names}
+    clock = [name for name in (design.panel, design.time) if behind and name is not None]
+    return list(dict.fromkeys([*(behind.get(name, name) for name in names), *clock]))
+
+
+def gather(design: DesignInfo, names: Sequence[str], data: object) -> pl.DataFrame:
+    """A frame that has the columns `names`, from any kind of data."""
+    needed = sources(design, names)
+    frame = as_frame(data, needed, borrow=True)
+    return frame if needed == list(names) else add_shifts(frame, design)
+
+
+def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> Feed:
+    return Feed(
+        frame.height,
+        [numbers(frame.get_column(name)) for name in compiler.numbers],
+        [_keys(frame.get_column(name), vocabulary) for name, vocabulary in compiler.keys],
+        lambda name, row: frame.get_column(name)[row],
+        numbered,
+    )
+
+
+def numbers(series: pl.Series) -> Chunks:
+    """NaN stands for null."""
+    dtype = series.dtype
+    if dtype == pl.Boolean:
+        series = series.cast(pl.UInt8)
+    elif not is_native(dtype) or dtype == pl.UInt64:
+        if series.null_count() == len(series):
+            return [np.full(len(series), np.nan)]
+        if not dtype.is_numeric():
+            raise not_numeric(series.to_frame(), series.name)
+        series = series.cast(pl.Float64)
+    count = series.n_chunks()
+    chunks = series.get_chunks() if 1 < count < len(series) / _SHORT_CHUNK else [series]
+    return [np.require(chunk.to_numpy(), requirements=("C", "A")) for chunk in chunks]
+
+
+def _keys(series: pl.Series, vocabulary: Vocabulary) -> tuple[Chunks, _core.Lookup]:
+    dtype = series.dtype
+    check_groupable(series.name, dtype)
+    if series.null_count() == len(series):
+        return numbers(series), vocabulary.lookup
+    if isinstance(dtype, pl.Enum):
+        return numbers(series.to_physical()), vocabulary.recode(dtype.categories.to_list())
+    # Integers with nulls travel as floats, which would merge long ids.
+    if is_native(dtype) and dtype != pl.UInt64 and not (dtype == pl.Int64 and _long_nulls(series)):
+        return numbers(series), vocabulary.lookup
+    if is_text(dtype) and len(vocabulary.levels) < len(series) / 10:
+        known = [key for key in vocabulary.codes if isinstance(key, str)]
+        coded = series.cast(pl.Enum(known), strict=False)
+        if known and coded.null_count() == series.null_count():
+            return _keys(coded, vocabulary)
+    values, codes = distinct(series.drop_nulls())
+    if series.has_nulls():
+        present, codes = codes, np.full(len(series), len(values), np.uint32)
+        codes[series.is_not_null().to_numpy()] = present
+    return [codes], vocabulary.recode([*values.to_list(), None])
+
+
+def _long_nulls(series: pl.Series) -> bool:
+    return series.has_nulls() and not series.is_between(-(2**53), 2**53).all()

@@ -1,0 +1,65 @@
+"""Predictions for a frame, and the same as an expression for lazy and streaming queries."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import polars as pl
+
+from mixedord.arrays import Floats
+from mixedord.data.frames import column
+from mixedord.design.info import Scalar
+from mixedord.predict.frames import feed, gather, sources
+from mixedord.predict.plan import Plan
+from mixedord.predict.request import Options, check_request
+from mixedord.results import Results
+
+
+def predict(
+    results: Results, data: object, statistic: str | None = None, **options: Unpack[Options]
+) -> pl.DataFrame:
+    """One row for each row of `data`, with nulls where an input is missing."""
+    plan = Plan(results, check_request(results, statistic, options))
+    with plan.finding_columns():
+        frame = gather(results.design, plan.compiler.columns, data)
+    return _score(plan, frame, numbered=True)
+
+
+def expr(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> pl.Expr:
+    """A struct named "prediction", whose fields are the columns of `predict`."""
+    plan, design = Plan(results, check_request(results, statistic, options)), results.design
+    wanted = plan.compiler.columns
+    names = sources(design, wanted)
+
+    def score(columns: Sequence[pl.Series]) -> pl.Series:
+        frame = gather(design, wanted, pl.DataFrame(columns))
+        return _score(plan, frame, numbered=False).to_struct()
+
+    dtype = pl.Float64() if plan.classes is None else categories(plan.classes).dtype
+    return pl.map_batches(
+        # With no inputs, any column gives the number of rows.
+        [column(name) for name in names] or [pl.nth(0)],
+        score,
+        pl.Struct(dict.fromkeys(plan.names, dtype)),
+        # A lag needs other rows, so it needs the whole column.
+        is_elementwise=names == wanted,
+    ).alias("prediction")
+
+
+def categories(values: Sequence[Scalar]) -> pl.Series:
+    """An outcome's categories: text as an Enum, numbers and Booleans as they are."""
+    if any(isinstance(value, str) for value in values):
+        labels = list(map(str, values))
+        return pl.Series(labels, dtype=pl.Enum(labels))
+    return pl.Series(values, strict=False)
+
+
+def _score(plan: Plan, frame: pl.DataFrame, numbered: bool) -> pl.DataFrame:
+    outputs, gaps = plan.run(feed(plan.compiler, frame, numbered))
+
+    def series(name: str, values: Floats) -> pl.Series:
+        found = pl.Series(name, values, nan_to_null=gaps)
+        if plan.classes is None:
+            return found
+        return categories(plan.classes).gather(found.cast(pl.UInt32)).alias(name)
+
+    return pl.DataFrame(list(map(series, plan.names, outputs)))

@@ -1,0 +1,122 @@
+"""The options of a prediction, checked against a fit."""
+
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass
+from math import inf, isnan
+from numbers import Real
+from typing import Any, Literal, TypedDict
+
+from mixedord.design.factors import find_level
+from mixedord.errors import ModelError, check_choice, listing, suggestion
+from mixedord.results import Results
+
+# An end of an interval: a number, a column's name, or None where it is open.
+Bound = float | str | None
+
+_COMMON = ("xb", "eta", "stdp", "density")
+STATISTICS = {
+    "ordered": ("pr", "cumulative", "class", *_COMMON, "distribution", "sigma"),
+    "unordered": ("pr", "class", *_COMMON),
+    "interval": (*_COMMON, "distribution", "sigma", "pr", "e", "ystar"),
+}
+_BETWEEN_BOUNDS = ("pr", "e", "ystar")
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `predict`, `expr` and `scorer`."""
+
+    effects: Literal["conditional", "modes", "zero", "marginal"]
+    outcome: Any
+    bounds: tuple[Bound, Bound] | None
+    se: bool
+    offset: bool
+    new_groups: Literal["marginal", "zero", "error"]
+    new_levels: Literal["error", "null"]
+
+
+@dataclass(frozen=True)
+class Request:
+    statistic: str
+    outcomes: tuple[int, ...] | None = None  # None unless there is a column for each
+    bounds: tuple[float | str, float | str] = (-inf, inf)
+    effects: str = "conditional"
+    se: bool = False
+    offset: bool = True
+    new_groups: str = "marginal"
+    new_levels: str = "error"
+
+
+def check_request(results: Results, statistic: str | None, options: Mapping[str, Any]) -> Request:
+    for name in options:
+        if name not in Options.__annotations__:
+            hint = suggestion(name, Options.__annotations__)
+            raise ModelError(f"Predictions have no option {name!r}. {hint}")
+    given = dict(options)
+    outcome, bounds = given.pop("outcome", None), given.pop("bounds", None)
+    kind = results.design.outcome.kind
+    if statistic is None:
+        statistic = "eta" if kind == "interval" and bounds is None else "pr"
+    known = isinstance(statistic, str) and any(statistic in s for s in STATISTICS.values())
+    if known and statistic not in STATISTICS[kind]:
+        raise ModelError(
+            f"statistic={statistic!r} is not defined for the {kind} outcome of {results.model}. "
+            f"Choose from: {listing(STATISTICS[kind])}."
+        )
+    check_choice("statistic", statistic, STATISTICS[kind])
+    outcomes = _outcomes(results, statistic, outcome)
+    request = Request(statistic, outcomes, _bounds(kind, statistic, bounds), **given)
+    check_choice("effects", request.effects, ("conditional", "modes", "zero", "marginal"))
+    check_choice("new_groups", request.new_groups, ("marginal", "zero", "error"))
+    check_choice("new_levels", request.new_levels, ("error", "null"))
+    for name, value in (("se", request.se), ("offset", request.offset)):
+        if not isinstance(value, bool):
+            raise ModelError(f"{name}={value!r} must be True or False.")
+    if request.se and statistic in ("class", "stdp"):
+        other = "pr" if statistic == "class" else "xb"
+        raise ModelError(f"statistic={statistic!r} has no standard error. Use se with {other!r}.")
+    return request
+
+
+def is_list(value: object) -> bool:
+    """Whether an option holds several values in order, rather than one."""
+    single = isinstance(value, str | bytes | Mapping | Set) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Iterable) and not single
+
+
+def _outcomes(results: Results, statistic: str, chosen: Any) -> tuple[int, ...] | None:
+    outcome = results.design.outcome
+    each = {"ordered": ("pr", "cumulative"), "unordered": ("pr", "xb", "eta", "stdp")}
+    if statistic not in each.get(outcome.kind, ()):
+        if chosen is None:
+            return None
+        remedy = "Use bounds=(a, b)" if outcome.kind == "interval" else "Leave it out"
+        raise ModelError(f"outcome= does not apply to {statistic!r} in {results.model}. {remedy}.")
+    if chosen is None:
+        return tuple(range(len(outcome.levels)))
+    values = list(chosen) if is_list(chosen) else [chosen]
+    if not values:
+        raise ModelError(f"outcome= is empty. Choose from: {listing(outcome.labels)}.")
+    found = (find_level(outcome.levels, outcome.labels, v, "outcome", outcome.name) for v in values)
+    return tuple(dict.fromkeys(found))
+
+
+def _bounds(kind: str, statistic: str, bounds: Any) -> tuple[float | str, float | str]:
+    if kind != "interval" or statistic not in _BETWEEN_BOUNDS:
+        if bounds is not None:
+            raise ModelError(
+                f"bounds= applies only to {listing(_BETWEEN_BOUNDS)} in an interval model."
+            )
+        return -inf, inf
+    ends = list(bounds) if is_list(bounds) else []
+    if len(ends) != 2 or not all(isinstance(end, Real | str | None) for end in ends):
+        raise ModelError(
+            f"statistic={statistic!r} needs bounds=(a, b), not {bounds!r}. Each is a number, a "
+            "column's name, or None for no bound."
+        )
+    lower, upper = (
+        end if isinstance(end, str) else far if end is None or isnan(end) else float(end)
+        for end, far in zip(ends, (-inf, inf), strict=True)
+    )
+    if (-inf if isinstance(lower, str) else lower) >= (inf if isinstance(upper, str) else upper):
+        raise ModelError(f"In bounds={bounds!r}, the lower bound must be below the upper.")
+    return lower, upper

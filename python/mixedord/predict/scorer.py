@@ -1,0 +1,132 @@
+"""A callable for services: one row or NumPy arrays in, a dict out. It never calls polars."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, Self, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixedord import _core, pickles
+from mixedord.data.frames import require_columns
+from mixedord.errors import DataError
+from mixedord.predict.plan import Chunks, Feed, Plan
+from mixedord.predict.request import Options, check_request, is_list
+from mixedord.predict.vocabulary import Vocabulary, plain
+from mixedord.results import Results
+
+_NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
+
+
+class Scorer(_core.RowScorer):
+    """A fit's predictions as a function, safe to share between threads, to pickle and to fork.
+
+    A dict of one row gives a dict of floats, with NaN where an input is missing. A dict of
+    arrays gives a dict of arrays; a single value among them stands for every row.
+    `inputs` are the keys that it reads and `outputs` those that it returns.
+    """
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    _plan: Plan
+    _results: Results
+    _keywords: dict[str, Any]  # as the user gave them, since those last across releases
+
+    def __new__(cls, results: Results, statistic: str | None, options: Mapping[str, Any]) -> Self:
+        options = {name: list(x) if is_list(x) else x for name, x in options.items()}
+        plan = Plan(results, check_request(results, statistic, options))
+        # Interned names are found in a dict literal by their address alone.
+        numbers, outputs = ([*map(sys.intern, n)] for n in (plan.compiler.numbers, plan.names))
+        keys = [(sys.intern(name), known.codes, known.find) for name, known in plan.compiler.keys]
+        self = super().__new__(cls, plan.predictor, numbers, keys, outputs, plan.classes)
+        self.inputs, self.outputs = tuple(plan.compiler.columns), tuple(outputs)
+        self._plan = plan
+        self._results = results
+        self._keywords = {"statistic": statistic, **options}
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickles.reduce("Scorer", self._results, **self._keywords)
+
+    def __repr__(self) -> str:
+        return f"<Scorer of {self._results.model}: {self.inputs} -> {self.outputs}>"
+
+    def _score(self, data: object) -> dict[str, Any]:
+        """All that is not a dict of plain values with a result free of doubt."""
+        if not isinstance(data, Mapping):
+            raise DataError(
+                f"A scorer takes a dict of one row or of arrays, not {type(data).__name__}. "
+                "Use fit.predict for a frame."
+            )
+        with self._plan.finding_columns():
+            require_columns(self.inputs, [str(key) for key in data])
+        arrays = {name: _array(name, data[name]) for name in self.inputs or data}
+        lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+        rows = max(lengths.values(), default=1)
+        for name, length in lengths.items():
+            if length != rows:
+                raise DataError(f"Column {name!r} has {length:,} values but another has {rows:,}.")
+        arrays = {name: np.broadcast_to(array, rows) for name, array in arrays.items()}
+        plan = self._plan
+        numbers: list[Chunks] = [[_numbers(name, arrays[name])] for name in plan.compiler.numbers]
+        keys = [_keys(arrays[name], vocabulary) for name, vocabulary in plan.compiler.keys]
+        feed = Feed(rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths))
+        outputs: list[NDArray[Any]] = plan.run(feed)[0]
+        if plan.classes is not None:
+            positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
+            outputs = [np.array([*plan.classes, None], dtype=object)[positions]]
+        found = outputs if lengths else [output.item() for output in outputs]
+        return dict(zip(self.outputs, found, strict=True))
+
+
+def scorer(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> Scorer:
+    return Scorer(results, statistic, options)
+
+
+def _array(name: str, value: object) -> NDArray[Any]:
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.where(np.ma.getmaskarray(value), np.array(None), value.data.astype(object))
+    # NumPy would turn a list of numbers and text into text, and round long ids among floats.
+    exact = isinstance(value, list | tuple) or not hasattr(value, "__array__")
+    try:
+        array = np.asarray(value, dtype=object if exact else None)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Column {name!r} could not be converted: {error}") from error
+    nested = array.dtype == object and any(isinstance(x, list | dict | set) for x in array.flat)
+    if array.ndim > 1 or nested:
+        raise DataError(f"Column {name!r} must be one value, or a vector of values.")
+    return array
+
+
+def _native(array: NDArray[Any]) -> NDArray[Any] | None:
+    """The array as the engine reads it, if it holds numbers that lose nothing on the way."""
+    if array.dtype == np.bool_:
+        array = array.view(np.uint8)
+    return np.require(array, requirements=("C", "A")) if array.dtype in _NATIVE else None
+
+
+def _numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    if (native := _native(array)) is not None:
+        return native
+    if array.dtype.kind in "iuf":
+        return array.astype(np.float64)
+    values = [plain(value) for value in array]
+    for value in values:
+        if isinstance(value, str) or (isinstance(value, int) and abs(value) > 1e308):
+            raise DataError(
+                f"Column {name!r} must be a number here but holds {str(value)[:40]!r}. "
+                "Convert it to numbers, with None for missing values."
+            )
+    return np.array(values, dtype=np.float64)
+
+
+def _keys(array: NDArray[Any], vocabulary: Vocabulary) -> tuple[Chunks, _core.Lookup]:
+    if (native := _native(array)) is not None:
+        return [native], vocabulary.lookup
+    places: dict[Any, int] = {}
+    values = array if array.dtype.kind in "Mm" else array.tolist()
+    try:
+        codes = [places.setdefault(value, len(places)) for value in values]
+    except TypeError as error:
+        raise DataError(f"A level or id must be a number, text or a date: {error}.") from error
+    return [np.array(codes, np.uint32)], vocabulary.recode(list(places))

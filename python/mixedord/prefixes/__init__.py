@@ -1,1 +1,0 @@
-"""Results made of many fits."""

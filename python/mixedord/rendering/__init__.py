@@ -1,0 +1,1 @@
+"""Tables as text, HTML, Markdown or LaTeX, and what all figures share."""

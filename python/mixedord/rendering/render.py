@@ -1,0 +1,52 @@
+"""A table in the format that was asked for."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import polars as pl
+
+from mixedord.rendering.blocks import Block, Facts, Grid, Prose, Row
+from mixedord.rendering.markup import as_html, as_latex, as_markdown
+from mixedord.rendering.text import as_text
+
+__all__ = [
+    "FORMATS",
+    "Block",
+    "Facts",
+    "Format",
+    "Grid",
+    "Prose",
+    "Row",
+    "render",
+    "spreadsheet_safe",
+]
+
+Format = Literal["text", "html", "markdown", "latex"]
+FORMATS = ("text", "html", "markdown", "latex")
+
+_FORMULA = r"^[\s\x00-\x1f]*[=+\-@]"
+_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+def render(blocks: Sequence[Block], format: Format) -> str:
+    if format == "text":
+        return as_text(blocks)
+    if format == "html":
+        return "\n".join(['<div class="mixedord">', *map(as_html, blocks), "</div>"])
+    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, blocks))
+
+
+def spreadsheet_safe(frame: pl.LazyFrame) -> pl.LazyFrame:
+    """The frame with a quote before any text or column name that a spreadsheet would compute."""
+
+    def guarded(text: pl.Expr) -> pl.Expr:
+        risky = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
+        return pl.when(risky).then(pl.lit("'") + text).otherwise(text)
+
+    schema = frame.collect_schema()
+    names = pl.DataFrame({"name": schema.names()}).select(guarded(pl.col("name"))).to_series()
+    textual = (pl.String, pl.Categorical, pl.Enum)
+    return frame.select(
+        (guarded(pl.nth(i).cast(pl.String)) if kind in textual else pl.nth(i)).alias(name)
+        for i, (name, kind) in enumerate(zip(names, schema.dtypes(), strict=True))
+    )

@@ -1,0 +1,88 @@
+"""Tables as plain text, with their columns lined up."""
+
+import unicodedata
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from mixedord.rendering.blocks import Block, Facts, Grid, Prose, Row, visible
+
+_PAGE = 72
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(c)) for c in text)
+
+
+def _right(text: str, width: int) -> str:
+    return " " * (width - _width(text)) + text
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    grids = {i: _text_grid(block) for i, block in enumerate(blocks) if isinstance(block, Grid)}
+    page = max([_PAGE, *(len(lines[0]) for lines in grids.values())])
+    lines: list[str] = []
+    for i, block in enumerate(blocks):
+        # What is said about a table sits right against it.
+        if lines and {type(blocks[i - 1]), type(block)} != {Grid, Prose}:
+            lines.append("")
+        if isinstance(block, Grid):
+            lines += grids[i]
+        elif isinstance(block, Facts):
+            lines += _text_facts(block, page)
+        else:
+            lines += map(visible, block.paragraphs)
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _text_facts(facts: Facts, page: int) -> list[str]:
+    names = max((_width(name) for name, _ in facts.values), default=0)
+    values = max((len(value) for _, value in facts.values), default=0)
+    right = [f"{name.ljust(names)} = {value.rjust(values)}" for name, value in facts.values]
+    lines = []
+    for left, pair in zip_longest(map(visible, facts.lines), right, fillvalue=""):
+        room = page - _width(left)
+        if pair and room < len(pair) + 2:
+            lines += [left, _right(pair, page)]
+        else:
+            lines.append(left + _right(pair, room))
+    return lines
+
+
+def _text_grid(grid: Grid) -> list[str]:
+    rows = [Row(visible(r.label), tuple(map(visible, r.cells)), r.kind) for r in grid.rows]
+    titles = [(visible(title), span) for title, span in grid.titles]
+    above = [*grid.above, *[""] * len(titles)]
+    stub = max(12, _width(visible(grid.corner)), *(_width(row.label) for row in rows))
+    widths = [0] * grid.columns
+    for row in rows:
+        for i, cell in enumerate(row.cells[:-1] if row.kind == "remark" else row.cells):
+            widths[i] = max(widths[i], _width(cell) + 2)
+    spans, start = [], 0
+    for (title, span), word in zip(titles, above, strict=False):
+        lacking = max(_width(title), len(word)) + 2 - sum(widths[start : start + span])
+        widths[start] += max(lacking, 0)
+        spans.append(sum(widths[start : start + span]))
+        start += span
+
+    def line(label: str, cells: Sequence[str], sizes: Sequence[int]) -> str:
+        return f"{_right(label, stub)} |" + "".join(map(_right, cells, sizes))
+
+    inner = "-" * (stub + 1) + "+" + "-" * sum(widths)
+    lines = ["-" * len(inner)]
+    if any(grid.above):
+        lines.append(line("", above, spans))
+    lines += [line(visible(grid.corner), [title for title, _ in titles], spans), inner]
+    for row in rows:
+        if row.kind == "rule":
+            lines.append(inner)
+        elif row.kind == "values":
+            lines.append(line(row.label, row.cells, widths))
+        else:
+            label = row.label
+            if row.kind == "heading":
+                label += " " * (stub - _width(label))
+            lines.append(line(label, row.cells[:-1], widths) + "  " + "".join(row.cells[-1:]))
+    return [*lines, lines[0]]

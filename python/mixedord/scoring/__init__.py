@@ -1,1 +1,0 @@
-"""Predictions from a fit: for a frame, a polars query, NumPy arrays or one row."""

@@ -1,0 +1,294 @@
+"""Stata's expressions, for `if` and weights, as polars. Missing is larger than any number."""
+
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from math import inf, nan, pi
+from typing import NamedTuple
+
+import polars as pl
+
+from mixedord.data.frames import as_frame, column, is_text
+from mixedord.design.expressions import join_shifts, to_polars
+from mixedord.design.factors import not_numeric
+from mixedord.design.variables import MAX_OPERATIONS, Lowering, check_label
+from mixedord.errors import suggestion
+from mixedord.formula.nodes import MAX_DEPTH, read_expression
+from mixedord.formula.tokens import NAME, NUMBER, Reader, Token
+from mixedord.stata_syntax.dataset import Dataset
+from mixedord.stata_syntax.spans import Span
+from mixedord.stata_syntax.varlists import read_single
+
+_WORDS = re.compile(
+    rf"""(?P<space>\s+)|(?P<number>{NUMBER})|(?P<missing>\.[a-z]?(?!\w))|(?P<name>{NAME})
+    |(?P<text>"[^"]*"(?::\w+)?)|(?P<symbol>[<>=!~]=|[-+*/^&|~!<>(),=])""",
+    re.VERBOSE,
+)
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "~=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_ARITHMETIC = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+_BINDING = {
+    "|": 1,
+    "&": 2,
+    **dict.fromkeys(_COMPARISONS, 3),
+    "+": 4,
+    "-": 4,
+    "*": 5,
+    "/": 5,
+    "^": 7,
+}
+_SIGN, _NOT = 6, 8
+_DAYS_1960_TO_1970 = 3653
+
+
+def _date(days: pl.Expr) -> pl.Expr:
+    return (days.floor() - _DAYS_1960_TO_1970).cast(pl.Int32, strict=False).cast(pl.Date)
+
+
+# Functions of numbers: the fewest and most arguments, and the value.
+_FUNCTIONS: dict[str, tuple[int, int, Callable[..., pl.Expr]]] = {
+    **{f: (1, 1, getattr(pl.Expr, f)) for f in ("abs", "exp", "sqrt", "log10", "floor", "ceil")},
+    **dict.fromkeys(("ln", "log"), (1, 1, pl.Expr.log)),
+    **dict.fromkeys(("int", "trunc"), (1, 1, lambda x: x.sign() * x.abs().floor())),
+    "sign": (1, 1, pl.Expr.sign),
+    "float": (1, 1, lambda x: x.cast(pl.Float32)),
+    "round": (1, 2, lambda x, unit=1.0: (x / unit + 0.5).floor() * unit),
+    "mod": (2, 2, lambda x, y: pl.when(y > 0).then(x % y)),
+    "min": (1, 250, pl.min_horizontal),
+    "max": (1, 250, pl.max_horizontal),
+    "cond": (3, 3, lambda test, a, b: pl.when(test.ne_missing(0.0)).then(a).otherwise(b)),
+    **{f: (1, 1, lambda x, f=f: getattr(_date(x).dt, f)()) for f in ("year", "month", "day")},
+}
+_TESTS = {"missing": (1, 250), "mi": (1, 250), "inlist": (2, 250), "inrange": (3, 3)}
+
+
+class _Value(NamedTuple):
+    expr: pl.Expr  # Float64 with null for missing, or String with ""
+    is_text: bool = False
+    column: str | None = None  # where the value is just that
+    literal: float | str | None = None
+    size: int = 1
+    depth: int = 1
+
+
+def add_number(data: Dataset, name: str, span: Span) -> str:
+    """The column that holds an expression: a new one, unless it is just a variable."""
+    parser = _Parser(span, data)
+    value = parser.whole()
+    return value.column or parser.store(name, value.expr)
+
+
+def add_condition(data: Dataset, test: Span | None, rows: Span | None, by: list[str]) -> str:
+    """A new column that is 1 where `if test` and `in rows` hold."""
+    name, holds = [], pl.lit(True)
+    parser = _Parser(test or rows or Span("", 0, 0), data, by)
+    if test is not None:
+        name.append(f"if {test.text}")
+        holds = parser.whole().expr.ne_missing(0.0)
+    if rows is not None:
+        name.append(f"in {rows.text}")
+        holds &= _in_range(rows, data)
+    # A constant is spread over the rows by with_columns.
+    return parser.store(" ".join(name), holds.cast(pl.Int8))
+
+
+def _in_range(span: Span, data: Dataset) -> pl.Expr:
+    count = as_frame(data.frame, []).height
+    ends = []
+    for part in span.split("/"):
+        row = {"f": 1, "F": 1, "l": count, "L": count}.get(part.text) or part.integer()
+        ends.append(row + count + 1 if row < 0 else row)
+    if len(ends) > 2 or not 1 <= ends[0] <= ends[-1] <= count:
+        raise span.error(f"Expected a rising range of rows from 1 to {count:,}, such as 1/10.")
+    return pl.int_range(1, pl.len() + 1).is_between(ends[0], ends[-1])
+
+
+class _Parser:
+    def __init__(self, span: Span, data: Dataset, by: list[str] | None = None) -> None:
+        self.span, self.data, self.by = span, data, by
+        self.lowering = Lowering(data.types, lambda name: not_numeric(data.frame, name))
+
+    def whole(self) -> _Value:
+        self.reader = Reader(self.span.text, _WORDS)
+        first, value = self.reader.peek(), self.expression(0)
+        if self.reader.peek().text == "=":
+            raise self.reader.error("Write == to compare.")
+        if self.reader.peek().kind != "end":
+            raise self.reader.unexpected("an operator")
+        self.number(value, first)
+        return value
+
+    def store(self, name: str, value: pl.Expr) -> str:
+        data, shifts = self.data, list(self.lowering.shifts.values())
+        if shifts:
+            if data.time is None:
+                raise self.span.error("Time-series operators need time=, and for panels panel=.")
+            data.frame = join_shifts(data.frame, shifts, data.panel, data.time)  # type: ignore[type-var]
+        name = data.add(name, value)
+        data.frame = data.frame.drop(shift.name for shift in shifts)
+        return name
+
+    def place(self, token: Token) -> Span:
+        return self.span[token.start : token.start + len(token.text)]
+
+    def made(self, expr: pl.Expr, token: Token, *parts: _Value, uses: int = 1) -> _Value:
+        """A numeric result, where anything that is not finite is missing."""
+        size = 1 + uses * sum(part.size for part in parts)
+        depth = 1 + max((part.depth for part in parts), default=0)
+        if size > MAX_OPERATIONS or depth > MAX_DEPTH:
+            raise self.reader.error(
+                f"This expression chains more than {MAX_DEPTH} operations, or has more than "
+                f"{MAX_OPERATIONS:,} in all. Compute it as a column.",
+                token,
+            )
+        return _Value(expr.cast(pl.Float64).replace([nan, inf, -inf], None), size=size, depth=depth)
+
+    def number(self, value: _Value, token: Token) -> pl.Expr:
+        if value.is_text:
+            if value.column:
+                remedy = f'Compare it with a label, as in {value.column} == "label"'
+                self.data.require_codes(value.column, self.place(token), remedy)
+            raise self.reader.error("Text is used here as if it were a number.", token)
+        return value.expr
+
+    def expression(self, floor: int) -> _Value:
+        reader = self.reader
+        token = reader.peek()
+        with reader.nested():
+            if sign := reader.accept("-", "+", "!", "~"):
+                inner = self.expression(_SIGN if sign in "-+" else _NOT)
+                x = self.number(inner, token)
+                expr = -x if sign == "-" else x if sign == "+" else x.eq_missing(0.0)
+                left = self.made(expr, token, inner)
+            else:
+                left = self.operand()
+            while _BINDING.get(reader.peek().text, 0) > floor:
+                token = reader.take()
+                right = self.expression(_BINDING[token.text])
+                left = self.made(self.binary(token, left, right), token, left, right)
+        return left
+
+    def binary(self, token: Token, left: _Value, right: _Value) -> pl.Expr:
+        if token.text in _COMPARISONS:
+            return self.compare(token.text, left, right, token)
+        a, b = self.number(left, token), self.number(right, token)
+        if token.text in _ARITHMETIC:
+            result: pl.Expr = _ARITHMETIC[token.text](a, b)
+            return result
+        a, b = a.ne_missing(0.0), b.ne_missing(0.0)
+        return a & b if token.text == "&" else a | b
+
+    def compare(self, symbol: str, left: _Value, right: _Value, token: Token) -> pl.Expr:
+        left, right = self.coded(left, right, token), self.coded(right, left, token)
+        if left.is_text != right.is_text:
+            text, other = (left, right) if left.is_text else (right, left)
+            if other.literal == inf and text.column:  # an Enum against missing
+                sides = [pl.when(text.expr != "").then(0.0), other.expr]
+                a, b = (side.fill_null(inf) for side in (sides if left.is_text else sides[::-1]))
+                return pl.Expr.cast(_COMPARISONS[symbol](a, b), pl.Boolean)
+            self.number(text, token)
+        a, b = (v.expr if v.is_text else v.expr.fill_null(inf) for v in (left, right))
+        if symbol[0] in "<>":
+            for name in filter(None, (left.column, right.column)):
+                self.data.require_codes(name, self.place(token), "Compare labels with == or !=")
+        return pl.Expr.cast(_COMPARISONS[symbol](a, b), pl.Boolean)
+
+    def coded(self, value: _Value, other: _Value, token: Token) -> _Value:
+        """A label as its code, where it is compared with a variable that has value labels."""
+        if other.column and value.literal and isinstance(value.literal, str):
+            check_label(other.column, self.data.types[other.column], value.literal)
+        labels = self.data.labels.get(other.column or "")
+        if not labels or not isinstance(value.literal, str):
+            return value
+        codes = [code for code, text in labels.items() if text == value.literal]
+        if len(codes) != 1:
+            hint = suggestion(value.literal, labels.values())
+            message = f"{value.literal!r} is not the label of one code of {other.column!r}. {hint}"
+            raise self.reader.error(message, token)
+        return _Value(pl.lit(codes[0], pl.Float64))
+
+    def operand(self) -> _Value:
+        reader = self.reader
+        if reader.accept("("):
+            inner = self.expression(0)
+            reader.expect(")")
+            return inner
+        if reader.peek().kind in ("symbol", "end"):
+            raise reader.unexpected("a variable, a number or a function")
+        token = reader.take()
+        if token.kind == "number" or token.text == "_pi":
+            number = pi if token.text == "_pi" else self.place(token).number()
+            return _Value(pl.lit(number, pl.Float64))
+        if token.kind == "missing":
+            if token.text != ".":
+                raise reader.error("All missing values are read as one. Use missing(x).", token)
+            return _Value(pl.lit(None, pl.Float64), literal=inf)
+        if token.kind == "text":
+            text = token.text.split('"')[1]
+            return _Value(pl.lit(text), True, literal=text)
+        if token.text in ("_n", "_N"):
+            rows = pl.int_range(1, pl.len() + 1) if token.text == "_n" else pl.len()
+            return self.made(rows.over(list(map(column, self.by))) if self.by else rows, token)
+        return self.call(token) if reader.accept("(") else self.variable(token)
+
+    def variable(self, token: Token) -> _Value:
+        atom = read_single(self.place(token), self.data, "a variable in an expression")
+        name, dtype = atom.name, self.data.types[atom.name]
+        if atom != replace(atom, lag=0, differences=0, seasons=()):
+            expr = self.lowering.lower(read_expression(Reader(atom.series)))
+            if expr.op != "col":
+                return self.made(to_polars(expr), token)
+            name = expr.text
+        own = atom.name if name == atom.name else None
+        if is_text(dtype):
+            return _Value(column(name).cast(pl.String).fill_null(""), True, own)
+        if dtype == pl.Date:
+            return self.made(column(name).cast(pl.Int32) + _DAYS_1960_TO_1970, token)
+        if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
+            raise not_numeric(self.data.frame, atom.name)
+        return self.made(column(name), token)._replace(column=own)
+
+    def call(self, token: Token) -> _Value:
+        name, reader = token.text, self.reader
+        if name not in _FUNCTIONS and name not in _TESTS:
+            hint = suggestion(name, [*_TESTS, *_FUNCTIONS])
+            raise reader.error(f"{name}() is not a function that is known here. {hint}", token)
+        args = [self.expression(0)]
+        while reader.accept(","):
+            args.append(self.expression(0))
+        reader.expect(")")
+        least, most = _TESTS.get(name) or _FUNCTIONS[name][:2]
+        if not least <= len(args) <= most:
+            counts = least if least == most else f"from {least} to {most}"
+            raise reader.error(f"{name}() takes {counts} arguments, not {len(args)}.", token)
+        if name in _FUNCTIONS:
+            expr = _FUNCTIONS[name][2](*(self.number(arg, token) for arg in args))
+            return self.made(expr, token, *args, uses=2)
+        x, *rest = args
+        if name == "inlist":
+            tests = [self.compare("==", x, other, token) for other in rest]
+            return self.made(pl.any_horizontal(tests), token, *[x] * len(rest), *rest)
+        if name == "inrange":  # a missing end is open, and a missing value is outside
+            above = self.compare(">=", x, rest[0], token) | _is_missing(rest[0])
+            inside = above & self.compare("<=", x, rest[1], token) & ~_is_missing(x)
+            return self.made(inside, token, *args, uses=3)
+        return self.made(reduce(operator.or_, map(_is_missing, args)), token, *args)
+
+
+def _is_missing(value: _Value) -> pl.Expr:
+    return value.expr == "" if value.is_text else value.expr.is_null()

@@ -1,0 +1,114 @@
+"""The data as a Stata command sees them: ordered variables, value labels and a panel setting."""
+
+import os
+import re
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+
+import polars as pl
+
+from mixedord.data.files import read_labelled
+from mixedord.data.frames import as_frame, column, reading
+from mixedord.errors import DataError, listing, suggestion
+from mixedord.stata_syntax.spans import Span
+
+
+class Dataset:
+    """A frame, which stays lazy if it came so, and the columns that a command adds to it."""
+
+    def __init__(self, data: object, panel: str | None, time: str | None) -> None:
+        self.labels: Mapping[str, Mapping[int, str]] = {}
+        if isinstance(data, str | os.PathLike):
+            data, self.labels = read_labelled(data)
+        self.frame = data if isinstance(data, pl.LazyFrame) else as_frame(data)
+        with reading():
+            self.types = dict(self.frame.collect_schema())
+        self.names = list(self.types)
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._sorted = sorted(self.names)
+        self.panel, self.time = panel, time
+        self.fractional: str | None = None  # the variable of an fp prefix
+
+    def add(self, name: str, value: pl.Expr) -> str:
+        """Add a column under `name`, primed if that is taken, and give the name."""
+        name = " ".join(name.split())
+        while name in self.types:
+            name += "'"
+        with reading():
+            self.frame = self.frame.with_columns(value.alias(name))
+        self.types[name] = pl.Float64()
+        return name
+
+    def make_numbers(self, names: Iterable[str]) -> None:
+        """Turn those that are Boolean into 0 and 1, which a formula does not take for a factor."""
+        flags = {name: pl.Int8() for name in names if self.types[name] == pl.Boolean}
+        if flags:
+            self.frame = self.frame.with_columns(column(name).cast(pl.Int8) for name in flags)
+            self.types |= flags
+
+    def starting(self, prefix: str) -> list[str]:
+        """The variables that begin with `prefix`, in the data's order."""
+        start = end = bisect_left(self._sorted, prefix)
+        while end < len(self._sorted) and self._sorted[end].startswith(prefix):
+            end += 1
+        return sorted(self._sorted[start:end], key=self._positions.__getitem__)
+
+    def variable(self, word: Span) -> str:
+        """The one variable that `word` names or abbreviates."""
+        found = self.variables(word)
+        if len(found) != 1:
+            raise word.error(f"Expected one variable, but this names {listing(found)}.")
+        return found[0]
+
+    def varlist(self, span: Span) -> list[str]:
+        """The variables of a list that has no operators."""
+        words = span.split(r"(?<![\s-])\s+(?![\s-])")
+        return list(dict.fromkeys(name for word in words for name in self.variables(word)))
+
+    def variables(self, word: Span) -> list[str]:
+        """The variables of a name, an abbreviation, a range x1-x5 or a pattern with * ? or ~."""
+        text = word.text
+        if text in self._positions:
+            return [text]
+        if text == "_all":
+            return self.names
+        if not text:
+            raise word.error("Expected a variable here.")
+        first, last = word.partition("-")
+        if last is not None and "-" not in last.text:
+            start, end = (self._positions[self.variable(side)] for side in (first, last))
+            if start > end:
+                raise word.error(f"In the data, {last.text} comes before {first.text}.")
+            return self.names[start : end + 1]
+        found = self.starting(prefix := re.split("[*?~]", text)[0])
+        if prefix != text:
+            pattern = text.replace("[", "[[]").replace("~", "*")
+            found = [name for name in found if fnmatchcase(name, pattern)]
+        if not found:
+            raise DataError(f"The data have no column {text!r}. {suggestion(text, self.names)}")
+        if len(found) > 1 and not set(text) & set("*?"):
+            raise word.error(f"{text!r} is an ambiguous abbreviation of {listing(found)}.")
+        return found
+
+    def value_labels(self, name: str) -> dict[int, str]:
+        """The labels of the codes that occur in a column."""
+        if name not in self.labels or not isinstance(self.frame, pl.DataFrame):
+            return {}
+        present = set(self.frame.get_column(name).unique().to_list())
+        return {code: text for code, text in self.labels[name].items() if code in present}
+
+    def require_codes(self, name: str, place: Span, remedy: str) -> None:
+        """Refuse to treat an Enum's labels as numbers: its codes are gone."""
+        if isinstance(self.types[name], pl.Enum):
+            message = (
+                f"{name!r} is an Enum, which has labels but no codes. {remedy}, or pass the path "
+                "of the .dta file as the data."
+            )
+            raise DataError(str(place.error(message)))
+
+    def check_code(self, name: str, code: float, place: Span, remedy: str) -> None:
+        """Refuse a code for an Enum, unless one of its labels is that very number."""
+        dtype = self.types[name]
+        if isinstance(dtype, pl.Enum) and f"{code:.15g}" not in dtype.categories:
+            self.require_codes(name, place, remedy)

@@ -1,0 +1,199 @@
+"""The outline of a command: its prefixes, equations, clauses and options."""
+
+import re
+from dataclasses import dataclass, field
+
+from mixedord.errors import suggestion
+from mixedord.stata_syntax.spans import (
+    HIDDEN,
+    Option,
+    Options,
+    Span,
+    add_option,
+    full_names,
+    read_options,
+    scan_options,
+)
+
+DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vsquish NOEMPTYcells
+    BASElevels ALLBASElevels NOFVLABel fvwrap( fvwrapon( cformat( pformat( sformat( nolstretch
+    Level("""
+MAXIMIZE = """DIFficult TECHnique( ITERate( LOg NOLOg TRace GRADient showstep HESSian SHOWTOLerance
+    TOLerance( LTOLerance( NRTOLerance( NONRTOLerance from("""
+_COMMON = f"{DISPLAY} {MAXIMIZE} CONSTraints( vce( Robust CLuster( COLlinear"
+_MIXED = f"""{_COMMON} OFFset( NOGRoup INTMethod( INTPoints( STARTValues( STARTGrid? NOESTimate
+    DNUMerical"""
+_RANDOM = "COVariance( NOCONStant FWeight( IWeight( PWeight("
+
+MODELS = {
+    "meologit": f"{_MIXED} or",
+    "meoprobit": _MIXED,
+    "meintreg": f"{_MIXED} NOCONStant",
+    "hetoprobit": f"{_COMMON} OFFset( het( waldhet",
+    "mprobit": f"{_COMMON} NOCONStant Baseoutcome( PROBITparam INTPoints(",
+    "ologit": f"{_COMMON} OFFset( or",
+    "oprobit": f"{_COMMON} OFFset(",
+    "intreg": f"{_COMMON} OFFset( NOCONStant het(",
+}
+_BOOTSTRAP = "Reps( seed( CLuster( STRata( mse"
+# Each prefix's own options. idcluster() is not needed: a cluster drawn twice is two groups.
+PREFIXES = {
+    "svy": "SUBpop( dof( mse fay(",
+    "bootstrap": f"{_BOOTSTRAP} IDcluster(",
+    "bayesboot": f"{_BOOTSTRAP} rseed(",
+    "jackknife": "CLuster( IDcluster( mse",
+    "bayes": "prior( NORMALPRior( IGAMMAPRior( MCMCSize( BURNin( NCHAINs( rseed( CLEVel( hpd",
+    "mi": "MCERRor Imputations( NImputations( cmdok post",
+    "by": "Sort",
+    "statsby": "by( clear",
+    "rolling": "Window( STEPsize( Recursive RRecursive STart( End( clear",
+    "fp": "POWers( DIMension( fp( SCAle? CENTer? zero CATZero replace",
+    "collect": "",
+}
+_ALIASES = {"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"}
+_ALIASES |= {"bysort"[:n]: "by" for n in range(3, 7)}
+# What any prefix may say about the output, and the option of the model that says the same.
+_SHOWN = f"{DISPLAY} NOGRoup or EForm dots? NODOTS"
+_SYNONYMS = {"eform": "or", "clevel": "level"}
+# Postestimation commands, and what does their work.
+_AFTERWARDS = {
+    **{name: f"fit.{name}()" for name in ("predict", "margins", "test", "lincom")},
+    "testparm": "fit.test()",
+    "marginsplot": "fit.margins().plot()",
+    "lrtest": "mo.lrtest(small, big)",
+    "quadchk": "fit.quadcheck()",
+    "estat": "fit.icc(), fit.variance_components(), fit.groups or fit.glance()",
+    "estimates": "mo.table(fits), fit.save(path) or mo.load(path)",
+    "etable": "mo.table(fits)",
+}
+
+
+@dataclass(frozen=True)
+class Prefix:
+    name: str
+    place: Span
+    arguments: Span
+    options: Options
+    repeated: list[Option]  # the one option that may recur, prior()
+
+
+@dataclass(frozen=True)
+class RandomEquation:
+    level: Span
+    effects: Span
+    options: Options
+
+
+@dataclass
+class Command:
+    model: str
+    place: Span
+    prefixes: dict[str, Prefix]
+    variables: Span  # the outcome, then the terms
+    clauses: dict[str, Span] = field(default_factory=dict)  # under "if", "in" and "weight"
+    equations: list[RandomEquation] = field(default_factory=list)
+    options: Options = field(default_factory=dict)
+    dots: bool | None = None  # whether to show progress
+
+
+def read_command(text: str) -> Command:
+    rest = Span.of(text)
+    prefixes: dict[str, Prefix] = {}
+    # Nothing is printed while fitting, so quietly and noisily have nothing to change.
+    while True:
+        quiet = re.match(r"(qui(e(t(ly?)?)?)?|noi(s(i(ly?)?)?)?)\b\s*:?", rest.text)
+        word, after = rest.head()
+        if quiet:
+            rest = rest[quiet.end() :]
+        elif (name := _ALIASES.get(word.text, word.text)) in PREFIXES:
+            own, body = after.partition(":")
+            if body is None:
+                raise word.error(f"The prefix {word.text} needs a colon, and then a command.")
+            if name in prefixes:
+                raise word.error(f"The prefix {name} is given twice.")
+            prefixes[name], rest = _read_prefix(name, word, own), body
+        else:
+            break
+    if method := _AFTERWARDS.get(word.text):
+        raise word.error(f"stata() only fits. In place of {word.text}, use {method}.")
+    if word.text not in MODELS:
+        hint = suggestion(word.text, [*MODELS, *PREFIXES])
+        raise word.error(f"{word.text!r} is not a model or a prefix that is known here. {hint}")
+
+    fixed, *random = after.split(r"\|\|")
+    if random and not word.text.startswith("me"):
+        raise random[0].error(
+            f"{word.text} has no random effects. They are for meologit, meoprobit and meintreg."
+        )
+    body, options = fixed.partition(",")
+    if not body and not random:
+        raise word.error(
+            f"{word.text} needs a dependent variable. To show a fit again, use fit.summary(), "
+            "with exponentiate=True for odds ratios."
+        )
+    command = Command(word.text, word, prefixes, body)
+    command.variables = _take_clauses(command, body)
+    _take_options(command, options)
+    for part in random:
+        _take_equation(command, part)
+    for prefix in prefixes.values():
+        for name, option in prefix.options.items():
+            if name in ("dots", "nodots"):
+                command.dots = name == "dots"
+            elif name in _SYNONYMS or name in full_names(_SHOWN):
+                command.options[_SYNONYMS.get(name, name)] = option
+    return command
+
+
+def _read_prefix(name: str, place: Span, span: Span) -> Prefix:
+    arguments, more = span.partition(",")
+    prefix = Prefix(name, place, arguments, {}, [])
+    if name == "collect" and arguments:
+        raise arguments.error("collect takes nothing here. Set fits side by side with mo.table.")
+    for option in scan_options(more, f"{PREFIXES[name]} {_SHOWN}", name):
+        if option.name == "prior":
+            prefix.repeated.append(option)
+        else:
+            add_option(prefix.options, option)
+    return prefix
+
+
+def _take_equation(command: Command, part: Span) -> None:
+    body, options = part.partition(",")
+    if not body:  # a bar with only options after it
+        _take_options(command, options)
+        return
+    level, effects = body.partition(":")
+    if effects is None or len(level.words()) != 1:
+        raise body.error("A random-effects equation starts with a variable and a colon: || school:")
+    # The model's options may be mixed with the equation's own, or follow a second comma.
+    mixed, later = options.partition(",") if options else (None, None)
+    spellings = " ".join(dict.fromkeys(f"{_RANDOM} {MODELS[command.model]}".split()))
+    found = read_options(mixed, spellings, command.model)
+    own = {name: found.pop(name) for name in full_names(_RANDOM) if name in found}
+    command.equations.append(RandomEquation(level, _take_clauses(command, effects), own))
+    for option in found.values():
+        add_option(command.options, option)
+    _take_options(command, later)
+
+
+def _take_options(command: Command, span: Span | None) -> None:
+    for option in read_options(span, MODELS[command.model], command.model).values():
+        add_option(command.options, option)
+
+
+def _take_clauses(command: Command, body: Span) -> Span:
+    """Store the if, in and weight clauses of `body`, and give what stands before them."""
+    marks = [
+        mark
+        for mark in re.finditer(rf"(?<![\w.#])(if|in)(?![\w.#*?~])|\[{HIDDEN}*\]", body.flat)
+        if mark[1] or re.match(r"\[\s*\w+\s*=(?!=)", body.text[mark.start() : mark.end()])
+    ]
+    for mark, end in zip(marks, [*(mark.start() for mark in marks[1:]), None], strict=False):
+        name, after = mark[1] or "weight", body[mark.end() : end]
+        if name in command.clauses:
+            raise body[mark.start() :].error(f"The {name} clause is given twice.")
+        if name == "weight" and after:
+            raise after.error("Expected a comma and options, if, in or || after the weight.")
+        command.clauses[name] = after if mark[1] else body[mark.start() + 1 : mark.end() - 1]
+    return body[: marks[0].start()] if marks else body

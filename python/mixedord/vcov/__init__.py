@@ -1,0 +1,1 @@
+"""The covariance matrix of the estimates: sandwiches, resampling and survey variances."""

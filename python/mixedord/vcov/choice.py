@@ -1,0 +1,108 @@
+"""Which variance a fit gets, and the combinations of options that are refused."""
+
+from dataclasses import replace
+from typing import Any
+
+from mixedord.design.info import DesignInfo
+from mixedord.design.weights import weighted_levels
+from mixedord.errors import ModelError, Notes
+from mixedord.likelihood.integration import Integration
+from mixedord.options.model import AnyOptions
+from mixedord.options.variance import Estimator, as_estimator
+from mixedord.options.weights import Weighting
+from mixedord.vcov import resampling, sandwich
+from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.survey import SurveyUnits, survey_variance
+
+OIM = Estimator("oim")
+
+
+def choose_estimator(
+    options: AnyOptions, design: DesignInfo, integration: Integration
+) -> Estimator:
+    weighting, given, search = options.get("weights"), options.get("vce"), options.get("maximize")
+    survey = options.get("survey")
+    if (weighting or (survey and survey._weights)) and design.levels and integration.points == 1:
+        raise ModelError(
+            "Weights are not supported under the Laplace approximation. Use the default "
+            "intmethod='mvaghermite', or mcaghermite with more than one point."
+        )
+    if survey is not None:
+        return Estimator("survey")
+    sampled = weighting is not None and weighting.kind == "pweight"
+    if given is not None:
+        estimator = as_estimator(given)
+    elif sampled:
+        estimator = Estimator("robust")
+    elif search and not design.crossed and {name for name, _ in search._schedule()} == {"bhhh"}:
+        estimator = Estimator("opg")
+    else:
+        return OIM
+    if sampled and estimator.kind in ("oim", "opg"):
+        raise ModelError(
+            f"vce={estimator.kind!r} is not valid with sampling weights, since it would take them "
+            "for counts. Leave vce= out for robust errors, or use mo.iweight()."
+        )
+    if design.crossed and estimator.kind != "oim":
+        raise ModelError(
+            f"vce={estimator.kind!r} is not offered for crossed random effects, whose likelihood "
+            "is not computed as a sum over groups. Use vce='oim'."
+        )
+    return estimator
+
+
+def find_variance(
+    at: Maximum, estimator: Estimator, options: AnyOptions, design: DesignInfo, notes: Notes
+) -> VcovResult:
+    """By any estimator but the observed information, which the maximum already has."""
+    level, weighting = design.levels[0].name if design.levels else None, options.get("weights")
+    if level and weighting and weighting.kind == "pweight":
+        _note_rows_alone(weighting, notes)
+    if isinstance(at.units, SurveyUnits):
+        return survey_variance(at, at.units.survey_design, options.get("progress"), notes)
+    if estimator.kind == "opg":
+        return sandwich.outer_product(at)
+    if estimator.kind == "robust":
+        return sandwich.robust(at, weighting is not None and weighting.kind == "fweight", level)
+    if estimator.kind == "cluster":
+        return sandwich.clustered(at, str(estimator.cluster))
+    resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
+    return resample(at, estimator, level, options.get("progress"), notes)
+
+
+def _note_rows_alone(weighting: Weighting, notes: Notes) -> None:
+    if not (weighting.groups or weighting.scale):
+        notes.add(
+            "Only the rows have sampling weights, so every group has weight one. If "
+            f"{weighting.rows!r} is a final weight, and not one given the group, the estimates may "
+            "be biased: pass groups= or scale=."
+        )
+
+
+def without_replicates(options: AnyOptions) -> AnyOptions:
+    """Changes that spare a refit its replicates. The variance's columns still decide the sample."""
+    if (survey := options.get("survey")) is not None:
+        plain = replace(survey, method=None, replicates=None, fay=0.0, multipliers=None, mse=False)
+        return {"survey": plain}
+    estimator = as_estimator(options.get("vce") or OIM)
+    resampled = estimator.kind in ("bootstrap", "jackknife")
+    return {"vce": replace(estimator, kind="robust")} if resampled else {}
+
+
+def is_pseudolikelihood(estimator: Estimator, options: AnyOptions) -> bool:
+    weighting = options.get("weights")
+    sampled = weighting is not None and weighting.kind == "pweight"
+    return sampled or estimator.kind in ("robust", "cluster", "survey")
+
+
+def stored_weights(weighting: Weighting | None, design: DesignInfo) -> dict[str, Any]:
+    """The manual's stored results on weights."""
+    if weighting is None:
+        return {}
+    kind, levels = weighting.kind, weighted_levels(weighting, design)
+    return {
+        "wtype": kind,
+        "wexp": None if weighting.rows is None else f"= {weighting.rows}",
+        "pwscale": weighting.scale,
+        **{f"{kind}{level + 1}": name for level, name in levels.items()},
+    }

@@ -1,0 +1,94 @@
+"""A survey's variance by Taylor linearization, and the variance that a simple sample would give."""
+
+import numpy as np
+
+from mixedord.arrays import Flags, Floats
+from mixedord.design.survey import Drawn, SurveyDesign
+from mixedord.errors import Notes
+from mixedord.vcov.maximum import Maximum
+from mixedord.vcov.units import sum_by, weighted_scores
+
+
+def linearized(at: Maximum, survey_design: SurveyDesign, notes: Notes) -> Floats:
+    """D M D. Each stage adds to M its strata's (1 - f) n / (n - 1) times the sum of squares of
+    the units' score totals, times the sampling fractions of the stages before."""
+    kernel_params, jacobian = at.space.to_kernel(at.point)
+    rows = survey_design.unit_rows()
+    scores = np.empty((len(rows), len(at.point)))
+    for run, part in weighted_scores(at.objective.kernel, kernel_params):
+        scores[run] = part @ jacobian
+    if (post := survey_design.poststrata) is not None:
+        # What a poststratum's mean score explains is known, and does not vary between samples.
+        sizes = np.bincount(post, survey_design.final)
+        means = sum_by(scores, post[rows], len(sizes)) / np.where(sizes > 0, sizes, 1.0)[:, None]
+        residuals = means[post] * -survey_design.final[:, None]
+        residuals[rows] += scores
+        scores, rows = residuals, np.arange(len(post))
+    meat = np.zeros((len(at.point),) * 2)
+    for number, stage in enumerate(survey_design.stages):
+        if not stage.earlier.any():
+            break
+        if survey_design.rows.groups and survey_design.straddler(stage.units, 0) is not None:
+            doubt_later_stages(number, "its units lie within the model's top-level groups", notes)
+            break
+        totals = sum_by(scores, stage.units[rows], len(stage.strata))
+        shares, lone = stratum_shares(survey_design, number, notes)
+        means = sum_by(totals, stage.strata, len(shares)) / stage.sizes[:, None]
+        means[lone] = totals[counted_strata(survey_design, stage)[stage.strata]].mean(axis=0)
+        totals -= means[stage.strata]
+        factors = shares * stage.sizes / np.maximum(stage.sizes - 1, 1)
+        meat += (totals.T * factors[stage.strata]) @ totals
+    return at.sandwich(meat)
+
+
+def counted_strata(survey_design: SurveyDesign, stage: Drawn) -> Flags:
+    """A stratum with no fitted rows adds nothing, unless it shares in poststratification."""
+    return survey_design.occupied(stage) | (survey_design.poststrata is not None)
+
+
+def stratum_shares(survey_design: SurveyDesign, number: int, notes: Notes) -> tuple[Floats, Flags]:
+    """Each stratum's share of its variance under sampling with replacement, by the rule for lone
+    units; and the strata that have one. The shares are NaN where there can be no variance."""
+    stage, rule = survey_design.stages[number], survey_design.survey.singleunit
+    counted = counted_strata(survey_design, stage)
+    shares = stage.earlier * (1 - stage.rates) * counted
+    lone = (stage.sizes == 1) & (shares > 0)
+    if not lone.any():
+        return shares, lone
+    count, others = np.count_nonzero(lone), np.count_nonzero(counted & ~lone)
+    found = (
+        f"{count:,} {'stratum has' if count == 1 else 'strata have'} a single sampling unit"
+        + f" at stage {number + 1}" * (number > 0)
+    )
+    no_spread = not others and (
+        rule == "scaled" or (number == 0 and (rule != "centered" or count == 1))
+    )
+    if rule == "missing" or no_spread:
+        remedy = "Merge strata, or set singleunit= to 'certainty', 'scaled' or 'centered'."
+        remedy = "Check psu= and strata=." if no_spread or not others else remedy
+        notes.warn(f"{found}, so the standard errors are missing. {remedy}")
+        return np.full(len(shares), np.nan), lone
+    notes.add(f"{found}, handled by the rule {rule!r}.")
+    if rule != "centered":
+        shares[lone] = 0
+    return shares * ((count + others) / others if rule == "scaled" else 1.0), lone
+
+
+def doubt_later_stages(number: int, reason: str, notes: Notes) -> None:
+    notes.warn(
+        f"Stage {number + 1} adds nothing to the variance, because {reason}. The standard errors "
+        "are then too small if the earlier sampling rates are large. Without fpc= they are safe."
+    )
+
+
+def random_sampling(at: Maximum, survey_design: SurveyDesign) -> Floats:
+    """Each estimate's variance, were as many rows or top-level groups drawn at random: without
+    replacement if the design has an fpc."""
+    multipliers, units = at.objective.kernel.multipliers, at.objective.kernel.units
+    if not survey_design.rows.groups:
+        count, population = len(survey_design.final), float(survey_design.final.sum())
+    else:
+        count, population = units, units if multipliers is None else float(multipliers.sum())
+    rate = count / population if survey_design.stages[0].rates.any() and population > count else 0.0
+    meat = at.objective.outer(at.point) * (1 - rate) * population / max(count - 1, 1)
+    return at.sandwich(meat).diagonal() * at.jacobian.any(axis=1)

@@ -1,0 +1,47 @@
+"""What every variance estimator starts from, and what it gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.likelihood.objective import Objective
+from mixedord.linalg import spectrum
+from mixedord.parameters.constraints import FreeParameters
+from mixedord.results import VcovInfo
+from mixedord.vcov.units import Units
+
+
+@dataclass(frozen=True)
+class Maximum:
+    objective: Objective
+    space: FreeParameters
+    point: Floats
+    values: Floats  # the reported estimates
+    jacobian: Floats  # (reported, searched); zero for those that have no standard error
+    inverse: Floats  # D: of minus the Hessian, over the directions that are curved
+    units: Units
+    # The reported estimates under other multipliers of the units and from a start, if they exist.
+    refit: Callable[["Maximum", Floats, Floats], Floats | None]
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with R R' = D, and one column for each curved direction."""
+        values, vectors = spectrum(-self.inverse)
+        curved = values > 1e-13 * values.max(initial=0.0)
+        return np.asarray(np.linalg.inv(vectors).T[:, curved] * np.sqrt(values[curved]))
+
+    def sandwich(self, meat: Floats) -> Floats:
+        """D M D, for the reported parameters."""
+        bread = self.jacobian @ self.inverse
+        return bread @ meat @ bread.T
+
+
+@dataclass(frozen=True)
+class VcovResult:
+    vcov: Floats  # of the reported parameters
+    vcov_info: VcovInfo
+    stored: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,86 @@
+"""Refits under other multipliers of the units, and the spread of their estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.errors import Notes
+from mixedord.progress import Progress
+from mixedord.vcov.maximum import Maximum
+from mixedord.vcov.units import LocalUnits, weighted_scores
+
+_MOST_INFLUENCES = 1 << 24  # numbers
+
+
+@dataclass(frozen=True)
+class ReplicationPlan:
+    """The variance is the sum over replicates of `factors` times the squared deviation."""
+
+    name: str
+    multipliers: Callable[[int], Floats]  # of the units, in the replicate with this number
+    factors: Floats
+    mse: bool  # deviations from the estimates, and not from the replicates' mean
+    copies: Floats | None = None  # how many identical replicates each one stands for
+
+
+@dataclass(frozen=True)
+class Replicated:
+    vcov: Floats
+    draws: Floats  # (successful replicates, parameters)
+    done: int  # counting copies
+    failed: int
+
+    @property
+    def stored(self) -> dict[str, int]:
+        return {"N_reps": self.done, "N_misreps": self.failed}
+
+
+def replicate(
+    at: Maximum, plan: ReplicationPlan, progress: bool | None, notes: Notes
+) -> Replicated:
+    """Failed replicates are left out, and the others are scaled up to stand for them."""
+    count = len(plan.factors)
+    draws = np.empty((count, len(at.values)))
+    influence = _influence(at)
+
+    def refit(number: int) -> Floats:
+        multipliers = plan.multipliers(number)
+        # A start from the linear approximation saves a quarter of the passes, if it is possible.
+        nearer = [] if influence is None else [at.point + (multipliers - 1) @ influence]
+        for start in (*nearer, at.point):
+            if (values := at.refit(at, multipliers, start)) is not None:
+                return values
+        return np.full(len(at.values), np.nan)
+
+    with Progress(plan.name, progress, count) as bar:
+        for number, values in enumerate(at.units.map(refit, range(count))):
+            draws[number] = values
+            bar.advance()
+    good = np.isfinite(draws).all(axis=1)
+    copies = np.ones(count) if plan.copies is None else plan.copies
+    done, failed = round(copies[good].sum()), round(copies[~good].sum())
+    if failed:
+        notes.warn(
+            f"{failed:,} of {done + failed:,} {plan.name} replicates failed, by not converging or "
+            "by losing a rare category or level. "
+            + (f"The standard errors use the other {done:,}." if done > 1 else "Too few are left.")
+        )
+    draws, factors = draws[good], plan.factors * copies
+    if done < 2:
+        return Replicated(np.full((len(at.values),) * 2, np.nan), draws, done, failed)
+    deviations = draws - (at.values if plan.mse else copies[good] @ draws / done)
+    deviations[:, ~at.jacobian.any(axis=1)] = 0
+    factors = factors[good] * factors.sum() / factors[good].sum()
+    return Replicated((deviations.T * factors) @ deviations, draws, done, failed)
+
+
+def _influence(at: Maximum) -> Floats | None:
+    """The maximum's derivatives in the units' multipliers, where they are at hand and few."""
+    kernel = at.objective.kernel
+    if not isinstance(at.units, LocalUnits) or kernel.units * len(at.point) > _MOST_INFLUENCES:
+        return None
+    kernel_params, jacobian = at.space.to_kernel(at.point)
+    slopes = jacobian @ at.inverse
+    return np.vstack([scores @ slopes for _, scores in weighted_scores(kernel, kernel_params)])

@@ -1,0 +1,45 @@
+"""Variances from the units' scores: the outer product, and the robust and clustered sandwich."""
+
+import numpy as np
+
+from mixedord.errors import DataError
+from mixedord.results import VcovInfo
+from mixedord.vcov.maximum import Maximum, VcovResult
+
+
+def outer_product(at: Maximum) -> VcovResult:
+    # In units of the observed information the eigenvalues are near one, unless scores are too few.
+    values, vectors = np.linalg.eigh(at.root.T @ at.objective.outer(at.point) @ at.root)
+    if values.min(initial=1.0) <= 1e-10 * values.max(initial=0.0):
+        raise DataError(
+            f"The outer product of the scores is singular, with {at.units.count():,.0f} "
+            f"independent units for {len(values)} parameters. Use vce='oim'."
+        )
+    half = at.jacobian @ at.root @ vectors / np.sqrt(values)
+    return VcovResult(half @ half.T, VcovInfo("opg", "OPG"))
+
+
+def robust(at: Maximum, frequency: bool, level: str | None) -> VcovResult:
+    """Over the rows, or over the groups of the top `level`."""
+    count = at.units.count()
+    check_enough(count, "vce='robust'", level)
+    # A unit with a frequency weight w is w units; with any other, its score is w times as large.
+    meat = at.objective.outer(at.point, 1 if frequency else 2)
+    clusters = None if level is None else round(count)
+    variance = VcovInfo("robust", "Robust", cluster=level, clusters=clusters)
+    return VcovResult(at.sandwich(meat) * count / (count - 1), variance)
+
+
+def clustered(at: Maximum, name: str) -> VcovResult:
+    kernel_params, jacobian = at.space.to_kernel(at.point)
+    totals = at.units.cluster_totals(at.objective.kernel, kernel_params, name).totals @ jacobian
+    count = len(totals)
+    check_enough(count, "vce=mo.cluster()", name)
+    variance = VcovInfo("cluster", "Robust", cluster=name, clusters=count)
+    return VcovResult(at.sandwich(totals.T @ totals) * count / (count - 1), variance)
+
+
+def check_enough(count: float, option: str, name: str | None) -> None:
+    if count < 2:
+        where = "the data have" if name is None else f"{name!r} has"
+        raise DataError(f"{option} needs at least two clusters, and {where} only one.")

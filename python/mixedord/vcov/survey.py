@@ -1,0 +1,119 @@
+"""A survey's variance by its chosen method, with the counts that describe its design."""
+
+from typing import Any
+
+import numpy as np
+
+from mixedord.design.survey import SurveyDesign
+from mixedord.errors import Notes
+from mixedord.likelihood.model_data import ModelData
+from mixedord.results import VcovInfo
+from mixedord.vcov.linearized import linearized, random_sampling
+from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.replicates import replicate
+from mixedord.vcov.reweighting import survey_plan
+from mixedord.vcov.units import LocalUnits
+
+_LABELS = {"brr": "BRR", "sdr": "SDR"}
+_HEADER = {
+    "N_strata": "Number of strata",
+    "N_psu": "Number of PSUs",
+    "N_poststrata": "Number of poststrata",
+    "N_design": "Obs in the design",
+    "N_pop": "Population size",
+    "N_subpop": "Subpop. size",
+    "N_reps": "Replications",
+    "df_r": "Design df",
+}
+
+
+class SurveyUnits(LocalUnits):
+    def __init__(self, shard: ModelData, survey_design: SurveyDesign) -> None:
+        super().__init__(shard)
+        self.survey_design = survey_design
+
+
+def survey_variance(
+    at: Maximum, survey_design: SurveyDesign, progress: bool | None, notes: Notes
+) -> VcovResult:
+    survey, method, stored = (
+        survey_design.survey,
+        survey_design.survey._method,
+        _counts(survey_design, notes),
+    )
+    df, draws = stored["N_psu"] - stored["N_strata"], None
+    if method == "linearized":
+        vcov = linearized(at, survey_design, notes)
+    else:
+        plan = survey_plan(survey_design, notes)
+        total = plan.factors.sum()
+        # Lone units leave no variance, and a census none to find.
+        vcov = np.full((len(at.values),) * 2, total)
+        if total > 0:
+            found = replicate(at, plan, progress, notes)
+            # Under other multipliers the draws' percentiles need not be those of the estimates.
+            vcov, draws = found.vcov, found.draws if survey.multipliers is None else None
+            stored |= found.stored
+    if survey.replicates is not None:
+        most = max(stored["N_reps"] - 1, 0)
+        if survey.psu is None and survey.strata is None:
+            df, stored["N_psu"], stored["N_strata"] = most, None, None
+        df = min(df, most)
+    stored["df_r"] = df = df if survey.df is None else survey.df
+    variance = VcovInfo(
+        method,
+        _LABELS.get(method, method.capitalize()),
+        df,
+        header=tuple(
+            (text, stored[key]) for key, text in _HEADER.items() if stored.get(key) is not None
+        ),
+        replicates=draws,
+        random_sampling=random_sampling(at, survey_design),
+    )
+    return VcovResult(vcov, variance, stored | _settings(survey_design))
+
+
+def _counts(survey_design: SurveyDesign, notes: Notes) -> dict[str, Any]:
+    stage, part = survey_design.stages[0], survey_design.survey.subpop is not None
+    occupied = survey_design.occupied(stage)
+    if omitted := int(np.count_nonzero(~occupied)):
+        notes.add(
+            f"{omitted:,} {'stratum has' if omitted == 1 else 'strata have'} no rows in the fit, "
+            "and so no part in the design degrees of freedom."
+        )
+    return {
+        "N_strata": len(occupied) - omitted,
+        "N_strata_omit": omitted,
+        "N_psu": int(stage.sizes[occupied].sum()),
+        "N_poststrata": None
+        if survey_design.poststrata is None
+        else int(survey_design.poststrata.max()) + 1,
+        "N_design": len(survey_design.final)
+        if len(survey_design.final) > len(survey_design.fitted)
+        else None,
+        "N_pop": float(survey_design.final.sum()),
+        "N_sub": len(survey_design.fitted) if part else None,
+        "N_subpop": float(survey_design.final[survey_design.fitted].sum()) if part else None,
+        "singleton": int((occupied & (stage.sizes == 1)).any()),
+    }
+
+
+def _settings(survey_design: SurveyDesign) -> dict[str, Any]:
+    survey = survey_design.survey
+    found: dict[str, Any] = {
+        "prefix": "svy",
+        "stages": len(survey_design.stages),
+        "singleunit": survey.singleunit,
+        "subpop": None if survey.subpop is None else str(survey.subpop),
+        "poststrata": survey.poststrata,
+        "postweight": survey.postweight,
+        "fay": survey.fay or None,
+        "wtype": "pweight" if survey_design.placed else None,
+    }
+    for number, stage in enumerate(survey._stages, 1):
+        found |= {f"su{number}": stage.psu, f"strata{number}": stage.strata}
+        found[f"fpc{number}"] = stage.fpc
+    for level, names in survey_design.placed.items():
+        product = " * ".join(names)
+        found |= {"wexp": f"= {product}"} if level is None else {f"pweight{level + 1}": product}
+    return found

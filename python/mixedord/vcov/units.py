@@ -1,0 +1,113 @@
+"""The independent terms of a likelihood: its rows, or its top-level groups."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+import polars as pl
+
+from mixedord.arrays import Codes, Floats
+from mixedord.data.distinct import distinct
+from mixedord.design.weights import by_code, group_phrase
+from mixedord.errors import DataError
+from mixedord.likelihood.kernel import Kernel
+from mixedord.likelihood.model_data import ModelData
+from mixedord.threads import Done, Job, in_threads, processors
+
+
+@dataclass(frozen=True)
+class ClusterTotals:
+    """Weighted scores, summed within clusters."""
+
+    ids: pl.Series  # distinct
+    totals: Floats  # (clusters, parameters)
+
+    @classmethod
+    def joined(cls, shards: Sequence[Self]) -> Self:
+        ids, codes = distinct(pl.concat([shard.ids for shard in shards]))
+        return cls(ids, sum_by(np.vstack([shard.totals for shard in shards]), codes, len(ids)))
+
+
+class Units(Protocol):
+    """All that a variance asks of the data. Units are in the order of the kernel's multipliers."""
+
+    def count(self) -> float:
+        """How many there are, counting frequency weights."""
+
+    def copies(self) -> Floats | None:
+        """Each one's frequency weight, if it has one."""
+
+    def column(self, name: str) -> pl.Series:
+        """Each one's value of a cluster or strata column."""
+
+    def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals: ...
+
+    def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
+        """The results in order. `refit` may be called from several threads."""
+
+
+class LocalUnits:
+    def __init__(self, shard: ModelData) -> None:
+        self.shard, self.rows = shard, shard.rows
+
+    def count(self) -> float:
+        if (copies := self.copies()) is not None:
+            return float(copies.sum())
+        return len(self.rows.groups[0].keys) if self.rows.groups else self.rows.count
+
+    def copies(self) -> Floats | None:
+        weights = self.shard.weights
+        if not weights.frequency:
+            return None
+        return weights.by_level(self.rows)[0] if self.rows.groups else weights.rows
+
+    def column(self, name: str) -> pl.Series:
+        column = self.rows.extra.get_column(name)
+        if not self.rows.groups:
+            return column
+        values, codes = distinct(column)
+        return values.gather(self.of_rows(codes, f"value of {name!r}"))
+
+    def of_rows(self, codes: Codes, what: str) -> Codes:
+        """Each unit's code, from those of its rows."""
+        if not self.rows.groups:
+            return codes
+        top = self.rows.groups[0]
+        each, row = by_code(codes, top.codes, len(top.keys))
+        if row is not None:
+            raise DataError(
+                f"The groups are not nested within the clusters or strata: "
+                f"{group_phrase(self.rows, 0, row)} has more than one {what}. A top-level group "
+                "is one term of the likelihood, so choose a column that is constant within it."
+            )
+        return each
+
+    def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
+        ids, codes = distinct(self.column(name))
+        totals = np.zeros((len(kernel_params), len(ids))).T
+        for run, scores in weighted_scores(kernel, kernel_params):
+            _add_by(totals, scores, codes[run])
+        return ClusterTotals(ids, totals)
+
+    def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
+        return in_threads(refit, jobs, self.shard.threads or processors())
+
+
+def weighted_scores(kernel: Kernel, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Runs of units, with each one's term of the gradient."""
+    for run, scores in kernel.scores(kernel_params):
+        yield run, scores if kernel.multipliers is None else scores * kernel.multipliers[run, None]
+
+
+def sum_by(values: Floats, codes: Codes, count: int) -> Floats:
+    """The sums of the rows that have each code."""
+    totals = np.zeros((values.shape[1], count)).T
+    _add_by(totals, values, codes)
+    return totals
+
+
+def _add_by(totals: Floats, values: Floats, codes: Codes) -> None:
+    at = codes.astype(np.intp)
+    for total, column in zip(totals.T, values.T, strict=True):
+        np.add.at(total, at, column)
