@@ -14,6 +14,8 @@ from polars.testing import assert_frame_equal
 from mixedord import DataError, MixedordError, MixedordWarning
 from mixedord.data import delimited
 from mixedord.data.files import read, read_labelled
+from mixedord.data.settings import ReadOptions
+from mixedord.errors import ModelError
 
 pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
 
@@ -222,7 +224,7 @@ def test_value_labels_follow_their_codes(tmp_path, version):
     frame = read(path)
     assert frame["y"].dtype == pl.Enum(["Low", "3", "Unused", "High"])
     assert frame.rows() == [("High", 1.5, "a"), ("Low", 2, None), (None, None, "b"), ("3", 3, None)]
-    codes, found = read_labelled(path)
+    codes, found = read_labelled(path, ReadOptions())
     assert codes["y"].to_list() == read(path, labels=False)["y"].to_list() == [9, -1, None, 3]
     assert found == {"y": {-1: "Low", 5: "Unused", 9: "High"}}
 
@@ -317,7 +319,8 @@ def test_a_missing_extra_is_named(load, monkeypatch, name, module, extra):
     [
         ("a.sav", {}, "must end in"),
         ("a.xlsx", {}, "not what its name says"),
-        ("a.csv", {"seperator": ";"}, "Did you mean 'separator'"),
+        ("a.csv", {"decimal": ";"}, "must be '.' or ','"),
+        ("a.csv", {"missing": -99}, "a list of texts"),
         ("a.csv", {"sheet": "x"}, "does not apply"),
         ("a.csv", {"separator": ";;"}, "one character"),
         ("a.csv", {"encoding": "zip"}, "not known"),
@@ -329,10 +332,17 @@ def test_bad_arguments(load, name, options, message):
         load(CLEAN, name, **options)
 
 
+def test_a_misspelt_option_gets_the_nearest(load):
+    with pytest.raises(ModelError, match="Did you mean 'separator'"):
+        load(CLEAN, seperator=";")
+
+
 def test_a_path_that_is_no_file(tmp_path, load):
     load(CLEAN)
     for path, message in [
         (tmp_path / "dta.csv", "mean 'data.csv'"),
+        (tmp_path / "absent" / "data.csv", r"no such file\.$"),
+        (tmp_path / "data.csv" / "inside.csv", r"no such file\.$"),
         (tmp_path, "folder"),
         (3, "path"),
     ]:

@@ -114,8 +114,8 @@ def _score(arguments: argparse.Namespace) -> int:
         prediction,
         arguments.data,
         arguments.output,
-        keep=arguments.keep or (),
-        progress=arguments.progress,
-        **_given(arguments, *_READING),
+        arguments.keep or (),
+        arguments.progress,
+        ReadOptions(**_given(arguments, *_READING)),
     )
     return 0

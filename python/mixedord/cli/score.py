@@ -1,10 +1,8 @@
 """Scoring one file into another, a batch at a time."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from threading import Lock
-from typing import Unpack
 
 import polars as pl
 
@@ -26,25 +24,24 @@ _WRITABLE = (*files.PARQUET, ".arrow", ".feather", ".ipc", *_SEPARATORS)
 def score_file(
     results: Results,
     prediction: pl.Expr,
-    source: str | os.PathLike[str],
-    target: str | os.PathLike[str],
-    *,
-    keep: Sequence[str] = (),
-    progress: bool | None = None,
-    **options: Unpack[ReadOptions],
+    source: str,
+    target: str,
+    keep: Sequence[str],
+    progress: bool | None,
+    options: ReadOptions,
 ) -> None:
     """Write the `keep` columns and the fields of `prediction`, one row for each row of `source`."""
     suffix = Path(target).suffix.lower()
     if suffix not in _WRITABLE:
-        raise DataError(f"The output {str(target)!r} must end in one of: {listing(_WRITABLE)}.")
+        raise DataError(f"The output {target!r} must end in one of: {listing(_WRITABLE)}.")
     keep = list(dict.fromkeys(keep))
-    with files.scan(source, **options) as (frame, labels), Progress("Scoring", progress) as bar:
+    with files.scan(source, options) as (frame, labels), Progress("Scoring", progress) as bar:
         present = frame.collect_schema().names()
         require_columns([*keep, *prediction.meta.root_names()], present)
         # The model takes a labelled column as it was fitted, by label or by code.
         by_label = labels.keys() & _known_as_text(results)
         copied = (labels.keys() & keep) - by_label
-        with files.explained(source):
+        with files.naming_file(source):
             frame = with_labels(frame, {name: labels[name] for name in by_label})
             spare = "prediction" + "_" * max(map(len, present))
             frame = frame.select(*map(column, keep), prediction.alias(spare))
@@ -52,8 +49,8 @@ def score_file(
         fields = frame.select(pl.col(spare).struct.unnest()).collect_schema().names()
         if clash := [name for name in keep if name in fields]:
             raise DataError(f"Cannot keep {listing(clash)}: the predictions have that name too.")
-        with replacing(target) as draft:
-            _write(_counted(frame.unnest(spare), bar), draft, suffix, source)
+        with replacing(target) as temporary:
+            _write(_counted(frame.unnest(spare), bar), temporary, suffix, source)
 
 
 def _known_as_text(results: Results) -> set[str]:
@@ -72,7 +69,8 @@ def _known_as_text(results: Results) -> set[str]:
 
 
 def _counted(frame: pl.LazyFrame, bar: Progress) -> pl.LazyFrame:
-    lock, done = Lock(), 0
+    lock = Lock()
+    done = 0
 
     def count(batch: pl.DataFrame) -> pl.DataFrame:
         nonlocal done
@@ -84,7 +82,7 @@ def _counted(frame: pl.LazyFrame, bar: Progress) -> pl.LazyFrame:
     return frame.map_batches(count, streamable=True)
 
 
-def _write(frame: pl.LazyFrame, file: Path, suffix: str, source: str | os.PathLike[str]) -> None:
+def _write(frame: pl.LazyFrame, file: Path, suffix: str, source: str) -> None:
     try:
         if suffix in _SEPARATORS:
             spreadsheet_safe(frame).sink_csv(file, separator=_SEPARATORS[suffix])
@@ -95,4 +93,4 @@ def _write(frame: pl.LazyFrame, file: Path, suffix: str, source: str | os.PathLi
     except MixedordError as error:  # polars adds the query to its message
         raise type(error)(str(error).partition("\n")[0]) from None
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise DataError(f"{str(source)!r} could not be scored: {first_line(error)}.") from error
+        raise DataError(f"{source!r} could not be scored: {first_line(error)}.") from error

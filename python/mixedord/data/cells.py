@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,9 +9,11 @@ import polars as pl
 
 from mixedord.errors import DataError, MixedordWarning
 
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200  # the first rows, from which the separator, header and types are guessed
+# A column is meant as numbers, and so earns a warning, if at most one cell in this many is text.
+_CELLS_PER_STRAY = 5
 
-_MISSING = ("", ".", "NA")
+_MISSING = ["", ".", "NA"]
 # These are missing only among numbers: elsewhere they may be answers.
 _MISSING_NUMBER = r"(?i)^(\.[a-z]|n/a|#n/a|na|null|none)$"
 PADDING = " \t\r\n\0\xa0\u200b\u3000\ufeff"
@@ -21,39 +22,44 @@ _FRACTION = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]*\.[0-9]+([eE][-
 LOOKS_NUMERIC = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 
 
-def typed(
+def infer_types(
     cells: pl.LazyFrame,
     names: Sequence[str],
     missing: Sequence[str] | None,
     decimal: str | None,
-    usual: str | None = ".",
+    default_decimal: str | None = ".",
 ) -> pl.LazyFrame:
     """Trim the cells, drop blank rows, and give each column the type that all its values have.
 
-    `decimal` is the decimal mark if it is known; `usual` is assumed if no value shows it.
+    `decimal` is the decimal mark if it is known. The default is assumed if no value shows it.
     """
     keys = [str(position) for position in range(len(names))]
     cells = cells.select(pl.nth(i).alias(key) for i, key in enumerate(keys))
-    tokens = _MISSING if missing is None else ("", *missing)
+    tokens = _MISSING if missing is None else ["", *missing]
+    missing_codes = list(filter(LOOKS_NUMERIC.fullmatch, tokens))  # such as -99
+
     # Most columns are plain numbers, which need none of the slower work below. The first rows
     # suggest a type, and one cast of the whole column confirms it.
-    codes = [token for token in tokens if LOOKS_NUMERIC.fullmatch(token)]  # such as -99
-    first = cells.head(0 if codes else SAMPLE_ROWS).collect()
-    kinds = {s.name: kind for s in first if (kind := _plain_kind(s, tokens, decimal))}
-    plain = _facts(cells, {k: _plain_facts(pl.col(k), kind, tokens) for k, kind in kinds.items()})
-    kinds = {key: kind for key, kind in kinds.items() if plain[key]["confirmed"]}
-    values = {key: pl.col(key).cast(kind, strict=False) for key, kind in kinds.items()}
+    head = cells.head(0 if missing_codes else SAMPLE_ROWS).collect()
+    guesses = {text.name: _guess_type(text, tokens, decimal) for text in head}
+    checks = _summarize(
+        cells, {key: _check_type(key, dtype, tokens) for key, dtype in guesses.items() if dtype}
+    )
+    dtypes = {key: dtype for key, dtype in guesses.items() if dtype and checks[key]["confirmed"]}
+    values = {key: pl.col(key).cast(dtype, strict=False) for key, dtype in dtypes.items()}
+
     trimmed = {key: pl.col(key).str.strip_chars(PADDING) for key in keys if key not in values}
-    if not any(plain[key]["full"] for key in values):
+    if not any(checks[key]["full"] for key in values):
         cells = cells.filter(pl.any_horizontal(trimmed.get(k, pl.col(k)) != "" for k in keys))
     cells = cells.with_columns(
-        pl.when(~text.is_in(list(tokens))).then(text).alias(key) for key, text in trimmed.items()
+        pl.when(~text.is_in(tokens)).then(text).alias(key) for key, text in trimmed.items()
     )
     titles = dict(zip(keys, _titles(names), strict=True))
-    reader = _Untidy(cells, {key: titles[key] for key in trimmed}, missing is None, codes)
-    shown = "." if pl.Float64 in kinds.values() else None
-    values |= reader.values(decimal, shown, usual, len(values))
-    empty = {key for key, facts in reader.facts.items() if not facts["filled"]}
+    untidy = _UntidyColumns(cells, {key: titles[key] for key in trimmed}, missing is None)
+    decimal = decimal or untidy.decimal_mark(pl.Float64 in dtypes.values(), default_decimal)
+    untidy.report_strays(decimal, len(values))
+    values |= untidy.values(decimal, missing_codes)
+    empty = {key for key, summary in untidy.summaries.items() if not summary["filled"]}
     return cells.select(
         values[key].alias(titles[key])
         for key, name in zip(keys, names, strict=True)
@@ -71,34 +77,31 @@ def _titles(names: Sequence[str]) -> list[str]:
     return titles
 
 
-def _facts(
-    cells: pl.LazyFrame, wanted: Mapping[str, Mapping[str, pl.Expr]]
-) -> dict[str, dict[str, Any]]:
-    """Summaries of each column, from one pass."""
-    named = [e.alias(f"{key} {fact}") for key, each in wanted.items() for fact, e in each.items()]
-    row = iter(cells.select(named).collect(engine="streaming").row(0) if named else ())
-    return {key: {fact: next(row) for fact in each} for key, each in wanted.items()}
+def _summarize(cells: pl.LazyFrame, wanted: Mapping[str, pl.Expr]) -> dict[str, dict[str, Any]]:
+    """Each column's struct of summaries, from one pass."""
+    return cells.select(**wanted).collect(engine="streaming").row(0, named=True) if wanted else {}
 
 
-def _plain_kind(first: pl.Series, tokens: Sequence[str], decimal: str | None) -> pl.DataType | None:
+def _guess_type(head: pl.Series, tokens: list[str], decimal: str | None) -> pl.DataType | None:
     """Int64 or Float64 if the first cells are plainly that. 1.234 may be a thousand and more."""
-    texts = [text for text in first.to_list() if text and text not in tokens]
+    texts = [text for text in head.to_list() if text and text not in tokens]
     if texts and all(map(_INTEGER.fullmatch, texts)):
         return pl.Int64()
     shows_point = decimal != "," and any(map(_FRACTION.fullmatch, texts))
     return pl.Float64() if shows_point and all(map(LOOKS_NUMERIC.fullmatch, texts)) else None
 
 
-def _plain_facts(text: pl.Expr, kind: pl.DataType, tokens: Sequence[str]) -> dict[str, pl.Expr]:
+def _check_type(key: str, dtype: pl.DataType, tokens: list[str]) -> pl.Expr:
+    text = pl.col(key)
     size = text.str.len_bytes().fill_null(0)
-    fits = text.cast(kind, strict=False).is_not_null()
-    if kind == pl.Int64:
+    fits = text.cast(dtype, strict=False).is_not_null()
+    if dtype == pl.Int64:
         fits &= (size == 1) | ~text.str.starts_with("0")
     # A cell must be a number or missing. One that is both, as "inf" may be, is not plain.
-    return {"confirmed": (fits ^ text.is_in(list(tokens))).all(), "full": size.min() > 0}
+    return pl.struct(confirmed=(fits ^ text.is_in(tokens)).all(), full=size.min() > 0)
 
 
-def _identifier(text: pl.Expr) -> pl.Expr:
+def _is_identifier(text: pl.Expr) -> pl.Expr:
     """As numbers, 007 would lose its zeros and a very long id its last digits."""
     digits = text.str.contains(r"^(0[0-9]+|[0-9]{19,})$")
     return digits & (text.str.starts_with("0") | text.cast(pl.Int64, strict=False).is_null())
@@ -114,127 +117,127 @@ def _as_number(text: pl.Expr, decimal: str) -> pl.Expr:
     return pl.when(valid).then(bare)
 
 
-class _Untidy:
-    """The columns that are not plain numbers: text, flags, and numbers as people write them."""
+class _UntidyColumns:
+    """The columns that are not plain numbers: text, Booleans, and numbers as people write them."""
 
-    def __init__(
-        self, cells: pl.LazyFrame, titles: Mapping[str, str], lenient: bool, codes: Sequence[str]
-    ) -> None:
-        self.titles, self.lenient, self.codes = titles, lenient, codes
-        self.facts = _facts(cells, {key: self._text_facts(pl.col(key)) for key in titles})
-        numeric = [key for key, facts in self.facts.items() if facts["numeric"]]
+    def __init__(self, cells: pl.LazyFrame, titles: Mapping[str, str], lenient: bool) -> None:
+        self.titles = titles
+        self.lenient = lenient  # whether words such as "n/a" are missing among numbers
+        self.summaries = _summarize(cells, {key: _text_summary(pl.col(key)) for key in titles})
+        numeric = [key for key, summary in self.summaries.items() if summary["numeric"]]
         # Each reading is a column, so that its patterns are compiled and run once.
-        cells = cells.select(self._folded(key).alias(key) for key in numeric).with_columns(
+        cells = cells.select(self._normalized(key).alias(key) for key in numeric).with_columns(
             _as_number(pl.col(key), mark).alias(key + mark) for key in numeric for mark in ".,"
         )
-        wanted = {key: self._number_facts(key) for key in numeric}
-        for key, facts in _facts(cells.with_row_index("row", 1), wanted).items():
-            self.facts[key] |= facts
+        wanted = {key: _number_summary(key) for key in numeric}
+        # For each column that may be numbers, the decimal marks under which all its values are.
+        self.marks: dict[str, list[str]] = {}
+        for key, summary in _summarize(cells.with_row_index("row", 1), wanted).items():
+            self.summaries[key] |= summary
+            if summary["count"] and not summary["identifier"]:
+                self.marks[key] = [mark for mark in ".," if summary[mark] == summary["count"]]
 
-    def _text_facts(self, text: pl.Expr) -> dict[str, pl.Expr]:
-        return {
-            "filled": text.count(),
-            "flags": text.str.contains("(?i)^(true|false)$").all(),
-            "ascii": (text.str.len_bytes() == text.str.len_chars()).all(),
-            "numeric": text.str.contains(r"^\W*\d").any(),
-        }
-
-    def _folded(self, key: str) -> pl.Expr:
+    def _normalized(self, key: str) -> pl.Expr:
         """The cells in ASCII digits, signs and spaces, without the words for a missing number."""
         text = pl.col(key)
-        if not self.facts[key]["ascii"]:
+        if not self.summaries[key]["ascii"]:
             text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
         return pl.when(~text.str.contains(_MISSING_NUMBER)).then(text) if self.lenient else text
 
-    def _number_facts(self, key: str) -> dict[str, pl.Expr]:
-        text, point, comma = pl.col(key), pl.col(f"{key}."), pl.col(f"{key},")
-        odd = text.is_not_null() & point.is_null() & comma.is_null()
-        return {
-            "values": text.count(),
-            "identifier": _identifier(text).any(),
-            ".": point.count(),
-            ",": comma.count(),
-            "whole .": point.cast(pl.Int64, strict=False).count(),
-            "whole ,": comma.cast(pl.Int64, strict=False).count(),
-            "marked": pl.when(text.str.contains("[.,]")).then(text).max(),
-            "comma": pl.when(text.str.contains(",")).then(text).max(),
-            "odd": odd.sum(),
-            "odd row": pl.when(odd).then("row").min(),
-            "odd value": pl.when(odd).then(text).max(),
-        }
+    def decimal_mark(self, point_seen: bool, default: str | None) -> str:
+        """The mark that the values show. If in doubt, refuse a value whose size depends on it."""
+        evident = {marks[0] for marks in self.marks.values() if len(marks) == 1}
+        if point_seen:
+            evident.add(".")
+        decimal = evident.pop() if len(evident) == 1 else None
+        if decimal is None or default not in (None, decimal):
+            for key, marks in self.marks.items():
+                example = self.summaries[key]["comma" if default and not decimal else "marked"]
+                if len(marks) == 2 and example:
+                    raise DataError(
+                        f"Column {self.titles[key]!r} has {example!r}, whose mark may set off "
+                        "decimals or thousands. Pass decimal='.' or decimal=','."
+                    )
+        return decimal or default or ","
 
-    def values(
-        self, decimal: str | None, shown: str | None, usual: str | None, plain: int
-    ) -> dict[str, pl.Expr]:
-        """Each column's expression. `plain` other columns are numbers, and have `shown` a mark."""
-        readings = {
-            key: [mark for mark in ".," if facts[mark] == facts["values"]]
-            for key, facts in self.facts.items()
-            if facts["numeric"] and facts["values"] and not facts["identifier"]
-        }
-        if decimal is None:
-            evident = {marks[0] for marks in readings.values() if len(marks) == 1}
-            evident |= {shown} if shown else set()
-            decimal = evident.pop() if len(evident) == 1 else None
-            if decimal is None or (usual and decimal != usual):
-                self._refuse_ambiguous(readings, "comma" if usual and not decimal else "marked")
-            decimal = decimal or usual or ","
+    def values(self, decimal: str, missing_codes: Sequence[str]) -> dict[str, pl.Expr]:
         # A code for missing is a value: -99 is also -99.0.
-        codes = pl.select(_as_number(pl.lit(pl.Series(self.codes, dtype=pl.String)), decimal))
-        absent = codes.to_series().cast(pl.Float64).drop_nulls().unique().to_list()
+        parsed = pl.select(_as_number(pl.lit(pl.Series(missing_codes, dtype=pl.String)), decimal))
+        codes = parsed.to_series().cast(pl.Float64).drop_nulls().to_list()
         values = {}
-        for key, facts in self.facts.items():
-            text = pl.col(key)
-            if decimal in readings.get(key, ()):
-                kind = pl.Int64 if facts[f"whole {decimal}"] == facts["values"] else pl.Float64
-                values[key] = _as_number(self._folded(key), decimal).cast(kind)
-                if absent:
-                    is_code = values[key].cast(pl.Float64).is_in(absent)
-                    values[key] = pl.when(~is_code).then(values[key])
-            elif not facts["filled"]:
-                values[key] = text.cast(pl.Float64)
-            elif facts["flags"]:
-                values[key] = text.str.to_lowercase() == "true"
-            else:
-                values[key] = text if facts["ascii"] else text.str.normalize("NFC")
-        unread = [key for key, marks in readings.items() if decimal not in marks]
-        self._report(unread, decimal, plain + len(readings))
+        for key, summary in self.summaries.items():
+            value = pl.col(key)
+            if decimal in self.marks.get(key, ()):
+                dtype = pl.Int64 if summary[f"whole {decimal}"] == summary["count"] else pl.Float64
+                value = _as_number(self._normalized(key), decimal).cast(dtype)
+                if codes:
+                    value = pl.when(~value.cast(pl.Float64).is_in(codes)).then(value)
+            elif not summary["filled"]:
+                value = value.cast(pl.Float64)
+            elif summary["boolean"]:
+                value = value.str.to_lowercase() == "true"
+            elif not summary["ascii"]:
+                value = value.str.normalize("NFC")
+            values[key] = value
         return values
 
-    def _refuse_ambiguous(self, readings: Mapping[str, list[str]], fact: str) -> None:
-        """Where the decimal mark is in doubt, refuse a value whose size depends on it."""
-        for key, marks in readings.items():
-            doubtful = self.facts[key][fact]
-            if len(marks) == 2 and doubtful:
-                raise DataError(
-                    f"Column {self.titles[key]!r} has {doubtful!r}, whose mark may set off "
-                    "decimals or thousands. Pass decimal='.' or decimal=','."
-                )
-
-    def _report(self, unread: list[str], decimal: str, numeric: int) -> None:
-        """Speak of the columns that are numbers but for a few cells."""
-        facts = self.facts
-        nearly = [k for k in unread if facts[k]["odd"] <= max(1, facts[k]["values"] // 5)]
-        nearly = [key for key in nearly if facts[key]["odd"] < facts[key]["values"]]
-        once = [
-            k for k in nearly if facts[k]["odd"] == 1 or facts[k]["odd value"] == self.titles[k]
-        ]
-        rows = Counter(facts[key]["odd row"] for key in once)
-        for row, count in rows.most_common(1):
-            if count > 1 and (row == 1 or count > numeric / 2):
-                key = next(key for key in once if facts[key]["odd row"] == row)
-                raise DataError(
-                    f"Row {row:,} below the header has text where other rows have numbers, such "
-                    f"as {facts[key]['odd value']!r} in {self.titles[key]!r}. Remove it if it is "
-                    "a second header or a row of units; list words for no answer in missing=."
-                )
-        for key in nearly:
-            cause = f"it has {facts[key]['odd value']!r}. Mend that, or list it in missing="
-            if not facts[key]["odd"]:
-                example = facts[key]["comma"] if decimal == "." else facts[key]["marked"]
+    def report_strays(self, decimal: str, plain_columns: int) -> None:
+        """Refuse a row of text among numbers, and warn of numbers with a few cells of text."""
+        nearly_numeric = {}
+        by_row: dict[int, list[str]] = {}  # the columns whose stray text may be a second header
+        for key, marks in self.marks.items():
+            summary = self.summaries[key]
+            strays = summary["strays"]
+            tolerated = max(1, summary["count"] // _CELLS_PER_STRAY)
+            if decimal not in marks and strays <= tolerated and strays < summary["count"]:
+                nearly_numeric[self.titles[key]] = summary
+                if strays == 1 or summary["stray"] == self.titles[key]:
+                    by_row.setdefault(summary["stray_row"], []).append(self.titles[key])
+        row, titles = max(by_row.items(), key=lambda item: len(item[1]), default=(0, []))
+        if len(titles) > 1 and (row == 1 or len(titles) > (plain_columns + len(self.marks)) / 2):
+            raise DataError(
+                f"Row {row:,} below the header has text where other rows have numbers, such "
+                f"as {nearly_numeric[titles[0]]['stray']!r} in {titles[0]!r}. Remove it if it is "
+                "a second header or a row of units; list words for no answer in missing=."
+            )
+        for title, summary in nearly_numeric.items():
+            cause = f"it has {summary['stray']!r}. Mend that, or list it in missing="
+            if not summary["strays"]:
+                example = summary["comma" if decimal == "." else "marked"]
                 cause = f"not all its values, such as {example!r}, fit decimal={decimal!r}"
             warnings.warn(
-                f"Column {self.titles[key]!r} looks like numbers but is read as text: {cause}.",
+                f"Column {title!r} looks like numbers but is read as text: {cause}.",
                 MixedordWarning,
                 stacklevel=2,
             )
+
+
+def _text_summary(text: pl.Expr) -> pl.Expr:
+    return pl.struct(
+        filled=text.count(),
+        boolean=text.str.contains("(?i)^(true|false)$").all(),
+        ascii=(text.str.len_bytes() == text.str.len_chars()).all(),
+        numeric=text.str.contains(r"^\W*\d").any(),
+    )
+
+
+def _number_summary(key: str) -> pl.Expr:
+    """How many cells are numbers under each decimal mark, with examples for messages."""
+    text = pl.col(key)
+    stray = text.is_not_null()
+    counts = []
+    for mark in ".,":
+        number = pl.col(key + mark)
+        stray &= number.is_null()
+        counts.append(number.count().alias(mark))
+        counts.append(number.cast(pl.Int64, strict=False).count().alias(f"whole {mark}"))
+    return pl.struct(
+        counts,
+        count=text.count(),
+        identifier=_is_identifier(text).any(),
+        marked=pl.when(text.str.contains("[.,]")).then(text).max(),
+        comma=pl.when(text.str.contains(",")).then(text).max(),
+        strays=stray.sum(),
+        stray=pl.when(stray).then(text).max(),
+        stray_row=pl.when(stray).then("row").min(),
+    )

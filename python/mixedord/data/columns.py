@@ -11,6 +11,8 @@ import polars as pl
 from mixedord.arrays import Flags
 from mixedord.errors import DataError, first_line
 
+MAX_EXACT_INTEGER = 2**53  # from here on, a float cannot tell whole numbers apart
+
 
 def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
     """Polars shares NumPy's memory, which its owner can edit, so it is copied unless `borrow`."""
@@ -26,7 +28,7 @@ def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
         if pandas and isinstance(values, pandas.api.extensions.ExtensionArray):
             return _from_pandas(name, pandas.Series(values), pandas)
         if isinstance(values, np.ma.MaskedArray):
-            return _blank(_from_array(name, values.data), np.ma.getmaskarray(values))
+            return _with_nulls(_from_array(name, values.data), np.ma.getmaskarray(values))
         if isinstance(values, np.ndarray):
             return _from_array(name, values)
         if hasattr(values, "__arrow_c_array__") or hasattr(values, "__arrow_c_stream__"):
@@ -44,21 +46,23 @@ def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
 
 def label(value: object) -> str:
     """A level as it is shown: 2.0 is "2"."""
-    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    return f"{value + 0.0:.0f}" if whole and isinstance(value, float) else str(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < MAX_EXACT_INTEGER:
+        value = int(value)
+    return str(value)
 
 
 def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
     dtype = values.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
         # An Enum asserts an order. Unordered text has none, and numbers have that of their values.
-        array, ordered = values.array, dtype.ordered or dtype.categories.dtype.kind in "biufM"
+        array = values.array
+        ordered = dtype.ordered or dtype.categories.dtype.kind in "biufM"
         if ordered and not dtype.ordered:
             array = array.reorder_categories(array.categories.sort_values())
         labels = [label(category) for category in array.categories.tolist()]
-        codes = np.asarray(array.codes)
+        codes = array.codes
         levels = pl.Series(name, labels, pl.Enum(labels) if ordered else pl.Categorical)
-        return levels.gather(_blank(pl.Series(codes), codes < 0))
+        return levels.gather(_with_nulls(pl.Series(codes), codes < 0))
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return _from_array(name, values.to_numpy())
     if isinstance(dtype, pandas.DatetimeTZDtype):
@@ -67,7 +71,7 @@ def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
     missing = np.asarray(values.isna())
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         filled = values.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
-        return _blank(_from_array(name, filled), missing)
+        return _with_nulls(_from_array(name, filled), missing)
     objects = np.array(values, dtype=object)
     objects[missing] = None
     return _from_objects(name, objects.tolist())
@@ -81,9 +85,11 @@ def _from_array(name: str, array: np.ndarray[Any, Any]) -> pl.Series:
         return _from_objects(name, array.tolist())
     if kind == "S":
         return pl.Series(name, np.char.decode(array, "utf-8").tolist(), pl.String)
-    if kind in "Mm" and np.datetime_data(array.dtype)[0] not in ("ms", "us", "ns"):
-        daily = kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M", "W", "D")
-        array = array.astype("M8[D]" if daily else f"{kind}8[ms]")
+    if kind in "Mm":
+        unit = np.datetime_data(array.dtype)[0]
+        if unit not in ("ms", "us", "ns"):
+            daily = kind == "M" and unit in ("Y", "M", "W", "D")
+            array = array.astype("M8[D]" if daily else f"{kind}8[ms]")
     elif kind == "f" and array.itemsize not in (4, 8):
         array = array.astype(np.float64)
     elif kind in "cV":
@@ -95,7 +101,7 @@ def _from_objects(name: str, values: Iterable[Any]) -> pl.Series:
     items = list(values)
     kinds = set(map(type, items)) - {type(None)}
     if kinds not in ({str}, {int}, {float}, {bool}):
-        items = [_plain(item) for item in items]
+        items = [_python_value(item) for item in items]
         kinds = set(map(type, items)) - {type(None)}
     if len(kinds) > 1 and kinds <= {bool, int, float, Decimal}:
         return pl.Series(name, [None if v is None else float(v) for v in items], pl.Float64)
@@ -107,7 +113,7 @@ def _from_objects(name: str, values: Iterable[Any]) -> pl.Series:
     return pl.Series(name, [None if v is None else label(v) for v in items], pl.String)
 
 
-def _plain(item: Any) -> Any:
+def _python_value(item: Any) -> Any:
     if isinstance(item, np.generic):
         item = item.item()
     missing = type(item).__name__ in ("NAType", "NaTType") or (
@@ -116,5 +122,5 @@ def _plain(item: Any) -> Any:
     return None if missing else item
 
 
-def _blank(series: pl.Series, missing: Flags) -> pl.Series:
+def _with_nulls(series: pl.Series, missing: Flags) -> pl.Series:
     return series.set(pl.Series(missing), None) if missing.any() else series

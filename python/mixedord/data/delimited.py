@@ -17,14 +17,16 @@ from pathlib import Path
 
 import polars as pl
 
-from mixedord.data.cells import SAMPLE_ROWS, typed
+from mixedord.data.cells import SAMPLE_ROWS, infer_types
 from mixedord.data.header import find_header
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordWarning
 
-_CHUNK = 1 << 22
+_CHUNK = 1 << 22  # bytes read at a time
+_UTF16_ZEROS = 0.6  # in UTF-16, most letters of a table have a high byte of zero
+_LEAST_AGREEMENT = 1 / 3  # a mark that splits fewer of the rows alike is punctuation
 _SEPARATORS = "\t;,|"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -50,26 +52,28 @@ _Record = tuple[int, list[str]]  # a row's last line, and its cells
 
 def scan_delimited(file: Path, options: ReadOptions, scratch: ExitStack) -> pl.LazyFrame:
     """A query for the file's table. A copy, if one is needed, lasts as long as `scratch`."""
-    encoding = options.get("encoding") or _encoding(file)
+    encoding = options.encoding or _encoding(file)
     try:
         with file.open(encoding=encoding, newline="") as stream:
-            skipped = options.get("skip_rows", 0)
+            skipped = options.skip_rows or 0
             lines = list(islice(stream, skipped, skipped + SAMPLE_ROWS))
-        separator = options.get("separator")
+        separator = options.separator
         if lines and (declared := re.match(r'"?sep=([^"\r\n])"?\s*$', lines[0])):
-            separator, skipped, lines = separator or declared[1], skipped + 1, lines[1:]
+            separator = separator or declared[1]
+            skipped += 1
+            del lines[0]
         separator = separator or _separator(lines)
         head = _sample(lines, separator)
-        at, names = find_header([cells for _, cells in head], search="skip_rows" not in options)
-        above = skipped + head[at][0]
-        width = len(head[at][1])
-        if not (encoding.startswith("utf-8") and _is_regular(file, above, separator, width)):
+        header, names = find_header([cells for _, cells in head], search=options.skip_rows is None)
+        above = skipped + head[header][0]
+        if not (encoding.startswith("utf-8") and _is_regular(file, above, separator, len(names))):
             copy = Path(scratch.enter_context(tempfile.TemporaryDirectory())) / "regular.csv"
-            _regularize(file, encoding, above, separator, names[:width], copy)
-            file, above = copy, 0
+            _regularize(file, encoding, above, separator, names, copy)
+            file = copy
+            above = 0
     except UnicodeError as error:
         raise DataError(f"It is not in {encoding}. Pass the right encoding=.") from error
-    schema = {str(position): pl.String for position in range(width)}
+    schema = {str(position): pl.String for position in range(len(names))}
     cells = pl.scan_csv(
         file,
         has_header=False,
@@ -79,8 +83,8 @@ def scan_delimited(file: Path, options: ReadOptions, scratch: ExitStack) -> pl.L
         raise_if_empty=False,
         glob=False,
     )
-    usual = None if separator == ";" else "."
-    return typed(cells, names[:width], options.get("missing"), options.get("decimal"), usual)
+    default_decimal = None if separator == ";" else "."
+    return infer_types(cells, names, options.missing, options.decimal, default_decimal)
 
 
 def _chunks(file: Path, skipped: int = 0) -> Iterator[bytes]:
@@ -98,11 +102,11 @@ def _encoding(file: Path) -> str:
     for magic, kind in _BINARY.items():
         if start.startswith(magic):
             raise DataError(f"It is {kind}, not text. Unpack it, or give it the right suffix.")
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > 0.6 * len(zeros):
+        if zeros.count(0) > _UTF16_ZEROS * len(zeros):
             return encoding
     line = 1
     for chunk in _chunks(file):
@@ -154,23 +158,26 @@ def _separator(lines: list[str]) -> str:
         return max(counts.values()) / len(sizes) if counts else 0.0
 
     best = max(_SEPARATORS, key=agreeing)
-    return best if agreeing(best) > 1 / 3 else ","
+    return best if agreeing(best) > _LEAST_AGREEMENT else ","
 
 
 def _is_regular(file: Path, above: int, separator: str, width: int) -> bool:
     """Whether every row has `width` cells and plain quoting. polars would pad a short row."""
     mark = separator.encode()
-    content = bytes(set(range(256)) - set(mark + b'"\r\n'))
+    content = bytes(set(range(256)) - set(mark + b'"\n'))
     row = mark * (width - 1) + b"\n"
     # A quote that neither opens nor closes a cell, and is not doubled.
-    stray = re.compile(rb'"(?<=[^%b"\n]")[^%b"\r\n]' % ((re.escape(mark),) * 2))
+    stray = re.compile(rb'"(?<=[^,"\n]")[^,"\r\n]'.replace(b",", re.escape(mark)))
     with file.open("rb") as stream:
         if any(b"\r" in stream.readline(_CHUNK).rstrip(b"\n")[:-1] for _ in range(above)):
             return False
     for chunk in _chunks(file, above):
         if b"\r" in chunk and chunk.count(b"\r") != chunk.count(b"\r\n"):
             return False
-        skeleton = chunk.translate(None, content + b"\r") + b"\n" * (not chunk.endswith(b"\n"))
+        # Only the separators, quotes and line ends.
+        skeleton = chunk.translate(None, content)
+        if not chunk.endswith(b"\n"):
+            skeleton += b"\n"
         if b'"' in skeleton:
             if stray.search(chunk):
                 return False
@@ -185,7 +192,7 @@ def _regularize(
 ) -> None:
     """Copy the rows below the header as UTF-8, with one cell for each name."""
     width = len(names)
-    named = max(position for position, name in enumerate(names, 1) if name)
+    last_named = max(position for position, name in enumerate(names, 1) if name)
     with (
         file.open(encoding=encoding, newline="") as source,
         copy.open("w", encoding="utf-8", newline="") as target,
@@ -197,7 +204,7 @@ def _regularize(
                 if len(cells) != width:
                     if "".join(cells).strip(" \t\0\x1a") in ("", "```"):
                         continue
-                    if len(cells) < named or "".join(cells[width:]).strip():
+                    if len(cells) < last_named or "".join(cells[width:]).strip():
                         raise DataError(
                             f"Line {above + line:,} has {len(cells)} cells, but the header on line "
                             f"{above:,} has {width}: {separator.join(cells)[:60]!r}. Mend or "

@@ -9,17 +9,8 @@ from numpy.typing import NDArray
 from mixedord import _core
 from mixedord.arrays import Codes, Floats, Indices
 
-_NATIVE: set[type] = {
-    pl.Int8,
-    pl.Int16,
-    pl.Int32,
-    pl.Int64,
-    pl.UInt8,
-    pl.UInt16,
-    pl.UInt32,
-    pl.UInt64,
-}
-_NATIVE |= {pl.Float32, pl.Float64, pl.Boolean}
+_SIGNED: set[type] = {pl.Int8, pl.Int16, pl.Int32, pl.Int64}
+_NATIVE = _SIGNED | {pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64, pl.Float32, pl.Float64, pl.Boolean}
 
 
 class Distinct(NamedTuple):
@@ -44,8 +35,9 @@ def distinct(series: pl.Series) -> Distinct:
         return Distinct(values, codes.astype(np.uint32, copy=False))
     if is_native(dtype) or isinstance(dtype, pl.Date):
         array = (series.to_physical() if isinstance(dtype, pl.Date) else series).to_numpy()
-        if found := _by_table(array):
-            return Distinct(pl.Series(series.name, found[0]).cast(dtype), found[1])
+        if ranked := _by_table(array):
+            numbers, codes = ranked
+            return Distinct(pl.Series(series.name, numbers).cast(dtype), codes)
     values = series.unique().sort()
     return Distinct(values, series.rank("dense").to_numpy().astype(np.uint32) - np.uint32(1))
 
@@ -72,7 +64,7 @@ def pair(outer: Codes, outers: int, inner: Codes, inners: int) -> tuple[Indices,
             order = np.argsort(owner, kind="stable")
             return owner[order].astype(np.intp), order, order.argsort().astype(np.uint32)[inner]
     present, codes = compact(outer.astype(np.int64) * inners + inner)
-    return present // max(inners, 1), present % max(inners, 1), codes
+    return *np.divmod(present, max(inners, 1)), codes
 
 
 def _by_table(values: NDArray[Any]) -> tuple[NDArray[np.int64], Codes] | None:

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping
 from pathlib import Path
 
 import polars as pl
@@ -48,20 +47,23 @@ def scan_dta(file: Path) -> tuple[pl.LazyFrame, Labels]:
     return reader.df, labels
 
 
-def with_labels(frame: pl.LazyFrame, labels: Mapping[str, Mapping[int, str]]) -> pl.LazyFrame:
+def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
     """Labelled columns as Enums in code order. A code with no label stands for itself."""
     if not labels:
         return frame
     seen = frame.select(pl.col(name).drop_nulls().unique().implode() for name in labels)
-    enums, numeric = [], []
+    enums = []
+    numeric = []
     for name, values in seen.collect(engine="streaming").row(0, named=True).items():
-        bare = [value for value in values if value not in labels[name]]
-        if values and len(bare) == len(values):
+        unlabelled = [value for value in values if value not in labels[name]]
+        if values and len(unlabelled) == len(values):
             continue
-        if len(bare) > _MOST_UNLABELLED or not all(float(value).is_integer() for value in bare):
+        if len(unlabelled) > _MOST_UNLABELLED or not all(
+            float(value).is_integer() for value in unlabelled
+        ):
             numeric.append(name)
             continue
-        texts = {int(value): str(int(value)) for value in bare} | dict(labels[name])
+        texts = {int(value): str(int(value)) for value in unlabelled} | labels[name]
         counts = Counter(texts.values())
         names = {
             code: text if counts[text] == 1 else f"{text} ({code})"
@@ -70,11 +72,11 @@ def with_labels(frame: pl.LazyFrame, labels: Mapping[str, Mapping[int, str]]) ->
         enum = pl.Enum(list(names.values()))
         enums.append(pl.col(name).cast(pl.Int64).replace_strict(names, return_dtype=enum))
     if numeric:
-        special = {code: labels[numeric[0]][code] for code in list(labels[numeric[0]])[:3]}
+        special = dict(list(labels[numeric[0]].items())[:3])
         warnings.warn(
             f"Most values of {listing(numeric)} have no label, so they stay numbers. The labelled "
             f"codes, such as {special} in {numeric[0]!r}, count as ordinary values.",
             MixedordWarning,
-            stacklevel=3,
+            stacklevel=4,  # the caller of read()
         )
     return frame.with_columns(enums)

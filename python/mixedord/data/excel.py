@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from mixedord.data.cells import SAMPLE_ROWS, typed
+from mixedord.data.cells import SAMPLE_ROWS, infer_types
 from mixedord.data.header import find_header
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, listing, suggestion
@@ -13,30 +13,30 @@ from mixedord.extras import import_extra
 
 def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
     book = import_extra("fastexcel", "excel", "Reading an Excel file").read_excel(file)
-    sheet = options.get("sheet", book.sheet_names[0])
+    sheet = options.sheet or book.sheet_names[0]
     if sheet not in book.sheet_names:
         raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}")
     texts, numbers = (
         pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
         for kind in ("string", "float")
     )
-    if "sheet" not in options and len(book.sheet_names) > 1 and min(texts.shape) < 2:
+    if not options.sheet and len(book.sheet_names) > 1 and min(texts.shape) < 2:
         raise DataError(
             "Its first sheet may be only a note. Pass sheet= with one of: "
             f"{listing(book.sheet_names)}."
         )
-    point = options.get("decimal", ".")
-    cells = pl.DataFrame([_exact(*pair, point) for pair in zip(texts, numbers, strict=True)])
-    skipped = options.get("skip_rows", 0)
+    decimal = options.decimal or "."
+    cells = pl.DataFrame([_exact(*pair, decimal) for pair in zip(texts, numbers, strict=True)])
+    skipped = options.skip_rows or 0
     head = [[cell or "" for cell in row] for row in cells.slice(skipped, SAMPLE_ROWS).rows()]
-    at, names = find_header(head, search="skip_rows" not in options)
-    return typed(cells.slice(skipped + at + 1).lazy(), names, options.get("missing"), point)
+    header, names = find_header(head, search=options.skip_rows is None)
+    return infer_types(cells.slice(skipped + header + 1).lazy(), names, options.missing, decimal)
 
 
-def _exact(texts: pl.Series, numbers: pl.Series, point: str) -> pl.Series:
+def _exact(texts: pl.Series, numbers: pl.Series, decimal: str) -> pl.Series:
     """The reader's text, but with the digits that it rounds away, and dates without a midnight."""
     parsed = texts.cast(pl.Float64, strict=False)
     exact = numbers.cast(pl.String).zip_with((parsed != numbers).fill_null(False), texts)
-    if point != ".":
-        exact = exact.str.replace(".", point, literal=True).zip_with(parsed.is_not_null(), exact)
+    if decimal != ".":
+        exact = exact.str.replace(".", decimal, literal=True).zip_with(parsed.is_not_null(), exact)
     return exact.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(texts.name)

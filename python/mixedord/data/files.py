@@ -1,19 +1,21 @@
 """Reading data files: Stata, delimited text, Excel, Parquet and Arrow."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Unpack
+from typing import Literal
 
 import polars as pl
 
 from mixedord.data.delimited import scan_delimited
 from mixedord.data.dta import Labels, scan_dta, with_labels
 from mixedord.data.excel import scan_excel
-from mixedord.data.settings import ReadOptions, check_read_options
+from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, first_line, listing, suggestion
-from mixedord.options.checks import check_flag
+from mixedord.options.checks import check_flag, names_checked
+
+FilePath = str | os.PathLike[str]
 
 TEXT = (".csv", ".tsv", ".tab", ".txt")
 PARQUET = (".parquet", ".pq")
@@ -28,44 +30,103 @@ _OPTIONS = {
 }
 
 
+@names_checked
 def read(
-    path: str | os.PathLike[str], *, labels: bool = True, **options: Unpack[ReadOptions]
+    path: FilePath,
+    *,
+    labels: bool = True,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Sequence[str] | None = None,
+    skip_rows: int | None = None,
+    sheet: str | None = None,
 ) -> pl.DataFrame:
-    """Read a .dta, .csv, .tsv, .xlsx, Parquet or Arrow file.
+    """Read a Stata, delimited text, Excel, Parquet or Arrow file.
 
-    Stata's value labels become Enums in the order of their codes; `labels=False` keeps the codes.
-    Text files and sheets are read as people save them. Where one is ambiguous, the error names
-    the option that settles it: `encoding`, `separator`, `decimal`, `missing`, `skip_rows`, `sheet`.
+    Text files and sheets are read as people save them: the encoding, the separator, the decimal
+    mark and the row of names are found from the file. Where a file is ambiguous, the error names
+    the option to pass. An option that does not apply to the file's format is refused.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. Its suffix gives the format: .dta; .csv, .tsv, .tab or .txt; .xlsx, .xlsm or
+        .xls; .parquet or .pq; .arrow, .arrows, .feather or .ipc. A .dta file needs the extra
+        ``mixedord[stata]``, and a workbook ``mixedord[excel]``.
+    labels : bool, default True
+        Whether Stata's value labels become Enums, in the order of their codes. False keeps the
+        codes.
+    encoding : str, optional
+        A text file's encoding, such as "cp1251". UTF-8, UTF-16 and UTF-32 are recognized, and
+        Western text in Windows-1252 is read with a warning.
+    separator : str, optional
+        The one character between a text file's cells. A tab, semicolon, comma or bar is
+        recognized.
+    decimal : {".", ","}, optional
+        The decimal mark of a text file or sheet.
+    missing : sequence of str, optional
+        What stands for a missing value in a text file or sheet, in place of ".", "NA" and, among
+        numbers, words such as "n/a". An empty cell is always missing.
+    skip_rows : int, optional
+        The number of lines above the row of names, in a text file or sheet. By default, titles
+        above the table are passed over.
+    sheet : str, optional
+        The name of a workbook's sheet. The default is the first.
+
+    Returns
+    -------
+    polars.DataFrame
+        The table, with null for missing values.
+
+    Raises
+    ------
+    DataError
+        If the file is absent, damaged or ambiguous.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "students.csv")
+    >>> mo.datasets.students(200).write_csv(path)
+    >>> mo.read(path).shape
+    (200, 11)
+
+    A file with a title, semicolons, decimal commas and a code for no answer:
+
+    >>> _ = path.write_text("Spring survey\\nid;hours;grade\\n1;2,5;B\\n2;-99;A\\n3;4,25;C\\n")
+    >>> mo.read(path, missing=["-99"]).rows()
+    [(1, 2.5, 'B'), (2, None, 'A'), (3, 4.25, 'C')]
+    >>> folder.cleanup()
     """
     check_flag("labels", labels)
-    frame, value_labels = read_labelled(path, **options)
+    options = ReadOptions(encoding, separator, decimal, missing, skip_rows, sheet)
+    frame, value_labels = read_labelled(path, options)
     return with_labels(frame.lazy(), value_labels).collect() if labels and value_labels else frame
 
 
-def read_labelled(
-    path: str | os.PathLike[str], **options: Unpack[ReadOptions]
-) -> tuple[pl.DataFrame, Labels]:
+def read_labelled(path: FilePath, options: ReadOptions) -> tuple[pl.DataFrame, Labels]:
     """The file with its codes, and each labelled column's label for each code."""
-    with scan(path, **options) as (frame, labels), explained(path):
+    with scan(path, options) as (frame, labels), naming_file(path):
         return frame.collect(), labels
 
 
 @contextmanager
-def scan(
-    path: str | os.PathLike[str], **options: Unpack[ReadOptions]
-) -> Iterator[tuple[pl.LazyFrame, Labels]]:
+def scan(path: FilePath, options: ReadOptions) -> Iterator[tuple[pl.LazyFrame, Labels]]:
     """The same as a query that streams, to be run inside the `with` block."""
-    file = existing(path)
+    file = _existing(path)
     suffix = file.suffix.lower()
     if suffix not in _OPTIONS:
         raise DataError(
             f"Cannot tell the format of {str(file)!r} from its name. It must end in one of: "
             f"{listing(_OPTIONS, 20)}."
         )
-    options = check_read_options(options, _OPTIONS[suffix], suffix)
+    options.check(_OPTIONS[suffix], suffix)
     labels: Labels = {}
     with ExitStack() as scratch:
-        with explained(file):
+        with naming_file(file):
             if file.stat().st_size == 0:
                 raise DataError("It is empty.")
             if suffix in TEXT:
@@ -82,23 +143,25 @@ def scan(
         yield frame, labels
 
 
-def existing(path: object) -> Path:
+def _existing(path: object) -> Path:
     """The path of a file that is there."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a file, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
-    with explained(file):
+    with naming_file(file):
         if file.is_file():
             return file
         if file.exists():
             raise DataError("It is a folder or a device, not a file.")
-        beside = [other.name for other in file.parent.glob("*")] if file.parent.is_dir() else []
+        beside = [other.name for other in file.parent.glob("*")]
         hint = suggestion(file.name, beside)
-        raise DataError("There is no such file." + f" {hint}" * hint.startswith("Did"))
+        if hint.startswith("Did you mean"):
+            raise DataError(f"There is no such file. {hint}")
+        raise DataError("There is no such file.")
 
 
 @contextmanager
-def explained(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming_file(path: FilePath) -> Iterator[None]:
     """Name the file in whatever goes wrong while it is read."""
     prefix = f"Cannot read {os.fspath(path)!r}."
     try:

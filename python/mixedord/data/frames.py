@@ -27,7 +27,7 @@ def as_frame(
         if wanted is None:
             return data
         require_columns(wanted, data.columns)
-        series = [data.get_column(name) for name in wanted]
+        series = list(map(data.get_column, wanted))
         return pl.DataFrame(series) if series else pl.DataFrame(height=data.height)
     if isinstance(data, pl.LazyFrame):
         with reading():

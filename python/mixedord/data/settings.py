@@ -1,52 +1,57 @@
-"""The options of `read` that settle an ambiguous text file or sheet."""
+"""The options of `read` that say how to take an ambiguous text file or sheet."""
 
 import codecs
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypedDict, cast
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
 
-from mixedord.errors import DataError, suggestion
-
-
-class ReadOptions(TypedDict, total=False):
-    """What settles an ambiguous text file or sheet."""
-
-    encoding: str
-    separator: str
-    decimal: Literal[".", ","]
-    missing: Sequence[str]  # in place of ".", "NA" and the others; an empty cell always is
-    skip_rows: int  # lines above the header
-    sheet: str
+from mixedord.errors import DataError
 
 
-def check_read_options(given: Mapping[str, Any], usable: Collection[str], kind: str) -> ReadOptions:
-    options = {name: value for name, value in given.items() if value is not None}
-    for name, value in options.items():
-        if name not in ReadOptions.__annotations__:
-            known = ["labels", *ReadOptions.__annotations__]
-            raise DataError(f"{name!r} is not an option of read(). {suggestion(name, known)}")
-        if name not in usable:
-            raise DataError(f"{name}= does not apply to a {kind} file. Leave it out.")
-        text = value if isinstance(value, str) else ""
-        if name == "missing" and isinstance(value, Iterable):
-            options[name] = [value] if isinstance(value, str) else [str(item) for item in value]
-        elif name == "encoding" and text:
+@dataclass
+class ReadOptions:
+    """As `read` describes them. None leaves the choice to the file."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    missing: Any = None
+    skip_rows: int | None = None
+    sheet: str | None = None
+
+    def check(self, usable: Collection[str], suffix: str) -> None:
+        """Refuse a bad value, and put `encoding` and `missing` in their standard forms."""
+        for name, value in vars(self).items():
+            if value is None:
+                continue
+            if name not in usable:
+                raise DataError(f"{name}= does not apply to a {suffix} file. Leave it out.")
+            if expected := _expected(name, value):
+                raise DataError(f"{name}={value!r} must be {expected}.")
+        if isinstance(self.missing, str):
+            self.missing = [self.missing]
+        elif self.missing is not None:
+            self.missing = list(map(str, self.missing))
+        if self.encoding:
             try:
-                "".encode(text)
-                options[name] = re.sub("^utf-8$", "utf-8-sig", codecs.lookup(text).name)
+                "".encode(self.encoding)  # which refuses codecs that are not for text, such as zip
             except (LookupError, ValueError):
-                raise DataError(f"encoding={text!r} is not known. Try 'cp1252'.") from None
-        elif not {
-            "separator": len(text) == 1 and text.isascii() and text not in '"\r\n',
-            "decimal": text in (".", ","),
-            "skip_rows": isinstance(value, int) and value >= 0,
-            "sheet": bool(text),
-        }.get(name):
-            wanted = {
-                "separator": "one character",
-                "decimal": "'.' or ','",
-                "skip_rows": "a number of lines",
-                "missing": "a list of texts",
-            }
-            raise DataError(f"{name}={value!r} must be {wanted.get(name, 'a name')}.")
-    return cast(ReadOptions, options)
+                raise DataError(f"encoding={self.encoding!r} is not known. Try 'cp1252'.") from None
+            codec = codecs.lookup(self.encoding).name
+            self.encoding = "utf-8-sig" if codec == "utf-8" else codec
+
+
+def _expected(name: str, value: object) -> str | None:
+    """What an option must be, if its value is not that."""
+    text = value if isinstance(value, str) else ""
+    if name == "separator":
+        return (
+            None if len(text) == 1 and text.isascii() and text not in '"\r\n' else "one character"
+        )
+    if name == "decimal":
+        return None if text in (".", ",") else "'.' or ','"
+    if name == "skip_rows":
+        return None if isinstance(value, int) and value >= 0 else "a number of lines"
+    if name == "missing":
+        return None if isinstance(value, Iterable) else "a list of texts"
+    return None if text else "a name"

@@ -23,11 +23,10 @@ MAX_DEPTH = 50
 
 _NUMBER = re.compile(NUMBER)
 _END = re.compile(r"\s*(?:[-+*/)=]|\Z)")
-_SPACE = re.compile(r"\s*")
 _CONSTANT = -1
 
 # Coefficients by parameter position, with the constant under _CONSTANT.
-_Sum = dict[int, float]
+_Combination = dict[int, float]
 
 
 def parse_equalities(texts: Iterable[str], names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -42,10 +41,11 @@ def sourced_equalities(
     texts: Iterable[str], names: Sequence[str]
 ) -> tuple[Floats, Floats, list[str]]:
     """The same, with the text that each row came from."""
-    known = _Names(names)
-    rows, sources = [], []
+    known = _NameIndex(names)
+    rows = []
+    sources = []
     for text in [texts] if isinstance(texts, str) else texts:
-        sides = _Parser(text, known).sides()
+        sides = _LinearParser(text, known).sides()
         if len(sides) == 1:
             sides.append({})
         for left in sides[:-1]:
@@ -57,7 +57,7 @@ def sourced_equalities(
 
 def parse_linear(text: str, names: Sequence[str]) -> tuple[Floats, float]:
     """`weights` and `constant` such that `text` is weights @ parameters + constant."""
-    sides = _Parser(text, _Names(names)).sides()
+    sides = _LinearParser(text, _NameIndex(names)).sides()
     if len(sides) > 1:
         raise FormulaError(f"{text!r} is an equality. Give an expression, such as 'x1 - x2'.")
     row = _dense(sides[0], len(names), text)
@@ -69,13 +69,13 @@ def loose(name: str) -> str:
     return "".join(name.replace("`", "").split())
 
 
-def _add(total: _Sum, other: _Sum, factor: float) -> _Sum:
+def _add(total: _Combination, other: _Combination, factor: float) -> _Combination:
     for position, value in other.items():
         total[position] = total.get(position, 0.0) + factor * value
     return total
 
 
-def _dense(total: _Sum, count: int, text: str) -> Floats:
+def _dense(total: _Combination, count: int, text: str) -> Floats:
     """The coefficients, then the constant."""
     if not all(map(math.isfinite, total.values())):
         raise FormulaError(f"A number in {text!r} is too large.")
@@ -88,7 +88,7 @@ def _dense(total: _Sum, count: int, text: str) -> Floats:
     return row
 
 
-class _Names:
+class _NameIndex:
     def __init__(self, names: Sequence[str]) -> None:
         self.exact = {name: position for position, name in enumerate(names)}
         self.lengths = sorted({len(name) for name in names if name}, reverse=True)
@@ -106,33 +106,35 @@ class _Names:
     def find(self, word: str) -> int | None:
         if word.startswith("`") and word.endswith("`") and word[1:-1] in self.exact:
             return self.exact[word[1:-1]]
-        found = self.loose.get(loose(word), [])
-        return found[0] if len(found) == 1 else None
+        matches = self.loose.get(loose(word), [])
+        return matches[0] if len(matches) == 1 else None
 
 
-class _Parser:
-    def __init__(self, text: str, names: _Names) -> None:
+class _LinearParser:
+    def __init__(self, text: str, names: _NameIndex) -> None:
         if not isinstance(text, str):
             raise FormulaError(f"Expected text such as 'x1 = x2', not {text!r}.")
         if len(text) > MAX_LENGTH:
             raise FormulaError(f"An expression may have at most {MAX_LENGTH:,} characters.")
-        self.text, self.names, self.at = text, names, 0
+        self.text = text
+        self.names = names
+        self.position = 0
 
-    def sides(self) -> list[_Sum]:
+    def sides(self) -> list[_Combination]:
         sides = [self._sum(0)]
         while self._take("==", "="):
             sides.append(self._sum(0))
-        if self.at < len(self.text):
-            raise self._error(f"{self.text[self.at]!r} is not expected here.")
+        if self.position < len(self.text):
+            raise self._error(f"{self.text[self.position]!r} is not expected here.")
         return sides
 
-    def _sum(self, depth: int) -> _Sum:
+    def _sum(self, depth: int) -> _Combination:
         total = self._product(depth)
         while sign := self._take("+", "-"):
             _add(total, self._product(depth), 1.0 if sign == "+" else -1.0)
         return total
 
-    def _product(self, depth: int) -> _Sum:
+    def _product(self, depth: int) -> _Combination:
         left = self._signed(depth)
         while operator := self._take("*", "/"):
             right = self._signed(depth)
@@ -146,23 +148,24 @@ class _Parser:
             left = {k: v * number if operator == "*" else v / number for k, v in left.items()}
         return left
 
-    def _signed(self, depth: int) -> _Sum:
+    def _signed(self, depth: int) -> _Combination:
         sign = 1.0
         while True:
             self._take()
-            if name := self.names.longest(self.text, self.at):
+            if name := self.names.longest(self.text, self.position):
                 if _NUMBER.fullmatch(name):
                     raise self._error(
                         f"{name} is both a number and a parameter. Write `{name}` for the "
                         f"parameter, or 0{name} for the number."
                     )
-                self.at += len(name)
+                self.position += len(name)
                 return {self.names.exact[name]: sign}
-            if not (operator := self._take("+", "-")):
+            operator = self._take("+", "-")
+            if not operator:
                 return _add({}, self._atom(depth), sign)
             sign = sign if operator == "+" else -sign
 
-    def _atom(self, depth: int) -> _Sum:
+    def _atom(self, depth: int) -> _Combination:
         if self._take("("):
             if depth >= MAX_DEPTH:
                 raise self._error(f"parentheses may be at most {MAX_DEPTH} deep.")
@@ -170,46 +173,54 @@ class _Parser:
             if not self._take(")"):
                 raise self._error("a ')' is missing.")
             return inner
-        number = _NUMBER.match(self.text, self.at)
+        number = _NUMBER.match(self.text, self.position)
         if number and _END.match(self.text, number.end()):
-            self.at = number.end()
+            self.position = number.end()
             return {_CONSTANT: float(number[0])}
         word = self._word()
         if not word:
             raise self._error("a parameter or a number is missing.")
-        if (position := self.names.find(word)) is not None:
-            self.at += len(word)
-            return {position: 1.0}
-        if number and self.names.find(rest := word[len(number[0]) :].strip()) is not None:
+        parameter = self.names.find(word)
+        if parameter is not None:
+            self.position += len(word)
+            return {parameter: 1.0}
+        rest = word[len(number[0]) :].strip() if number else ""
+        if number and self.names.find(rest) is not None:
             raise self._error(f"a '*' is missing. Write {number[0]}*{rest}.")
-        if any(sign in word for sign in "<>") and "[" not in word and "(" not in word:
+        if re.search("[<>]", word) and not re.search(r"[(\[]", word):
             raise self._error("only equalities are possible, written with '='.")
         raise self._error(f"{word!r} is not a parameter. {suggestion(word, self.names.exact)}")
 
     def _word(self) -> str:
         """The text up to the next operator that is outside brackets and backticks."""
-        depth, quoted, end = 0, False, self.at
+        depth = 0
+        quoted = False
+        end = self.position
         while end < len(self.text):
             letter = self.text[end]
             if letter == "`":
                 quoted = not quoted
-            elif not quoted:
-                if depth == 0 and letter in "+-*/)=":
-                    break
-                depth = max(depth + (letter in "([") - (letter in ")]"), 0)
+            elif quoted:
+                pass
+            elif depth == 0 and letter in "+-*/)=":
+                break
+            elif letter in "([":
+                depth += 1
+            elif depth and letter in ")]":
+                depth -= 1
             end += 1
-        return self.text[self.at : end].rstrip()
+        return self.text[self.position : end].rstrip()
 
     def _take(self, *operators: str) -> str:
         """Skip spaces, then pass and return whichever of `operators` comes next, or ""."""
-        space = _SPACE.match(self.text, self.at)
-        self.at = space.end() if space else self.at
+        while self.text[self.position : self.position + 1].isspace():
+            self.position += 1
         for operator in operators:
-            if self.text.startswith(operator, self.at):
-                self.at += len(operator)
+            if self.text.startswith(operator, self.position):
+                self.position += len(operator)
                 return operator
         return ""
 
     def _error(self, reason: str) -> FormulaError:
         shown = self.text if len(self.text) <= 200 else self.text[:200] + "..."
-        return FormulaError(f"Cannot read {shown!r} at character {self.at + 1}: {reason}")
+        return FormulaError(f"Cannot read {shown!r} at character {self.position + 1}: {reason}")

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from mixedord.formula.tokens import Reader, Token
 
-MAX_DEPTH = 100
+MAX_DEPTH = 100  # of an expression's tree, which later steps walk by recursion
+_MAX_DIGITS = 400  # more than any float needs, and fewer than int() refuses
 
 # Binding power and operation. As in R, & and | bind more loosely than comparisons.
 _BINARY = {
@@ -27,7 +28,9 @@ _BINARY = {
     "**": (8, "pow"),
     "^": (8, "pow"),
 }
-_NOT, _COMPARISON, _SIGN = 3, 4, 7
+_NOT = 3
+_COMPARISON = 4
+_SIGN = 7
 _CONSTANTS = {"True": True, "False": False, "None": None}
 
 Constant = bool | int | float | str | None
@@ -75,8 +78,10 @@ def read_expression(reader: Reader, floor: int = 0) -> Node:
         else:
             left = read_operand(reader)
         compared = False
-        while (entry := _BINARY.get(reader.peek().text)) and entry[0] > floor:
-            power, operation = entry
+        while reader.peek().text in _BINARY:
+            power, operation = _BINARY[reader.peek().text]
+            if power <= floor:
+                break
             if compared and power == _COMPARISON:
                 raise reader.error("Comparisons cannot be chained. Write (a < x) & (x < b).")
             compared = power == _COMPARISON
@@ -101,7 +106,7 @@ def read_operand(reader: Reader) -> Node:
         raise reader.unexpected("a column, a number or a function")
     reader.take()
     if token.kind == "number":
-        if not math.isfinite(float(token.text)) or len(token.text) > 400:
+        if not math.isfinite(float(token.text)) or len(token.text) > _MAX_DIGITS:
             raise reader.error("This number is too large.", token)
         number = int(token.text) if token.text.isdigit() else float(token.text)
         return _node(reader, token, "constant", number)

@@ -8,9 +8,11 @@ from typing import Literal
 from mixedord.formula.nodes import Node, read_expression, read_operand
 from mixedord.formula.tokens import Reader, Token, check_text
 
+# Limits far beyond any model, which keep a mistyped formula from running for hours.
 MAX_TERMS = 5_000
 MAX_INTERACTION = 10
 MAX_BARS = 32
+_MAX_PRODUCTS = 40 * MAX_TERMS  # formed while expanding, repeats included
 
 # The variables of one term, in the order written.
 Product = tuple[Node, ...]
@@ -67,28 +69,28 @@ def parse_side(text: str, option: str) -> Side:
 
 @lru_cache(maxsize=64)
 def _formula(text: str) -> Formula:
-    reader = Reader(text)
+    reader = _TermParser(text)
     if reader.peek().text == "~" or all(token.text != "~" for token in reader.tokens):
         raise reader.error("A formula needs an outcome, then ~, then terms: 'y ~ x + (1 | g)'.")
     outcome = read_expression(reader)
     reader.expect("~")
-    return Formula(outcome, _Expander(reader).whole())
+    return Formula(outcome, reader.right_side())
 
 
 @lru_cache(maxsize=64)
 def _side(text: str) -> Side:
-    reader = Reader(text)
+    reader = _TermParser(text)
     reader.accept("~")
-    return _Expander(reader).whole()
+    return reader.right_side()
 
 
 @dataclass
-class _Sum:
+class _TermSet:
     """Terms gathered so far, keyed so that a:b and b:a are one."""
 
     terms: dict[frozenset[Node], Product] = field(default_factory=dict)
     intercept: Literal["present", "absent", "omitted"] | None = None  # None: nothing was said
-    specials: list[Node | Bar] = field(default_factory=list)
+    specials: list[Node | Bar] = field(default_factory=list)  # offset(), subset() and bars
 
     def side(self) -> Side:
         nodes = [special for special in self.specials if isinstance(special, Node)]
@@ -102,49 +104,47 @@ class _Sum:
         )
 
 
-class _Expander:
+class _TermParser(Reader):
     """Recursive descent. From loosest to tightest: + and -, * and /, :, ^."""
 
-    def __init__(self, reader: Reader) -> None:
-        self.reader = reader
-        self.budget = 40 * MAX_TERMS  # products formed, which bounds the time
-        self.bar_count = 0
+    products_left = _MAX_PRODUCTS
+    bar_count = 0
 
-    def whole(self) -> Side:
+    def right_side(self) -> Side:
         total = self.sum()
-        if self.reader.peek().text in ("|", "||"):
-            raise self.reader.error("A random term needs parentheses, as in (1 | g).")
-        if self.reader.peek().kind != "end":
-            raise self.reader.unexpected("an operator such as +")
+        if self.peek().text in ("|", "||"):
+            raise self.error("A random term needs parentheses, as in (1 | g).")
+        if self.peek().kind != "end":
+            raise self.unexpected("an operator such as +")
         return total.side()
 
-    def sum(self) -> _Sum:
-        total = _Sum()
-        sign = self.reader.accept("+", "-") or "+"
+    def sum(self) -> _TermSet:
+        total = _TermSet()
+        sign = self.accept("+", "-") or "+"
         while sign:
-            token = self.reader.peek()
+            token = self.peek()
             part = self.product()
-            if part.intercept is not None:
-                opposite: Literal["present", "absent"] = (
-                    "absent" if part.intercept == "present" else "present"
-                )
-                total.intercept = part.intercept if sign == "+" else opposite
+            if part.intercept and sign == "+":
+                total.intercept = part.intercept
+            elif part.intercept:
+                total.intercept = "absent" if part.intercept == "present" else "present"
             if sign == "+":
                 self.extend(total, part.terms.values())
                 total.specials += part.specials
             elif part.specials:
-                raise self.reader.error("An offset or a random term cannot be subtracted.", token)
+                raise self.error("An offset or a random term cannot be subtracted.", token)
             else:
                 for key in part.terms:
                     total.terms.pop(key, None)
-            sign = self.reader.accept("+", "-")
+            sign = self.accept("+", "-")
         return total
 
-    def product(self) -> _Sum:
-        token = self.reader.peek()
+    def product(self) -> _TermSet:
+        token = self.peek()
         left = self.interaction()
-        while operator := self.reader.accept("*", "/"):
-            outer, inner = self.plain(left, token), self.plain(self.interaction(), token)
+        while operator := self.accept("*", "/"):
+            outer = self.plain_terms(left, token)
+            inner = self.plain_terms(self.interaction(), token)
             if operator == "*":
                 self.extend(left, inner)
             else:
@@ -152,30 +152,31 @@ class _Expander:
             self.extend(left, (a + b for a in outer for b in inner))
         return left
 
-    def interaction(self) -> _Sum:
-        token = self.reader.peek()
+    def interaction(self) -> _TermSet:
+        token = self.peek()
         left = self.power()
-        while self.reader.accept(":"):
-            outer, inner = self.plain(left, token), self.plain(self.power(), token)
-            left = self.extend(_Sum(), (a + b for a in outer for b in inner))
+        while self.accept(":"):
+            outer = self.plain_terms(left, token)
+            inner = self.plain_terms(self.power(), token)
+            left = self.extend(_TermSet(), (a + b for a in outer for b in inner))
         return left
 
-    def power(self) -> _Sum:
-        token = self.reader.peek()
+    def power(self) -> _TermSet:
+        token = self.peek()
         base = self.atom()
-        if self.reader.accept("^", "**"):
-            terms = self.plain(base, token)
-            degree = self.reader.take()
+        if self.accept("^", "**"):
+            terms = self.plain_terms(base, token)
+            degree = self.take()
             if degree.text not in map(str, range(1, MAX_INTERACTION + 1)):
-                raise self.reader.error(
+                raise self.error(
                     f"The order of interactions must be from 1 to {MAX_INTERACTION}. "
                     "For the power of a number write I(x**2).",
                     degree,
                 )
             if len(terms) == 1 and degree.text != "1":
-                raise self.reader.error(
+                raise self.error(
                     "Outside I(), a power crosses terms, so this would change nothing. "
-                    f"For the power of a number write I({self.reader.since(token)}).",
+                    f"For the power of a number write I({self.since(token)}).",
                     token,
                 )
             for _ in range(int(degree.text) - 1):
@@ -183,67 +184,67 @@ class _Expander:
                 self.extend(base, (a + b for a in lower for b in terms))
         return base
 
-    def atom(self) -> _Sum:
-        reader = self.reader
-        token = reader.peek()
-        if reader.accept("("):
-            with reader.nested():
+    def atom(self) -> _TermSet:
+        token = self.peek()
+        if self.accept("("):
+            with self.nested():
                 inner = self.sum()
-                if bar := reader.accept("|", "||"):
+                if bar := self.accept("|", "||"):
                     inner = self.bars(inner, token, independent=bar == "||")
-            reader.expect(")")
+            self.expect(")")
             return inner
-        if reader.accept("0", "1"):
-            return _Sum(intercept="present" if token.text == "1" else "absent")
+        if self.accept("0", "1"):
+            return _TermSet(intercept="present" if token.text == "1" else "absent")
         if token.kind not in ("name", "quoted"):
             if token.kind == "number":
-                raise reader.error("Only 0 and 1 may stand alone. Put arithmetic inside I().")
-            raise reader.unexpected("a term")
-        node = read_operand(reader)
+                raise self.error("Only 0 and 1 may stand alone. Put arithmetic inside I().")
+            raise self.unexpected("a term")
+        node = read_operand(self)
         if node.calls("omit") and node.args == (Node("constant", 1),):
-            return _Sum(intercept="omitted")
+            return _TermSet(intercept="omitted")
         if node.calls("offset", "subset"):
-            return _Sum(specials=[node])
-        return self.extend(_Sum(), [(node,)])
+            return _TermSet(specials=[node])
+        return self.extend(_TermSet(), [(node,)])
 
-    def bars(self, effects: _Sum, token: Token, independent: bool) -> _Sum:
+    def bars(self, effects: _TermSet, token: Token, independent: bool) -> _TermSet:
         if effects.specials:
-            raise self.reader.error("A random term cannot hold an offset or another bar.", token)
-        if not effects.side().intercept and not effects.terms:
-            raise self.reader.error("This random term has no effects.", token)
-        token = self.reader.peek()
+            raise self.error("A random term cannot hold an offset or another bar.", token)
+        side = effects.side()
+        if not side.intercept and not effects.terms:
+            raise self.error("This random term has no effects.", token)
+        token = self.peek()
         groups = self.sum()
         if groups.specials or groups.intercept is not None or not groups.terms:
-            raise self.reader.error("Name the grouping after the bar: g, a/b or a:b.", token)
-        side, total = effects.side(), _Sum()
+            raise self.error("Name the grouping after the bar: g, a/b or a:b.", token)
+        total = _TermSet()
         for term in groups.terms.values():
             nodes = [n.args[0] if n.calls("C") and len(n.args) == 1 else n for n in term]
             if any(node.kind != "name" for node in nodes):
-                raise self.reader.error("A grouping must be a column, not an expression.", token)
+                raise self.error("A grouping must be a column, not an expression.", token)
             keys = dict.fromkeys(str(node.value) for node in nodes if node.written != "_all")
             total.specials.append(Bar(side, tuple(keys), independent))
         self.bar_count += len(total.specials)
         if self.bar_count > MAX_BARS:
-            raise self.reader.error(f"A formula may have at most {MAX_BARS} random terms.", token)
+            raise self.error(f"A formula may have at most {MAX_BARS} random terms.", token)
         return total
 
-    def plain(self, operand: _Sum, token: Token) -> list[Product]:
+    def plain_terms(self, operand: _TermSet, token: Token) -> list[Product]:
         if operand.specials or operand.intercept is not None:
-            raise self.reader.error(
+            raise self.error(
                 "0, 1, offsets and random terms can only be added. Put arithmetic inside I().",
                 token,
             )
         return list(operand.terms.values())
 
-    def extend(self, total: _Sum, terms: Iterable[Product]) -> _Sum:
+    def extend(self, total: _TermSet, terms: Iterable[Product]) -> _TermSet:
         for term in terms:
             variables = tuple(dict.fromkeys(term))
             total.terms.setdefault(frozenset(variables), variables)
-            self.budget -= 1
+            self.products_left -= 1
             if len(variables) > MAX_INTERACTION:
-                raise self.reader.error(f"A term may have at most {MAX_INTERACTION} variables.")
-            if len(total.terms) > MAX_TERMS or self.budget < 0:
-                raise self.reader.error(
+                raise self.error(f"A term may have at most {MAX_INTERACTION} variables.")
+            if len(total.terms) > MAX_TERMS or self.products_left < 0:
+                raise self.error(
                     f"The formula expands to too many terms: {MAX_TERMS:,} is the limit."
                 )
         return total

@@ -26,7 +26,7 @@ class Token(NamedTuple):
     start: int
 
 
-def pointing(message: str, text: str, position: int) -> FormulaError:
+def error_at(message: str, text: str, position: int) -> FormulaError:
     """An error that shows the text around `position`, with a caret under it."""
     start = max(position - 50, 0)
     shown = "".join(c if c.isprintable() else " " for c in text[start : position + 30])
@@ -40,7 +40,7 @@ def check_text(text: object, what: str) -> str:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"The {what} has {len(text):,} characters. The limit is {MAX_LENGTH:,}.")
     if broken := re.search("[\0\ud800-\udfff]", text):
-        raise pointing(f"The {what} holds a character that is not text.", text, broken.start())
+        raise error_at(f"The {what} holds a character that is not text.", text, broken.start())
     return text
 
 
@@ -75,7 +75,7 @@ class Reader:
                     else f"{stray!r} has no meaning here."
                 )
                 hint = " Put backticks round an awkward name." if words is _WORDS else ""
-                raise pointing(problem + hint, text, position)
+                raise error_at(problem + hint, text, position)
             if match.lastgroup != "space":
                 self.tokens.append(Token(match.lastgroup or "", match.group(), position))
             position = match.end()
@@ -86,7 +86,8 @@ class Reader:
 
     def take(self) -> Token:
         token = self.peek()
-        self.index += token.kind != "end"
+        if token.kind != "end":
+            self.index += 1
         return token
 
     def accept(self, *texts: str) -> str:
@@ -103,7 +104,7 @@ class Reader:
         return re.sub(r"\s*\n\s*", " ", self.text[token.start : last.start + len(last.text)])
 
     def error(self, message: str, token: Token | None = None) -> FormulaError:
-        return pointing(message, self.text, (token or self.peek()).start)
+        return error_at(message, self.text, (token or self.peek()).start)
 
     def unexpected(self, wanted: str) -> FormulaError:
         token = self.peek()

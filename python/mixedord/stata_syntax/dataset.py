@@ -10,6 +10,7 @@ import polars as pl
 
 from mixedord.data.files import read_labelled
 from mixedord.data.frames import as_frame, column, reading
+from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, listing, suggestion
 from mixedord.stata_syntax.spans import Span
 
@@ -20,7 +21,7 @@ class Dataset:
     def __init__(self, data: object, panel: str | None, time: str | None) -> None:
         self.labels: Mapping[str, Mapping[int, str]] = {}
         if isinstance(data, str | os.PathLike):
-            data, self.labels = read_labelled(data)
+            data, self.labels = read_labelled(data, ReadOptions())
         self.frame = data if isinstance(data, pl.LazyFrame) else as_frame(data)
         with reading():
             self.types = dict(self.frame.collect_schema())

@@ -8,7 +8,7 @@ from math import isfinite
 from typing import NamedTuple
 
 from mixedord.errors import FormulaError, suggestion
-from mixedord.formula.tokens import MAX_NESTING, NUMBER, check_text, pointing
+from mixedord.formula.tokens import MAX_NESTING, NUMBER, check_text, error_at
 
 MAX_NUMBERS = 5_000
 
@@ -42,7 +42,7 @@ class Span:
         def blank(match: re.Match[str]) -> str:
             nonlocal is_log
             if match["open"] is not None:
-                raise pointing("This comment is never closed.", command, match.start())
+                raise error_at("This comment is never closed.", command, match.start())
             is_log |= match["prompt"] is not None
             # A continued line may start with an operator. Only in a log is an indented > a mark.
             kept = match["kept"] or match["lead"] or ""
@@ -68,7 +68,7 @@ class Span:
         return Span(self.command, start, start + len(text.strip()))
 
     def error(self, message: str) -> FormulaError:
-        return pointing(message, self.command, self.start)
+        return error_at(message, self.command, self.start)
 
     @cached_property
     def flat(self) -> str:
