@@ -47,6 +47,19 @@ def test_links_resolve(page):
         assert not anchor or anchor in anchors(path)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    folders = r"rust|python|tests|benches|examples|docs|tools|\.ci|\.github"
+    named = re.findall(rf"`((?:{folders})/[\w./-]*)`", prose(page))
+    assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_the_equations_are_numbered_in_order():
+    text = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    numbers = re.findall(r"\\qquad \((\d+)\)\n```", text)
+    assert numbers == [str(n + 1) for n in range(text.count("```math"))]
+
+
 def test_the_readme_leads_to_every_page():
     assert set(PAGES[1:]) <= {path for path, _ in links(PAGES[0])}
 
