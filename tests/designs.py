@@ -5,6 +5,7 @@ import polars as pl
 
 from mixedord.design.build import DesignRequest, prepare
 from mixedord.errors import Notes
+from mixedord.families import FAMILIES
 
 
 def panel(rows=240, seed=0):
@@ -33,7 +34,7 @@ def panel(rows=240, seed=0):
 def build(formula, data=None, kind="ordered", **options):
     notes = Notes()
     design, rows = prepare(
-        DesignRequest(formula, kind, **options), panel() if data is None else data, notes
+        DesignRequest(formula, FAMILIES[kind], **options), panel() if data is None else data, notes
     )
     return design, rows, notes
 

@@ -12,6 +12,7 @@ from mixedord.design.build import DesignRequest, prepare
 from mixedord.design.expressions import add_shifts, to_polars
 from mixedord.design.factors import scalars
 from mixedord.errors import Notes
+from mixedord.families import FAMILIES
 from mixedord.results import Effects, LevelSummary, Parameter, Results
 
 CDF = {
@@ -32,7 +33,7 @@ def hermite(points):
 def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
     """A Results whose numbers are random but moderate, with a full covariance matrix."""
     random = np.random.default_rng(seed)
-    design, rows = prepare(DesignRequest(formula, kind, **request), data, Notes())
+    design, rows = prepare(DesignRequest(formula, FAMILIES[kind], **request), data, Notes())
     frame, outcome, found = add_shifts(data, design), design.outcome, []
 
     def add(role, index, value, status="free"):
@@ -74,7 +75,7 @@ def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
     free = np.array([p.status == "free" for p in parameters])
     root = random.normal(0, 0.04, (len(free), len(free))) * (free * abs(estimates))[:, None]
     return Results(
-        "model", formula, link, design, parameters, estimates, root @ root.T, int(free.sum()),
+        "ordinal", formula, link, design, parameters, estimates, root @ root.T, int(free.sum()),
         -1.0, rows.count, True, levels=tuple(levels), effects=tuple(effects),
     )  # fmt: skip
 

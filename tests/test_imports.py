@@ -16,7 +16,7 @@ STAGES = """
     design
     results
     families inference
-    parameters storage
+    parameters specification storage
     likelihood pickles
     predict vcov
     estimation

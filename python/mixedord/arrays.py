@@ -1,7 +1,5 @@
 """Names for the types of arrays and plain values that pass between the stages."""
 
-from typing import Literal
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,4 +10,3 @@ Flags = NDArray[np.bool_]
 
 # A factor level, an outcome category or a group id. Dates and times are held as ISO text.
 Scalar = bool | int | float | str
-Link = Literal["logit", "probit", "cloglog", "loglog"]

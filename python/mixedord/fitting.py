@@ -1,7 +1,7 @@
 """Where a model is fitted: on this machine, or on the cluster that `client=` names."""
 
 from mixedord.estimation.pipeline import Estimation, estimate_locally
-from mixedord.options.model import Specification
+from mixedord.specification import Specification
 
 
 def estimate(specification: Specification, data: object) -> Estimation:

@@ -2,33 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Unpack, cast, get_args
+from typing import Unpack
 
 import polars as pl
 
-from mixedord.arrays import Link
-from mixedord.errors import MixedordWarning, ModelError, check_choice
+from mixedord.errors import MixedordWarning, ModelError
 from mixedord.fit import Fit
-from mixedord.options.model import (
-    AnyOptions,
-    IntervalOptions,
-    Kind,
-    MprobitOptions,
-    OrderedOptions,
-    Specification,
-)
+from mixedord.options.model import ModelOptions
 from mixedord.postestimation import hypotheses
 from mixedord.results import Test
-
-PRESETS: dict[str, tuple[Kind, Link]] = {
-    **dict.fromkeys(("meologit", "ologit", "ordinal"), ("ordered", "logit")),
-    **dict.fromkeys(("meoprobit", "oprobit", "hetoprobit"), ("ordered", "probit")),
-    **dict.fromkeys(("meintreg", "intreg"), ("interval", "probit")),
-    "mprobit": ("unordered", "probit"),
-}
+from mixedord.specification import specify
 
 
-def meologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+def meologit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Mixed-effects ordered logistic regression: "y ~ x + (1 | group)".
 
     `data` is a polars or pandas frame, a mapping of columns or an Arrow stream. The options are:
@@ -51,12 +37,12 @@ def meologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> F
     return _fit("meologit", formula, data, options)
 
 
-def meoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+def meoprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Mixed-effects ordered probit regression, with the arguments of `meologit`."""
     return _fit("meoprobit", formula, data, options)
 
 
-def meintreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
+def meintreg(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Mixed-effects interval regression: "interval(lo, hi) ~ x + (1 | group)".
 
     The outcome may also be "censored(y, lower=0, upper=4)", or a plain column of point data.
@@ -65,7 +51,7 @@ def meintreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> 
     return _fit("meintreg", formula, data, options)
 
 
-def hetoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+def hetoprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Heteroskedastic ordered probit regression, with the arguments of `meologit`.
 
     `het` is required, and gives the terms of the log standard deviation: het="age + C(region)".
@@ -73,7 +59,7 @@ def hetoprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) ->
     return _fit("hetoprobit", formula, data, options)
 
 
-def mprobit(formula: str, data: object, **options: Unpack[MprobitOptions]) -> Fit:
+def mprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Multinomial probit regression with independent errors.
 
     `base` is the base outcome, by default the most frequent. `probitparam` divides the coefficients
@@ -83,23 +69,23 @@ def mprobit(formula: str, data: object, **options: Unpack[MprobitOptions]) -> Fi
     return _fit("mprobit", formula, data, options)
 
 
-def ologit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+def ologit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Ordered logistic regression, with the arguments of `meologit`."""
     return _fit("ologit", formula, data, options)
 
 
-def oprobit(formula: str, data: object, **options: Unpack[OrderedOptions]) -> Fit:
+def oprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Ordered probit regression, with the arguments of `meologit`."""
     return _fit("oprobit", formula, data, options)
 
 
-def intreg(formula: str, data: object, **options: Unpack[IntervalOptions]) -> Fit:
+def intreg(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
     """Interval regression, with the arguments of `meintreg`."""
     return _fit("intreg", formula, data, options)
 
 
 def ordinal(
-    formula: str, data: object, *, link: Link = "logit", **options: Unpack[OrderedOptions]
+    formula: str, data: object, *, link: str = "logit", **options: Unpack[ModelOptions]
 ) -> Fit:
     """The general ordered model, Pr(Y <= k) = F(cut_k - eta), with F named by `link`.
 
@@ -120,15 +106,6 @@ def lrtest(small: Fit, big: Fit) -> Test:
                 "data.filter(small.sample & big.sample)."
             )
     return hypotheses.lrtest(small._results, big._results)
-
-
-def specify(model: str, formula: str, options: Mapping[str, object]) -> Specification:
-    """What the model function of this name would fit."""
-    (kind, link), options = PRESETS[model], dict(options)
-    if model == "ordinal" and (given := options.pop("link", None)) is not None:
-        check_choice("link", given, get_args(Link))
-        link = cast(Link, given)
-    return Specification(model, kind, link, formula, cast(AnyOptions, options))
 
 
 def _fit(model: str, formula: str, data: object, options: Mapping[str, object]) -> Fit:

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mixedord.arrays import Floats, Link
+from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
+
+Role = Literal["mean", "scale", "cut", "nominal", "random", "residual"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Parameter:
     name: str  # "[school]var(Intercept)"
     equation: str  # "school"; "" in the main equation
     term: str  # "var(Intercept)"
-    role: Literal["mean", "scale", "cut", "nominal", "random", "residual"]
+    role: Role
     index: tuple[int, ...]
     # "omitted" and "empty" are zero. "fixed" is set by a constraint or a fixed matrix, and
     # "boundary" is a variance estimated as zero. None of them has a standard error.
@@ -106,7 +108,7 @@ class Results:
 
     model: str  # the function that was called, such as "meologit"
     command: str  # the formula or command as typed
-    link: Link
+    link: str
     design: DesignInfo
     parameters: tuple[Parameter, ...]
     estimates: Floats

@@ -8,7 +8,7 @@ import pytest
 
 import mixedord as mo
 from mixedord import _core
-from mixedord.options.model import AnyOptions
+from mixedord.options.model import ModelOptions
 
 ROWS = 24
 RNG = np.random.default_rng(0)
@@ -150,7 +150,7 @@ def escapes(attempt):
     return found
 
 
-@pytest.mark.parametrize("option", ["formula", "data", *AnyOptions.__annotations__])
+@pytest.mark.parametrize("option", ["formula", "data", *ModelOptions.__annotations__])
 def test_an_odd_option_is_refused(option):
     for model, formula in MODELS:
         given = {"formula": formula, "data": DATA}

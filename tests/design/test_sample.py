@@ -11,6 +11,7 @@ from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
 from mixedord.design.build import DesignRequest, encode, learn
 from mixedord.errors import Notes
+from mixedord.families import FAMILIES
 
 DATA = panel()
 INF = np.inf
@@ -188,7 +189,7 @@ def test_levels_that_are_nearly_the_same(variant):
 )
 def test_refusals(formula, data, message, lazily):
     request = DesignRequest(
-        formula, "interval" if formula.startswith(("int", "cens")) else "ordered"
+        formula, FAMILIES["interval" if formula.startswith(("int", "cens")) else "ordered"]
     )
     with pytest.raises(DataError, match=message):
         learn(request, data.lazy() if lazily else data, Notes())
@@ -212,13 +213,20 @@ def test_an_interval_needs_an_interval_model():
     "request_",
     [
         DesignRequest(
-            "y ~ a*b + C(x > 0) + (1 + x | id) + (1 | school) + (1 | t)", "ordered", "C(c)"
+            "y ~ a*b + C(x > 0) + (1 + x | id) + (1 | school) + (1 | t)",
+            FAMILIES["ordered"],
+            "C(c)",
         ),
         DesignRequest(
-            "a ~ C(c, base=frequent) + lag(x)", "unordered", panel="id", time="t", frequency="z"
+            "a ~ C(c, base=frequent) + lag(x)",
+            FAMILIES["unordered"],
+            panel="id",
+            time="t",
+            frequency="z",
         ),
         DesignRequest(
-            "interval(lo, hi) ~ bs(z, df=4) + (school + a | school/room) + (x | _all)", "interval"
+            "interval(lo, hi) ~ bs(z, df=4) + (school + a | school/room) + (x | _all)",
+            FAMILIES["interval"],
         ),
     ],
 )

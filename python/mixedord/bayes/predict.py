@@ -12,10 +12,10 @@ from mixedord.arrays import Floats, Indices
 from mixedord.bayes.draws import Draws, Source, equal_tails
 from mixedord.bayes.effects import EffectDraws
 from mixedord.errors import MixedordWarning, ModelError
+from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
 from mixedord.predict.frames import feed, gather
-from mixedord.predict.plan import Plan, shown
-from mixedord.predict.predict import categories
+from mixedord.predict.plan import Plan
 from mixedord.predict.request import Request, check_request
 
 _KEPT_AT_ONCE = 1 << 25  # numbers

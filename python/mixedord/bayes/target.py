@@ -97,7 +97,8 @@ def _coefficients(surface: Surface, coordinates: Coordinates) -> Iterator[Value]
         # Theta has ln sigma at the scale columns' means, and the residual variance is at zero.
         ratio = coordinates.quantities[count - 1] / float(surface.base[count - 1])
         others = [
-            (-parameter_map.to_natural[at, k], changes[k]) for k in parameter_map.indices("scale")
+            (-parameter_map.to_coefficients[at, k], changes[k])
+            for k in parameter_map.indices("scale")
         ]
         changes[at] = linear([(0.5, log(ratio)), *others])
     kernel_params, jacobian = parameter_map.to_kernel(surface.theta)

@@ -100,7 +100,7 @@ def _declare_score(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE", help="a .parquet, .arrow, .csv or .tsv")
     add("--keep", nargs="+", action="extend", metavar="COLUMN", help="columns to copy, such as ids")
     add = parser.add_argument_group("what to predict").add_argument
-    statistics = ", ".join(dict.fromkeys(name for names in STATISTICS.values() for name in names))
+    statistics = ", ".join(STATISTICS)
     add("--statistic", metavar="NAME", help=f"{statistics} (default: pr; for intervals, eta)")
     add("--outcome", nargs="+", metavar="LABEL", help="only these outcomes")
     add(

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Protocol
 
 import polars as pl
 
 from mixedord.arrays import Flags
 from mixedord.data.frames import as_frame, select_lazily
-from mixedord.design import outcomes
 from mixedord.design.contrasts import INTERCEPT, Coder
 from mixedord.design.encode import encode_sample
 from mixedord.design.expressions import (
@@ -37,12 +36,40 @@ from mixedord.formula.terms import Formula, Side, parse_formula, parse_side
 MOST_PARAMETERS = 5000
 
 
+class OutcomeReader(Protocol):
+    """The part of a `Family` that decides the design."""
+
+    has_cutpoints: bool = False  # which take the place of an intercept
+    has_residual_variance: bool = False
+
+    def check_formula(self, right: Side) -> None:
+        """Refuse what this family's formulas cannot hold."""
+
+    def read_outcome(self, node: Node, lowering: Lowering) -> tuple[Outcome, Contrast]:
+        """The outcome as far as the formula alone says, with any labels that it gives."""
+
+    def learn_outcome(
+        self,
+        outcome: Outcome,
+        contrast: Contrast,
+        sample: Sample,
+        request: "DesignRequest",
+        notes: Notes,
+    ) -> Outcome:
+        """The outcome completed from the sample."""
+
+    def cutpoints(self, outcome: Outcome) -> int: ...
+
+    def equations(self, outcome: Outcome) -> dict[str, tuple[int, ...]]:
+        """The mean equations by label, each with what it adds to `Parameter.index`."""
+
+
 @dataclass(frozen=True)
 class DesignRequest:
     """All that decides a design, apart from the data."""
 
     formula: str
-    kind: Literal["ordered", "unordered", "interval"]
+    family: OutcomeReader
     het: str | None = None
     nominal: str | None = None
     order: Sequence[Scalar] | None = None
@@ -121,15 +148,7 @@ def _parse(request: DesignRequest) -> tuple[Formula, Side, Side]:
             raise FormulaError(f"{option}= cannot hold a random term or subset().")
     if nominal.offsets:
         raise FormulaError("nominal= cannot hold an offset. Put it in the formula.")
-    if request.nominal is not None and request.kind != "ordered":
-        raise ModelError("nominal= frees slopes across cutpoints, so it needs an ordered model.")
-    if request.order is not None and request.kind == "interval":
-        raise ModelError("order= does not apply to an interval outcome.")
-    if request.base is not None and request.kind != "unordered":
-        raise ModelError("base= applies only to mprobit. For a factor write C(a, base=...).")
-    right = formula.right
-    if request.kind == "unordered" and (right.bars or right.offsets or request.het is not None):
-        raise ModelError("mprobit takes no random terms, offset or het=.")
+    request.family.check_formula(formula.right)
     return formula, het, nominal
 
 
@@ -147,7 +166,7 @@ def _needs(
     needed = {} if response is None else {response: outcome.name}
     for expr, name in values:
         needed.setdefault(expr, name)
-    bounded = outcome if outcomes.has_bounds(outcome) else None
+    bounded = outcome if outcome.has_bounds else None
     return Needs(needed, bounded, tuple(weights), outline.subset)
 
 
@@ -164,8 +183,10 @@ class _Draft:
         self.lowering = lowering = Lowering(schema, partial(not_numeric, frame))
         nodes = (node for side in (self.right, self.het, self.nominal) for node in side.variables())
         self.variables = {node: lowering.variable(node) for node in dict.fromkeys(nodes)}
-        self.contrast = Contrast()
-        outcome = self.outcome(formula.outcome)
+        if (formula.outcome,) in self.right.terms:
+            written = formula.outcome.written
+            raise FormulaError(f"The outcome {written} is also a term. Remove the term.")
+        outcome, self.contrast = request.family.read_outcome(formula.outcome, lowering)
         mean, scale = self.offset(self.right), self.offset(self.het)
         tests = [self.argument(node) for node in self.right.subsets]
         if any(map(is_pending, tests)):
@@ -187,19 +208,6 @@ class _Draft:
             subset=fold("and", tests) if tests else None,
         )
 
-    def outcome(self, node: Node) -> Outcome:
-        if (node,) in self.right.terms:
-            raise FormulaError(f"The outcome {node.written} is also a term. Remove the term.")
-        if node.calls("C") and self.request.kind != "interval":
-            if arguments(node).keys() - {"x", "labels"}:
-                raise FormulaError("On the outcome, C() takes only labels=. Use order= or base=.")
-            self.contrast = self.lowering.variable(node).contrast or self.contrast
-            node = arguments(node)["x"]
-        name = str(node.value) if node.kind == "name" else node.written
-        if self.request.kind == "interval":
-            return outcomes.lower_interval(node, name, self.lowering)
-        return Outcome(self.request.kind, name, self.lowering.source(node))
-
     def argument(self, call: Node) -> Expr:
         return self.lowering.numeric(self.lowering.source(arguments(call)["x"]))
 
@@ -207,7 +215,7 @@ class _Draft:
         if not side.offsets:
             return Equation()
         inner = [arguments(call)["x"] for call in side.offsets]
-        name = " + ".join(str(n.value) if n.kind == "name" else n.written for n in inner)
+        name = " + ".join(node.name for node in inner)
         return Equation((), fold("add", [self.argument(call) for call in side.offsets]), name)
 
     def needs(self) -> Needs:
@@ -259,18 +267,12 @@ def learn_sample(
     sample = _draw(frame, needs, notes)
 
     outline, weight = draft.outline, request.frequency
-    outcome = outline.outcome
-    if outcome.kind == "interval":
-        outcomes.check_interval(outcome, sample)
-    else:
-        outcome = outcomes.learn_categories(
-            outcome, draft.contrast, sample, request.order, request.base, weight, notes
-        )
+    outcome = request.family.learn_outcome(outline.outcome, draft.contrast, sample, request, notes)
     coder = Coder(draft.variables, sample, weight, notes)
     # A term in nominal= leaves the mean equation, and the two are coded as one.
     freed = set(map(frozenset, draft.nominal.terms))
     common = [term for term in draft.right.terms if frozenset(term) not in freed]
-    ordered = outcome.kind == "ordered"
+    ordered = request.family.has_cutpoints
     terms = coder.terms([*common, *draft.nominal.terms], ordered or draft.right.contrasted)
     intercept = [INTERCEPT] if draft.right.intercept and not ordered else []
     design = replace(
@@ -284,7 +286,7 @@ def learn_sample(
     if design.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
         used = columns_read(replace(design, shifts=()))
         design = replace(design, shifts=tuple(s for s in design.shifts if s.name in used))
-    _check_size(design, sample, weight)
+    _check_size(design, request.family, sample, weight)
     return design, sample
 
 
@@ -297,13 +299,15 @@ def _draw(frame: pl.DataFrame | pl.LazyFrame, needs: Needs, notes: Notes) -> Sam
     return sample
 
 
-def _check_size(design: DesignInfo, sample: Sample, weight: str | None) -> None:
+def _check_size(
+    design: DesignInfo, family: OutcomeReader, sample: Sample, weight: str | None
+) -> None:
     mean, scale, nominal = (
         sum(column.status == "kept" for column in equation.columns)
         for equation in (design.mean, design.scale, design.nominal)
     )
-    others = max(len(design.outcome.levels) - 1, 1)
-    count = others * mean if design.outcome.kind == "unordered" else mean + others * (1 + nominal)
+    count = len(family.equations(design.outcome)) * mean + family.has_residual_variance
+    count += family.cutpoints(design.outcome) * (1 + nominal)
     count += scale + sum(len(block.equation.columns) for v in design.levels for block in v.blocks)
     rows = sample.count
     if count > rows and (

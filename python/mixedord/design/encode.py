@@ -10,7 +10,6 @@ from mixedord.arrays import Codes, Floats
 from mixedord.design import factors
 from mixedord.design.info import DesignInfo, Equation, Expr, Scalar, Term
 from mixedord.design.matrices import Coded, Grouping, Matrix, ModelMatrices
-from mixedord.design.outcomes import has_bounds
 from mixedord.design.sample import LoadedSample, cell_codes
 from mixedord.design.screen import LOWER, UPPER
 from mixedord.errors import DataError, listing
@@ -24,7 +23,7 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
     categories = lower = upper = None
     if outcome.source is not None:
         categories = _codes(sample, outcome.name, outcome.source, outcome.levels, outcome.labels)
-    elif has_bounds(outcome):
+    elif outcome.has_bounds:
         lower, upper = frame.get_column(LOWER).to_numpy(), frame.get_column(UPPER).to_numpy()
     elif outcome.lower is not None:
         lower = upper = sample.numbers(outcome.lower)

@@ -126,6 +126,11 @@ class Outcome:
     upper: Expr | None = None
     limits: tuple[float | None, float | None] = (None, None)  # of censored(y, lower, upper)
 
+    @property
+    def has_bounds(self) -> bool:
+        """Whether it may be anything but a category or a point."""
+        return self.lower != self.upper or self.limits != (None, None)
+
 
 @dataclass(frozen=True)
 class DesignInfo:

@@ -19,15 +19,16 @@ from mixedord.distributed.source import Source, beside, open_source
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
-from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.model import ModelOptions
 from mixedord.parameters.sums import find_origin, glimpse_step
+from mixedord.specification import Specification
 
 
 @dataclass(frozen=True)
 class RemoteEstimation(Estimation):
     source: Source | None = None
 
-    def refit(self, **changes: Unpack[AnyOptions]) -> Estimation:
+    def refit(self, **changes: Unpack[ModelOptions]) -> Estimation:
         options = self.specification.options | changes
         return estimate_remotely(replace(self.specification, options=options), self.source)
 

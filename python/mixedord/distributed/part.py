@@ -15,9 +15,9 @@ from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import design_request, local_data
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
-from mixedord.options.model import Specification
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.sums import Origin
+from mixedord.specification import Specification
 
 _KERNELS_KEPT = 3
 _GROWTH = 3  # a shard's memory with its designs, in units of its frame's

@@ -10,7 +10,7 @@ from mixedord.estimation.diagnosis import Estimates
 from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.options.maximize import Maximize
-from mixedord.options.model import AnyOptions
+from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator
 from mixedord.results import VcovInfo
 from mixedord.vcov.choice import find_variance
@@ -30,7 +30,7 @@ def estimate_covariance(
     estimates: Estimates,
     units: Units,
     estimator: Estimator,
-    options: AnyOptions,
+    options: ModelOptions,
     notes: Notes,
 ) -> tuple[VcovResult, int]:
     """The covariance with its description, and its rank."""

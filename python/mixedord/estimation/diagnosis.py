@@ -161,7 +161,7 @@ def _unbounded(
     own = [parameter_map.indices(name) for name in ("mean", "scale", "nominal")]
     row_of = {source: row for row, source in reported.sources.items()}
     rows = np.array([row_of[source] for source in np.concatenate(own).tolist()], dtype=int)
-    slopes = parameter_map.to_natural[np.concatenate(own)]
+    slopes = parameter_map.to_coefficients[np.concatenate(own)]
     sds = 1 / np.linalg.norm(slopes, axis=1)  # of each column, given the others
     slopes *= sds[:, None]
     unbounded = np.einsum("ij,ij->i", slopes @ spread, slopes) > _UNBOUNDED**2

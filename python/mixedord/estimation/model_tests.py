@@ -7,19 +7,11 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.estimation.diagnosis import Estimates
 from mixedord.estimation.solver import Solver
+from mixedord.families.presets import PRESETS
 from mixedord.inference import likelihood_ratio, wald
 from mixedord.parameters.basis import intercept_position
 from mixedord.parameters.parameter_map import Submodel
 from mixedord.results import Test, VcovInfo
-
-# The models whose header is a likelihood-ratio test, and whether their null keeps the scale.
-_NULL_KEEPS_SCALE = {
-    "hetoprobit": True,
-    "intreg": True,
-    "ologit": False,
-    "oprobit": False,
-    "ordinal": False,
-}
 
 
 class ModelTests:
@@ -49,8 +41,9 @@ class ModelTests:
         has_constant = parameter_map.cuts or intercept_position(design.mean) is not None
         null = None
         nested = has_constant and not (parameter_map.blocks or self.constrained)
-        if self.name in _NULL_KEEPS_SCALE and nested:
-            keep_scale = _NULL_KEEPS_SCALE[self.name]
+        null_model = PRESETS[self.name].null_model
+        if null_model and nested:
+            keep_scale = null_model == "constants and scale"
             df = (
                 len(parameter_map.mean)
                 + parameter_map.cuts * len(parameter_map.nominal)
@@ -71,7 +64,7 @@ class ModelTests:
             df = len(parameter_map.indices("random")) * all(
                 b.structure.scale_free for b in parameter_map.blocks
             )
-            plain = f"o{parameter_map.model.link}" if parameter_map.cuts else "interval"
+            plain = parameter_map.family.short_name(parameter_map.model.link)
             small, label = Submodel(random=False), f"LR test vs. {plain} model"
         else:
             df, small, label = (

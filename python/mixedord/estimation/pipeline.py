@@ -22,20 +22,21 @@ from mixedord.estimation.levels import predict_effects, stored_nesting, summariz
 from mixedord.estimation.model_tests import ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.families import family_of
+from mixedord.families.presets import PRESETS
 from mixedord.inference import check_level
 from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
 from mixedord.options.checks import check_count
-from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.model import ModelOptions
 from mixedord.options.variance import as_estimator
 from mixedord.parameters.model import build_model
 from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
 from mixedord.results import Results
+from mixedord.specification import Specification
 from mixedord.vcov.choice import choose_estimator, is_pseudolikelihood, stored_weights
 from mixedord.vcov.survey import SurveyUnits
 from mixedord.vcov.units import LocalUnits, Units
-
-_WITH_RANDOM_TERMS = {"ologit": "meologit", "oprobit": "meoprobit", "intreg": "meintreg"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Estimation:
     estimates: Estimates
     frame: pl.DataFrame | None = None  # the columns in use, over all input rows; None if remote
 
-    def refit(self, **changes: Unpack[AnyOptions]) -> "Estimation":
+    def refit(self, **changes: Unpack[ModelOptions]) -> "Estimation":
         """The same formula and data under other options."""
         options = self.specification.options | changes
         return estimate_locally(replace(self.specification, options=options), self.frame)
@@ -92,7 +93,7 @@ def design_request(specification: Specification) -> DesignRequest:
         frequency = weights[0] if len(weights) == 1 else None
     return DesignRequest(
         specification.formula,
-        specification.kind,
+        specification.family,
         het=options.get("het"),
         nominal=options.get("nominal"),
         order=options.get("order"),
@@ -122,7 +123,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         probitparam=bool(options.get("probitparam")),
     )
     name = specification.model
-    name = _WITH_RANDOM_TERMS.get(name, name) if design.levels else name
+    name = (PRESETS[name].mixed_name or name) if design.levels else name
     with Progress(name, options.get("progress")) as progress:
         solver = Solver(data, model, integration, search, progress, _constraints(options))
         solved, estimated = solver.full(notes), search._iterations > 0
@@ -186,16 +187,17 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
     return Estimation(results, tuple(notes.warnings), specification, solver, solved, estimates)
 
 
-def _constraints(options: AnyOptions) -> list[str]:
+def _constraints(options: ModelOptions) -> list[str]:
     given = options.get("constraints") or ()
     return [given] if isinstance(given, str) else list(given)
 
 
-def _integration(options: AnyOptions, design: DesignInfo, notes: Notes) -> Integration:
+def _integration(options: ModelOptions, design: DesignInfo, notes: Notes) -> Integration:
     method, points = options.get("intmethod"), options.get("intpoints")
-    if design.outcome.kind == "unordered":
+    row_points = family_of(design).row_points
+    if row_points:
         return Integration(
-            "laguerre", 15 if points is None else check_count("intpoints", points, 1, MOST_POINTS)
+            "laguerre", check_count("intpoints", points or row_points, 1, MOST_POINTS)
         )
     chosen = choose_integration(method, points, design.crossed)
     if design.levels:

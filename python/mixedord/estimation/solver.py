@@ -99,7 +99,7 @@ class Solver:
         """Of the model with no slopes in the mean, if it converges."""
         design, totals = self.model.design, self.model.statistics.categories
         keep_scale &= len(self.model.scale) > 0
-        if design.outcome.kind == "ordered" and not (
+        if self.reported.parameter_map.cuts and not (
             keep_scale or design.mean.offset or design.scale.offset
         ):
             return float(totals @ np.log(totals / totals.sum()))
@@ -156,7 +156,7 @@ class Solver:
             )
         else:
             plain = theta = starts.constants_only(parameter_map)
-            if self.model.design.outcome.kind == "interval":
+            if parameter_map.family.has_residual_variance:
                 theta = starts.least_squares(parameter_map, cheap, plain)
         if thinning > 1:
             found = maximize(cheap, theta, _PILOT)

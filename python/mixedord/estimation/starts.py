@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import product
-from statistics import NormalDist
 
 import numpy as np
 
@@ -10,44 +9,28 @@ from mixedord.arrays import Floats
 from mixedord.errors import ModelError, suggestion
 from mixedord.estimation.directions import direction
 from mixedord.estimation.iteration_log import Log
+from mixedord.families.links import LINKS
 from mixedord.likelihood.objective import Objective
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.constraints import ConstraintSubspace
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.reported import ReportedParameters
 
-_ERROR_VARIANCES = {
-    "logit": np.pi**2 / 3,
-    "probit": 1.0,
-    "cloglog": np.pi**2 / 6,
-    "loglog": np.pi**2 / 6,
-}
-
 
 def constants_only(parameter_map: ParameterMap) -> Floats:
     """No slopes, and cutpoints or intercepts that fit the outcome's own distribution."""
     model, at, theta = parameter_map.model, parameter_map.slices, np.zeros(parameter_map.size)
     outcome, totals = model.design.outcome, model.statistics.categories
-    if outcome.kind == "ordered":
-        shares = np.cumsum(totals)[:-1] / totals.sum()
-        theta[at["cuts"]] = np.exp(_ln_sigma(parameter_map, theta)) * _quantiles(model.link, shares)
-    elif outcome.kind == "unordered":
-        odds = np.log(np.delete(totals, outcome.base or 0) / totals[outcome.base or 0])
-        theta[at["intercept"]] = 0.7 * odds[: len(theta[at["intercept"]])]
-    elif not len(theta[at["intercept"]]):
+    constants = parameter_map.family.null_constants(outcome, model.link, totals)
+    if parameter_map.cuts:
+        theta[at["cuts"]] = np.exp(_ln_sigma(parameter_map, theta)) * constants
+    elif len(theta[at["intercept"]]):
+        theta[at["intercept"]] = constants
+    else:
         # Without an intercept, the slopes must carry the outcome's level.
         level = model.origin.outcome / model.origin.unit
         theta[at["mean"]] = level * parameter_map.mean.plain_means @ parameter_map.mean.whiten
     return theta
-
-
-def _quantiles(link: str, shares: Floats) -> Floats:
-    shares = shares.clip(1e-15, 1 - 1e-15)
-    if link == "probit":
-        return np.array([NormalDist().inv_cdf(share) for share in shares.tolist()])
-    if link == "logit":
-        return np.log(shares / (1 - shares))
-    return np.log(-np.log1p(-shares)) if link == "cloglog" else -np.log(-np.log(shares))
 
 
 def least_squares(parameter_map: ParameterMap, objective: Objective, theta: Floats) -> Floats:
@@ -84,7 +67,7 @@ def _ln_sigma(parameter_map: ParameterMap, theta: Floats) -> float:
 def error_variance(parameter_map: ParameterMap, theta: Floats) -> float:
     """Of the latent error in a typical row."""
     sigma = parameter_map.model.origin.unit * np.exp(_ln_sigma(parameter_map, theta))
-    return float(_ERROR_VARIANCES[parameter_map.model.link] * sigma**2)
+    return float(LINKS[parameter_map.model.link].variance * sigma**2)
 
 
 def random_variance(parameter_map: ParameterMap, theta: Floats) -> float:

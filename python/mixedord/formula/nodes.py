@@ -50,6 +50,11 @@ class Node:
     written: str = field(default="", compare=False)
     depth: int = field(default=1, compare=False)
 
+    @property
+    def name(self) -> str:
+        """As tables show it: a column without its quotes, and anything else as it was written."""
+        return str(self.value) if self.kind == "name" else self.written
+
     def names(self) -> list[str]:
         """The columns that the expression reads."""
         if self.kind == "name":

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable, Mapping
 from inspect import signature
 
-from mixedord import models
+from mixedord import models, specification
 from mixedord.errors import ModelError, listing
+from mixedord.families.presets import PRESETS
 from mixedord.fit import Fit
 from mixedord.options.checks import check_names
-from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.model import ModelOptions
+from mixedord.specification import Specification
 
 Model = Callable[..., Fit] | str
 
@@ -15,15 +17,15 @@ Model = Callable[..., Fit] | str
 def check_keywords(prefix: Callable[..., object], options: Iterable[str]) -> None:
     """Refuse an option that no model has. It may be a misspelling of one of the prefix's own."""
     own = [name for name in signature(prefix).parameters if name != "options"]
-    check_names(f"mo.{prefix.__name__}()", options, [*own, *AnyOptions.__annotations__, "link"])
+    check_names(f"mo.{prefix.__name__}()", options, [*own, *ModelOptions.__annotations__, "link"])
 
 
 def specify(model: Model, formula: str, options: Mapping[str, object]) -> Specification:
     """What `model(formula, data, **options)` would fit."""
-    for name in models.PRESETS:
+    for name in PRESETS:
         if model is getattr(models, name) or (isinstance(model, str) and model == name):
-            return models.specify(name, formula, options)
+            return specification.specify(name, formula, options)
     raise ModelError(
         "The first argument is a model function, such as mo.ologit, or its name. "
-        f"Choose from: {listing(models.PRESETS)}."
+        f"Choose from: {listing(PRESETS)}."
     )

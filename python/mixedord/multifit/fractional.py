@@ -30,11 +30,12 @@ from mixedord.inference import likelihood_ratio
 from mixedord.multifit.calls import Model, check_keywords, specify
 from mixedord.multifit.fractional_terms import Powers, Template, choose_basis, find_spread, listed
 from mixedord.options.checks import check_count, check_flag, check_number
-from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.model import ModelOptions
 from mixedord.postestimation.comparable import free_parameters
 from mixedord.progress import Progress
 from mixedord.rendering.render import Format, Grid, Prose, Row, render
 from mixedord.results import Results
+from mixedord.specification import Specification
 from mixedord.threads import in_threads, processors
 from mixedord.vcov.choice import without_replicates
 
@@ -183,7 +184,7 @@ def _search(
     options = candidates[()].options
     remote = options.get("client") is not None
     width = 1 if remote else options.get("threads") or processors()
-    changes: AnyOptions = {"progress": False, "threads": options.get("threads") if remote else 1}
+    changes: ModelOptions = {"progress": False, "threads": options.get("threads") if remote else 1}
     changes |= without_replicates(options)
 
     def attempt(specification: Specification) -> _Tried | str:

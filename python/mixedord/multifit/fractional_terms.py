@@ -20,7 +20,8 @@ from mixedord.errors import (
 from mixedord.formula.nodes import read_operand
 from mixedord.formula.tokens import Reader, check_text, quote_name
 from mixedord.options.checks import check_number
-from mixedord.options.model import AnyOptions, Specification
+from mixedord.options.model import ModelOptions
+from mixedord.specification import Specification
 
 Powers = tuple[float, ...]
 
@@ -62,7 +63,7 @@ class Template:
         text = terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
         texts = {place: text.join(parts) for place, parts in self.parts.items()}
         formula = texts.pop("formula")
-        options = cast(AnyOptions, {**self.specification.options, **texts})
+        options = cast(ModelOptions, {**self.specification.options, **texts})
         return replace(self.specification, formula=formula, options=options)
 
 

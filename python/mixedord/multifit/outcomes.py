@@ -14,8 +14,8 @@ from mixedord.errors import (
     DataError,
     MixedordWarning,
     ModelError,
-    listing,
 )
+from mixedord.families import family_of
 from mixedord.fit import Fit
 
 SampleSums = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
@@ -106,11 +106,7 @@ def _check_distinct(names: Sequence[str], taken: Sequence[str]) -> None:
 
 
 def _references(design: DesignInfo) -> dict[str, str]:
-    outcome, found = design.outcome, {}
-    if outcome.kind == "ordered":
-        found["the cutpoints divide"] = listing(outcome.labels, len(outcome.labels))
-    elif outcome.base is not None:
-        found["the base outcome is"] = repr(outcome.labels[outcome.base])
+    found = family_of(design).reference(design.outcome)
     factors = (f for equation in equations(design) for term in equation.terms for f in term.factors)
     return found | {
         f"the base of {f.name!r} is": repr(f.labels[f.base]) for f in factors if f.base is not None

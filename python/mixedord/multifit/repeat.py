@@ -27,9 +27,9 @@ from mixedord.formula.nodes import Node
 from mixedord.formula.terms import parse_formula, parse_side
 from mixedord.multifit.calls import Model, specify
 from mixedord.multifit.outcomes import Outcome, SampleSums, check_keys, describe, tabulate
-from mixedord.options.model import Specification
 from mixedord.options.survey import Survey
 from mixedord.progress import Progress
+from mixedord.specification import Specification
 from mixedord.threads import in_threads, processors
 
 START, END = "start", "end"

@@ -1,22 +1,21 @@
-"""The options of the model functions, declared once, and a call to one of them as a record."""
+"""The options of the model functions, and the checks of their values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Literal, TypedDict
 
-from mixedord.arrays import Link, Scalar
-from mixedord.errors import FormulaError, ModelError, shown
-from mixedord.options.checks import check_count, check_flag, check_names
+from mixedord.arrays import Scalar
+from mixedord.errors import ModelError, shown
+from mixedord.options.checks import check_count, check_flag
 from mixedord.options.covariance import Covariance
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce, as_estimator
 from mixedord.options.weights import Weighting, check_weighting
 
+_MOST_THREADS = 1024
 
-class Options(TypedDict, total=False):
-    """What every model takes. None is the same as leaving an option out."""
 
+class _CommonOptions(TypedDict, total=False):
     weights: Weighting | None
     vce: Vce | None
     survey: Survey | None
@@ -31,93 +30,58 @@ class Options(TypedDict, total=False):
     client: object  # a distributed.Client
 
 
-class IntervalOptions(Options, total=False):
+class ModelOptions(_CommonOptions, total=False):
+    """None is the same as leaving an option out. Each family takes only some of these."""
+
     het: str | None
     waldhet: bool | None
     covariance: Mapping[str, Covariance | Sequence[Covariance | None]] | None
     intmethod: Literal["mvaghermite", "mcaghermite", "ghermite", "laplace"] | None
     intpoints: int | None
-
-
-class OrderedOptions(IntervalOptions, total=False):
-    order: Sequence[Scalar] | None
-    nominal: str | None
-
-
-class MprobitOptions(Options, total=False):
-    order: Sequence[Scalar] | None
-    base: Scalar | None
-    probitparam: bool | None
-    intpoints: int | None
-
-
-class AnyOptions(IntervalOptions, total=False):
     order: Sequence[Scalar] | None
     nominal: str | None
     base: Scalar | None
     probitparam: bool | None
 
 
-Kind = Literal["ordered", "unordered", "interval"]
-_TAKES = {"ordered": OrderedOptions, "unordered": MprobitOptions, "interval": IntervalOptions}
+COMMON_OPTIONS = tuple(_CommonOptions.__annotations__)
 
 
-@dataclass(frozen=True)
-class Specification:
-    """Everything about a fit but its data."""
+def check_values(options: Mapping[str, object]) -> None:
+    for name, value in options.items():
+        if value is None:
+            continue
+        if name in ("collinear", "progress", "waldhet", "probitparam"):
+            check_flag(name, value)
+        elif name == "threads":
+            check_count(name, value, 1, _MOST_THREADS)
+        elif name == "weights":
+            check_weighting(value)
+        elif name == "vce":
+            as_estimator(value)
+        elif name == "survey":
+            _check_survey(value, options)
+        elif name == "intpoints":
+            check_count(name, value, 1)
+        elif name == "constraints" and not _is_texts(value):
+            raise ModelError("constraints= is not valid. Pass text, such as ['x1 = x2'].")
+        elif name == "order" and getattr(value, "ndim", 1) != 1:
+            raise ModelError("order= must be a list of the outcome's labels, from low to high.")
+        elif name == "maximize" and not isinstance(value, Maximize):
+            raise ModelError(f"maximize={shown(value)} is not valid. Pass mo.Maximize(...).")
+        elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):
+            raise ModelError(f"{name}={shown(value)} is not valid. Pass text, such as {name}='x'.")
 
-    model: str
-    kind: Kind
-    link: Link
-    formula: str
-    options: AnyOptions
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.formula, str):
-            raise FormulaError(
-                f"The formula comes first, as text such as 'y ~ x', but it is a "
-                f"{type(self.formula).__name__}."
+def _check_survey(survey: object, options: Mapping[str, object]) -> None:
+    if not isinstance(survey, Survey):
+        raise ModelError(f"survey={shown(survey)} is not valid. Pass mo.Survey(...).")
+    for name, own in (("weights", "weight"), ("vce", "method")):
+        if options.get(name) is not None:
+            raise ModelError(
+                f"{name}= is not allowed with survey=, whose design sets the weights and the "
+                f"variance. Use mo.Survey({own}=...)."
             )
-        check_names(self.model, self.options, _TAKES[self.kind].__annotations__)
-        for name, value in self.options.items():
-            if value is None:
-                continue
-            if name in ("collinear", "progress", "waldhet", "probitparam"):
-                check_flag(name, value)
-            elif name == "threads":
-                check_count(name, value, 1, 1024)
-            elif name == "weights":
-                check_weighting(value)
-            elif name == "vce":
-                as_estimator(value)
-            elif name == "survey":
-                self._check_survey(value)
-            elif name == "intpoints":
-                check_count(name, value, 1)
-            elif name == "constraints" and not _is_texts(value):
-                raise ModelError("constraints= is not valid. Pass text, such as ['x1 = x2'].")
-            elif name == "order" and getattr(value, "ndim", 1) != 1:
-                raise ModelError("order= must be a list of the outcome's labels, from low to high.")
-            elif name == "maximize" and not isinstance(value, Maximize):
-                raise ModelError(f"maximize={shown(value)} is not valid. Pass mo.Maximize(...).")
-            elif name in ("het", "nominal", "panel", "time") and not isinstance(value, str):
-                raise ModelError(
-                    f"{name}={shown(value)} is not valid. Pass text, such as {name}='x'."
-                )
-        if self.model == "hetoprobit" and self.options.get("het") is None:
-            raise ModelError("hetoprobit needs het=, such as het='age'. Without it use oprobit.")
-        if self.options.get("waldhet") and self.options.get("het") is None:
-            raise ModelError("waldhet tests the scale equation, so it needs het=.")
-
-    def _check_survey(self, survey: object) -> None:
-        if not isinstance(survey, Survey):
-            raise ModelError(f"survey={shown(survey)} is not valid. Pass mo.Survey(...).")
-        for name, own in (("weights", "weight"), ("vce", "method")):
-            if self.options.get(name) is not None:
-                raise ModelError(
-                    f"{name}= is not allowed with survey=, whose design sets the weights and the "
-                    f"variance. Use mo.Survey({own}=...)."
-                )
 
 
 def _is_texts(value: object) -> bool:

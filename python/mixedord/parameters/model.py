@@ -6,10 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from mixedord.arrays import Floats, Link
+from mixedord.arrays import Floats
 from mixedord.design.info import Block, DesignInfo, Level
 from mixedord.design.levels import level_index
 from mixedord.errors import DataError, ModelError, Notes, check_choice, listing
+from mixedord.families import family_of
 from mixedord.options.covariance import Covariance, Restriction
 from mixedord.parameters.basis import (
     Basis,
@@ -40,7 +41,7 @@ class RandomBlock:
 @dataclass(frozen=True)
 class Model:
     design: DesignInfo
-    link: Link
+    link: str
     origin: Origin
     statistics: SampleSums
     mean: Basis
@@ -82,7 +83,7 @@ def slope_columns(design: DesignInfo) -> dict[str, tuple[int, int, int]]:
 
 def build_model(
     design: DesignInfo,
-    link: Link,
+    link: str,
     origin: Origin,
     statistics: SampleSums,
     notes: Notes,
@@ -95,7 +96,7 @@ def build_model(
         np.isfinite(x).all() for x in (statistics.mean, statistics.scale, statistics.random)
     ):
         raise DataError("A column's squares overflow. Divide it by a power of ten.")
-    constant = design.outcome.kind == "ordered" or intercept_position(design.mean) is not None
+    constant = family_of(design).has_cutpoints or intercept_position(design.mean) is not None
     found = find_bases(statistics.mean, [origin.mean, origin.nominal], constant, collinear)
     found += find_bases(statistics.scale, [origin.scale], True, collinear)
     equations = {"mean": design.mean, "nominal": design.nominal, "scale": design.scale}

@@ -1,17 +1,19 @@
-"""The map from the optimizer's parameters to the core's.
+"""The map from the standardized parameters to the kernel's.
 
-There are three vectors. `theta` is what the optimizer moves: centred, orthonormal and of size one.
-`natural` has the same blocks in the data's units, with ln sigma for a residual variance. `raw` is
-the core's: one coefficient for each column of each design, then the loadings.
+Standardized parameters act on centred, orthonormal columns, so they are of size one whatever the
+data's units. Undoing that gives the coefficients, with ln sigma for a residual variance. The kernel
+parameters are a coefficient for each column of each design, then the entries of the Cholesky
+factor.
 """
 
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from mixedord.arrays import Floats, Indices
 from mixedord.design.build import check_parameters
+from mixedord.families import family_of
 from mixedord.parameters.basis import NO_COLUMNS, intercept_position
 from mixedord.parameters.model import Model
 from mixedord.parameters.structures import Linear
@@ -33,160 +35,182 @@ WHOLE = Submodel()
 
 class ParameterMap:
     """With `recentre`, an ordered model's sigma is one at the scale columns' means while it is
-    fitted, and not at zero. That is the same model in other units, and it keeps a scale column far
-    from zero from bending the likelihood; but offsets, fixed variances and constraints fix the
-    units.
+    fitted, and not at zero. That is the same model in other units, and it keeps the likelihood
+    nearly quadratic when a scale column is far from zero. Offsets, fixed variances and constraints
+    fix the units, so they rule it out.
     """
 
     def __init__(self, model: Model, submodel: Submodel = WHOLE, recentre: bool = True) -> None:
-        self.model, self.submodel = model, submodel
-        design, kind = model.design, model.design.outcome.kind
+        design = model.design
+        self.model = model
+        self.submodel = submodel
+        self.family = family_of(design)
         self.mean = model.mean if submodel.mean else NO_COLUMNS
         self.nominal = model.nominal if submodel.mean else NO_COLUMNS
         self.scale = model.scale if submodel.scale else NO_COLUMNS
         self.blocks = model.blocks if submodel.random else ()
+        self.equations = len(self.family.equations(design.outcome))
+        self.cuts = self.family.cutpoints(design.outcome)
+        self.has_scale = self.family.has_residual_variance or len(self.scale) > 0
         self.recentred = (
             recentre
-            and kind == "ordered"
+            and self.cuts > 0
             and design.mean.offset is None
             and all(block.structure.scale_free for block in model.blocks)
         )
-        outcomes = len(design.outcome.levels)
-        self.equations = outcomes - 1 if kind == "unordered" else 1
-        self.cuts = outcomes - 1 if kind == "ordered" else 0
-        self.has_scale = kind == "interval" or len(self.scale) > 0
+        block_sizes = [block.structure.size for block in self.blocks]
         sizes = {
-            "intercept": self.equations * (intercept_position(design.mean) is not None),
+            "intercept": 0 if intercept_position(design.mean) is None else self.equations,
             "mean": self.equations * len(self.mean),
             "scale": len(self.scale),
-            "sigma": int(kind == "interval"),
+            "sigma": int(self.family.has_residual_variance),
             "cuts": self.cuts,
             "nominal": self.cuts * len(self.nominal),  # column by column
-            "random": sum(block.structure.size for block in self.blocks),
+            "random": sum(block_sizes),
         }
         self.size = sum(sizes.values())
         check_parameters(self.size)
-        self.slices = dict(zip(sizes, _spans(list(sizes.values())), strict=True))
-        widths = [block.structure.size for block in self.blocks]
-        self.block_slices = _spans(widths, self.slices["random"].start)
-        self._entries = [np.nonzero(block.structure.support) for block in self.blocks]
+        self.slices = dict(zip(sizes, _consecutive(list(sizes.values())), strict=True))
+        self.block_slices = _consecutive(block_sizes, self.slices["random"].start)
+        supports = [np.nonzero(block.structure.support) for block in self.blocks]
+        # For each entry of the Cholesky factor, its column of Z and its dimension.
         self.cholesky_entries = [
-            (block.columns[i], block.first + d)
-            for block, (effects, dims) in zip(self.blocks, self._entries, strict=True)
-            for i, d in zip(effects.tolist(), dims.tolist(), strict=True)
+            (block.columns[effect], block.first + dimension)
+            for block, support in zip(self.blocks, supports, strict=True)
+            for effect, dimension in np.transpose(support).tolist()
         ]
-        self.to_natural, self.natural_shift = self._natural()
-        to_raw, raw_shift = self._raw()
-        self._jacobian = np.concatenate(
-            [to_raw @ self.to_natural, np.zeros((len(self.cholesky_entries), self.size))]
-        )
-        self._shift = np.concatenate(
-            [to_raw @ self.natural_shift + raw_shift, np.zeros(len(self.cholesky_entries))]
-        )
-        self._loading_at = _spans([len(effects) for effects, _ in self._entries], len(to_raw))
-        # Most structures are linear, and then their derivatives are written once.
-        self._curved = []
-        for block, at, rows, entries in zip(
-            self.blocks, self.block_slices, self._loading_at, self._entries, strict=True
+        # coefficients = to_coefficients @ standardized + coefficient_shift
+        self.to_coefficients, self.coefficient_shift = self._unstandardize()
+        matrix, shift = self._design_coefficients()
+        padding = np.zeros((len(self.cholesky_entries), self.size))
+        self._jacobian = np.concatenate([matrix @ self.to_coefficients, padding])
+        self._shift = np.zeros(len(self._jacobian))
+        self._shift[: len(matrix)] = matrix @ self.coefficient_shift + shift
+        # Most structures are linear, and then their part of the Jacobian is written once.
+        self._nonlinear = []
+        entries = _consecutive([len(support[0]) for support in supports], len(matrix))
+        for block, own, rows, support in zip(
+            self.blocks, self.block_slices, entries, supports, strict=True
         ):
             if isinstance(block.structure, Linear):
-                self._jacobian[rows, at] = block.structure.basis.transpose(1, 2, 0)[entries]
+                self._jacobian[rows, own] = block.structure.basis.transpose(1, 2, 0)[support]
             else:
-                self._curved.append((block, at, rows, entries))
+                self._nonlinear.append((block.structure, own, rows, support))
 
-    def to_kernel(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The raw parameters, and their derivatives (raw, theta)."""
-        kernel_params, jacobian = self._jacobian @ theta + self._shift, self._jacobian
-        if self._curved:
-            jacobian = jacobian.copy()
-        for block, at, rows, (effects, dims) in self._curved:
-            factor, slopes = block.structure.factor(theta[at])
-            kernel_params[rows], jacobian[rows, at] = (
-                factor[effects, dims],
-                slopes[:, effects, dims].T,
-            )
+    def to_kernel(self, standardized: Floats) -> tuple[Floats, Floats]:
+        """The kernel parameters, and their Jacobian (kernel, standardized)."""
+        kernel_params = self._jacobian @ standardized + self._shift
+        jacobian = self._jacobian.copy() if self._nonlinear else self._jacobian
+        for structure, own, rows, support in self._nonlinear:
+            factor, derivatives = structure.factor(standardized[own])
+            kernel_params[rows] = factor[support]
+            jacobian[rows, own] = derivatives.transpose(1, 2, 0)[support]
         return kernel_params, jacobian
 
-    def second_order_term(self, theta: Floats, gradient: Floats) -> Floats:
-        """What the chart's own curvature adds to the Hessian, given the raw gradient."""
+    def second_order_term(self, standardized: Floats, gradient: Floats) -> Floats:
+        """What the map's own second derivatives add to the Hessian, given the kernel's gradient."""
         total = np.zeros((self.size, self.size))
-        for block, at, rows, entries in self._curved:
-            weights = np.zeros((len(block.effects),) * 2)
-            weights[entries] = gradient[rows]
-            if (own := block.structure.second_order_term(theta[at], weights)) is not None:
-                total[at, at] = own
+        for structure, own, rows, support in self._nonlinear:
+            weights = np.zeros(structure.support.shape)
+            weights[support] = gradient[rows]
+            term = structure.second_order_term(standardized[own], weights)
+            if term is not None:
+                total[own, own] = term
         return total
 
-    def carry(self, other: "ParameterMap", theta: Floats) -> Floats:
+    def factors(self, standardized: Floats) -> list[Floats]:
+        """Each block's Cholesky factor."""
+        pairs = zip(self.blocks, self.block_slices, strict=True)
+        return [block.structure.factor(standardized[own])[0] for block, own in pairs]
+
+    def carry(self, other: "ParameterMap", standardized: Floats) -> Floats:
         """Another submodel's parameters as this one's, with zeros for what it lacks."""
         carried = np.zeros(self.size)
-        for name, at in self.slices.items():
-            if at.stop - at.start == len(values := theta[other.slices[name]]):
-                carried[at] = values
+        for name, own in self.slices.items():
+            values = standardized[other.slices[name]]
+            if len(values) == own.stop - own.start:
+                carried[own] = values
         return carried
 
     def indices(self, name: str) -> Indices:
         return np.arange(self.slices[name].start, self.slices[name].stop)
 
-    def _natural(self) -> tuple[Floats, Floats]:
-        matrix, shift, at = np.eye(self.size), np.zeros(self.size), self.slices
-        unit, whiten = self.model.origin.unit, self.model.origin.unit * self.mean.whiten
+    def _slopes_by_equation(self) -> list[slice]:
+        return _consecutive([len(self.mean)] * self.equations, self.slices["mean"].start)
+
+    def _unstandardize(self) -> tuple[Floats, Floats]:
+        origin = self.model.origin
+        cuts, scale, sigma, nominal = (
+            self.slices[x] for x in ("cuts", "scale", "sigma", "nominal")
+        )
+        matrix = np.eye(self.size)
+        shift = np.zeros(self.size)
+        whiten = origin.unit * self.mean.whiten
+        # The columns' means are absorbed by the cutpoints or the intercept.
         absorbed = self.mean.means @ whiten
-        for equation, own in enumerate(_spans([len(self.mean)] * self.equations, at["mean"].start)):
-            matrix[own, own], matrix[at["cuts"], own] = whiten, absorbed
-            for row in range(self.size)[at["intercept"]][equation : equation + 1]:
-                matrix[row, row], matrix[row, own], shift[row] = (
-                    unit,
-                    -absorbed,
-                    self.model.origin.outcome,
-                )
-        matrix[at["scale"], at["scale"]] = self.scale.whiten
-        matrix[at["sigma"], at["scale"]] = -self.scale.means @ self.scale.whiten
-        offset, ln_sigma = self.model.statistics.offsets / self.model.statistics.count
-        shift[at["cuts"]], shift[at["sigma"]] = offset, np.log(unit) - ln_sigma
+        for slopes in self._slopes_by_equation():
+            matrix[slopes, slopes] = whiten
+            matrix[cuts, slopes] = absorbed
+        for row, slopes in zip(self.indices("intercept"), self._slopes_by_equation(), strict=False):
+            matrix[row, row] = origin.unit
+            matrix[row, slopes] = -absorbed
+            shift[row] = origin.outcome
+        matrix[scale, scale] = self.scale.whiten
+        matrix[sigma, scale] = -self.scale.means @ self.scale.whiten
+        mean_offset, scale_offset = self.model.statistics.offsets / self.model.statistics.count
+        shift[cuts] = mean_offset
+        shift[sigma] = np.log(origin.unit) - scale_offset
         if len(self.nominal):
-            each = np.eye(self.cuts)
-            matrix[at["nominal"], at["nominal"]] = np.kron(self.nominal.whiten, each)
-            matrix[at["cuts"], at["nominal"]] = np.kron(
-                self.nominal.means @ self.nominal.whiten, each
-            )
+            each_cut = np.eye(self.cuts)
+            matrix[nominal, nominal] = np.kron(self.nominal.whiten, each_cut)
+            matrix[cuts, nominal] = np.kron(self.nominal.means @ self.nominal.whiten, each_cut)
         return matrix, shift
 
-    def _raw(self) -> tuple[Floats, Floats]:
-        """From natural to raw, with the designs in the order of `Shard.bounded`."""
-        origin, at, parts = self.model.origin, self.slices, []
-        # A bounded row's position is a bound less the linear predictor.
-        sign = 1.0 if self.model.design.outcome.kind == "unordered" else -1.0
-        for equation, own in enumerate(_spans([len(self.mean)] * self.equations, at["mean"].start)):
-            part = np.zeros((origin.mean_size if len(self.mean) else 1, self.size + 1))
-            part[0, own], part[0, -1] = self.mean.centres, -origin.outcome
-            part[0, at["intercept"]][equation : equation + 1] = 1
-            part[self.mean.index, np.arange(own.start, own.stop)] = 1
-            parts.append(sign * part)
+    def _design_coefficients(self) -> tuple[Floats, Floats]:
+        """The affine map from the coefficients to those of the row model's designs, in its order.
+        Each part is built with the shift as its last column."""
+        parts = [self._mean_design(equation) for equation in range(self.equations)]
         if self.cuts:
-            # By (constant or nominal column, cutpoint), and then by category.
-            bounds = np.zeros((1 + len(self.nominal), self.cuts, self.size + 1))
-            bounds[0, :, at["cuts"]] = np.eye(self.cuts)
-            for j, own in enumerate(_spans([self.cuts] * len(self.nominal), at["nominal"].start)):
-                bounds[1 + j, :, own] = -np.eye(self.cuts)
-                bounds[0, :, own] = -self.nominal.centres[j] * np.eye(self.cuts)
-            anchors = np.concatenate([bounds[:, :1], bounds], axis=1)
-            widths = np.zeros_like(anchors)
-            widths[:, 1:-1] = bounds[:, 1:] - bounds[:, :-1]
-            widths[0, 0, -1] = widths[0, -1, -1] = _OPEN
-            parts += [anchors.reshape(-1, self.size + 1), widths.reshape(-1, self.size + 1)]
+            parts += self._cutpoint_designs()
         if self.has_scale:
-            part = np.zeros((origin.scale_size if len(self.scale) else 1, self.size + 1))
-            part[0, at["scale"]] = self.scale.centres - self.recentred * self.scale.means
-            part[0, at["sigma"]] = 1
-            part[self.scale.index, self.indices("scale")] = 1
-            parts.append(part)
+            parts.append(self._scale_design())
         whole = np.concatenate(parts)
         return whole[:, :-1], whole[:, -1]
 
+    def _mean_design(self, equation: int) -> Floats:
+        origin = self.model.origin
+        slopes = self._slopes_by_equation()[equation]
+        part = np.zeros((origin.mean_size if len(self.mean) else 1, self.size + 1))
+        part[0, slopes] = self.mean.centres
+        part[0, self.indices("intercept")[equation : equation + 1]] = 1
+        part[0, -1] = -origin.outcome
+        part[self.mean.index, np.arange(slopes.start, slopes.stop)] = 1
+        return self.family.predictor_sign * part
 
-def _spans(sizes: list[int], start: int = 0) -> list[slice]:
-    return [
-        slice(end - size, end)
-        for size, end in zip(sizes, list(accumulate(sizes, initial=start))[1:], strict=True)
-    ]
+    def _cutpoint_designs(self) -> list[Floats]:
+        """Each category's anchor and width, for the constant and then for each nominal column."""
+        each_cut = np.eye(self.cuts)
+        bounds = np.zeros((1 + len(self.nominal), self.cuts, self.size + 1))
+        bounds[0, :, self.slices["cuts"]] = each_cut
+        columns = _consecutive([self.cuts] * len(self.nominal), self.slices["nominal"].start)
+        for column, own in enumerate(columns):
+            bounds[1 + column, :, own] = -each_cut
+            bounds[0, :, own] = -self.nominal.centres[column] * each_cut
+        anchors = np.concatenate([bounds[:, :1], bounds], axis=1)
+        widths = np.zeros_like(anchors)
+        widths[:, 1:-1] = bounds[:, 1:] - bounds[:, :-1]
+        widths[0, [0, -1], -1] = _OPEN
+        return [anchors.reshape(-1, self.size + 1), widths.reshape(-1, self.size + 1)]
+
+    def _scale_design(self) -> Floats:
+        part = np.zeros((self.model.origin.scale_size if len(self.scale) else 1, self.size + 1))
+        part[0, self.slices["scale"]] = self.scale.centres
+        if self.recentred:
+            part[0, self.slices["scale"]] -= self.scale.means
+        part[0, self.slices["sigma"]] = 1
+        part[self.scale.index, self.indices("scale")] = 1
+        return part
+
+
+def _consecutive(sizes: list[int], start: int = 0) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]

@@ -1,6 +1,7 @@
-"""The parameters as the table shows them, and the map to them from the optimizer's."""
+"""The parameters as the table shows them, and the map to them from the standardized ones."""
 
 from collections import Counter
+from typing import Literal
 
 import numpy as np
 
@@ -8,148 +9,162 @@ from mixedord.arrays import Floats, Indices
 from mixedord.design.info import Column
 from mixedord.errors import FormulaError, listing
 from mixedord.parameters.basis import intercept_position
+from mixedord.parameters.model import RandomBlock
 from mixedord.parameters.parameter_map import ParameterMap
-from mixedord.results import Parameter
+from mixedord.results import Parameter, Role
+
+# A parameter is in units of the latent variable to this power.
+_POWERS = {"scale": 0, "random": 2}
+_LARGEST_EXPONENT = 700
 
 
 class ReportedParameters:
     def __init__(self, parameter_map: ParameterMap) -> None:
         self.parameter_map = parameter_map
         self._listed: list[Parameter] = []
-        sources = self._list_coefficients()
+        # For each parameter that is estimated linearly, its place among the map's coefficients.
+        self.sources: dict[int, int] = {}
+        self._list_coefficients()
         # For each level's covariance matrix, the parameter in each entry, or -1.
-        self.positions = [
-            self._list_level(i) for i in range(len(parameter_map.model.design.levels))
-        ]
-        self._residual = (
-            [len(self._listed)] if parameter_map.model.design.outcome.kind == "interval" else []
-        )
-        for position in self._residual:
-            sources[position] = parameter_map.slices["sigma"].start
-            self._add("", "var(Residual)", "residual", ())
+        levels = parameter_map.model.design.levels
+        self.positions = [self._list_level(number) for number in range(len(levels))]
+        self._residual = []
+        for source in parameter_map.indices("sigma").tolist():
+            self._residual.append(len(self._listed))
+            self._add("", "var(Residual)", "residual", (), source=source)
         self.parameters = tuple(self._listed)
         self.names = [parameter.name for parameter in self.parameters]
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise FormulaError(f"{listing(twice)} would be estimated twice. Drop one of the terms.")
-        self.sources = sources  # each free coefficient's place in the natural vector, by position
-        self._rows, self._sources = list(sources), list(sources.values())
+        self._rows = list(self.sources)
+        self._sources = list(self.sources.values())
         self._factor = np.sqrt(0.5) if parameter_map.model.probitparam else 1.0
-        # ln sigma at the scale columns' means, as a function of theta, where it was taken out.
-        self._gauge = np.zeros(parameter_map.size)
+        # The gradient of ln sigma at the scale columns' means, where that was taken out of the fit.
+        self._ln_unit = np.zeros(parameter_map.size)
         if parameter_map.recentred:
-            self._gauge[parameter_map.slices["scale"]] = (
-                parameter_map.scale.means @ parameter_map.scale.whiten
-            )
-        self._powers = np.array([{"scale": 0, "random": 2}.get(p.role, 1) for p in self.parameters])
+            scale = parameter_map.scale
+            self._ln_unit[parameter_map.slices["scale"]] = scale.means @ scale.whiten
+        self._powers = np.array([_POWERS.get(p.role, 1) for p in self.parameters])
 
-    def values(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The estimates, and their derivatives (parameters, theta)."""
+    def values(self, standardized: Floats) -> tuple[Floats, Floats]:
+        """The estimates, and their Jacobian (reported, standardized)."""
         parameter_map = self.parameter_map
-        values, jacobian = (
-            np.zeros(len(self.names)),
-            np.zeros((len(self.names), parameter_map.size)),
-        )
-        jacobian[self._rows] = self._factor * parameter_map.to_natural[self._sources]
-        values[self._rows] = (
-            jacobian[self._rows] @ theta + parameter_map.natural_shift[self._sources]
-        )
+        jacobian = np.zeros((len(self.names), parameter_map.size))
+        jacobian[self._rows] = self._factor * parameter_map.to_coefficients[self._sources]
+        values = np.zeros(len(self.names))
+        values[self._rows] = jacobian[self._rows] @ standardized
+        values[self._rows] += parameter_map.coefficient_shift[self._sources]
         for row in self._residual:
-            values[row] = np.exp(min(2 * values[row], 700))
+            values[row] = np.exp(min(2 * values[row], _LARGEST_EXPONENT))
             jacobian[row] *= 2 * values[row]
-        for block, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
-            factor, slopes = block.structure.factor(theta[at])
-            rows = self.positions[block.level][np.ix_(block.effects, block.effects)]
-            half = slopes @ factor.T
-            values[rows[rows >= 0]] = (factor @ factor.T)[rows >= 0]
-            jacobian[rows[rows >= 0], at] = (half + half.transpose(0, 2, 1))[:, rows >= 0].T
-        if self._gauge.any():
+        for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
+            factor, derivatives = block.structure.factor(standardized[own])
+            rows = self.block_positions(block)
+            listed = rows >= 0
+            half = derivatives @ factor.T
+            values[rows[listed]] = (factor @ factor.T)[listed]
+            jacobian[rows[listed], own] = (half + half.transpose(0, 2, 1))[:, listed].T
+        if self._ln_unit.any():
             with np.errstate(over="ignore", invalid="ignore"):
-                units = np.exp(self._powers * (self._gauge @ theta))
+                units = np.exp(self._powers * (self._ln_unit @ standardized))
                 values *= units
-                jacobian = units[:, None] * jacobian + np.outer(values * self._powers, self._gauge)
+                jacobian *= units[:, None]
+                jacobian += np.outer(values * self._powers, self._ln_unit)
         return values, jacobian
 
-    def unit(self, theta: Floats) -> float:
+    def unit(self, standardized: Floats) -> float:
         """One unit of the fitted latent scale, on the reported one."""
-        return float(np.exp(self._gauge @ theta))
+        return float(np.exp(self._ln_unit @ standardized))
+
+    def block_positions(self, block: RandomBlock) -> Indices:
+        """The parameter in each entry of the block's covariance matrix, or -1."""
+        return self.positions[block.level][np.ix_(block.effects, block.effects)]
 
     def to_standardized(self, values: Floats) -> Floats:
         """The inverse of `values`, as nearly as the covariance structures allow."""
         parameter_map = self.parameter_map
         values = values.copy()
         values[self._residual] = np.log(values[self._residual]) / 2
-        theta = np.zeros(parameter_map.size)
+        standardized = np.zeros(parameter_map.size)
         # The scale slopes are right after one round, and they give the units for the second.
         for _ in range(2):
-            scaled = values / self.unit(theta) ** self._powers
-            natural = np.zeros(parameter_map.size)
-            natural[self._sources] = scaled[self._rows] / self._factor
-            theta = np.linalg.solve(
-                parameter_map.to_natural, natural - parameter_map.natural_shift
-            ).astype(float)
-        for block, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
-            rows = self.positions[block.level][np.ix_(block.effects, block.effects)]
-            theta[at] = block.structure.nearest(np.where(rows >= 0, scaled[rows], 0.0))
-        return theta
+            scaled = values / self.unit(standardized) ** self._powers
+            coefficients = -parameter_map.coefficient_shift
+            coefficients[self._sources] += scaled[self._rows] / self._factor
+            standardized[:] = np.linalg.solve(parameter_map.to_coefficients, coefficients)
+        for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
+            rows = self.block_positions(block)
+            standardized[own] = block.structure.nearest(np.where(rows >= 0, scaled[rows], 0.0))
+        return standardized
 
     def _add(
-        self, equation: str, term: str, role: str, index: tuple[int, ...], *columns: Column
+        self,
+        equation: str,
+        term: str,
+        role: Role,
+        index: tuple[int, ...],
+        *columns: Column,
+        source: int | None = None,
     ) -> None:
-        status = next((column.status for column in columns if column.status != "kept"), "free")
+        status: Literal["free", "omitted", "empty"] = "free"
+        for column in reversed(columns):
+            if column.status == "omitted" or column.status == "empty":
+                status = column.status
+        if source is not None:
+            self.sources[len(self._listed)] = source
         name = f"[{equation}]{term}" if equation else term
-        self._listed.append(Parameter(name, equation, term, role, index, status))  # type: ignore[arg-type]
+        self._listed.append(Parameter(name, equation, term, role, index, status))
 
-    def _list_coefficients(self) -> dict[int, int]:
-        """List all but the variances, and return each free one's place in the natural vector."""
-        parameter_map, design = self.parameter_map, self.parameter_map.model.design
-        at, outcome = parameter_map.slices, design.outcome
-        sources: dict[int, int] = {}
-        others = [k for k in range(len(outcome.levels)) if k != outcome.base]
-        for equation in range(parameter_map.equations):
-            start = len(self._listed)
-            for position, column in enumerate(design.mean.columns):
-                if outcome.kind == "unordered":
-                    k = others[equation]
-                    self._add(outcome.labels[k], column.name, "mean", (position, k), column)
-                else:
-                    self._add("", column.name, "mean", (position,), column)
-            first = at["mean"].start + equation * len(parameter_map.mean)
-            sources |= {start + p: i for i, p in enumerate(parameter_map.mean.positions, first)}
-            if (intercept := intercept_position(design.mean)) is not None:
-                sources[start + intercept] = at["intercept"].start + equation
-        start = len(self._listed)
-        for position, column in enumerate(design.scale.columns):
-            self._add("lnsigma", column.name, "scale", (position,), column)
-        sources |= {
-            start + p: i for i, p in enumerate(parameter_map.scale.positions, at["scale"].start)
-        }
+    def _list_coefficients(self) -> None:
+        """All but the variances."""
+        parameter_map = self.parameter_map
+        design = parameter_map.model.design
+        equations = parameter_map.family.equations(design.outcome)
+        slopes = parameter_map.indices("mean").reshape(len(equations), -1).tolist()
+        for number, (label, which) in enumerate(equations.items()):
+            sources = dict(zip(parameter_map.mean.positions, slopes[number], strict=True))
+            intercept = intercept_position(design.mean)
+            if intercept is not None:
+                sources[intercept] = parameter_map.slices["intercept"].start + number
+            self._list_equation(label, design.mean.columns, "mean", which, sources)
+        own = parameter_map.indices("scale").tolist()
+        sources = dict(zip(parameter_map.scale.positions, own, strict=True))
+        self._list_equation("lnsigma", design.scale.columns, "scale", (), sources)
         for cut in range(parameter_map.cuts):
-            start = len(self._listed)
-            for position, column in enumerate(design.nominal.columns):
-                self._add(f"cut{cut + 1}", column.name, "nominal", (position, cut), column)
-            for j, position in enumerate(parameter_map.nominal.positions):
-                sources[start + position] = at["nominal"].start + j * parameter_map.cuts + cut
-        for cut in range(parameter_map.cuts):
-            sources[len(self._listed)] = at["cuts"].start + cut
-            self._add("", f"cut{cut + 1}", "cut", (cut,))
-        return sources
+            own = parameter_map.indices("nominal")[cut :: parameter_map.cuts].tolist()
+            sources = dict(zip(parameter_map.nominal.positions, own, strict=True))
+            self._list_equation(f"cut{cut + 1}", design.nominal.columns, "nominal", (cut,), sources)
+        for cut, source in enumerate(parameter_map.indices("cuts").tolist()):
+            self._add("", f"cut{cut + 1}", "cut", (cut,), source=source)
+
+    def _list_equation(
+        self,
+        label: str,
+        columns: tuple[Column, ...],
+        role: Role,
+        which: tuple[int, ...],
+        sources: dict[int, int],
+    ) -> None:
+        for position, column in enumerate(columns):
+            index = (position, *which)
+            self._add(label, column.name, role, index, column, source=sources.get(position))
 
     def _list_level(self, number: int) -> Indices:
-        level = self.parameter_map.model.design.levels[number]
+        model = self.parameter_map.model
+        level = model.design.levels[number]
         columns = [column for block in level.blocks for column in block.equation.columns]
-        positions, start = np.full((len(columns), len(columns)), -1, dtype=np.intp), 0
-        fitted = [block for block in self.parameter_map.model.blocks if block.level == number]
-        for block, random in zip(level.blocks, fitted, strict=True):
-            own = range(start, start := start + len(block.equation.columns))
+        positions = np.full((len(columns), len(columns)), -1, dtype=np.intp)
+        structures = [block.structure for block in model.blocks if block.level == number]
+        own = range(0)
+        for block, structure in zip(level.blocks, structures, strict=True):
+            own = range(own.stop, own.stop + len(block.equation.columns))
             pairs = [(i, i) for i in own]
-            if random.structure.correlated:
+            if structure.correlated:
                 pairs += [(i, j) for j in own for i in own if i > j]
             for i, j in pairs:
                 positions[i, j] = positions[j, i] = len(self._listed)
-                term = (
-                    f"var({columns[i].name})"
-                    if i == j
-                    else f"cov({columns[j].name},{columns[i].name})"
-                )
+                term = f"cov({columns[j].name},{columns[i].name})"
+                if i == j:
+                    term = f"var({columns[i].name})"
                 self._add(level.name, term, "random", (number, i, j), columns[i], columns[j])
         return positions

@@ -8,6 +8,7 @@ import numpy as np
 from mixedord.arrays import Floats, Indices
 from mixedord.design.info import DesignInfo
 from mixedord.design.matrices import Matrix, ModelMatrices
+from mixedord.families import family_of
 
 _GLIMPSE = 1000  # rows
 
@@ -63,20 +64,8 @@ def find_origin(design: DesignInfo, rows: ModelMatrices) -> Origin:
     mean, end = _place(rows.mean, 1, 1 + len(rows.mean.dense) + _width(rows.nominal), step)
     nominal, _ = _place(densified(rows.nominal), 1 + len(rows.mean.dense), end, step)
     scale, scale_end = _place(rows.scale, 1, 1 + len(rows.scale.dense), step)
-    if rows.lower is None or rows.upper is None:
-        return Origin(mean, nominal, scale, end, scale_end)
-    for stride in (step, 1):
-        bounds = np.concatenate([rows.lower[::stride], rows.upper[::stride]])
-        if rows.mean.offset is not None:
-            bounds -= np.tile(rows.mean.offset[::stride], 2)
-        bounds = np.sort(bounds[np.isfinite(bounds)])
-        centre = float(bounds[len(bounds) // 2])
-        # Quantiles, because a bound of 1e30 may stand in for infinity.
-        distances = np.sort(np.abs(bounds[bounds != centre] - centre))
-        if len(distances):
-            unit = 1.5 * float(distances[(len(distances) - 1) // 2])
-            return Origin(mean, nominal, scale, end, scale_end, centre, unit)
-    return Origin(mean, nominal, scale, end, scale_end, centre)
+    location, unit = family_of(design).location_and_unit(rows, step)
+    return Origin(mean, nominal, scale, end, scale_end, location, unit)
 
 
 def densified(matrix: Matrix) -> Matrix:

@@ -9,17 +9,11 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.info import Level
 from mixedord.errors import MixedordWarning, ModelError, listing
+from mixedord.families.links import LINKS
 from mixedord.inference import check_level
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.intervals import Scale, combination_errors, estimate_frame
 from mixedord.results import Results
-
-_LATENT_VARIANCE = {
-    "logit": math.pi**2 / 3,
-    "probit": 1.0,
-    "cloglog": math.pi**2 / 6,
-    "loglog": math.pi**2 / 6,
-}
 
 
 def variance_components(
@@ -135,7 +129,7 @@ def _intercept_variance(results: Results, index: int) -> Floats:
 def _residual_variance(results: Results) -> Floats:
     """The variance of a row's own error, followed by its gradient."""
     gradient = np.array([p.role == "residual" for p in results.parameters], dtype=float)
-    value = gradient @ results.estimates if gradient.any() else _LATENT_VARIANCE[results.link]
+    value = gradient @ results.estimates if gradient.any() else LINKS[results.link].variance
     return np.concatenate([[value], gradient])
 
 

@@ -10,10 +10,11 @@ import polars as pl
 from mixedord.design.info import Term
 from mixedord.errors import MixedordWarning, ModelError, listing
 from mixedord.estimation.pipeline import Estimation
+from mixedord.families import family_of
 from mixedord.formula.terms import Product, parse_formula, parse_side
 from mixedord.inference import likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
-from mixedord.options.model import AnyOptions
+from mixedord.options.model import ModelOptions
 from mixedord.rendering.render import Block, Grid, Prose, Row, render
 from mixedord.results import Results, Test
 
@@ -55,7 +56,7 @@ def parallel_test(estimation: Estimation) -> ParallelTest:
     """Compare the fit with ones that have its terms in `nominal=`, by likelihood ratio, or by a
     Wald test where the variance is not the model's own."""
     results = estimation.results
-    if results.design.outcome.kind != "ordered" or len(results.design.outcome.levels) < 3:
+    if family_of(results.design).cutpoints(results.design.outcome) < 2:
         raise ModelError("parallel_test() needs an ordered outcome with three or more categories.")
     if not results.converged:
         raise ModelError("parallel_test() compares maxima, and this fit did not converge to one.")
@@ -105,7 +106,7 @@ def _compare(estimation: Estimation, terms: dict[Term, Product], label: str) -> 
     }
     texts = [":".join(node.written for node in product) for product in terms.values()]
     freed = filter(None, [estimation.specification.options.get("nominal"), *texts])
-    changes: AnyOptions = {"nominal": " + ".join(freed), "maximize": Maximize(start=start)}
+    changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": Maximize(start=start)}
     if small.levels:
         changes["intpoints"] = small.intpoints
         changes["intmethod"] = estimation.solver.integration.method  # type: ignore[typeddict-item]

@@ -12,10 +12,11 @@ from mixedord.design.expressions import add_shifts
 from mixedord.design.factors import scalars
 from mixedord.design.matrices import Grouping
 from mixedord.errors import ModelError
+from mixedord.families import family_of
+from mixedord.families.family import Predict
 from mixedord.predict.frames import feed
-from mixedord.predict.plan import Plan, shown
-from mixedord.predict.predict import categories
-from mixedord.predict.request import Request, check_request
+from mixedord.predict.plan import Plan
+from mixedord.predict.request import Request
 from mixedord.results import Effects, Results
 
 
@@ -32,16 +33,9 @@ def simulate(
     drawn = replace(
         results, effects=tuple(_draw(g, level.covariance, random) for g, level in pairs)
     )
-    rows = _Rows(drawn, frame, sample, "conditional")
-    if outcome.kind == "interval":
-        y = rows.one("eta") + rows.one("sigma") * random.standard_normal(rows.count)
-        floor, ceiling = outcome.limits
-        y = y.clip(-np.inf if floor is None else floor, np.inf if ceiling is None else ceiling)
-        return rows.spread(y).alias(outcome.name)
-    below = rows.probabilities().cumsum(axis=0)
-    passed = np.heaviside(random.random(rows.count) * below[-1] - below[:-1], 1.0).sum(axis=0)
-    values = categories(shown(outcome.levels, outcome.labels))
-    return values.gather(rows.spread(passed).cast(pl.UInt32)).alias(outcome.name)
+    predict = _predictor(drawn, frame, sample, "conditional")
+    values = family_of(results.design).simulate(outcome, predict, random)
+    return _on_all_rows(values, sample).alias(outcome.name)
 
 
 def residuals(
@@ -51,52 +45,30 @@ def residuals(
 
     Posterior means were fitted to these same rows, and would shrink the residuals.
     """
-    from scipy.special import ndtri
-    from scipy.stats import truncnorm
-
-    random, observed = _generator(seed), encode(results.design, frame, keep=sample)
-    rows = _Rows(results, frame, sample, "marginal")
-    share = random.random(rows.count)
-    if observed.categories is not None:
-        pr, order = rows.probabilities(), np.arange(len(results.design.outcome.levels))[:, None]
-        own = pr[observed.categories, np.arange(rows.count)]
-        # Each tail is summed by itself, so that neither is lost to rounding.
-        below = pr.sum(axis=0, where=order < observed.categories) + share * own
-        above = pr.sum(axis=0, where=order > observed.categories) + (1 - share) * own
-        found = np.where(below < above, ndtri(below), -ndtri(above))
-    else:
-        assert observed.lower is not None and observed.upper is not None
-        mean, spread = rows.one("eta"), np.sqrt(rows.one("sigma") ** 2 + rows.one("variance"))
-        found, upper = (observed.lower - mean) / spread, (observed.upper - mean) / spread
-        wide = found < upper
-        found[wide] = truncnorm.ppf(share[wide], found[wide], upper[wide])
-    return rows.spread(found).alias("residual")
+    observed = encode(results.design, frame, keep=sample)
+    uniform = _generator(seed).random(observed.count)
+    predict = _predictor(results, frame, sample, "marginal")
+    values = family_of(results.design).residuals(observed, predict, uniform)
+    return _on_all_rows(pl.Series("residual", values, nan_to_null=True), sample)
 
 
-class _Rows:
-    """Predictions on the rows of the sample."""
+def _predictor(results: Results, frame: pl.DataFrame, sample: Flags, effects: str) -> Predict:
+    rows = add_shifts(frame, results.design).filter(sample)
 
-    def __init__(self, results: Results, frame: pl.DataFrame, sample: Flags, effects: str) -> None:
-        self.results, self.sample, self.effects = results, sample, effects
-        self.frame = add_shifts(frame, results.design).filter(sample)
-        self.count = self.frame.height
+    def predict(statistic: str) -> Floats:
+        known = family_of(results.design).statistics.get(statistic)
+        categories = tuple(range(len(results.design.outcome.levels)))
+        outcomes = categories if known and known.each_outcome else None
+        plan = Plan(results, Request(statistic, outcomes, effects=effects))
+        return np.array(plan.run(feed(plan.compiler, rows, numbered=False))[0])
 
-    def _run(self, request: Request) -> list[Floats]:
-        plan = Plan(self.results, request)
-        return plan.run(feed(plan.compiler, self.frame, numbered=False))[0]
+    return predict
 
-    def one(self, statistic: str) -> Floats:
-        return self._run(Request(statistic, effects=self.effects))[0]
 
-    def probabilities(self) -> Floats:
-        """(outcomes, rows)."""
-        return np.array(self._run(check_request(self.results, "pr", {"effects": self.effects})))
-
-    def spread(self, values: Floats) -> pl.Series:
-        """Values for the sample, on all the input rows."""
-        full = np.full(len(self.sample), np.nan)
-        full[self.sample] = values
-        return pl.Series(full, nan_to_null=True)
+def _on_all_rows(values: pl.Series, sample: Flags) -> pl.Series:
+    """Values for the sample, with nulls for the other input rows."""
+    positions = pl.Series(np.cumsum(sample) - 1).set(pl.Series(~sample), None)
+    return values.gather(positions)
 
 
 def _generator(seed: object) -> "np.random.Generator":

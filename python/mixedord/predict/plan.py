@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from mixedord import _core
 from mixedord.arrays import Floats
-from mixedord.data.columns import label
-from mixedord.design.info import Scalar
 from mixedord.errors import DataError, MixedordWarning, ModelError
+from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
 from mixedord.predict.indices import Indices
@@ -99,11 +98,6 @@ class Plan:
                 stacklevel=5,
             )
         return outputs, bool(nulls) or self.uncertain
-
-
-def shown(levels: Sequence[Scalar], labels: Sequence[str]) -> Sequence[Scalar]:
-    """Categories as results show them: the values, unless those are codes with labels."""
-    return levels if list(map(label, levels)) == list(labels) else labels
 
 
 def _critical(results: Results) -> float:

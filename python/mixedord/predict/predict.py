@@ -7,7 +7,7 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.frames import column
-from mixedord.design.info import Scalar
+from mixedord.families.categories import categories
 from mixedord.predict.frames import feed, gather, sources
 from mixedord.predict.plan import Plan
 from mixedord.predict.request import Options, check_request
@@ -43,14 +43,6 @@ def expr(results: Results, statistic: str | None = None, **options: Unpack[Optio
         # A lag needs other rows, so it needs the whole column.
         is_elementwise=names == wanted,
     ).alias("prediction")
-
-
-def categories(values: Sequence[Scalar]) -> pl.Series:
-    """An outcome's categories: text as an Enum, numbers and Booleans as they are."""
-    if any(isinstance(value, str) for value in values):
-        labels = list(map(str, values))
-        return pl.Series(labels, dtype=pl.Enum(labels))
-    return pl.Series(values, strict=False)
 
 
 def _score(plan: Plan, frame: pl.DataFrame, numbered: bool) -> pl.DataFrame:

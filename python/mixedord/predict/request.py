@@ -8,18 +8,13 @@ from typing import Any, Literal, TypedDict
 
 from mixedord.design.factors import find_level
 from mixedord.errors import ModelError, check_choice, listing, suggestion
+from mixedord.families import FAMILIES, Family, family_of
 from mixedord.results import Results
 
 # An end of an interval: a number, a column's name, or None where it is open.
 Bound = float | str | None
 
-_COMMON = ("xb", "eta", "stdp", "density")
-STATISTICS = {
-    "ordered": ("pr", "cumulative", "class", *_COMMON, "distribution", "sigma"),
-    "unordered": ("pr", "class", *_COMMON),
-    "interval": (*_COMMON, "distribution", "sigma", "pr", "e", "ystar"),
-}
-_BETWEEN_BOUNDS = ("pr", "e", "ystar")
+STATISTICS = tuple(dict.fromkeys(x for family in FAMILIES.values() for x in family.statistics))
 
 
 class Options(TypedDict, total=False):
@@ -53,18 +48,17 @@ def check_request(results: Results, statistic: str | None, options: Mapping[str,
             raise ModelError(f"Predictions have no option {name!r}. {hint}")
     given = dict(options)
     outcome, bounds = given.pop("outcome", None), given.pop("bounds", None)
-    kind = results.design.outcome.kind
+    family = family_of(results.design)
     if statistic is None:
-        statistic = "eta" if kind == "interval" and bounds is None else "pr"
-    known = isinstance(statistic, str) and any(statistic in s for s in STATISTICS.values())
-    if known and statistic not in STATISTICS[kind]:
+        statistic = family.default_statistic if bounds is None else "pr"
+    if isinstance(statistic, str) and statistic in STATISTICS - family.statistics.keys():
         raise ModelError(
-            f"statistic={statistic!r} is not defined for the {kind} outcome of {results.model}. "
-            f"Choose from: {listing(STATISTICS[kind])}."
+            f"statistic={statistic!r} is not defined for the {family.kind} outcome of "
+            f"{results.model}. Choose from: {listing(family.statistics)}."
         )
-    check_choice("statistic", statistic, STATISTICS[kind])
+    check_choice("statistic", statistic, family.statistics)
     outcomes = _outcomes(results, statistic, outcome)
-    request = Request(statistic, outcomes, _bounds(kind, statistic, bounds), **given)
+    request = Request(statistic, outcomes, _bounds(family, statistic, bounds), **given)
     check_choice("effects", request.effects, ("conditional", "modes", "zero", "marginal"))
     check_choice("new_groups", request.new_groups, ("marginal", "zero", "error"))
     check_choice("new_levels", request.new_levels, ("error", "null"))
@@ -85,11 +79,11 @@ def is_list(value: object) -> bool:
 
 def _outcomes(results: Results, statistic: str, chosen: Any) -> tuple[int, ...] | None:
     outcome = results.design.outcome
-    each = {"ordered": ("pr", "cumulative"), "unordered": ("pr", "xb", "eta", "stdp")}
-    if statistic not in each.get(outcome.kind, ()):
+    family = family_of(results.design)
+    if not family.statistics[statistic].each_outcome:
         if chosen is None:
             return None
-        remedy = "Use bounds=(a, b)" if outcome.kind == "interval" else "Leave it out"
+        remedy = "Leave it out" if outcome.levels else "Use bounds=(a, b)"
         raise ModelError(f"outcome= does not apply to {statistic!r} in {results.model}. {remedy}.")
     if chosen is None:
         return tuple(range(len(outcome.levels)))
@@ -100,12 +94,10 @@ def _outcomes(results: Results, statistic: str, chosen: Any) -> tuple[int, ...] 
     return tuple(dict.fromkeys(found))
 
 
-def _bounds(kind: str, statistic: str, bounds: Any) -> tuple[float | str, float | str]:
-    if kind != "interval" or statistic not in _BETWEEN_BOUNDS:
+def _bounds(family: Family, statistic: str, bounds: Any) -> tuple[float | str, float | str]:
+    if family.statistics[statistic].at != "bounds":
         if bounds is not None:
-            raise ModelError(
-                f"bounds= applies only to {listing(_BETWEEN_BOUNDS)} in an interval model."
-            )
+            raise ModelError("bounds= applies only to 'pr', 'e', 'ystar' in an interval model.")
         return -inf, inf
     ends = list(bounds) if is_list(bounds) else []
     if len(ends) != 2 or not all(isinstance(end, Real | str | None) for end in ends):

@@ -1,5 +1,6 @@
 """Each statistic as a family of the engine and the indices that it is a function of."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -8,7 +9,17 @@ import numpy as np
 from mixedord import _core
 from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
+from mixedord.families import family_of
 from mixedord.predict.indices import Index, Indices
+
+_PREDICTORS: dict[str, Callable[[Indices], list[Index]]] = {
+    "xb": lambda of: [of.xb()],
+    "eta": lambda of: [of.eta()],
+    "scale": lambda of: [of.scale()],
+    "latent": Indices.latent,
+    "utilities": lambda of: of.utilities(reported=True),
+    "unit utilities": lambda of: of.utilities(reported=False),
+}
 
 
 @dataclass(frozen=True)
@@ -29,54 +40,41 @@ class Statistic:
 
 def define(of: Indices) -> Statistic:
     """The statistic of `of.request`."""
-    name, outcome = of.request.statistic, of.design.outcome
-    if name in ("xb", "eta", "stdp"):
-        if outcome.kind == "unordered":
-            return Statistic("linear", of.utilities(reported=True))
-        return Statistic("linear", [of.eta() if name == "eta" else of.xb()])
-    if name == "sigma":
-        return Statistic("exponential", [of.scale()], "log")
-    if name == "variance":  # of the integrated effects; for the library's own use
+    if of.request.statistic == "variance":  # of the integrated effects; for the library's own use
         return Statistic("linear", [of.variance()])
-    if outcome.kind == "interval":
-        return _interval(of, name)
-    if outcome.kind == "unordered":
-        found = Statistic("unordered", of.utilities(reported=False), "logit")
-    else:
-        family = "cumulative" if name in ("cumulative", "distribution") else "ordered"
-        found = Statistic(family, of.latent(), "logit")
-    if name not in ("density", "distribution"):
-        return found
+    rule = family_of(of.design).statistics[of.request.statistic]
+    statistic = Statistic(rule.function, _PREDICTORS[rule.predictors](of), rule.scale)
+    if rule.at is None:
+        return statistic
+    if rule.at == "observed category":
+        return _at_category(of, statistic)
+    return _between_bounds(of, statistic, rule.at)
+
+
+def _at_category(of: Indices, statistic: Statistic) -> Statistic:
+    outcome = of.design.outcome
     assert outcome.source is not None
     slot = of.compiler.factor(outcome.name, outcome.source, outcome.levels, outcome.labels)
     observed = of.compiler.table(slot, np.arange(slot.known))
-    found.indices[0].append(of.guard(observed))
-    return replace(found, observed=observed)
+    statistic.indices[0].append(of.guard(observed))
+    return replace(statistic, observed=observed)
 
 
-def _interval(of: Indices, name: str) -> Statistic:
-    indices, given = of.latent(), of.request.bounds
-    at_outcome = name in ("density", "distribution")
+def _between_bounds(of: Indices, statistic: Statistic, at: str) -> Statistic:
+    given = of.request.bounds
     ends = [col(end) if isinstance(end, str) else num(end) for end in given]
-    if at_outcome:
+    if at != "bounds":
         ends = _observed_bounds(of.design.outcome)
     lower, upper = (of.compiler.number(end, finite=False) for end in ends)
     if any(end.op != "num" for end in ends):
-        indices[0].append(of.guard(of.compiler.apply("bounded", lower, upper)))
-    if name == "distribution":
+        statistic.indices[0].append(of.guard(of.compiler.apply("bounded", lower, upper)))
+    if at == "observed upper":
         lower = of.compiler.constant(-inf)
-    family, scale = {
-        "pr": ("probability", "logit"),
-        "distribution": ("probability", "logit"),
-        "density": ("likelihood", "log"),
-        "e": ("truncated", "linear"),
-        "ystar": ("censored", "linear"),
-    }[name]
     limits = (
         -inf if isinstance(given[0], str) else given[0],
         inf if isinstance(given[1], str) else given[1],
     )
-    return Statistic(family, indices, scale, limits, (lower, upper))
+    return replace(statistic, limits=limits, bounds=(lower, upper))
 
 
 def _observed_bounds(outcome: Outcome) -> list[Expr]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from mixedord.design.info import Column, Equation, Term
 from mixedord.errors import ModelError
+from mixedord.families.links import LINKS
 from mixedord.inference import check_level
 from mixedord.postestimation.intervals import tidy
 from mixedord.rendering.numbers import Formatter, formatter
@@ -53,7 +54,7 @@ class _Section:
 def estimate_title(results: Results, exponentiate: bool) -> str:
     if not exponentiate:
         return "Coefficient"
-    return "Odds ratio" if results.link == "logit" else "exp(b)"
+    return LINKS[results.link].exponentiated
 
 
 def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ...]:
@@ -63,7 +64,7 @@ def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ..
 
 def scale_notes(results: Results, options: SummaryOptions) -> Iterator[str]:
     """What a reader must know of the scale that the table's estimates are on."""
-    if options.get("exponentiate") and results.design.outcome.kind != "unordered":
+    if options.get("exponentiate") and any(p.role != "mean" for p in results.parameters):
         shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
         yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
     if results.probitparam:
@@ -95,7 +96,7 @@ def coefficient_grid(
                 *leading, label = _fitted(entry.label, entry.factor, options)
                 rows += map(Row, leading)
                 rows.append(cells.row(label, entry, exponentiate and section.slopes))
-    corner = results.design.outcome.name if results.design.outcome.kind != "interval" else ""
+    corner = results.design.outcome.name if results.design.outcome.levels else ""
     return Grid(_fitted(corner, False, options)[0], cells.titles, tuple(rows), cells.above)
 
 
@@ -179,7 +180,7 @@ def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
         heading = heading or next((parameters[i].equation for i in found.values()), "")
         return _Section(heading, _groups(results, equation, found, options), role != "scale")
 
-    if outcome.kind == "unordered":
+    if outcome.base is not None:
         for index, label in enumerate(outcome.labels):
             heading = str(outcome.levels[index]) if _unlabelled(options) else label
             if index == outcome.base:

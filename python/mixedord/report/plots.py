@@ -10,6 +10,7 @@ from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
 from mixedord.errors import ModelError, check_choice, suggestion
 from mixedord.extras import import_extra
+from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
 from mixedord.postestimation.intervals import slopes, tidy
 from mixedord.predict.predict import predict
@@ -58,7 +59,7 @@ def plot(
         return plot_coefficients(results, **given)
     if kind == "random_effects":
         return plot_random_effects(results, **given)
-    if results.design.outcome.kind == "interval":
+    if not results.design.outcome.levels:
         raise ModelError("An interval outcome has no shares to plot. Look at fit.residuals().")
     rows = training("The plot of shares")
     observed = rows.local.rows.categories
@@ -183,7 +184,7 @@ def plot_shares(
     outcome = results.design.outcome
     weights = np.ones(len(observed)) if weights is None else weights
     ax = drawing.axes(ax)
-    colors = drawing.colors(len(outcome.labels), outcome.kind == "ordered")
+    colors = drawing.colors(len(outcome.labels), family_of(results.design).has_cutpoints)
     handles = []
     for k, (color, marker) in enumerate(zip(colors, cycle(drawing.MARKERS))):
         # Rows with one prediction share a bin, so that a model of factors shows its cells.

@@ -9,10 +9,11 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.expressions import leaves
 from mixedord.design.info import Equation
+from mixedord.families import family_of
+from mixedord.families.presets import PRESETS
 from mixedord.postestimation.comparable import weight_columns
 from mixedord.results import Results, Test
 
-_LINK_WORDS = {"logit": "logistic", "probit": "probit", "cloglog": "cloglog", "loglog": "loglog"}
 # Kept in Results.stored for the library's own use.
 _PRIVATE = ("display", "k_free", "within")
 
@@ -27,7 +28,9 @@ def bic(results: Results) -> float:
 
 def pseudo_r2(results: Results) -> float | None:
     """McFadden's, where the null model has cutpoints alone. A survey has none, as in Stata."""
-    ordered = results.design.outcome.kind == "ordered" and results.model != "hetoprobit"
+    ordered = (
+        family_of(results.design).has_cutpoints and PRESETS[results.model].null_model == "constants"
+    )
     if not (ordered and results.null_loglik) or results.stored.get("prefix") == "svy":
         return None
     return 1 - results.loglik / results.null_loglik
@@ -43,17 +46,12 @@ def design_effects(results: Results) -> Floats | None:
 
 def title(results: Results) -> str:
     design = results.design
-    if design.outcome.kind == "unordered":
-        return "Multinomial probit regression"
-    words = ["mixed-effects"] * bool(design.levels)
-    words += ["heteroskedastic"] * (design.scale != Equation())
-    if design.outcome.kind == "interval":
-        words.append("interval")
-    elif design.levels and results.link in ("logit", "probit"):
-        words.append(f"o{results.link}")
-    else:
-        words += ["ordered", _LINK_WORDS[results.link]]
-    return " ".join([*words, "regression"]).capitalize()
+    words = ["mixed-effects"] if design.levels else []
+    if design.scale != Equation():
+        words.append("heteroskedastic")
+    return " ".join(
+        [*words, family_of(design).title(design, results.link), "regression"]
+    ).capitalize()
 
 
 def groups(results: Results) -> pl.DataFrame:
@@ -101,7 +99,12 @@ def glance(results: Results) -> pl.DataFrame:
 
 def stored_results(results: Results) -> dict[str, Any]:
     """The manual's e(), without the keys that do not apply. Matrices are read-only arrays."""
-    found = _common(results) | _tests(results) | _of_outcome(results) | _of_levels(results)
+    found = (
+        _common(results)
+        | _tests(results)
+        | family_of(results.design).stored_results(results)
+        | _of_levels(results)
+    )
     for key, value in results.stored.items():
         if key not in _PRIVATE and value is not None:
             found[key] = value
@@ -118,7 +121,7 @@ def _frozen(value: Any) -> Any:
 
 def _common(results: Results) -> dict[str, Any]:
     design, vcov_info, outcome = results.design, results.vcov_info, results.design.outcome
-    mixed = results.model.startswith("me") or bool(design.levels)
+    mixed = PRESETS[results.model].mixed or bool(design.levels)
     sources = filter(None, (outcome.source, outcome.lower, outcome.upper))
     outcomes = dict.fromkeys(leaf.text for source in sources for leaf in leaves(source))
     covariates = " ".join(dict.fromkeys(c.name for c in design.mean.columns if c.value or c.cell))
@@ -180,41 +183,9 @@ def _tests(results: Results) -> dict[str, Any]:
     return found
 
 
-def _of_outcome(results: Results) -> dict[str, Any]:
-    outcome = results.design.outcome
-    if outcome.kind == "interval":
-        counts = zip(("N_unc", "N_lc", "N_rc", "N_int"), results.censoring or (), strict=False)
-        return {**dict(counts), "model": "interval", "link": "identity", "family": "gaussian"}
-    if outcome.kind == "ordered":
-        return {
-            "k_cat": len(outcome.levels),
-            "k_aux": len(outcome.levels) - 1,
-            "cat": outcome.levels,
-            "model": f"o{results.link}",
-            "link": results.link,
-            "family": "ordinal",
-        }
-    base, columns = outcome.base or 0, results.design.mean.columns
-    slopes = [column.name for column in columns if column.value or column.cell]
-    return {
-        **dict.fromkeys(("k_out", "k_eq", "k_eq_model"), len(outcome.levels)),
-        "k_points": results.intpoints,
-        "k_indvars": len(slopes),
-        "k_eq_base": base + 1,
-        "ibaseout": base + 1,
-        "baseout": outcome.levels[base],
-        "const": int(len(slopes) < len(columns)),
-        "probitparam": int(results.probitparam),
-        "indvars": " ".join(slopes),
-        "outeqs": " ".join(outcome.labels),
-        **{f"out{number}": label for number, label in enumerate(outcome.labels, 1)},
-        "outcomes": outcome.levels,
-    }
-
-
 def _of_levels(results: Results) -> dict[str, Any]:
     levels = results.design.levels
-    if not levels and not results.model.startswith("me"):
+    if not levels and not PRESETS[results.model].mixed:
         return {}
     variances = sum(p.is_variance for p in results.parameters)
     random = sum(p.role in ("random", "residual") for p in results.parameters)

@@ -10,6 +10,7 @@ from mixedord.fitting import estimate
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.results import Results
+from mixedord.specification import specify
 from mixedord.stata_syntax import settings
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import write_equations
@@ -63,7 +64,7 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
         het = (
             {"het": equations.het.replace("fp(", "I(")} if data.fractional and equations.het else {}
         )
-        return estimate(models.specify(command.model, formula, unfitted | het), data.frame).results
+        return estimate(specify(command.model, formula, unfitted | het), data.frame).results
 
     names = Names(outline, data, equations.outcome)
     if maximize := settings.maximize_setting(command.options, names, context.matrices):

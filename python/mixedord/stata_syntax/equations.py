@@ -9,6 +9,7 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.design.levels import level_name
 from mixedord.errors import ModelError, suggestion
+from mixedord.families.presets import PRESETS
 from mixedord.formula.tokens import quote_name
 from mixedord.stata_syntax.conditions import add_condition
 from mixedord.stata_syntax.dataset import Dataset
@@ -51,7 +52,7 @@ def write_equations(
 ) -> Equations:
     found = Equations()
     terms = read_varlist(command.variables, data)
-    count = 2 if command.model.endswith("intreg") else 1
+    count = PRESETS[command.model].family.outcome_columns
     if len(terms) < count:
         wanted = (
             "two dependent variables, lower then upper" if count == 2 else "a dependent variable"
@@ -78,7 +79,7 @@ def write_equations(
         found.het = " + ".join(_linear(read_varlist(variables, data), own, data))
         if not found.het:
             raise het.place.error("het() needs at least one variable.")
-    elif command.model == "hetoprobit":
+    elif PRESETS[command.model].needs_het:
         raise command.place.error("hetoprobit needs the option het(varlist).")
     return found
 

@@ -145,7 +145,7 @@ class Names:
         outcome, name = self.results.design.outcome, equation.unquoted()
         if name.startswith("#") and 1 <= equation[1:].integer() <= len(self.numbered(known)):
             name = self.numbered(known)[equation[1:].integer() - 1]
-        elif name not in known and outcome.kind == "unordered":
+        elif name not in known and outcome.base is not None:
             aliases = {text.replace(" ", "_"): text for text in outcome.labels}
             aliases |= {
                 str(code): text for code, text in zip(outcome.levels, outcome.labels, strict=True)
@@ -161,7 +161,7 @@ class Names:
     def numbered(self, known: list[str]) -> Sequence[str]:
         """The equations as Stata counts them: the base outcome has one too."""
         outcome = self.results.design.outcome
-        return outcome.labels if outcome.kind == "unordered" else known
+        return outcome.labels if outcome.base is not None else known
 
     def term(self, span: Span) -> frozenset[str]:
         """The parts of the name of the one column that `span` stands for, or none."""

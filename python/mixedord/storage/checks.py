@@ -5,7 +5,9 @@ from itertools import islice
 
 from mixedord.design.expressions import equations, expressions
 from mixedord.design.info import Equation, Expr, Outcome
-from mixedord.design.outcomes import MAX_OUTCOMES
+from mixedord.families import FAMILIES, family_of
+from mixedord.families.links import LINKS
+from mixedord.families.presets import PRESETS
 from mixedord.results import Results
 from mixedord.storage.codec import Mismatch
 
@@ -20,6 +22,8 @@ _ARGUMENTS = {
 def check(results: Results) -> None:
     """Raise a Mismatch unless the record can be scored."""
     design, size = results.design, len(results.parameters)
+    _require(results.model in PRESETS, f"results.model cannot be {results.model!r:.40}")
+    _require(results.link in LINKS, f"results.link cannot be {results.link!r:.40}")
     _outcome(design.outcome)
     for equation in equations(design):
         _equation(equation)
@@ -55,15 +59,9 @@ def _expr(expr: Expr) -> None:
 
 def _outcome(outcome: Outcome) -> None:
     count = len(outcome.levels)
-    if outcome.kind == "interval":
-        parts, sound = [outcome.lower, outcome.upper], count == 0
-    else:
-        parts, sound = [outcome.source], 2 <= count <= MAX_OUTCOMES[outcome.kind]
-    if outcome.kind == "unordered":
-        sound = sound and outcome.base in range(count)
     distinct = count == len(set(outcome.levels)) == len(set(outcome.labels)) == len(outcome.labels)
-    _require(sound and distinct and None not in parts, "the outcome is incomplete")
-    for part in filter(None, parts):
+    _require(distinct and FAMILIES[outcome.kind].is_complete(outcome), "the outcome is incomplete")
+    for part in filter(None, (outcome.source, outcome.lower, outcome.upper)):
         _expr(part)
 
 
@@ -112,14 +110,12 @@ def _parameters(results: Results) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The role and index of every parameter, other than those of random effects."""
     design, outcome = results.design, results.design.outcome
     mean, scale, nominal = (len(e.columns) for e in (design.mean, design.scale, design.nominal))
-    if outcome.kind == "unordered":
-        others = [k for k in range(len(outcome.levels)) if k != outcome.base]
-        yield from (("mean", (j, k)) for k in others for j in range(mean))
-        return
-    yield from (("mean", (j,)) for j in range(mean))
+    family = family_of(design)
+    for which in family.equations(outcome).values():
+        yield from (("mean", (j, *which)) for j in range(mean))
     yield from (("scale", (j,)) for j in range(scale))
-    if outcome.kind == "interval":
+    if family.has_residual_variance:
         yield "residual", ()
-    for k in range(len(outcome.levels) - 1):
+    for k in range(family.cutpoints(outcome)):
         yield "cut", (k,)
         yield from (("nominal", (j, k)) for j in range(nominal))

@@ -7,7 +7,7 @@ from mixedord.design.info import DesignInfo
 from mixedord.design.weights import weighted_levels
 from mixedord.errors import ModelError, Notes
 from mixedord.likelihood.integration import Integration
-from mixedord.options.model import AnyOptions
+from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator, as_estimator
 from mixedord.options.weights import Weighting
 from mixedord.vcov import resampling, sandwich
@@ -18,7 +18,7 @@ OIM = Estimator("oim")
 
 
 def choose_estimator(
-    options: AnyOptions, design: DesignInfo, integration: Integration
+    options: ModelOptions, design: DesignInfo, integration: Integration
 ) -> Estimator:
     weighting, given, search = options.get("weights"), options.get("vce"), options.get("maximize")
     survey = options.get("survey")
@@ -52,7 +52,7 @@ def choose_estimator(
 
 
 def find_variance(
-    at: Maximum, estimator: Estimator, options: AnyOptions, design: DesignInfo, notes: Notes
+    at: Maximum, estimator: Estimator, options: ModelOptions, design: DesignInfo, notes: Notes
 ) -> VcovResult:
     """By any estimator but the observed information, which the maximum already has."""
     level, weighting = design.levels[0].name if design.levels else None, options.get("weights")
@@ -79,7 +79,7 @@ def _note_rows_alone(weighting: Weighting, notes: Notes) -> None:
         )
 
 
-def without_replicates(options: AnyOptions) -> AnyOptions:
+def without_replicates(options: ModelOptions) -> ModelOptions:
     """Changes that spare a refit its replicates. The variance's columns still decide the sample."""
     if (survey := options.get("survey")) is not None:
         plain = replace(survey, method=None, replicates=None, fay=0.0, multipliers=None, mse=False)
@@ -89,7 +89,7 @@ def without_replicates(options: AnyOptions) -> AnyOptions:
     return {"vce": replace(estimator, kind="robust")} if resampled else {}
 
 
-def is_pseudolikelihood(estimator: Estimator, options: AnyOptions) -> bool:
+def is_pseudolikelihood(estimator: Estimator, options: ModelOptions) -> bool:
     weighting = options.get("weights")
     sampled = weighting is not None and weighting.kind == "pweight"
     return sampled or estimator.kind in ("robust", "cluster", "survey")

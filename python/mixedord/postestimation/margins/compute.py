@@ -12,6 +12,8 @@ import polars as pl
 from mixedord.arrays import Flags, Floats
 from mixedord.design.info import Scalar
 from mixedord.errors import MixedordWarning, ModelError, Notes
+from mixedord.families import family_of
+from mixedord.families.categories import categories, shown
 from mixedord.postestimation.margins.averages import Average, Averager, means
 from mixedord.postestimation.margins.options import (
     MAX_MARGINS,
@@ -26,8 +28,6 @@ from mixedord.postestimation.margins.rows import Population, population, split
 from mixedord.postestimation.margins.variables import Variable, variables
 from mixedord.predict.compiler import Compiler, Setting
 from mixedord.predict.indices import Indices
-from mixedord.predict.plan import shown
-from mixedord.predict.predict import categories
 from mixedord.predict.request import Bound, Request, check_request
 from mixedord.results import Results
 
@@ -228,7 +228,7 @@ def _titles(results: Results, request: Request, changes: bool, atmeans: bool) ->
     if atmeans:
         heading = "Marginal effects at the means" if changes else "Predictions at the means"
     quantity = _QUANTITIES[request.statistic]
-    if results.design.outcome.kind == "interval" and request.statistic in ("pr", "e", "ystar"):
+    if family_of(results.design).statistics[request.statistic].at == "bounds":
         quantity += " between {} and {}".format(
             *(e if isinstance(e, str) else f"{e:g}" for e in request.bounds)
         )

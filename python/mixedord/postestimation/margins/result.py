@@ -10,6 +10,7 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
 from mixedord.errors import FormulaError, ModelError
+from mixedord.families import family_of
 from mixedord.formula.linear import parse_equalities, parse_linear
 from mixedord.inference import check_level, wald
 from mixedord.postestimation.hypotheses import as_texts, check_consistent
@@ -78,7 +79,7 @@ class Margins:
         title = self._quantity
         if self._keys["term"].null_count() == 0:
             title = f"Effect on {title[0].lower()}{title[1:]}"
-        ordered = outcome.kind == "ordered"
+        ordered = family_of(self._results.design).has_cutpoints
         return plot_margins(
             self.tidy(), title=title, outcome=outcome.name, ordered=ordered, x=x, ax=ax
         )

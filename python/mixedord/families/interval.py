@@ -1,0 +1,190 @@
+"""A normal outcome that is known as a point, an interval, or only to be beyond a limit."""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy
+
+from mixedord import _core
+from mixedord.arrays import Floats
+from mixedord.design.build import DesignRequest
+from mixedord.design.expressions import to_polars
+from mixedord.design.info import DesignInfo, Expr, Outcome
+from mixedord.design.matrices import ModelMatrices
+from mixedord.design.sample import Sample
+from mixedord.design.screen import LOWER, UPPER
+from mixedord.design.transforms import is_pending
+from mixedord.design.variables import Contrast, Lowering, arguments, constant
+from mixedord.errors import DataError, FormulaError, Notes
+from mixedord.families.family import (
+    LINEAR_STATISTICS,
+    POSITION,
+    SCALE,
+    SIGMA,
+    Family,
+    Predict,
+    RowDesigns,
+    RowModel,
+    StatisticRule,
+)
+from mixedord.formula.nodes import Node
+from mixedord.results import Results
+
+_SD_PER_MEDIAN_DEVIATION = 1.5
+
+
+class Interval(Family):
+    kind = "interval"
+    options = ("het", "waldhet", "covariance", "intmethod", "intpoints")
+    has_residual_variance = True
+    outcome_columns = 2
+    default_statistic = "eta"
+    statistics = {  # noqa: RUF012
+        **LINEAR_STATISTICS,
+        "density": StatisticRule("likelihood", "latent", "log", at="observed bounds"),
+        "distribution": StatisticRule("probability", "latent", "logit", at="observed upper"),
+        "sigma": SIGMA,
+        "pr": StatisticRule("probability", "latent", "logit", at="bounds"),
+        "e": StatisticRule("truncated", "latent", at="bounds"),
+        "ystar": StatisticRule("censored", "latent", at="bounds"),
+    }
+
+    def read_outcome(self, node: Node, lowering: Lowering) -> tuple[Outcome, Contrast]:
+        def bound(part: Node) -> Expr:
+            return lowering.numeric(lowering.source(part))
+
+        name = node.name
+        limits: tuple[float | None, float | None] = (None, None)
+        if node.calls("interval"):
+            lower = bound(arguments(node)["lower"])
+            upper = bound(arguments(node)["upper"])
+            if is_pending(lower) or is_pending(upper):
+                raise FormulaError(
+                    f"{name} would centre its two bounds differently. Use I() for both."
+                )
+        elif node.calls("censored"):
+            lower = upper = bound(arguments(node)["y"])
+            limits = _limits(node, lower, lowering)
+        else:
+            lower = upper = bound(node)
+        return Outcome(self.kind, name, lower=lower, upper=upper, limits=limits), Contrast()
+
+    def learn_outcome(
+        self,
+        outcome: Outcome,
+        contrast: Contrast,
+        sample: Sample,
+        request: DesignRequest,
+        notes: Notes,
+    ) -> Outcome:
+        """There is nothing to learn, but some bounds allow no location and scale."""
+        assert outcome.lower is not None
+        lower = pl.col(LOWER) if outcome.has_bounds else to_polars(outcome.lower)
+        upper = pl.col(UPPER) if outcome.has_bounds else lower
+        highest, lowest, *ends = sample.aggregate(
+            lower.max(), upper.min(), lower.min(), upper.max()
+        )
+        if highest == -inf or lowest == inf:
+            side = "left" if highest == -inf else "right"
+            raise DataError(
+                f"Every row of {outcome.name} is {side}-censored, so the model cannot be "
+                "estimated. Check the bounds."
+            )
+        if ends == [highest, lowest]:
+            raise DataError(
+                f"Outcome {outcome.name!r} is the same in every row: nothing to explain."
+            )
+        return outcome
+
+    def is_complete(self, outcome: Outcome) -> bool:
+        return not outcome.levels and None not in (outcome.lower, outcome.upper)
+
+    def location_and_unit(self, matrices: ModelMatrices, step: int) -> tuple[float, float]:
+        lower, upper = _bounds(matrices)
+        for stride in (step, 1):
+            bounds = np.concatenate([lower[::stride], upper[::stride]])
+            if matrices.mean.offset is not None:
+                bounds -= np.tile(matrices.mean.offset[::stride], 2)
+            # Quantiles, because a bound of 1e30 may stand in for infinity.
+            bounds = np.sort(bounds[np.isfinite(bounds)])
+            median = float(bounds[len(bounds) // 2])
+            distances = np.sort(np.abs(bounds[bounds != median] - median))
+            if len(distances):
+                deviation = float(distances[(len(distances) - 1) // 2])
+                return median, _SD_PER_MEDIAN_DEVIATION * deviation
+        return median, 1.0
+
+    def censoring(self, matrices: ModelMatrices, copies: Floats | None) -> Floats:
+        lower, upper = _bounds(matrices)
+        kinds = [lower == upper, lower == -inf, upper == inf]
+        counts = [np.count_nonzero(kind) if copies is None else kind @ copies for kind in kinds]
+        total = matrices.count if copies is None else copies.sum()
+        return np.array([*counts, total - sum(counts)])
+
+    def row_models(
+        self, outcome: Outcome, matrices: ModelMatrices, location: float
+    ) -> Callable[[RowDesigns], RowModel]:
+        anchors, widths, sides = _core.anchor_intervals(*_bounds(matrices), location)
+        if matrices.mean.offset is not None:
+            anchors = anchors - matrices.mean.offset
+        offsets = [anchors, widths, matrices.scale.offset]
+
+        def build(given: RowDesigns) -> RowModel:
+            assert given.scale is not None
+            designs = [(POSITION, given.mean), (SCALE, given.scale)]
+            return _core.Bounded(given.link, designs, offsets, sides, given.weights, given.tree)
+
+        return build
+
+    def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
+        return np.zeros(1)  # the outcome is already centred
+
+    def simulate(self, outcome: Outcome, predict: Predict, rng: np.random.Generator) -> pl.Series:
+        """The value itself, held within the limits of `censored()`."""
+        eta = predict("eta")[0]
+        values = eta + predict("sigma")[0] * rng.standard_normal(len(eta))
+        return pl.Series(values, nan_to_null=True).clip(*outcome.limits)
+
+    def residuals(self, observed: ModelMatrices, predict: Predict, uniform: Floats) -> Floats:
+        mean = predict("eta")[0]
+        spread = np.sqrt(predict("sigma")[0] ** 2 + predict("variance")[0])
+        lower, upper = ((bound - mean) / spread for bound in _bounds(observed))
+        wide = lower < upper
+        lower[wide] = scipy.stats.truncnorm.ppf(uniform[wide], lower[wide], upper[wide])
+        return np.asarray(lower)
+
+    def title(self, design: DesignInfo, link: str) -> str:
+        return "interval"
+
+    def short_name(self, link: str) -> str:
+        return "interval"
+
+    def stored_results(self, results: Results) -> dict[str, Any]:
+        counts = zip(("N_unc", "N_lc", "N_rc", "N_int"), results.censoring or (), strict=False)
+        return {**dict(counts), "model": "interval", "link": "identity", "family": "gaussian"}
+
+
+def _bounds(matrices: ModelMatrices) -> tuple[Floats, Floats]:
+    assert matrices.lower is not None and matrices.upper is not None
+    return matrices.lower, matrices.upper
+
+
+def _limits(call: Node, value: Expr, lowering: Lowering) -> tuple[float | None, float | None]:
+    """The lower and upper limit of a `censored()` call, rounded as the column's values are."""
+    given = arguments(call)
+
+    def limit(side: str) -> float | None:
+        if side not in given:
+            return None
+        number = constant(given[side], (int, float, type(None)), "a number")
+        return None if number is None else lowering.as_held(float(number), value)
+
+    floor, ceiling = limit("lower"), limit("upper")
+    if floor is None and ceiling is None:
+        raise FormulaError(f"{call.name} needs a limit: lower=, upper= or both.")
+    if floor is not None and ceiling is not None and floor >= ceiling:
+        raise FormulaError(f"In {call.name}, the lower limit must be below the upper.")
+    return floor, ceiling

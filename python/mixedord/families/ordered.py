@@ -1,0 +1,88 @@
+"""Ordered categories: Pr(Y <= k) = F((cut_k - eta) / sigma)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mixedord import _core
+from mixedord.arrays import Floats
+from mixedord.design.info import DesignInfo, Outcome
+from mixedord.design.matrices import ModelMatrices
+from mixedord.errors import listing
+from mixedord.families.categories import Categorical
+from mixedord.families.family import (
+    LINEAR_STATISTICS,
+    POSITION,
+    SCALE,
+    SIGMA,
+    WIDTH,
+    RowDesigns,
+    RowModel,
+    StatisticRule,
+)
+from mixedord.families.links import LINKS
+from mixedord.results import Results
+
+_SMALLEST_SHARE = 1e-15  # keeps a starting cutpoint finite
+
+
+class Ordered(Categorical):
+    kind = "ordered"
+    options = ("het", "waldhet", "covariance", "intmethod", "intpoints", "order", "nominal")
+    has_cutpoints = True
+    most_categories = 500
+    statistics = {  # noqa: RUF012
+        "pr": StatisticRule("ordered", "latent", "logit", each_outcome=True),
+        "cumulative": StatisticRule("cumulative", "latent", "logit", each_outcome=True),
+        "class": StatisticRule("ordered", "latent", "logit"),
+        **LINEAR_STATISTICS,
+        "density": StatisticRule("ordered", "latent", "logit", at="observed category"),
+        "distribution": StatisticRule("cumulative", "latent", "logit", at="observed category"),
+        "sigma": SIGMA,
+    }
+
+    def row_models(
+        self, outcome: Outcome, matrices: ModelMatrices, location: float
+    ) -> Callable[[RowDesigns], RowModel]:
+        categories = matrices.categories
+        assert categories is not None
+        # The lowest category reaches down from its cutpoint, and the others up from the one below.
+        sides = (2 * (categories > 0).view(np.int8) - 1).astype(np.int8, copy=False)
+        anchors = None if matrices.mean.offset is None else -matrices.mean.offset
+        offsets = [anchors, None, matrices.scale.offset]
+
+        def build(given: RowDesigns) -> RowModel:
+            coded = [(categories, x, len(outcome.levels)) for x in [None, *given.nominal]]
+            cuts = _core.Design(matrices.count, False, [], coded, given.tree, given.threads)
+            designs = [(POSITION, given.mean), (POSITION, cuts), (WIDTH, cuts)]
+            if given.scale is not None:
+                designs.append((SCALE, given.scale))
+            return _core.Bounded(given.link, designs, offsets, sides, given.weights, given.tree)
+
+        return build
+
+    def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
+        shares = np.cumsum(totals)[:-1] / totals.sum()
+        shares = shares.clip(_SMALLEST_SHARE, 1 - _SMALLEST_SHARE)
+        return np.array([LINKS[link].quantile(share) for share in shares.tolist()])
+
+    def title(self, design: DesignInfo, link: str) -> str:
+        return (LINKS[link].mixed_title if design.levels else "") or LINKS[link].title
+
+    def short_name(self, link: str) -> str:
+        return f"o{link}"
+
+    def reference(self, outcome: Outcome) -> dict[str, str]:
+        return {"the cutpoints divide": listing(outcome.labels, len(outcome.labels))}
+
+    def stored_results(self, results: Results) -> dict[str, Any]:
+        levels = results.design.outcome.levels
+        return {
+            "k_cat": len(levels),
+            "k_aux": len(levels) - 1,
+            "cat": levels,
+            "model": self.short_name(results.link),
+            "link": results.link,
+            "family": "ordinal",
+        }
