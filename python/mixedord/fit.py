@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from mixedord.postestimation.margins.result import Margins
     from mixedord.postestimation.parallel import ParallelTest
     from mixedord.postestimation.quadcheck import QuadCheck
-    from mixedord.predict.request import Bound
-    from mixedord.predict.request import Options as PredictOptions
+    from mixedord.predict.request import Bound, PredictOptions
     from mixedord.predict.scorer import Scorer
     from mixedord.rendering.render import Format
     from mixedord.report import plots
@@ -218,7 +217,7 @@ class Fit:
         new_groups  for a group that the fit never saw: "marginal" (the default), "zero" or "error"
         new_levels  for a factor level that it never saw: "error" (the default) or "null"
         """
-        from mixedord.predict import predict
+        from mixedord.predict import batch
         from mixedord.predict.request import check_request
 
         if data is None:
@@ -231,13 +230,13 @@ class Fit:
             from mixedord.distributed.scoring import predict_remotely
 
             return predict_remotely(self._results, data, client, statistic, **options)
-        return predict.predict(self._results, data, statistic, **options)
+        return batch.predict(self._results, data, statistic, **options)
 
     def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
         """`predict` as one struct expression, for lazy and streaming queries."""
-        from mixedord.predict import predict
+        from mixedord.predict import batch
 
-        return predict.expr(self._results, statistic, **options)
+        return batch.expr(self._results, statistic, **options)
 
     def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""

@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mixedord as mo
-from mixedord.distributed import pieces
+from mixedord.distributed import partitions
 from mixedord.distributed.kernel import RemoteKernel
 from mixedord.multifit.fractional import fp
 from mixedord.multifit.subsets import by, rolling
@@ -39,7 +39,7 @@ def client(tmp_path_factory):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Two pieces for each worker."""
-    monkeypatch.setattr(pieces, "_MOST_ROWS", 900)
+    monkeypatch.setattr(partitions, "_MOST_ROWS", 900)
 
 
 @pytest.fixture(scope="module")

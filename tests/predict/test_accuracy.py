@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from invented import changed, invent, sample_frame
-from mixedord.predict.predict import predict
+from mixedord.predict.batch import predict
 
 DATA = sample_frame()
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)

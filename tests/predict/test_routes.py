@@ -16,7 +16,7 @@ from polars.testing import assert_frame_equal
 
 from invented import Reference, changed, invent, sample_frame
 from mixedord import DataError, MixedordWarning
-from mixedord.predict.predict import expr, predict
+from mixedord.predict.batch import expr, predict
 from mixedord.predict.scorer import scorer
 
 DATA = sample_frame()

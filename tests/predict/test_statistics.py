@@ -11,8 +11,8 @@ from scipy import special, stats
 
 from invented import CDF, Reference, changed, delta_errors, invent, sample_frame
 from mixedord import MixedordWarning, ModelError
+from mixedord.predict.batch import predict
 from mixedord.predict.effects import random_effects
-from mixedord.predict.predict import predict
 from mixedord.results import VcovInfo
 
 DATA = sample_frame()

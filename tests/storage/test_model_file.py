@@ -12,8 +12,8 @@ import pytest
 
 from invented import invent, sample_frame
 from mixedord import DataError, MixedordError, ModelError
+from mixedord.predict.batch import predict
 from mixedord.predict.effects import random_effects
-from mixedord.predict.predict import predict
 from mixedord.results import Test, VcovInfo
 from mixedord.storage import model_file
 from mixedord.storage.atomic import replacing

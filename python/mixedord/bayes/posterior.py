@@ -12,7 +12,7 @@ from mixedord.bayes.draws import Draws, Source, summarize
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import check_flag
-from mixedord.predict.request import Options as PredictOptions
+from mixedord.predict.request import PredictOptions
 from mixedord.rendering.render import Format
 
 

@@ -15,8 +15,8 @@ from mixedord.errors import MixedordWarning, ModelError
 from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
 from mixedord.predict.frames import feed, gather
-from mixedord.predict.plan import Plan
-from mixedord.predict.request import Request, check_request
+from mixedord.predict.plan import PredictionPlan
+from mixedord.predict.request import PredictionRequest, check_request
 
 _KEPT_AT_ONCE = 1 << 25  # numbers
 # Each of these summarizes another statistic's draws.
@@ -83,7 +83,12 @@ def _kept(source: Source | None, purpose: str, remedy: str) -> Source:
 
 class _Scorer:
     def __init__(
-        self, draws: Draws, source: Source | None, request: Request, chosen: Indices, data: object
+        self,
+        draws: Draws,
+        source: Source | None,
+        request: PredictionRequest,
+        chosen: Indices,
+        data: object,
     ) -> None:
         self._draws, self._request, self._chosen = draws, request, chosen.tolist()
         self._effects: EffectDraws | None = None
@@ -118,11 +123,11 @@ class _Scorer:
                 found[..., start : start + step] = [*moments, *equal_tails(values, level)]
         return found
 
-    def _plan(self, draw: int) -> Plan:
+    def _plan(self, draw: int) -> PredictionPlan:
         modes = self._request.effects == "modes"
         effects = self._effects.at(draw, modes) if self._effects else ()
         at = replace(self._draws.model, estimates=self._draws.flat[draw], effects=effects)
-        return Plan(at, self._request)
+        return PredictionPlan(at, self._request)
 
     def _each(self, frame: pl.DataFrame) -> Iterator[Floats]:
         inputs = feed(self._compiler, frame)

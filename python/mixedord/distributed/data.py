@@ -14,7 +14,7 @@ from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.kernel import RemoteKernel
-from mixedord.distributed.part import Part, Recipe
+from mixedord.distributed.shard import KernelRecipe, Shard
 from mixedord.estimation.data import LocalData
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.kernel import Kernel
@@ -49,7 +49,9 @@ class RemoteData:
     def kernel(
         self, parameter_map: ParameterMap, integration: Integration, thinning: int = 1
     ) -> Kernel:
-        return RemoteKernel(self.cluster, self.parts, Recipe(parameter_map, integration, thinning))
+        return RemoteKernel(
+            self.cluster, self.parts, KernelRecipe(parameter_map, integration, thinning)
+        )
 
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
         sizes, copies = zip(*self._of_rows("group_sizes", level), strict=True)
@@ -83,11 +85,11 @@ class RemoteData:
         return in_threads(refit, jobs, _REFITS_AT_ONCE)
 
 
-def _ask_rows(question: Callable[[LocalData], object], part: Part) -> object:
+def _ask_rows(question: Callable[[LocalData], object], part: Shard) -> object:
     return question(part.data)
 
 
-def _ask_units(question: Callable[[LocalUnits], object], part: Part) -> object:
+def _ask_units(question: Callable[[LocalUnits], object], part: Shard) -> object:
     return question(LocalUnits(part.data))
 
 

@@ -12,10 +12,10 @@ from mixedord.design.expressions import add_shifts
 from mixedord.design.info import DesignInfo
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.data import RemoteData
-from mixedord.distributed.part import Part, encoded
-from mixedord.distributed.pieces import Extent, Piece, changed, measure, read_pieces
+from mixedord.distributed.partitions import Extent, Partition, changed, measure, read_partitions
+from mixedord.distributed.shard import Shard, encoded
 from mixedord.distributed.shuffle import regroup
-from mixedord.distributed.source import Source, beside, open_source
+from mixedord.distributed.source import Source, open_source, run_near_data
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
@@ -52,23 +52,25 @@ def estimate_remotely(specification: Specification, data: object) -> Estimation:
 def _distribute(
     cluster: Cluster, specification: Specification, source: Source
 ) -> tuple[RemoteData, Notes]:
-    learned = beside(source, cluster, partial(_learn, design_request(specification)))
+    learned = run_near_data(source, cluster, partial(_learn, design_request(specification)))
     design, count = learned.design, learned.rows
     screen = partial(_screen, specification, design) if count < learned.extent.rows else _whole
     source = source if learned.shifted is None else learned.shifted
-    pieces, heights = read_pieces(cluster, source, learned.extent, screen)
+    partitions, heights = read_partitions(cluster, source, learned.extent, screen)
     if sum(heights) != count:
         raise changed()
     glimpse, signed = (
-        encoded(specification, design, _spaced(cluster, pieces, heights, step))
+        encoded(specification, design, _spaced(cluster, partitions, heights, step))
         for step in (glimpse_step(count), signed_step(count))
     )
     origin, checksum = find_origin(design, glimpse), sign(signed, count)
     if design.levels:
-        pieces = regroup(cluster, pieces, heights, design.levels[0].keys)
+        partitions = regroup(cluster, partitions, heights, design.levels[0].keys)
     else:
-        pieces = [piece for piece, height in zip(pieces, heights, strict=True) if height]
-    parts = cluster.map(partial(Part, specification, design, origin), pieces)
+        partitions = [
+            partition for partition, height in zip(partitions, heights, strict=True) if height
+        ]
+    parts = cluster.map(partial(Shard, specification, design, origin), partitions)
     return RemoteData(cluster, parts, design, origin, checksum), learned.notes
 
 
@@ -103,12 +105,16 @@ def _whole(frame: pl.DataFrame) -> pl.DataFrame:
     return frame
 
 
-def _spaced(cluster: Cluster, pieces: list[Future], heights: list[int], step: int) -> pl.DataFrame:
+def _spaced(
+    cluster: Cluster, partitions: list[Future], heights: list[int], step: int
+) -> pl.DataFrame:
     """Every `step`th row of the sample: those that a local fit would look at."""
     offsets = [-before % step for before in accumulate(heights[:-1], initial=0)]
-    found: list[pl.DataFrame] = cluster.gather(cluster.map(partial(_every, step), pieces, offsets))
+    found: list[pl.DataFrame] = cluster.gather(
+        cluster.map(partial(_every, step), partitions, offsets)
+    )
     return pl.concat(found)
 
 
-def _every(step: int, piece: Piece, offset: int) -> pl.DataFrame:
-    return piece.frame.gather_every(step, offset)
+def _every(step: int, partition: Partition, offset: int) -> pl.DataFrame:
+    return partition.frame.gather_every(step, offset)

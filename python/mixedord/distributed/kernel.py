@@ -15,7 +15,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.distributed.cluster import Cluster, Future
-from mixedord.distributed.part import Part, Recipe
+from mixedord.distributed.shard import KernelRecipe, Shard
 from mixedord.errors import ModelError
 from mixedord.estimation.data import LocalData
 from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
@@ -27,7 +27,7 @@ Action = Callable[[LocalData, Kernel], T]
 class RemoteKernel(Kernel):
     """Sums are added in the order of the shards, whichever worker has them."""
 
-    def __init__(self, cluster: Cluster, parts: list[Future], recipe: Recipe) -> None:
+    def __init__(self, cluster: Cluster, parts: list[Future], recipe: KernelRecipe) -> None:
         self._cluster, self._parts, self.threads = cluster, parts, 1
         # A task goes to a worker that has one of its inputs, so each shard has inputs of its own.
         self._setups = cluster.map(partial(_set_up, recipe), parts)
@@ -102,26 +102,26 @@ def _joined(shards: list[list[GroupPosteriors]]) -> list[GroupPosteriors]:
 
 @dataclass(frozen=True)
 class _Setup:
-    recipe: Recipe
+    recipe: KernelRecipe
     multipliers: Floats | None = None
 
 
-def _set_up(recipe: Recipe, _: Part) -> _Setup:
+def _set_up(recipe: KernelRecipe, _: Shard) -> _Setup:
     return _Setup(recipe)
 
 
-def _reweight(multipliers: Floats, _: Part, setup: _Setup) -> _Setup:
+def _reweight(multipliers: Floats, _: Shard, setup: _Setup) -> _Setup:
     earlier = 1.0 if setup.multipliers is None else setup.multipliers
     return _Setup(setup.recipe, multipliers * earlier)
 
 
-def _describe(part: Part, setup: _Setup) -> tuple[int, bool, str, bool]:
+def _describe(part: Shard, setup: _Setup) -> tuple[int, bool, str, bool]:
     kernel = part.kernel(setup.recipe)
     return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.ignores_node_movement
 
 
 def _step(
-    action: Action[T], part: Part, setup: _Setup, last: tuple[Floats, object] | None
+    action: Action[T], part: Shard, setup: _Setup, last: tuple[Floats, object] | None
 ) -> tuple[Floats, T]:
     kernel = part.kernel(setup.recipe).fork(setup.multipliers)
     if last is not None:
@@ -133,7 +133,7 @@ def _answer(step: tuple[Floats, T]) -> T:
     return step[1]
 
 
-def _ask(action: Action[T], part: Part, setup: _Setup, last: None) -> T:
+def _ask(action: Action[T], part: Shard, setup: _Setup, last: None) -> T:
     return _answer(_step(action, part, setup, last))
 
 

@@ -9,12 +9,12 @@ import polars as pl
 from mixedord.design.expressions import add_shifts
 from mixedord.design.info import DesignInfo
 from mixedord.distributed.cluster import Cluster
-from mixedord.distributed.pieces import Extent, measure, read_pieces
-from mixedord.distributed.source import Source, beside, open_source
+from mixedord.distributed.partitions import Extent, measure, read_partitions
+from mixedord.distributed.source import Source, open_source, run_near_data
+from mixedord.predict.batch import expr
 from mixedord.predict.frames import sources
-from mixedord.predict.plan import Plan
-from mixedord.predict.predict import expr
-from mixedord.predict.request import Options, check_request
+from mixedord.predict.plan import PredictionPlan
+from mixedord.predict.request import PredictOptions, check_request
 from mixedord.results import Results
 
 
@@ -23,18 +23,22 @@ def predict_remotely(
     data: object,
     client: object,
     statistic: str | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[PredictOptions],
 ) -> pl.DataFrame:
     """As `predict`. The workers read and score the rows, and only the predictions come back."""
     cluster, design = Cluster(client), results.design
-    wanted = Plan(results, check_request(results, statistic, options)).compiler.columns
+    wanted = PredictionPlan(results, check_request(results, statistic, options)).compiler.columns
     source = open_source(data, sources(design, wanted) or None, cluster)
     # Lags need other pieces' rows, so they are added first and then read as plain columns.
     shifts = tuple(shift for shift in design.shifts if shift.name in wanted)
-    source, extent = beside(source, cluster, partial(_shifted, replace(design, shifts=shifts)))
+    source, extent = run_near_data(
+        source, cluster, partial(_shifted, replace(design, shifts=shifts))
+    )
     plain = replace(results, design=replace(design, shifts=()))
-    pieces, _ = read_pieces(cluster, source, extent, partial(_score, plain, statistic, options))
-    found: list[pl.DataFrame] = [piece.frame for piece in cluster.gather(pieces)]
+    partitions, _ = read_partitions(
+        cluster, source, extent, partial(_score, plain, statistic, options)
+    )
+    found: list[pl.DataFrame] = [summand.frame for summand in cluster.gather(partitions)]
     return pl.concat(found)
 
 
@@ -44,6 +48,6 @@ def _shifted(design: DesignInfo, source: Source) -> tuple[Source, Extent]:
 
 
 def _score(
-    results: Results, statistic: str | None, options: Options, frame: pl.DataFrame
+    results: Results, statistic: str | None, options: PredictOptions, frame: pl.DataFrame
 ) -> pl.DataFrame:
     return frame.select(expr(results, statistic, **options)).to_series().struct.unnest()

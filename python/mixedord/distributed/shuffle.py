@@ -10,21 +10,21 @@ from itertools import cycle
 import polars as pl
 
 from mixedord.distributed.cluster import Cluster, Future
-from mixedord.distributed.pieces import Piece, count_pieces, portable
+from mixedord.distributed.partitions import Partition, count_partitions, portable
 
 _SAMPLED = 400  # rows for each new piece, which evens their sizes to about 5%
 _TARGET = "__target"
 
 
 def regroup(
-    cluster: Cluster, pieces: list[Future], heights: list[int], keys: tuple[str, ...]
+    cluster: Cluster, partitions: list[Future], heights: list[int], keys: tuple[str, ...]
 ) -> list[Future]:
     rows = sum(heights)
-    count = count_pieces(cluster, rows)
+    count = count_partitions(cluster, rows)
     sizes = [min(-(-_SAMPLED * count * height // rows), height) for height in heights]
-    sample = pl.concat(cluster.gather(cluster.map(partial(_sample, keys), pieces, sizes)))
+    sample = pl.concat(cluster.gather(cluster.map(partial(_sample, keys), partitions, sizes)))
     firsts = sample.sort(pl.all())[[len(sample) * i // count for i in range(1, count)]].unique()
-    splits = cluster.map(partial(_split, keys, firsts), pieces)
+    splits = cluster.map(partial(_split, keys, firsts), partitions)
     shares: dict[int, list[Future]] = {}
     for split, targets in zip(splits, cluster.gather(cluster.map(_targets, splits)), strict=True):
         own = cluster.map(_share, [split] * len(targets), targets)
@@ -42,28 +42,32 @@ def _keys(keys: tuple[str, ...], frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _sample(keys: tuple[str, ...], piece: Piece, size: int) -> pl.DataFrame:
-    return _keys(keys, piece.frame.sample(size, seed=0))
+def _sample(keys: tuple[str, ...], partition: Partition, size: int) -> pl.DataFrame:
+    return _keys(keys, partition.frame.sample(size, seed=0))
 
 
-def _split(keys: tuple[str, ...], firsts: pl.DataFrame, piece: Piece) -> dict[int, Piece]:
+def _split(
+    keys: tuple[str, ...], firsts: pl.DataFrame, partition: Partition
+) -> dict[int, Partition]:
     """A row's target is the number of `firsts` that are at or before its keys."""
-    own = _keys(keys, piece.frame)
+    own = _keys(keys, partition.frame)
     marked = [firsts.with_columns(first=True), own.unique().with_columns(first=False)]
     ranked = pl.concat(marked).sort(own.columns, maintain_order=True)
     table = ranked.with_columns(pl.col("first").cum_sum().alias(_TARGET)).filter(~pl.col("first"))
     targets = own.join(table, on=own.columns, how="left", maintain_order="left")[_TARGET]
-    found = piece.frame.with_columns(targets).partition_by(_TARGET, as_dict=True, include_key=False)
-    return {target: Piece(frame) for (target,), frame in found.items()}
+    found = partition.frame.with_columns(targets).partition_by(
+        _TARGET, as_dict=True, include_key=False
+    )
+    return {target: Partition(frame) for (target,), frame in found.items()}
 
 
-def _targets(split: dict[int, Piece]) -> list[int]:
+def _targets(split: dict[int, Partition]) -> list[int]:
     return list(split)
 
 
-def _share(split: dict[int, Piece], target: int) -> Piece:
+def _share(split: dict[int, Partition], target: int) -> Partition:
     return split[target]
 
 
-def _merge(*shares: Piece) -> Piece:
-    return Piece(pl.concat([share.frame for share in shares], rechunk=True))
+def _merge(*shares: Partition) -> Partition:
+    return Partition(pl.concat([share.frame for share in shares], rechunk=True))

@@ -36,7 +36,7 @@ def open_source(data: object, names: Sequence[str] | None, cluster: Cluster | No
     return as_frame(data, names)
 
 
-def beside(source: Source, cluster: Cluster | None, task: Callable[[Source], T]) -> T:
+def run_near_data(source: Source, cluster: Cluster | None, task: Callable[[Source], T]) -> T:
     """Run `task` where the rows are to be read: on a worker for a query, else here."""
     if cluster is None or isinstance(source, pl.DataFrame):
         return task(source)

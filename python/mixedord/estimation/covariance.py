@@ -14,7 +14,7 @@ from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator
 from mixedord.results import VcovInfo
 from mixedord.vcov.choice import find_variance
-from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 from mixedord.vcov.units import Units
 
 # The search stops within 1e-4 standard errors of the maximum, and then takes one more step.
@@ -37,7 +37,7 @@ def estimate_covariance(
     model_based = estimates.vcov(estimates.inverse)
     if estimator.kind == "oim":
         return VcovResult(model_based, VcovInfo()), estimates.rank
-    at = Maximum(
+    at = FittedLikelihood(
         solved.objective,
         solver.space,
         solved.optimum.free,
@@ -63,7 +63,7 @@ def estimate_covariance(
     return replace(found, vcov=vcov, vcov_info=vcov_info), rank
 
 
-def _refit(at: Maximum, multipliers: Floats, start: Floats) -> Floats | None:
+def _refit(at: FittedLikelihood, multipliers: Floats, start: Floats) -> Floats | None:
     """The reported estimates, if the replicate has them."""
     try:
         found = maximize(at.objective.fork(multipliers, threads=1), start, _SEARCH)

@@ -11,7 +11,7 @@ from mixedord.options.checks import check_names
 from mixedord.options.model import ModelOptions
 from mixedord.specification import Specification
 
-Model = Callable[..., Fit] | str
+ModelFunction = Callable[..., Fit] | str
 
 
 def check_keywords(prefix: Callable[..., object], options: Iterable[str]) -> None:
@@ -20,7 +20,7 @@ def check_keywords(prefix: Callable[..., object], options: Iterable[str]) -> Non
     check_names(f"mo.{prefix.__name__}()", options, [*own, *ModelOptions.__annotations__, "link"])
 
 
-def specify(model: Model, formula: str, options: Mapping[str, object]) -> Specification:
+def specify(model: ModelFunction, formula: str, options: Mapping[str, object]) -> Specification:
     """What `model(formula, data, **options)` would fit."""
     for name in PRESETS:
         if model is getattr(models, name) or (isinstance(model, str) and model == name):

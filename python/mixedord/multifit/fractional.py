@@ -14,7 +14,7 @@ from mixedord import pickles
 from mixedord.design.build import columns
 from mixedord.design.survey import survey_frame
 from mixedord.distributed.cluster import Cluster
-from mixedord.distributed.source import Source, beside, open_source
+from mixedord.distributed.source import Source, open_source, run_near_data
 from mixedord.errors import (
     DataError,
     MixedordWarning,
@@ -27,8 +27,14 @@ from mixedord.estimation.training import Training
 from mixedord.fit import Fit
 from mixedord.fitting import estimate
 from mixedord.inference import likelihood_ratio
-from mixedord.multifit.calls import Model, check_keywords, specify
-from mixedord.multifit.fractional_terms import Powers, Template, choose_basis, find_spread, listed
+from mixedord.multifit.calls import ModelFunction, check_keywords, specify
+from mixedord.multifit.fractional_terms import (
+    FormulaTemplate,
+    Powers,
+    choose_terms,
+    listed,
+    summarize_column,
+)
 from mixedord.options.checks import check_count, check_flag, check_number
 from mixedord.options.model import ModelOptions
 from mixedord.postestimation.comparable import free_parameters
@@ -80,7 +86,7 @@ class FractionalFit(Fit):
 
 
 def fp(
-    model: Model,
+    model: ModelFunction,
     formula: str,
     data: object,
     *,
@@ -101,7 +107,7 @@ def fp(
     not positive, and `catzero` also adds an indicator of that.
     """
     check_keywords(fp, options)
-    template = Template(specify(model, formula, options))
+    template = FormulaTemplate(specify(model, formula, options))
     grid = _powers("powers", powers)
     candidates = _candidates(grid, degree) if fixed is None else [_powers("fixed", fixed)]
     client = options.get("client")
@@ -111,12 +117,12 @@ def fp(
         source = open_source(data, columns(request), cluster)
     else:
         source = survey_frame(survey, data, columns(request))
-    spread = beside(source, cluster, partial(find_spread, request, template.name))
+    summary = run_near_data(source, cluster, partial(summarize_column, request, template.name))
     zero = check_flag("zero", zero) | check_flag("catzero", catzero)
-    basis = choose_basis(template.name, spread, scale, center, zero, catzero)
+    power_terms = choose_terms(template.name, summary, scale, center, zero, catzero)
 
     def specification(chosen: Powers) -> Specification:
-        return template.filled(basis.terms(chosen))
+        return template.filled(power_terms.terms(chosen))
 
     notes, tried = Notes(), {}
     if fixed is None:
@@ -135,8 +141,8 @@ def fp(
     estimation = estimate(specification(chosen), source)
     results = estimation.results
     results = replace(results, notes=(*results.notes, *notes.sentences))
-    for doubt in (*estimation.warnings, *notes.warnings):
-        warnings.warn(doubt, MixedordWarning, stacklevel=2)
+    for warning in (*estimation.warnings, *notes.warnings):
+        warnings.warn(warning, MixedordWarning, stacklevel=2)
     tried[chosen] = _Tried.of(results)
     testable = not results.pseudolikelihood and results.vcov_info.kind in ("oim", "opg")
     table = _comparison([row for row in rows if row[1] in tried], tried, testable)

@@ -28,7 +28,7 @@ Powers = tuple[float, ...]
 _SIDES = ("het", "nominal")
 
 
-class Template:
+class FormulaTemplate:
     """A specification whose formula, het= or nominal= holds fp(column)."""
 
     def __init__(self, specification: Specification) -> None:
@@ -67,7 +67,7 @@ class Template:
         return replace(self.specification, formula=formula, options=options)
 
 
-class Spread(NamedTuple):
+class ColumnSummary(NamedTuple):
     """Of the column on the estimation sample."""
 
     low: float
@@ -76,17 +76,17 @@ class Spread(NamedTuple):
     gap: float  # the least between two values, found only if some are not positive
 
 
-def find_spread(request: DesignRequest, name: str, source: Source) -> Spread:
+def summarize_column(request: DesignRequest, name: str, source: Source) -> ColumnSummary:
     frame, x = learn_sample(request, source, Notes())[1].frame, column(name).cast(pl.Float64)
     low, high, mean = aggregate(frame, x.min(), x.max(), x.mean())
     if low == high:
         raise DataError(f"{name!r} is always {low:g}, so it has no curve to find.")
     gap = aggregate(frame, x.unique().sort().diff().min())[0] if low <= 0 else 0.0
-    return Spread(low, high, mean, gap)
+    return ColumnSummary(low, high, mean, gap)
 
 
 @dataclass(frozen=True)
-class Basis:
+class PowerTerms:
     """Writes the terms in the formula language, so that a fit predicts from the raw column."""
 
     x: str  # shifted and scaled
@@ -113,9 +113,9 @@ class Basis:
         return [*found, f"I({self.x} <= 0)"] if self.indicator else found
 
 
-def choose_basis(
-    name: str, spread: Spread, scale: object, center: object, zero: bool, indicator: bool
-) -> Basis:
+def choose_terms(
+    name: str, summary: ColumnSummary, scale: object, center: object, zero: bool, indicator: bool
+) -> PowerTerms:
     shift, divisor = 0.0, 1.0
     if isinstance(scale, tuple | list) and len(scale) == 2:
         shift, divisor = (check_number("scale", number) for number in scale)
@@ -124,20 +124,20 @@ def choose_basis(
     elif not isinstance(scale, bool):
         raise ModelError(f"scale={scale!r} is not valid. Pass True, or (a, b) for (x + a) / b.")
     elif scale:
-        shift = spread.gap - spread.low if spread.low <= 0 and not zero else 0.0
-        divisor = 10.0 ** math.trunc(math.log10(spread.high - spread.low))
-    if (spread.high if zero else spread.low) + shift <= 0:
+        shift = summary.gap - summary.low if summary.low <= 0 and not zero else 0.0
+        divisor = 10.0 ** math.trunc(math.log10(summary.high - summary.low))
+    if (summary.high if zero else summary.low) + shift <= 0:
         raise DataError(
-            f"Fractional powers need positive values, and {name!r} goes down to {spread.low:g}. "
+            f"Fractional powers need positive values, and {name!r} goes down to {summary.low:g}. "
             "Pass scale=True or scale=(a, b) to shift it, or zero=True if some are positive."
         )
     centre = None
     if center is not False:
-        at = spread.mean if center is True else check_number("center", center)
+        at = summary.mean if center is True else check_number("center", center)
         if (centre := (at + shift) / divisor) <= 0:
             raise ModelError(f"The terms have no value at {name} = {at:g}. Pass a larger center=.")
     x = f"({quote_name(name)}{_plus(shift)})" if shift else quote_name(name)
-    return Basis(x if divisor == 1 else f"({x}/{_number(divisor)})", centre, zero, indicator)
+    return PowerTerms(x if divisor == 1 else f"({x}/{_number(divisor)})", centre, zero, indicator)
 
 
 def _number(value: float) -> str:

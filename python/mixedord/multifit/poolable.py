@@ -16,7 +16,7 @@ def check_poolable(records: Sequence[Results]) -> Notes:
     """Refuse fits that differ in meaning, and give the reasons to doubt the others."""
     for number, results in enumerate(records, 1):
         _check_fit(number, results, records[0])
-    return _doubts(records)
+    return _warnings(records)
 
 
 def _check_fit(number: int, results: Results, first: Results) -> None:
@@ -86,7 +86,7 @@ def _same(a: Expr | None, b: Expr | None) -> bool:
     )
 
 
-def _doubts(records: Sequence[Results]) -> Notes:
+def _warnings(records: Sequence[Results]) -> Notes:
     notes, sizes = Notes(), [results.nobs for results in records]
     if min(sizes) < max(sizes):
         notes.warn(

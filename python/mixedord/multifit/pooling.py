@@ -39,8 +39,8 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
         raise ModelError(f"{needs} needs at least {least} imputations, and has {len(given)}.")
     records = [fit._results for fit in given]
     notes = check_poolable(records)
-    for doubt in notes.warnings:
-        warnings.warn(doubt, MixedordWarning, stacklevel=3)
+    for warning in notes.warnings:
+        warnings.warn(warning, MixedordWarning, stacklevel=3)
     return Pooled(records, mcerror, tuple(notes.sentences))
 
 
@@ -206,7 +206,7 @@ class Pooled:
 
     def _tidy(self, exponentiate: bool, level: float | None) -> pl.DataFrame:
         within, total = intervals.tidy(self._within), intervals.tidy(self._total)
-        scales: list[intervals.Scale] = [
+        scales: list[intervals.IntervalScale] = [
             "log" if p.is_variance else "linear" for p in self._total.parameters
         ]
         frame = self._frame(within, total, level, scales)
@@ -218,7 +218,7 @@ class Pooled:
         within: pl.DataFrame,
         total: pl.DataFrame,
         level: float | None,
-        scale: intervals.Scale | Sequence[intervals.Scale],
+        scale: intervals.IntervalScale | Sequence[intervals.IntervalScale],
     ) -> pl.DataFrame:
         """From the same estimates with their errors within imputations and in total."""
         errors, m = total["std_error"].to_numpy(), len(self._records)

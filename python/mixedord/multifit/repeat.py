@@ -13,7 +13,7 @@ from mixedord.design.expressions import clock
 from mixedord.design.survey import SUBPOP
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster
-from mixedord.distributed.source import Source, beside, collected, open_source
+from mixedord.distributed.source import Source, collected, open_source, run_near_data
 from mixedord.errors import (
     FormulaError,
     MixedordError,
@@ -25,8 +25,14 @@ from mixedord.fit import Fit
 from mixedord.fitting import estimate
 from mixedord.formula.nodes import Node
 from mixedord.formula.terms import parse_formula, parse_side
-from mixedord.multifit.calls import Model, specify
-from mixedord.multifit.outcomes import Outcome, SampleSums, check_keys, describe, tabulate
+from mixedord.multifit.calls import ModelFunction, specify
+from mixedord.multifit.subset_results import (
+    FitStatistics,
+    SubsetResult,
+    check_keys,
+    describe,
+    tabulate,
+)
 from mixedord.options.survey import Survey
 from mixedord.progress import Progress
 from mixedord.specification import Specification
@@ -38,11 +44,11 @@ _MOST_IN_BATCH = 64  # subsets that share one pass over the data
 
 
 @dataclass(frozen=True)
-class Repetition:
+class SubsetFitter:
     """A subset is a row of values of `keys`, and if `windowed` a first and a last period."""
 
     specification: Specification
-    statistics: SampleSums | None
+    statistics: FitStatistics | None
     keys: tuple[str, ...]
     windowed: bool
     reach: int  # how many periods the formula's lags and leads may look outside a subset
@@ -51,10 +57,10 @@ class Repetition:
     @classmethod
     def of(
         cls,
-        model: Model,
+        model: ModelFunction,
         formula: str,
         options: dict[str, Any],
-        statistics: SampleSums | None,
+        statistics: FitStatistics | None,
         keys: tuple[str, ...],
         windowed: bool = False,
     ) -> Self:
@@ -79,16 +85,16 @@ class Repetition:
     def run(self, source: Source, subsets: pl.DataFrame) -> pl.DataFrame:
         options, found = self.specification.options, {}
         with Progress(self.specification.model, options.get("progress"), len(subsets)) as progress:
-            for first, outcomes in self._batches(source, subsets):
-                for position, outcome in enumerate(outcomes, first):
-                    found[position] = outcome
+            for first, results in self._batches(source, subsets):
+                for position, result in enumerate(results, first):
+                    found[position] = result
                     progress.advance()
-        outcomes = [found[position] for position in range(len(subsets))]
-        return tabulate(subsets, outcomes, self.statistics is not None)
+        results = [found[position] for position in range(len(subsets))]
+        return tabulate(subsets, results, self.statistics is not None)
 
     def _batches(
         self, source: Source, subsets: pl.DataFrame
-    ) -> Iterator[tuple[int, list[Outcome]]]:
+    ) -> Iterator[tuple[int, list[SubsetResult]]]:
         options, cluster, count = self.specification.options, self.cluster, len(subsets)
         threads = options.get("threads")
         if cluster is None:
@@ -105,7 +111,7 @@ class Repetition:
         batches = [subsets.slice(first, size) for first in firsts]
         clock, time = None, options.get("time")
         if time is not None and (self.windowed or self.reach):
-            clock = beside(source, cluster, partial(_periods, time))
+            clock = run_near_data(source, cluster, partial(_periods, time))
         if cluster is None:
             found = in_threads(partial(job._fit_batch, clock, source), batches, width)
             yield from zip(firsts, found, strict=True)
@@ -114,12 +120,12 @@ class Repetition:
         for batch in batches:
             rows = job._narrow(clock, source, batch) if isinstance(source, pl.DataFrame) else source
             futures.append(cluster.submit(partial(job._fit_batch, clock, rows, batch)))
-        for position, outcomes in cluster.completed(futures):
-            yield firsts[position], outcomes
+        for position, results in cluster.completed(futures):
+            yield firsts[position], results
 
     def _fit_batch(
         self, clock: pl.Expr | None, source: Source, batch: pl.DataFrame
-    ) -> list[Outcome]:
+    ) -> list[SubsetResult]:
         rows = self._narrow(clock, source, batch)
         if len(batch) == 1:
             return [self._fit(rows)]
@@ -145,7 +151,7 @@ class Repetition:
             near &= column(panel).is_in(column(panel).filter(inside).implode())
         return collected(source.with_columns(inside.alias(_INSIDE)).filter(near | pl.col(_INSIDE)))
 
-    def _fit(self, rows: pl.DataFrame) -> Outcome:
+    def _fit(self, rows: pl.DataFrame) -> SubsetResult:
         specification = self.specification
         if (survey := specification.options.get("survey")) is not None:
             options = specification.options | {"survey": _within(survey)}
@@ -162,7 +168,7 @@ class Repetition:
             raise
         except Exception as error:
             kind = "" if isinstance(error, MixedordError) else f"{type(error).__name__}: "
-            return Outcome(error=f"{kind}{error}")
+            return SubsetResult(error=f"{kind}{error}")
 
 
 def _among(key: str, values: pl.Series) -> pl.Expr:

@@ -11,11 +11,11 @@ from mixedord.data.frames import column
 from mixedord.design.expressions import clock
 from mixedord.design.factors import check_groupable
 from mixedord.design.screen import aggregate
-from mixedord.distributed.source import Source, beside, collected
+from mixedord.distributed.source import Source, collected, run_near_data
 from mixedord.errors import DataError, ModelError
-from mixedord.multifit.calls import Model, check_keywords
-from mixedord.multifit.outcomes import SampleSums
-from mixedord.multifit.repeat import END, START, Repetition
+from mixedord.multifit.calls import ModelFunction, check_keywords
+from mixedord.multifit.repeat import END, START, SubsetFitter
+from mixedord.multifit.subset_results import FitStatistics
 from mixedord.options.checks import check_count
 
 _MOST_WINDOWS = 1_000_000
@@ -23,12 +23,12 @@ _LATEST = 2**62
 
 
 def by(
-    model: Model,
+    model: ModelFunction,
     formula: str,
     data: object,
     by: str | Sequence[str],
     *,
-    statistics: SampleSums | None = None,
+    statistics: FitStatistics | None = None,
     **options: Any,
 ) -> pl.DataFrame:
     """Fit `model(formula, rows, **options)` to each combination of the `by` columns, in parallel.
@@ -40,16 +40,16 @@ def by(
     keys = _names(by)
     if not keys:
         raise ModelError("by= needs at least one column.")
-    job = Repetition.of(model, formula, options, statistics, keys)
+    job = SubsetFitter.of(model, formula, options, statistics, keys)
     source = job.open(data)
-    return job.run(source, beside(source, job.cluster, partial(_combinations, keys)))
+    return job.run(source, run_near_data(source, job.cluster, partial(_combinations, keys)))
 
 
 _BY = by  # which its own argument hides
 
 
 def rolling(
-    model: Model,
+    model: ModelFunction,
     formula: str,
     data: object,
     *,
@@ -60,7 +60,7 @@ def rolling(
     start: int | date | None = None,
     end: int | date | None = None,
     by: str | Sequence[str] | None = None,
-    statistics: SampleSums | None = None,
+    statistics: FitStatistics | None = None,
     **options: Any,
 ) -> pl.DataFrame:
     """Fit the model in windows of `window` periods of `time`, each `step` later than the last.
@@ -75,10 +75,10 @@ def rolling(
     if not isinstance(time, str):
         raise ModelError(f"time={time!r} is not valid. Pass the name of the column of periods.")
     keys = () if by is None else _names(by)
-    job = Repetition.of(model, formula, options | {"time": time}, statistics, keys, windowed=True)
+    job = SubsetFitter.of(model, formula, options | {"time": time}, statistics, keys, windowed=True)
     source = job.open(data)
     dated = source.collect_schema()[time] == pl.Date
-    first, last = beside(source, job.cluster, partial(_span, time))
+    first, last = run_near_data(source, job.cluster, partial(_span, time))
     first, last = _period("start", start, dated, first), _period("end", end, dated, last)
     count = (last - first + 1 - window) // step + 1
     if count < 1:
@@ -97,7 +97,7 @@ def rolling(
         held, period = (END, last) if recursive == "reverse" else (START, first)
         subsets = subsets.with_columns(pl.lit(period, pl.Int64).alias(held))
     if keys:
-        groups = beside(source, job.cluster, partial(_combinations, keys))
+        groups = run_near_data(source, job.cluster, partial(_combinations, keys))
         subsets = groups.join(subsets, how="cross", maintain_order="left_right")
     return job.run(source, subsets).cast(dict.fromkeys((START, END), pl.Date) if dated else {})
 

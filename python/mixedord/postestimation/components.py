@@ -12,7 +12,7 @@ from mixedord.errors import MixedordWarning, ModelError, listing
 from mixedord.families.links import LINKS
 from mixedord.inference import check_level
 from mixedord.options.checks import check_flag
-from mixedord.postestimation.intervals import Scale, combination_errors, estimate_frame
+from mixedord.postestimation.intervals import IntervalScale, combination_errors, estimate_frame
 from mixedord.results import Results
 
 
@@ -25,7 +25,7 @@ def variance_components(
     if not chosen:
         raise ModelError("The model has no variance components. Add a term such as (1 | group).")
     labels: list[tuple[str, str, str]] = []
-    scales: list[Scale] = []
+    scales: list[IntervalScale] = []
     values = results.estimates[chosen].copy()
     gradients = np.zeros((len(chosen), len(results.parameters)))
     for row, position in enumerate(chosen):
@@ -72,7 +72,11 @@ def icc(results: Results, level: float | None = None) -> pl.DataFrame:
 
 
 def _intervals(
-    results: Results, values: Floats, gradients: Floats, scales: list[Scale], level: float | None
+    results: Results,
+    values: Floats,
+    gradients: Floats,
+    scales: list[IntervalScale],
+    level: float | None,
 ) -> pl.DataFrame:
     errors = combination_errors(gradients, results.vcov)
     level = check_level(level, results.level)

@@ -18,7 +18,7 @@ from mixedord.postestimation.intervals import (
     estimate_frame,
     exponentiated,
 )
-from mixedord.postestimation.names import Names
+from mixedord.postestimation.names import HypothesisNames
 from mixedord.results import Results, Test
 
 
@@ -27,7 +27,7 @@ def test(results: Results, *hypotheses: str | Iterable[str]) -> Test:
     texts = as_texts(hypotheses)
     if not texts:
         raise FormulaError("test() needs a hypothesis, such as 'x1 = x2' or a factor's name.")
-    names = Names(results)
+    names = HypothesisNames(results)
     parts = [names.hypothesis(text) for text in texts]
     contrast, target = np.vstack([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
     check_consistent(contrast, target, texts)
@@ -48,7 +48,7 @@ def lincom(
     results: Results, expression: str, exponentiate: bool = False, level: float | None = None
 ) -> pl.DataFrame:
     """One row: a linear combination of the parameters, with its test and interval."""
-    names = Names(results)
+    names = HypothesisNames(results)
     extended, constant = parse_linear(expression, names.known)
     weights = names.estimated(extended[None])
     frame = estimate_frame(

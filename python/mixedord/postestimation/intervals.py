@@ -14,7 +14,7 @@ from mixedord.results import Results
 
 Interval = Literal["normal", "percentile", "bc"]
 # The scale on which an interval is symmetric: for any number, a variance, a share, a correlation.
-Scale = Literal["linear", "log", "logit", "atanh"]
+IntervalScale = Literal["linear", "log", "logit", "atanh"]
 
 
 def combination_errors(weights: Floats, vcov: Floats) -> Floats:
@@ -33,7 +33,7 @@ def estimate_frame(
     level: float,
     df: Freedom = None,
     *,
-    scale: Scale | Sequence[Scale] = "linear",
+    scale: IntervalScale | Sequence[IntervalScale] = "linear",
 ) -> pl.DataFrame:
     """estimate, std_error, statistic, p_value, conf_low and conf_high, with null for NaN.
 
@@ -97,7 +97,7 @@ def tidy(
     parameters = results.parameters
     free = np.array([p.status == "free" for p in parameters], dtype=bool)
     errors = np.where(free, standard_errors(results.vcov.diagonal()), np.nan)
-    scales: list[Scale] = ["log" if p.is_variance else "linear" for p in parameters]
+    scales: list[IntervalScale] = ["log" if p.is_variance else "linear" for p in parameters]
     frame = estimate_frame(results.estimates, errors, level, results.vcov_info.df, scale=scales)
     if interval != "normal":
         low, high = np.where(np.isnan(errors), np.nan, _bootstrap_limits(results, level, interval))

@@ -16,7 +16,7 @@ def _term_key(text: str) -> tuple[str, ...]:
     return tuple(sorted(re.sub(r"\bC\(([^(),]*)(,[^()]*)?\)", r"\1", loose(text)).split(":")))
 
 
-class Names:
+class HypothesisNames:
     """The names that a hypothesis may use: the parameters, then base levels and the base outcome,
     which are zero."""
 

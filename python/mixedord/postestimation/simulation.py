@@ -15,8 +15,8 @@ from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.families.family import Predict
 from mixedord.predict.frames import feed
-from mixedord.predict.plan import Plan
-from mixedord.predict.request import Request
+from mixedord.predict.plan import PredictionPlan
+from mixedord.predict.request import PredictionRequest
 from mixedord.results import Effects, Results
 
 
@@ -59,7 +59,7 @@ def _predictor(results: Results, frame: pl.DataFrame, sample: Flags, effects: st
         known = family_of(results.design).statistics.get(statistic)
         categories = tuple(range(len(results.design.outcome.levels)))
         outcomes = categories if known and known.each_outcome else None
-        plan = Plan(results, Request(statistic, outcomes, effects=effects))
+        plan = PredictionPlan(results, PredictionRequest(statistic, outcomes, effects=effects))
         return np.array(plan.run(feed(plan.compiler, rows, numbered=False))[0])
 
     return predict

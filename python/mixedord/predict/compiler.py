@@ -12,25 +12,25 @@ from mixedord import _core
 from mixedord.design.expressions import columns_read
 from mixedord.design.info import Column, Expr, Level, Scalar, Term
 from mixedord.errors import DataError, listing
-from mixedord.predict.vocabulary import Vocabulary, plain
+from mixedord.predict.level_codes import LevelCodes, plain
 
 
 @dataclass(frozen=True)
-class Setting:
+class HeldValues:
     """Variables that are held fixed instead of being read from the rows."""
 
     values: Mapping[Expr, float] = field(default_factory=dict)  # by "col" or "is" leaf
     shares: Mapping[Expr, Sequence[float]] = field(default_factory=dict)  # by a factor's source
 
 
-class Slot(NamedTuple):
+class CodeStep(NamedTuple):
     """A step that gives codes: those below `known`, then one for new and one for missing values."""
 
     step: int
     known: int
 
 
-class Member(NamedTuple):
+class CellColumn(NamedTuple):
     """A design column: `share` times its value, on the rows whose cell has this `code`."""
 
     column: Column
@@ -52,12 +52,12 @@ def is_empty(column: Column) -> bool:
 class Compiler:
     """Adds each step once. `numbers` and `keys` are the input columns, in the engine's order."""
 
-    def __init__(self, new_levels: str = "error", setting: Setting | None = None) -> None:
+    def __init__(self, new_levels: str = "error", held_values: HeldValues | None = None) -> None:
         self.program = _core.Program()
         self.numbers: list[str] = []
-        self.keys: list[tuple[str, Vocabulary]] = []
+        self.keys: list[tuple[str, LevelCodes]] = []
         self.strict = new_levels == "error"
-        self.setting = setting or Setting()
+        self.held_values = held_values or HeldValues()
         self._steps: dict[object, int] = {}
         self._refusals: dict[int, _Refusal] = {}
         self.one = self.constant(1.0)
@@ -85,7 +85,7 @@ class Compiler:
             return args[args[0] == self.one]
         return self._once((op, args), lambda: self.program.apply(op, args))
 
-    def table(self, slot: Slot, values: ArrayLike, new: float = 0.0) -> int:
+    def table(self, slot: CodeStep, values: ArrayLike, new: float = 0.0) -> int:
         """A number for each known code, `new` for a new value, and NaN for a missing one."""
         return self.program.table(slot.step, np.append(values, [new, nan]))
 
@@ -94,8 +94,8 @@ class Compiler:
         if expr.op == "num":
             return self.constant(expr.numbers[0])
         if expr.op in ("col", "is"):
-            if expr in self.setting.values:
-                return self.constant(self.setting.values[expr])
+            if expr in self.held_values.values:
+                return self.constant(self.held_values.values[expr])
             return self._once((expr, finite), lambda: self._leaf(expr, finite))
         args = [self.number(arg, finite) for arg in expr.args]
         if expr.op != "bspline":
@@ -108,37 +108,39 @@ class Compiler:
 
     def _leaf(self, expr: Expr, finite: bool) -> int:
         if expr.op == "is":
-            return self.table(self._key(expr.text, Vocabulary([expr.label]), 1), [1.0])
+            return self.table(self._key(expr.text, LevelCodes([expr.label]), 1), [1.0])
         self.numbers.append(expr.text)
         step = self.program.number(finite)
         self._refusals[step] = _Refusal((expr.text,), "which is not finite. Make it null.")
         return step
 
-    def _key(self, name: str, vocabulary: Vocabulary, unseen: int) -> Slot:
-        self.keys.append((name, vocabulary))
-        known = len(vocabulary.levels)
-        return Slot(self.program.key(known, unseen), known)
+    def _key(self, name: str, level_codes: LevelCodes, unseen: int) -> CodeStep:
+        self.keys.append((name, level_codes))
+        known = len(level_codes.levels)
+        return CodeStep(self.program.key(known, unseen), known)
 
-    def _join(self, left: Slot, right: Slot, codes: Mapping[int, int], refuse: bool) -> Slot:
+    def _join(
+        self, left: CodeStep, right: CodeStep, codes: Mapping[int, int], refuse: bool
+    ) -> CodeStep:
         """`codes` is keyed by `left * right.known + right`."""
         known, pair = len(codes), (left.step, right.step)
         unseen = _core.REFUSED if refuse else known
         table = _core.Lookup(list(codes), list(codes.values()), [])
-        return Slot(self.program.join(known, unseen, pair, table), known)
+        return CodeStep(self.program.join(known, unseen, pair, table), known)
 
     def factor(
         self, name: str, source: Expr, levels: Sequence[Scalar], labels: Sequence[str]
-    ) -> Slot:
+    ) -> CodeStep:
         """Each row's level. A new one is refused, or counts as missing."""
 
         def make() -> int:
-            vocabulary = Vocabulary(levels, labels)
-            unseen = _core.REFUSED if self.strict else vocabulary.missing
+            level_codes = LevelCodes(levels, labels)
+            unseen = _core.REFUSED if self.strict else level_codes.missing
             if source.op == "col":
-                step = self._key(source.text, vocabulary, unseen).step
+                step = self._key(source.text, level_codes, unseen).step
             else:
                 step = self.program.classify(
-                    len(levels), unseen, self.number(source), vocabulary.lookup
+                    len(levels), unseen, self.number(source), level_codes.lookup
                 )
             self._refusals[step] = _Refusal(
                 tuple(n for n in columns_read(source) if n in self.columns),
@@ -147,11 +149,11 @@ class Compiler:
             )
             return step
 
-        return Slot(self._once(("factor", source, tuple(levels)), make), len(levels))
+        return CodeStep(self._once(("factor", source, tuple(levels)), make), len(levels))
 
-    def cells(self, term: Term, refuse_empty: bool) -> tuple[Slot | None, list[Member]]:
+    def cells(self, term: Term, refuse_empty: bool) -> tuple[CodeStep | None, list[CellColumn]]:
         """Each row's cell among the term's factors that are not held fixed, and its columns."""
-        shares = self.setting.shares
+        shares = self.held_values.shares
         held = [i for i, factor in enumerate(term.factors) if factor.source in shares]
         slot, codes = None, [0] * len(term.columns)
         for i, factor in enumerate(term.factors):
@@ -175,22 +177,22 @@ class Compiler:
             )
         return slot, list(self._members(term, held, codes))
 
-    def _members(self, term: Term, held: list[int], codes: list[int]) -> Iterator[Member]:
-        shares = [self.setting.shares[term.factors[i].source] for i in held]
+    def _members(self, term: Term, held: list[int], codes: list[int]) -> Iterator[CellColumn]:
+        shares = [self.held_values.shares[term.factors[i].source] for i in held]
         for column, code in zip(term.columns, codes, strict=True):
             fixed = tuple(column.cell[i] for i in held)
             share = prod(own[level] for own, level in zip(shares, fixed, strict=True))
-            yield Member(column, code, fixed, share)
+            yield CellColumn(column, code, fixed, share)
 
     def groups(
         self, level: Level, keys: Sequence[Sequence[Scalar]], refuse: bool
-    ) -> tuple[Slot, list[int]]:
+    ) -> tuple[CodeStep, list[int]]:
         """Each row's group, and the fitted group that each code stands for."""
         slot, codes = None, [0] * len(keys[0])
         for i, (name, ids) in enumerate(zip(level.keys, keys, strict=True)):
-            vocabulary = Vocabulary(list(dict.fromkeys(ids)))
-            own = self._key(name, vocabulary, _core.REFUSED if refuse else len(vocabulary.levels))
-            pairs = [c * own.known + vocabulary.codes[x] for c, x in zip(codes, ids, strict=True)]
+            level_codes = LevelCodes(list(dict.fromkeys(ids)))
+            own = self._key(name, level_codes, _core.REFUSED if refuse else len(level_codes.levels))
+            pairs = [c * own.known + level_codes.codes[x] for c, x in zip(codes, ids, strict=True)]
             if slot is None:
                 slot, codes = own, pairs
             else:

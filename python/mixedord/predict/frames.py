@@ -12,8 +12,8 @@ from mixedord.design.expressions import add_shifts
 from mixedord.design.factors import check_groupable, not_numeric
 from mixedord.design.info import DesignInfo
 from mixedord.predict.compiler import Compiler
-from mixedord.predict.plan import Chunks, Feed
-from mixedord.predict.vocabulary import Vocabulary
+from mixedord.predict.level_codes import LevelCodes
+from mixedord.predict.plan import Chunks, EngineInputs
 
 # Chunks that are shorter than this on average cost more to pass than to join.
 _SHORT_CHUNK = 4096
@@ -33,11 +33,11 @@ def gather(design: DesignInfo, names: Sequence[str], data: object) -> pl.DataFra
     return frame if needed == list(names) else add_shifts(frame, design)
 
 
-def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> Feed:
-    return Feed(
+def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> EngineInputs:
+    return EngineInputs(
         frame.height,
         [numbers(frame.get_column(name)) for name in compiler.numbers],
-        [_keys(frame.get_column(name), vocabulary) for name, vocabulary in compiler.keys],
+        [_keys(frame.get_column(name), level_codes) for name, level_codes in compiler.keys],
         lambda name, row: frame.get_column(name)[row],
         numbered,
     )
@@ -59,26 +59,26 @@ def numbers(series: pl.Series) -> Chunks:
     return [np.require(chunk.to_numpy(), requirements=("C", "A")) for chunk in chunks]
 
 
-def _keys(series: pl.Series, vocabulary: Vocabulary) -> tuple[Chunks, _core.Lookup]:
+def _keys(series: pl.Series, level_codes: LevelCodes) -> tuple[Chunks, _core.Lookup]:
     dtype = series.dtype
     check_groupable(series.name, dtype)
     if series.null_count() == len(series):
-        return numbers(series), vocabulary.lookup
+        return numbers(series), level_codes.lookup
     if isinstance(dtype, pl.Enum):
-        return numbers(series.to_physical()), vocabulary.recode(dtype.categories.to_list())
+        return numbers(series.to_physical()), level_codes.recode(dtype.categories.to_list())
     # Integers with nulls travel as floats, which would merge long ids.
     if is_native(dtype) and dtype != pl.UInt64 and not (dtype == pl.Int64 and _long_nulls(series)):
-        return numbers(series), vocabulary.lookup
-    if is_text(dtype) and len(vocabulary.levels) < len(series) / 10:
-        known = [key for key in vocabulary.codes if isinstance(key, str)]
+        return numbers(series), level_codes.lookup
+    if is_text(dtype) and len(level_codes.levels) < len(series) / 10:
+        known = [key for key in level_codes.codes if isinstance(key, str)]
         coded = series.cast(pl.Enum(known), strict=False)
         if known and coded.null_count() == series.null_count():
-            return _keys(coded, vocabulary)
+            return _keys(coded, level_codes)
     values, codes = distinct(series.drop_nulls())
     if series.has_nulls():
         present, codes = codes, np.full(len(series), len(values), np.uint32)
         codes[series.is_not_null().to_numpy()] = present
-    return [codes], vocabulary.recode([*values.to_list(), None])
+    return [codes], level_codes.recode([*values.to_list(), None])
 
 
 def _long_nulls(series: pl.Series) -> bool:

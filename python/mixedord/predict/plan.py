@@ -16,8 +16,8 @@ from mixedord.errors import DataError, MixedordWarning, ModelError
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
-from mixedord.predict.indices import Indices
-from mixedord.predict.request import Request
+from mixedord.predict.linear_predictors import LinearPredictors
+from mixedord.predict.request import PredictionRequest
 from mixedord.predict.statistics import define
 from mixedord.results import Results
 
@@ -26,7 +26,7 @@ Chunks = Sequence[NDArray[Any]]
 _PARTS = ("", "_se", "_low", "_high")
 
 
-class Feed(NamedTuple):
+class EngineInputs(NamedTuple):
     """The input columns of a program, in its order, and a way to read a cell for a message."""
 
     rows: int
@@ -43,13 +43,13 @@ class Feed(NamedTuple):
             raise compiler.refusal(step, where, lambda name: self.cell(name, row))
 
 
-class Plan:
+class PredictionPlan:
     """`names` are the output columns. Where the output is a category, it indexes `classes`."""
 
-    def __init__(self, results: Results, request: Request) -> None:
+    def __init__(self, results: Results, request: PredictionRequest) -> None:
         self.compiler = Compiler(request.new_levels)
-        indices = Indices(results, request, self.compiler)
-        found, name, outcome = define(indices), request.statistic, results.design.outcome
+        predictors = LinearPredictors(results, request, self.compiler)
+        found, name, outcome = define(predictors), request.statistic, results.design.outcome
         self.classes = shown(outcome.levels, outcome.labels) if name == "class" else None
         if request.outcomes is not None:
             picks = [(f"{name}_{outcome.labels[k]}", "statistic", k) for k in request.outcomes]
@@ -68,9 +68,9 @@ class Plan:
         self.uncertain = request.se or name == "stdp"
         errors = None
         if self.uncertain:
-            errors = (indices.vcov().ravel(), _critical(results), found.scale, found.limits)
+            errors = (predictors.vcov().ravel(), _critical(results), found.scale, found.limits)
         columns = [(pick, which, part) for _, pick, which in picks for part in parts.values()]
-        self.predictor = _core.Predictor(found.model(indices), columns, errors)
+        self.predictor = _core.Predictor(found.model(predictors), columns, errors)
 
     @contextmanager
     def finding_columns(self) -> Iterator[None]:
@@ -84,7 +84,7 @@ class Plan:
                 f"{error} To predict without groups, pass effects='marginal'."
             ) from None
 
-    def run(self, feed: Feed) -> tuple[list[Floats], bool]:
+    def run(self, feed: EngineInputs) -> tuple[list[Floats], bool]:
         """The output columns, with NaN for no result, and whether there may be any NaN."""
         outputs = [np.empty(feed.rows) for _ in self.names]
         nulls, crossed, fault = self.predictor.fill(feed.rows, feed.numbers, feed.keys, outputs)

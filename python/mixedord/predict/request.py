@@ -17,7 +17,7 @@ Bound = float | str | None
 STATISTICS = tuple(dict.fromkeys(x for family in FAMILIES.values() for x in family.statistics))
 
 
-class Options(TypedDict, total=False):
+class PredictOptions(TypedDict, total=False):
     """The keywords of `predict`, `expr` and `scorer`."""
 
     effects: Literal["conditional", "modes", "zero", "marginal"]
@@ -30,7 +30,7 @@ class Options(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Request:
+class PredictionRequest:
     statistic: str
     outcomes: tuple[int, ...] | None = None  # None unless there is a column for each
     bounds: tuple[float | str, float | str] = (-inf, inf)
@@ -41,10 +41,12 @@ class Request:
     new_levels: str = "error"
 
 
-def check_request(results: Results, statistic: str | None, options: Mapping[str, Any]) -> Request:
+def check_request(
+    results: Results, statistic: str | None, options: Mapping[str, Any]
+) -> PredictionRequest:
     for name in options:
-        if name not in Options.__annotations__:
-            hint = suggestion(name, Options.__annotations__)
+        if name not in PredictOptions.__annotations__:
+            hint = suggestion(name, PredictOptions.__annotations__)
             raise ModelError(f"Predictions have no option {name!r}. {hint}")
     given = dict(options)
     outcome, bounds = given.pop("outcome", None), given.pop("bounds", None)
@@ -58,7 +60,7 @@ def check_request(results: Results, statistic: str | None, options: Mapping[str,
         )
     check_choice("statistic", statistic, family.statistics)
     outcomes = _outcomes(results, statistic, outcome)
-    request = Request(statistic, outcomes, _bounds(family, statistic, bounds), **given)
+    request = PredictionRequest(statistic, outcomes, _bounds(family, statistic, bounds), **given)
     check_choice("effects", request.effects, ("conditional", "modes", "zero", "marginal"))
     check_choice("new_groups", request.new_groups, ("marginal", "zero", "error"))
     check_choice("new_levels", request.new_levels, ("error", "null"))

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from mixedord import _core, pickles
 from mixedord.data.frames import require_columns
 from mixedord.errors import DataError
-from mixedord.predict.plan import Chunks, Feed, Plan
-from mixedord.predict.request import Options, check_request, is_list
-from mixedord.predict.vocabulary import Vocabulary, plain
+from mixedord.predict.level_codes import LevelCodes, plain
+from mixedord.predict.plan import Chunks, EngineInputs, PredictionPlan
+from mixedord.predict.request import PredictOptions, check_request, is_list
 from mixedord.results import Results
 
 _NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
@@ -28,13 +28,13 @@ class Scorer(_core.RowScorer):
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    _plan: Plan
+    _plan: PredictionPlan
     _results: Results
     _keywords: dict[str, Any]  # as the user gave them, since those last across releases
 
     def __new__(cls, results: Results, statistic: str | None, options: Mapping[str, Any]) -> Self:
         options = {name: list(x) if is_list(x) else x for name, x in options.items()}
-        plan = Plan(results, check_request(results, statistic, options))
+        plan = PredictionPlan(results, check_request(results, statistic, options))
         # Interned names are found in a dict literal by their address alone.
         numbers, outputs = ([*map(sys.intern, n)] for n in (plan.compiler.numbers, plan.names))
         keys = [(sys.intern(name), known.codes, known.find) for name, known in plan.compiler.keys]
@@ -69,8 +69,8 @@ class Scorer(_core.RowScorer):
         arrays = {name: np.broadcast_to(array, rows) for name, array in arrays.items()}
         plan = self._plan
         numbers: list[Chunks] = [[_numbers(name, arrays[name])] for name in plan.compiler.numbers]
-        keys = [_keys(arrays[name], vocabulary) for name, vocabulary in plan.compiler.keys]
-        feed = Feed(rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths))
+        keys = [_keys(arrays[name], level_codes) for name, level_codes in plan.compiler.keys]
+        feed = EngineInputs(rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths))
         outputs: list[NDArray[Any]] = plan.run(feed)[0]
         if plan.classes is not None:
             positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
@@ -79,7 +79,9 @@ class Scorer(_core.RowScorer):
         return dict(zip(self.outputs, found, strict=True))
 
 
-def scorer(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> Scorer:
+def scorer(
+    results: Results, statistic: str | None = None, **options: Unpack[PredictOptions]
+) -> Scorer:
     return Scorer(results, statistic, options)
 
 
@@ -120,13 +122,13 @@ def _numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
     return np.array(values, dtype=np.float64)
 
 
-def _keys(array: NDArray[Any], vocabulary: Vocabulary) -> tuple[Chunks, _core.Lookup]:
+def _keys(array: NDArray[Any], level_codes: LevelCodes) -> tuple[Chunks, _core.Lookup]:
     if (native := _native(array)) is not None:
-        return [native], vocabulary.lookup
+        return [native], level_codes.lookup
     places: dict[Any, int] = {}
     values = array if array.dtype.kind in "Mm" else array.tolist()
     try:
         codes = [places.setdefault(value, len(places)) for value in values]
     except TypeError as error:
         raise DataError(f"A level or id must be a number, text or a date: {error}.") from error
-    return [np.array(codes, np.uint32)], vocabulary.recode(list(places))
+    return [np.array(codes, np.uint32)], level_codes.recode(list(places))

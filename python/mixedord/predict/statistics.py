@@ -10,66 +10,78 @@ from mixedord import _core
 from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
 from mixedord.families import family_of
-from mixedord.predict.indices import Index, Indices
+from mixedord.predict.linear_predictors import LinearPredictor, LinearPredictors
 
-_PREDICTORS: dict[str, Callable[[Indices], list[Index]]] = {
-    "xb": lambda of: [of.xb()],
-    "eta": lambda of: [of.eta()],
-    "scale": lambda of: [of.scale()],
-    "latent": Indices.latent,
-    "utilities": lambda of: of.utilities(reported=True),
-    "unit utilities": lambda of: of.utilities(reported=False),
+_PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
+    "xb": lambda predictors: [predictors.xb()],
+    "eta": lambda predictors: [predictors.eta()],
+    "scale": lambda predictors: [predictors.scale()],
+    "latent": LinearPredictors.latent,
+    "utilities": lambda predictors: predictors.utilities(reported=True),
+    "unit utilities": lambda predictors: predictors.utilities(reported=False),
 }
 
 
 @dataclass(frozen=True)
-class Statistic:
+class StatisticDefinition:
     family: str
-    indices: list[Index]
+    predictors: list[LinearPredictor]
     scale: str = "linear"  # on which its intervals are symmetric
     limits: tuple[float, float] = (-inf, inf)  # between which it lies
     bounds: tuple[int, int] = (0, 0)  # the steps that give an interval family's bounds
     observed: int | None = None  # the step that picks one outcome's value for each row
 
-    def model(self, of: Indices) -> _core.ScoringModel:
+    def model(self, predictors: LinearPredictors) -> _core.ScoringModel:
         """The engine's model. Steps that are added to the program later are not in it."""
-        lowered = [of.lower(index) for index in self.indices]
-        program, link = of.compiler.program, of.results.link
-        return _core.ScoringModel(program, of.theta, lowered, self.family, link, self.bounds)
+        lowered = [predictors.lower(predictor) for predictor in self.predictors]
+        program, link = predictors.compiler.program, predictors.results.link
+        return _core.ScoringModel(
+            program, predictors.values, lowered, self.family, link, self.bounds
+        )
 
 
-def define(of: Indices) -> Statistic:
+def define(predictors: LinearPredictors) -> StatisticDefinition:
     """The statistic of `of.request`."""
-    if of.request.statistic == "variance":  # of the integrated effects; for the library's own use
-        return Statistic("linear", [of.variance()])
-    rule = family_of(of.design).statistics[of.request.statistic]
-    statistic = Statistic(rule.function, _PREDICTORS[rule.predictors](of), rule.scale)
+    if (
+        predictors.request.statistic == "variance"
+    ):  # of the integrated effects; for the library's own use
+        return StatisticDefinition("linear", [predictors.variance()])
+    rule = family_of(predictors.design).statistics[predictors.request.statistic]
+    statistic = StatisticDefinition(
+        rule.function, _PREDICTORS[rule.predictors](predictors), rule.scale
+    )
     if rule.at is None:
         return statistic
     if rule.at == "observed category":
-        return _at_category(of, statistic)
-    return _between_bounds(of, statistic, rule.at)
+        return _at_category(predictors, statistic)
+    return _between_bounds(predictors, statistic, rule.at)
 
 
-def _at_category(of: Indices, statistic: Statistic) -> Statistic:
-    outcome = of.design.outcome
+def _at_category(
+    predictors: LinearPredictors, statistic: StatisticDefinition
+) -> StatisticDefinition:
+    outcome = predictors.design.outcome
     assert outcome.source is not None
-    slot = of.compiler.factor(outcome.name, outcome.source, outcome.levels, outcome.labels)
-    observed = of.compiler.table(slot, np.arange(slot.known))
-    statistic.indices[0].append(of.guard(observed))
+    slot = predictors.compiler.factor(outcome.name, outcome.source, outcome.levels, outcome.labels)
+    observed = predictors.compiler.table(slot, np.arange(slot.known))
+    statistic.predictors[0].append(predictors.guard(observed))
     return replace(statistic, observed=observed)
 
 
-def _between_bounds(of: Indices, statistic: Statistic, at: str) -> Statistic:
-    given = of.request.bounds
+def _between_bounds(
+    predictors: LinearPredictors, statistic: StatisticDefinition, at: str
+) -> StatisticDefinition:
+    given = predictors.request.bounds
     ends = [col(end) if isinstance(end, str) else num(end) for end in given]
     if at != "bounds":
-        ends = _observed_bounds(of.design.outcome)
-    lower, upper = (of.compiler.number(end, finite=False) for end in ends)
+        ends = _observed_bounds(predictors.design.outcome)
+    lower, upper = (predictors.compiler.number(end, finite=False) for end in ends)
     if any(end.op != "num" for end in ends):
-        statistic.indices[0].append(of.guard(of.compiler.apply("bounded", lower, upper)))
+        statistic.predictors[0].append(
+            predictors.guard(predictors.compiler.apply("bounded", lower, upper))
+        )
     if at == "observed upper":
-        lower = of.compiler.constant(-inf)
+        lower = predictors.compiler.constant(-inf)
     limits = (
         -inf if isinstance(given[0], str) else given[0],
         inf if isinstance(given[1], str) else given[1],

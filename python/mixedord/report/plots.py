@@ -13,7 +13,7 @@ from mixedord.extras import import_extra
 from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
 from mixedord.postestimation.intervals import slopes, tidy
-from mixedord.predict.predict import predict
+from mixedord.predict.batch import predict
 from mixedord.rendering import drawing
 from mixedord.report.coefficients import estimate_title
 from mixedord.results import Results

@@ -11,7 +11,7 @@ from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator, as_estimator
 from mixedord.options.weights import Weighting
 from mixedord.vcov import resampling, sandwich
-from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 from mixedord.vcov.survey import SurveyUnits, survey_variance
 
 OIM = Estimator("oim")
@@ -52,22 +52,26 @@ def choose_estimator(
 
 
 def find_variance(
-    at: Maximum, estimator: Estimator, options: ModelOptions, design: DesignInfo, notes: Notes
+    fitted: FittedLikelihood,
+    estimator: Estimator,
+    options: ModelOptions,
+    design: DesignInfo,
+    notes: Notes,
 ) -> VcovResult:
     """By any estimator but the observed information, which the maximum already has."""
     level, weighting = design.levels[0].name if design.levels else None, options.get("weights")
     if level and weighting and weighting.kind == "pweight":
         _note_rows_alone(weighting, notes)
-    if isinstance(at.units, SurveyUnits):
-        return survey_variance(at, at.units.survey_design, options.get("progress"), notes)
+    if isinstance(fitted.units, SurveyUnits):
+        return survey_variance(fitted, fitted.units.survey_design, options.get("progress"), notes)
     if estimator.kind == "opg":
-        return sandwich.outer_product(at)
+        return sandwich.outer_product(fitted)
     if estimator.kind == "robust":
-        return sandwich.robust(at, weighting is not None and weighting.kind == "fweight", level)
+        return sandwich.robust(fitted, weighting is not None and weighting.kind == "fweight", level)
     if estimator.kind == "cluster":
-        return sandwich.clustered(at, str(estimator.cluster))
+        return sandwich.clustered(fitted, str(estimator.cluster))
     resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
-    return resample(at, estimator, level, options.get("progress"), notes)
+    return resample(fitted, estimator, level, options.get("progress"), notes)
 
 
 def _note_rows_alone(weighting: Weighting, notes: Notes) -> None:

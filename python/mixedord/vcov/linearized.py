@@ -5,17 +5,17 @@ import numpy as np
 from mixedord.arrays import Flags, Floats
 from mixedord.design.survey import Drawn, SurveyDesign
 from mixedord.errors import Notes
-from mixedord.vcov.maximum import Maximum
+from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import sum_by, weighted_scores
 
 
-def linearized(at: Maximum, survey_design: SurveyDesign, notes: Notes) -> Floats:
+def linearized(fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Notes) -> Floats:
     """D M D. Each stage adds to M its strata's (1 - f) n / (n - 1) times the sum of squares of
     the units' score totals, times the sampling fractions of the stages before."""
-    kernel_params, jacobian = at.space.to_kernel(at.point)
+    kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
     rows = survey_design.unit_rows()
-    scores = np.empty((len(rows), len(at.point)))
-    for run, part in weighted_scores(at.objective.kernel, kernel_params):
+    scores = np.empty((len(rows), len(fitted.free_params)))
+    for run, part in weighted_scores(fitted.objective.kernel, kernel_params):
         scores[run] = part @ jacobian
     if (post := survey_design.poststrata) is not None:
         # What a poststratum's mean score explains is known, and does not vary between samples.
@@ -24,12 +24,12 @@ def linearized(at: Maximum, survey_design: SurveyDesign, notes: Notes) -> Floats
         residuals = means[post] * -survey_design.final[:, None]
         residuals[rows] += scores
         scores, rows = residuals, np.arange(len(post))
-    meat = np.zeros((len(at.point),) * 2)
+    meat = np.zeros((len(fitted.free_params),) * 2)
     for number, stage in enumerate(survey_design.stages):
         if not stage.earlier.any():
             break
         if survey_design.rows.groups and survey_design.straddler(stage.units, 0) is not None:
-            doubt_later_stages(number, "its units lie within the model's top-level groups", notes)
+            warn_of_later_stages(number, "its units lie within the model's top-level groups", notes)
             break
         totals = sum_by(scores, stage.units[rows], len(stage.strata))
         shares, lone = stratum_shares(survey_design, number, notes)
@@ -38,7 +38,7 @@ def linearized(at: Maximum, survey_design: SurveyDesign, notes: Notes) -> Floats
         totals -= means[stage.strata]
         factors = shares * stage.sizes / np.maximum(stage.sizes - 1, 1)
         meat += (totals.T * factors[stage.strata]) @ totals
-    return at.sandwich(meat)
+    return fitted.sandwich(meat)
 
 
 def counted_strata(survey_design: SurveyDesign, stage: Drawn) -> Flags:
@@ -74,21 +74,21 @@ def stratum_shares(survey_design: SurveyDesign, number: int, notes: Notes) -> tu
     return shares * ((count + others) / others if rule == "scaled" else 1.0), lone
 
 
-def doubt_later_stages(number: int, reason: str, notes: Notes) -> None:
+def warn_of_later_stages(number: int, reason: str, notes: Notes) -> None:
     notes.warn(
         f"Stage {number + 1} adds nothing to the variance, because {reason}. The standard errors "
         "are then too small if the earlier sampling rates are large. Without fpc= they are safe."
     )
 
 
-def random_sampling(at: Maximum, survey_design: SurveyDesign) -> Floats:
+def random_sampling(fitted: FittedLikelihood, survey_design: SurveyDesign) -> Floats:
     """Each estimate's variance, were as many rows or top-level groups drawn at random: without
     replacement if the design has an fpc."""
-    multipliers, units = at.objective.kernel.multipliers, at.objective.kernel.units
+    multipliers, units = fitted.objective.kernel.multipliers, fitted.objective.kernel.units
     if not survey_design.rows.groups:
         count, population = len(survey_design.final), float(survey_design.final.sum())
     else:
         count, population = units, units if multipliers is None else float(multipliers.sum())
     rate = count / population if survey_design.stages[0].rates.any() and population > count else 0.0
-    meat = at.objective.outer(at.point) * (1 - rate) * population / max(count - 1, 1)
-    return at.sandwich(meat).diagonal() * at.jacobian.any(axis=1)
+    meat = fitted.objective.outer(fitted.free_params) * (1 - rate) * population / max(count - 1, 1)
+    return fitted.sandwich(meat).diagonal() * fitted.jacobian.any(axis=1)

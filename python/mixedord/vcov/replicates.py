@@ -8,7 +8,7 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.errors import Notes
 from mixedord.progress import Progress
-from mixedord.vcov.maximum import Maximum
+from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import LocalUnits, weighted_scores
 
 _MOST_INFLUENCES = 1 << 24  # numbers
@@ -38,24 +38,24 @@ class Replicated:
 
 
 def replicate(
-    at: Maximum, plan: ReplicationPlan, progress: bool | None, notes: Notes
+    fitted: FittedLikelihood, plan: ReplicationPlan, progress: bool | None, notes: Notes
 ) -> Replicated:
     """Failed replicates are left out, and the others are scaled up to stand for them."""
     count = len(plan.factors)
-    draws = np.empty((count, len(at.values)))
-    influence = _influence(at)
+    draws = np.empty((count, len(fitted.estimates)))
+    influence = _influence(fitted)
 
     def refit(number: int) -> Floats:
         multipliers = plan.multipliers(number)
         # A start from the linear approximation saves a quarter of the passes, if it is possible.
-        nearer = [] if influence is None else [at.point + (multipliers - 1) @ influence]
-        for start in (*nearer, at.point):
-            if (values := at.refit(at, multipliers, start)) is not None:
+        nearer = [] if influence is None else [fitted.free_params + (multipliers - 1) @ influence]
+        for start in (*nearer, fitted.free_params):
+            if (values := fitted.refit(fitted, multipliers, start)) is not None:
                 return values
-        return np.full(len(at.values), np.nan)
+        return np.full(len(fitted.estimates), np.nan)
 
     with Progress(plan.name, progress, count) as bar:
-        for number, values in enumerate(at.units.map(refit, range(count))):
+        for number, values in enumerate(fitted.units.map(refit, range(count))):
             draws[number] = values
             bar.advance()
     good = np.isfinite(draws).all(axis=1)
@@ -69,18 +69,21 @@ def replicate(
         )
     draws, factors = draws[good], plan.factors * copies
     if done < 2:
-        return Replicated(np.full((len(at.values),) * 2, np.nan), draws, done, failed)
-    deviations = draws - (at.values if plan.mse else copies[good] @ draws / done)
-    deviations[:, ~at.jacobian.any(axis=1)] = 0
+        return Replicated(np.full((len(fitted.estimates),) * 2, np.nan), draws, done, failed)
+    deviations = draws - (fitted.estimates if plan.mse else copies[good] @ draws / done)
+    deviations[:, ~fitted.jacobian.any(axis=1)] = 0
     factors = factors[good] * factors.sum() / factors[good].sum()
     return Replicated((deviations.T * factors) @ deviations, draws, done, failed)
 
 
-def _influence(at: Maximum) -> Floats | None:
+def _influence(fitted: FittedLikelihood) -> Floats | None:
     """The maximum's derivatives in the units' multipliers, where they are at hand and few."""
-    kernel = at.objective.kernel
-    if not isinstance(at.units, LocalUnits) or kernel.units * len(at.point) > _MOST_INFLUENCES:
+    kernel = fitted.objective.kernel
+    if (
+        not isinstance(fitted.units, LocalUnits)
+        or kernel.units * len(fitted.free_params) > _MOST_INFLUENCES
+    ):
         return None
-    kernel_params, jacobian = at.space.to_kernel(at.point)
-    slopes = jacobian @ at.inverse
+    kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
+    slopes = jacobian @ fitted.inverse_information
     return np.vstack([scores @ slopes for _, scores in weighted_scores(kernel, kernel_params)])

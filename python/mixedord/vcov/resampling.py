@@ -9,7 +9,7 @@ from mixedord.data.distinct import distinct, pair
 from mixedord.errors import DataError, Notes
 from mixedord.options.variance import MOST_REPLICATES, Estimator
 from mixedord.results import VcovInfo
-from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 from mixedord.vcov.replicates import ReplicationPlan, replicate
 from mixedord.vcov.sandwich import check_enough
 
@@ -17,22 +17,22 @@ from mixedord.vcov.sandwich import check_enough
 class _Population:
     """What is resampled: the clusters, or else the units with their copies."""
 
-    def __init__(self, at: Maximum, asked: Estimator, level: str | None) -> None:
-        self.name = level if asked.cluster is None else asked.cluster
+    def __init__(self, fitted: FittedLikelihood, estimator: Estimator, level: str | None) -> None:
+        self.name = level if estimator.cluster is None else estimator.cluster
         self.codes: Codes | None = None  # each unit's cluster
-        copies, count = at.units.copies(), at.objective.kernel.units
+        copies, count = fitted.units.copies(), fitted.objective.kernel.units
         self.strata = np.zeros(count, np.uint32)
-        if asked.strata is not None:
-            self.strata = distinct(at.units.column(asked.strata)).codes
-        if asked.cluster is not None:
+        if estimator.strata is not None:
+            self.strata = distinct(fitted.units.column(estimator.strata)).codes
+        if estimator.cluster is not None:
             # Cluster ids may restart in each stratum.
-            ids, codes = distinct(at.units.column(asked.cluster))
+            ids, codes = distinct(fitted.units.column(estimator.cluster))
             strata, _, self.codes = pair(self.strata, int(self.strata.max()) + 1, codes, len(ids))
             self.strata, copies = strata.astype(np.uint32), None
         self.counted = copies is not None
         self.copies = np.ones(len(self.strata)) if copies is None else copies
         self.size = round(self.copies.sum())
-        check_enough(self.size, f"The {asked.kind}", self.name)
+        check_enough(self.size, f"The {estimator.kind}", self.name)
 
     def multipliers(self, counts: Floats) -> Floats:
         """Of the units, given how often each member is in a replicate."""
@@ -44,31 +44,35 @@ class _Population:
 
 
 def bootstrap(
-    at: Maximum, asked: Estimator, level: str | None, progress: bool | None, notes: Notes
+    fitted: FittedLikelihood,
+    estimator: Estimator,
+    level: str | None,
+    progress: bool | None,
+    notes: Notes,
 ) -> VcovResult:
-    population = _Population(at, asked, level)
+    population = _Population(fitted, estimator, level)
     strata, copies = population.strata, population.copies
     sizes = np.bincount(strata, copies)
     if sizes.max() < 2:
         raise DataError(
-            f"Each stratum of {asked.strata!r} has only one unit to resample, so every draw would "
-            "be the same. Use coarser strata."
+            f"Each stratum of {estimator.strata!r} has only one unit to resample, so every draw "
+            "would be the same. Use coarser strata."
         )
     if lone := np.count_nonzero(sizes < 2):
         notes.warn(
-            f"{lone:,} of the strata of {asked.strata!r} have one unit to resample, which adds "
+            f"{lone:,} of the strata of {estimator.strata!r} have one unit to resample, which adds "
             "nothing to the variance. Merge them with others."
         )
     order = np.argsort(strata, kind="stable")
     members = np.bincount(strata)
     starts = members.cumsum() - members
     first, span = starts.repeat(members), members.repeat(members)
-    seed = secrets.randbits(32) if asked.seed is None else asked.seed
+    seed = secrets.randbits(32) if estimator.seed is None else estimator.seed
 
     def multipliers(number: int) -> Floats:
         # Each draw has its own stream, so it is the same wherever and whenever it is run.
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-        if asked.bayesian:
+        if estimator.bayesian:
             counts = random.standard_gamma(copies)
             counts *= (sizes / np.bincount(strata, counts))[strata]
         elif population.counted:
@@ -80,21 +84,31 @@ def bootstrap(
             counts = np.bincount(drawn, minlength=len(order)).astype(float)
         return population.multipliers(counts)
 
-    plan = ReplicationPlan("bootstrap", multipliers, np.full(asked.reps, 1 / asked.reps), asked.mse)
-    found = replicate(at, plan, progress, notes)
-    unbiased = 1.0 if asked.mse else found.done / max(found.done - 1, 1)
-    label = "Bayesian bootstrap" if asked.bayesian else "Bootstrap"
+    plan = ReplicationPlan(
+        "bootstrap", multipliers, np.full(estimator.reps, 1 / estimator.reps), estimator.mse
+    )
+    found = replicate(fitted, plan, progress, notes)
+    unbiased = 1.0 if estimator.mse else found.done / max(found.done - 1, 1)
+    label = "Bayesian bootstrap" if estimator.bayesian else "Bootstrap"
     return VcovResult(
         found.vcov * unbiased,
         population.variance("bootstrap", label, None, found.draws, found.done),
-        {**found.stored, "seed": seed, "N_strata": None if asked.strata is None else len(sizes)},
+        {
+            **found.stored,
+            "seed": seed,
+            "N_strata": None if estimator.strata is None else len(sizes),
+        },
     )
 
 
 def jackknife(
-    at: Maximum, asked: Estimator, level: str | None, progress: bool | None, notes: Notes
+    fitted: FittedLikelihood,
+    estimator: Estimator,
+    level: str | None,
+    progress: bool | None,
+    notes: Notes,
 ) -> VcovResult:
-    population = _Population(at, asked, level)
+    population = _Population(fitted, estimator, level)
     copies, size = population.copies, population.size
     if len(copies) > MOST_REPLICATES:
         raise DataError(
@@ -108,9 +122,9 @@ def jackknife(
         return population.multipliers(counts)
 
     plan = ReplicationPlan(
-        "jackknife", multipliers, np.full(len(copies), 1 - 1 / size), asked.mse, copies
+        "jackknife", multipliers, np.full(len(copies), 1 - 1 / size), estimator.mse, copies
     )
-    found = replicate(at, plan, progress, notes)
+    found = replicate(fitted, plan, progress, notes)
     df = max(found.done - 1, 1)
     variance = population.variance("jackknife", "Jackknife", df, found.draws, found.done)
     return VcovResult(found.vcov, variance, found.stored)

@@ -9,7 +9,7 @@ from mixedord.design.survey import SurveyDesign
 from mixedord.design.weights import by_code, group_phrase, weight_values
 from mixedord.errors import DataError, Notes
 from mixedord.options.variance import MOST_REPLICATES
-from mixedord.vcov.linearized import counted_strata, doubt_later_stages, stratum_shares
+from mixedord.vcov.linearized import counted_strata, stratum_shares, warn_of_later_stages
 from mixedord.vcov.replicates import ReplicationPlan
 
 # Each replicate's weights over the design's rows, and the factors of the squared deviations.
@@ -24,7 +24,7 @@ def survey_plan(survey_design: SurveyDesign, notes: Notes) -> ReplicationPlan:
         weights, factors = _given(survey_design, notes)
     else:
         if any(stage.earlier.any() for stage in survey_design.stages[1:]):
-            doubt_later_stages(1, "replicates resample only the first stage", notes)
+            warn_of_later_stages(1, "replicates resample only the first stage", notes)
         weights, factors = (_half_samples if survey.method == "brr" else _deletions)(
             survey_design, notes
         )

@@ -4,39 +4,43 @@ import numpy as np
 
 from mixedord.errors import DataError
 from mixedord.results import VcovInfo
-from mixedord.vcov.maximum import Maximum, VcovResult
+from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 
 
-def outer_product(at: Maximum) -> VcovResult:
+def outer_product(fitted: FittedLikelihood) -> VcovResult:
     # In units of the observed information the eigenvalues are near one, unless scores are too few.
-    values, vectors = np.linalg.eigh(at.root.T @ at.objective.outer(at.point) @ at.root)
+    values, vectors = np.linalg.eigh(
+        fitted.root.T @ fitted.objective.outer(fitted.free_params) @ fitted.root
+    )
     if values.min(initial=1.0) <= 1e-10 * values.max(initial=0.0):
         raise DataError(
-            f"The outer product of the scores is singular, with {at.units.count():,.0f} "
+            f"The outer product of the scores is singular, with {fitted.units.count():,.0f} "
             f"independent units for {len(values)} parameters. Use vce='oim'."
         )
-    half = at.jacobian @ at.root @ vectors / np.sqrt(values)
+    half = fitted.jacobian @ fitted.root @ vectors / np.sqrt(values)
     return VcovResult(half @ half.T, VcovInfo("opg", "OPG"))
 
 
-def robust(at: Maximum, frequency: bool, level: str | None) -> VcovResult:
+def robust(fitted: FittedLikelihood, frequency: bool, level: str | None) -> VcovResult:
     """Over the rows, or over the groups of the top `level`."""
-    count = at.units.count()
+    count = fitted.units.count()
     check_enough(count, "vce='robust'", level)
     # A unit with a frequency weight w is w units; with any other, its score is w times as large.
-    meat = at.objective.outer(at.point, 1 if frequency else 2)
+    meat = fitted.objective.outer(fitted.free_params, 1 if frequency else 2)
     clusters = None if level is None else round(count)
     variance = VcovInfo("robust", "Robust", cluster=level, clusters=clusters)
-    return VcovResult(at.sandwich(meat) * count / (count - 1), variance)
+    return VcovResult(fitted.sandwich(meat) * count / (count - 1), variance)
 
 
-def clustered(at: Maximum, name: str) -> VcovResult:
-    kernel_params, jacobian = at.space.to_kernel(at.point)
-    totals = at.units.cluster_totals(at.objective.kernel, kernel_params, name).totals @ jacobian
+def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
+    kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
+    totals = (
+        fitted.units.cluster_totals(fitted.objective.kernel, kernel_params, name).totals @ jacobian
+    )
     count = len(totals)
     check_enough(count, "vce=mo.cluster()", name)
     variance = VcovInfo("cluster", "Robust", cluster=name, clusters=count)
-    return VcovResult(at.sandwich(totals.T @ totals) * count / (count - 1), variance)
+    return VcovResult(fitted.sandwich(totals.T @ totals) * count / (count - 1), variance)
 
 
 def check_enough(count: float, option: str, name: str | None) -> None:

@@ -8,8 +8,8 @@ from mixedord.design.survey import SurveyDesign
 from mixedord.errors import Notes
 from mixedord.likelihood.model_data import ModelData
 from mixedord.results import VcovInfo
+from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 from mixedord.vcov.linearized import linearized, random_sampling
-from mixedord.vcov.maximum import Maximum, VcovResult
 from mixedord.vcov.replicates import replicate
 from mixedord.vcov.reweighting import survey_plan
 from mixedord.vcov.units import LocalUnits
@@ -28,13 +28,13 @@ _HEADER = {
 
 
 class SurveyUnits(LocalUnits):
-    def __init__(self, shard: ModelData, survey_design: SurveyDesign) -> None:
-        super().__init__(shard)
+    def __init__(self, data: ModelData, survey_design: SurveyDesign) -> None:
+        super().__init__(data)
         self.survey_design = survey_design
 
 
 def survey_variance(
-    at: Maximum, survey_design: SurveyDesign, progress: bool | None, notes: Notes
+    fitted: FittedLikelihood, survey_design: SurveyDesign, progress: bool | None, notes: Notes
 ) -> VcovResult:
     survey, method, stored = (
         survey_design.survey,
@@ -43,14 +43,14 @@ def survey_variance(
     )
     df, draws = stored["N_psu"] - stored["N_strata"], None
     if method == "linearized":
-        vcov = linearized(at, survey_design, notes)
+        vcov = linearized(fitted, survey_design, notes)
     else:
         plan = survey_plan(survey_design, notes)
         total = plan.factors.sum()
         # Lone units leave no variance, and a census none to find.
-        vcov = np.full((len(at.values),) * 2, total)
+        vcov = np.full((len(fitted.estimates),) * 2, total)
         if total > 0:
-            found = replicate(at, plan, progress, notes)
+            found = replicate(fitted, plan, progress, notes)
             # Under other multipliers the draws' percentiles need not be those of the estimates.
             vcov, draws = found.vcov, found.draws if survey.multipliers is None else None
             stored |= found.stored
@@ -68,7 +68,7 @@ def survey_variance(
             (text, stored[key]) for key, text in _HEADER.items() if stored.get(key) is not None
         ),
         replicates=draws,
-        random_sampling=random_sampling(at, survey_design),
+        random_sampling=random_sampling(fitted, survey_design),
     )
     return VcovResult(vcov, variance, stored | _settings(survey_design))
 

@@ -24,9 +24,9 @@ class ClusterTotals:
     totals: Floats  # (clusters, parameters)
 
     @classmethod
-    def joined(cls, shards: Sequence[Self]) -> Self:
-        ids, codes = distinct(pl.concat([shard.ids for shard in shards]))
-        return cls(ids, sum_by(np.vstack([shard.totals for shard in shards]), codes, len(ids)))
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        ids, codes = distinct(pl.concat([data.ids for data in parts]))
+        return cls(ids, sum_by(np.vstack([data.totals for data in parts]), codes, len(ids)))
 
 
 class Units(Protocol):
@@ -48,8 +48,8 @@ class Units(Protocol):
 
 
 class LocalUnits:
-    def __init__(self, shard: ModelData) -> None:
-        self.shard, self.rows = shard, shard.rows
+    def __init__(self, data: ModelData) -> None:
+        self.data, self.rows = data, data.rows
 
     def count(self) -> float:
         if (copies := self.copies()) is not None:
@@ -57,7 +57,7 @@ class LocalUnits:
         return len(self.rows.groups[0].keys) if self.rows.groups else self.rows.count
 
     def copies(self) -> Floats | None:
-        weights = self.shard.weights
+        weights = self.data.weights
         if not weights.frequency:
             return None
         return weights.by_level(self.rows)[0] if self.rows.groups else weights.rows
@@ -91,7 +91,7 @@ class LocalUnits:
         return ClusterTotals(ids, totals)
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
-        return in_threads(refit, jobs, self.shard.threads or processors())
+        return in_threads(refit, jobs, self.data.threads or processors())
 
 
 def weighted_scores(kernel: Kernel, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -108,6 +108,6 @@ def sum_by(values: Floats, codes: Codes, count: int) -> Floats:
 
 
 def _add_by(totals: Floats, values: Floats, codes: Codes) -> None:
-    at = codes.astype(np.intp)
+    positions = codes.astype(np.intp)
     for total, column in zip(totals.T, values.T, strict=True):
-        np.add.at(total, at, column)
+        np.add.at(total, positions, column)

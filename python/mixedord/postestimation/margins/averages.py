@@ -9,12 +9,12 @@ import polars as pl
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.design.expressions import columns_read
+from mixedord.postestimation.margins.covariates import Covariate, derivative
 from mixedord.postestimation.margins.rows import Population
-from mixedord.postestimation.margins.variables import Variable, slope
-from mixedord.predict.compiler import Compiler, Setting
+from mixedord.predict.compiler import Compiler, HeldValues
 from mixedord.predict.frames import feed
-from mixedord.predict.indices import Index, Indices
-from mixedord.predict.request import Request
+from mixedord.predict.linear_predictors import LinearPredictor, LinearPredictors
+from mixedord.predict.request import PredictionRequest
 from mixedord.predict.statistics import define
 from mixedord.results import Results
 
@@ -26,27 +26,32 @@ class Average(NamedTuple):
     crossed: bool  # whether the cutpoints cross in some row
 
 
-class Averager:
+class MarginAverager:
     """The statistic, or its derivative along each of the columns `along`, under one setting."""
 
     def __init__(
-        self, results: Results, request: Request, setting: Setting, along: Sequence[str] = ()
+        self,
+        results: Results,
+        request: PredictionRequest,
+        held_values: HeldValues,
+        along: Sequence[str] = (),
     ) -> None:
-        self._compiler = Compiler(setting=setting)
-        indices = Indices(results, request, self._compiler, refuse_empty=False)
-        statistic = define(indices)
+        self._compiler = Compiler(held_values=held_values)
+        predictors = LinearPredictors(results, request, self._compiler, refuse_empty=False)
+        statistic = define(predictors)
         rates = [
-            [indices.lower(_rate(index, name)) for index in statistic.indices] for name in along
+            [predictors.lower(_rate(predictor, name)) for predictor in statistic.predictors]
+            for name in along
         ]
-        self._engine = _core.Averager(statistic.model(indices), request.outcomes or (0,), rates)
+        self._engine = _core.Averager(statistic.model(predictors), request.outcomes or (0,), rates)
 
     def over(self, population: Population) -> Average:
         return _average(self._engine, self._compiler, population)
 
 
-def _rate(index: Index, name: str) -> Index:
-    slopes = ((piece, slope(piece.value, name)) for piece in index)
-    return [piece._replace(value=value) for piece, value in slopes if value is not None]
+def _rate(predictor: LinearPredictor, name: str) -> LinearPredictor:
+    slopes = ((summand, derivative(summand.value, name)) for summand in predictor)
+    return [summand._replace(value=value) for summand, value in slopes if value is not None]
 
 
 def _average(engine: _core.Averager, compiler: Compiler, population: Population) -> Average:
@@ -57,10 +62,12 @@ def _average(engine: _core.Averager, compiler: Compiler, population: Population)
     return Average(sums / (inputs.rows if weights is None else weights.sum()), crossed > 0)
 
 
-def means(variables: Iterable[Variable], fixed: Collection[str], population: Population) -> Setting:
+def means(
+    covariates: Iterable[Covariate], fixed: Collection[str], population: Population
+) -> HeldValues:
     """Numbers at their means and factors at their shares, except for what `fixed` decides."""
-    free = [variable for variable in variables if variable.name not in fixed]
-    read = [leaf for variable in free for leaf in variable.leaves]
+    free = [covariate for covariate in covariates if covariate.name not in fixed]
+    read = [leaf for covariate in free for leaf in covariate.leaves]
     factors = [
         v.factor for v in free if v.factor and not set(columns_read(v.factor.source)) & {*fixed}
     ]
@@ -78,4 +85,4 @@ def means(variables: Iterable[Variable], fixed: Collection[str], population: Pop
     model = _core.ScoringModel(compiler.program, np.zeros(size), [pieces], "linear", "", (0, 0))
     found = _average(_core.Averager(model, (0,), ()), compiler, population).sums[0, 0, 1:].tolist()
     shares = {source: found[place] for source, place in places.items()}
-    return Setting(dict(zip(read, found, strict=False)), shares)
+    return HeldValues(dict(zip(read, found, strict=False)), shares)

@@ -14,21 +14,21 @@ from mixedord.design.info import Scalar
 from mixedord.errors import MixedordWarning, ModelError, Notes
 from mixedord.families import family_of
 from mixedord.families.categories import categories, shown
-from mixedord.postestimation.margins.averages import Average, Averager, means
+from mixedord.postestimation.margins.averages import Average, MarginAverager, means
+from mixedord.postestimation.margins.covariates import Covariate, covariates
 from mixedord.postestimation.margins.options import (
     MAX_MARGINS,
+    ColumnNames,
     Effect,
-    Names,
     check_effects,
     check_grid,
     check_names,
 )
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.rows import Population, population, split
-from mixedord.postestimation.margins.variables import Variable, variables
-from mixedord.predict.compiler import Compiler, Setting
-from mixedord.predict.indices import Indices
-from mixedord.predict.request import Bound, Request, check_request
+from mixedord.predict.compiler import Compiler, HeldValues
+from mixedord.predict.linear_predictors import LinearPredictors
+from mixedord.predict.request import Bound, PredictionRequest, check_request
 from mixedord.results import Results
 
 _COLUMNS = (
@@ -58,10 +58,10 @@ def margins(
     frame: object,
     sample: Flags | None,
     weights: Floats | None,
-    dydx: Names = None,
+    dydx: ColumnNames = None,
     *,
     at: Mapping[str, Any] | None = None,
-    over: Names = None,
+    over: ColumnNames = None,
     atmeans: bool = False,
     statistic: str | None = None,
     outcome: Any = None,
@@ -78,7 +78,7 @@ def margins(
         )
     if not isinstance(atmeans, bool):
         raise ModelError(f"atmeans={atmeans!r} must be True or False.")
-    known, notes = variables(results.design), Notes()
+    known, notes = covariates(results.design), Notes()
     grid, by = check_grid(known, at), check_names("over", over)
     wanted = check_effects(known, dydx, grid, notes)
     everyone = population(results, request, known, grid, by, frame, sample, weights, notes)
@@ -91,18 +91,18 @@ def margins(
             "Use fewer values in at=, fewer groups in over=, or one outcome=."
         )
     points = list(product(*grid.values()))
-    indices = Indices(results, request, Compiler())
-    judge = _Judge(indices, notes)
-    found: Floats = np.empty((*shape, 1 + indices.zero))
+    predictors = LinearPredictors(results, request, Compiler())
+    estimability = _Estimability(predictors, notes)
+    found: Floats = np.empty((*shape, 1 + predictors.zero))
     # At the means, each group has its own setting. Otherwise they share one program.
     for batch in [[g] for g in range(len(members))] if atmeans else [list(range(len(members)))]:
-        start = means(known.values(), grid, members[batch[0]]) if atmeans else Setting()
+        start = means(known.values(), grid, members[batch[0]]) if atmeans else HeldValues()
         for place, point in enumerate(points):
-            setting = start
+            held_values = start
             for name, value in zip(grid, point, strict=True):
-                setting = known[name].held(value, setting)
+                held_values = known[name].held(value, held_values)
             for effect, sums in _evaluate(
-                results, request, setting, wanted, [members[g] for g in batch], judge
+                results, request, held_values, wanted, [members[g] for g in batch], estimability
             ):
                 found[effect, :, place][:, batch] = sums.swapaxes(0, 1)
     found = found.reshape(-1, found.shape[-1])
@@ -122,37 +122,39 @@ def margins(
 
 def _evaluate(
     results: Results,
-    request: Request,
-    setting: Setting,
+    request: PredictionRequest,
+    held_values: HeldValues,
     wanted: Sequence[Effect],
     members: Sequence[Population],
-    judge: "_Judge",
+    estimability: "_Estimability",
 ) -> Iterator[tuple[int, Floats]]:
     """Each effect's position, and its (groups, outcomes, 1 + parameters) values and gradients."""
 
-    def average(setting: Setting, along: Sequence[str] = ()) -> Floats:
-        averager = Averager(results, request, setting, along)
-        return np.stack([judge.sums(averager.over(member)) for member in members], axis=1)
+    def average(held_values: HeldValues, along: Sequence[str] = ()) -> Floats:
+        averager = MarginAverager(results, request, held_values, along)
+        return np.stack([estimability.sums(averager.over(member)) for member in members], axis=1)
 
     slopes = [i for i, effect in enumerate(wanted) if effect.label is None]
     if slopes or not wanted:
-        sums = average(setting, [wanted[i].variable.name for i in slopes])
-        yield from zip(slopes or [0], judge.estimable(sums, np.abs(sums)), strict=True)
+        sums = average(held_values, [wanted[i].covariate.name for i in slopes])
+        yield from zip(slopes or [0], estimability.estimable(sums, np.abs(sums)), strict=True)
     bases: dict[str, Floats] = {}
-    for i, (variable, level, label) in enumerate(wanted):
+    for i, (covariate, level, label) in enumerate(wanted):
         if label is not None:
-            if variable.name not in bases:
-                bases[variable.name] = average(variable.held(variable.changes()[0], setting))[0]
-            base, moved = bases[variable.name], average(variable.held(level, setting))[0]
-            yield i, judge.estimable(moved - base, np.abs(moved) + np.abs(base))
+            if covariate.name not in bases:
+                bases[covariate.name] = average(
+                    covariate.held(covariate.changes()[0], held_values)
+                )[0]
+            base, moved = bases[covariate.name], average(covariate.held(level, held_values))[0]
+            yield i, estimability.estimable(moved - base, np.abs(moved) + np.abs(base))
 
 
-class _Judge:
+class _Estimability:
     """Decides which margins the data determine, and notes why the others are left out."""
 
-    def __init__(self, indices: Indices, notes: Notes) -> None:
-        self.notes, self.stretch = notes, indices.stretch
-        self.blind = indices.blind_directions()
+    def __init__(self, predictors: LinearPredictors, notes: Notes) -> None:
+        self.notes, self.jacobian = notes, predictors.jacobian
+        self.null_space = predictors.null_space()
 
     def sums(self, average: Average) -> Floats:
         if average.crossed:
@@ -172,19 +174,21 @@ class _Judge:
         """
         finite = np.isfinite(sums).all(axis=-1, keepdims=True)
         sums, sizes = np.where(finite, sums, 0.0), np.where(finite, sizes, 0.0)
-        noise = 1e-6 * sizes[..., 1:] @ np.abs(self.blind).T + 1e-14 * sizes.max(-1, keepdims=True)
-        moves = (np.abs(sums[..., 1:] @ self.blind.T) > noise).any(axis=-1, keepdims=True)
+        noise = 1e-6 * sizes[..., 1:] @ np.abs(self.null_space).T + 1e-14 * sizes.max(
+            -1, keepdims=True
+        )
+        moves = (np.abs(sums[..., 1:] @ self.null_space.T) > noise).any(axis=-1, keepdims=True)
         if moves.any():
             self._refuse("they separate columns that are collinear in the fit")
-        own = sums[..., : 1 + len(self.stretch)] * np.append(1.0, self.stretch)
-        return np.where(finite & ~moves, own, np.append(np.nan, 0 * self.stretch))
+        own = sums[..., : 1 + len(self.jacobian)] * np.append(1.0, self.jacobian)
+        return np.where(finite & ~moves, own, np.append(np.nan, 0 * self.jacobian))
 
     def _refuse(self, reason: str) -> None:
         self.notes.warn(f"Some margins are not estimable, because {reason}.")
 
 
 def _points(
-    known: Mapping[str, Variable], names: Iterable[str], points: list[tuple[Scalar, ...]]
+    known: Mapping[str, Covariate], names: Iterable[str], points: list[tuple[Scalar, ...]]
 ) -> pl.DataFrame:
     columns = []
     for name, values in zip(names, zip(*points, strict=True), strict=True):
@@ -207,7 +211,7 @@ def _keys(
     effect, outcome, point, group = np.indices(shape).reshape(4, -1)
     labels = results.design.outcome.labels
     texts: dict[str, tuple[list[str | None], Any]] = {
-        "term": ([e.variable.name for e in wanted], effect),
+        "term": ([e.covariate.name for e in wanted], effect),
         "level": ([e.label for e in wanted], effect),
         "outcome": ([None if k is None else labels[k] for k in outcomes], outcome),
     }
@@ -223,7 +227,9 @@ def _keys(
     return pl.DataFrame(columns)
 
 
-def _titles(results: Results, request: Request, changes: bool, atmeans: bool) -> tuple[str, str]:
+def _titles(
+    results: Results, request: PredictionRequest, changes: bool, atmeans: bool
+) -> tuple[str, str]:
     heading = "Average marginal effects" if changes else "Predictive margins"
     if atmeans:
         heading = "Marginal effects at the means" if changes else "Predictions at the means"

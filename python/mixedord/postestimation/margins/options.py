@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 
 from mixedord.design.info import Scalar
 from mixedord.errors import ModelError, Notes, listing, suggestion
-from mixedord.postestimation.margins.variables import Variable
+from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.predict.request import is_list
 
 MAX_MARGINS = 100_000
 
-Names = str | Iterable[str] | None
+ColumnNames = str | Iterable[str] | None
 
 
 class Effect(NamedTuple):
     """A derivative, or with a `label` the change to `level` from the base."""
 
-    variable: Variable
+    covariate: Covariate
     level: Scalar | None = None
     label: str | None = None
 
 
-def named_columns(over: Names, bounds: object) -> list[str]:
+def named_columns(over: ColumnNames, bounds: object) -> list[str]:
     """The columns that these options read, beyond the model's own."""
     ends = bounds if isinstance(bounds, tuple | list) else ()
     return [*check_names("over", over), *(end for end in ends if isinstance(end, str))]
@@ -35,28 +35,28 @@ def check_names(option: str, given: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _find(known: Mapping[str, Variable], name: object, option: str) -> Variable:
+def _find(known: Mapping[str, Covariate], name: object, option: str) -> Covariate:
     if name not in known:
         hint = suggestion(name, known) if known else "It has none."
         raise ModelError(f"{option}= names {name!r}, which is not a covariate of the model. {hint}")
     return known[str(name)]
 
 
-def check_grid(known: Mapping[str, Variable], at: object) -> dict[str, list[Scalar]]:
+def check_grid(known: Mapping[str, Covariate], at: object) -> dict[str, list[Scalar]]:
     if not isinstance(at, Mapping | None):
         raise ModelError("at= must map names to values, such as at={'age': [30, 40]}.")
     grid = {}
     for name, given in (at or {}).items():
-        variable = _find(known, name, "at")
+        covariate = _find(known, name, "at")
         values = islice(given, MAX_MARGINS + 1) if is_list(given) else [given]
-        grid[name] = [variable.check(value) for value in values]
+        grid[name] = [covariate.check(value) for value in values]
         if not grid[name]:
             raise ModelError(f"at= gives no values for {name!r}.")
     return grid
 
 
 def check_effects(
-    known: Mapping[str, Variable], dydx: Names, grid: Mapping[str, object], notes: Notes
+    known: Mapping[str, Covariate], dydx: ColumnNames, grid: Mapping[str, object], notes: Notes
 ) -> list[Effect]:
     names = check_names("dydx", dydx)
     if names == ["*"]:
@@ -67,18 +67,18 @@ def check_effects(
             )
         names = [v.name for v in usable if (v.name not in grid if v.discrete else v.smooth)]
     wanted = []
-    for variable in (_find(known, name, "dydx") for name in names):
-        if variable.discrete and variable.name in grid:
+    for covariate in (_find(known, name, "dydx") for name in names):
+        if covariate.discrete and covariate.name in grid:
             raise ModelError(
-                f"The factor {variable.name!r} cannot be both changed by dydx= and fixed by at=."
+                f"The factor {covariate.name!r} cannot be both changed by dydx= and fixed by at=."
             )
-        if variable.discrete:
-            wanted += [Effect(variable, *change) for change in variable.changes()[1]]
-        elif variable.smooth:
-            wanted.append(Effect(variable))
+        if covariate.discrete:
+            wanted += [Effect(covariate, *change) for change in covariate.changes()[1]]
+        elif covariate.smooth:
+            wanted.append(Effect(covariate))
         else:
             raise ModelError(
-                f"The model is a step function of {variable.name!r}, so its slope says nothing. "
+                f"The model is a step function of {covariate.name!r}, so its slope says nothing. "
                 "Compare two values with at=."
             )
     if dydx is not None and not wanted:

@@ -10,10 +10,10 @@ from mixedord.arrays import Flags, Floats
 from mixedord.data.frames import column
 from mixedord.design.factors import check_groupable
 from mixedord.errors import DataError, ModelError, Notes
+from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.postestimation.margins.options import MAX_MARGINS, named_columns
-from mixedord.postestimation.margins.variables import Variable
 from mixedord.predict.frames import gather
-from mixedord.predict.request import Request
+from mixedord.predict.request import PredictionRequest
 from mixedord.results import Results
 
 
@@ -24,8 +24,8 @@ class Population(NamedTuple):
 
 def population(
     results: Results,
-    request: Request,
-    known: Mapping[str, Variable],
+    request: PredictionRequest,
+    known: Mapping[str, Covariate],
     grid: Mapping[str, object],
     by: list[str],
     data: object,

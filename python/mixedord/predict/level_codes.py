@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]+)?(e[-+][0-9]+)?")
 _MIDNIGHT = "T00:00:00"
 
 
-class Vocabulary:
+class LevelCodes:
     """Values first, then labels. 2, 2.0 and "2" are alike, and so are a date and its midnight.
 
     The code after the last level is kept for new values, and the next one is for missing values.

@@ -8,13 +8,13 @@ from typing import Any
 from mixedord.design.expressions import col, equations, fold, leaves, num
 from mixedord.design.info import DesignInfo, Equation, Expr, Factor, Scalar
 from mixedord.errors import ModelError, listing
-from mixedord.predict.compiler import Setting
-from mixedord.predict.indices import ONE
-from mixedord.predict.vocabulary import Vocabulary, plain
+from mixedord.predict.compiler import HeldValues
+from mixedord.predict.level_codes import LevelCodes, plain
+from mixedord.predict.linear_predictors import ONE
 
 
 @dataclass(frozen=True)
-class Variable:
+class Covariate:
     """A column, or a factor that is computed from columns."""
 
     name: str
@@ -36,7 +36,7 @@ class Variable:
         """A value from `at=` as the fit holds it."""
         found = plain(value)
         if self.factor is not None:
-            code = Vocabulary(self.factor.levels, self.factor.labels).find(found)
+            code = LevelCodes(self.factor.levels, self.factor.labels).find(found)
             if code is not None and found is not None:
                 return self.factor.levels[code]
             wanted = f"one of its levels: {listing(self.factor.labels)}"
@@ -57,31 +57,31 @@ class Variable:
         others = list(zip(self.factor.levels, self.factor.labels, strict=True))
         return others.pop(self.factor.base or 0)[0], others
 
-    def held(self, value: Scalar | None, setting: Setting) -> Setting:
+    def held(self, value: Scalar | None, held_values: HeldValues) -> HeldValues:
         """The setting, with this variable at a value."""
-        values, shares = dict(setting.values), dict(setting.shares)
+        values, shares = dict(held_values.values), dict(held_values.shares)
         if self.factor is not None:
             shares[self.factor.source] = [float(level == value) for level in self.factor.levels]
         for leaf in self.leaves:
             values[leaf] = float(leaf.label == value) if leaf.op == "is" else float(value or 0)
-        return Setting(values, shares)
+        return HeldValues(values, shares)
 
 
-def variables(design: DesignInfo) -> dict[str, Variable]:
+def covariates(design: DesignInfo) -> dict[str, Covariate]:
     """By name, in the order of the formula."""
-    found: dict[str, Variable] = {}
+    found: dict[str, Covariate] = {}
     in_terms: set[str] = set()
     for equation in equations(design):
         factors = {factor.source: factor for term in equation.terms for factor in term.factors}
         for expr, is_source, is_offset in _parts(equation):
             if is_source:
                 name = expr.text if expr.op == "col" else factors[expr].name
-                known = found.get(name, Variable(name))
+                known = found.get(name, Covariate(name))
                 found[name] = replace(known, factor=known.factor or factors[expr])
                 in_terms.add(name)
             for leaf in () if is_source and expr.op == "col" else leaves(expr):
-                known = found.get(leaf.text, Variable(leaf.text))
-                smooth = known.smooth or (not is_source and slope(expr, leaf.text) is not None)
+                known = found.get(leaf.text, Covariate(leaf.text))
+                smooth = known.smooth or (not is_source and derivative(expr, leaf.text) is not None)
                 read = tuple(dict.fromkeys((*known.leaves, leaf)))
                 found[leaf.text] = replace(known, leaves=read, smooth=smooth)
                 if not is_offset:
@@ -99,13 +99,13 @@ def _parts(equation: Equation) -> Iterator[tuple[Expr, bool, bool]]:
         yield equation.offset, False, True
 
 
-def slope(expr: Expr, name: str) -> Expr | None:
+def derivative(expr: Expr, name: str) -> Expr | None:
     """The derivative along a column, or None where it is zero. A comparison is flat."""
     if expr == col(name):
         return ONE
     parts = []
     for position, arg in enumerate(expr.args):
-        inner = slope(arg, name)
+        inner = derivative(arg, name)
         outer = None if inner is None else _partial(expr, position)
         if inner is not None and outer is not None:
             parts.append(Expr("mul", (outer, inner)))
@@ -141,11 +141,11 @@ def _partial(expr: Expr, position: int) -> Expr | None:
         case "abs", _:
             return op("sub", op("gt", a, zero), op("lt", a, zero))
         case "bspline", _:
-            return _spline_slope(expr)
+            return _spline_derivative(expr)
     return None
 
 
-def _spline_slope(expr: Expr) -> Expr | None:
+def _spline_derivative(expr: Expr) -> Expr | None:
     """A difference of two basis functions of the degree below."""
     degree, basis, knots = int(expr.numbers[0]), int(expr.numbers[1]), expr.numbers[2:]
     parts = [

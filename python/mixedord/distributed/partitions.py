@@ -18,7 +18,7 @@ _LEAST_ROWS, _MOST_ROWS = 200, 2_000_000  # in a piece
 
 
 @dataclass(frozen=True)
-class Piece:
+class Partition:
     frame: pl.DataFrame
     checksum: int = 0  # of the rows from which it was made
 
@@ -40,31 +40,31 @@ def measure(source: Source) -> Extent:
     return Extent(*aggregate(source, pl.len(), _checksum(source)))
 
 
-def count_pieces(cluster: Cluster, rows: int) -> int:
+def count_partitions(cluster: Cluster, rows: int) -> int:
     """The same number for each thread of the cluster, unless that would make them tiny."""
     threads = max(sum(cluster.workers().values()), 1)
     each = -(-rows // (threads * _MOST_ROWS))
     return max(min(threads * each, rows // _LEAST_ROWS), 1)
 
 
-def read_pieces(
+def read_partitions(
     cluster: Cluster, source: Source, extent: Extent, change: Callable[[pl.DataFrame], pl.DataFrame]
 ) -> tuple[list[Future], list[int]]:
     """The pieces in order, each after `change`, and their heights."""
-    count, changer = count_pieces(cluster, extent.rows), cluster.place(change)
+    count, changer = count_partitions(cluster, extent.rows), cluster.place(change)
     runs = [slice(*ends) for ends in pairwise(extent.rows * i // count for i in range(count + 1))]
     if isinstance(source, pl.DataFrame):
         tasks, inputs = [partial(_take, source[run]) for run in runs], [changer]
     else:
         tasks, inputs = [partial(_read, run) for run in runs], [cluster.place(source), changer]
-    pieces = [
+    partitions = [
         cluster.submit(task, *inputs, near=worker)
         for task, worker in zip(tasks, cycle(cluster.workers() or [None]))
     ]
-    found = cluster.gather(cluster.map(_extent, pieces))
+    found = cluster.gather(cluster.map(_extent, partitions))
     if sum(each.checksum for each in found) != extent.checksum:
         raise changed()
-    checked = cluster.map(_check, pieces, [each.checksum for each in found])
+    checked = cluster.map(_check, partitions, [each.checksum for each in found])
     return checked, [each.rows for each in found]
 
 
@@ -86,21 +86,23 @@ def _checksum(source: Source) -> pl.Expr:
     return (pl.struct(values).hash(0) // 2**40).sum()
 
 
-def _take(frame: pl.DataFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Piece:
-    return Piece(change(frame))
+def _take(frame: pl.DataFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Partition:
+    return Partition(change(frame))
 
 
-def _read(run: slice, query: pl.LazyFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Piece:
+def _read(
+    run: slice, query: pl.LazyFrame, change: Callable[[pl.DataFrame], pl.DataFrame]
+) -> Partition:
     frame = collected(query.slice(run.start, run.stop - run.start))
-    return Piece(change(frame), aggregate(frame, _checksum(frame))[0])
+    return Partition(change(frame), aggregate(frame, _checksum(frame))[0])
 
 
-def _extent(piece: Piece) -> Extent:
-    return Extent(piece.frame.height, piece.checksum)
+def _extent(partition: Partition) -> Extent:
+    return Extent(partition.frame.height, partition.checksum)
 
 
-def _check(piece: Piece, checksum: int) -> Piece:
+def _check(partition: Partition, checksum: int) -> Partition:
     """A piece that was lost with its worker must be read again as it was."""
-    if piece.checksum != checksum:
+    if partition.checksum != checksum:
         raise changed()
-    return piece
+    return partition

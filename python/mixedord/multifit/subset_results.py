@@ -18,7 +18,7 @@ from mixedord.errors import (
 from mixedord.families import family_of
 from mixedord.fit import Fit
 
-SampleSums = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
+FitStatistics = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
 
 _TIDY = dict.fromkeys(("name", "equation", "term"), pl.String()) | dict.fromkeys(
     ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"), pl.Float64()
@@ -28,37 +28,37 @@ _REMARKS = pl.Schema({"notes": pl.String, "error": pl.String})
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SubsetResult:
     """What became of one subset."""
 
     rows: pl.DataFrame | None = None
     error: str | None = None
     notes: tuple[str, ...] = ()
-    doubtful: bool = False
+    warned: bool = False
     # What the parameters are measured against, which a subset learns for itself.
     references: Mapping[str, str] = field(default_factory=dict)
 
 
-def describe(fit: Fit, statistics: SampleSums | None, doubtful: bool) -> Outcome:
+def describe(fit: Fit, statistics: FitStatistics | None, warned: bool) -> SubsetResult:
     rows = _as_rows((statistics or _tidy)(fit))
-    return Outcome(rows, None, tuple(fit.notes), doubtful, _references(fit._results.design))
+    return SubsetResult(rows, None, tuple(fit.notes), warned, _references(fit._results.design))
 
 
-def check_keys(keys: Sequence[str], beside: Sequence[str], custom: bool) -> None:
+def check_keys(keys: Sequence[str], others: Sequence[str], custom: bool) -> None:
     """Refuse keys that have the name of another column. `custom` statistics bring their own."""
-    _check_distinct(keys, [*beside, *_REMARKS, *(() if custom else _DEFAULT)])
+    _check_distinct(keys, [*others, *_REMARKS, *(() if custom else _DEFAULT)])
 
 
-def tabulate(subsets: pl.DataFrame, outcomes: list[Outcome], custom: bool) -> pl.DataFrame:
+def tabulate(subsets: pl.DataFrame, results: list[SubsetResult], custom: bool) -> pl.DataFrame:
     """Each subset's keys beside its rows, with a warning of any failures and doubts."""
-    outcomes = _with_differences(outcomes)
-    _warn(outcomes)
-    return _stack(subsets, outcomes, custom)
+    results = _with_differences(results)
+    _warn(results)
+    return _stack(subsets, results, custom)
 
 
-def _stack(subsets: pl.DataFrame, outcomes: list[Outcome], custom: bool) -> pl.DataFrame:
+def _stack(subsets: pl.DataFrame, results: list[SubsetResult], custom: bool) -> pl.DataFrame:
     tables = [pl.DataFrame(schema=None if custom else _DEFAULT)]
-    tables += [outcome.rows for outcome in outcomes if outcome.rows is not None]
+    tables += [result.rows for result in results if result.rows is not None]
     try:
         body = pl.concat(tables, how="diagonal_relaxed", rechunk=True)
     except pl.exceptions.PolarsError as error:
@@ -67,12 +67,12 @@ def _stack(subsets: pl.DataFrame, outcomes: list[Outcome], custom: bool) -> pl.D
     owners: list[int] = []
     positions: list[int | None] = []
     used = 0
-    for owner, outcome in enumerate(outcomes):
-        height = 0 if outcome.rows is None else len(outcome.rows)
+    for owner, result in enumerate(results):
+        height = 0 if result.rows is None else len(result.rows)
         positions += range(used, used + height) or [None]
         owners += [owner] * (height or 1)
         used += height
-    remarks = [(" ".join(outcome.notes) or None, outcome.error) for outcome in outcomes]
+    remarks = [(" ".join(result.notes) or None, result.error) for result in results]
     taken = pl.Series(positions, dtype=pl.UInt32)
     return pl.DataFrame(
         [
@@ -113,34 +113,32 @@ def _references(design: DesignInfo) -> dict[str, str]:
     }
 
 
-def _with_differences(outcomes: list[Outcome]) -> list[Outcome]:
+def _with_differences(results: list[SubsetResult]) -> list[SubsetResult]:
     """Doubt the subsets in which a parameter's name means something else than in most."""
     usual: dict[str, str] = {}
-    for (what, value), _ in Counter(
-        p for o in outcomes for p in o.references.items()
-    ).most_common():
+    for (what, value), _ in Counter(p for o in results for p in o.references.items()).most_common():
         usual.setdefault(what, value)
     marked = []
-    for outcome in outcomes:
+    for result in results:
         notes = [
             f"Here {what} {value}, but in other subsets {usual[what]}: estimates do not compare."
-            for what, value in outcome.references.items()
+            for what, value in result.references.items()
             if value != usual[what]
         ]
         marked.append(
-            replace(outcome, notes=(*outcome.notes, *notes), doubtful=True) if notes else outcome
+            replace(result, notes=(*result.notes, *notes), warned=True) if notes else result
         )
     return marked
 
 
-def _warn(outcomes: list[Outcome]) -> None:
-    count, sentences = len(outcomes), []
-    if errors := [outcome.error for outcome in outcomes if outcome.error is not None]:
+def _warn(results: list[SubsetResult]) -> None:
+    count, sentences = len(results), []
+    if errors := [result.error for result in results if result.error is not None]:
         sentences.append(
             f"{len(errors):,} of {count:,} fits failed: see the column 'error'. "
             f"The first: {errors[0]}"
         )
-    if doubtful := sum(outcome.doubtful for outcome in outcomes):
-        sentences.append(f"{doubtful:,} of {count:,} fits are in doubt: see the column 'notes'.")
+    if warned := sum(result.warned for result in results):
+        sentences.append(f"{warned:,} of {count:,} fits are in doubt: see the column 'notes'.")
     for sentence in sentences:
         warnings.warn(sentence, MixedordWarning, stacklevel=5)

@@ -9,24 +9,29 @@ from mixedord.arrays import Floats
 from mixedord.data.frames import column
 from mixedord.families.categories import categories
 from mixedord.predict.frames import feed, gather, sources
-from mixedord.predict.plan import Plan
-from mixedord.predict.request import Options, check_request
+from mixedord.predict.plan import PredictionPlan
+from mixedord.predict.request import PredictOptions, check_request
 from mixedord.results import Results
 
 
 def predict(
-    results: Results, data: object, statistic: str | None = None, **options: Unpack[Options]
+    results: Results, data: object, statistic: str | None = None, **options: Unpack[PredictOptions]
 ) -> pl.DataFrame:
     """One row for each row of `data`, with nulls where an input is missing."""
-    plan = Plan(results, check_request(results, statistic, options))
+    plan = PredictionPlan(results, check_request(results, statistic, options))
     with plan.finding_columns():
         frame = gather(results.design, plan.compiler.columns, data)
     return _score(plan, frame, numbered=True)
 
 
-def expr(results: Results, statistic: str | None = None, **options: Unpack[Options]) -> pl.Expr:
+def expr(
+    results: Results, statistic: str | None = None, **options: Unpack[PredictOptions]
+) -> pl.Expr:
     """A struct named "prediction", whose fields are the columns of `predict`."""
-    plan, design = Plan(results, check_request(results, statistic, options)), results.design
+    plan, design = (
+        PredictionPlan(results, check_request(results, statistic, options)),
+        results.design,
+    )
     wanted = plan.compiler.columns
     names = sources(design, wanted)
 
@@ -45,7 +50,7 @@ def expr(results: Results, statistic: str | None = None, **options: Unpack[Optio
     ).alias("prediction")
 
 
-def _score(plan: Plan, frame: pl.DataFrame, numbered: bool) -> pl.DataFrame:
+def _score(plan: PredictionPlan, frame: pl.DataFrame, numbered: bool) -> pl.DataFrame:
     outputs, gaps = plan.run(feed(plan.compiler, frame, numbered))
 
     def series(name: str, values: Floats) -> pl.Series:

@@ -15,14 +15,14 @@ from mixedord.arrays import Floats
 from mixedord.design.expressions import num
 from mixedord.design.info import Equation, Expr
 from mixedord.errors import ModelError
-from mixedord.predict.compiler import Compiler, Slot, is_empty
-from mixedord.predict.request import Request
+from mixedord.predict.compiler import CodeStep, Compiler, is_empty
+from mixedord.predict.request import PredictionRequest
 from mixedord.results import Results
 
 ONE = num(1.0)
 
 
-class Piece(NamedTuple):
+class Summand(NamedTuple):
     """`value` times the step `weight` times a parameter, which the step `cell` may choose."""
 
     value: Expr
@@ -31,16 +31,20 @@ class Piece(NamedTuple):
     positions: Sequence[int]
 
 
-Index = list[Piece]
-Lowered = list[tuple[int, int | None, Sequence[int]]]
+LinearPredictor = list[Summand]
+CompiledPredictor = list[tuple[int, int | None, Sequence[int]]]
 
 
-class Indices:
+class LinearPredictors:
     """The engine's parameters, `theta`, are the fit's, then the constants 0, 1 and NaN, then an
     intercept of zero for each equation that has a collinear column."""
 
     def __init__(
-        self, results: Results, request: Request, compiler: Compiler, refuse_empty: bool = True
+        self,
+        results: Results,
+        request: PredictionRequest,
+        compiler: Compiler,
+        refuse_empty: bool = True,
     ) -> None:
         self.results, self.request, self.compiler = results, request, compiler
         self.refuse_empty = refuse_empty
@@ -49,27 +53,27 @@ class Indices:
         self._positions: dict[tuple[str, tuple[int, ...]], int] = {
             (p.role, p.index): i for i, p in enumerate(results.parameters)
         }
-        self._groups: dict[int, tuple[Slot, list[int]]] = {}
+        self._groups: dict[int, tuple[CodeStep, list[int]]] = {}
         self._effects: dict[int, list[tuple[Expr, int]]] = {}
         self._aliased = self._collinear()
         for role, index in self._aliased:
             self._positions.setdefault((role, (-1, *index[1:])), len(self._positions) + 3)
         intercepts = [0.0] * (len(self._positions) - self.zero)
-        self.theta = np.append(results.estimates, [0.0, 1.0, nan, *intercepts])
-        self.stretch = np.ones(self.zero)  # the derivative of theta in the fit's own parameters
+        self.values = np.append(results.estimates, [0.0, 1.0, nan, *intercepts])
+        self.jacobian = np.ones(self.zero)  # the derivative of theta in the fit's own parameters
         if (residual := self._positions.get(("residual", ()))) is not None:
-            variance = float(self.theta[residual])
-            self.theta[residual] = 0.5 * log(variance) if variance > 0 else nan
-            self.stretch[residual] = 0.5 / variance if variance > 0 else nan
+            variance = float(self.values[residual])
+            self.values[residual] = 0.5 * log(variance) if variance > 0 else nan
+            self.jacobian[residual] = 0.5 / variance if variance > 0 else nan
 
     def vcov(self) -> Floats:
         """The covariance of `theta`."""
-        vcov = self.results.vcov * np.outer(self.stretch, self.stretch)
-        return np.pad(vcov, (0, len(self.theta) - self.zero))
+        vcov = self.results.vcov * np.outer(self.jacobian, self.jacobian)
+        return np.pad(vcov, (0, len(self.values) - self.zero))
 
-    def blind_directions(self) -> Floats:
+    def null_space(self) -> Floats:
         """One row for each collinear column: a change in `theta` that the data could not see."""
-        directions = np.zeros((len(self._aliased), len(self.theta)))
+        directions = np.zeros((len(self._aliased), len(self.values)))
         for row, ((role, index), alias) in zip(directions, self._aliased.items(), strict=True):
             row[self._positions[role, index]] = 1.0
             for column, coefficient in alias:
@@ -90,26 +94,26 @@ class Indices:
         }
         return {key: alias for key, alias in found.items() if alias is not None}
 
-    def lower(self, index: Index) -> Lowered:
+    def lower(self, predictor: LinearPredictor) -> CompiledPredictor:
         steps = self.compiler
-        return [(steps.apply("mul", steps.number(p.value), p.weight), *p[2:]) for p in index]
+        return [(steps.apply("mul", steps.number(p.value), p.weight), *p[2:]) for p in predictor]
 
-    def guard(self, step: int) -> Piece:
+    def guard(self, step: int) -> Summand:
         """A piece that adds nothing, but leaves a row without a result where the step is NaN."""
-        return Piece(ONE, step, None, [self.zero])
+        return Summand(ONE, step, None, [self.zero])
 
-    def latent(self) -> list[Index]:
+    def latent(self) -> list[LinearPredictor]:
         """The mean, the log scale, the variance, and any cutpoints."""
         cuts = [
             [
-                self._piece(ONE, self._positions["cut", (k,)]),
+                self._summand(ONE, self._positions["cut", (k,)]),
                 *self._equation(self.design.nominal, "nominal", (k,), -1.0),
             ]
             for k in range(len(self.design.outcome.levels) - 1)
         ]
         return [self.eta(), self.scale(), self.variance(), *cuts]
 
-    def utilities(self, reported: bool) -> list[Index]:
+    def utilities(self, reported: bool) -> list[LinearPredictor]:
         """Of each unordered outcome: as the coefficients are `reported`, or for unit errors."""
         factor = sqrt(2) if self.results.probitparam and not reported else 1.0
         outcome = self.design.outcome
@@ -120,17 +124,17 @@ class Indices:
             for k in range(len(outcome.levels))
         ]
 
-    def xb(self) -> Index:
+    def xb(self) -> LinearPredictor:
         return list(self._equation(self.design.mean, "mean"))
 
-    def scale(self) -> Index:
+    def scale(self) -> LinearPredictor:
         residual = self._positions.get(("residual", ()))
-        constant = [] if residual is None else [self._piece(ONE, residual)]
+        constant = [] if residual is None else [self._summand(ONE, residual)]
         return [*constant, *self._equation(self.design.scale, "scale")]
 
-    def eta(self) -> Index:
+    def eta(self) -> LinearPredictor:
         """xb, plus z u where the effects are conditioned on. A new group's u is zero."""
-        index = self.xb()
+        predictor = self.xb()
         for level in range(len(self.design.levels) if self._conditional else 0):
             groups, fitted = self._grouping(level), self.results.effects[level]
             effects = fitted.modes if self.request.effects == "modes" else fitted.means
@@ -139,12 +143,12 @@ class Indices:
                     u = self.compiler.constant(float(effects[0, j]))
                 else:
                     u = self.compiler.table(groups[0], effects[groups[1], j])
-                index.append(self._piece(value, self.unit, weight, u))
-        return index
+                predictor.append(self._summand(value, self.unit, weight, u))
+        return predictor
 
-    def variance(self) -> Index:
+    def variance(self) -> LinearPredictor:
         """z' Sigma z, over the levels at which a row's effects are integrated out."""
-        request, index = self.request, []
+        request, predictor = self.request, []
         if request.effects == "zero" or (self._conditional and request.new_groups != "marginal"):
             return []
         for level, summary in enumerate(self.results.levels):
@@ -159,22 +163,22 @@ class Indices:
                     if (position := summary.positions[i][j]) >= 0:
                         times = self.compiler.constant(1.0 if i == j else 2.0)
                         value = b if a == ONE else a if b == ONE else Expr("mul", (a, b))
-                        index.append(self._piece(value, position, times, first, second, new))
-        return index
+                        predictor.append(self._summand(value, position, times, first, second, new))
+        return predictor
 
     @property
     def _conditional(self) -> bool:
         return self.request.effects in ("conditional", "modes")
 
-    def _piece(self, value: Expr, position: int, *weights: int) -> Piece:
+    def _summand(self, value: Expr, position: int, *weights: int) -> Summand:
         weight = self.compiler.one
         for step in weights:
             weight = self.compiler.apply("mul", weight, step)
-        return Piece(value, weight, None, [position])
+        return Summand(value, weight, None, [position])
 
     def _equation(
         self, equation: Equation, role: str, which: tuple[int, ...] = (), factor: float = 1.0
-    ) -> Iterator[Piece]:
+    ) -> Iterator[Summand]:
         """For each term, one piece for each of its values and each cell of its fixed factors."""
         columns = count()
         for term in equation.terms:
@@ -191,13 +195,13 @@ class Indices:
                     tables[key][code] = self.null if is_empty(column) else position
             for (value, _, share), table in tables.items():
                 weight = self.compiler.constant(share * factor)
-                yield Piece(value, weight, slot.step if slot else None, table)
+                yield Summand(value, weight, slot.step if slot else None, table)
         if (intercept := self._positions.get((role, (-1, *which)))) is not None:
-            yield self._piece(ONE, intercept, self.compiler.constant(factor))
+            yield self._summand(ONE, intercept, self.compiler.constant(factor))
         if equation.offset is not None and self.request.offset:
-            yield self._piece(equation.offset, self.unit, self.compiler.constant(factor))
+            yield self._summand(equation.offset, self.unit, self.compiler.constant(factor))
 
-    def _grouping(self, level: int) -> tuple[Slot, list[int]] | None:
+    def _grouping(self, level: int) -> tuple[CodeStep, list[int]] | None:
         """The rows' groups at a level; None where all rows are one group."""
         if not self.results.effects:
             raise ModelError(

@@ -16,27 +16,27 @@ from mixedord.vcov.units import Units
 
 
 @dataclass(frozen=True)
-class Maximum:
+class FittedLikelihood:
     objective: Objective
     space: FreeParameters
-    point: Floats
-    values: Floats  # the reported estimates
+    free_params: Floats
+    estimates: Floats  # the reported parameters
     jacobian: Floats  # (reported, searched); zero for those that have no standard error
-    inverse: Floats  # D: of minus the Hessian, over the directions that are curved
+    inverse_information: Floats  # D: of minus the Hessian, over the directions that are curved
     units: Units
     # The reported estimates under other multipliers of the units and from a start, if they exist.
-    refit: Callable[["Maximum", Floats, Floats], Floats | None]
+    refit: Callable[["FittedLikelihood", Floats, Floats], Floats | None]
 
     @cached_property
     def root(self) -> Floats:
         """R with R R' = D, and one column for each curved direction."""
-        values, vectors = spectrum(-self.inverse)
+        values, vectors = spectrum(-self.inverse_information)
         curved = values > 1e-13 * values.max(initial=0.0)
         return np.asarray(np.linalg.inv(vectors).T[:, curved] * np.sqrt(values[curved]))
 
     def sandwich(self, meat: Floats) -> Floats:
         """D M D, for the reported parameters."""
-        bread = self.jacobian @ self.inverse
+        bread = self.jacobian @ self.inverse_information
         return bread @ meat @ bread.T
 
 

@@ -10,7 +10,7 @@ import polars as pl
 from mixedord.design.build import encode
 from mixedord.design.info import DesignInfo
 from mixedord.design.matrices import ModelMatrices
-from mixedord.distributed.pieces import Piece
+from mixedord.distributed.partitions import Partition
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import design_request, local_data
 from mixedord.likelihood.integration import Integration
@@ -24,7 +24,7 @@ _GROWTH = 3  # a shard's memory with its designs, in units of its frame's
 
 
 @dataclass(frozen=True)
-class Recipe:
+class KernelRecipe:
     """All that makes a kernel, apart from the rows."""
 
     parameter_map: ParameterMap
@@ -33,20 +33,20 @@ class Recipe:
     token: str = field(default_factory=lambda: uuid4().hex)
 
 
-class Part:
+class Shard:
     """The core's objects cannot be pickled. So a part that Dask moves or spills travels as its
     rows, and builds its designs again when they are next needed."""
 
     def __init__(
-        self, specification: Specification, design: DesignInfo, origin: Origin, piece: Piece
+        self, specification: Specification, design: DesignInfo, origin: Origin, partition: Partition
     ) -> None:
-        self._inputs = (specification, design, origin, piece)
+        self._inputs = (specification, design, origin, partition)
         self._lock = RLock()
         self._data: LocalData | None = None
         self._kernels: dict[str, Kernel] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Part, self._inputs
+        return Shard, self._inputs
 
     def __sizeof__(self) -> int:
         return _GROWTH * self._inputs[-1].__sizeof__()
@@ -55,12 +55,12 @@ class Part:
     def data(self) -> LocalData:
         with self._lock:
             if self._data is None:
-                specification, design, origin, piece = self._inputs
-                rows = encoded(specification, design, piece.frame)
+                specification, design, origin, partition = self._inputs
+                rows = encoded(specification, design, partition.frame)
                 self._data = local_data(specification, design, rows, origin)
             return self._data
 
-    def kernel(self, recipe: Recipe) -> Kernel:
+    def kernel(self, recipe: KernelRecipe) -> Kernel:
         """Shared between tasks, which must fork it."""
         with self._lock:
             kernel = self._kernels.pop(recipe.token, None) or self.data.kernel(
