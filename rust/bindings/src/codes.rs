@@ -26,7 +26,8 @@ fn rank(values: Numbers<'_>) -> PyResult<Ranked<'_>> {
 }
 
 fn ranked<'py, T: Element + Whole>(array: &Array<'py, T>) -> PyResult<Ranked<'py>> {
-    let (py, values) = (array.py(), slice(array)?);
+    let py = array.py();
+    let values = slice(array)?;
     let codes = PyArray1::zeros(py, values.len(), false);
     let mut writer = codes.readwrite();
     let to = writer.as_slice_mut()?;

@@ -1,7 +1,7 @@
 //! NumPy arrays as the core's columns: borrowed as they are, or copied into the order of a tree.
 
 use crate::runner::{raise, run};
-use mixedord_core::bounded::anchor_interval;
+use mixedord_core::cumulative_link::anchor_interval;
 use mixedord_core::design::{self, Coded};
 use mixedord_core::shared::Shared;
 use mixedord_core::{Error, nested, require};
@@ -24,7 +24,8 @@ pub fn share<'py, T: Element + Copy + 'static>(
     threads: usize,
 ) -> PyResult<Vec<Shared<T>>> {
     let borrow = |array: &Array<'py, T>| -> PyResult<Shared<T>> {
-        let (values, owner) = (slice(array)?, Arc::new((**array).clone().unbind()));
+        let values = slice(array)?;
+        let owner = Arc::new((**array).clone().unbind());
         // SAFETY: the reference keeps NumPy from freeing or resizing the array, and the package
         // writes to no array that it has handed over.
         Ok(unsafe { Shared::borrowed(values, owner) })
@@ -110,15 +111,16 @@ fn anchor_intervals<'py>(
     upper: Array<f64>,
     centre: f64,
 ) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>, Owned<'py, i8>)> {
-    let (lower, upper) = (slice(&lower)?, slice(&upper)?);
+    let lower = slice(&lower)?;
+    let upper = slice(&upper)?;
     require(lower.len() == upper.len(), "The bounds differ in length.").map_err(raise)?;
     let rows = lower.len();
-    let (anchors, widths, sides) = (
-        PyArray1::zeros(py, rows, false),
-        PyArray1::zeros(py, rows, false),
-        PyArray1::zeros(py, rows, false),
-    );
-    let (mut a, mut w, mut s) = (anchors.readwrite(), widths.readwrite(), sides.readwrite());
+    let anchors = PyArray1::zeros(py, rows, false);
+    let widths = PyArray1::zeros(py, rows, false);
+    let sides = PyArray1::zeros(py, rows, false);
+    let mut a = anchors.readwrite();
+    let mut w = widths.readwrite();
+    let mut s = sides.readwrite();
     let outputs = a.as_slice_mut()?.iter_mut().zip(w.as_slice_mut()?).zip(s.as_slice_mut()?);
     py.detach(|| {
         for (((anchor, width), side), (&lower, &upper)) in outputs.zip(lower.iter().zip(upper)) {

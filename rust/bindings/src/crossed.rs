@@ -1,7 +1,7 @@
 //! The likelihood with crossed random effects.
 
 use crate::columns::{Array, Design, Tree, share};
-use crate::likelihood::{Bounded, Likelihood};
+use crate::likelihood::{CumulativeLink, Likelihood};
 use crate::runner::run;
 use mixedord_crossed::Crossed;
 use pyo3::prelude::*;
@@ -9,22 +9,25 @@ use std::sync::Arc;
 
 /// `rows` and `z` are already in the order of `tree`, and `codes` are put in it here.
 #[pyfunction]
-#[pyo3(signature = (rows, z, codes, dims, loadings, tree, threads=1))]
+#[pyo3(signature = (rows, z, codes, dims, cholesky_entries, tree, threads=1))]
 fn crossed<'py>(
-    rows: &Bound<'py, Bounded>,
+    rows: &Bound<'py, CumulativeLink>,
     z: &Design,
     codes: Vec<Array<'py, u32>>,
     dims: Vec<usize>,
-    loadings: Vec<(usize, usize)>,
+    cholesky_entries: Vec<(usize, usize)>,
     tree: Option<&Tree>,
     threads: usize,
 ) -> PyResult<Likelihood> {
-    let (py, rows, z) = (rows.py(), rows.get().0.clone(), z.0.clone());
+    let py = rows.py();
+    let rows = rows.get().0.clone();
+    let z = z.0.clone();
     let codes = share(py, &codes, tree, threads)?;
     let codes: Vec<_> = codes.iter().map(|codes| &**codes).collect();
     // Ordering the groups costs some hundreds of nanoseconds a row.
     let work = 100 * z.rows() * codes.len();
-    let model = run(py, threads, work, |run| Crossed::new(rows, z, &codes, &dims, loadings, run))?;
+    let model =
+        run(py, threads, work, |run| Crossed::new(rows, z, &codes, &dims, cholesky_entries, run))?;
     Ok(Likelihood(Arc::new(model)))
 }
 

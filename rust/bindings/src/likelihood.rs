@@ -5,18 +5,18 @@ use crate::runner::{raise, run};
 use mixedord_core::independent::Independent;
 use mixedord_core::likelihood::{self, Query, Want};
 use mixedord_core::link::AnyLink;
-use mixedord_core::mprobit::Mprobit;
-use mixedord_core::nested::{Effects, Nested, Placement};
-use mixedord_core::{Error, bounded};
+use mixedord_core::multinomial_probit::MultinomialProbit;
+use mixedord_core::nested::{Nested, Placement, RandomEffects};
+use mixedord_core::{Error, cumulative_link};
 use numpy::{IntoPyArray, PyReadwriteArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
 #[pyclass(frozen)]
-pub struct Bounded(pub Arc<bounded::Bounded>);
+pub struct CumulativeLink(pub Arc<cumulative_link::CumulativeLink>);
 
 #[pymethods]
-impl Bounded {
+impl CumulativeLink {
     #[new]
     fn new<'py>(
         py: Python<'py>,
@@ -28,9 +28,9 @@ impl Bounded {
         tree: Option<&Tree>,
     ) -> PyResult<Self> {
         let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
-        let rows = bounded::Bounded::new(
+        let rows = cumulative_link::CumulativeLink::new(
             AnyLink::named(link).map_err(raise)?,
-            designs.iter().map(|(channel, design)| (*channel, design.0.clone())).collect(),
+            designs.iter().map(|(predictor, design)| (*predictor, design.0.clone())).collect(),
             [position?, width?, scale?],
             share(py, &[sides], tree, 1)?.remove(0),
             share_one(py, weights, tree)?,
@@ -49,14 +49,15 @@ impl Bounded {
         tree: &Tree,
         z: &Design,
         dims: Vec<usize>,
-        loadings: Vec<(usize, usize)>,
+        cholesky_entries: Vec<(usize, usize)>,
         weights: Vec<Option<Array<f64>>>,
         method: &str,
         points: usize,
     ) -> PyResult<Likelihood> {
         let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
         let weights = weights.iter().map(copy).collect();
-        let effects = Effects { tree: tree.0.clone(), z: z.0.clone(), dims, loadings, weights };
+        let effects =
+            RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
         let placement = Placement::named(method).map_err(raise)?;
         let nested = Nested::new(self.0.clone(), effects, placement, points).map_err(raise)?;
         Ok(Likelihood(Arc::new(nested)))
@@ -85,7 +86,8 @@ impl Likelihood {
         thinning: usize,
     ) -> PyResult<Self> {
         let chosen = share(py, &[chosen], None, 1)?.remove(0);
-        let model = Mprobit::new(design.0.clone(), chosen, outcomes, points).map_err(raise)?;
+        let model =
+            MultinomialProbit::new(design.0.clone(), chosen, outcomes, points).map_err(raise)?;
         Ok(Self(Arc::new(Independent { model: Arc::new(model), thinning })))
     }
 
@@ -110,11 +112,11 @@ impl Likelihood {
     }
 
     #[allow(clippy::too_many_arguments)]
-    #[pyo3(signature = (theta, order, state, threads, multipliers=None, scores=None, frozen=false))]
+    #[pyo3(signature = (kernel_params, order, state, threads, multipliers=None, scores=None, frozen=false))]
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
-        theta: Array<f64>,
+        kernel_params: Array<f64>,
         order: u8,
         mut state: PyReadwriteArray1<f64>,
         threads: usize,
@@ -123,7 +125,7 @@ impl Likelihood {
         frozen: bool,
     ) -> PyResult<Flat<'py>> {
         let query = Query {
-            theta: slice(&theta)?,
+            kernel_params: slice(&kernel_params)?,
             want: [Want::Value, Want::Gradient, Want::Hessian][usize::from(order.min(2))],
             multipliers: multipliers.as_ref().map(slice).transpose()?,
             scores: scores.map(|(start, end)| start..end),
@@ -131,27 +133,28 @@ impl Likelihood {
         };
         let state = writable(&mut state)?;
         let sums = run(py, threads, self.0.work(), |run| self.0.evaluate(&query, state, run))?;
-        let (gradient, hessian) =
-            (sums.gradient.into_pyarray(py), sums.hessian.finish().into_pyarray(py));
+        let gradient = sums.gradient.into_pyarray(py);
+        let hessian = sums.hessian.finish().into_pyarray(py);
         Ok((sums.value, gradient, hessian, sums.scores.into_pyarray(py)))
     }
 
     /// Put the state at the posterior modes.
-    #[pyo3(signature = (theta, state, threads, rough=false))]
+    #[pyo3(signature = (kernel_params, state, threads, rough=false))]
     fn modes(
         &self,
         py: Python,
-        theta: Array<f64>,
+        kernel_params: Array<f64>,
         mut state: PyReadwriteArray1<f64>,
         threads: usize,
         rough: bool,
     ) -> PyResult<()> {
-        let (theta, state) = (slice(&theta)?, writable(&mut state)?);
-        run(py, threads, self.0.work() / 2, |run| self.0.modes(theta, rough, state, run))
+        let kernel_params = slice(&kernel_params)?;
+        let state = writable(&mut state)?;
+        run(py, threads, self.0.work() / 2, |run| self.0.modes(kernel_params, rough, state, run))
     }
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<Bounded>()?;
+    module.add_class::<CumulativeLink>()?;
     module.add_class::<Likelihood>()
 }

@@ -56,15 +56,18 @@ pub fn run<T: Send>(
     if work < WORTH_SHARING || (threads == 1 && work < WORTH_WATCHING) {
         return py.detach(|| guarded(Run::serial())).map_err(raise);
     }
-    let (pool, stop) = (pool(py, threads)?, &AtomicBool::new(false));
+    let pool = pool(py, threads)?;
+    let stop = &AtomicBool::new(false);
     let run = Run { pool: Some(pool), stop };
     if work < WORTH_WATCHING {
         return py.detach(|| guarded(run)).map_err(raise);
     }
-    let (mut outcome, mut interruption) = (Err(Error::Stopped), None);
+    let mut outcome = Err(Error::Stopped);
+    let mut interruption = None;
     py.detach(|| {
         pool.in_place_scope(|scope| {
-            let ((alive, ended), outcome) = (channel::<()>(), &mut outcome);
+            let (alive, ended) = channel::<()>();
+            let outcome = &mut outcome;
             scope.spawn(move |_| {
                 *outcome = guarded(run);
                 drop(alive);

@@ -8,38 +8,40 @@ use crate::runner::{raise, run};
 use inputs::{Array, borrow};
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Error, Result};
-use mixedord_scoring::{self as engine, Errors, Family, Moment, Pick, Piece, Scale, Tally};
+use mixedord_scoring::{
+    self as engine, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind, Term,
+};
 use numpy::{PyArray1, PyArray3, PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
 use program::{Lookup, Program};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
-/// An index: for each piece its value, its cell if any, and its parameters.
-type Pieces = Vec<(usize, Option<usize>, Vec<usize>)>;
+/// A linear predictor: for each term its value, its cell if any, and its parameters.
+type Terms = Vec<(usize, Option<usize>, Vec<usize>)>;
 /// Rows with no result, those of them whose cutpoints cross, and a refused value's step and row.
 type Counts = (usize, usize, Option<(usize, usize)>);
 
-fn pieces(indices: Vec<Pieces>) -> Vec<Vec<Piece>> {
-    let piece = |(value, cell, positions)| Piece { value, cell, positions };
-    indices.into_iter().map(|index| index.into_iter().map(piece).collect()).collect()
+fn terms(predictors: Vec<Terms>) -> Vec<Vec<Term>> {
+    let term = |(value, cell, positions)| Term { value, cell, positions };
+    predictors.into_iter().map(|predictor| predictor.into_iter().map(term).collect()).collect()
 }
 
-fn counts(tally: Tally) -> Counts {
-    (tally.nulls, tally.crossed, tally.fault)
+fn counts(counts: RowCounts) -> Counts {
+    (counts.nulls, counts.crossed, counts.fault)
 }
 
 fn unknown(name: &str) -> Error {
     Error::Invalid(format!("The scoring engine has no {name:?}."))
 }
 
-fn family_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<Family> {
-    let interval = |moment| Family::Interval { moment, bounds };
+fn kind_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<StatisticKind> {
+    let interval = |moment| StatisticKind::Interval { moment, bounds };
     Ok(match name {
-        "linear" => Family::Linear,
-        "exponential" => Family::Exponential,
-        "ordered" => Family::Ordered { link: AnyLink::named(link)?, cumulative: false },
-        "cumulative" => Family::Ordered { link: AnyLink::named(link)?, cumulative: true },
-        "unordered" => Family::Unordered,
+        "linear" => StatisticKind::Linear,
+        "exponential" => StatisticKind::Exponential,
+        "ordered" => StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: false },
+        "cumulative" => StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: true },
+        "unordered" => StatisticKind::Unordered,
         "probability" => interval(Moment::Probability),
         "likelihood" => interval(Moment::Likelihood),
         "truncated" => interval(Moment::Truncated),
@@ -56,14 +58,19 @@ impl ScoringModel {
     #[new]
     fn new(
         program: &Program,
-        theta: PyReadonlyArray1<f64>,
-        indices: Vec<Pieces>,
-        family: &str,
+        scoring_params: PyReadonlyArray1<f64>,
+        predictors: Vec<Terms>,
+        kind: &str,
         link: &str,
         bounds: [usize; 2],
     ) -> PyResult<Self> {
-        let family = family_named(family, link, bounds).map_err(raise)?;
-        let model = engine::Model::new(program.0.clone(), theta.to_vec()?, pieces(indices), family);
+        let kind = kind_named(kind, link, bounds).map_err(raise)?;
+        let model = engine::Model::new(
+            program.0.clone(),
+            scoring_params.to_vec()?,
+            terms(predictors),
+            kind,
+        );
         Ok(Self(Arc::new(model.map_err(raise)?)))
     }
 }
@@ -95,7 +102,7 @@ impl Predictor {
                 "logit" => Scale::Logit,
                 _ => return Err(unknown(&scale)),
             };
-            Errors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
+            StandardErrors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
         };
         let columns = columns.into_iter().map(column).collect::<Result<_>>().map_err(raise)?;
         let errors = errors.map(uncertainty).transpose().map_err(raise)?;
@@ -125,12 +132,8 @@ struct Averager(engine::Averager);
 #[pymethods]
 impl Averager {
     #[new]
-    fn new(
-        model: &ScoringModel,
-        statistics: Vec<usize>,
-        rates: Vec<Vec<Pieces>>,
-    ) -> PyResult<Self> {
-        let rates = rates.into_iter().map(pieces).collect();
+    fn new(model: &ScoringModel, statistics: Vec<usize>, rates: Vec<Vec<Terms>>) -> PyResult<Self> {
+        let rates = rates.into_iter().map(terms).collect();
         engine::Averager::new(model.0.clone(), statistics, rates).map(Self).map_err(raise)
     }
 
@@ -145,8 +148,8 @@ impl Averager {
         let inputs = borrow(rows, &numbers, &keys)?;
         let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
         let work = rows.saturating_mul(self.0.cost());
-        let (sums, tally) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
-        Ok((PyArray1::from_vec(py, sums).reshape(self.0.shape())?, counts(tally)))
+        let (sums, counts) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
+        Ok((PyArray1::from_vec(py, sums).reshape(self.0.shape())?, counts(counts)))
     }
 }
 

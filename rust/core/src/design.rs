@@ -97,22 +97,24 @@ impl Design {
         })
     }
 
-    /// `out += X theta` over `rows`.
-    pub fn apply(&self, theta: &[f64], rows: Range<usize>, out: &mut [f64]) {
+    /// `out += X kernel_params` over `rows`.
+    pub fn apply(&self, kernel_params: &[f64], rows: Range<usize>, out: &mut [f64]) {
         dispatch!(level(), simd => {
             for (rows, out) in pieces(rows, BLOCK).zip(out.chunks_mut(BLOCK)) {
-                let (mut columns, mut done) = (self.block(rows.clone()), 0);
+                let mut columns = self.block(rows.clone());
+                let mut done = 0;
                 while done < self.plain_size() {
-                    let (theta, out) = (&theta[done..], &mut out[..rows.len()]);
+                    let kernel_params = &kernel_params[done..];
+                    let out = &mut out[..rows.len()];
                     done += match self.plain_size() - done {
-                        4.. => add_columns::<_, 4>(simd, take(&mut columns), theta, out),
-                        3 => add_columns::<_, 3>(simd, take(&mut columns), theta, out),
-                        _ => add_columns::<_, 1>(simd, take(&mut columns), theta, out),
+                        4.. => add_columns::<_, 4>(simd, take(&mut columns), kernel_params, out),
+                        3 => add_columns::<_, 3>(simd, take(&mut columns), kernel_params, out),
+                        _ => add_columns::<_, 1>(simd, take(&mut columns), kernel_params, out),
                     };
                 }
                 for (at, codes, values) in self.coded(rows) {
                     for ((out, &code), value) in out.iter_mut().zip(codes).zip(values) {
-                        *out += theta[at + code as usize] * value;
+                        *out += kernel_params[at + code as usize] * value;
                     }
                 }
             }
@@ -139,7 +141,8 @@ impl Design {
     #[inline(always)]
     pub fn transposed_lanes<S: Simd>(&self, simd: S, start: usize, by: &[V<S>], out: &mut [V<S>]) {
         let rows = start..start + by.len();
-        let (mut columns, mut done) = (self.block(rows.clone()), 0);
+        let mut columns = self.block(rows.clone());
+        let mut done = 0;
         while done < self.plain_size() {
             let out = &mut out[done..];
             done += match self.plain_size() - done {
@@ -159,7 +162,7 @@ impl Design {
 
     /// X'X, row by row.
     pub fn gram(self: &Arc<Self>, run: Run) -> Result<Vec<f64>> {
-        let part = Part { channel: 0, at: 0, design: self.clone() };
+        let part = Part { predictor: 0, at: 0, design: self.clone() };
         let share = self.rows.div_ceil(task_count(self.rows, self.size)).max(1);
         let sums = run.map(pieces(0..self.rows, share).collect(), |rows| {
             let mut sum = Symmetric::zero(self.size);
@@ -185,26 +188,32 @@ fn take<'a, const N: usize>(columns: &mut impl Iterator<Item = &'a [f64]>) -> [&
     taken
 }
 
-/// A design that adds to one channel, with the position of its parameters. A channel is a linear
+/// A design that adds to one linear predictor, with the position of its parameters. A linear predictor is a linear
 /// predictor that a row's probability depends on.
 #[derive(Clone)]
 pub struct Part {
-    pub channel: usize,
+    pub predictor: usize,
     pub at: usize,
     pub design: Arc<Design>,
 }
 
 impl Part {
     fn over(&self, rows: Range<usize>) -> Block<'_> {
-        let (dense, coded) = (self.design.block(rows.clone()), self.design.coded(rows));
+        let dense = self.design.block(rows.clone());
+        let coded = self.design.coded(rows);
         let coded = coded.map(|(at, codes, values)| (self.at + at, codes, values));
-        Block { channel: self.channel, at: self.at, dense: dense.collect(), coded: coded.collect() }
+        Block {
+            predictor: self.predictor,
+            at: self.at,
+            dense: dense.collect(),
+            coded: coded.collect(),
+        }
     }
 }
 
 /// A part's columns over at most `BLOCK` rows.
 struct Block<'a> {
-    channel: usize,
+    predictor: usize,
     at: usize,
     dense: Vec<&'a [f64]>,
     /// Each coded term's first parameter, codes and values.
@@ -254,34 +263,41 @@ pub struct Parts {
 
 impl Parts {
     pub fn new(rows: usize, designs: Vec<(usize, Arc<Design>)>) -> Result<Self> {
-        let (mut parts, mut size) = (Vec::new(), 0);
-        for (channel, design) in designs.into_iter().filter(|(_, design)| design.size > 0) {
+        let mut parts = Vec::new();
+        let mut size = 0;
+        for (predictor, design) in designs.into_iter().filter(|(_, design)| design.size > 0) {
             require(design.rows == rows, "The designs differ in length.")?;
             size += design.size;
-            parts.push(Part { channel, at: size - design.size, design });
+            parts.push(Part { predictor, at: size - design.size, design });
         }
         Ok(Self { parts, size })
     }
 
-    pub fn uses(&self, channel: usize) -> bool {
-        self.parts.iter().any(|part| part.channel == channel)
+    pub fn uses(&self, predictor: usize) -> bool {
+        self.parts.iter().any(|part| part.predictor == predictor)
     }
 
-    /// `out +=` one channel's linear predictor.
-    pub fn apply(&self, channel: usize, theta: &[f64], rows: Range<usize>, out: &mut [f64]) {
-        for part in self.parts.iter().filter(|part| part.channel == channel) {
-            part.design.apply(&theta[part.at..], rows.clone(), out);
+    /// `out +=` one linear predictor's linear predictor.
+    pub fn apply(
+        &self,
+        predictor: usize,
+        kernel_params: &[f64],
+        rows: Range<usize>,
+        out: &mut [f64],
+    ) {
+        for part in self.parts.iter().filter(|part| part.predictor == predictor) {
+            part.design.apply(&kernel_params[part.at..], rows.clone(), out);
         }
     }
 
-    /// Carry the rows' derivatives in each channel to the parameters.
+    /// Carry the rows' derivatives in each linear predictor to the parameters.
     pub fn add_gradient(&self, rows: Range<usize>, first: &[Vec<f64>], gradient: &mut [f64]) {
         for part in &self.parts {
-            part.design.transposed(rows.clone(), &first[part.channel], &mut gradient[part.at..]);
+            part.design.transposed(rows.clone(), &first[part.predictor], &mut gradient[part.at..]);
         }
     }
 
-    /// The same for each pair of channels, packed as `pair` says.
+    /// The same for each pair of linear predictors, packed as `pair` says.
     pub fn add_hessian(
         &self,
         rows: Range<usize>,
@@ -293,7 +309,7 @@ impl Parts {
             let blocks = Vec::from_iter(self.parts.iter().map(|part| part.over(block.clone())));
             for (index, a) in blocks.iter().enumerate() {
                 for b in &blocks[..=index] {
-                    let weights = &second[pair(a.channel, b.channel)].as_ref()[local.clone()];
+                    let weights = &second[pair(a.predictor, b.predictor)].as_ref()[local.clone()];
                     a.cross(b, weights, hessian);
                 }
             }
@@ -304,8 +320,9 @@ impl Parts {
     pub fn push_scores(&self, rows: Range<usize>, first: &[Vec<f64>], scores: &mut Vec<f64>) {
         let start = scores.len();
         scores.resize(start + rows.len() * self.size, 0.0);
-        for Part { channel, at, design } in &self.parts {
-            let (by, scores) = (&first[*channel], &mut scores[start..]);
+        for Part { predictor, at, design } in &self.parts {
+            let by = &first[*predictor];
+            let scores = &mut scores[start..];
             for (j, column) in design.block(rows.clone()).enumerate() {
                 (0..rows.len()).for_each(|i| scores[i * self.size + at + j] = by[i] * column[i]);
             }

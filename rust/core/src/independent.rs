@@ -8,21 +8,22 @@ use crate::run::{Run, pieces};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Each row's log probability and its derivatives in the channels, over a range of rows.
+/// Each row's log probability and its derivatives in the linear predictors, over a range of rows.
 #[derive(Default)]
 pub struct Terms {
     pub value: Vec<f64>,
-    /// By channel.
+    /// By linear predictor.
     pub first: Vec<Vec<f64>>,
-    /// By `pair` of channels.
+    /// By `pair` of linear predictors.
     pub second: Vec<Vec<f64>>,
-    /// Twice in the first channel and once in each.
+    /// Twice in the first linear predictor and once in each.
     pub third: Vec<Vec<f64>>,
 }
 
 impl Terms {
-    pub fn new(channels: usize) -> Self {
-        let (each, pairs) = (vec![Vec::new(); channels], vec![Vec::new(); pair(channels, 0)]);
+    pub fn new(predictors: usize) -> Self {
+        let each = vec![Vec::new(); predictors];
+        let pairs = vec![Vec::new(); pair(predictors, 0)];
         Self { value: Vec::new(), first: each.clone(), second: pairs, third: each }
     }
 
@@ -40,7 +41,7 @@ pub trait RowModel: Send + Sync {
 
     fn rows(&self) -> usize;
 
-    fn channels(&self) -> usize;
+    fn predictors(&self) -> usize;
 
     fn parts(&self) -> &Parts;
 
@@ -49,7 +50,7 @@ pub trait RowModel: Send + Sync {
         1
     }
 
-    /// Fill `terms` as far as `want` needs, or return false if `theta` is impossible.
+    /// Fill `terms` as far as `want` needs, or return false if `kernel_params` is impossible.
     fn terms(
         &self,
         query: &Query,
@@ -69,7 +70,8 @@ impl<M: RowModel> Independent<M> {
     fn task(&self, query: &Query, blocks: &[Range<usize>], run: Run) -> Result<Sums> {
         let parts = self.model.parts();
         let mut sums = Sums::zero(parts.size, query.want);
-        let (mut scratch, mut terms) = (M::Scratch::default(), Terms::new(self.model.channels()));
+        let mut scratch = M::Scratch::default();
+        let mut terms = Terms::new(self.model.predictors());
         for rows in blocks {
             run.check()?;
             if !self.model.terms(query, rows.clone(), &mut scratch, &mut terms) {

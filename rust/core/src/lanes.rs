@@ -30,7 +30,8 @@ pub fn levels() -> Vec<(&'static str, Level)> {
 pub fn chosen() -> (&'static str, Level) {
     static CHOSEN: OnceLock<(&'static str, Level)> = OnceLock::new();
     *CHOSEN.get_or_init(|| {
-        let (found, wanted) = (levels(), std::env::var("MIXEDORD_SIMD").unwrap_or_default());
+        let found = levels();
+        let wanted = std::env::var("MIXEDORD_SIMD").unwrap_or_default();
         *found.iter().find(|(name, _)| *name == wanted).unwrap_or(&found[found.len() - 1])
     })
 }
@@ -65,7 +66,8 @@ pub fn store<S: Simd>(x: V<S>, to: &mut [f64]) {
 
 #[inline(always)]
 pub fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
-    let ((a_whole, a_rest), (b_whole, b_rest)) = (a.as_chunks(), b.as_chunks());
+    let (a_whole, a_rest) = a.as_chunks();
+    let (b_whole, b_rest) = b.as_chunks();
     let mut sum = splat(simd, 0.0);
     for (a, b) in a_whole.iter().zip(b_whole) {
         sum = V::load_array_ref(simd, a).mul_add(V::load_array_ref(simd, b), sum);
@@ -76,8 +78,10 @@ pub fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
 /// Four rows of four numbers as four columns.
 #[inline(always)]
 pub fn transpose<S: Simd>([a, b, c, d]: [f64x4<S>; 4]) -> [f64x4<S>; 4] {
-    let ((a, c), (b, d)) = (a.interleave(c), b.interleave(d));
-    let ((first, second), (third, fourth)) = (a.interleave(b), c.interleave(d));
+    let (a, c) = a.interleave(c);
+    let (b, d) = b.interleave(d);
+    let (first, second) = a.interleave(b);
+    let (third, fourth) = c.interleave(d);
     [first, second, third, fourth]
 }
 
@@ -150,8 +154,8 @@ pub fn exp<S: Simd>(x: V<S>) -> V<S> {
 #[inline(always)]
 pub fn decay<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
     let (power, rest) = exp_parts(splat(x.simd, -708.0).max(-x));
-    let left = x.simd_gt(708.0).select(splat(x.simd, 0.0), power.mul_add(rest, power));
-    (left, (-power).mul_add(rest, 1.0 - power))
+    let value = x.simd_gt(708.0).select(splat(x.simd, 0.0), power.mul_add(rest, power));
+    (value, (-power).mul_add(rest, 1.0 - power))
 }
 
 /// A running product of positive numbers, held as mantissa and exponent so it cannot underflow.

@@ -3,16 +3,16 @@
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
 
-pub mod ahead;
-pub mod bounded;
 pub mod codes;
+pub mod cumulative_link;
 pub mod design;
 pub mod independent;
 pub mod lanes;
 pub mod likelihood;
 pub mod link;
-pub mod mprobit;
+pub mod multinomial_probit;
 pub mod nested;
+pub mod prefetch;
 pub mod prepared;
 pub mod products;
 pub mod quadrature;

@@ -1,4 +1,4 @@
-//! What every likelihood offers: its value, gradient, Hessian and per-unit scores at `theta`.
+//! What every likelihood offers: its value, gradient, Hessian and per-unit scores at `kernel_params`.
 //!
 //! A unit is what the likelihood is a sum over: a row, or a top-level group.
 
@@ -15,7 +15,7 @@ pub enum Want {
 
 #[derive(Clone)]
 pub struct Query<'a> {
-    pub theta: &'a [f64],
+    pub kernel_params: &'a [f64],
     pub want: Want,
     /// A weight for each unit's term of the sum. Scores are of the unweighted terms.
     pub multipliers: Option<&'a [f64]>,
@@ -26,8 +26,8 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    pub fn new(theta: &'a [f64], want: Want) -> Self {
-        Self { theta, want, multipliers: None, scores: None, frozen: false }
+    pub fn new(kernel_params: &'a [f64], want: Want) -> Self {
+        Self { kernel_params, want, multipliers: None, scores: None, frozen: false }
     }
 
     pub fn units(&self, likelihood: &impl Likelihood) -> Range<usize> {
@@ -58,9 +58,12 @@ pub trait Likelihood: Send + Sync {
     /// The sums for a query whose shapes have been checked.
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums>;
 
-    /// The value is minus infinity where `theta` is impossible, as with crossed cutpoints.
+    /// The value is minus infinity where `kernel_params` is impossible, as with crossed cutpoints.
     fn evaluate(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
-        require(query.theta.len() == self.size(), "There must be one value per parameter.")?;
+        require(
+            query.kernel_params.len() == self.size(),
+            "There must be one value per parameter.",
+        )?;
         require(state.len() == self.state_size(), "The state has the wrong length.")?;
         let weighted = query.multipliers.is_none_or(|each| each.len() == self.units());
         require(weighted, "There must be one multiplier per unit.")?;
@@ -68,7 +71,7 @@ pub trait Likelihood: Send + Sync {
         require(asked.start <= asked.end && asked.end <= self.units(), "No such units.")?;
         let derived = query.scores.is_none() || query.want >= Want::Gradient;
         require(derived, "Scores need the gradient.")?;
-        if query.theta.iter().all(|value| value.is_finite()) {
+        if query.kernel_params.iter().all(|value| value.is_finite()) {
             let sums = self.sum(query, state, run)?;
             if sums.value.is_finite() {
                 return Ok(sums);
@@ -153,7 +156,8 @@ impl Symmetric {
         for i in 0..self.size {
             for j in 0..i {
                 let sum = self.entries[i * self.size + j] + self.entries[j * self.size + i];
-                (self.entries[i * self.size + j], self.entries[j * self.size + i]) = (sum, sum);
+                self.entries[i * self.size + j] = sum;
+                self.entries[j * self.size + i] = sum;
             }
         }
         self.entries.truncate(self.size * self.size);

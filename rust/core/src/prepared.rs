@@ -1,8 +1,8 @@
-//! Bounded rows at given parameters, in the form that the inner loops read.
+//! CumulativeLink rows at given parameters, in the form that the inner loops read.
 
-use crate::ahead::Ahead;
 use crate::lanes::{LANES, V, decay, exp_in_range, level};
 use crate::link::{AnyLink, OPEN, Odds, Span};
+use crate::prefetch::Prefetcher;
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 
@@ -14,40 +14,40 @@ pub struct Prepared {
     pub z: Vec<f64>,
     pub w: Vec<f64>,
     pub side: Vec<f64>,
-    pub left: Vec<f64>,
-    pub gone: Vec<f64>,
+    pub exp_neg_w: Vec<f64>,
+    pub complement: Vec<f64>,
     /// 1 / sigma.
-    pub precision: Vec<f64>,
+    pub inverse_sigma: Vec<f64>,
     pub weight: Vec<f64>,
     pub scaled: bool,
     pub weighted: bool,
-    /// The rows as `Odds`, field by field, once `separate` has found that they can be.
+    /// The rows as `Odds`, field by field, once `factor_out_odds` has found that they can be.
     pub odds: [Vec<f64>; 3],
-    pub separated: bool,
+    pub factored: bool,
     /// The columns of the rows that follow, to fetch while these are worked on.
-    pub ahead: Ahead,
+    pub ahead: Prefetcher,
 }
 
 impl Prepared {
-    /// Divide by sigma, whose logarithm is in `precision`. False if any row is then impossible.
+    /// Divide by sigma, whose logarithm is in `inverse_sigma`. False if any row is then impossible.
     #[inline(always)]
     pub(crate) fn standardize<S: Simd>(&mut self, simd: S, decays: bool) -> bool {
         let mut possible = true;
         for i in (0..self.z.len()).step_by(LANES) {
             let mut w = whole(simd, &self.w, i);
             if self.scaled {
-                let ln_sigma = whole(simd, &self.precision, i);
+                let ln_sigma = whole(simd, &self.inverse_sigma, i);
                 possible &= ln_sigma.abs().simd_lt(150.0).all_true();
-                let precision = exp_in_range(-ln_sigma);
-                precision.store_slice(&mut self.precision[i..i + LANES]);
-                (whole(simd, &self.z, i) * precision).store_slice(&mut self.z[i..i + LANES]);
-                w *= precision;
+                let inverse_sigma = exp_in_range(-ln_sigma);
+                inverse_sigma.store_slice(&mut self.inverse_sigma[i..i + LANES]);
+                (whole(simd, &self.z, i) * inverse_sigma).store_slice(&mut self.z[i..i + LANES]);
+                w *= inverse_sigma;
             }
             w.min(OPEN).store_slice(&mut self.w[i..i + LANES]);
             if decays {
-                let (left, gone) = decay(w);
-                left.store_slice(&mut self.left[i..i + LANES]);
-                gone.store_slice(&mut self.gone[i..i + LANES]);
+                let (exp_neg_w, complement) = decay(w);
+                exp_neg_w.store_slice(&mut self.exp_neg_w[i..i + LANES]);
+                complement.store_slice(&mut self.complement[i..i + LANES]);
             }
         }
         let sound = |all, (z, w): (&f64, &f64)| all & (z.abs() < 1e50) & (*w > 1e-100);
@@ -55,12 +55,12 @@ impl Prepared {
     }
 
     /// Find the odds of rows that will all be shifted alike, where the link has them.
-    pub(crate) fn separate(&mut self, link: AnyLink) {
+    pub(crate) fn factor_out_odds(&mut self, link: AnyLink) {
         if !matches!(link, AnyLink::Logistic(_)) || self.scaled || self.weighted {
             return;
         }
         self.odds.iter_mut().for_each(|column| column.resize(self.z.len(), 0.0));
-        self.separated = dispatch!(level(), simd => self.fill_odds(simd));
+        self.factored = dispatch!(level(), simd => self.fill_odds(simd));
     }
 
     #[inline(always)]
@@ -78,7 +78,7 @@ impl Prepared {
 
     #[inline(always)]
     pub(crate) fn span<S: Simd>(&self, simd: S, i: usize) -> Span<S> {
-        let decay = (whole(simd, &self.left, i), whole(simd, &self.gone, i));
+        let decay = (whole(simd, &self.exp_neg_w, i), whole(simd, &self.complement, i));
         Span { side: whole(simd, &self.side, i), w: whole(simd, &self.w, i), decay }
     }
 }

@@ -42,7 +42,8 @@ fn tiles<S: Simd, const TALL: usize, const WIDE: usize>(
     lower: bool,
     add: &mut dyn FnMut(usize, usize, f64),
 ) {
-    let (rows, step) = (weights.len(), S::f64s::LEN);
+    let rows = weights.len();
+    let step = S::f64s::LEN;
     let whole = rows - rows % step;
     let mut weighted = [Aligned([0.0; BLOCK]); WIDE];
     for j0 in (0..b.len()).step_by(WIDE) {
@@ -96,7 +97,8 @@ pub fn add_columns<S: Simd, const N: usize>(
     coefficients: &[f64],
     out: &mut [f64],
 ) -> usize {
-    let (coefficients, (whole, rest)) = (&coefficients[..N], out.as_chunks_mut::<LANES>());
+    let coefficients = &coefficients[..N];
+    let (whole, rest) = out.as_chunks_mut::<LANES>();
     let mut packs: [(&[[f64; LANES]], f64); N] = [(&[], 0.0); N];
     for j in 0..N {
         packs[j] = (&columns[j].as_chunks().0[..whole.len()], coefficients[j]);
@@ -152,14 +154,19 @@ pub fn scatter(
     stride: usize,
 ) {
     static ZEROS: [f64; BLOCK] = [0.0; BLOCK];
-    let (mut by, rows) = ([0.0; BLOCK], codes.len());
-    let (by, (fours, rest)) = (&mut by[..rows], codes.as_chunks::<4>());
+    let mut by = [0.0; BLOCK];
+    let rows = codes.len();
+    let by = &mut by[..rows];
+    let (fours, rest) = codes.as_chunks::<4>();
     dispatch!(level(), simd => {
         by.iter_mut().zip(weights[0]).zip(weights[1]).for_each(|((by, a), b)| *by = a * b);
         for (tile, columns) in dense.chunks(4).enumerate() {
             let table = &mut table[4 * tile..];
             let column = |j: usize| &columns.get(j).copied().unwrap_or(&ZEROS).as_chunks::<4>().0[..fours.len()];
-            let (x0, x1, x2, x3) = (column(0), column(1), column(2), column(3));
+            let x0 = column(0);
+            let x1 = column(1);
+            let x2 = column(2);
+            let x3 = column(3);
             let weights = &by.as_chunks::<4>().0[..fours.len()];
             for i in 0..fours.len() {
                 let cells = [

@@ -45,7 +45,8 @@ impl Rule {
             (0..n).filter(negative).count()
         };
         let node = |index: usize| {
-            let (mut low, mut high) = (-reach, reach);
+            let mut low = -reach;
+            let mut high = reach;
             for _ in 0..80 {
                 let middle = 0.5 * (low + high);
                 if middle == low || middle == high {
@@ -56,14 +57,20 @@ impl Rule {
             0.5 * (low + high)
         };
         let ln_weight = |&x: &f64| {
-            let (mut before, mut value, mut sum, mut ln_scale) = (0.0, 1.0, 1.0, 0.0);
+            let mut before = 0.0;
+            let mut value = 1.0;
+            let mut sum = 1.0;
+            let mut ln_scale = 0.0;
             for k in 1..n {
                 let next = (x - diagonal[k - 1]) * value - off_squared(k - 1).sqrt() * before;
-                (before, value) = (value, next / off_squared(k).sqrt());
+                before = value;
+                value = next / off_squared(k).sqrt();
                 sum += value * value;
                 if sum > 1e100 {
-                    (before, value) = (before / sum.sqrt(), value / sum.sqrt());
-                    (ln_scale, sum) = (ln_scale + sum.ln(), 1.0);
+                    before = before / sum.sqrt();
+                    value = value / sum.sqrt();
+                    ln_scale = ln_scale + sum.ln();
+                    sum = 1.0;
                 }
             }
             -(ln_scale + f64::ln(sum))

@@ -69,13 +69,13 @@ fn scalar_ln_probability(link: &str, z: f64, w: f64, side: f64) -> f64 {
 }
 
 /// The log probability and its derivatives z, w, zz, zw, ww, zzz, zzw, for eight unlike rows.
-fn jets(level: fearless_simd::Level, link: &str, rows: [&[f64]; 3]) -> [[f64; LANES]; 8] {
+fn probabilities(level: fearless_simd::Level, link: &str, rows: [&[f64]; 3]) -> [[f64; LANES]; 8] {
     fn span<S: fearless_simd::Simd, L: Link>(simd: S, _: L, rows: [&[f64]; 3]) -> Span<S> {
         Span::new::<L>(load(simd, rows[2]), load(simd, rows[1]))
     }
     dispatch!(level, simd => with_link!(AnyLink::named(link).unwrap(), link => {
-        let jet = link.interval(load(simd, rows[0]), &span(simd, link, rows));
-        [jet.ln(), jet.z, jet.w, jet.zz, jet.zw, jet.ww, jet.zzz, jet.zzw].map(|x| *x)
+        let prob = link.interval(load(simd, rows[0]), &span(simd, link, rows));
+        [prob.ln(), prob.z, prob.w, prob.zz, prob.zw, prob.ww, prob.zzz, prob.zzw].map(|x| *x)
     }))
 }
 
@@ -91,9 +91,10 @@ fn intervals_and_their_derivatives() {
         for z in spread(48, -2.5, 2.5).chunks(LANES) {
             let at = |dz: f64, dw: f64| {
                 let z: Vec<f64> = z.iter().map(|z| z + dz).collect();
-                jets(level, link, [&z, &w.map(|w| w + dw), &side])
+                probabilities(level, link, [&z, &w.map(|w| w + dw), &side])
             };
-            let (centre, what) = (at(0.0, 0.0), format!("{link} on {name}"));
+            let centre = at(0.0, 0.0);
+            let what = format!("{link} on {name}");
             let moved = [[at(STEP, 0.0), at(-STEP, 0.0)], [at(0.0, STEP), at(0.0, -STEP)]];
             for i in 0..LANES {
                 assert_close(
@@ -122,25 +123,26 @@ fn intervals_and_their_derivatives() {
 }
 
 #[test]
-fn separated_odds_agree_with_the_whole_interval() {
+fn factored_odds_agree_with_the_whole_interval() {
     let rows = spread(60, -29.0, 29.0).into_iter().zip([2e-9, 0.02, 0.5, 3.0, 1e200].repeat(12));
     for ((z, w), side) in rows.flat_map(|row| [(row, 1.0), (row, -1.0)]) {
         let u = spread(LANES, -29.0, 29.0);
         let moved: Vec<f64> = u.iter().map(|u| z + u).collect();
         for (name, level) in levels() {
-            let expected = jets(level, "logit", [&moved, &[w; LANES], &[side; LANES]]);
+            let expected = probabilities(level, "logit", [&moved, &[w; LANES], &[side; LANES]]);
             let (reciprocal, found) = dispatch!(level, simd => {
                 let span = Span::new::<Logistic>(splat(simd, side), splat(simd, w));
                 let odds = Odds::new(splat(simd, z), &span).unwrap();
                 let shift = Shift::new(load(simd, &u)).unwrap();
                 assert!(Odds::new(splat(simd, 31.0), &span).is_none());
                 assert!(Shift::new(splat(simd, -31.0)).is_none());
-                let jet = odds.jet(side, &shift);
-                let all = [jet.ln(), jet.z, jet.w, jet.zz, jet.zw, jet.ww, jet.zzz, jet.zzw];
+                let prob = odds.probability(side, &shift);
+                let all = [prob.ln(), prob.z, prob.w, prob.zz, prob.zw, prob.ww, prob.zzz, prob.zzw];
                 (*odds.reciprocal(side, &shift), all.map(|x| *x))
             });
             for i in 0..LANES {
-                let (a, b) = (side * moved[i], side * moved[i] + w);
+                let a = side * moved[i];
+                let b = side * moved[i] + w;
                 let scalar = (-(-w).exp_m1()).ln() - a.exp().ln_1p() - (-b).exp().ln_1p();
                 assert_close(-reciprocal[i].ln(), scalar, 1e-15, 1e-14, name);
                 assert!(reciprocal[i].powi(8).is_finite());

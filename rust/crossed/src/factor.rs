@@ -3,7 +3,7 @@
 use crate::dense::{
     bands, cholesky, divide_transposed, subtract_product, unbroken, view, view_mut,
 };
-use crate::pattern::{Link, Panel, Pattern, TASK, carve};
+use crate::pattern::{Panel, PanelLink, Pattern, TASK, carve};
 
 use fearless_simd::dispatch;
 use mixedord_core::Result;
@@ -124,15 +124,24 @@ fn finish(panel: &Panel, values: &mut [f64], run: Run) -> Result<f64> {
 }
 
 /// Take from a target what one finished panel owes it.
-fn update(pattern: &Pattern, link: &Link, done: &[f64], out: &mut [f64], scratch: &mut Vec<f64>) {
+fn update(
+    pattern: &Pattern,
+    link: &PanelLink,
+    done: &[f64],
+    out: &mut [f64],
+    scratch: &mut Vec<f64>,
+) {
     let [source, target] = [link.source, link.target].map(|at| &pattern.panels[at as usize]);
-    let (from, count) = (source.width + link.from as usize, link.count as usize);
-    let ((places, base), values) = (pattern.places(link), &done[source.values()]);
+    let from = source.width + link.from as usize;
+    let count = link.count as usize;
+    let (places, base) = pattern.places(link);
+    let values = &done[source.values()];
     let start = |j: usize| (places[j] as usize - base) * target.height;
     if source.is_narrow() {
         for column in values.chunks(source.height).map(|column| &column[from..]) {
             for j in 0..count {
-                let (out, by) = (&mut out[start(j)..], column[j]);
+                let out = &mut out[start(j)..];
+                let by = column[j];
                 for (&place, l) in places[j..].iter().zip(&column[j..]) {
                     out[place as usize - base] -= by * l;
                 }
@@ -141,7 +150,8 @@ fn update(pattern: &Pattern, link: &Link, done: &[f64], out: &mut [f64], scratch
         return;
     }
     let whole = view(values, source.height, source.width);
-    let (rows, columns) = (whole.slice(s![from.., ..]), whole.slice(s![from..from + count, ..]));
+    let rows = whole.slice(s![from.., ..]);
+    let columns = whole.slice(s![from..from + count, ..]);
     if unbroken(places) {
         let out = view_mut(out, target.height, target.width);
         let corner = places[0] as usize - base;

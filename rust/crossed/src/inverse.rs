@@ -10,7 +10,7 @@ use crate::dense::{
     View, bands, divide, divide_transposed, subtract_product, unbroken, view, view_mut,
 };
 use crate::factor::{Factor, sized};
-use crate::pattern::{Link, Panel, Pattern, carve};
+use crate::pattern::{Panel, PanelLink, Pattern, carve};
 
 use mixedord_core::Result;
 use mixedord_core::run::Run;
@@ -51,7 +51,7 @@ struct Known<'a> {
 }
 
 impl Known<'_> {
-    fn target(&self, link: &Link) -> (&Panel, &[f64]) {
+    fn target(&self, link: &PanelLink) -> (&Panel, &[f64]) {
         let target = &self.pattern.panels[link.target as usize];
         (target, &self.values[target.at - self.start..][..target.values().len()])
     }
@@ -65,7 +65,8 @@ impl Known<'_> {
             u.extend(column.iter().map(|l| l * by));
             let (own, later) = out[j * height..].split_at_mut(height);
             for link in &self.pattern.links[panel.links.clone()] {
-                let ((target, z), (places, base)) = (self.target(link), self.pattern.places(link));
+                let (target, z) = self.target(link);
+                let (places, base) = self.pattern.places(link);
                 let from = width + link.from as usize;
                 for k in 0..link.count as usize {
                     let z = &z[(places[k] as usize - base) * target.height..];
@@ -90,7 +91,9 @@ impl Known<'_> {
         u: &mut Vec<f64>,
         run: Run,
     ) -> Result<()> {
-        let (width, height, run) = (panel.width, panel.height, sized(run, panel.whole_cost()));
+        let width = panel.width;
+        let height = panel.height;
+        let run = sized(run, panel.whole_cost());
         let square = view(factor, height, width).split_at(Axis(0), width).0;
         u.clear();
         factor.chunks(height).for_each(|column| u.extend_from_slice(&column[width..]));
@@ -99,10 +102,12 @@ impl Known<'_> {
             divide(band, square);
             Ok(())
         })?;
-        let (u, links) = (u.view(), &self.pattern.links[panel.links.clone()]);
+        let u = u.view();
+        let links = &self.pattern.links[panel.links.clone()];
         let whole = view_mut(out, height, width);
         let (mut own, mut below) = whole.split_at(Axis(0), width);
-        let (mut tasks, mut rest) = (Vec::new(), below.view_mut());
+        let mut tasks = Vec::new();
+        let mut rest = below.view_mut();
         for (at, link) in links.iter().enumerate() {
             let band;
             (band, rest) = rest.split_at(Axis(0), link.count as usize);
@@ -110,7 +115,9 @@ impl Known<'_> {
         }
         run.map(tasks, |(at, mut band)| {
             run.check()?;
-            let (from, count, mut scratch) = (links[at].from as usize, band.nrows(), Vec::new());
+            let from = links[at].from as usize;
+            let count = band.nrows();
+            let mut scratch = Vec::new();
             for earlier in &links[..at] {
                 let z = self.block(earlier, from..from + count, &mut scratch);
                 let own = earlier.from as usize..(earlier.from + earlier.count) as usize;
@@ -128,12 +135,19 @@ impl Known<'_> {
     }
 
     /// Z at some of the rows below a link's source, and at the link's columns.
-    fn block<'a>(&'a self, link: &Link, rows: Range<usize>, scratch: &'a mut Vec<f64>) -> View<'a> {
-        let ((target, z), (places, base)) = (self.target(link), self.pattern.places(link));
+    fn block<'a>(
+        &'a self,
+        link: &PanelLink,
+        rows: Range<usize>,
+        scratch: &'a mut Vec<f64>,
+    ) -> View<'a> {
+        let (target, z) = self.target(link);
+        let (places, base) = self.pattern.places(link);
         let columns = &places[..link.count as usize];
         let rows = &places[rows.start - link.from as usize..][..rows.len()];
         if unbroken(rows) && unbroken(columns) {
-            let (top, left) = (rows[0] as usize - base, columns[0] as usize - base);
+            let top = rows[0] as usize - base;
+            let left = columns[0] as usize - base;
             let whole = view(z, target.height, target.width);
             return whole.slice_move(s![top..top + rows.len(), left..left + columns.len()]);
         }
@@ -150,8 +164,10 @@ impl Known<'_> {
 /// entries.
 #[inline(always)]
 fn subtract_symmetric(count: usize, entry: impl Fn(usize) -> f64, u: &[f64], out: &mut [f64]) {
-    let (u, out) = (&u[..count], &mut out[..count]);
-    let (by, mut sum) = (u[0], entry(0) * u[0]);
+    let u = &u[..count];
+    let out = &mut out[..count];
+    let by = u[0];
+    let mut sum = entry(0) * u[0];
     for i in 1..count {
         let z = entry(i);
         out[i] -= z * by;

@@ -21,7 +21,7 @@ pub struct Level {
     slots: Vec<Vec<u32>>,
 }
 
-pub struct Layout {
+pub struct EffectLayout {
     pub levels: Vec<Level>,
     /// The level of each dimension.
     level_of: Vec<usize>,
@@ -30,7 +30,7 @@ pub struct Layout {
     pub diagonal: Vec<(u32, u32)>,
 }
 
-impl Layout {
+impl EffectLayout {
     pub fn new(codes: &[&[u32]], dims: &[usize], run: Run) -> Result<Self> {
         let rows = codes[0].len();
         let count = |codes: &&[u32]| codes.iter().max().map_or(0, |&code| code as usize + 1);
@@ -38,7 +38,8 @@ impl Layout {
         require(counts.iter().all(|&count| count <= rows), "Group codes must have no gaps.")?;
         let mut by_size: Vec<usize> = (0..codes.len()).collect();
         by_size.sort_by_key(|&k| std::cmp::Reverse(counts[k] * dims[k]));
-        let (mut starts, mut widths) = (vec![0; codes.len()], Vec::new());
+        let mut starts = vec![0; codes.len()];
+        let mut widths = Vec::new();
         for &k in &by_size {
             starts[k] = widths.len();
             widths.extend(std::iter::repeat_n(dims[k], counts[k]));
@@ -60,7 +61,8 @@ impl Layout {
         let (pattern, columns) = Pattern::new(chains(&graph, &widths, run)?, &widths, run)?;
         let mut first = vec![0; order.len()];
         order.iter().zip(columns).for_each(|(&node, column)| first[node] = column);
-        let (mut levels, mut level_of) = (Vec::<Level>::new(), Vec::new());
+        let mut levels = Vec::<Level>::new();
+        let mut level_of = Vec::new();
         for (k, &own) in dims.iter().enumerate() {
             let rows: Vec<u32> = nodes(k).map(|node| first[node]).collect();
             let slots = run.map(levels.iter().collect(), |other| {
@@ -115,8 +117,10 @@ impl Layout {
         rows: Range<usize>,
         mut visit: impl FnMut(usize, usize),
     ) {
-        let (level, other) = (&self.levels[self.level_of[d]], &self.levels[self.level_of[e]]);
-        let (own, their) = (d - level.dims.start, e - other.dims.start);
+        let level = &self.levels[self.level_of[d]];
+        let other = &self.levels[self.level_of[e]];
+        let own = d - level.dims.start;
+        let their = e - other.dims.start;
         let firsts = level.rows[rows.clone()].iter().map(|&first| first as usize).enumerate();
         let Some(slots) = level.slots.get(self.level_of[e]) else {
             return firsts.for_each(|(i, first)| visit(i, self.within(first, own, their)));

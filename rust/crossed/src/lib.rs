@@ -21,8 +21,8 @@ mod pattern;
 mod posterior;
 
 use factor::Factor;
-use layout::Layout;
-use mixedord_core::bounded::Bounded;
+use layout::EffectLayout;
+use mixedord_core::cumulative_link::CumulativeLink;
 use mixedord_core::design::Design;
 use mixedord_core::independent::RowModel;
 use mixedord_core::likelihood::{Likelihood, Query, Sums, Want};
@@ -30,7 +30,7 @@ use mixedord_core::products::BLOCK;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Error, Result, require};
 use mode::Mode;
-use posterior::Posterior;
+use posterior::JointPosterior;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -38,10 +38,10 @@ use std::sync::Arc;
 const MOST_KEPT: usize = 1 << 22;
 
 pub struct Crossed {
-    rows: Arc<Bounded>,
+    rows: Arc<CumulativeLink>,
     z: Arc<Design>,
-    loadings: Vec<(usize, usize)>,
-    layout: Layout,
+    cholesky_entries: Vec<(usize, usize)>,
+    layout: EffectLayout,
     costs: Costs,
 }
 
@@ -63,14 +63,14 @@ impl Costs {
 
 impl Crossed {
     /// `z` is a constant and the slope columns. `codes` and `dims` give each level's groups and
-    /// dimensions. `loadings` are the entries of L that are parameters, as (column of z, dimension
+    /// dimensions. `cholesky_entries` are the entries of L that are parameters, as (column of z, dimension
     /// over all levels); they come after the row model's parameters.
     pub fn new(
-        rows: Arc<Bounded>,
+        rows: Arc<CumulativeLink>,
         z: Arc<Design>,
         codes: &[&[u32]],
         dims: &[usize],
-        loadings: Vec<(usize, usize)>,
+        cholesky_entries: Vec<(usize, usize)>,
         run: Run,
     ) -> Result<Self> {
         let count = rows.rows();
@@ -80,14 +80,17 @@ impl Crossed {
         require(dims.len() == codes.len(), "The levels differ.")?;
         require(dims.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
         let all: usize = dims.iter().sum();
-        require(loadings.iter().all(|&(c, d)| c < z.size() && d < all), "No such loading.")?;
-        let layout = Layout::new(codes, dims, run)?;
+        require(
+            cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < all),
+            "No such Cholesky entry.",
+        )?;
+        let layout = EffectLayout::new(codes, dims, run)?;
         let costs = Costs {
             product: 2 * count * all,
             factor: count * all * (all + 1) / 2 + 2 * layout.pattern.cost(),
             solve: layout.pattern.entries + 30 * layout.pattern.panels.len(),
         };
-        Ok(Self { rows, z, loadings, layout, costs })
+        Ok(Self { rows, z, cholesky_entries, layout, costs })
     }
 
     /// The rows of each task. A task sums into its own copy of v, so it has more rows than that.
@@ -122,21 +125,24 @@ impl Crossed {
         if self.costs.favour_factor() && entries <= MOST_KEPT { entries } else { 0 }
     }
 
-    /// Move the state to the mode, or give None and leave it where `theta` is impossible.
+    /// Move the state to the mode, or give None and leave it where `kernel_params` is impossible.
     fn locate<'a>(
         &'a self,
-        theta: &[f64],
+        kernel_params: &[f64],
         state: &mut [f64],
         tolerance: f64,
         run: Run<'a>,
-    ) -> Result<Option<(Posterior<'a>, Mode<'a>)>> {
-        let Some(mut posterior) = Posterior::new(self, theta, run)? else { return Ok(None) };
+    ) -> Result<Option<(JointPosterior<'a>, Mode<'a>)>> {
+        let Some(mut posterior) = JointPosterior::new(self, kernel_params, run)? else {
+            return Ok(None);
+        };
         let origin = vec![0.0; self.layout.size()];
         let mut warm = origin.clone();
         self.visit(state, |first, i, row| warm[first + i] = row[0]);
         let usable = warm.iter().all(|x| x.is_finite());
         let (state, kept) = state.split_at_mut(state.len() - self.kept());
-        let (pattern, known) = (&self.layout.pattern, kept.first().is_some_and(|x| x.is_finite()));
+        let pattern = &self.layout.pattern;
+        let known = kept.first().is_some_and(|x| x.is_finite());
         let guide = known.then(|| Factor { pattern, values: kept.to_vec(), ln_det: f64::NAN });
         for (start, guide) in usable.then_some((warm, guide)).into_iter().chain([(origin, None)]) {
             if let Some(mode) = mode::find(&mut posterior, start, guide, tolerance)? {
@@ -151,7 +157,7 @@ impl Crossed {
 
 impl Likelihood for Crossed {
     fn size(&self) -> usize {
-        self.rows.parts.size + self.loadings.len()
+        self.rows.parts.size + self.cholesky_entries.len()
     }
 
     fn units(&self) -> usize {
@@ -169,11 +175,15 @@ impl Likelihood for Crossed {
         rows.sum::<usize>() + self.kept()
     }
 
-    fn modes(&self, theta: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
-        require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
+    fn modes(&self, kernel_params: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
+        require(
+            kernel_params.len() == self.size() && state.len() == self.state_size(),
+            "Wrong shape.",
+        )?;
         let impossible = || Error::Invalid("The parameters are impossible.".to_owned());
         let tolerance = if rough { mode::ROUGH } else { mode::TOLERANCE };
-        let (_, mode) = self.locate(theta, state, tolerance, run)?.ok_or_else(impossible)?;
+        let (_, mode) =
+            self.locate(kernel_params, state, tolerance, run)?.ok_or_else(impossible)?;
         let inverse = inverse::selected(&mode.factor, run)?;
         self.visit(state, |first, i, row| {
             for (j, x) in row[1..].iter_mut().enumerate() {
@@ -186,7 +196,8 @@ impl Likelihood for Crossed {
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
         let single = query.scores.is_none() && query.multipliers.is_none();
         require(single, "Crossed effects leave no independent units to weight or score.")?;
-        let Some((mut posterior, mode)) = self.locate(query.theta, state, mode::TOLERANCE, run)?
+        let Some((mut posterior, mode)) =
+            self.locate(query.kernel_params, state, mode::TOLERANCE, run)?
         else {
             return Ok(Sums::impossible(self.size(), query.want));
         };
@@ -196,7 +207,7 @@ impl Likelihood for Crossed {
         }
         if query.want == Want::Hessian {
             sums.hessian =
-                hessian::approximate(&mut posterior, &mode, query.theta, &sums.gradient)?;
+                hessian::approximate(&mut posterior, &mode, query.kernel_params, &sums.gradient)?;
         }
         Ok(sums)
     }

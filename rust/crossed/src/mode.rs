@@ -5,7 +5,7 @@
 //! factored, and that factor serves the steps that follow.
 
 use crate::factor::Factor;
-use crate::posterior::{Posterior, inner};
+use crate::posterior::{JointPosterior, inner};
 use mixedord_core::Result;
 
 /// The squared distance from the mode, in posterior standard deviations, that counts as none.
@@ -47,7 +47,7 @@ impl<'a> Preconditioner<'a> {
 }
 
 struct Search<'a, 'b> {
-    posterior: &'b mut Posterior<'a>,
+    posterior: &'b mut JointPosterior<'a>,
     preconditioner: Preconditioner<'a>,
     /// What may still be spent on iterations before H is factored.
     credit: usize,
@@ -56,7 +56,7 @@ struct Search<'a, 'b> {
 /// The mode, searched for from `v` and perhaps with the factor of an earlier H as a `guide`. None
 /// if the posterior cannot be evaluated on the way.
 pub fn find<'a>(
-    posterior: &mut Posterior<'a>,
+    posterior: &mut JointPosterior<'a>,
     mut v: Vec<f64>,
     guide: Option<Factor<'a>>,
     tolerance: f64,
@@ -69,7 +69,8 @@ pub fn find<'a>(
         None if costs.favour_factor() => (diagonal, 0),
         None => (diagonal, costs.factor + EXTRA_ITERATIONS * costs.product),
     };
-    let (mut search, mut before) = (Search { posterior, preconditioner, credit }, f64::INFINITY);
+    let mut search = Search { posterior, preconditioner, credit };
+    let mut before = f64::INFINITY;
     for round in 0..200 {
         if !value.is_finite() {
             break;
@@ -85,7 +86,8 @@ pub fn find<'a>(
             break;
         }
         // The posterior is log-concave, so a short enough step always gains.
-        let (least, mut length) = (value - 1e-12 * value.abs() - 1e-7, 1.0);
+        let least = value - 1e-12 * value.abs() - 1e-7;
+        let mut length = 1.0;
         v = loop {
             let trial: Vec<f64> = v.iter().zip(&step).map(|(v, step)| v + length * step).collect();
             (value, slope) = search.posterior.expand(&trial)?;
@@ -115,8 +117,11 @@ impl Search<'_, '_> {
                 costs.product
             }
         };
-        let (mut step, mut residual) = (vec![0.0; slope.len()], slope.to_vec());
-        let (mut direction, mut before, mut goal) = (step.clone(), f64::INFINITY, None);
+        let mut step = vec![0.0; slope.len()];
+        let mut residual = slope.to_vec();
+        let mut direction = step.clone();
+        let mut before = f64::INFINITY;
+        let mut goal = None;
         while self.credit > 0 {
             let scaled = self.preconditioner.apply(&residual);
             let size = inner(&residual, &scaled);
@@ -130,15 +135,17 @@ impl Search<'_, '_> {
                 return Ok((step, decrement));
             }
             direction.iter_mut().zip(scaled).for_each(|(d, x)| *d = x + *d * (size / before));
-            let bent = self.posterior.times(&direction)?;
-            let length = size / inner(&direction, &bent);
+            let product = self.posterior.times(&direction)?;
+            let length = size / inner(&direction, &product);
             step.iter_mut().zip(&direction).for_each(|(step, d)| *step += length * d);
-            residual.iter_mut().zip(bent).for_each(|(residual, x)| *residual -= length * x);
-            (before, self.credit) = (size, self.credit.saturating_sub(cost));
+            residual.iter_mut().zip(product).for_each(|(residual, x)| *residual -= length * x);
+            before = size;
+            self.credit = self.credit.saturating_sub(cost);
         }
         let factor = self.posterior.factor(self.preconditioner.take_factor())?;
         let sound = factor.ln_det.is_finite();
-        (self.preconditioner, self.credit) = (Preconditioner::Factor(factor), 2 * costs.factor);
+        self.preconditioner = Preconditioner::Factor(factor);
+        self.credit = 2 * costs.factor;
         let step = self.preconditioner.apply(slope);
         let decrement = if sound { inner(&step, slope) } else { f64::NAN };
         Ok((step, decrement))

@@ -31,7 +31,8 @@ impl Graph {
             all[ends[a.min(b)]] = a.max(b) as u32;
             ends[a.min(b)] += 1;
         });
-        let (mut graph, mut start) = (Self { starts: vec![0], later: Vec::new() }, 0);
+        let mut graph = Self { starts: vec![0], later: Vec::new() };
+        let mut start = 0;
         for &end in &ends[..nodes] {
             all[start..end].sort_unstable();
             graph.later.extend(all[start..end].chunk_by(u32::eq).map(|same| same[0] as usize));
@@ -80,7 +81,8 @@ impl Graph {
         for _ in 0..4 {
             let before = cells.clone();
             for (a, b) in self.edges() {
-                (cells[a], cells[b]) = (cells[a].or(before[b]), cells[b].or(before[a]));
+                cells[a] = cells[a].or(before[b]);
+                cells[b] = cells[b].or(before[a]);
             }
         }
         let between = self.edges().filter_map(|(a, b)| cells[a].zip(cells[b]));
@@ -91,7 +93,9 @@ impl Graph {
 
     fn search(&self, run: Run) -> Result<Ordering> {
         let failed = || Error::Invalid("The groups could not be ordered.".to_owned());
-        let (nodes, starts, later) = (self.nodes(), self.starts.clone(), self.later.clone());
+        let nodes = self.nodes();
+        let starts = self.starts.clone();
+        let later = self.later.clone();
         // The search may take seconds and cannot be stopped, so it gets a thread to be left on.
         let (sender, receiver) = channel();
         let search =
@@ -152,12 +156,15 @@ impl Chain {
 pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
     let mut chains: Vec<Chain> = Vec::new();
     let mut children: Vec<Vec<usize>> = vec![Vec::new(); widths.len()];
-    let (mut seen, mut entries, mut deepest) = (vec![usize::MAX; widths.len()], 0, 0);
+    let mut seen = vec![usize::MAX; widths.len()];
+    let mut entries = 0;
+    let mut deepest = 0;
     for (node, &width) in widths.iter().enumerate() {
         run.check()?;
         let below = std::mem::take(&mut children[node]);
         let inherited = below.iter().flat_map(|&child| &chains[child].reach).map(|&x| x as usize);
-        let (mut reach, mut depth) = (Vec::new(), 0);
+        let mut reach = Vec::new();
+        let mut depth = 0;
         seen[node] = node;
         inherited.chain(graph.later(node).iter().copied()).for_each(|other| {
             if std::mem::replace(&mut seen[other], node) != node {
@@ -172,11 +179,15 @@ pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
             (chains.len() - 1, 0)
         });
         let waits = below.iter().map(|&child| chains[child].wave + usize::from(child != at));
-        let (wave, parent) = (waits.max().unwrap_or(0), reach.iter().min().copied());
+        let wave = waits.max().unwrap_or(0);
+        let parent = reach.iter().min().copied();
         let chain = &mut chains[at];
         entries -= chain.entries();
         chain.nodes.push(node as u32);
-        (chain.reach, chain.depth, chain.wave, chain.zeros) = (reach, depth, wave, zeros);
+        chain.reach = reach;
+        chain.depth = depth;
+        chain.wave = wave;
+        chain.zeros = zeros;
         chain.width += width;
         entries += chain.entries();
         // Whatever one column reaches becomes a dense block.
@@ -209,7 +220,8 @@ mod tests {
     /// (Lipton and Tarjan 1979). Merging any others would tie it all together.
     #[test]
     fn the_sketch_of_a_lattice_is_not_refused() {
-        let (side, nodes) = (800, 640_000);
+        let side = 800;
+        let nodes = 640_000;
         let edges = (0..nodes).flat_map(|j| [(j, j), (j, j + 1), (j, j + side)]);
         let graph = Graph::new(nodes, edges.filter(|&(_, other)| other < nodes));
         assert!(graph.sketch().search(Run::serial()).unwrap().tied < 4 * side);

@@ -47,7 +47,7 @@ impl Panel {
 }
 
 /// The rows `from..from + count` below panel `source` are columns of panel `target`.
-pub struct Link {
+pub struct PanelLink {
     pub source: u32,
     pub target: u32,
     pub from: u32,
@@ -68,7 +68,7 @@ pub struct Wave {
 #[derive(Default)]
 pub struct Pattern {
     pub panels: Vec<Panel>,
-    pub links: Vec<Link>,
+    pub links: Vec<PanelLink>,
     pub waves: Vec<Wave>,
     /// Links by wave, then by target.
     pub incoming: Vec<u32>,
@@ -84,7 +84,8 @@ impl Pattern {
     /// The pattern, and the first column of each node.
     pub fn new(mut chains: Vec<Chain>, widths: &[usize], run: Run) -> Result<(Self, Vec<u32>)> {
         chains.sort_by_key(|chain| chain.wave);
-        let (mut pattern, mut columns) = (Self::default(), vec![0; widths.len()]);
+        let mut pattern = Self::default();
+        let mut columns = vec![0; widths.len()];
         for (panel, chain) in chains.iter().enumerate() {
             for &node in &chain.nodes {
                 columns[node as usize] = pattern.owners.len() as u32;
@@ -93,12 +94,15 @@ impl Pattern {
         }
         for chain in &chains {
             run.check()?;
-            let (first, below) = (columns[chain.nodes[0] as usize] as usize, pattern.below.len());
+            let first = columns[chain.nodes[0] as usize] as usize;
+            let below = pattern.below.len();
             for node in chain.reach.iter().map(|&node| node as usize) {
                 pattern.below.extend(columns[node]..columns[node] + widths[node] as u32);
             }
             pattern.below[below..].sort_unstable();
-            let (width, height, at) = (chain.width, chain.width + chain.depth, pattern.entries);
+            let width = chain.width;
+            let height = chain.width + chain.depth;
+            let at = pattern.entries;
             pattern.panels.push(Panel { first, width, height, at, below, links: 0..0 });
             pattern.entries += width * height;
         }
@@ -115,15 +119,19 @@ impl Pattern {
     }
 
     fn link(&mut self, source: usize) -> Result<()> {
-        let (mut links, mut places) = (Vec::new(), std::mem::take(&mut self.places));
-        let (rows, mut from) = (self.below(&self.panels[source]), 0);
+        let mut links = Vec::new();
+        let mut places = std::mem::take(&mut self.places);
+        let rows = self.below(&self.panels[source]);
+        let mut from = 0;
         for run in rows.chunk_by(|&a, &b| self.owners[a as usize] == self.owners[b as usize]) {
             let target = self.owners[run[0] as usize];
             let panel = &self.panels[target as usize];
             let last = self.below(panel).last();
             let gaps = last.is_some_and(|&last| last as usize >= panel.first + panel.height);
-            let (source, count, at) = (source as u32, run.len() as u32, places.len() as u32);
-            links.push(Link { source, target, from, count, places: gaps.then_some(at) });
+            let source = source as u32;
+            let count = run.len() as u32;
+            let at = places.len() as u32;
+            links.push(PanelLink { source, target, from, count, places: gaps.then_some(at) });
             if gaps {
                 places.extend(rows[from as usize..].iter().map(|&row| self.place(panel, row)));
             }
@@ -146,7 +154,7 @@ impl Pattern {
         let link = |&link: &u32| &self.links[link as usize];
         let by_target =
             self.incoming[links.clone()].chunk_by(|a, b| link(a).target == link(b).target);
-        let update_cost = |link: &Link| {
+        let update_cost = |link: &PanelLink| {
             let source = &self.panels[link.source as usize];
             source.cost(link.count as usize * (source.depth() - link.from as usize))
         };
@@ -176,7 +184,7 @@ impl Pattern {
 
     /// Where the source's rows from `link.from` on are among the target's, plus the second value.
     #[inline]
-    pub fn places(&self, link: &Link) -> (&[u32], usize) {
+    pub fn places(&self, link: &PanelLink) -> (&[u32], usize) {
         let rows = &self.below(&self.panels[link.source as usize])[link.from as usize..];
         match link.places {
             Some(at) => (&self.places[at as usize..][..rows.len()], 0),
@@ -199,7 +207,8 @@ impl Pattern {
 
     /// The place among the values of entry (a, b) or (b, a), whichever is in the lower triangle.
     pub fn slot(&self, a: u32, b: u32) -> u32 {
-        let (column, panel) = (a.min(b) as usize, self.owner(a.min(b)));
+        let column = a.min(b) as usize;
+        let panel = self.owner(a.min(b));
         (panel.at + (column - panel.first) * panel.height) as u32 + self.place(panel, a.max(b))
     }
 
@@ -211,12 +220,16 @@ impl Pattern {
 
 /// Consecutive items, given by length and cost, joined into ranges that are each worth a task.
 fn tasks(mut start: usize, items: impl Iterator<Item = (usize, usize)>) -> Vec<Range<usize>> {
-    let (mut tasks, mut end, mut cost) = (Vec::new(), start, 0);
+    let mut tasks = Vec::new();
+    let mut end = start;
+    let mut cost = 0;
     for (length, more) in items {
-        (end, cost) = (end + length, cost + more);
+        end = end + length;
+        cost = cost + more;
         if cost >= TASK {
             tasks.push(start..end);
-            (start, cost) = (end, 0);
+            start = end;
+            cost = 0;
         }
     }
     tasks.extend((start < end).then_some(start..end));

@@ -6,7 +6,7 @@ use crate::Crossed;
 use crate::factor::Factor;
 use fearless_simd::dispatch;
 use mixedord_core::Result;
-use mixedord_core::bounded::{CHANNELS, Depth, POSITION};
+use mixedord_core::cumulative_link::{Depth, POSITION, PREDICTORS};
 use mixedord_core::independent::Terms;
 use mixedord_core::lanes::{dot, level, sum};
 use mixedord_core::prepared::Prepared;
@@ -15,7 +15,7 @@ use mixedord_core::run::{Run, pieces};
 use std::ops::Range;
 
 /// One task's rows.
-pub struct Slab<'a> {
+pub struct RowChunk<'a> {
     model: &'a Crossed,
     prepared: Prepared,
     /// By dimension.
@@ -26,7 +26,7 @@ pub struct Slab<'a> {
     pub leverage: Vec<f64>,
 }
 
-impl Slab<'_> {
+impl RowChunk<'_> {
     fn blocks(&self) -> impl Iterator<Item = Range<usize>> + use<> {
         pieces(self.prepared.rows.clone(), BLOCK)
     }
@@ -68,49 +68,53 @@ impl Slab<'_> {
     }
 }
 
-pub struct Posterior<'a> {
+pub struct JointPosterior<'a> {
     pub model: &'a Crossed,
     pub run: Run<'a>,
-    slabs: Vec<Slab<'a>>,
+    chunks: Vec<RowChunk<'a>>,
 }
 
-impl<'a> Posterior<'a> {
-    /// None where `theta` is impossible.
-    pub fn new(model: &'a Crossed, theta: &[f64], run: Run<'a>) -> Result<Option<Self>> {
-        let slabs = run.map(model.tasks(), |rows| {
+impl<'a> JointPosterior<'a> {
+    /// None where `kernel_params` is impossible.
+    pub fn new(model: &'a Crossed, kernel_params: &[f64], run: Run<'a>) -> Result<Option<Self>> {
+        let chunks = run.map(model.tasks(), |rows| {
             run.check()?;
             let mut prepared = Prepared::default();
-            let possible = model.rows.prepare(theta, rows.clone(), &mut prepared);
+            let possible = model.rows.prepare(kernel_params, rows.clone(), &mut prepared);
             let mut b = vec![vec![0.0; rows.len()]; model.layout.dims()];
             for (block, at) in pieces(rows.clone(), BLOCK).zip((0..).step_by(BLOCK)) {
-                for (&(c, d), value) in model.loadings.iter().zip(&theta[model.rows.parts.size..]) {
+                for (&(c, d), value) in
+                    model.cholesky_entries.iter().zip(&kernel_params[model.rows.parts.size..])
+                {
                     let z = model.z(c, &block);
                     b[d][at..].iter_mut().zip(z).for_each(|(b, z)| *b += value * z);
                 }
             }
-            let (weights, leverage) = (vec![0.0; rows.len()], Vec::new());
-            Ok(possible.then_some(Slab { model, prepared, b, weights, leverage }))
+            let weights = vec![0.0; rows.len()];
+            let leverage = Vec::new();
+            Ok(possible.then_some(RowChunk { model, prepared, b, weights, leverage }))
         })?;
-        Ok(slabs.into_iter().collect::<Option<_>>().map(|slabs| Self { model, run, slabs }))
+        Ok(chunks.into_iter().collect::<Option<_>>().map(|chunks| Self { model, run, chunks }))
     }
 
     /// Every block of rows, in order.
-    pub fn blocks(&self) -> impl Iterator<Item = (&Slab<'a>, Range<usize>)> {
-        self.slabs.iter().flat_map(|slab| slab.blocks().map(move |rows| (slab, rows)))
+    pub fn blocks(&self) -> impl Iterator<Item = (&RowChunk<'a>, Range<usize>)> {
+        self.chunks.iter().flat_map(|chunk| chunk.blocks().map(move |rows| (chunk, rows)))
     }
 
     /// `size` sums over all rows, of which `add` does one block at a time.
     pub fn sweep(
         &mut self,
         size: usize,
-        add: impl Fn(&mut Slab, &Range<usize>, &mut Terms, &mut [f64]) + Sync + Send,
+        add: impl Fn(&mut RowChunk, &Range<usize>, &mut Terms, &mut [f64]) + Sync + Send,
     ) -> Result<Vec<f64>> {
         let run = self.run;
-        let parts = run.map(self.slabs.iter_mut().collect(), |slab| {
-            let (mut sums, mut terms) = (vec![0.0; size], Terms::new(CHANNELS));
-            for rows in slab.blocks() {
+        let parts = run.map(self.chunks.iter_mut().collect(), |chunk| {
+            let mut sums = vec![0.0; size];
+            let mut terms = Terms::new(PREDICTORS);
+            for rows in chunk.blocks() {
                 run.check()?;
-                add(slab, &rows, &mut terms, &mut sums);
+                add(chunk, &rows, &mut terms, &mut sums);
             }
             Ok(sums)
         })?;
@@ -123,13 +127,13 @@ impl<'a> Posterior<'a> {
 
     /// The log posterior at `v` and its slope. H is then the precision there.
     pub fn expand(&mut self, v: &[f64]) -> Result<(f64, Vec<f64>)> {
-        let mut slope = self.sweep(v.len() + 1, |slab, rows, terms, sums| {
-            slab.derive(v, rows, Depth::Position, terms);
+        let mut slope = self.sweep(v.len() + 1, |chunk, rows, terms, sums| {
+            chunk.derive(v, rows, Depth::Position, terms);
             sums[v.len()] += sum(&terms.value);
-            slab.add_transposed(&terms.first[POSITION], rows, sums);
-            let local = slab.local(rows);
+            chunk.add_transposed(&terms.first[POSITION], rows, sums);
+            let local = chunk.local(rows);
             // Every link is log-concave, so only rounding makes a weight negative.
-            let weights = slab.weights[local].iter_mut().zip(&terms.second[0]);
+            let weights = chunk.weights[local].iter_mut().zip(&terms.second[0]);
             weights.for_each(|(weight, second)| *weight = (-second).max(0.0));
         })?;
         let value = slope.pop().unwrap_or(f64::NAN) - 0.5 * inner(v, v);
@@ -139,10 +143,10 @@ impl<'a> Posterior<'a> {
 
     /// H x.
     pub fn times(&mut self, x: &[f64]) -> Result<Vec<f64>> {
-        let mut product = self.sweep(x.len(), |slab, rows, _, sums| {
-            let mut y = slab.times(x, rows);
-            y.iter_mut().zip(slab.weights(rows)).for_each(|(y, weight)| *y *= weight);
-            slab.add_transposed(&y, rows, sums);
+        let mut product = self.sweep(x.len(), |chunk, rows, _, sums| {
+            let mut y = chunk.times(x, rows);
+            y.iter_mut().zip(chunk.weights(rows)).for_each(|(y, weight)| *y *= weight);
+            chunk.add_transposed(&y, rows, sums);
         })?;
         product.iter_mut().zip(x).for_each(|(product, x)| *product += x);
         Ok(product)
@@ -151,10 +155,10 @@ impl<'a> Posterior<'a> {
     /// The reciprocals of the diagonal of H.
     pub fn scales(&mut self) -> Result<Vec<f64>> {
         let layout = &self.model.layout;
-        let diagonal = self.sweep(layout.size(), |slab, rows, _, sums| {
+        let diagonal = self.sweep(layout.size(), |chunk, rows, _, sums| {
             for d in 0..layout.dims() {
-                let terms = layout.places(d, rows.clone()).zip(slab.b(d, rows));
-                terms.zip(slab.weights(rows)).for_each(|((at, b), w)| sums[at] += w * b * b);
+                let terms = layout.places(d, rows.clone()).zip(chunk.b(d, rows));
+                terms.zip(chunk.weights(rows)).for_each(|((at, b), w)| sums[at] += w * b * b);
             }
         })?;
         Ok(diagonal.into_iter().map(|x| (x + 1.0).recip()).collect())
@@ -167,11 +171,12 @@ impl<'a> Posterior<'a> {
         values.clear();
         values.resize(layout.pattern.entries, 0.0);
         layout.diagonal.iter().for_each(|&(at, _)| values[at as usize] = 1.0);
-        for (slab, rows) in self.blocks() {
+        for (chunk, rows) in self.blocks() {
             self.run.check()?;
-            let weights = slab.weights(&rows);
+            let weights = chunk.weights(&rows);
             for (d, e) in layout.pairs() {
-                let (a, b) = (slab.b(d, &rows), slab.b(e, &rows));
+                let a = chunk.b(d, &rows);
+                let b = chunk.b(e, &rows);
                 layout.entries(d, e, rows.clone(), |i, at| values[at] += weights[i] * a[i] * b[i]);
             }
         }

@@ -2,8 +2,8 @@
 
 use crate::lookup::Lookup;
 use crate::program::{Program, Registers, Slot};
-use mixedord_core::ahead::Ahead;
 use mixedord_core::lanes::LANES;
+use mixedord_core::prefetch::Prefetcher;
 use mixedord_core::{Result, require};
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ macro_rules! chunks {
                 }
             }
 
-            fn expect(self, from: usize, ahead: &mut Ahead) {
+            fn expect(self, from: usize, ahead: &mut Prefetcher) {
                 match self {
                     $(Self::$variant(values) => ahead.expect(&values[from..])),*
                 }
@@ -82,7 +82,8 @@ impl<'a> Column<'a> {
         while row < rows.end {
             let end = rows.end.min(self.starts[chunk + 1]);
             read(self.chunks[chunk], row - self.starts[chunk], row - rows.start..end - rows.start);
-            (row, chunk) = (end, chunk + 1);
+            row = end;
+            chunk = chunk + 1;
         }
     }
 }
@@ -106,7 +107,7 @@ impl<'a> Inputs<'a> {
     }
 
     /// Tell `ahead` of the block that starts at `row`.
-    pub(crate) fn expect(&self, row: usize, ahead: &mut Ahead) {
+    pub(crate) fn expect(&self, row: usize, ahead: &mut Prefetcher) {
         for column in self.columns() {
             column
                 .visit(&(row..self.rows.min(row + 1)), |chunk, from, _| chunk.expect(from, ahead));
@@ -120,11 +121,11 @@ impl<'a> Inputs<'a> {
     pub(crate) fn load(&self, program: &Program, rows: Range<usize>, to: &mut Registers<'a>) {
         for (column, input) in self.numbers.iter().zip(&program.numbers) {
             let line = to.numbers.line_mut(input.step);
-            let lent = &mut to.lent[input.step];
-            *lent = None;
+            let borrowed = &mut to.borrowed[input.step];
+            *borrowed = None;
             column.visit(&rows, |chunk, from, places| match chunk {
                 Chunk::F64(values) if places.len() == rows.len().next_multiple_of(LANES) => {
-                    *lent = Some(&values[from..][..rows.len()])
+                    *borrowed = Some(&values[from..][..rows.len()])
                 }
                 _ => chunk.numbers(from, &mut line[places]),
             });

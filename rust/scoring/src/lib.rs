@@ -3,30 +3,30 @@
 //! Rows pass through three stages, a block at a time; a single row is a short block:
 //!
 //! ```text
-//! columns -> Program (transforms, look-ups) -> indices, linear in the parameters -> Family
+//! columns -> Program (transforms, look-ups) -> linear predictors, linear in the parameters -> StatisticKind
 //! ```
 //!
-//! A `Predictor` writes the family's statistics row by row, and an `Averager` sums them.
+//! A `Predictor` writes the kind of statistic's statistics row by row, and an `Averager` sums them.
 
 #![allow(clippy::needless_range_loop)]
 
 mod average;
+mod buffer;
 mod column;
-mod errors;
-mod family;
-mod index;
+mod linear_predictor;
 mod lookup;
 mod model;
 mod predict;
 mod program;
-mod sheet;
+mod standard_errors;
+mod statistic;
 
 pub use average::Averager;
 pub use column::{Chunk, Column, Inputs};
-pub use errors::{Errors, Scale};
-pub use family::{Family, Moment};
-pub use index::Piece;
+pub use linear_predictor::Term;
 pub use lookup::Lookup;
-pub use model::{Model, Tally};
-pub use predict::{Desk, Pick, Predictor};
+pub use model::{Model, RowCounts};
+pub use predict::{Pick, Predictor, PredictorWorkspace};
 pub use program::{Program, REFUSED, Slot};
+pub use standard_errors::{Scale, StandardErrors};
+pub use statistic::{Moment, StatisticKind};

@@ -1,29 +1,29 @@
-//! A program, its indices and a family: the statistics of a block of rows, and their slopes.
+//! A program, its linear predictors and a kind of statistic: the statistics of a block of rows, and their derivatives.
 
-use crate::family::{CURVE_POINTS, Curve, FIRST_CUT, Family, Shape, Tables};
-use crate::index::{Index, Piece, inner};
+use crate::buffer::Buffer;
+use crate::linear_predictor::{LinearPredictor, Term, inner};
 use crate::program::{Program, Registers};
-use crate::sheet::Sheet;
+use crate::statistic::{CURVE_POINTS, Curve, FIRST_CUT, Shape, StatisticKind, Tables};
 use mixedord_core::Result;
 use mixedord_core::lanes::LANES;
 
 pub struct Model {
     pub(crate) program: Program,
-    pub(crate) theta: Vec<f64>,
-    pub(crate) indices: Vec<Index>,
-    pub(crate) family: Family,
+    pub(crate) scoring_params: Vec<f64>,
+    pub(crate) predictors: Vec<LinearPredictor>,
+    pub(crate) kind: StatisticKind,
     pub(crate) shape: Shape,
-    /// For each statistic, the line of `Tables::slopes` and the index of each slope that counts.
-    pub(crate) slopes: Vec<Vec<(usize, usize)>>,
-    /// Whether any index that is the same on all rows is not finite.
-    void: bool,
+    /// For each statistic, the line of `Tables::derivatives` and the linear predictor of each derivative that counts.
+    pub(crate) derivatives: Vec<Vec<(usize, usize)>>,
+    /// Whether any linear predictor that is the same on all rows is not finite.
+    never_finite: bool,
     /// The cutpoints, but for the first, that may lie below the one before.
     unordered: Vec<usize>,
 }
 
 /// What a pass met with.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct RowCounts {
     /// Rows with no result, for whatever reason.
     pub nulls: usize,
     /// Rows whose cutpoints are out of order.
@@ -32,8 +32,8 @@ pub struct Tally {
     pub fault: Option<(usize, usize)>,
 }
 
-impl Tally {
-    /// Take in the tally of later rows, which start at `row`.
+impl RowCounts {
+    /// Take in the counts of later rows, which start at `row`.
     pub(crate) fn add(&mut self, later: Self, row: usize) {
         self.nulls += later.nulls;
         self.crossed += later.crossed;
@@ -45,112 +45,131 @@ pub(crate) struct Workspace<'a> {
     pub registers: Registers<'a>,
     pub tables: Tables,
     /// NaN on the rows that have no result, else zero.
-    pub flaws: Vec<f64>,
+    pub null_marks: Vec<f64>,
     /// Whether any of those may be NaN.
-    pub flawed: bool,
+    pub has_nulls: bool,
 }
 
 impl Model {
     pub fn new(
         program: Program,
-        theta: Vec<f64>,
-        indices: Vec<Vec<Piece>>,
-        family: Family,
+        scoring_params: Vec<f64>,
+        predictors: Vec<Vec<Term>>,
+        kind: StatisticKind,
     ) -> Result<Self> {
-        let indices = indices.into_iter().map(|pieces| Index::new(pieces, &program, &theta));
-        let indices = indices.collect::<Result<Vec<_>>>()?;
-        let shape = family.shape(&indices, &program)?;
-        let slopes = (0..shape.statistics).map(|statistic| {
-            let lines = (0..shape.slopes).filter_map(|place| {
-                let index = family.index(&shape, statistic, place)?;
-                (!indices[index].is_empty()).then_some((statistic * shape.slopes + place, index))
+        let predictors = predictors
+            .into_iter()
+            .map(|terms| LinearPredictor::new(terms, &program, &scoring_params));
+        let predictors = predictors.collect::<Result<Vec<_>>>()?;
+        let shape = kind.shape(&predictors, &program)?;
+        let derivatives = (0..shape.statistics).map(|statistic| {
+            let lines = (0..shape.derivatives).filter_map(|place| {
+                let predictor = kind.predictor(&shape, statistic, place)?;
+                (!predictors[predictor].is_empty())
+                    .then_some((statistic * shape.derivatives + place, predictor))
             });
             lines.collect()
         });
-        let slopes = slopes.collect();
-        let void = indices.iter().filter_map(Index::fixed).any(|value| !value.is_finite());
+        let derivatives = derivatives.collect();
+        let never_finite =
+            predictors.iter().filter_map(LinearPredictor::fixed).any(|value| !value.is_finite());
         let may_cross = |&cut: &usize| {
-            let pair = indices[cut - 1].fixed().zip(indices[cut].fixed());
-            matches!(family, Family::Ordered { .. }) && pair.is_none_or(|(low, high)| low > high)
+            let pair = predictors[cut - 1].fixed().zip(predictors[cut].fixed());
+            matches!(kind, StatisticKind::Ordered { .. })
+                && pair.is_none_or(|(low, high)| low > high)
         };
-        let unordered = (FIRST_CUT + 1..indices.len()).filter(may_cross).collect();
-        Ok(Self { program, theta, indices, family, shape, slopes, void, unordered })
+        let unordered = (FIRST_CUT + 1..predictors.len()).filter(may_cross).collect();
+        Ok(Self {
+            program,
+            scoring_params,
+            predictors,
+            kind,
+            shape,
+            derivatives,
+            never_finite,
+            unordered,
+        })
     }
 
-    pub(crate) fn lines(&self, slopes: bool) -> usize {
-        let each = if slopes { 3 + self.shape.slopes } else { 2 };
-        self.program.lines() + self.indices.len() + self.shape.statistics * each
+    pub(crate) fn lines(&self, derivatives: bool) -> usize {
+        let each = if derivatives { 3 + self.shape.derivatives } else { 2 };
+        self.program.lines() + self.predictors.len() + self.shape.statistics * each
     }
 
     /// A row's cost, in units of some nanoseconds.
     pub fn cost(&self) -> usize {
-        let integrates = self.family == Family::Unordered || self.shape.mixed;
+        let integrates = self.kind == StatisticKind::Unordered || self.shape.mixed;
         self.lines(false).div_ceil(32) * if integrates { 10 } else { 1 }
     }
 
-    pub(crate) fn workspace<'a>(&self, width: usize, slopes: bool) -> Workspace<'a> {
-        let mut indices = Sheet::new(self.indices.len(), width);
-        for (line, index) in self.indices.iter().enumerate() {
-            indices.line_mut(line).fill(index.fixed().unwrap_or(0.0));
+    pub(crate) fn workspace<'a>(&self, width: usize, derivatives: bool) -> Workspace<'a> {
+        let mut predictors = Buffer::new(self.predictors.len(), width);
+        for (line, predictor) in self.predictors.iter().enumerate() {
+            predictors.line_mut(line).fill(predictor.fixed().unwrap_or(0.0));
         }
-        let tables = Tables::new(indices, &self.shape, width, slopes);
+        let tables = Tables::new(predictors, &self.shape, width, derivatives);
         Workspace {
             registers: self.program.registers(width),
             tables,
-            flaws: vec![0.0; width],
-            flawed: false,
+            null_marks: vec![0.0; width],
+            has_nulls: false,
         }
     }
 
     pub(crate) fn curve(&self) -> Option<Curve> {
-        let Family::Ordered { link, .. } = self.family else { return None };
+        let StatisticKind::Ordered { link, .. } = self.kind else { return None };
         let mut tables = self.workspace(CURVE_POINTS.next_multiple_of(LANES), false).tables;
-        Curve::new(link, &self.shape, &self.indices, &mut tables)
+        Curve::new(link, &self.shape, &self.predictors, &mut tables)
     }
 
     /// Everything for a block whose inputs are loaded.
-    pub(crate) fn evaluate(&self, work: &mut Workspace, rows: usize) -> Tally {
+    pub(crate) fn evaluate(&self, work: &mut Workspace, rows: usize) -> RowCounts {
         if let Err(fault) = self.program.run(&mut work.registers, rows) {
-            return Tally { fault: Some(fault), ..Tally::default() };
+            return RowCounts { fault: Some(fault), ..RowCounts::default() };
         }
-        if work.flawed || self.void {
-            work.flaws.fill(if self.void { f64::NAN } else { 0.0 });
+        if work.has_nulls || self.never_finite {
+            work.null_marks.fill(if self.never_finite { f64::NAN } else { 0.0 });
         }
-        let (indices, flaws) = (&mut work.tables.indices, &mut work.flaws[..rows]);
-        work.flawed = self.void;
-        for (line, index) in self.indices.iter().enumerate() {
-            if index.fixed().is_none() {
-                index.evaluate(&work.registers, rows, indices, line);
-                let values = &indices.line(line)[..rows];
+        let predictors = &mut work.tables.predictors;
+        let null_marks = &mut work.null_marks[..rows];
+        work.has_nulls = self.never_finite;
+        for (line, predictor) in self.predictors.iter().enumerate() {
+            if predictor.fixed().is_none() {
+                predictor.evaluate(&work.registers, rows, predictors, line);
+                let values = &predictors.line(line)[..rows];
                 // One sum finds whether a block has anything that is not finite.
                 if !inner(values, values).is_finite() {
-                    flaws.iter_mut().zip(values).for_each(|(flaw, x)| *flaw += x * 0.0);
-                    work.flawed = true;
+                    null_marks
+                        .iter_mut()
+                        .zip(values)
+                        .for_each(|(null_mark, x)| *null_mark += x * 0.0);
+                    work.has_nulls = true;
                 }
             }
         }
-        let mut tally = Tally::default();
+        let mut counts = RowCounts::default();
         for &cut in &self.unordered {
-            let pairs = indices.line(cut - 1).iter().zip(indices.line(cut));
-            for (flaw, (low, high)) in flaws.iter_mut().zip(pairs) {
-                if low > high && *flaw == 0.0 {
-                    (*flaw, tally.crossed) = (f64::NAN, tally.crossed + 1);
+            let pairs = predictors.line(cut - 1).iter().zip(predictors.line(cut));
+            for (null_mark, (low, high)) in null_marks.iter_mut().zip(pairs) {
+                if low > high && *null_mark == 0.0 {
+                    *null_mark = f64::NAN;
+                    counts.crossed = counts.crossed + 1;
                 }
             }
         }
-        work.flawed |= tally.crossed > 0;
-        if work.flawed {
-            tally.nulls = flaws.iter().filter(|flaw| flaw.is_nan()).count();
-            tally.fault = self.infinity(&work.registers, flaws);
+        work.has_nulls |= counts.crossed > 0;
+        if work.has_nulls {
+            counts.nulls = null_marks.iter().filter(|null_mark| null_mark.is_nan()).count();
+            counts.fault = self.infinity(&work.registers, null_marks);
         }
-        self.family.evaluate(&self.shape, &work.registers, &mut work.tables, rows);
-        tally
+        self.kind.evaluate(&self.shape, &work.registers, &mut work.tables, rows);
+        counts
     }
 
     /// The first infinite input that left a row without a result.
-    fn infinity(&self, registers: &Registers, flaws: &[f64]) -> Option<(usize, usize)> {
-        let mut flawed = (0..flaws.len()).filter(|&row| flaws[row].is_nan());
-        flawed.find_map(|row| {
+    fn infinity(&self, registers: &Registers, null_marks: &[f64]) -> Option<(usize, usize)> {
+        let mut null_rows = (0..null_marks.len()).filter(|&row| null_marks[row].is_nan());
+        null_rows.find_map(|row| {
             let mut inputs = self.program.numbers.iter().filter(|input| input.finite);
             let found = inputs.find(|input| registers.line(input.step)[row].is_infinite());
             found.map(|input| (input.step, row))

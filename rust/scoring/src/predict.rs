@@ -1,10 +1,10 @@
 //! A model's statistics for each row, of a batch or alone.
 
+use crate::buffer::{Buffer, block_width};
 use crate::column::Inputs;
-use crate::errors::{Errors, PARTS};
-use crate::model::{Model, Tally, Workspace};
+use crate::model::{Model, RowCounts, Workspace};
 use crate::program::Slot;
-use crate::sheet::{Sheet, block_width};
+use crate::standard_errors::{PARTS, StandardErrors};
 use mixedord_core::lanes::LANES;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
@@ -25,21 +25,21 @@ pub enum Pick {
 
 pub struct Predictor {
     model: Arc<Model>,
-    errors: Option<Errors>,
+    errors: Option<StandardErrors>,
     /// For each output, its statistic and part: 0 the value, 1 the error, 2 and 3 the limits.
     columns: Vec<(Pick, usize)>,
 }
 
 /// The memory for a block. One that is kept between single rows spares them all allocation.
-pub struct Desk<'a> {
+pub struct PredictorWorkspace<'a> {
     work: Workspace<'a>,
-    errors: Sheet,
+    errors: Buffer,
 }
 
 impl Predictor {
     pub fn new(
         model: Arc<Model>,
-        errors: Option<Errors>,
+        errors: Option<StandardErrors>,
         columns: Vec<(Pick, usize)>,
     ) -> Result<Self> {
         for &(pick, part) in &columns {
@@ -60,16 +60,16 @@ impl Predictor {
     }
 
     fn error_lines(&self) -> usize {
-        self.errors.as_ref().map_or(0, Errors::lines)
+        self.errors.as_ref().map_or(0, StandardErrors::lines)
     }
 
-    fn desk_of<'a>(&self, width: usize) -> Desk<'a> {
+    fn workspace_of<'a>(&self, width: usize) -> PredictorWorkspace<'a> {
         let work = self.model.workspace(width, self.errors.is_some());
-        Desk { work, errors: Sheet::new(self.error_lines(), width) }
+        PredictorWorkspace { work, errors: Buffer::new(self.error_lines(), width) }
     }
 
     /// Fill `outputs`, one for each column, with NaN where a row has no result.
-    pub fn batch(&self, run: Run, inputs: &Inputs, outputs: Vec<&mut [f64]>) -> Result<Tally> {
+    pub fn batch(&self, run: Run, inputs: &Inputs, outputs: Vec<&mut [f64]>) -> Result<RowCounts> {
         inputs.check(&self.model.program)?;
         let fits =
             outputs.len() == self.columns.len() && outputs.iter().all(|o| o.len() == inputs.rows);
@@ -89,38 +89,40 @@ impl Predictor {
         let curve = long.then(|| self.model.curve()).flatten().map(Arc::new);
         let plain = self.errors.is_none()
             && self.columns.iter().all(|(pick, _)| matches!(pick, Pick::Statistic(_)));
-        let tallies = run.map(tasks, |(rows, mut outputs)| {
-            let (mut desk, mut tally) = (self.desk_of(width), Tally::default());
-            (desk.work.tables.curve, desk.work.tables.deferred) = (curve.clone(), plain);
+        let each_counts = run.map(tasks, |(rows, mut outputs)| {
+            let mut workspace = self.workspace_of(width);
+            let mut counts = RowCounts::default();
+            workspace.work.tables.curve = curve.clone();
+            workspace.work.tables.deferred = plain;
             for block in pieces(rows.clone(), width) {
                 run.check()?;
-                inputs.load(&self.model.program, block.clone(), &mut desk.work.registers);
-                let ahead = &mut desk.work.tables.ahead;
+                inputs.load(&self.model.program, block.clone(), &mut workspace.work.registers);
+                let ahead = &mut workspace.work.tables.ahead;
                 ahead.clear();
                 inputs.expect(block.end, ahead);
                 outputs.iter().for_each(|output| ahead.expect(&output[block.start - rows.start..]));
-                tally.add(self.evaluate(&mut desk, block.len()), block.start);
-                if tally.fault.is_some() {
+                counts.add(self.evaluate(&mut workspace, block.len()), block.start);
+                if counts.fault.is_some() {
                     break;
                 }
                 for (column, output) in outputs.iter_mut().enumerate() {
                     self.write(
-                        &desk,
+                        &workspace,
                         column,
                         &mut output[block.start - rows.start..][..block.len()],
                     );
                 }
             }
-            Ok(tally)
+            Ok(counts)
         })?;
-        let mut total = Tally::default();
-        tallies.into_iter().for_each(|tally| total.add(tally, 0));
+        let mut total = RowCounts::default();
+        each_counts.into_iter().for_each(|counts| total.add(counts, 0));
         Ok(total)
     }
 
-    /// A desk for single rows: set each input, then `evaluate` one row and `write` each column.
-    pub fn desk(&self) -> Desk<'static> {
-        self.desk_of(LANES)
+    /// A workspace for single rows: set each input, then `evaluate` one row and `write` each column.
+    pub fn workspace(&self) -> PredictorWorkspace<'static> {
+        self.workspace_of(LANES)
     }
 
     /// The numbers of inputs of each kind, and of outputs.
@@ -129,53 +131,62 @@ impl Predictor {
     }
 
     #[inline]
-    pub fn set_number(&self, desk: &mut Desk, input: usize, value: f64) {
-        desk.work.registers.numbers.line_mut(self.model.program.numbers[input].step)[0] = value;
+    pub fn set_number(&self, workspace: &mut PredictorWorkspace, input: usize, value: f64) {
+        workspace.work.registers.numbers.line_mut(self.model.program.numbers[input].step)[0] =
+            value;
     }
 
     #[inline]
-    pub fn set_code(&self, desk: &mut Desk, input: usize, code: impl FnOnce(Slot) -> u32) {
+    pub fn set_code(
+        &self,
+        workspace: &mut PredictorWorkspace,
+        input: usize,
+        code: impl FnOnce(Slot) -> u32,
+    ) {
         let (step, slot) = self.model.program.keys[input];
-        desk.work.registers.codes.line_mut(step)[0] = code(slot);
+        workspace.work.registers.codes.line_mut(step)[0] = code(slot);
     }
 
-    pub fn evaluate(&self, desk: &mut Desk, rows: usize) -> Tally {
-        let tally = self.model.evaluate(&mut desk.work, rows);
-        if let (Some(errors), None) = (&self.errors, tally.fault) {
-            errors.evaluate(&self.model, &desk.work, rows, &mut desk.errors);
+    pub fn evaluate(&self, workspace: &mut PredictorWorkspace, rows: usize) -> RowCounts {
+        let counts = self.model.evaluate(&mut workspace.work, rows);
+        if let (Some(errors), None) = (&self.errors, counts.fault) {
+            errors.evaluate(&self.model, &workspace.work, rows, &mut workspace.errors);
         }
-        tally
+        counts
     }
 
     #[inline]
-    pub fn write(&self, desk: &Desk, column: usize, to: &mut [f64]) {
-        let ((pick, part), statistics) = (self.columns[column], self.model.shape.statistics);
+    pub fn write(&self, workspace: &PredictorWorkspace, column: usize, to: &mut [f64]) {
+        let (pick, part) = self.columns[column];
+        let statistics = self.model.shape.statistics;
         let line = |statistic: usize| match part {
-            0 => desk.work.tables.values.line(statistic),
-            _ => desk.errors.line(PARTS * statistic + part - 1),
+            0 => workspace.work.tables.values.line(statistic),
+            _ => workspace.errors.line(PARTS * statistic + part - 1),
         };
-        if let (Pick::Statistic(statistic), true) = (pick, desk.work.tables.deferred) {
-            self.model.family.write(&self.model.shape, statistic, &desk.work.tables, to);
-            if desk.work.flawed {
-                to.iter_mut().zip(&desk.work.flaws).for_each(|(to, flaw)| *to += flaw);
+        if let (Pick::Statistic(statistic), true) = (pick, workspace.work.tables.deferred) {
+            self.model.kind.write(&self.model.shape, statistic, &workspace.work.tables, to);
+            if workspace.work.has_nulls {
+                to.iter_mut()
+                    .zip(&workspace.work.null_marks)
+                    .for_each(|(to, null_mark)| *to += null_mark);
             }
             return;
         }
-        let cells = to.iter_mut().zip(&desk.work.flaws);
+        let cells = to.iter_mut().zip(&workspace.work.null_marks);
         match pick {
-            Pick::Statistic(statistic) => {
-                cells.zip(line(statistic)).for_each(|((to, flaw), value)| *to = value + flaw)
-            }
+            Pick::Statistic(statistic) => cells
+                .zip(line(statistic))
+                .for_each(|((to, null_mark), value)| *to = value + null_mark),
             Pick::Observed(step) => {
-                let observed = desk.work.registers.line(step);
-                for (row, (to, flaw)) in cells.enumerate() {
-                    *to = line((observed[row] as usize).min(statistics - 1))[row] + flaw;
+                let observed = workspace.work.registers.line(step);
+                for (row, (to, null_mark)) in cells.enumerate() {
+                    *to = line((observed[row] as usize).min(statistics - 1))[row] + null_mark;
                 }
             }
             Pick::Largest => {
-                for (row, (to, flaw)) in cells.enumerate() {
+                for (row, (to, null_mark)) in cells.enumerate() {
                     let larger = |best, k| if line(k)[row] > line(best)[row] { k } else { best };
-                    *to = (1..statistics).fold(0, larger) as f64 + flaw;
+                    *to = (1..statistics).fold(0, larger) as f64 + null_mark;
                 }
             }
         }

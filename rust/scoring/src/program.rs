@@ -1,7 +1,7 @@
 //! A formula's transforms and look-ups as a list of steps, each giving numbers or codes.
 
+use crate::buffer::Buffer;
 use crate::lookup::Lookup;
-use crate::sheet::Sheet;
 use mixedord_core::{Error, Result, require};
 use std::sync::Arc;
 
@@ -59,19 +59,19 @@ pub struct Program {
     pub(crate) keys: Vec<(usize, Slot)>,
 }
 
-/// A line for each step, in whichever sheet suits it.
+/// A line for each step, in whichever buffer suits it.
 pub(crate) struct Registers<'a> {
-    pub numbers: Sheet,
-    pub codes: Sheet<u32>,
+    pub numbers: Buffer,
+    pub codes: Buffer<u32>,
     /// For each step, the caller's own memory if it stands in for the line.
-    pub lent: Vec<Option<&'a [f64]>>,
+    pub borrowed: Vec<Option<&'a [f64]>>,
 }
 
 impl Registers<'_> {
     /// A step's numbers, for whole vectors of rows.
     #[inline(always)]
     pub fn line(&self, step: usize) -> &[f64] {
-        self.lent[step].unwrap_or_else(|| self.numbers.line(step))
+        self.borrowed[step].unwrap_or_else(|| self.numbers.line(step))
     }
 }
 
@@ -97,7 +97,8 @@ impl Program {
         let (operation, arity) = operation(name).ok_or_else(unknown)?;
         require(args.len() == arity, "An operation has the wrong number of arguments.")?;
         args.iter().try_for_each(|&arg| self.check_number(arg))?;
-        let (a, b) = (args[0], args[arity - 1]);
+        let a = args[0];
+        let b = args[arity - 1];
         if let (Some(a), Some(b)) = (self.value(a), self.value(b)) {
             let mut value = [0.0];
             operation(&mut value, &[a], &[b]);
@@ -175,21 +176,21 @@ impl Program {
     }
 
     pub(crate) fn registers<'a>(&self, width: usize) -> Registers<'a> {
-        let mut numbers = Sheet::new(self.lines(), width);
+        let mut numbers = Buffer::new(self.lines(), width);
         for step in 0..self.lines() {
             numbers.line_mut(step).fill(self.value(step).unwrap_or(0.0));
         }
         Registers {
             numbers,
-            codes: Sheet::new(self.lines(), width),
-            lent: vec![None; self.lines()],
+            codes: Buffer::new(self.lines(), width),
+            borrowed: vec![None; self.lines()],
         }
     }
 
     /// Run on loaded inputs. The failure is the step and the row of a refused value.
     pub(crate) fn run(
         &self,
-        Registers { numbers, codes, lent }: &mut Registers,
+        Registers { numbers, codes, borrowed }: &mut Registers,
         rows: usize,
     ) -> std::result::Result<(), (usize, usize)> {
         for &step in &self.live {
@@ -197,13 +198,14 @@ impl Program {
                 Step::Number | Step::Constant(_) => continue,
                 Step::Apply(operation, a, b) => {
                     let (above, to) = numbers.split(step);
-                    let [a, b] = [*a, *b].map(|of| lent[of].unwrap_or(above.line(of)));
+                    let [a, b] = [*a, *b].map(|of| borrowed[of].unwrap_or(above.line(of)));
                     operation(&mut to[..rows], a, b);
                     continue;
                 }
                 Step::Spline { of, degree, basis, knots } => {
                     let (above, to) = numbers.split(step);
-                    for (to, &x) in to[..rows].iter_mut().zip(lent[*of].unwrap_or(above.line(*of)))
+                    for (to, &x) in
+                        to[..rows].iter_mut().zip(borrowed[*of].unwrap_or(above.line(*of)))
                     {
                         *to = spline(x, *degree, *basis, knots);
                     }
@@ -221,7 +223,7 @@ impl Program {
                 Step::Classify { slot, of, lookup } => {
                     for (to, &x) in codes.line_mut(step)[..rows]
                         .iter_mut()
-                        .zip(lent[*of].unwrap_or(numbers.line(*of)))
+                        .zip(borrowed[*of].unwrap_or(numbers.line(*of)))
                     {
                         *to = lookup.number(x).unwrap_or_else(|| slot.absent(x));
                     }
@@ -243,7 +245,8 @@ impl Program {
                     slot
                 }
             };
-            let (line, most) = (&codes.line(step)[..rows], slot.missing());
+            let line = &codes.line(step)[..rows];
+            let most = slot.missing();
             if line.iter().fold(false, |any, &code| any | (code > most)) {
                 return Err((step, line.iter().take_while(|&&code| code <= most).count()));
             }
@@ -304,12 +307,14 @@ fn spline(x: f64, degree: usize, basis: usize, knots: &[f64]) -> f64 {
     if !x.is_finite() {
         return f64::NAN;
     }
-    let (low, high) = (knots[degree], knots[knots.len() - degree - 1]);
+    let low = knots[degree];
+    let high = knots[knots.len() - degree - 1];
     let span = knots.partition_point(|&knot| knot <= x.max(low) && knot < high) - 1;
     if span < basis || span > basis + degree {
         return 0.0;
     }
-    let (knots, mut values) = (&knots[basis..], [0.0; MOST_DEGREE + 1]);
+    let knots = &knots[basis..];
+    let mut values = [0.0; MOST_DEGREE + 1];
     values[span - basis] = 1.0;
     let ramp = |zero: f64, one: f64| if zero == one { 0.0 } else { (x - zero) / (one - zero) };
     for order in 1..=degree {

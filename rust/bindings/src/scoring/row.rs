@@ -4,7 +4,7 @@
 use super::Predictor;
 use crate::runner::raise;
 use mixedord_core::require;
-use mixedord_scoring::{self as engine, Desk};
+use mixedord_scoring::{self as engine, PredictorWorkspace};
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFloat, PyInt, PyString};
@@ -22,7 +22,7 @@ pub struct RowScorer {
     /// What to give in place of each position, where the output is a category.
     classes: Option<Vec<Py<PyAny>>>,
     /// Never waited for: a caller that finds it taken, in any thread or process, makes its own.
-    desk: Mutex<Desk<'static>>,
+    workspace: Mutex<PredictorWorkspace<'static>>,
 }
 
 #[pymethods]
@@ -38,8 +38,8 @@ impl RowScorer {
         let predictor = predictor.0.clone();
         let fits = predictor.arity() == [numbers.len(), keys.len(), outputs.len()];
         require(fits, "Each input and output needs a name.").map_err(raise)?;
-        let desk = Mutex::new(predictor.desk());
-        Ok(Self { predictor, numbers, keys, outputs, classes, desk })
+        let workspace = Mutex::new(predictor.workspace());
+        Ok(Self { predictor, numbers, keys, outputs, classes, workspace })
     }
 
     fn __call__<'py>(
@@ -48,9 +48,9 @@ impl RowScorer {
     ) -> PyResult<Bound<'py, PyAny>> {
         let scorer = this.get();
         if let Ok(row) = row.cast_exact::<PyDict>() {
-            let scored = match scorer.desk.try_lock() {
-                Ok(mut desk) => scorer.plain(row, &mut desk)?,
-                Err(_) => scorer.plain(row, &mut scorer.predictor.desk())?,
+            let scored = match scorer.workspace.try_lock() {
+                Ok(mut workspace) => scorer.plain(row, &mut workspace)?,
+                Err(_) => scorer.plain(row, &mut scorer.predictor.workspace())?,
             };
             if let Some(scored) = scored {
                 return Ok(scored.into_any());
@@ -74,9 +74,10 @@ impl RowScorer {
     fn plain<'py>(
         &self,
         row: &Bound<'py, PyDict>,
-        desk: &mut Desk,
+        workspace: &mut PredictorWorkspace,
     ) -> PyResult<Option<Bound<'py, PyDict>>> {
-        let (py, predictor) = (row.py(), &*self.predictor);
+        let py = row.py();
+        let predictor = &*self.predictor;
         // With no inputs, only the rest of the dict tells one row from many.
         if self.numbers.is_empty() && self.keys.is_empty() {
             return Ok(None);
@@ -85,7 +86,7 @@ impl RowScorer {
             let Some(value) = row.get_item(name.bind(py))?.as_ref().and_then(number) else {
                 return Ok(None);
             };
-            predictor.set_number(desk, input, value);
+            predictor.set_number(workspace, input, value);
         }
         for (input, (name, codes, find)) in self.keys.iter().enumerate() {
             let Some(value) = row.get_item(name.bind(py))? else { return Ok(None) };
@@ -97,16 +98,16 @@ impl RowScorer {
                 _ => return Ok(None),
             };
             let code: Option<u32> = code.extract()?;
-            predictor.set_code(desk, input, |slot| code.unwrap_or(slot.unseen));
+            predictor.set_code(workspace, input, |slot| code.unwrap_or(slot.unseen));
         }
-        let tally = predictor.evaluate(desk, 1);
-        if tally.fault.is_some() || tally.crossed > 0 {
+        let counts = predictor.evaluate(workspace, 1);
+        if counts.fault.is_some() || counts.crossed > 0 {
             return Ok(None);
         }
         let scored = PyDict::new(py);
         for (column, name) in self.outputs.iter().enumerate() {
             let mut value = [0.0];
-            predictor.write(desk, column, &mut value);
+            predictor.write(workspace, column, &mut value);
             match &self.classes {
                 None => scored.set_item(name.bind(py), value[0])?,
                 Some(classes) => {

@@ -1,6 +1,6 @@
 //! The extreme-value distributions behind the cloglog link and its mirror image, loglog.
 
-use super::{Jet, Link, Span};
+use super::{IntervalProbability, Link, Span};
 use crate::lanes::{V, decay, exp, splat};
 use fearless_simd::prelude::*;
 
@@ -24,28 +24,29 @@ impl Link for Gumbel {
 
     /// With hazards `H(z) = e^z`, the probability is `e^-H(a) (1 - e^-(H(b) - H(a)))`.
     #[inline(always)]
-    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S> {
+    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {
         let (z, zero) = (z * self.sign, splat(z.simd, 0.0));
         let down = (span.side * self.sign).simd_lt(0.0);
-        let (a, b) = (down.select(z - span.w, z), down.select(z, z + span.w));
-        let (left, gone) = span.decay;
+        let a = down.select(z - span.w, z);
+        let b = down.select(z, z + span.w);
+        let (exp_neg_w, complement) = span.decay;
         let hazard = exp(a.min(200.0));
-        let gap = (exp(b.max(FAR)) * gone).min(750.0);
+        let gap = (exp(b.max(FAR)) * complement).min(750.0);
         let (survives, fails) = decay(gap);
         // Derivatives of ln(1 - e^-gap) in u = ln(gap).
         let first = gap * survives / fails;
         let second = first * (1.0 - gap - first);
         let third = second * (1.0 - gap - first * 2.0) - first * gap;
-        let u_w = down.select(left / gone, 1.0 / gone);
+        let u_w = down.select(exp_neg_w / complement, 1.0 / complement);
         let hazard_w = down.select(hazard, zero);
-        Jet {
+        IntervalProbability {
             factor: fails,
             exponent: (b - FAR).min(0.0) - hazard,
             z: first - hazard,
             w: first * u_w + hazard_w,
             zz: second - hazard,
             zw: second * u_w + hazard_w,
-            ww: second * u_w * u_w - first * left / (gone * gone) - hazard_w,
+            ww: second * u_w * u_w - first * exp_neg_w / (complement * complement) - hazard_w,
             zzz: third - hazard,
             zzw: third * u_w + hazard_w,
         }

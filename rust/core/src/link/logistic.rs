@@ -1,6 +1,6 @@
 //! The logistic distribution, where F(b) - F(a) = F(b) (1 - F(a)) (1 - e^(a - b)) exactly.
 
-use super::{Jet, Link, Span};
+use super::{IntervalProbability, Link, Span};
 use crate::lanes::{V, exp, exp_in_range, limit, splat};
 use fearless_simd::prelude::*;
 
@@ -14,29 +14,38 @@ impl Link for Logistic {
     const DECAYS: bool = true;
 
     #[inline(always)]
-    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S> {
-        let (a, (left, gone)) = (z * span.side, span.decay);
+    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {
+        let a = z * span.side;
+        let (exp_neg_w, complement) = span.decay;
         let near = limit(a, -FAR, FAR);
         let odds_a = exp_in_range(-near);
-        let (mut odds_b, mut exponent) = (odds_a * left, splat(z.simd, 0.0));
+        let mut odds_b = odds_a * exp_neg_w;
+        let mut exponent = splat(z.simd, 0.0);
         if near.simd_ne(a).any_true() {
             let b = a + span.w;
             odds_b = near.simd_eq(a).select(odds_b, exp(-b.max(-FAR)));
             exponent = (FAR - a).min(0.0) + (b + FAR).min(0.0);
         }
         let both = 1.0 / ((odds_a + 1.0) * (odds_b + 1.0));
-        let (below_a, below_b) = (both.mul_add(odds_b, both), both.mul_add(odds_a, both));
-        let (a, b) = ((below_a, odds_a * below_a), (below_b, odds_b * below_b));
-        let over_gone = 1.0 / gone;
-        Jet { factor: odds_a * gone * both, exponent, ..slopes(a, b, left * over_gone, over_gone) }
-            .mirror(span.side)
+        let below_a = both.mul_add(odds_b, both);
+        let below_b = both.mul_add(odds_a, both);
+        let a = (below_a, odds_a * below_a);
+        let b = (below_b, odds_b * below_b);
+        let over_complement = 1.0 / complement;
+        IntervalProbability {
+            factor: odds_a * complement * both,
+            exponent,
+            ..derivatives(a, b, exp_neg_w * over_complement, over_complement)
+        }
+        .mirror(span.side)
     }
 
     #[inline(always)]
     fn tails<S: Simd>(self, z: V<S>) -> (V<S>, V<S>) {
         let odds = exp(-z.abs());
         let large = 1.0 / (odds + 1.0);
-        let (small, negative) = (odds * large, z.simd_lt(0.0));
+        let small = odds * large;
+        let negative = z.simd_lt(0.0);
         (negative.select(small, large), negative.select(large, small))
     }
 
@@ -50,23 +59,25 @@ impl Link for Logistic {
 /// The derivatives alone, from both tails at each bound and from `e^-w / g` and `1 / g`, where
 /// `g = 1 - e^-w`.
 #[inline(always)]
-pub(super) fn slopes<S: Simd>(
+pub(super) fn derivatives<S: Simd>(
     (below_a, above_a): (V<S>, V<S>),
     (below_b, above_b): (V<S>, V<S>),
     width: V<S>,
-    over_gone: V<S>,
-) -> Jet<S> {
-    let (density_a, density_b) = (below_a * above_a, below_b * above_b);
-    let (bend_b, unset) = (density_b * (below_b - above_b), splat(width.simd, f64::NAN));
-    Jet {
+    over_complement: V<S>,
+) -> IntervalProbability<S> {
+    let density_a = below_a * above_a;
+    let density_b = below_b * above_b;
+    let second_b = density_b * (below_b - above_b);
+    let unset = splat(width.simd, f64::NAN);
+    IntervalProbability {
         factor: unset,
         exponent: unset,
         z: above_b - below_a,
         w: above_b + width,
         zz: -(density_a + density_b),
         zw: -density_b,
-        ww: -width.mul_add(over_gone, density_b),
-        zzz: density_a.mul_add(below_a - above_a, bend_b),
-        zzw: bend_b,
+        ww: -width.mul_add(over_complement, density_b),
+        zzz: density_a.mul_add(below_a - above_a, second_b),
+        zzw: second_b,
     }
 }

@@ -41,7 +41,7 @@ impl<S: Simd> Span<S> {
 /// A probability `factor * e^exponent`, and the derivatives of its logarithm in `z` and `w`.
 /// The factor stays above 1e-150 times the width. Whatever a caller does not read is compiled out.
 #[derive(Clone, Copy)]
-pub struct Jet<S: Simd> {
+pub struct IntervalProbability<S: Simd> {
     pub factor: V<S>,
     pub exponent: V<S>,
     pub z: V<S>,
@@ -53,7 +53,7 @@ pub struct Jet<S: Simd> {
     pub zzw: V<S>,
 }
 
-impl<S: Simd> Jet<S> {
+impl<S: Simd> IntervalProbability<S> {
     #[inline(always)]
     pub fn ln(&self) -> V<S> {
         ln(self.factor) + self.exponent
@@ -74,7 +74,7 @@ pub trait Link: Copy + Send + Sync {
         Self::DECAYS
     }
 
-    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S>;
+    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S>;
 
     /// `(F(z), 1 - F(z))`, each with full relative accuracy.
     fn tails<S: Simd>(self, z: V<S>) -> (V<S>, V<S>);
@@ -94,14 +94,15 @@ pub trait Link: Copy + Send + Sync {
     /// `F(upper) - F(lower)` for `lower < upper`, either of which may be infinite.
     #[inline(always)]
     fn probability<S: Simd>(self, lower: V<S>, upper: V<S>) -> V<S> {
-        let jet = self.between(lower, upper);
-        jet.factor * exp(jet.exponent)
+        let prob = self.between(lower, upper);
+        prob.factor * exp(prob.exponent)
     }
 
     /// The interval between two bounds, anchored at the one nearer to zero.
     #[inline(always)]
-    fn between<S: Simd>(self, lower: V<S>, upper: V<S>) -> Jet<S> {
-        let (down, one) = (upper.abs().simd_lt(lower.abs()), splat(lower.simd, 1.0));
+    fn between<S: Simd>(self, lower: V<S>, upper: V<S>) -> IntervalProbability<S> {
+        let down = upper.abs().simd_lt(lower.abs());
+        let one = splat(lower.simd, 1.0);
         let anchor = down.select(upper, lower).max(-0.25 * OPEN);
         self.interval(anchor, &Span::new::<Self>(down.select(-one, one), upper - lower))
     }
@@ -129,8 +130,10 @@ impl AnyLink {
     /// `F(lower)`, `1 - F(upper)`, the probability between, and its logarithm.
     pub fn describe(self, lower: f64, upper: f64) -> [f64; 4] {
         fearless_simd::dispatch!(crate::lanes::level(), simd => crate::with_link!(self, link => {
-            let (a, b) = (splat(simd, lower), splat(simd, upper));
-            let (inside, ln_inside) = (link.probability(a, b), link.ln_between(a, b));
+            let a = splat(simd, lower);
+            let b = splat(simd, upper);
+            let inside = link.probability(a, b);
+            let ln_inside = link.ln_between(a, b);
             [link.tails(a).0[0], link.tails(b).1[0], inside[0], ln_inside[0]]
         }))
     }

@@ -1,6 +1,6 @@
 //! The normal distribution, through Mills' ratio M(x) = (1 - Phi(x)) / phi(x).
 
-use super::{Jet, Link, OPEN, Span};
+use super::{IntervalProbability, Link, OPEN, Span};
 use crate::lanes::{V, exp, limit, polynomial, splat};
 use fearless_simd::{mask64x8, prelude::*};
 
@@ -51,32 +51,33 @@ impl Link for Normal {
     const DECAYS: bool = false;
 
     #[inline(always)]
-    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> Jet<S> {
+    fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {
         let is_point = span.side.simd_eq(0.0);
         if is_point.all_true() {
             return point(z, span.w);
         }
         let a = z * span.side;
-        let mut jet;
+        let mut prob;
         if (span.w.simd_ge(OPEN) | is_point).all_true() {
-            jet = above(a);
+            prob = above(a);
         } else {
             let half = span.w * 0.5;
             let is_narrow = (half * (a + half).abs().max(1.0)).simd_lt(NARROW) & !is_point;
-            jet = wide(a, span.w);
+            prob = wide(a, span.w);
             if is_narrow.any_true() {
-                jet = blend(is_narrow, narrow(a + half, half), jet);
+                prob = blend(is_narrow, narrow(a + half, half), prob);
             }
         }
-        jet = jet.mirror(span.side);
-        if is_point.any_true() { blend(is_point, point(z, span.w), jet) } else { jet }
+        prob = prob.mirror(span.side);
+        if is_point.any_true() { blend(is_point, point(z, span.w), prob) } else { prob }
     }
 
     #[inline(always)]
     fn tails<S: Simd>(self, z: V<S>) -> (V<S>, V<S>) {
         let (above, below) = mills(z.abs());
         let small = self.density(z).0 * (above / below);
-        let (large, negative) = (1.0 - small, z.simd_lt(0.0));
+        let large = 1.0 - small;
+        let negative = z.simd_lt(0.0);
         (negative.select(small, large), negative.select(large, small))
     }
 
@@ -91,9 +92,10 @@ impl Link for Normal {
 }
 
 #[inline(always)]
-fn point<S: Simd>(z: V<S>, w: V<S>) -> Jet<S> {
-    let (zero, over_w) = (splat(z.simd, 0.0), 1.0 / w);
-    Jet {
+fn point<S: Simd>(z: V<S>, w: V<S>) -> IntervalProbability<S> {
+    let zero = splat(z.simd, 0.0);
+    let over_w = 1.0 / w;
+    IntervalProbability {
         factor: w * PEAK,
         exponent: z * z * -0.5,
         z: -z,
@@ -108,32 +110,37 @@ fn point<S: Simd>(z: V<S>, w: V<S>) -> Jet<S> {
 
 /// The interval from `a` to infinity.
 #[inline(always)]
-pub fn above<S: Simd>(a: V<S>) -> Jet<S> {
-    let ((top, bottom), zero) = (mills(a.abs()), splat(a.simd, 0.0));
+pub fn above<S: Simd>(a: V<S>) -> IntervalProbability<S> {
+    let (top, bottom) = mills(a.abs());
+    let zero = splat(a.simd, 0.0);
     let (factor, exponent, hazard) = from_near_bound(a, top / bottom, zero);
     from_ratios(factor, exponent, (a, hazard), (zero, zero))
 }
 
 /// The interval from `a` to `a + w`, mirrored so that its nearer bound is the lower.
 #[inline(always)]
-fn wide<S: Simd>(a: V<S>, w: V<S>) -> Jet<S> {
+fn wide<S: Simd>(a: V<S>, w: V<S>) -> IntervalProbability<S> {
     let b = a + w;
     let mirrored = (a + b).simd_lt(0.0);
-    let (near, far) = (mirrored.select(-b, a), mirrored.select(-a, b));
+    let near = mirrored.select(-b, a);
+    let far = mirrored.select(-a, b);
     let fall = exp(w * (near + far) * -0.5);
-    let ((top_near, bottom_near), (top_far, bottom_far)) = (mills(near.abs()), mills(far));
+    let (top_near, bottom_near) = mills(near.abs());
+    let (top_far, bottom_far) = mills(far);
     let over = 1.0 / (bottom_near * bottom_far);
     let (factor, exponent, at_near) =
         from_near_bound(near, top_near * bottom_far * over, fall * top_far * bottom_near * over);
     let at_far = at_near * fall;
-    let (at_a, at_b) = (mirrored.select(at_far, at_near), mirrored.select(at_near, at_far));
+    let at_a = mirrored.select(at_far, at_near);
+    let at_b = mirrored.select(at_near, at_far);
     from_ratios(factor, exponent, (a, at_a), (b, at_b))
 }
 
 /// Factor, exponent and phi(near) / P, from the tails beyond each bound in units of phi(near).
 #[inline(always)]
 fn from_near_bound<S: Simd>(near: V<S>, tail: V<S>, far_tail: V<S>) -> (V<S>, V<S>, V<S>) {
-    let (holds_zero, exponent) = (near.simd_lt(0.0), near * near * -0.5);
+    let holds_zero = near.simd_lt(0.0);
+    let exponent = near * near * -0.5;
     let density = holds_zero.select(exp(exponent) * PEAK, splat(near.simd, PEAK));
     let factor =
         holds_zero.select((-density).mul_add(tail + far_tail, 1.0), (tail - far_tail) * PEAK);
@@ -147,13 +154,16 @@ fn from_ratios<S: Simd>(
     exponent: V<S>,
     (a, at_a): (V<S>, V<S>),
     (b, at_b): (V<S>, V<S>),
-) -> Jet<S> {
-    let (slope_a, slope_b) = (a * at_a, b * at_b);
-    let (bend_a, bend_b) = (a.mul_sub(slope_a, at_a), b.mul_sub(slope_b, at_b));
-    let (z, second) = (at_b - at_a, slope_a - slope_b);
+) -> IntervalProbability<S> {
+    let slope_a = a * at_a;
+    let slope_b = b * at_b;
+    let second_a = a.mul_sub(slope_a, at_a);
+    let second_b = b.mul_sub(slope_b, at_b);
+    let z = at_b - at_a;
+    let second = slope_a - slope_b;
     let zz = (-z).mul_add(z, second);
     let zw = -at_b.mul_add(z, slope_b);
-    Jet {
+    IntervalProbability {
         factor,
         exponent,
         z,
@@ -162,26 +172,31 @@ fn from_ratios<S: Simd>(
         zz: limit(zz, -1.0, 0.0),
         zw,
         ww: -at_b.mul_add(at_b, slope_b),
-        zzz: bend_b - bend_a - z * zz.mul_add(2.0, second),
-        zzw: bend_b - z * zw * 2.0 - second * at_b,
+        zzz: second_b - second_a - z * zz.mul_add(2.0, second),
+        zzw: second_b - z * zw * 2.0 - second * at_b,
     }
 }
 
 /// ln P = ln(2h phi(m)) + G, with G = h^2 (m^2 - 1) / 6 - h^4 (m^4 + 4 m^2 - 2) / 180 + ...
 #[inline(always)]
-fn narrow<S: Simd>(m: V<S>, h: V<S>) -> Jet<S> {
-    let (m2, h2, over_w) = (m * m, h * h, 0.5 / h);
-    let (g2, g4) = ((m2 - 1.0) * (1.0 / 6.0), ((m2 + 4.0) * m2 - 2.0) * (-1.0 / 180.0));
+fn narrow<S: Simd>(m: V<S>, h: V<S>) -> IntervalProbability<S> {
+    let m2 = m * m;
+    let h2 = h * h;
+    let over_w = 0.5 / h;
+    let g2 = (m2 - 1.0) * (1.0 / 6.0);
+    let g4 = ((m2 + 4.0) * m2 - 2.0) * (-1.0 / 180.0);
     let g6 = (((m2 + 6.0) * m2 + 3.0) * m2 - 1.0) * (1.0 / 2835.0);
-    let (g4_m, g4_mm) = ((m2 + 2.0) * m * (-1.0 / 45.0), (m2 * 3.0 + 2.0) * (-1.0 / 45.0));
+    let g4_m = (m2 + 2.0) * m * (-1.0 / 45.0);
+    let g4_mm = (m2 * 3.0 + 2.0) * (-1.0 / 45.0);
     let z = h2 * (m * (1.0 / 3.0) + h2 * g4_m) - m;
     let zz = h2 * (h2 * g4_mm + 1.0 / 3.0) - 1.0;
     let zzz = h2 * h2 * m * (-2.0 / 15.0);
-    let (g_h, g_hh) = (h * (g2 * 2.0 + h2 * g4 * 4.0), g2 * 2.0 + h2 * g4 * 12.0);
+    let g_h = h * (g2 * 2.0 + h2 * g4 * 4.0);
+    let g_hh = g2 * 2.0 + h2 * g4 * 12.0;
     let g_mh = h * (m * (2.0 / 3.0) + h2 * g4_m * 4.0);
     let g_mmh = h * (h2 * g4_mm * 4.0 + 2.0 / 3.0);
     // Widening moves both the midpoint and the half-width by one half.
-    Jet {
+    IntervalProbability {
         factor: h * (2.0 * PEAK),
         exponent: h2 * (g2 + h2 * (g4 + h2 * g6)) - m2 * 0.5,
         z,
@@ -195,8 +210,12 @@ fn narrow<S: Simd>(m: V<S>, h: V<S>) -> Jet<S> {
 }
 
 #[inline(always)]
-fn blend<S: Simd>(mask: mask64x8<S>, yes: Jet<S>, no: Jet<S>) -> Jet<S> {
-    Jet {
+fn blend<S: Simd>(
+    mask: mask64x8<S>,
+    yes: IntervalProbability<S>,
+    no: IntervalProbability<S>,
+) -> IntervalProbability<S> {
+    IntervalProbability {
         factor: mask.select(yes.factor, no.factor),
         exponent: mask.select(yes.exponent, no.exponent),
         z: mask.select(yes.z, no.z),

@@ -8,7 +8,7 @@
 //!
 //! Every term is positive, so no digits are lost, and a row and node cost two multiplications.
 
-use super::{Jet, Span};
+use super::{IntervalProbability, Span};
 use crate::lanes::{V, exp_in_range, splat};
 use fearless_simd::prelude::*;
 
@@ -46,13 +46,17 @@ impl<S: Simd> Odds<S> {
     /// None where an interval is too far out or too narrow.
     #[inline(always)]
     pub fn new(z: V<S>, span: &Span<S>) -> Option<Self> {
-        let (left, gone) = span.decay;
-        if !(z.abs().simd_lt(REACH) & gone.simd_gt(NARROWEST)).all_true() {
+        let (exp_neg_w, complement) = span.decay;
+        if !(z.abs().simd_lt(REACH) & complement.simd_gt(NARROWEST)).all_true() {
             return None;
         }
         let odds = exp_in_range(z * span.side);
-        let over = 1.0 / (odds * gone);
-        Some(Self { near: over * odds * odds, far: over * left, width: over * odds * left })
+        let over = 1.0 / (odds * complement);
+        Some(Self {
+            near: over * odds * odds,
+            far: over * exp_neg_w,
+            width: over * odds * exp_neg_w,
+        })
     }
 
     /// The terms in `e^u` and `e^-u`, for lanes that share a `Span::side`.
@@ -70,16 +74,23 @@ impl<S: Simd> Odds<S> {
     }
 
     #[inline(always)]
-    pub fn jet(&self, side: f64, shift: &Shift<S>) -> Jet<S> {
-        let ((near, far), width, over_gone) =
-            (self.terms(side, shift), self.width, self.width + 1.0);
-        let (odds_a, odds_b) = (near + width, far + width);
+    pub fn probability(&self, side: f64, shift: &Shift<S>) -> IntervalProbability<S> {
+        let (near, far) = self.terms(side, shift);
+        let width = self.width;
+        let over_complement = self.width + 1.0;
+        let odds_a = near + width;
+        let odds_b = far + width;
         let factor = 1.0 / (odds_a + odds_b + 1.0);
-        let (below_a, above_b) = (odds_a * factor, odds_b * factor);
+        let below_a = odds_a * factor;
+        let above_b = odds_b * factor;
         let a = (below_a, above_b + factor);
         let b = (below_a + factor, above_b);
         let exponent = splat(factor.simd, 0.0);
-        Jet { factor, exponent, ..super::logistic::slopes(a, b, width, over_gone) }
-            .mirror(splat(factor.simd, side))
+        IntervalProbability {
+            factor,
+            exponent,
+            ..super::logistic::derivatives(a, b, width, over_complement)
+        }
+        .mirror(splat(factor.simd, side))
     }
 }

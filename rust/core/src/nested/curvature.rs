@@ -3,7 +3,7 @@
 
 use super::Nested;
 use super::tile::{TILE, Tile};
-use crate::bounded::{CHANNELS, POSITION};
+use crate::cumulative_link::{POSITION, PREDICTORS};
 use crate::lanes::{LANES, V, splat};
 use crate::likelihood::{Symmetric, pair};
 use crate::products::{BLOCK, products};
@@ -15,7 +15,7 @@ use std::ops::Range;
 const STRIDE: usize = BLOCK + LANES;
 const PAIRS: usize = 6;
 
-/// A posterior mean to keep for each row: the second derivative in a `pair` of channels, times up
+/// A posterior mean to keep for each row: the second derivative in a `pair` of linear predictors, times up
 /// to two of the effects v.
 struct Moment {
     slot: usize,
@@ -39,25 +39,27 @@ pub struct Curvature<S: Simd> {
     met: Vec<(usize, V<S>)>,
 }
 
-fn by_dimension(d: usize, channel: usize) -> usize {
-    PAIRS + d * CHANNELS + channel
+fn by_dimension(d: usize, predictor: usize) -> usize {
+    PAIRS + d * PREDICTORS + predictor
 }
 
 fn by_dimensions(dims: usize, d: usize, e: usize) -> usize {
-    PAIRS + dims * CHANNELS + pair(d, e)
+    PAIRS + dims * PREDICTORS + pair(d, e)
 }
 
 impl<S: Simd> Curvature<S> {
     #[inline(always)]
     pub fn new(simd: S, model: &Nested) -> Self {
-        let (dims, mut moments) = (model.dims, Vec::new());
-        let used: Vec<usize> = (0..CHANNELS).filter(|&c| model.rows.parts.uses(c)).collect();
+        let dims = model.dims;
+        let mut moments = Vec::new();
+        let used: Vec<usize> = (0..PREDICTORS).filter(|&c| model.rows.parts.uses(c)).collect();
         for &a in &used {
             for pair in used.iter().filter(|&&b| b <= a).map(|&b| pair(a, b)) {
                 moments.push(Moment { slot: pair, pair, times: [None; 2] });
             }
             for d in 0..dims {
-                let (slot, pair) = (by_dimension(d, a), pair(a, POSITION));
+                let slot = by_dimension(d, a);
+                let pair = pair(a, POSITION);
                 moments.push(Moment { slot, pair, times: [Some(d), None] });
             }
         }
@@ -123,7 +125,7 @@ impl<S: Simd> Curvature<S> {
         }
     }
 
-    /// Add the posterior mean of the batch's row Hessians. A loading of column `c` on dimension `d`
+    /// Add the posterior mean of the batch's row Hessians. A Cholesky entry of column `c` on dimension `d`
     /// acts like a column `z_c v_d` of the position.
     pub fn end(&self, model: &Nested, hessian: &mut Symmetric) {
         let parts = &model.rows.parts;
@@ -136,14 +138,14 @@ impl<S: Simd> Curvature<S> {
             let at = rows.start - self.batch.start;
             let means = |slot: usize| self.means[slot].get(at..).unwrap_or_default();
             parts.add_hessian(rows.clone(), &std::array::from_fn::<_, PAIRS, _>(means), hessian);
-            for (index, &(c, d)) in model.loadings.iter().enumerate() {
+            for (index, &(c, d)) in model.cholesky_entries.iter().enumerate() {
                 let out = hessian.row(parts.size + index);
                 for part in &parts.parts {
-                    let terms = z[c].iter().zip(means(by_dimension(d, part.channel)));
+                    let terms = z[c].iter().zip(means(by_dimension(d, part.predictor)));
                     by.iter_mut().zip(terms).for_each(|(by, (z, mean))| *by = z * mean);
                     part.design.transposed(rows.clone(), &by[..rows.len()], &mut out[part.at..]);
                 }
-                for (other, &(other_c, e)) in model.loadings[..=index].iter().enumerate() {
+                for (other, &(other_c, e)) in model.cholesky_entries[..=index].iter().enumerate() {
                     let terms =
                         z[c].iter().zip(z[other_c]).zip(means(by_dimensions(model.dims, d, e)));
                     by.iter_mut().zip(terms).for_each(|(by, ((a, b), mean))| *by = a * b * mean);
@@ -172,7 +174,8 @@ impl<S: Simd> Curvature<S> {
             }
             if 2 * self.met.len() < scores.len() {
                 for (count, &(i, a)) in self.met.iter().enumerate() {
-                    let (row, weighted) = (hessian.row(i), a * weight);
+                    let row = hessian.row(i);
+                    let weighted = a * weight;
                     for &(j, b) in &self.met[..=count] {
                         row[j] += (weighted * b).reduce_sum();
                     }

@@ -1,16 +1,16 @@
-//! A family's derivatives with its nodes held fixed on the scale of v.
+//! A cluster's derivatives with its nodes held fixed on the scale of v.
 //!
 //! The score is the posterior mean of the node scores. The Hessian is the posterior mean of the
 //! row Hessians, which is left in `Curvature`, plus the posterior covariance of the node scores.
 
 use super::Nested;
+use super::cluster::{Cluster, Path, Table};
 use super::curvature::Curvature;
-use super::family::{Family, Path, Table};
 use super::leaf;
-use super::posterior::Posterior;
+use super::posterior::NodePosterior;
 use super::tile::{TILE, Tile};
 use crate::Result;
-use crate::bounded::POSITION;
+use crate::cumulative_link::POSITION;
 use crate::lanes::{LANES, V, splat};
 use crate::likelihood::Symmetric;
 use crate::prepared::Prepared;
@@ -28,9 +28,9 @@ pub struct Derivatives<S: Simd> {
     /// The open group of each level: its scores, vectors by parameters.
     node_scores: Vec<Vec<V<S>>>,
     /// A leaf's derivative in u, vectors by design columns.
-    pulls: Vec<V<S>>,
+    u_gradients: Vec<V<S>>,
     means: Vec<f64>,
-    /// The family's score.
+    /// The cluster's score.
     pub score: Vec<f64>,
     /// Present when the Hessian is wanted.
     pub curvature: Option<Curvature<S>>,
@@ -41,8 +41,9 @@ pub struct Derivatives<S: Simd> {
 
 impl<S: Simd> Derivatives<S> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested, hessian: bool, follows: bool) -> Self {
-        let (zero, size) = (splat(simd, 0.0), model.parameters());
+    pub fn new(simd: S, model: &Nested, hessian: bool, moves_with_mode: bool) -> Self {
+        let zero = splat(simd, 0.0);
+        let size = model.parameters();
         Self {
             simd,
             path: Path::new(model),
@@ -50,46 +51,46 @@ impl<S: Simd> Derivatives<S> {
             v: vec![zero; model.dims],
             tile: Box::new(Tile::new(simd)),
             node_scores: model.grids.iter().map(|grid| vec![zero; grid.vectors() * size]).collect(),
-            pulls: vec![zero; model.leaf_grid().vectors() * model.z.size()],
+            u_gradients: vec![zero; model.leaf_grid().vectors() * model.z.size()],
             means: vec![0.0; size],
             score: vec![0.0; size],
             curvature: if hessian { Some(Curvature::new(simd, model)) } else { None },
-            adjoints: follows.then(|| Table::new(0, 1 + model.dims)),
+            adjoints: moves_with_mode.then(|| Table::new(0, 1 + model.dims)),
         }
     }
 
-    /// Set `score`, and add `multiplier` times the family's part of the Hessian.
+    /// Set `score`, and add `multiplier` times the cluster's part of the Hessian.
     #[inline(never)]
     pub fn add(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         nodes: &[f64],
-        posterior: &Posterior<S>,
+        posterior: &NodePosterior<S>,
         multiplier: f64,
         hessian: &mut Symmetric,
     ) -> Result<()> {
         if let Some(adjoints) = &mut self.adjoints {
-            adjoints.reset(family.len() * family.model.dims);
+            adjoints.reset(cluster.len() * cluster.model.dims);
         }
         let mut kept = posterior.kept.tiles();
         self.simd.vectorize(
             #[inline(always)]
             || {
-                for g in 0..family.len() {
-                    family.enter(g, nodes, &mut self.path);
-                    self.node_scores[family.level(g)].fill(splat(self.simd, 0.0));
-                    let joint = &posterior.joint[posterior.slots[g]..][..family.grid(g).vectors()];
-                    if family.is_leaf(g) {
-                        let weight = multiplier * family.copies(g);
-                        self.leaf(family, g, joint, weight, &mut kept, hessian)?;
+                for g in 0..cluster.len() {
+                    cluster.enter(g, nodes, &mut self.path);
+                    self.node_scores[cluster.level(g)].fill(splat(self.simd, 0.0));
+                    let joint = &posterior.joint[posterior.slots[g]..][..cluster.grid(g).vectors()];
+                    if cluster.is_leaf(g) {
+                        let weight = multiplier * cluster.copies(g);
+                        self.leaf(cluster, g, joint, weight, &mut kept, hessian)?;
                     }
-                    self.adjoin(family, g, joint);
+                    self.add_adjoints(cluster, g, joint);
                     // Close each group that the next one is not inside.
-                    let next_level = if g + 1 < family.len() { family.level(g + 1) } else { 0 };
+                    let next_level = if g + 1 < cluster.len() { cluster.level(g + 1) } else { 0 };
                     let mut closing = g;
-                    for _ in next_level..=family.level(g) {
-                        self.close(family, closing, posterior, multiplier, hessian);
-                        closing = family.parent(closing);
+                    for _ in next_level..=cluster.level(g) {
+                        self.close(cluster, closing, posterior, multiplier, hessian);
+                        closing = cluster.parent(closing);
                     }
                 }
                 Ok(())
@@ -100,50 +101,57 @@ impl<S: Simd> Derivatives<S> {
     #[inline(always)]
     fn leaf(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         g: usize,
         joint: &[V<S>],
         weight: f64,
         kept: &mut Iter<Tile<S>>,
         hessian: &mut Symmetric,
     ) -> Result<()> {
-        let (simd, grid, model) = (self.simd, family.grid(g), family.model);
-        let (size, columns) = (self.score.len(), self.u.len());
-        self.pulls.fill(splat(simd, 0.0));
-        match family.shares(g) {
-            Some(shares) => self.add_shares(family, shares, joint, weight, hessian)?,
-            None => self.add_rows(family, family.rows(g), joint, weight, kept)?,
+        let simd = self.simd;
+        let grid = cluster.grid(g);
+        let model = cluster.model;
+        let size = self.score.len();
+        let columns = self.u.len();
+        self.u_gradients.fill(splat(simd, 0.0));
+        match cluster.shares(g) {
+            Some(shares) => self.add_shares(cluster, shares, joint, weight, hessian)?,
+            None => self.add_rows(cluster, cluster.rows(g), joint, weight, kept)?,
         }
-        let scores = &mut self.node_scores[family.level(g)];
+        let scores = &mut self.node_scores[cluster.level(g)];
         for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
-            for (score, &(c, d)) in scores[model.rows.parts.size..].iter_mut().zip(&model.loadings)
+            for (score, &(c, d)) in
+                scores[model.rows.parts.size..].iter_mut().zip(&model.cholesky_entries)
             {
-                *score =
-                    self.pulls[vector * columns + c] * grid.affine(simd, vector, &self.path.v[d]);
+                *score = self.u_gradients[vector * columns + c]
+                    * grid.affine(simd, vector, &self.path.v[d]);
             }
         }
         Ok(())
     }
 
-    /// Add a leaf's `rows` to its node scores, its pulls and the curvature.
+    /// Add a leaf's `rows` to its node scores, its `u_gradients` and the curvature.
     #[inline(never)]
     fn add_rows(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         rows: Range<usize>,
         joint: &[V<S>],
         weight: f64,
         kept: &mut Iter<Tile<S>>,
     ) -> Result<()> {
-        let (simd, model, grid) = (self.simd, family.model, family.model.leaf_grid());
-        let (size, columns) = (self.score.len(), self.u.len());
+        let simd = self.simd;
+        let model = cluster.model;
+        let grid = cluster.model.leaf_grid();
+        let size = self.score.len();
+        let columns = self.u.len();
         let scores = &mut self.node_scores[model.grids.len() - 1];
         simd.vectorize(
             #[inline(always)]
             || {
                 for rows in pieces(rows, TILE) {
-                    family.run.check()?;
-                    let Prepared { ahead, rows: batch, .. } = family.prepared;
+                    cluster.run.check()?;
+                    let Prepared { ahead, rows: batch, .. } = cluster.prepared;
                     for row in (rows.start.next_multiple_of(LANES)..rows.end).step_by(LANES) {
                         ahead.fetch(row - batch.start);
                     }
@@ -154,12 +162,18 @@ impl<S: Simd> Derivatives<S> {
                                 for c in 0..columns {
                                     self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
                                 }
-                                leaf::slopes(simd, family, rows.clone(), &self.u, &mut self.tile);
+                                leaf::derivatives(
+                                    simd,
+                                    cluster,
+                                    rows.clone(),
+                                    &self.u,
+                                    &mut self.tile,
+                                );
                                 &self.tile
                             }
                         };
                         for part in &model.rows.parts.parts {
-                            let by = &tile.first[part.channel][..rows.len()];
+                            let by = &tile.first[part.predictor][..rows.len()];
                             part.design.transposed_lanes(
                                 simd,
                                 rows.start,
@@ -172,7 +186,7 @@ impl<S: Simd> Derivatives<S> {
                             simd,
                             rows.start,
                             by,
-                            &mut self.pulls[vector * columns..],
+                            &mut self.u_gradients[vector * columns..],
                         );
                         if let Some(curvature) = &mut self.curvature {
                             for d in 0..model.dims {
@@ -198,26 +212,29 @@ impl<S: Simd> Derivatives<S> {
     #[inline(never)]
     fn add_shares(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         shares: Vec<Range<usize>>,
         joint: &[V<S>],
         weight: f64,
         hessian: &mut Symmetric,
     ) -> Result<()> {
-        let (simd, model, path, curved) =
-            (self.simd, family.model, &self.path, self.curvature.is_some());
-        let (last, whole) = (model.grids.len() - 1, shares[0].start..shares[shares.len() - 1].end);
-        let shares = family.run.map(shares, |rows| {
+        let simd = self.simd;
+        let model = cluster.model;
+        let path = &self.path;
+        let curved = self.curvature.is_some();
+        let last = model.grids.len() - 1;
+        let whole = shares[0].start..shares[shares.len() - 1].end;
+        let shares = cluster.run.map(shares, |rows| {
             let mut own = Self { path: path.clone(), ..Self::new(simd, model, curved, false) };
             let mut hessian = Symmetric::zero(if curved { own.score.len() } else { 0 });
             own.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
-            own.add_rows(family, rows, joint, weight, &mut Iter::default())?;
+            own.add_rows(cluster, rows, joint, weight, &mut Iter::default())?;
             own.curvature.iter().for_each(|sum| sum.end(model, &mut hessian));
-            Ok((own.node_scores.swap_remove(last), own.pulls, hessian))
+            Ok((own.node_scores.swap_remove(last), own.u_gradients, hessian))
         })?;
-        for (scores, pulls, own_hessian) in shares {
-            let sums = self.node_scores[last].iter_mut().chain(&mut self.pulls);
-            sums.zip(scores.into_iter().chain(pulls)).for_each(|(sum, own)| *sum += own);
+        for (scores, u_gradients, own_hessian) in shares {
+            let sums = self.node_scores[last].iter_mut().chain(&mut self.u_gradients);
+            sums.zip(scores.into_iter().chain(u_gradients)).for_each(|(sum, own)| *sum += own);
             hessian.absorb(&own_hessian);
         }
         self.curvature.iter_mut().for_each(|sum| sum.skip(whole.clone()));
@@ -228,15 +245,16 @@ impl<S: Simd> Derivatives<S> {
     #[inline(always)]
     fn close(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         g: usize,
-        posterior: &Posterior<S>,
+        posterior: &NodePosterior<S>,
         multiplier: f64,
         hessian: &mut Symmetric,
     ) {
-        let (grid, size) = (family.grid(g), self.score.len());
-        let (above, own) = self.node_scores.split_at_mut(family.level(g));
-        for (parent, &(seat, lane)) in grid.seats.iter().enumerate() {
+        let grid = cluster.grid(g);
+        let size = self.score.len();
+        let (above, own) = self.node_scores.split_at_mut(cluster.level(g));
+        for (parent, &(parent_vector, lane)) in grid.parent_places.iter().enumerate() {
             let scores = &own[0][parent * grid.run * size..][..grid.run * size];
             let slot = posterior.slots[g] + parent * grid.run;
             let conditional = &posterior.conditional[slot..][..grid.run];
@@ -249,15 +267,15 @@ impl<S: Simd> Derivatives<S> {
             }
             match above.last_mut() {
                 Some(above) => {
-                    for (score, mean) in above[seat * size..].iter_mut().zip(&self.means) {
-                        score[lane] += family.weight(g) * mean;
+                    for (score, mean) in above[parent_vector * size..].iter_mut().zip(&self.means) {
+                        score[lane] += cluster.weight(g) * mean;
                     }
                 }
                 None => self.score.copy_from_slice(&self.means),
             }
             if let Some(curvature) = &mut self.curvature {
                 for (scores, &joint) in scores.chunks_exact(size).zip(&posterior.joint[slot..]) {
-                    let weight = joint * (multiplier * family.copies(g));
+                    let weight = joint * (multiplier * cluster.copies(g));
                     curvature.add_spread(scores, &self.means, weight, hessian);
                 }
             }
@@ -266,21 +284,25 @@ impl<S: Simd> Derivatives<S> {
 
     /// The posterior mean of (the log integrand's slope in v) times (1, z).
     #[inline(always)]
-    fn adjoin(&mut self, family: &Family, g: usize, joint: &[V<S>]) {
+    fn add_adjoints(&mut self, cluster: &Cluster, g: usize, joint: &[V<S>]) {
         let Some(adjoints) = &mut self.adjoints else { return };
-        let (simd, grid, dims) = (self.simd, family.grid(g), family.model.dims);
+        let simd = self.simd;
+        let grid = cluster.grid(g);
+        let dims = cluster.model.dims;
         for (vector, &share) in joint.iter().enumerate() {
             self.v.fill(splat(simd, 0.0));
             for d in grid.dims.clone() {
                 self.v[d] = -grid.affine(simd, vector, &self.path.v[d]);
             }
-            if family.is_leaf(g) {
-                for (c, d, value) in family.loadings() {
-                    self.v[d] = self.pulls[vector * self.u.len() + c].mul_add(value, self.v[d]);
+            if cluster.is_leaf(g) {
+                for (c, d, value) in cluster.cholesky_entries() {
+                    self.v[d] =
+                        self.u_gradients[vector * self.u.len() + c].mul_add(value, self.v[d]);
                 }
             }
             for d in 0..grid.dims.end {
-                let (row, slope) = (&mut adjoints[g * dims + d], share * self.v[d]);
+                let row = &mut adjoints[g * dims + d];
+                let slope = share * self.v[d];
                 row[0] += slope.reduce_sum();
                 for e in 0..=d {
                     row[1 + e] += (slope * grid.z(simd, vector, e)).reduce_sum();

@@ -18,36 +18,50 @@ pub struct Grid {
     /// ln w + z'z / 2 along a run, and minus infinity in its padding.
     pub ln_weights: Vec<[f64; LANES]>,
     /// For each node of the levels above, its (vector, lane) there.
-    pub seats: Vec<(usize, usize)>,
+    pub parent_places: Vec<(usize, usize)>,
 }
 
 impl Grid {
     pub fn all(rule: &Rule, dims: &[usize]) -> Vec<Self> {
-        let (mut grids, points) = (Vec::new(), rule.nodes.len());
-        // The levels above: each node's coordinates and seat.
-        let (mut paths, mut seats) = (vec![Vec::new()], vec![(0, 0)]);
+        let mut grids = Vec::new();
+        let points = rule.nodes.len();
+        // The levels above: each node's coordinates and place.
+        let mut paths = vec![Vec::new()];
+        let mut parent_places = vec![(0, 0)];
         for &own in dims {
-            let (start, nodes) = (paths[0].len(), points.pow(own as u32));
-            let (end, run) = (start + own, nodes.div_ceil(LANES));
+            let start = paths[0].len();
+            let nodes = points.pow(own as u32);
+            let end = start + own;
+            let run = nodes.div_ceil(LANES);
             let digit = |node: usize, d: usize| node / points.pow(d as u32) % points;
             let mut ln_weights = vec![[f64::NEG_INFINITY; LANES]; run];
             let mut z = vec![[0.0; LANES]; paths.len() * run * end];
-            let (mut next_paths, mut next_seats) = (Vec::new(), Vec::new());
+            let mut next_paths = Vec::new();
+            let mut next_places = Vec::new();
             for node in 0..nodes {
                 let term = |k: usize| rule.ln_weights[k] + 0.5 * rule.nodes[k].powi(2);
                 ln_weights[node / LANES][node % LANES] =
                     (0..own).map(|d| term(digit(node, d))).sum();
                 for (parent, above) in paths.iter().enumerate() {
-                    let (vector, lane) = (parent * run + node / LANES, node % LANES);
+                    let vector = parent * run + node / LANES;
+                    let lane = node % LANES;
                     let mut path: Vec<f64> = above.clone();
                     path.extend((0..own).map(|d| rule.nodes[digit(node, d)]));
                     (0..end).for_each(|d| z[vector * end + d][lane] = path[d]);
                     next_paths.push(path);
-                    next_seats.push((vector, lane));
+                    next_places.push((vector, lane));
                 }
             }
-            grids.push(Self { dims: start..end, parents: paths.len(), run, z, ln_weights, seats });
-            (paths, seats) = (next_paths, next_seats);
+            grids.push(Self {
+                dims: start..end,
+                parents: paths.len(),
+                run,
+                z,
+                ln_weights,
+                parent_places,
+            });
+            paths = next_paths;
+            parent_places = next_places;
         }
         grids
     }

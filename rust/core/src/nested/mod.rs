@@ -5,20 +5,20 @@
 //! triangular and outer levels first, so that inner nodes move with the outer ones. The state holds
 //! each group's own rows of `[m, A]`.
 
+mod cluster;
 mod curvature;
 mod derivatives;
-mod family;
-mod following;
 mod grid;
 mod leaf;
 mod mode;
+mod node_movement;
 mod posterior;
 mod tile;
 mod tree;
 
 pub use tree::Tree;
 
-use crate::bounded::Bounded;
+use crate::cumulative_link::CumulativeLink;
 use crate::design::Design;
 use crate::independent::RowModel;
 use crate::lanes::{LANES, level};
@@ -28,13 +28,13 @@ use crate::products::BLOCK;
 use crate::quadrature::Rule;
 use crate::run::Run;
 use crate::{Error, Result, require};
+use cluster::Cluster;
 use derivatives::Derivatives;
-use family::Family;
 use fearless_simd::{Simd, dispatch};
-use following::Follower;
 use grid::Grid;
 use mode::ModeFinder;
-use posterior::Posterior;
+use node_movement::NodeMovement;
+use posterior::NodePosterior;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -64,7 +64,7 @@ impl Placement {
 }
 
 /// The random part of a model.
-pub struct Effects {
+pub struct RandomEffects {
     pub tree: Arc<Tree>,
     /// A constant and the slope columns.
     pub z: Arc<Design>,
@@ -72,16 +72,16 @@ pub struct Effects {
     pub dims: Vec<usize>,
     /// The entries of L that are parameters, as (column of z, dimension of v over all levels).
     /// They come after the row model's parameters.
-    pub loadings: Vec<(usize, usize)>,
+    pub cholesky_entries: Vec<(usize, usize)>,
     /// For each level below the top, each group's weight by code, if it has weights.
     pub weights: Vec<Option<Vec<f64>>>,
 }
 
 pub struct Nested {
-    rows: Arc<Bounded>,
+    rows: Arc<CumulativeLink>,
     tree: Arc<Tree>,
     z: Arc<Design>,
-    loadings: Vec<(usize, usize)>,
+    cholesky_entries: Vec<(usize, usize)>,
     /// Each group's weight, and the product of the weights from below the top down to it.
     weights: Vec<(f64, f64)>,
     placement: Placement,
@@ -95,19 +95,22 @@ pub struct Nested {
 impl Nested {
     /// The rows of `rows` and `effects.z` are in the tree's order.
     pub fn new(
-        rows: Arc<Bounded>,
-        effects: Effects,
+        rows: Arc<CumulativeLink>,
+        effects: RandomEffects,
         placement: Placement,
         points: usize,
     ) -> Result<Self> {
-        let Effects { tree, z, dims: each, loadings, weights: given } = effects;
+        let RandomEffects { tree, z, dims: each, cholesky_entries, weights: given } = effects;
         Rule::check(points)?;
         require(rows.rows() == tree.order.len() && z.rows() == rows.rows(), "The rows differ.")?;
         require(z.is_plain(), "Random effects need a constant and dense columns.")?;
         require(each.len() == tree.depth() && given.len() + 1 == each.len(), "The levels differ.")?;
         require(each.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
         let dims: usize = each.iter().sum();
-        require(loadings.iter().all(|&(c, d)| c < z.size() && d < dims), "No such loading.")?;
+        require(
+            cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < dims),
+            "No such Cholesky entry.",
+        )?;
         let nodes = points.checked_pow(dims as u32);
         require(nodes.is_some_and(|nodes| nodes <= MOST_NODES), "There are too many nodes.")?;
         let mut pairs = given.iter().zip(&tree.positions[1..]);
@@ -121,7 +124,7 @@ impl Nested {
         }
         let stride = each.iter().max().unwrap_or(&0) * (1 + dims);
         let grids = Grid::all(&Rule::hermite(points), &each);
-        Ok(Self { rows, tree, z, loadings, weights, placement, grids, dims, stride })
+        Ok(Self { rows, tree, z, cholesky_entries, weights, placement, grids, dims, stride })
     }
 
     fn leaf_grid(&self) -> &Grid {
@@ -129,7 +132,7 @@ impl Nested {
     }
 
     fn parameters(&self) -> usize {
-        self.rows.parts.size + self.loadings.len()
+        self.rows.parts.size + self.cholesky_entries.len()
     }
 
     /// Runs of top groups, each with its part of the state.
@@ -149,7 +152,7 @@ impl Nested {
         self.tree.runs(units, share).into_iter().map(with_state).collect()
     }
 
-    /// One family's part of a task's state.
+    /// One cluster's part of a task's state.
     fn nodes<'a>(
         &self,
         state: &'a mut [f64],
@@ -168,19 +171,22 @@ impl Nested {
         (units, state): (Range<usize>, &mut [f64]),
         run: Run,
     ) -> Result<Sums> {
-        let (theta, want) = (query.theta, query.want);
-        let follows = self.placement == Placement::ModeCurvature && !query.frozen;
-        let (slopes, mut prepared) = (Vec::from_iter(self.z.columns()), Prepared::default());
-        let (mut modes, mut posterior) =
-            (ModeFinder::new(self), Posterior::new(simd, self, want >= Want::Gradient));
-        let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, follows);
-        let (mut follower, mut sums) = (Follower::new(self), Sums::zero(self.size(), want));
+        let kernel_params = query.kernel_params;
+        let want = query.want;
+        let moves_with_mode = self.placement == Placement::ModeCurvature && !query.frozen;
+        let slopes = Vec::from_iter(self.z.columns());
+        let mut prepared = Prepared::default();
+        let mut modes = ModeFinder::new(self);
+        let mut posterior = NodePosterior::new(simd, self, want >= Want::Gradient);
+        let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, moves_with_mode);
+        let mut movement = NodeMovement::new(self);
+        let mut sums = Sums::zero(self.size(), want);
         for batch in self.tree.runs(units.clone(), 2 * BLOCK) {
-            if !self.rows.prepare(theta, self.tree.rows(batch.clone()), &mut prepared) {
+            if !self.rows.prepare(kernel_params, self.tree.rows(batch.clone()), &mut prepared) {
                 return Ok(Sums::impossible(self.size(), want));
             }
             if slopes.is_empty() {
-                prepared.separate(self.rows.link);
+                prepared.factor_out_odds(self.rows.link);
             }
             derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
             for unit in batch {
@@ -188,18 +194,21 @@ impl Nested {
                 if multiplier == 0.0 && query.scores.is_none() {
                     continue;
                 }
-                let (groups, prepared, slopes) = (self.tree.family(unit), &prepared, &slopes[..]);
+                let groups = self.tree.cluster(unit);
+                let prepared = &prepared;
+                let slopes = &slopes[..];
                 let nodes = self.nodes(state, &units, &groups);
-                let family = &Family { model: self, theta, prepared, slopes, groups, run };
+                let cluster =
+                    &Cluster { model: self, kernel_params, prepared, slopes, groups, run };
                 let adapts = self.placement == Placement::MeanVariance && !query.frozen;
-                if follows {
-                    modes.find(family, nodes, 1e-24)?;
+                if moves_with_mode {
+                    modes.find(cluster, nodes, 1e-24)?;
                 } else if self.placement == Placement::Prior {
-                    place_at_prior(family, nodes);
+                    place_at_prior(cluster, nodes);
                 }
                 let value = match adapts {
-                    true => posterior.adapt(family, nodes, &mut modes)?,
-                    false => posterior.integrate(family, nodes, true)?,
+                    true => posterior.adapt(cluster, nodes, &mut modes)?,
+                    false => posterior.integrate(cluster, nodes, true)?,
                 };
                 if !value.is_finite() {
                     nodes.fill(f64::NAN);
@@ -207,10 +216,10 @@ impl Nested {
                 }
                 sums.value += multiplier * value;
                 if want >= Want::Gradient {
-                    derivatives.add(family, nodes, &posterior, multiplier, &mut sums.hessian)?;
+                    derivatives.add(cluster, nodes, &posterior, multiplier, &mut sums.hessian)?;
                     let Derivatives { score, adjoints, .. } = &mut derivatives;
                     if let Some(adjoints) = adjoints {
-                        follower.add(family, nodes, &mut modes, adjoints, score);
+                        movement.add(cluster, nodes, &mut modes, adjoints, score);
                     }
                     sums.gradient
                         .iter_mut()
@@ -231,10 +240,10 @@ impl Nested {
     }
 }
 
-fn place_at_prior(family: &Family, nodes: &mut [f64]) {
+fn place_at_prior(cluster: &Cluster, nodes: &mut [f64]) {
     nodes.fill(0.0);
-    for g in 0..family.len() {
-        family.grid(g).dims.clone().for_each(|d| nodes[family.node_row(g, d)][1 + d] = 1.0);
+    for g in 0..cluster.len() {
+        cluster.grid(g).dims.clone().for_each(|d| nodes[cluster.node_row(g, d)][1 + d] = 1.0);
     }
 }
 
@@ -256,20 +265,25 @@ impl Likelihood for Nested {
         self.tree.groups.len() * self.stride
     }
 
-    fn modes(&self, theta: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
-        require(theta.len() == self.size() && state.len() == self.state_size(), "Wrong shape.")?;
+    fn modes(&self, kernel_params: &[f64], rough: bool, state: &mut [f64], run: Run) -> Result<()> {
+        require(
+            kernel_params.len() == self.size() && state.len() == self.state_size(),
+            "Wrong shape.",
+        )?;
         run.map(self.tasks(0..self.units(), state), |(units, state)| {
             let mut modes = ModeFinder::new(self);
-            let (slopes, mut prepared) = (Vec::from_iter(self.z.columns()), Prepared::default());
+            let slopes = Vec::from_iter(self.z.columns());
+            let mut prepared = Prepared::default();
             for batch in self.tree.runs(units.clone(), BLOCK) {
                 let possible =
-                    self.rows.prepare(theta, self.tree.rows(batch.clone()), &mut prepared);
+                    self.rows.prepare(kernel_params, self.tree.rows(batch.clone()), &mut prepared);
                 require(possible, "The parameters are impossible.")?;
-                for groups in batch.map(|unit| self.tree.family(unit)) {
+                for groups in batch.map(|unit| self.tree.cluster(unit)) {
                     let nodes = self.nodes(state, &units, &groups);
-                    let (prepared, slopes) = (&prepared, &slopes[..]);
+                    let prepared = &prepared;
+                    let slopes = &slopes[..];
                     modes.find(
-                        &Family { model: self, theta, prepared, slopes, groups, run },
+                        &Cluster { model: self, kernel_params, prepared, slopes, groups, run },
                         nodes,
                         if rough { mode::ROUGH } else { 1e-16 },
                     )?;

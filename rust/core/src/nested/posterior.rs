@@ -1,10 +1,10 @@
-//! A family's integral over its nodes, the posterior on them, and mean-variance adaptation.
+//! A cluster's integral over its nodes, the posterior on them, and mean-variance adaptation.
 
 use super::Nested;
-use super::family::{Family, Path, Table};
+use super::cluster::{Cluster, Path, Table};
 use super::leaf;
 use super::mode::{ModeFinder, ROUGH};
-use super::tile::{Kept, TILE};
+use super::tile::{KeptTiles, TILE};
 use crate::Result;
 use crate::lanes::{V, exp, splat};
 use crate::products::BLOCK;
@@ -21,7 +21,7 @@ const LOST: f64 = 1.5;
 /// The most that one move may shrink the nodes: a posterior on one node has no variance.
 const SHRINK: f64 = 0.25;
 
-pub struct Posterior<S: Simd> {
+pub struct NodePosterior<S: Simd> {
     simd: S,
     path: Path,
     u: Vec<V<S>>,
@@ -38,10 +38,10 @@ pub struct Posterior<S: Simd> {
     last_move: Vec<f64>,
     /// Whether derivatives follow each integral.
     derived: bool,
-    pub kept: Kept<S>,
+    pub kept: KeptTiles<S>,
 }
 
-impl<S: Simd> Posterior<S> {
+impl<S: Simd> NodePosterior<S> {
     #[inline(always)]
     pub fn new(simd: S, model: &Nested, derived: bool) -> Self {
         Self {
@@ -55,7 +55,7 @@ impl<S: Simd> Posterior<S> {
             proposal: Vec::new(),
             last_move: Vec::new(),
             derived,
-            kept: Kept::new(),
+            kept: KeptTiles::new(),
         }
     }
 
@@ -63,37 +63,42 @@ impl<S: Simd> Posterior<S> {
     /// one negligible move short, which is left in `proposal`.
     pub fn adapt(
         &mut self,
-        family: &Family,
+        cluster: &Cluster,
         nodes: &mut [f64],
         modes: &mut ModeFinder,
     ) -> Result<f64> {
         let mut from_mode = !nodes[0].is_finite();
         if from_mode {
-            modes.find(family, nodes, ROUGH)?;
+            modes.find(cluster, nodes, ROUGH)?;
         }
-        let (mut value, mut before, mut length) = (0.0, 0.0, 1.0f64);
+        let mut value = 0.0;
+        let mut before = 0.0;
+        let mut length = 1.0f64;
         for _ in 0..100 {
-            value = self.integrate(family, nodes, 0.0 < before && before < NEAR)?;
-            let moved = self.propose(family, nodes);
+            value = self.integrate(cluster, nodes, 0.0 < before && before < NEAR)?;
+            let moved = self.propose(cluster, nodes);
             if moved < 10.0 * SETTLED || moved * moved < SETTLED * before || !value.is_finite() {
                 break;
             }
             if moved > LOST && !from_mode {
-                modes.find(family, nodes, ROUGH)?;
-                (from_mode, before) = (true, 0.0);
+                modes.find(cluster, nodes, ROUGH)?;
+                from_mode = true;
+                before = 0.0;
                 continue;
             }
             // A skewed posterior on few nodes makes the moves swing or creep. Aitken's rule finds
             // the step that would cancel the change between the last two.
-            let (mut along, mut change) = (0.0, 0.0);
+            let mut along = 0.0;
+            let mut change = 0.0;
             self.last_move.resize(nodes.len(), 0.0);
             for ((last, to), from) in self.last_move.iter_mut().zip(&self.proposal).zip(&*nodes) {
                 let difference = to - from - *last;
-                (along, change) = (along - *last * difference, change + difference * difference);
+                along = along - *last * difference;
+                change = change + difference * difference;
                 *last = to - from;
             }
-            let (usable, longest) =
-                (before > 0.0 && along > 0.0, if moved < 0.1 { 3.0 } else { 1.0 });
+            let usable = before > 0.0 && along > 0.0;
+            let longest = if moved < 0.1 { 3.0 } else { 1.0 };
             length = if usable { (length * along / change).clamp(0.05, longest) } else { 1.0 };
             nodes.iter_mut().zip(&self.last_move).for_each(|(x, step)| *x += length * step);
             before = moved;
@@ -103,13 +108,13 @@ impl<S: Simd> Posterior<S> {
 
     /// The log integral at `nodes`, leaving the posterior on them. They are likely the `last` tried.
     #[inline(never)]
-    pub fn integrate(&mut self, family: &Family, nodes: &[f64], last: bool) -> Result<f64> {
-        let keep = self.kept.begin(family, last && self.derived);
+    pub fn integrate(&mut self, cluster: &Cluster, nodes: &[f64], last: bool) -> Result<f64> {
+        let keep = self.kept.begin(cluster, last && self.derived);
         self.simd.vectorize(
             #[inline(always)]
             || {
-                let value = self.weigh(family, nodes, keep)? + self.sum_up(family, nodes);
-                self.spread_down(family);
+                let value = self.log_terms(cluster, nodes, keep)? + self.sum_up(cluster, nodes);
+                self.spread_down(cluster);
                 Ok(value)
             },
         )
@@ -118,13 +123,15 @@ impl<S: Simd> Posterior<S> {
     /// Put each node's log term in `conditional`, less a constant for each leaf, whose sum is
     /// returned. Taking it out keeps the differences between nodes exact in a huge group.
     #[inline(always)]
-    fn weigh(&mut self, family: &Family, nodes: &[f64], keep: bool) -> Result<f64> {
-        let (simd, mut taken_out) = (self.simd, 0.0);
+    fn log_terms(&mut self, cluster: &Cluster, nodes: &[f64], keep: bool) -> Result<f64> {
+        let simd = self.simd;
+        let mut taken_out = 0.0;
         self.slots.clear();
         self.conditional.clear();
-        for g in 0..family.len() {
-            family.enter(g, nodes, &mut self.path);
-            let (grid, slot) = (family.grid(g), self.conditional.len());
+        for g in 0..cluster.len() {
+            cluster.enter(g, nodes, &mut self.path);
+            let grid = cluster.grid(g);
+            let slot = self.conditional.len();
             self.slots.push(slot);
             for parent in 0..grid.parents {
                 for (k, ln_weights) in grid.ln_weights.iter().enumerate() {
@@ -136,17 +143,19 @@ impl<S: Simd> Posterior<S> {
                     self.conditional.push(term);
                 }
             }
-            if !family.is_leaf(g) {
+            if !cluster.is_leaf(g) {
                 continue;
             }
-            let (maps, terms) = (&self.path.u, &mut self.conditional[slot..]);
+            let maps = &self.path.u;
+            let terms = &mut self.conditional[slot..];
             let mut constant = 0.0;
-            if let Some(shares) = family.shares(g) {
-                let (blank, u) = (vec![splat(simd, 0.0); terms.len()], &self.u);
-                let shares = family.run.map(shares, |rows| {
+            if let Some(shares) = cluster.shares(g) {
+                let blank = vec![splat(simd, 0.0); terms.len()];
+                let u = &self.u;
+                let shares = cluster.run.map(shares, |rows| {
                     let mut terms = blank.clone();
                     Ok((
-                        add_rows(simd, family, rows, maps, &mut u.clone(), &mut terms, None)?,
+                        add_rows(simd, cluster, rows, maps, &mut u.clone(), &mut terms, None)?,
                         terms,
                     ))
                 })?;
@@ -158,24 +167,26 @@ impl<S: Simd> Posterior<S> {
                 }
             } else {
                 let kept = keep.then_some(&mut self.kept);
-                constant = add_rows(simd, family, family.rows(g), maps, &mut self.u, terms, kept)?;
+                constant =
+                    add_rows(simd, cluster, cluster.rows(g), maps, &mut self.u, terms, kept)?;
             }
-            taken_out += family.copies(g) * constant;
+            taken_out += cluster.copies(g) * constant;
         }
         Ok(taken_out)
     }
 
     /// Integrate each group into its parent's terms, innermost first.
     #[inline(always)]
-    fn sum_up(&mut self, family: &Family, nodes: &[f64]) -> f64 {
+    fn sum_up(&mut self, cluster: &Cluster, nodes: &[f64]) -> f64 {
         let mut value = 0.0;
-        for g in (0..family.len()).rev() {
-            let grid = family.grid(g);
+        for g in (0..cluster.len()).rev() {
+            let grid = cluster.grid(g);
             let volume: f64 =
-                grid.dims.clone().map(|d| nodes[family.node_row(g, d)][1 + d]).product();
-            for (parent, &(vector, lane)) in grid.seats.iter().enumerate() {
+                grid.dims.clone().map(|d| nodes[cluster.node_row(g, d)][1 + d]).product();
+            for (parent, &(vector, lane)) in grid.parent_places.iter().enumerate() {
                 let terms = &mut self.conditional[self.slots[g] + parent * grid.run..][..grid.run];
-                let (mut peak, mut total) = (terms[0], splat(self.simd, 0.0));
+                let mut peak = terms[0];
+                let mut total = splat(self.simd, 0.0);
                 for &term in &terms[1..] {
                     peak = peak.max(term);
                 }
@@ -190,8 +201,8 @@ impl<S: Simd> Posterior<S> {
                 }
                 value = peak + (total * volume).ln();
                 if g > 0 {
-                    let above = self.slots[family.parent(g)];
-                    self.conditional[above + vector][lane] += family.weight(g) * value;
+                    let above = self.slots[cluster.parent(g)];
+                    self.conditional[above + vector][lane] += cluster.weight(g) * value;
                 }
             }
         }
@@ -199,11 +210,12 @@ impl<S: Simd> Posterior<S> {
     }
 
     #[inline(always)]
-    fn spread_down(&mut self, family: &Family) {
+    fn spread_down(&mut self, cluster: &Cluster) {
         self.joint.clear();
-        for g in 0..family.len() {
-            let (grid, above) = (family.grid(g), self.slots[family.parent(g)]);
-            for (parent, &(vector, lane)) in grid.seats.iter().enumerate() {
+        for g in 0..cluster.len() {
+            let grid = cluster.grid(g);
+            let above = self.slots[cluster.parent(g)];
+            for (parent, &(vector, lane)) in grid.parent_places.iter().enumerate() {
                 let share = if g == 0 { 1.0 } else { self.joint[above + vector][lane] };
                 for &given in &self.conditional[self.slots[g] + parent * grid.run..][..grid.run] {
                     self.joint.push(given * share);
@@ -215,13 +227,13 @@ impl<S: Simd> Posterior<S> {
     /// Fill `proposal`, and return the largest move to it. If z has posterior mean `mu` and
     /// Cholesky factor `M`, the nodes `m + A z` become `m + A mu + A M z`.
     #[inline(never)]
-    fn propose(&mut self, family: &Family, nodes: &[f64]) -> f64 {
+    fn propose(&mut self, cluster: &Cluster, nodes: &[f64]) -> f64 {
         self.proposal.clear();
         self.proposal.resize(nodes.len(), 0.0);
         let mut moved: f64 = 0.0;
-        for g in 0..family.len() {
-            for d in family.grid(g).dims.clone() {
-                self.raw_moments(family, g, d);
+        for g in 0..cluster.len() {
+            for d in cluster.grid(g).dims.clone() {
+                self.raw_moments(cluster, g, d);
                 let moments = &mut self.moments;
                 moved = moved.max(moments[d][0].abs());
                 for e in 0..=d {
@@ -236,8 +248,8 @@ impl<S: Simd> Posterior<S> {
                     moved =
                         moved.max(if e < d { ratio.abs() } else { ratio.max(1.0 / ratio) - 1.0 });
                 }
-                let (old, new) =
-                    (&nodes[family.node_row(g, d)], &mut self.proposal[family.node_row(g, d)]);
+                let old = &nodes[cluster.node_row(g, d)];
+                let new = &mut self.proposal[cluster.node_row(g, d)];
                 new[0] = old[0];
                 for e in 0..=d {
                     (0..=1 + e).for_each(|k| new[k] += old[1 + e] * moments[e][k]);
@@ -249,9 +261,11 @@ impl<S: Simd> Posterior<S> {
 
     /// E z_d, and E z_d z_e for e up to d.
     #[inline(always)]
-    fn raw_moments(&mut self, family: &Family, g: usize, d: usize) {
-        let (simd, grid) = (self.simd, family.grid(g));
-        let (joint, out) = (&self.joint[self.slots[g]..][..grid.vectors()], &mut self.moments[d]);
+    fn raw_moments(&mut self, cluster: &Cluster, g: usize, d: usize) {
+        let simd = self.simd;
+        let grid = cluster.grid(g);
+        let joint = &self.joint[self.slots[g]..][..grid.vectors()];
+        let out = &mut self.moments[d];
         simd.vectorize(
             #[inline(always)]
             || {
@@ -273,27 +287,34 @@ impl<S: Simd> Posterior<S> {
 #[inline(never)]
 fn add_rows<S: Simd>(
     simd: S,
-    family: &Family,
+    cluster: &Cluster,
     rows: Range<usize>,
     maps: &Table,
     u: &mut [V<S>],
     terms: &mut [V<S>],
-    mut kept: Option<&mut Kept<S>>,
+    mut kept: Option<&mut KeptTiles<S>>,
 ) -> Result<f64> {
-    let (grid, mut taken_out) = (family.model.leaf_grid(), 0.0);
+    let grid = cluster.model.leaf_grid();
+    let mut taken_out = 0.0;
     simd.vectorize(
         #[inline(always)]
         || {
             for rows in pieces(rows, if kept.is_some() { TILE } else { BLOCK }) {
-                family.run.check()?;
+                cluster.run.check()?;
                 let mut constant = 0.0;
                 for (vector, term) in terms.iter_mut().enumerate() {
                     for c in 0..u.len() {
                         u[c] = grid.affine(simd, vector, &maps[c]);
                     }
                     let value = match &mut kept {
-                        Some(kept) => leaf::both(simd, family, rows.clone(), u, kept.next(simd)),
-                        None => leaf::value(simd, family, rows.clone(), u),
+                        Some(kept) => leaf::value_and_derivatives(
+                            simd,
+                            cluster,
+                            rows.clone(),
+                            u,
+                            kept.next(simd),
+                        ),
+                        None => leaf::value(simd, cluster, rows.clone(), u),
                     };
                     if vector == 0 {
                         constant = value.reduce_max();

@@ -1,18 +1,18 @@
 //! Room for the derivatives of a run of rows at a vector of nodes.
 
-use super::family::Family;
-use crate::bounded::CHANNELS;
+use super::cluster::Cluster;
+use crate::cumulative_link::PREDICTORS;
 use crate::lanes::{V, splat};
-use crate::link::Jet;
+use crate::link::IntervalProbability;
 use fearless_simd::prelude::*;
 use std::slice::Iter;
 
 /// Rows whose derivatives at a vector of nodes are held at once, in the first-level cache.
 pub const TILE: usize = 32;
 
-/// Derivatives by channel, and by pair of channels, for each row of a tile.
+/// Derivatives by linear predictor, and by pair of linear predictors, for each row of a tile.
 pub struct Tile<S: Simd> {
-    pub first: [[V<S>; TILE]; CHANNELS],
+    pub first: [[V<S>; TILE]; PREDICTORS],
     pub second: [[V<S>; TILE]; 6],
 }
 
@@ -25,20 +25,23 @@ impl<S: Simd> Tile<S> {
 
     /// For a row with no scale and no weight.
     #[inline(always)]
-    pub fn set_plain(&mut self, i: usize, jet: &Jet<S>) {
-        (self.first[0][i], self.first[1][i]) = (jet.z, jet.w);
-        (self.second[0][i], self.second[1][i], self.second[2][i]) = (jet.zz, jet.zw, jet.ww);
+    pub fn set_plain(&mut self, i: usize, prob: &IntervalProbability<S>) {
+        self.first[0][i] = prob.z;
+        self.first[1][i] = prob.w;
+        self.second[0][i] = prob.zz;
+        self.second[1][i] = prob.zw;
+        self.second[2][i] = prob.ww;
     }
 }
 
-/// The tiles of a small family, kept from its integral so that its derivatives need not work them
+/// The tiles of a small cluster, kept from its integral so that its derivatives need not work them
 /// out again. They lie by leaf, then by run of rows, then by vector of nodes.
-pub struct Kept<S: Simd> {
+pub struct KeptTiles<S: Simd> {
     tiles: Vec<Tile<S>>,
     used: usize,
 }
 
-impl<S: Simd> Kept<S> {
+impl<S: Simd> KeptTiles<S> {
     /// As many as the second-level cache holds.
     const MOST: usize = 24;
 
@@ -46,14 +49,14 @@ impl<S: Simd> Kept<S> {
         Self { tiles: Vec::new(), used: 0 }
     }
 
-    /// Forget the tiles, and say whether this family's are worth keeping.
-    pub fn begin(&mut self, family: &Family, wanted: bool) -> bool {
+    /// Forget the tiles, and say whether this cluster's are worth keeping.
+    pub fn begin(&mut self, cluster: &Cluster, wanted: bool) -> bool {
         self.used = 0;
-        let leaves = (0..family.len()).filter(|&g| family.is_leaf(g));
-        let runs = || leaves.map(|g| family.rows(g).len().div_ceil(TILE)).sum::<usize>();
+        let leaves = (0..cluster.len()).filter(|&g| cluster.is_leaf(g));
+        let runs = || leaves.map(|g| cluster.rows(g).len().div_ceil(TILE)).sum::<usize>();
         wanted
-            && !family.prepared.separated
-            && runs() * family.model.leaf_grid().vectors() <= Self::MOST
+            && !cluster.prepared.factored
+            && runs() * cluster.model.leaf_grid().vectors() <= Self::MOST
     }
 
     #[inline(always)]

@@ -32,11 +32,13 @@ impl Tree {
         require(rows > 0 && rows < u32::MAX as usize, "There must be levels and rows.")?;
         require(codes.iter().all(|codes| codes.len() == rows), "The levels differ in length.")?;
         // Each group's size and parent, level by level.
-        let (mut sizes, mut parents) = (Vec::new(), Vec::new());
+        let mut sizes = Vec::new();
+        let mut parents = Vec::new();
         for (level, own) in codes.iter().enumerate() {
             let count = own.iter().fold(0, |largest, &code| code.max(largest)) as usize + 1;
             require(count <= rows, "Group codes must have no gaps.")?;
-            let (size, mut parent) = (tally(own, count)?, vec![0u32; count]);
+            let size = tally(own, count)?;
+            let mut parent = vec![0u32; count];
             require(!size.contains(&0), "Group codes must have no gaps.")?;
             if let Some(outer) = level.checked_sub(1).map(|level| codes[level]) {
                 own.iter().zip(outer).for_each(|(&code, &outer)| parent[code as usize] = outer);
@@ -92,7 +94,7 @@ impl Tree {
     }
 
     /// The positions of top group `unit` and everything inside it.
-    pub fn family(&self, unit: usize) -> Range<usize> {
+    pub fn cluster(&self, unit: usize) -> Range<usize> {
         self.tops[unit]..self.tops[unit + 1]
     }
 
@@ -104,7 +106,8 @@ impl Tree {
 
     /// `units` cut into runs that each reach `rows` rows, but for the last.
     pub fn runs(&self, units: Range<usize>, rows: usize) -> Vec<Range<usize>> {
-        let (mut runs, mut start) = (Vec::new(), units.start);
+        let mut runs = Vec::new();
+        let mut start = units.start;
         for end in units.start + 1..=units.end {
             if end == units.end || self.rows(start..end).len() >= rows {
                 runs.push(start..end);

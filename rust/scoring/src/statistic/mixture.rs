@@ -58,15 +58,16 @@ impl LogisticRule {
     }
 
     #[inline(always)]
-    pub fn integrate<S: Simd>(&self, a: V<S>, slopes: bool) -> [V<S>; 3] {
-        let (simd, small) = (a.simd, exp(-a.abs()));
+    pub fn integrate<S: Simd>(&self, a: V<S>, derivatives: bool) -> [V<S>; 3] {
+        let simd = a.simd;
+        let small = exp(-a.abs());
         let [mut tail, mut first, mut second] = [splat(simd, 0.0); 3];
         for [weight, odds] in &self.nodes {
             let odds = V::load_array_ref(simd, odds);
             let over = 1.0 / (small + odds);
             let term = V::load_array_ref(simd, weight) * over;
             tail += term;
-            if slopes {
+            if derivatives {
                 let density = term * odds * over;
                 first += density;
                 second = density.mul_add((odds - small) * over, second);
@@ -102,7 +103,8 @@ pub fn integrate(link: AnyLink, a: f64, spread: f64) -> [f64; 3] {
 /// Sum outwards in both directions until the terms, which have one peak, no longer count.
 #[inline(always)]
 fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64; 3] {
-    let (lower, over_error) = (a < 0.0, spread > MOST_TABULATED);
+    let lower = a < 0.0;
+    let over_error = spread > MOST_TABULATED;
     let (h, last) = if over_error { (h * spread, LAST_EXPONENTIAL) } else { (h, LAST_NORMAL) };
     let [mut tail, mut first, mut second] = [splat(simd, 0.0); 3];
     for (direction, start) in [(h, 0.0), (-h, 1.0)] {
@@ -114,22 +116,24 @@ fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64
             } else {
                 (node.mul_add(-spread, a), node)
             };
-            let ((density, ratio), bell) = (link.density(error), Normal.density(z).0);
-            let (weight, (below, above), bend) = if over_error {
+            let (density, ratio) = link.density(error);
+            let normal_density = Normal.density(z).0;
+            let (weight, (below, above), second_derivative) = if over_error {
                 (density, Normal.tails(z), z * (-1.0 / spread))
             } else {
-                (bell, link.tails(error), ratio)
+                (normal_density, link.tails(error), ratio)
             };
             let term = weight * if lower { below } else { above };
             tail += term;
-            first = density.mul_add(bell, first);
-            second = (density * bell).mul_add(bend, second);
+            first = density.mul_add(normal_density, first);
+            second = (density * normal_density).mul_add(second_derivative, second);
             if term[LANES - 1] < 1e-15 * tail.reduce_sum() {
                 break;
             }
             count += LANES as f64;
         }
     }
-    let (signed, unit) = (if lower { h } else { -h }, if over_error { h / spread } else { h });
+    let signed = if lower { h } else { -h };
+    let unit = if over_error { h / spread } else { h };
     [tail.reduce_sum() * signed, first.reduce_sum() * unit, second.reduce_sum() * unit]
 }

@@ -5,7 +5,7 @@
 //! Pr(y = k) = integral of phi(t) prod_{j != k} Phi(t + eta_k - eta_j) dt
 //! ```
 //!
-//! The channels are the etas of all outcomes but the base.
+//! The linear predictors are the etas of all outcomes but the base.
 
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
@@ -19,15 +19,15 @@ use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub struct Mprobit {
+pub struct MultinomialProbit {
     parts: Parts,
-    /// The chosen channel; the base outcome is numbered last.
+    /// The chosen linear predictor; the base outcome is numbered last.
     chosen: Shared<u32>,
-    channels: usize,
+    predictors: usize,
     rule: Rule,
 }
 
-impl Mprobit {
+impl MultinomialProbit {
     /// `points` Laguerre nodes x, with alpha = -1/2, stand for the errors +-sqrt(2x).
     pub fn new(
         design: Arc<Design>,
@@ -43,38 +43,46 @@ impl Mprobit {
             nodes: half.nodes.iter().map(|x| (2.0 * x).sqrt()).flat_map(|t| [-t, t]).collect(),
             ln_weights: half.ln_weights.iter().flat_map(|w| [w + 0.5f64.ln(); 2]).collect(),
         };
-        let designs = (0..outcomes - 1).map(|channel| (channel, design.clone())).collect();
+        let designs = (0..outcomes - 1).map(|predictor| (predictor, design.clone())).collect();
         let parts = Parts::new(chosen.len(), designs)?;
-        Ok(Self { parts, chosen, channels: outcomes - 1, rule })
+        Ok(Self { parts, chosen, predictors: outcomes - 1, rule })
     }
 
     #[inline(always)]
     fn fill<S: Simd>(&self, simd: S, etas: &[Vec<f64>], want: Want, out: &mut Terms) {
-        let (rivals, nodes, zero) = (self.channels, self.rule.nodes.len(), splat(simd, 0.0));
-        let (mut leads, mut first) = (vec![zero; rivals], vec![zero; rivals]);
+        let rivals = self.predictors;
+        let nodes = self.rule.nodes.len();
+        let zero = splat(simd, 0.0);
+        let mut leads = vec![zero; rivals];
+        let mut first = vec![zero; rivals];
         let mut second = vec![zero; pair(rivals, 0)];
-        let (mut terms, mut hazards) = (vec![(zero, zero); nodes], vec![zero; nodes * rivals]);
-        let mut mapped = Mapped::new(simd, rivals);
+        let mut terms = vec![(zero, zero); nodes];
+        let mut hazards = vec![zero; nodes * rivals];
+        let mut jacobian = LeadJacobian::new(simd, rivals);
         for i in (0..out.value.len()).step_by(LANES) {
             // Rival m is outcome m below the chosen one, and outcome m + 1 from there on.
-            let (chosen, mut own) = (load(simd, &etas[rivals + 1][i..]), zero);
+            let chosen = load(simd, &etas[rivals + 1][i..]);
+            let mut own = zero;
             for j in 0..rivals {
                 own = chosen.simd_eq(j as f64).select(load(simd, &etas[j][i..]), own);
             }
             for m in 0..rivals {
-                let (low, high) = (load(simd, &etas[m][i..]), load(simd, &etas[m + 1][i..]));
+                let low = load(simd, &etas[m][i..]);
+                let high = load(simd, &etas[m + 1][i..]);
                 leads[m] = own - chosen.simd_gt(m as f64).select(low, high);
             }
             let mut peak = splat(simd, f64::NEG_INFINITY);
             for (k, hazards) in hazards.chunks_exact_mut(rivals).enumerate() {
-                let (mut factor, mut exponent) =
-                    (splat(simd, 1.0), splat(simd, self.rule.ln_weights[k]));
+                let mut factor = splat(simd, 1.0);
+                let mut exponent = splat(simd, self.rule.ln_weights[k]);
                 for (lead, hazard) in leads.iter().zip(hazards) {
-                    let jet = above(-self.rule.nodes[k] - *lead);
-                    (factor, exponent, *hazard) =
-                        (factor * jet.factor, exponent + jet.exponent, -jet.z);
+                    let prob = above(-self.rule.nodes[k] - *lead);
+                    factor = factor * prob.factor;
+                    exponent = exponent + prob.exponent;
+                    *hazard = -prob.z;
                 }
-                (terms[k], peak) = ((factor, exponent), peak.max(exponent));
+                terms[k] = (factor, exponent);
+                peak = peak.max(exponent);
             }
             let mut total = zero;
             for (factor, exponent) in &mut terms {
@@ -93,7 +101,8 @@ impl Mprobit {
             for (k, hazards) in hazards.chunks_exact(rivals).enumerate() {
                 let share = terms[k].0 * over;
                 for m in 0..rivals {
-                    let (weighted, row) = (share * hazards[m], &mut second[pair(m, 0)..][..=m]);
+                    let weighted = share * hazards[m];
+                    let row = &mut second[pair(m, 0)..][..=m];
                     first[m] += weighted;
                     for l in 0..m {
                         row[l] = weighted.mul_add(hazards[l], row[l]);
@@ -106,20 +115,20 @@ impl Mprobit {
                     second[pair(m, l)] -= first[m] * first[l];
                 }
             }
-            mapped.write(chosen, &first, &second, i, out);
+            jacobian.write(chosen, &first, &second, i, out);
         }
     }
 }
 
 /// Carries derivatives in the leads over the rivals to derivatives in the etas.
-struct Mapped<S: Simd> {
-    /// Leads by channels.
+struct LeadJacobian<S: Simd> {
+    /// Leads by linear predictors.
     half: Vec<V<S>>,
     column: Vec<V<S>>,
     result: Vec<V<S>>,
 }
 
-impl<S: Simd> Mapped<S> {
+impl<S: Simd> LeadJacobian<S> {
     #[inline(always)]
     fn new(simd: S, rivals: usize) -> Self {
         let each = vec![splat(simd, 0.0); rivals];
@@ -171,7 +180,7 @@ impl<S: Simd> Mapped<S> {
     }
 }
 
-impl RowModel for Mprobit {
+impl RowModel for MultinomialProbit {
     /// Each outcome's eta, the base's being zero, and then the chosen outcome.
     type Scratch = Vec<Vec<f64>>;
 
@@ -179,8 +188,8 @@ impl RowModel for Mprobit {
         self.chosen.len()
     }
 
-    fn channels(&self) -> usize {
-        self.channels
+    fn predictors(&self) -> usize {
+        self.predictors
     }
 
     fn parts(&self) -> &Parts {
@@ -188,7 +197,7 @@ impl RowModel for Mprobit {
     }
 
     fn nodes(&self) -> usize {
-        self.rule.nodes.len() * self.channels
+        self.rule.nodes.len() * self.predictors
     }
 
     fn terms(
@@ -198,13 +207,13 @@ impl RowModel for Mprobit {
         etas: &mut Vec<Vec<f64>>,
         out: &mut Terms,
     ) -> bool {
-        etas.resize(self.channels + 2, Vec::new());
-        for (channel, eta) in etas.iter_mut().enumerate() {
+        etas.resize(self.predictors + 2, Vec::new());
+        for (predictor, eta) in etas.iter_mut().enumerate() {
             eta.clear();
             eta.resize(rows.len(), 0.0);
-            self.parts.apply(channel, query.theta, rows.clone(), eta);
+            self.parts.apply(predictor, query.kernel_params, rows.clone(), eta);
         }
-        let chosen = etas[self.channels + 1].iter_mut().zip(&self.chosen[rows.clone()]);
+        let chosen = etas[self.predictors + 1].iter_mut().zip(&self.chosen[rows.clone()]);
         chosen.for_each(|(to, &code)| *to = code.into());
         let columns = out.first.iter_mut().chain(&mut out.second).chain([&mut out.value]);
         columns.for_each(|column| column.resize(rows.len(), 0.0));

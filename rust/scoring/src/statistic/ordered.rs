@@ -5,13 +5,13 @@
 
 use super::mixture::{self, MOST_TABULATED};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
-use crate::sheet::{Pack, Sheet, vectors};
+use crate::buffer::{Buffer, Pack, vectors};
 use fearless_simd::{dispatch, i64x8, prelude::*};
 use mixedord_core::lanes::{self, V, exp, limit, splat, store};
 use mixedord_core::link::{AnyLink, Link};
 use mixedord_core::with_link;
 
-// Lines of the scratch sheet: the reciprocal of the scale, the effect's standard deviation in
+// Lines of the scratch buffer: the reciprocal of the scale, the effect's standard deviation in
 // units of the scale, the signed tails where G is zero and one, and three lines for each cutpoint.
 const OVER_SCALE: usize = 0;
 const SPREAD: usize = 1;
@@ -25,7 +25,8 @@ pub(super) fn lines(cut: usize) -> [usize; 3] {
 }
 
 pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
-    let (level, cuts) = (lanes::level(), shape.statistics - 1);
+    let level = lanes::level();
+    let cuts = shape.statistics - 1;
     let curve = tables.curve.take();
     match &curve {
         Some(curve) => curve.evaluate(shape, tables, rows),
@@ -36,19 +37,20 @@ pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tab
         let to = tables.values.packs_mut(statistic, rows).as_flattened_mut();
         write(cumulative, shape, statistic, &tables.scratch, to);
     }
-    if tables.has_slopes {
-        dispatch!(level, simd => slopes(simd, cumulative, cuts, tables, rows));
+    if tables.has_derivatives {
+        dispatch!(level, simd => derivatives(simd, cumulative, cuts, tables, rows));
     }
 }
 
-/// G at every cutpoint, and G' and G'' if slopes are wanted.
+/// G at every cutpoint, and G' and G'' if derivatives are wanted.
 pub(super) fn signed_tails(link: AnyLink, shape: &Shape, tables: &mut Tables, rows: usize) {
-    let (level, cuts) = (lanes::level(), shape.statistics - 1);
+    let level = lanes::level();
+    let cuts = shape.statistics - 1;
     // A normal effect and a normal error make one wider normal error.
-    let closed = matches!(link, AnyLink::Normal(_));
-    dispatch!(level, simd => standardize(simd, shape, closed, tables, rows));
+    let closed_form = matches!(link, AnyLink::Normal(_));
+    dispatch!(level, simd => standardize(simd, shape, closed_form, tables, rows));
     with_link!(link, link => dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows)));
-    if shape.mixed && !closed {
+    if shape.mixed && !closed_form {
         if matches!(link, AnyLink::Logistic(_)) {
             dispatch!(level, simd => logistic_mixture(simd, cuts, tables, rows));
         }
@@ -57,16 +59,22 @@ pub(super) fn signed_tails(link: AnyLink, shape: &Shape, tables: &mut Tables, ro
 }
 
 #[inline(always)]
-fn standardize<S: Simd>(simd: S, shape: &Shape, closed: bool, tables: &mut Tables, rows: usize) {
-    let Tables { indices, scratch, .. } = tables;
+fn standardize<S: Simd>(
+    simd: S,
+    shape: &Shape,
+    closed_form: bool,
+    tables: &mut Tables,
+    rows: usize,
+) {
+    let Tables { predictors, scratch, .. } = tables;
     for at in vectors(rows) {
         let mut over = splat(simd, 1.0);
         if shape.scaled {
-            over = exp(limit(-indices.get(simd, LN_SCALE, at), -300.0, 300.0));
+            over = exp(limit(-predictors.get(simd, LN_SCALE, at), -300.0, 300.0));
         }
         if shape.mixed {
-            let ratio = limit(indices.get(simd, VARIANCE, at) * over * over, 0.0, 1e300);
-            if closed {
+            let ratio = limit(predictors.get(simd, VARIANCE, at) * over * over, 0.0, 1e300);
+            if closed_form {
                 over /= (ratio + 1.0).sqrt();
             } else {
                 scratch.set(SPREAD, at, ratio.sqrt());
@@ -78,7 +86,8 @@ fn standardize<S: Simd>(simd: S, shape: &Shape, closed: bool, tables: &mut Table
 
 #[inline(always)]
 fn standard<S: Simd>(simd: S, tables: &Tables, cut: usize, at: usize) -> V<S> {
-    let gap = tables.indices.get(simd, FIRST_CUT + cut, at) - tables.indices.get(simd, MEAN, at);
+    let gap =
+        tables.predictors.get(simd, FIRST_CUT + cut, at) - tables.predictors.get(simd, MEAN, at);
     gap * tables.scratch.get(simd, OVER_SCALE, at)
 }
 
@@ -90,7 +99,7 @@ fn errors_alone<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Ta
             let z = limit(standard(simd, tables, cut, at), -1e9, 1e9);
             let (below, above) = link.tails(z);
             tables.scratch.set(tail, at, z.simd_lt(0.0).select(below, -above));
-            if tables.has_slopes {
+            if tables.has_derivatives {
                 let (density, ratio) = link.density(z);
                 tables.scratch.set(first, at, density);
                 tables.scratch.set(second, at, density * ratio);
@@ -114,7 +123,8 @@ fn logistic_mixture<S: Simd>(simd: S, cuts: usize, tables: &mut Tables, rows: us
             covered.select(spread, splat(simd, 0.0)).to_array().into_iter().fold(0.0, f64::max);
         tables.rule.prepare(covered.select(spread, splat(simd, widest)));
         for cut in 0..cuts {
-            let found = tables.rule.integrate(standard(simd, tables, cut, at), tables.has_slopes);
+            let found =
+                tables.rule.integrate(standard(simd, tables, cut, at), tables.has_derivatives);
             for (line, value) in lines(cut).into_iter().zip(found) {
                 let kept = tables.scratch.get(simd, line, at);
                 tables.scratch.set(line, at, covered.select(value, kept));
@@ -129,7 +139,8 @@ fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
     for row in 0..rows {
         let spread = tables.scratch.line(SPREAD)[row];
         for cut in 0..if spread > covered { cuts } else { 0 } {
-            let gap = tables.indices.line(FIRST_CUT + cut)[row] - tables.indices.line(MEAN)[row];
+            let gap =
+                tables.predictors.line(FIRST_CUT + cut)[row] - tables.predictors.line(MEAN)[row];
             let found =
                 mixture::integrate(link, gap * tables.scratch.line(OVER_SCALE)[row], spread);
             for (line, value) in lines(cut).into_iter().zip(found) {
@@ -140,7 +151,7 @@ fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
 }
 
 /// One statistic, from the signed tails.
-pub fn write(cumulative: bool, shape: &Shape, statistic: usize, scratch: &Sheet, to: &mut [f64]) {
+pub fn write(cumulative: bool, shape: &Shape, statistic: usize, scratch: &Buffer, to: &mut [f64]) {
     let below = if cumulative || statistic == 0 { ZERO } else { lines(statistic - 1)[0] };
     let above = if statistic + 1 == shape.statistics { ONE } else { lines(statistic)[0] };
     let [low, high] = [below, above].map(|line| scratch.packs(line, to.len()));
@@ -159,35 +170,39 @@ pub fn write(cumulative: bool, shape: &Shape, statistic: usize, scratch: &Sheet,
 /// once, where they pass the mean.
 #[inline(always)]
 fn difference<S: Simd>(simd: S, low: &Pack, high: &Pack) -> V<S> {
-    let (low, high) = (V::load_array_ref(simd, low), V::load_array_ref(simd, high));
+    let low = V::load_array_ref(simd, low);
+    let high = V::load_array_ref(simd, high);
     let passed: i64x8<S> = (high.to_bits() & !low.to_bits()).bitcast();
     (passed.simd_lt(0).select(splat(simd, 1.0), splat(simd, 0.0)) + (high - low)).max(0.0)
 }
 
 /// By the heat equation, dG/dvariance is half of G''. G depends only on the ratios of the gap,
-/// the scale and the effect's deviation, which gives the slope in the log scale.
+/// the scale and the effect's deviation, which gives the derivative in the log scale.
 #[inline(always)]
-fn slopes<S: Simd>(simd: S, cumulative: bool, cuts: usize, tables: &mut Tables, rows: usize) {
+fn derivatives<S: Simd>(simd: S, cumulative: bool, cuts: usize, tables: &mut Tables, rows: usize) {
     const EACH: usize = FIRST_CUT + 2;
-    let (Tables { indices, scratch, slopes, .. }, zero) = (tables, splat(simd, 0.0));
+    let Tables { predictors, scratch, derivatives, .. } = tables;
+    let zero = splat(simd, 0.0);
     for at in vectors(rows) {
-        let (over, variance) = (scratch.get(simd, OVER_SCALE, at), indices.get(simd, VARIANCE, at));
+        let over = scratch.get(simd, OVER_SCALE, at);
+        let variance = predictors.get(simd, VARIANCE, at);
         let mut before = [zero; FIRST_CUT];
         for cut in 0..=cuts {
             let mut here = [zero; FIRST_CUT];
             if cut < cuts {
-                let gap = indices.get(simd, FIRST_CUT + cut, at) - indices.get(simd, MEAN, at);
+                let gap =
+                    predictors.get(simd, FIRST_CUT + cut, at) - predictors.get(simd, MEAN, at);
                 let first = scratch.get(simd, lines(cut)[1], at) * over;
                 let second = scratch.get(simd, lines(cut)[2], at) * over * over;
                 here[MEAN] = -first;
                 here[LN_SCALE] = -gap.mul_add(first, variance * second);
                 here[VARIANCE] = second * 0.5;
             }
-            for index in 0..FIRST_CUT {
-                slopes.set(cut * EACH + index, at, here[index] - before[index]);
+            for predictor in 0..FIRST_CUT {
+                derivatives.set(cut * EACH + predictor, at, here[predictor] - before[predictor]);
             }
-            slopes.set(cut * EACH + FIRST_CUT, at, before[MEAN]);
-            slopes.set(cut * EACH + FIRST_CUT + 1, at, -here[MEAN]);
+            derivatives.set(cut * EACH + FIRST_CUT, at, before[MEAN]);
+            derivatives.set(cut * EACH + FIRST_CUT + 1, at, -here[MEAN]);
             if !cumulative {
                 before = here;
             }

@@ -1,7 +1,7 @@
-//! An index: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
+//! A linear predictor: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
 
+use crate::buffer::Buffer;
 use crate::program::{Program, Registers};
-use crate::sheet::Sheet;
 use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, dot};
 use mixedord_core::products::add_columns;
@@ -9,44 +9,48 @@ use mixedord_core::{Result, require};
 use std::array::from_fn;
 
 /// The step `value` times one parameter: the only one of `positions`, or the one that the code
-/// from step `cell` picks. A factor of any size is one piece.
+/// from step `cell` picks. A factor of any size is one term.
 #[derive(Clone)]
-pub struct Piece {
+pub struct Term {
     pub value: usize,
     pub cell: Option<usize>,
     pub positions: Vec<usize>,
 }
 
-pub(crate) struct Index {
-    pub pieces: Vec<Piece>,
-    // The pieces again, with the parameters' values put in.
+pub(crate) struct LinearPredictor {
+    pub terms: Vec<Term>,
+    // The terms again, with the parameters' values put in.
     constant: f64,
     dense: Vec<(usize, f64)>,
     coded: Vec<(usize, usize, Vec<f64>)>,
 }
 
-impl Index {
-    pub fn new(pieces: Vec<Piece>, program: &Program, theta: &[f64]) -> Result<Self> {
-        let (mut constant, mut dense, mut coded) = (0.0, Vec::new(), Vec::new());
-        for Piece { value, cell, positions } in &pieces {
+impl LinearPredictor {
+    pub fn new(terms: Vec<Term>, program: &Program, scoring_params: &[f64]) -> Result<Self> {
+        let mut constant = 0.0;
+        let mut dense = Vec::new();
+        let mut coded = Vec::new();
+        for Term { value, cell, positions } in &terms {
             program.check_number(*value)?;
             let codes = cell.map_or(Ok(1), |cell| program.slot(cell).map(|slot| slot.count + 2))?;
-            let fits =
-                positions.len() == codes as usize && positions.iter().all(|&p| p < theta.len());
-            require(fits, "A piece needs a parameter for each code.")?;
+            let fits = positions.len() == codes as usize
+                && positions.iter().all(|&p| p < scoring_params.len());
+            require(fits, "A term needs a parameter for each code.")?;
             match (cell, program.value(*value)) {
-                (Some(cell), _) => {
-                    coded.push((*value, *cell, positions.iter().map(|&p| theta[p]).collect()))
-                }
-                (None, Some(value)) => constant += value * theta[positions[0]],
-                (None, None) => dense.push((*value, theta[positions[0]])),
+                (Some(cell), _) => coded.push((
+                    *value,
+                    *cell,
+                    positions.iter().map(|&p| scoring_params[p]).collect(),
+                )),
+                (None, Some(value)) => constant += value * scoring_params[positions[0]],
+                (None, None) => dense.push((*value, scoring_params[positions[0]])),
             }
         }
-        Ok(Self { pieces, constant, dense, coded })
+        Ok(Self { terms, constant, dense, coded })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.pieces.is_empty()
+        self.terms.is_empty()
     }
 
     /// Its value, if that is the same on every row.
@@ -54,7 +58,7 @@ impl Index {
         (self.dense.is_empty() && self.coded.is_empty()).then_some(self.constant)
     }
 
-    pub fn evaluate(&self, from: &Registers, rows: usize, to: &mut Sheet, line: usize) {
+    pub fn evaluate(&self, from: &Registers, rows: usize, to: &mut Buffer, line: usize) {
         dispatch!(lanes::level(), simd => self.dense_part(simd, from, rows, to, line));
         for (value, cell, coefficients) in &self.coded {
             let terms = from.line(*value).iter().zip(from.codes.line(*cell));
@@ -70,7 +74,7 @@ impl Index {
         simd: S,
         from: &Registers,
         rows: usize,
-        to: &mut Sheet,
+        to: &mut Buffer,
         line: usize,
     ) {
         let to = to.packs_mut(line, rows).as_flattened_mut();
@@ -86,9 +90,9 @@ impl Index {
         }
     }
 
-    /// Add the gradient of the sum over rows of `weights` times this index.
+    /// Add the gradient of the sum over rows of `weights` times this linear predictor.
     pub fn add_gradient(&self, from: &Registers, weights: &[f64], gradient: &mut [f64]) {
-        for Piece { value, cell, positions } in &self.pieces {
+        for Term { value, cell, positions } in &self.terms {
             let values = &from.line(*value)[..weights.len()];
             let Some(cell) = cell else {
                 gradient[positions[0]] += inner(values, weights);
@@ -109,8 +113,8 @@ fn add_terms<'a, S: Simd, const N: usize>(
     from: &Registers,
     to: &mut [f64],
 ) -> &'a [(usize, f64)] {
-    let (lines, coefficients) =
-        (from_fn(|i| from.line(terms[i].0)), from_fn::<_, N, _>(|i| terms[i].1));
+    let lines = from_fn(|i| from.line(terms[i].0));
+    let coefficients = from_fn::<_, N, _>(|i| terms[i].1);
     &terms[add_columns::<_, N>(simd, lines, &coefficients, to)..]
 }
 

@@ -4,14 +4,14 @@
 //! F((upper - eta) / sigma) - F((lower - eta) / sigma)        a density where lower = upper
 //! ```
 //!
-//! Its channels are the position (one bound less eta), the width, and ln sigma.
+//! Its linear predictors are the position (one bound less eta), the width, and ln sigma.
 
-use crate::ahead::Ahead;
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
 use crate::lanes::{LANES, V, level, load, splat};
 use crate::likelihood::{Query, Want};
-use crate::link::{AnyLink, Jet, Link, OPEN};
+use crate::link::{AnyLink, IntervalProbability, Link, OPEN};
+use crate::prefetch::Prefetcher;
 use crate::prepared::{Prepared, whole};
 use crate::products::BLOCK;
 use crate::shared::Shared;
@@ -23,19 +23,19 @@ use std::sync::Arc;
 pub const POSITION: usize = 0;
 pub const WIDTH: usize = 1;
 pub const SCALE: usize = 2;
-pub const CHANNELS: usize = 3;
+pub const PREDICTORS: usize = 3;
 
-pub struct Bounded {
+pub struct CumulativeLink {
     pub link: AnyLink,
     pub parts: Parts,
-    offsets: [Option<Shared<f64>>; CHANNELS],
+    offsets: [Option<Shared<f64>>; PREDICTORS],
     /// As `Span::side`. Point data have a width of one.
     sides: Shared<i8>,
     /// Powers of the rows' probabilities.
     weights: Option<Shared<f64>>,
 }
 
-/// How many derivatives `Bounded::derive` fills.
+/// How many derivatives `CumulativeLink::derive` fills.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
     /// The value, and the first and second derivative in the position alone.
@@ -45,11 +45,11 @@ pub enum Depth {
     Third,
 }
 
-impl Bounded {
+impl CumulativeLink {
     pub fn new(
         link: AnyLink,
         designs: Vec<(usize, Arc<Design>)>,
-        offsets: [Option<Shared<f64>>; CHANNELS],
+        offsets: [Option<Shared<f64>>; PREDICTORS],
         sides: Shared<i8>,
         weights: Option<Shared<f64>>,
     ) -> Result<Self> {
@@ -59,7 +59,10 @@ impl Bounded {
             offsets.iter().flatten().chain(&weights).all(full),
             "A column has the wrong length.",
         )?;
-        require(designs.iter().all(|(channel, _)| *channel < CHANNELS), "No such channel.")?;
+        require(
+            designs.iter().all(|(predictor, _)| *predictor < PREDICTORS),
+            "No such linear predictor.",
+        )?;
         let points = matches!(link, AnyLink::Normal(_));
         let known = |all, &side: &i8| all & ((side == 1) | (side == -1) | (points & (side == 0)));
         require(sides.iter().fold(true, known), "A side is out of range.")?;
@@ -67,12 +70,12 @@ impl Bounded {
     }
 
     /// Fill `out`, or return false if a width is not positive or a value is absurdly large.
-    pub fn prepare(&self, theta: &[f64], rows: Range<usize>, out: &mut Prepared) -> bool {
+    pub fn prepare(&self, kernel_params: &[f64], rows: Range<usize>, out: &mut Prepared) -> bool {
         let count = rows.len();
         out.rows = rows.clone();
         out.scaled = self.parts.uses(SCALE) || self.offsets[SCALE].is_some();
         out.weighted = self.weights.is_some();
-        out.separated = false;
+        out.factored = false;
         self.look_past(&rows, &mut out.ahead);
         let padded = count.next_multiple_of(LANES) + LANES;
         let fill = |values: &mut Vec<f64>, from: &Option<Shared<f64>>, default: f64| {
@@ -80,14 +83,14 @@ impl Bounded {
             values.extend_from_slice(from.as_ref().map_or(&[], |column| &column[rows.clone()]));
             values.resize(padded, default);
         };
-        for (channel, values) in
-            [&mut out.z, &mut out.w, &mut out.precision].into_iter().enumerate()
+        for (predictor, values) in
+            [&mut out.z, &mut out.w, &mut out.inverse_sigma].into_iter().enumerate()
         {
-            fill(values, &self.offsets[channel], f64::from(channel == SCALE && !out.scaled));
-            self.parts.apply(channel, theta, rows.clone(), &mut values[..count]);
+            fill(values, &self.offsets[predictor], f64::from(predictor == SCALE && !out.scaled));
+            self.parts.apply(predictor, kernel_params, rows.clone(), &mut values[..count]);
         }
         fill(&mut out.weight, &self.weights, 1.0);
-        [&mut out.left, &mut out.gone, &mut out.side]
+        [&mut out.exp_neg_w, &mut out.complement, &mut out.side]
             .into_iter()
             .for_each(|x| x.resize(padded, 0.0));
         out.w[count..].fill(OPEN);
@@ -100,7 +103,7 @@ impl Bounded {
     }
 
     /// Expect the rows after these, unless these are so many that they would leave the cache again.
-    fn look_past(&self, rows: &Range<usize>, ahead: &mut Ahead) {
+    fn look_past(&self, rows: &Range<usize>, ahead: &mut Prefetcher) {
         ahead.clear();
         if rows.len() <= 8 * BLOCK {
             let columns = self.parts.parts.iter().flat_map(|part| part.design.columns());
@@ -133,15 +136,15 @@ impl Bounded {
     }
 }
 
-impl RowModel for Bounded {
+impl RowModel for CumulativeLink {
     type Scratch = Prepared;
 
     fn rows(&self) -> usize {
         self.sides.len()
     }
 
-    fn channels(&self) -> usize {
-        CHANNELS
+    fn predictors(&self) -> usize {
+        PREDICTORS
     }
 
     fn parts(&self) -> &Parts {
@@ -149,7 +152,7 @@ impl RowModel for Bounded {
     }
 
     fn terms(&self, query: &Query, rows: Range<usize>, at: &mut Prepared, out: &mut Terms) -> bool {
-        let possible = self.prepare(query.theta, rows.clone(), at);
+        let possible = self.prepare(query.kernel_params, rows.clone(), at);
         if possible {
             let depth = if query.want == Want::Value { Depth::Position } else { Depth::Second };
             self.derive(at, rows, None, depth, out);
@@ -158,36 +161,42 @@ impl RowModel for Bounded {
     }
 }
 
-/// A row's weighted derivatives in the three channels, laid out as in `Terms`.
-pub struct Slopes<S: Simd> {
-    pub first: [V<S>; CHANNELS],
+/// A row's weighted derivatives in the three linear predictors, laid out as in `Terms`.
+pub struct RowDerivatives<S: Simd> {
+    pub first: [V<S>; PREDICTORS],
     pub second: [V<S>; 6],
-    pub third: [V<S>; CHANNELS],
+    pub third: [V<S>; PREDICTORS],
 }
 
-impl<S: Simd> Slopes<S> {
+impl<S: Simd> RowDerivatives<S> {
     /// The chain rule through `z = position / sigma` and `w = width / sigma`.
     #[inline(always)]
-    pub fn new(jet: &Jet<S>, z: V<S>, w: V<S>, precision: V<S>, weight: V<S>) -> Self {
+    pub fn new(
+        prob: &IntervalProbability<S>,
+        z: V<S>,
+        w: V<S>,
+        inverse_sigma: V<S>,
+        weight: V<S>,
+    ) -> Self {
         let w = w.simd_lt(OPEN).select(w, splat(z.simd, 0.0));
-        let once = weight * precision;
-        let twice = once * precision;
-        let along_z = z.mul_add(jet.zz, w.mul_add(jet.zw, jet.z));
-        let along_w = z.mul_add(jet.zw, w.mul_add(jet.ww, jet.w));
+        let once = weight * inverse_sigma;
+        let twice = once * inverse_sigma;
+        let along_z = z.mul_add(prob.zz, w.mul_add(prob.zw, prob.z));
+        let along_w = z.mul_add(prob.zw, w.mul_add(prob.ww, prob.w));
         Self {
-            first: [once * jet.z, once * jet.w, -weight * z.mul_add(jet.z, w * jet.w)],
+            first: [once * prob.z, once * prob.w, -weight * z.mul_add(prob.z, w * prob.w)],
             second: [
-                twice * jet.zz,
-                twice * jet.zw,
-                twice * jet.ww,
+                twice * prob.zz,
+                twice * prob.zw,
+                twice * prob.ww,
                 -once * along_z,
                 -once * along_w,
                 weight * z.mul_add(along_z, w * along_w),
             ],
             third: [
-                twice * precision * jet.zzz,
-                twice * precision * jet.zzw,
-                -twice * z.mul_add(jet.zzz, w.mul_add(jet.zzw, jet.zz * 2.0)),
+                twice * inverse_sigma * prob.zzz,
+                twice * inverse_sigma * prob.zzw,
+                -twice * z.mul_add(prob.zzz, w.mul_add(prob.zzw, prob.zz * 2.0)),
             ],
         }
     }
@@ -203,30 +212,32 @@ fn derive<S: Simd, L: Link, const DEPTH: usize>(
     out: &mut Terms,
 ) {
     let count = rows.len();
-    let (channels, pairs) = if DEPTH == 1 { (1, 1) } else { (CHANNELS, 6) };
-    let thirds = if DEPTH == 3 { CHANNELS } else { 0 };
+    let (predictors, pairs) = if DEPTH == 1 { (1, 1) } else { (PREDICTORS, 6) };
+    let thirds = if DEPTH == 3 { PREDICTORS } else { 0 };
     // Whole vectors are written, and the lanes past the last row are then cut off.
     out.truncate(0);
     for (i, row) in rows.step_by(LANES).enumerate().map(|(i, row)| (i * LANES, row)) {
         at.ahead.fetch(row);
-        let (precision, weight) = (whole(simd, &at.precision, row), whole(simd, &at.weight, row));
-        let (mut z, span) = (whole(simd, &at.z, row), at.span(simd, row));
+        let inverse_sigma = whole(simd, &at.inverse_sigma, row);
+        let weight = whole(simd, &at.weight, row);
+        let mut z = whole(simd, &at.z, row);
+        let span = at.span(simd, row);
         if let Some(shift) = shift {
-            z = load(simd, &shift[i..]).mul_add(precision, z);
+            z = load(simd, &shift[i..]).mul_add(inverse_sigma, z);
         }
-        let jet = link.interval(z, &span);
-        let slopes = Slopes::new(&jet, z, span.w, precision, weight);
+        let prob = link.interval(z, &span);
+        let derivatives = RowDerivatives::new(&prob, z, span.w, inverse_sigma, weight);
         if DEPTH < 3 {
-            out.value.extend_from_slice((jet.ln() * weight).as_array());
+            out.value.extend_from_slice((prob.ln() * weight).as_array());
         }
-        for k in 0..channels {
-            out.first[k].extend_from_slice(slopes.first[k].as_array());
+        for k in 0..predictors {
+            out.first[k].extend_from_slice(derivatives.first[k].as_array());
         }
         for k in 0..pairs {
-            out.second[k].extend_from_slice(slopes.second[k].as_array());
+            out.second[k].extend_from_slice(derivatives.second[k].as_array());
         }
         for k in 0..thirds {
-            out.third[k].extend_from_slice(slopes.third[k].as_array());
+            out.third[k].extend_from_slice(derivatives.third[k].as_array());
         }
     }
     out.truncate(count);
@@ -236,8 +247,10 @@ fn derive<S: Simd, L: Link, const DEPTH: usize>(
 /// and is measured from it.
 #[inline]
 pub fn anchor_interval(lower: f64, upper: f64, centre: f64) -> (f64, f64, i8) {
-    let (below, above) = (lower - centre, upper - centre);
-    let (down, point) = (above.abs() < below.abs(), lower == upper);
+    let below = lower - centre;
+    let above = upper - centre;
+    let down = above.abs() < below.abs();
+    let point = lower == upper;
     let width = if point { 1.0 } else { upper - lower };
     (if down { above } else { below }, width, i8::from(!point) - 2 * i8::from(down))
 }

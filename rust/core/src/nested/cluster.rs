@@ -44,10 +44,10 @@ impl IndexMut<usize> for Table {
     }
 }
 
-/// A family's groups are numbered from 0, its top group, in depth-first order.
-pub struct Family<'a> {
+/// A cluster's groups are numbered from 0, its top group, in depth-first order.
+pub struct Cluster<'a> {
     pub model: &'a Nested,
-    pub theta: &'a [f64],
+    pub kernel_params: &'a [f64],
     pub prepared: &'a Prepared,
     /// The slope columns of the random effects, over all rows.
     pub slopes: &'a [&'a [f64]],
@@ -55,7 +55,7 @@ pub struct Family<'a> {
     pub run: Run<'a>,
 }
 
-impl Family<'_> {
+impl Cluster<'_> {
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.groups.len()
@@ -76,10 +76,11 @@ impl Family<'_> {
         self.model.tree.groups[self.groups.start + g].rows.clone()
     }
 
-    /// A group's rows, counted from the family's first.
+    /// A group's rows, counted from the cluster's first.
     #[inline(always)]
     pub fn own_rows(&self, g: usize) -> Range<usize> {
-        let (rows, first) = (self.rows(g), self.rows(0).start);
+        let rows = self.rows(g);
+        let first = self.rows(0).start;
         rows.start - first..rows.end - first
     }
 
@@ -106,7 +107,7 @@ impl Family<'_> {
         self.model.weights[self.groups.start + g].0
     }
 
-    /// How many times the group counts within the family.
+    /// How many times the group counts within the cluster.
     #[inline(always)]
     pub fn copies(&self, g: usize) -> f64 {
         self.model.weights[self.groups.start + g].1
@@ -118,14 +119,14 @@ impl Family<'_> {
         if c == 0 { 1.0 } else { self.slopes[c - 1][row] }
     }
 
-    /// Each loading as (column, dimension, value).
+    /// Each Cholesky entry as (column, dimension, value).
     #[inline(always)]
-    pub fn loadings(&self) -> impl Iterator<Item = (usize, usize, f64)> {
-        let values = &self.theta[self.model.rows.parts.size..];
-        self.model.loadings.iter().zip(values).map(|(&(c, d), &value)| (c, d, value))
+    pub fn cholesky_entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let values = &self.kernel_params[self.model.rows.parts.size..];
+        self.model.cholesky_entries.iter().zip(values).map(|(&(c, d), &value)| (c, d, value))
     }
 
-    /// Where the row for dimension `d` of group `g` lies in the family's nodes.
+    /// Where the row for dimension `d` of group `g` lies in the cluster's nodes.
     #[inline(always)]
     pub fn node_row(&self, g: usize, d: usize) -> Range<usize> {
         let width = 1 + self.model.dims;
@@ -141,7 +142,7 @@ impl Family<'_> {
         }
         if self.is_leaf(g) {
             path.u.cells.iter_mut().for_each(|x| *x = 0.0);
-            for (c, d, value) in self.loadings() {
+            for (c, d, value) in self.cholesky_entries() {
                 path.u[c].iter_mut().zip(&path.v[d]).for_each(|(u, v)| *u += value * v);
             }
         }

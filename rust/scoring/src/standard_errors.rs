@@ -1,9 +1,9 @@
 //! Delta-method standard errors and confidence limits, row by row.
 
-use crate::index::Index;
+use crate::buffer::Buffer;
+use crate::linear_predictor::LinearPredictor;
 use crate::model::{Model, Workspace};
 use crate::program::Registers;
-use crate::sheet::Sheet;
 use mixedord_core::{Result, require};
 use std::collections::BTreeMap;
 
@@ -16,27 +16,32 @@ pub enum Scale {
     Logit,
 }
 
-pub struct Errors {
+pub struct StandardErrors {
     vcov: Vec<f64>,
     critical: f64,
     scale: Scale,
-    /// The pairs of indices whose covariance is needed.
+    /// The pairs of linear predictors whose covariance is needed.
     pairs: Vec<(usize, usize)>,
-    /// For each statistic, the terms of its variance: two lines of slopes, and a pair.
+    /// For each statistic, the terms of its variance: two lines of derivatives, and a pair.
     terms: Vec<Vec<[usize; 3]>>,
 }
 
 /// Lines for each statistic: the standard error, the lower limit and the upper.
 pub(crate) const PARTS: usize = 3;
 
-impl Errors {
+impl StandardErrors {
     pub fn new(model: &Model, vcov: Vec<f64>, critical: f64, scale: Scale) -> Result<Self> {
-        require(vcov.len() == model.theta.len().pow(2), "The covariance has the wrong size.")?;
-        let (mut pairs, mut places, mut terms) = (Vec::new(), BTreeMap::new(), Vec::new());
-        for slopes in &model.slopes {
+        require(
+            vcov.len() == model.scoring_params.len().pow(2),
+            "The covariance has the wrong size.",
+        )?;
+        let mut pairs = Vec::new();
+        let mut places = BTreeMap::new();
+        let mut terms = Vec::new();
+        for derivatives in &model.derivatives {
             let mut own = Vec::new();
-            for (i, &(first, a)) in slopes.iter().enumerate() {
-                for &(second, b) in &slopes[..=i] {
+            for (i, &(first, a)) in derivatives.iter().enumerate() {
+                for &(second, b) in &derivatives[..=i] {
                     let place = places.entry((a, b)).or_insert_with(|| {
                         pairs.push((a, b));
                         pairs.len() - 1
@@ -54,29 +59,33 @@ impl Errors {
         PARTS * self.terms.len() + self.pairs.len() + 1
     }
 
-    pub(crate) fn evaluate(&self, model: &Model, work: &Workspace, rows: usize, to: &mut Sheet) {
-        let (first_pair, spare) = (PARTS * self.terms.len(), self.lines() - 1);
+    pub(crate) fn evaluate(&self, model: &Model, work: &Workspace, rows: usize, to: &mut Buffer) {
+        let first_pair = PARTS * self.terms.len();
+        let spare = self.lines() - 1;
         for (place, &(a, b)) in self.pairs.iter().enumerate() {
             let line = &mut to.line_mut(first_pair + place)[..rows];
-            let pair = [&model.indices[a], &model.indices[b]];
-            self.covariance(pair, model.theta.len(), &work.registers, line);
+            let pair = [&model.predictors[a], &model.predictors[b]];
+            self.covariance(pair, model.scoring_params.len(), &work.registers, line);
         }
         for (statistic, terms) in self.terms.iter().enumerate() {
             // Slopes are measured against the largest, lest their squares underflow in a tail.
-            let (slopes, unit) = (&work.tables.slopes, PARTS * statistic);
+            let derivatives = &work.tables.derivatives;
+            let unit = PARTS * statistic;
             let over = &mut to.line_mut(unit)[..rows];
             over.fill(f64::MIN_POSITIVE);
-            for &(line, _) in &model.slopes[statistic] {
+            for &(line, _) in &model.derivatives[statistic] {
                 over.iter_mut()
-                    .zip(slopes.line(line))
+                    .zip(derivatives.line(line))
                     .for_each(|(most, x)| *most = most.max(x.abs()));
             }
             over.iter_mut().for_each(|most| *most = most.recip());
             let (above, variance) = to.split(spare);
-            let (over, variance) = (&above.line(unit)[..rows], &mut variance[..rows]);
+            let over = &above.line(unit)[..rows];
+            let variance = &mut variance[..rows];
             variance.fill(0.0);
             for &[first, second, pair] in terms {
-                let (a, b) = (&slopes.line(first)[..rows], &slopes.line(second)[..rows]);
+                let a = &derivatives.line(first)[..rows];
+                let b = &derivatives.line(second)[..rows];
                 let covariance = &above.line(first_pair + pair)[..rows];
                 let times = if first == second { 1.0 } else { 2.0 };
                 for row in 0..rows {
@@ -96,18 +105,25 @@ impl Errors {
         }
     }
 
-    fn covariance(&self, [a, b]: [&Index; 2], size: usize, from: &Registers, to: &mut [f64]) {
+    fn covariance(
+        &self,
+        [a, b]: [&LinearPredictor; 2],
+        size: usize,
+        from: &Registers,
+        to: &mut [f64],
+    ) {
         let rows = to.len();
         to.fill(0.0);
-        for (p, q) in a.pieces.iter().flat_map(|p| b.pieces.iter().map(move |q| (p, q))) {
-            let (x, y) = (&from.line(p.value)[..rows], &from.line(q.value)[..rows]);
+        for (p, q) in a.terms.iter().flat_map(|p| b.terms.iter().map(move |q| (p, q))) {
+            let x = &from.line(p.value)[..rows];
+            let y = &from.line(q.value)[..rows];
             if p.cell.is_none() && q.cell.is_none() {
                 let covariance = self.vcov[p.positions[0] * size + q.positions[0]];
                 (0..rows).for_each(|row| to[row] += x[row] * y[row] * covariance);
                 continue;
             }
-            let (left, right) =
-                (p.cell.map(|c| from.codes.line(c)), q.cell.map(|c| from.codes.line(c)));
+            let left = p.cell.map(|c| from.codes.line(c));
+            let right = q.cell.map(|c| from.codes.line(c));
             for row in 0..rows {
                 let i = p.positions[left.map_or(0, |codes| codes[row] as usize)];
                 let j = q.positions[right.map_or(0, |codes| codes[row] as usize)];

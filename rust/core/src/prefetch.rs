@@ -2,9 +2,9 @@
 
 /// The addresses of runs of eight-byte rows that will soon be read or written.
 #[derive(Default)]
-pub struct Ahead(Vec<usize>);
+pub struct Prefetcher(Vec<usize>);
 
-impl Ahead {
+impl Prefetcher {
     pub fn clear(&mut self) {
         self.0.clear();
     }

@@ -6,12 +6,12 @@
 
 use super::ordered::{lines, signed_tails};
 use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
-use crate::index::Index;
-use crate::sheet::{Pack, Sheet};
+use crate::buffer::{Buffer, Pack};
+use crate::linear_predictor::LinearPredictor;
 use fearless_simd::{dispatch, f64x4, mask64x8, prelude::*};
-use mixedord_core::ahead::Ahead;
 use mixedord_core::lanes::{self, LANES, V, transpose};
 use mixedord_core::link::AnyLink;
+use mixedord_core::prefetch::Prefetcher;
 use std::array::from_fn;
 use std::f64::consts::PI;
 
@@ -37,13 +37,13 @@ pub struct Curve {
     /// The ends of each run of sound pieces, where piece `i` has its middle at `i`.
     runs: Vec<[f64; 2]>,
     /// For each group of cutpoints.
-    groups: Vec<Vec<Piece>>,
+    groups: Vec<Vec<Polynomial>>,
 }
 
 /// Ascending coefficients on [-1/2, 1/2], in whole cache lines.
 #[derive(Clone, Default)]
 #[repr(align(64))]
-struct Piece([[f64; GROUP]; TERMS]);
+struct Polynomial([[f64; GROUP]; TERMS]);
 
 /// Where a block's rows lie on the curve.
 #[derive(Default)]
@@ -56,19 +56,20 @@ pub struct Places {
 }
 
 impl Curve {
-    /// `tables` is a block of at least `CURVE_POINTS` rows, with the indices that are fixed.
+    /// `tables` is a block of at least `CURVE_POINTS` rows, with the linear predictors that are fixed.
     pub fn new(
         link: AnyLink,
         shape: &Shape,
-        indices: &[Index],
+        predictors: &[LinearPredictor],
         tables: &mut Tables,
     ) -> Option<Self> {
         let cuts: Vec<f64> =
-            indices[FIRST_CUT..].iter().map(Index::fixed).collect::<Option<_>>()?;
-        let variance = indices[VARIANCE].fixed().unwrap_or(0.0);
+            predictors[FIRST_CUT..].iter().map(LinearPredictor::fixed).collect::<Option<_>>()?;
+        let variance = predictors[VARIANCE].fixed().unwrap_or(0.0);
         let own = if matches!(link, AnyLink::Logistic(_)) { PI * PI / 3.0 } else { 1.0 };
-        let unit = (own * (2.0 * indices[LN_SCALE].fixed()?).exp() + variance).sqrt();
-        let (start, width) = (cuts[0] - REACH * unit, WIDTH * unit);
+        let unit = (own * (2.0 * predictors[LN_SCALE].fixed()?).exp() + variance).sqrt();
+        let start = cuts[0] - REACH * unit;
+        let width = WIDTH * unit;
         let pieces = ((cuts[cuts.len() - 1] + REACH * unit - start) / width) as usize;
         if pieces > MOST_PIECES || cuts.len() > MOST_CUTS {
             return None;
@@ -80,9 +81,9 @@ impl Curve {
         }
         points[TERMS] = -0.5;
         let mut sound = vec![true; pieces];
-        let mut groups = vec![vec![Piece::default(); pieces]; cuts.len().div_ceil(GROUP)];
+        let mut groups = vec![vec![Polynomial::default(); pieces]; cuts.len().div_ceil(GROUP)];
         for piece in 0..pieces {
-            for (mean, point) in tables.indices.line_mut(MEAN).iter_mut().zip(points) {
+            for (mean, point) in tables.predictors.line_mut(MEAN).iter_mut().zip(points) {
                 *mean = start + (piece as f64 + 0.5 + point) * width;
             }
             signed_tails(link, shape, tables, CURVE_POINTS);
@@ -101,7 +102,8 @@ impl Curve {
                 }
             }
         }
-        let (mut runs, mut first) = (Vec::new(), -0.5);
+        let mut runs = Vec::new();
+        let mut first = -0.5;
         for run in sound.chunk_by(|a, b| a == b) {
             let last = first + run.len() as f64;
             runs.extend(run[0].then_some([first, last]));
@@ -113,13 +115,14 @@ impl Curve {
     /// The signed tails of a block. Its means and variances are left out of order.
     pub fn evaluate(&self, shape: &Shape, tables: &mut Tables, rows: usize) {
         let mut places = std::mem::take(&mut tables.places);
-        dispatch!(lanes::level(), simd => self.locate(simd, &tables.indices, rows, &mut places));
-        let (cuts, count) = (0..shape.statistics - 1, places.missed.len());
+        dispatch!(lanes::level(), simd => self.locate(simd, &tables.predictors, rows, &mut places));
+        let cuts = 0..shape.statistics - 1;
+        let count = places.missed.len();
         places.exact.clear();
         if count > 0 {
             // Bring those rows to the front, and afterwards send their tails back.
-            for index in [MEAN, VARIANCE] {
-                let line = tables.indices.line_mut(index);
+            for predictor in [MEAN, VARIANCE] {
+                let line = tables.predictors.line_mut(predictor);
                 places.missed.iter().enumerate().for_each(|(front, &row)| line[front] = line[row]);
             }
             signed_tails(self.link, shape, tables, count);
@@ -139,10 +142,11 @@ impl Curve {
     }
 
     #[inline(always)]
-    fn locate<S: Simd>(&self, simd: S, indices: &Sheet, rows: usize, to: &mut Places) {
+    fn locate<S: Simd>(&self, simd: S, predictors: &Buffer, rows: usize, to: &mut Places) {
         // Adding this rounds to a whole number, which is left in the low bits.
         const ROUND: f64 = (3u64 << 51) as f64;
-        let (means, variances) = (indices.packs(MEAN, rows), indices.packs(VARIANCE, rows));
+        let means = predictors.packs(MEAN, rows);
+        let variances = predictors.packs(VARIANCE, rows);
         to.rows.resize(means.len(), Default::default());
         to.missed.clear();
         let packs = to.rows.iter_mut().zip(means.iter().zip(variances));
@@ -170,9 +174,9 @@ impl Curve {
 #[inline(always)]
 fn polynomials<S: Simd>(
     simd: S,
-    pieces: &[Piece],
+    pieces: &[Polynomial],
     places: &Places,
-    ahead: &Ahead,
+    ahead: &Prefetcher,
     lines: [&mut [f64]; GROUP],
 ) {
     let packs = places.rows.len();

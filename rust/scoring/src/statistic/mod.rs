@@ -1,4 +1,4 @@
-//! The statistics of a row as functions of its indices, with their slopes in those indices.
+//! The statistics of a row as functions of its linear predictors, with their derivatives in those linear predictors.
 
 mod curve;
 mod interval;
@@ -9,15 +9,15 @@ mod unordered;
 pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
 
-use crate::index::Index;
+use crate::buffer::Buffer;
+use crate::linear_predictor::LinearPredictor;
 use crate::program::{Program, Registers};
-use crate::sheet::Sheet;
-use mixedord_core::ahead::Ahead;
 use mixedord_core::link::AnyLink;
+use mixedord_core::prefetch::Prefetcher;
 use mixedord_core::{Result, require};
 use std::sync::Arc;
 
-// The indices of ordered and interval families. The latent outcome is the mean, plus a normal
+// The linear predictors of ordered and interval statistics. The latent outcome is the mean, plus a normal
 // effect of this variance, plus the scale times an error.
 const MEAN: usize = 0;
 const LN_SCALE: usize = 1;
@@ -25,14 +25,14 @@ const VARIANCE: usize = 2;
 pub(crate) const FIRST_CUT: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Family {
-    /// Each index as it is.
+pub enum StatisticKind {
+    /// Each linear predictor as it is.
     Linear,
-    /// The exponential of each index.
+    /// The exponential of each linear predictor.
     Exponential,
     /// The probability of each category, or of it and all below.
     Ordered { link: AnyLink, cumulative: bool },
-    /// The probability that each index, plus its own standard normal error, is the largest.
+    /// The probability that each linear predictor, plus its own standard normal error, is the largest.
     Unordered,
     /// A normal outcome between the bounds that two steps give. One that is not finite is open.
     Interval { moment: Moment, bounds: [usize; 2] },
@@ -40,53 +40,53 @@ pub enum Family {
 
 pub(crate) struct Shape {
     pub statistics: usize,
-    /// Lines of slopes for each statistic.
-    pub slopes: usize,
+    /// Lines of derivatives for each statistic.
+    pub derivatives: usize,
     pub scaled: bool,
     pub mixed: bool,
 }
 
-/// What a family reads and writes, with a line for each index, statistic and slope.
+/// What a kind of statistic reads and writes, with a line for each linear predictor, statistic and derivative.
 pub(crate) struct Tables {
-    pub indices: Sheet,
-    pub values: Sheet,
-    pub slopes: Sheet,
-    /// A faster way to the values of an ordered family. It gives no slopes.
+    pub predictors: Buffer,
+    pub values: Buffer,
+    pub derivatives: Buffer,
+    /// A faster way to the values of an ordered kind of statistic. It gives no derivatives.
     pub curve: Option<Arc<Curve>>,
-    /// Whether `values` are read through `Family::write` alone, and so need not be filled.
+    /// Whether `values` are read through `StatisticKind::write` alone, and so need not be filled.
     pub deferred: bool,
     /// What the curve fetches while it computes.
-    pub ahead: Ahead,
+    pub ahead: Prefetcher,
     places: curve::Places,
-    has_slopes: bool,
-    scratch: Sheet,
+    has_derivatives: bool,
+    scratch: Buffer,
     rule: mixture::LogisticRule,
 }
 
 impl Tables {
-    pub fn new(indices: Sheet, shape: &Shape, width: usize, has_slopes: bool) -> Self {
-        let slopes = if has_slopes { shape.statistics * shape.slopes } else { 0 };
-        let mut scratch = Sheet::new(3 * (shape.statistics + curve::GROUP), width);
+    pub fn new(predictors: Buffer, shape: &Shape, width: usize, has_derivatives: bool) -> Self {
+        let derivatives = if has_derivatives { shape.statistics * shape.derivatives } else { 0 };
+        let mut scratch = Buffer::new(3 * (shape.statistics + curve::GROUP), width);
         scratch.line_mut(ordered::ONE).fill(-0.0);
         Self {
-            indices,
-            values: Sheet::new(shape.statistics, width),
-            slopes: Sheet::new(slopes, width),
+            predictors,
+            values: Buffer::new(shape.statistics, width),
+            derivatives: Buffer::new(derivatives, width),
             curve: None,
             deferred: false,
-            ahead: Ahead::default(),
+            ahead: Prefetcher::default(),
             places: curve::Places::default(),
-            has_slopes,
+            has_derivatives,
             scratch,
             rule: mixture::LogisticRule::default(),
         }
     }
 }
 
-impl Family {
-    pub(crate) fn shape(self, indices: &[Index], program: &Program) -> Result<Shape> {
-        let count = indices.len();
-        let (fits, statistics, slopes) = match self {
+impl StatisticKind {
+    pub(crate) fn shape(self, predictors: &[LinearPredictor], program: &Program) -> Result<Shape> {
+        let count = predictors.len();
+        let (fits, statistics, derivatives) = match self {
             Self::Linear | Self::Exponential => (count > 0, count, 1),
             Self::Ordered { .. } => (count > FIRST_CUT, count.saturating_sub(2), FIRST_CUT + 2),
             Self::Unordered => (count > 1, count, count),
@@ -95,17 +95,17 @@ impl Family {
                 (count == FIRST_CUT, 1, FIRST_CUT)
             }
         };
-        require(fits, "The number of indices does not suit the family.")?;
-        let has = |index: usize| self.is_latent() && !indices[index].is_empty();
-        Ok(Shape { statistics, slopes, scaled: has(LN_SCALE), mixed: has(VARIANCE) })
+        require(fits, "The number of linear predictors does not suit the kind of statistic.")?;
+        let has = |predictor: usize| self.is_latent() && !predictors[predictor].is_empty();
+        Ok(Shape { statistics, derivatives, scaled: has(LN_SCALE), mixed: has(VARIANCE) })
     }
 
     fn is_latent(self) -> bool {
         matches!(self, Self::Ordered { .. } | Self::Interval { .. })
     }
 
-    /// The index that a statistic's slope at `place` is taken in.
-    pub(crate) fn index(self, shape: &Shape, statistic: usize, place: usize) -> Option<usize> {
+    /// The linear predictor that a statistic's derivative at `place` is taken in.
+    pub(crate) fn predictor(self, shape: &Shape, statistic: usize, place: usize) -> Option<usize> {
         match self {
             Self::Linear | Self::Exponential => Some(statistic),
             // The cutpoint below the category, then the one above.
@@ -119,15 +119,21 @@ impl Family {
         }
     }
 
-    /// For each row, the change in an index over which the statistics bend.
-    pub(crate) fn units(self, shape: &Shape, indices: &Sheet, index: usize, to: &mut [f64]) {
-        if !self.is_latent() || index == LN_SCALE {
+    /// For each row, the change in a linear predictor over which the statistics curve.
+    pub(crate) fn units(
+        self,
+        shape: &Shape,
+        predictors: &Buffer,
+        predictor: usize,
+        to: &mut [f64],
+    ) {
+        if !self.is_latent() || predictor == LN_SCALE {
             return to.fill(1.0);
         }
         for (row, to) in to.iter_mut().enumerate() {
-            let own = if shape.scaled { (2.0 * indices.line(LN_SCALE)[row]).exp() } else { 1.0 };
-            let total = own + indices.line(VARIANCE)[row];
-            *to = if index == VARIANCE { total } else { total.sqrt() };
+            let own = if shape.scaled { (2.0 * predictors.line(LN_SCALE)[row]).exp() } else { 1.0 };
+            let total = own + predictors.line(VARIANCE)[row];
+            *to = if predictor == VARIANCE { total } else { total.sqrt() };
         }
     }
 
@@ -153,13 +159,15 @@ impl Family {
             Self::Linear | Self::Exponential => {
                 for line in 0..shape.statistics {
                     let values = &mut tables.values.line_mut(line)[..rows];
-                    values.copy_from_slice(&tables.indices.line(line)[..rows]);
+                    values.copy_from_slice(&tables.predictors.line(line)[..rows]);
                     if self == Self::Exponential {
                         values.iter_mut().for_each(|x| *x = x.exp());
                     }
-                    if tables.has_slopes {
-                        for (slope, &x) in tables.slopes.line_mut(line).iter_mut().zip(&*values) {
-                            *slope = if self == Self::Linear { 1.0 } else { x };
+                    if tables.has_derivatives {
+                        for (derivative, &x) in
+                            tables.derivatives.line_mut(line).iter_mut().zip(&*values)
+                        {
+                            *derivative = if self == Self::Linear { 1.0 } else { x };
                         }
                     }
                 }

@@ -2,7 +2,7 @@
 //! j, over the winning utility t. One trapezoid grid serves every outcome.
 
 use super::Tables;
-use crate::sheet::vectors;
+use crate::buffer::vectors;
 use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, limit, splat};
 use mixedord_core::link::{Link, Normal};
@@ -20,24 +20,25 @@ pub fn evaluate(outcomes: usize, tables: &mut Tables, rows: usize) {
 
 #[inline(always)]
 fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize) {
-    let Tables { indices, values, slopes, scratch, has_slopes, .. } = tables;
-    let (zero, pairs) = (splat(simd, 0.0), if *has_slopes { outcomes } else { 0 });
+    let Tables { predictors, values, derivatives, scratch, has_derivatives, .. } = tables;
+    let zero = splat(simd, 0.0);
+    let pairs = if *has_derivatives { outcomes } else { 0 };
     // The integrand's curvature is at most the number of outcomes.
     let h = 0.85 / (outcomes as f64).sqrt();
     for at in vectors(rows) {
-        let mut best = indices.get(simd, 0, at);
+        let mut best = predictors.get(simd, 0, at);
         for k in 1..outcomes {
-            best = best.max(indices.get(simd, k, at));
+            best = best.max(predictors.get(simd, k, at));
         }
         // Scratch holds each outcome's distance behind the best, then its phi / Phi at a node.
         let mut worst = zero;
         for k in 0..outcomes {
-            let behind = limit(best - indices.get(simd, k, at), 0.0, HOPELESS);
+            let behind = limit(best - predictors.get(simd, k, at), 0.0, HOPELESS);
             scratch.set(k, at, behind);
             worst = behind.simd_gt(worst).select(behind, worst);
             values.set(k, at, zero);
             for j in 0..pairs {
-                slopes.set(k * outcomes + j, at, zero);
+                derivatives.set(k * outcomes + j, at, zero);
             }
         }
         let end = worst * -0.5 - (BELOW + h);
@@ -58,19 +59,24 @@ fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize
                 let term = all * scratch.get(simd, outcomes + k, at);
                 values.set(k, at, values.get(simd, k, at) + term);
                 for j in 0..k.min(pairs) {
-                    let (line, ratio) = (k * outcomes + j, scratch.get(simd, outcomes + j, at));
-                    slopes.set(line, at, (-term).mul_add(ratio, slopes.get(simd, line, at)));
+                    let line = k * outcomes + j;
+                    let ratio = scratch.get(simd, outcomes + j, at);
+                    derivatives.set(
+                        line,
+                        at,
+                        (-term).mul_add(ratio, derivatives.get(simd, line, at)),
+                    );
                 }
             }
         }
         for k in 0..outcomes {
             values.set(k, at, limit(values.get(simd, k, at), 0.0, 1.0));
-            // The slopes are symmetric, and moving all utilities together changes nothing.
+            // The derivatives are symmetric, and moving all utilities together changes nothing.
             for j in 0..k.min(pairs) {
-                let slope = slopes.get(simd, k * outcomes + j, at);
-                slopes.set(j * outcomes + k, at, slope);
+                let derivative = derivatives.get(simd, k * outcomes + j, at);
+                derivatives.set(j * outcomes + k, at, derivative);
                 for own in [k * outcomes + k, j * outcomes + j] {
-                    slopes.set(own, at, slopes.get(simd, own, at) - slope);
+                    derivatives.set(own, at, derivatives.get(simd, own, at) - derivative);
                 }
             }
         }

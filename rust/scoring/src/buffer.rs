@@ -5,7 +5,7 @@ use mixedord_core::lanes::{LANES, V};
 
 pub type Pack = [f64; LANES];
 
-pub struct Sheet<T = f64> {
+pub struct Buffer<T = f64> {
     cells: Vec<T>,
     /// Where the first line starts, so that vectors do not straddle cache lines.
     start: usize,
@@ -25,7 +25,7 @@ impl<T> Above<'_, T> {
     }
 }
 
-impl<T: Copy + Default> Sheet<T> {
+impl<T: Copy + Default> Buffer<T> {
     pub fn new(lines: usize, width: usize) -> Self {
         let spare = 64 / size_of::<T>();
         let cells = vec![T::default(); lines * width + spare];
@@ -44,7 +44,7 @@ impl<T: Copy + Default> Sheet<T> {
 
     pub fn lines_mut<const N: usize>(&mut self, lines: [usize; N]) -> [&mut [T]; N] {
         let ranges = lines.map(|line| line * self.width..(line + 1) * self.width);
-        self.cells[self.start..].get_disjoint_mut(ranges).expect("different lines of the sheet")
+        self.cells[self.start..].get_disjoint_mut(ranges).expect("different lines of the buffer")
     }
 
     #[inline]
@@ -54,7 +54,7 @@ impl<T: Copy + Default> Sheet<T> {
     }
 }
 
-impl Sheet {
+impl Buffer {
     /// The vectors of a line that cover `rows`. Looping over these needs no bounds checks.
     #[inline(always)]
     pub fn packs(&self, line: usize, rows: usize) -> &[Pack] {
