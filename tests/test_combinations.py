@@ -143,7 +143,7 @@ def attempt(seed, path):
     try:
         fit = getattr(mo, model)(formula, DATA, **options)
     except mo.MixedordError as error:
-        assert "internal fault" not in str(error)
+        assert not isinstance(error, mo.InternalError)
         return str(error)
     check_inference(fit)
     check_routes(fit, ("conditional", "modes", "zero", "marginal")[seed % 4], path)

@@ -3,7 +3,14 @@
 import importlib as _importlib
 import typing as _typing
 
-from mixedord.errors import DataError, FormulaError, MixedordError, MixedordWarning, ModelError
+from mixedord.errors import (
+    DataError,
+    FormulaError,
+    InternalError,
+    MixedordError,
+    MixedordWarning,
+    ModelError,
+)
 from mixedord.fit import Fit, load
 from mixedord.models import (
     hetoprobit,
@@ -39,6 +46,7 @@ __all__ = [
     "DataError",
     "Fit",
     "FormulaError",
+    "InternalError",
     "Maximize",
     "MixedordError",
     "MixedordWarning",

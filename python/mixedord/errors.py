@@ -19,6 +19,10 @@ class ModelError(MixedordError, ValueError):
     """The model or an option cannot be honoured."""
 
 
+class InternalError(MixedordError, RuntimeError):
+    """A bug in mixedord, which should be reported. It is never counted as a failed fit."""
+
+
 class MixedordWarning(UserWarning):
     """A reason to distrust a result. A fit repeats its warnings in `notes`."""
 

@@ -1,6 +1,7 @@
 """Wrong arrays at the core's boundary, and wrong options at the public one, are refused."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -50,64 +51,67 @@ def spoiled(value):
 def use(made):
     """Put whatever was accepted to work, since a missed check may only show later."""
     if isinstance(made, _core.Tree):
-        made.positions()
-        use(nested(made, [1] * len(made.positions())))
+        with suppress(mo.ModelError):  # it may have another depth
+            use(nested(made, [1]))
+        use(nested(made, [1, 1]))
     elif isinstance(made, _core.Design):
         made.gram(1)
-        use(_core.Bounded("logit", [(0, made)], [None] * 3, SIDES, None, None))
-    elif isinstance(made, _core.Bounded):
+        use(_core.CumulativeLink("logit", [(0, made)], [None] * 3, SIDES, None, None))
+    elif isinstance(made, _core.CumulativeLink | _core.MultinomialProbit):
         use(made.independent(1))
     elif isinstance(made, _core.Likelihood):
-        theta, state = np.full(made.size, 0.3), np.full(made.state_size, np.nan)
-        made.evaluate(theta, 2, state, 1)
-        made.evaluate(theta, 1, state, 1, scores=(0, made.units))
+        kernel_params, state = np.full(made.size, 0.3), np.full(made.state_size, np.nan)
+        made.evaluate(kernel_params, 2, state, 1)
+        made.evaluate(kernel_params, 1, state, 1, scores=(0, made.units))
 
 
 def design(tree=None):
     return _core.Design(ROWS, True, [X], [], tree, 1)
 
 
-def bounded(tree=None):
-    return _core.Bounded("logit", [(0, design(tree))], [X, X * X, None], SIDES, None, tree)
+def row_model(tree=None):
+    return _core.CumulativeLink("logit", [(0, design(tree))], [X, X * X, None], SIDES, None, tree)
 
 
 def nested(tree, dims, method="mvaghermite"):
     cholesky_entries = [(0, dimension) for dimension in range(sum(dims))]
     inner = [None] * (len(dims) - 1)
-    return bounded(tree).nested(tree, design(tree), dims, cholesky_entries, inner, method, 3)
+    return row_model(tree).nested(tree, design(tree), dims, cholesky_entries, inner, method, 3)
 
 
 def calls():
     tree, flat = _core.Tree([THREE, SIX]), _core.Tree([SIX])
     cholesky_entries = [(0, 0), (1, 1)]
-    mprobit = design(), THREE, 3, 5, 1
-    crossed = bounded(flat), design(flat), [SIX, FOUR], [1, 1], cholesky_entries, flat, 1
+    mprobit = design(), THREE, 3, 5
+    crossed = row_model(flat), design(flat), [SIX, FOUR], [1, 1], cholesky_entries, flat, 1
     rows = "probit", [(0, design()), (2, design())], (X, X * X, X), SIDES, X * X
     nesting = tree, design(tree), [1, 1], cholesky_entries, [np.ones(6)], "mvaghermite", 3
     yield "Tree", _core.Tree, ([THREE, SIX],)
     for name, order in (("as given", None), ("sorted", tree)):
         yield f"Design {name}", _core.Design, (ROWS, True, [X], [(THREE, X, 3)], order, 1)
-        yield f"Bounded {name}", _core.Bounded, (*rows, order)
+        yield f"CumulativeLink {name}", _core.CumulativeLink, (*rows, order)
     for values in (SIX, SIX.astype(np.int64), SIX.astype(float)):
         yield f"rank {values.dtype}", _core.rank, (values,)
     yield "tally", _core.tally, (SIX, 6)
     yield "anchor_intervals", _core.anchor_intervals, (X, X + 1, 0.0)
-    yield "independent", bounded().independent, (1,)
-    yield "nested", bounded(tree).nested, nesting
-    yield "mprobit", _core.Likelihood.mprobit, mprobit
+    yield "independent", row_model().independent, (1,)
+    yield "nested", row_model(tree).nested, nesting
+    yield "mprobit", _core.MultinomialProbit, mprobit
     yield "crossed", _core.crossed, crossed
     likelihoods = {
-        "independent": bounded().independent(1),
-        "mprobit": _core.Likelihood.mprobit(*mprobit),
+        "independent": row_model().independent(1),
+        "mprobit": _core.MultinomialProbit(*mprobit).independent(1),
         "crossed": _core.crossed(*crossed),
         **{m: nested(tree, [1, 1], m) for m in ("mvaghermite", "mcaghermite", "ghermite")},
     }
     for name, each in likelihoods.items():
-        theta, state = np.full(each.size, 0.3), np.full(each.state_size, np.nan)
+        kernel_params, state = np.full(each.size, 0.3), np.full(each.state_size, np.nan)
         units = (None, None) if name == "crossed" else (np.ones(each.units), (0, each.units))
-        yield f"evaluate {name}", each.evaluate, (theta, 2, state, 1, *units, False)
+        yield f"evaluate {name}", each.evaluate, (kernel_params, 2, state, 1, *units, False)
         if each.state_size:
-            yield f"modes {name}", each.modes, (theta, state, 1)
+            yield f"modes {name}", each.modes, (kernel_params, state, 1)
+            yield f"posteriors {name}", each.posteriors, (state,)
+            yield f"path_factors {name}", each.path_factors, (state,)
 
 
 @pytest.mark.parametrize(
@@ -115,14 +119,9 @@ def calls():
 )
 def test_wrong_arrays_are_refused_or_harmless(call, valid):
     call(*valid)
-    faults = []
     for arguments in spoiled(valid):
-        try:
+        with suppress(mo.ModelError):  # a panic is an InternalError, and fails the test
             use(call(*arguments))
-        except mo.MixedordError as error:
-            if "internal fault" in str(error):
-                faults.append([x for x, y in zip(arguments, valid, strict=True) if x is not y])
-    assert not faults
 
 
 DATA = pl.DataFrame({"y": RNG.integers(3, size=ROWS), "x": X, "g": SIX, "w": 1 + THREE})
@@ -144,7 +143,7 @@ def escapes(attempt):
                 warnings.simplefilter("ignore", mo.MixedordWarning)
                 assert isinstance(attempt(value), mo.Fit)
         except mo.MixedordError as error:
-            assert "internal fault" not in str(error)
+            assert not isinstance(error, mo.InternalError)
         except Exception as error:
             found.append(f"{type(value).__name__} {value!r:.20}: {error!r:.70}")
     return found

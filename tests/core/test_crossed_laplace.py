@@ -10,7 +10,7 @@ from mixedord.errors import ModelError
 from .test_derivatives import KINDS, ROWS, row_model
 
 
-def full_loadings(dims):
+def full_cholesky_entries(dims):
     starts = np.cumsum([0, *dims])
     return [(c, starts[k] + d) for k, q in enumerate(dims) for c in range(q) for d in range(c + 1)]
 
@@ -19,8 +19,10 @@ def compact(labels):
     return np.unique(labels, return_inverse=True)[1].astype(np.uint32)
 
 
-def evaluate(likelihood, theta, order=1, threads=1):
-    return likelihood.evaluate(theta, order, np.full(likelihood.state_size, np.nan), threads)
+def evaluate(likelihood, kernel_params, order=1, threads=1):
+    return likelihood.evaluate(
+        kernel_params, order, np.full(likelihood.state_size, np.nan), threads
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -29,17 +31,17 @@ def test_gradient_follows_the_mode(kind, dims):
     rng = np.random.default_rng(3)
     codes = [compact(rng.integers(count, size=ROWS)) for count in [30, 9, 4, 1][: len(dims)]]
     tree = _core.Tree(codes[:1])
-    rows, theta = row_model(kind, tree, rng, weighted=False)
+    rows, kernel_params = row_model(kind, tree, rng, weighted=False)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
-    cholesky_entries = full_loadings(dims)
+    cholesky_entries = full_cholesky_entries(dims)
     likelihood = _core.crossed(rows, z, codes, dims, cholesky_entries, tree)
-    theta = np.r_[theta, rng.uniform(0.2, 0.9, len(cholesky_entries))]
+    kernel_params = np.r_[kernel_params, rng.uniform(0.2, 0.9, len(cholesky_entries))]
     state = np.full(likelihood.state_size, np.nan)
-    gradient = likelihood.evaluate(theta, 1, state, 1)[1]
-    for j, step in enumerate(1e-4 * np.eye(theta.size)):
+    gradient = likelihood.evaluate(kernel_params, 1, state, 1)[1]
+    for j, step in enumerate(1e-4 * np.eye(kernel_params.size)):
         near, far = (
-            likelihood.evaluate(theta + k * step, 0, state, 1)[0]
-            - likelihood.evaluate(theta - k * step, 0, state, 1)[0]
+            likelihood.evaluate(kernel_params + k * step, 0, state, 1)[0]
+            - likelihood.evaluate(kernel_params - k * step, 0, state, 1)[0]
             for k in (1, 2)
         )
         assert gradient[j] == pytest.approx((8 * near - far) / 12e-4, rel=1e-6, abs=2e-6)
@@ -67,16 +69,19 @@ class Binary:
     def __init__(self, name):
         rng = np.random.default_rng(4)
         labels, self.dims = layouts(name, rng)
-        self.codes, self.cholesky_entries = [compact(x) for x in labels], full_loadings(self.dims)
+        self.codes, self.cholesky_entries = (
+            [compact(x) for x in labels],
+            full_cholesky_entries(self.dims),
+        )
         n = len(labels[0])
         self.z = np.c_[np.ones(n), rng.normal(size=(n, 2))]
         signal = sum(rng.normal(0, 0.7, codes.max() + 1)[codes] for codes in self.codes)
         self.sides = np.where(rng.logistic(size=n) < signal, -1, 1).astype(np.int8)
-        self.theta = np.r_[0.2, -0.3, rng.uniform(0.3, 0.8, len(self.cholesky_entries))]
+        self.kernel_params = np.r_[0.2, -0.3, rng.uniform(0.3, 0.8, len(self.cholesky_entries))]
         slopes = list(self.z.T[1:].copy())
         mean = _core.Design(n, True, slopes[:1], [], None, 1)
-        offsets = [None, np.full(n, 1e200), None]
-        rows = _core.Bounded("logit", [(0, mean)], offsets, self.sides, None, None)
+        offsets = [None, np.full(n, _core.OPEN), None]
+        rows = _core.CumulativeLink("logit", [(0, mean)], offsets, self.sides, None, None)
         z = _core.Design(n, True, slopes, [], None, 1)
         self.core = _core.crossed(rows, z, self.codes, self.dims, self.cholesky_entries, None)
 
@@ -84,7 +89,7 @@ class Binary:
         from scipy import sparse
 
         factor = np.zeros((3, sum(self.dims)))
-        factor[tuple(zip(*self.cholesky_entries, strict=True))] = self.theta[2:]
+        factor[tuple(zip(*self.cholesky_entries, strict=True))] = self.kernel_params[2:]
         blocks = []
         for codes, b in zip(
             self.codes, np.split(self.z @ factor, np.cumsum(self.dims)[:-1], axis=1), strict=True
@@ -94,9 +99,10 @@ class Binary:
         design = sparse.hstack(blocks).tocsr()
         v = np.zeros(design.shape[1])
         for _ in range(8):
-            p = expit(-self.sides * (self.z[:, :2] @ self.theta[:2] + design @ v))
+            # The fixed part is a cutpoint less eta, and the effects add to eta.
+            p = expit(-self.sides * (self.z[:, :2] @ self.kernel_params[:2] - design @ v))
             precision = np.eye(v.size) + design.T @ (design * (p * (1 - p))[:, None])
-            v += np.linalg.solve(precision, design.T @ (-self.sides * (1 - p)) - v)
+            v += np.linalg.solve(precision, design.T @ (self.sides * (1 - p)) - v)
         value = np.log(p).sum() - v @ v / 2 - np.linalg.slogdet(precision)[1] / 2
         return value, v, np.linalg.inv(precision)
 
@@ -108,23 +114,24 @@ FILLS = ["dense", "slopes", "reordered", "nested leftovers", "banded", "separate
 def test_value_modes_and_covariances_match_dense_algebra(name):
     model = Binary(name)
     value, v, covariance = model.dense()
-    found, gradient, *_ = evaluate(model.core, model.theta)
+    found, gradient, *_ = evaluate(model.core, model.kernel_params)
     assert found == pytest.approx(value, abs=1e-8)
     step = 1e-4 * np.random.default_rng(0).normal(size=gradient.size)
-    up, down = (evaluate(model.core, model.theta + k * step, 0)[0] for k in (1, -1))
+    up, down = (evaluate(model.core, model.kernel_params + k * step, 0)[0] for k in (1, -1))
     assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
     state = np.full(model.core.state_size, np.nan)
-    model.core.modes(model.theta, state, 1)
-    expected, at = [], 0
-    for codes, q in zip(model.codes, model.dims, strict=True):
-        for own in (slice(at + g * q, at + g * q + q) for g in range(codes.max() + 1)):
-            expected.append(np.c_[v[own], covariance[own, own]].ravel())
-        at = own.stop
-    expected = np.concatenate(expected)
-    np.testing.assert_allclose(state[: len(expected)], expected, atol=1e-9)
+    model.core.modes(model.kernel_params, state, 1)
+    at = 0
+    for level, q in zip(model.core.posteriors(state), model.dims, strict=True):
+        own = at + np.arange(level.centres.size).reshape(-1, q)
+        np.testing.assert_allclose(level.centres, v[own], atol=1e-9)
+        blocks = covariance[own[:, :, None], own[:, None, :]]
+        np.testing.assert_allclose(level.covariances, blocks, atol=1e-9)
+        at += own.size
+    assert at == v.size
     # What the state holds from other parameters only guides the search.
-    model.core.evaluate(3 * model.theta, 0, state, 1)
-    again = model.core.evaluate(model.theta, 1, state, 1)
+    model.core.evaluate(3 * model.kernel_params, 0, state, 1)
+    again = model.core.evaluate(model.kernel_params, 1, state, 1)
     assert again[0] == pytest.approx(value, abs=1e-8)
     np.testing.assert_allclose(again[1], gradient, atol=1e-7)
 
@@ -132,7 +139,7 @@ def test_value_modes_and_covariances_match_dense_algebra(name):
 @pytest.mark.parametrize("name", FILLS)
 def test_threads_do_not_change_a_bit(name):
     model = Binary(name)
-    alone, shared = (evaluate(model.core, model.theta, 2, threads) for threads in (1, 3))
+    alone, shared = (evaluate(model.core, model.kernel_params, 2, threads) for threads in (1, 3))
     for one, other in zip(alone, shared, strict=True):
         np.testing.assert_array_equal(one, other)
 
@@ -140,22 +147,26 @@ def test_threads_do_not_change_a_bit(name):
 @pytest.mark.parametrize("name", ["dense", "reordered", "uneven"])
 def test_the_approximate_hessian_converges_quickly(name):
     model = Binary(name)
-    theta = model.theta
+    kernel_params = model.kernel_params
     for _ in range(15):
-        _, gradient, hessian, _ = evaluate(model.core, theta, 2)
-        step = np.linalg.solve(-hessian.reshape(theta.size, -1), gradient)
-        theta = theta + step
+        _, gradient, hessian, _ = evaluate(model.core, kernel_params, 2)
+        step = np.linalg.solve(-hessian.reshape(kernel_params.size, -1), gradient)
+        kernel_params = kernel_params + step
     assert 0 <= step @ gradient < 1e-10
 
 
 def test_a_poor_state_or_impossible_parameters_do_no_harm():
     model = Binary("dense")
-    value = evaluate(model.core, model.theta)[0]
+    value = evaluate(model.core, model.kernel_params)[0]
     for start in (50.0, 1e200, np.inf):
         state = np.full(model.core.state_size, start)
-        assert model.core.evaluate(model.theta, 0, state, 1)[0] == pytest.approx(value, abs=1e-8)
-    assert model.core.evaluate(model.theta * 1e200, 2, state, 1)[0] == -np.inf
-    assert model.core.evaluate(model.theta, 0, state, 1)[0] == pytest.approx(value, abs=1e-8)
+        assert model.core.evaluate(model.kernel_params, 0, state, 1)[0] == pytest.approx(
+            value, abs=1e-8
+        )
+    assert model.core.evaluate(model.kernel_params * 1e200, 2, state, 1)[0] == -np.inf
+    assert model.core.evaluate(model.kernel_params, 0, state, 1)[0] == pytest.approx(
+        value, abs=1e-8
+    )
 
 
 def test_a_factor_that_cannot_fit_is_refused_with_its_size():
@@ -163,6 +174,34 @@ def test_a_factor_that_cannot_fit_is_refused_with_its_size():
     rng = np.random.default_rng(0)
     codes = [compact(rng.integers(2000, size=n)) for _ in range(3)]
     empty = _core.Design(n, True, [], [], None, 1)
-    rows = _core.Bounded("logit", [], [None, np.ones(n), None], np.ones(n, np.int8), None, None)
+    rows = _core.CumulativeLink(
+        "logit", [], [None, np.ones(n), None], np.ones(n, np.int8), None, None
+    )
     with pytest.raises(ModelError, match=r"60000 random effects.*GiB.*Drop a crossed factor"):
         _core.crossed(rows, empty, codes, [10, 10, 10], [(0, 0)], None)
+
+
+def test_nested_posteriors_and_path_factors_match_dense_algebra():
+    model = Binary("nested leftovers")
+    model.codes = model.codes[2:0:-1]
+    model.dims = [2, 1]
+    model.cholesky_entries = full_cholesky_entries(model.dims)
+    model.kernel_params = model.kernel_params[: 2 + len(model.cholesky_entries)]
+    _, v, covariance = model.dense()
+    tree, n = _core.Tree(model.codes), len(model.sides)
+    z = _core.Design(n, True, [model.z[:, 1].copy()], [], tree, 1)
+    offsets = [None, np.full(n, _core.OPEN), None]
+    rows = _core.CumulativeLink("logit", [(0, z)], offsets, model.sides, None, tree)
+    core = rows.nested(tree, z, model.dims, model.cholesky_entries, [None], "laplace", 1)
+    state = np.full(core.state_size, np.nan)
+    core.modes(model.kernel_params, state, 1)
+    top, leaves = core.posteriors(state)
+    np.testing.assert_allclose(np.r_[top.centres.ravel(), leaves.centres.ravel()], v, atol=1e-7)
+    own = top.centres.size + np.arange(len(leaves.centres))
+    np.testing.assert_allclose(leaves.covariances[:, 0, 0], covariance[own, own], atol=1e-7)
+    parents = np.empty_like(own)
+    parents[model.codes[1]] = model.codes[0]
+    outer, inner = core.path_factors(state)
+    between = np.einsum("gik,gk->gi", outer[parents], inner[:, 0, :2])
+    expected = covariance[own[:, None], 2 * parents[:, None] + np.arange(2)]
+    np.testing.assert_allclose(between, expected, atol=1e-7)

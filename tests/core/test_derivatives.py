@@ -6,7 +6,6 @@ import pytest
 from mixedord import _core
 
 ROWS = 150
-OPEN = 1e200
 
 
 def row_model(kind, tree, rng, weighted, levels=3):
@@ -17,7 +16,7 @@ def row_model(kind, tree, rng, weighted, levels=3):
     ]
     mean = _core.Design(ROWS, True, [x, x * s], coded, tree, 1)
     scale = _core.Design(ROWS, True, [s], coded[:1], tree, 1)
-    theta = 0.3 * rng.normal(size=mean.size + scale.size)
+    kernel_params = 0.3 * rng.normal(size=mean.size + scale.size)
     weights = rng.uniform(0.5, 2, ROWS) if weighted else None
     if kind == "interval":
         lower = rng.normal(size=ROWS)
@@ -25,23 +24,23 @@ def row_model(kind, tree, rng, weighted, levels=3):
         lower[np.isfinite(upper) & (rng.random(ROWS) < 0.2)] = -np.inf
         anchors, widths, sides = _core.anchor_intervals(lower, upper, 0.1)
         designs = [(0, mean), (2, scale)]
-        return _core.Bounded(
+        return _core.CumulativeLink(
             "probit", designs, [anchors, widths, None], sides, weights, tree
-        ), theta
+        ), kernel_params
     y = rng.integers(5, size=ROWS).astype(np.uint32)
     cuts = _core.Design(ROWS, False, [], [(y, None, 5)], tree, 1)
     designs = [(0, mean), (2, scale), (0, cuts), (1, cuts)]
-    widths = np.where((y == 0) | (y == 4), OPEN, 0.0)
+    widths = np.where((y == 0) | (y == 4), _core.OPEN, 0.0)
     sides = np.where(y == 0, -1, 1).astype(np.int8)
-    rows = _core.Bounded(kind, designs, [None, widths, None], sides, weights, tree)
-    return rows, np.r_[theta, -1, -1, 0, 0.04, 0.8, 0, 1, 0.04, 0.76, 0]
+    rows = _core.CumulativeLink(kind, designs, [None, widths, None], sides, weights, tree)
+    return rows, np.r_[kernel_params, -1, -1, 0, 0.04, 0.8, 0, 1, 0.04, 0.76, 0]
 
 
 def nested_model(kind, method, points, dims, weighted, levels=3):
     rng = np.random.default_rng(1)
     leaves = rng.permutation(np.r_[np.zeros(54), np.arange(96) % 12]).astype(np.uint32)
     tree = _core.Tree([leaves % 3, leaves % 6, leaves][3 - len(dims) :])
-    rows, theta = row_model(kind, tree, rng, weighted, levels)
+    rows, kernel_params = row_model(kind, tree, rng, weighted, levels)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
     starts = np.cumsum([0, *dims])
     cholesky_entries = [
@@ -50,25 +49,27 @@ def nested_model(kind, method, points, dims, weighted, levels=3):
     counts = [3, 6, 12][4 - len(dims) :]
     weights = [rng.uniform(0.5, 2, count) if weighted else None for count in counts]
     likelihood = rows.nested(tree, z, dims, cholesky_entries, weights, method, points)
-    return likelihood, np.r_[theta, rng.uniform(0.2, 0.7, len(cholesky_entries))]
+    return likelihood, np.r_[kernel_params, rng.uniform(0.2, 0.7, len(cholesky_entries))]
 
 
-def check(likelihood, theta, frozen=False, hessian=True):
+def check(likelihood, kernel_params, frozen=False, hessian=True):
     state = np.full(likelihood.state_size, np.nan)
     multipliers = np.random.default_rng(2).uniform(0, 2, likelihood.units)
 
     def at(point, order=1, **more):
         return likelihood.evaluate(point, order, state, 1, multipliers, **more)
 
-    at(theta)
-    _, gradient, second, scores = at(theta, 2, frozen=frozen, scores=(0, likelihood.units))
-    np.testing.assert_allclose(multipliers @ scores.reshape(-1, theta.size), gradient, atol=1e-9)
-    for j, step in enumerate(2e-6 * np.eye(theta.size)):
-        up, down = at(theta + step, frozen=frozen), at(theta - step, frozen=frozen)
-        assert gradient[j] == pytest.approx((up[0] - down[0]) / 4e-6, rel=1e-6, abs=1e-6)
+    at(kernel_params)
+    _, gradient, second, scores = at(kernel_params, 2, frozen=frozen, scores=(0, likelihood.units))
+    np.testing.assert_allclose(multipliers @ scores, gradient, atol=1e-9)
+    for j, step in enumerate(2e-6 * np.eye(kernel_params.size)):
+        up, down = at(kernel_params + step, frozen=frozen), at(kernel_params - step, frozen=frozen)
+        assert gradient[j] == pytest.approx((up.value - down.value) / 4e-6, rel=1e-6, abs=1e-6)
         if hessian:
-            row = second.reshape(theta.size, -1)[j]
-            np.testing.assert_allclose(row, (up[1] - down[1]) / 4e-6, rtol=1e-6, atol=1e-5)
+            row = second[j]
+            np.testing.assert_allclose(
+                row, (up.gradient - down.gradient) / 4e-6, rtol=1e-6, atol=1e-5
+            )
 
 
 KINDS = ["logit", "probit", "cloglog", "loglog", "interval"]
@@ -77,8 +78,8 @@ SHAPES = [[1], [2], [1, 1], [2, 1], [1, 1, 2]]
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_independent_rows(kind):
-    rows, theta = row_model(kind, None, np.random.default_rng(0), weighted=True)
-    check(rows.independent(1), theta)
+    rows, kernel_params = row_model(kind, None, np.random.default_rng(0), weighted=True)
+    check(rows.independent(1), kernel_params)
 
 
 @pytest.mark.parametrize("outcomes", [2, 3, 5])
@@ -86,7 +87,7 @@ def test_mprobit(outcomes):
     rng = np.random.default_rng(0)
     design = _core.Design(ROWS, True, list(rng.normal(size=(2, ROWS))), [], None, 1)
     chosen = rng.integers(outcomes, size=ROWS).astype(np.uint32)
-    likelihood = _core.Likelihood.mprobit(design, chosen, outcomes, 15, 1)
+    likelihood = _core.MultinomialProbit(design, chosen, outcomes, 15).independent(1)
     check(likelihood, rng.normal(size=likelihood.size))
 
 
@@ -118,8 +119,13 @@ def intercepts_alone(dims, weights, stretch=1.0):
     tree, y = _core.Tree([leaves % 3, leaves][2 - len(dims) :]), rng.integers(4, size=ROWS)
     mean = _core.Design(ROWS, True, [stretch * rng.normal(size=ROWS)], [], tree, 1)
     cuts = _core.Design(ROWS, False, [], [(y.astype(np.uint32), None, 4)], tree, 1)
-    offsets, sides = [None, np.where(y % 3, 0.0, OPEN), None], np.where(y, 1, -1).astype(np.int8)
-    rows = _core.Bounded("logit", [(0, mean), (0, cuts), (1, cuts)], offsets, sides, weights, tree)
+    offsets, sides = (
+        [None, np.where(y % 3, 0.0, _core.OPEN), None],
+        np.where(y, 1, -1).astype(np.int8),
+    )
+    rows = _core.CumulativeLink(
+        "logit", [(0, mean), (0, cuts), (1, cuts)], offsets, sides, weights, tree
+    )
     z, cholesky_entries = (
         _core.Design(ROWS, True, [], [], tree, 1),
         [(0, d) for d in range(len(dims))],
@@ -128,15 +134,27 @@ def intercepts_alone(dims, weights, stretch=1.0):
 
 
 @pytest.mark.parametrize("dims", [[1], [1, 1]], ids=str)
-@pytest.mark.parametrize(("stretch", "loading"), [(1, 0.6), (40, 0.6), (1, 25.0)])
-def test_exponentials_out_of_the_loop(dims, stretch, loading):
-    theta = np.r_[0.2, 0.5, -1, -1, 0, 0.04, 0, 1, 0.04, 0, [loading] * len(dims)]
+@pytest.mark.parametrize(("stretch", "entry"), [(1, 0.6), (40, 0.6), (1, 25.0)])
+def test_exponentials_out_of_the_loop(dims, stretch, entry):
+    kernel_params = np.r_[0.2, 0.5, -1, -1, 0, 0.04, 0, 1, 0.04, 0, [entry] * len(dims)]
     quick, plain = (intercepts_alone(dims, weights, stretch) for weights in (None, np.ones(ROWS)))
     state = np.full(plain.state_size, np.nan)
-    plain.evaluate(theta, 0, state, 1)
-    state[0 :: 1 + len(dims)] += 0.05 * loading  # the largest loading then shifts beyond reach
-    found, wanted = (each.evaluate(theta, 2, state, 1, frozen=True) for each in (quick, plain))
+    plain.evaluate(kernel_params, 0, state, 1)
+    state[0 :: 1 + len(dims)] += 0.05 * entry  # the largest entry then shifts beyond reach
+    found, wanted = (
+        each.evaluate(kernel_params, 2, state, 1, frozen=True) for each in (quick, plain)
+    )
     for one, other in zip(found, wanted, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
-    if loading < 1:
-        check(quick, theta, frozen=True)
+    if entry < 1:
+        check(quick, kernel_params, frozen=True)
+
+
+def test_an_open_interval_stays_open_under_any_sigma():
+    scale = _core.Design(1, True, [], [], None, 1)
+    offsets = [np.zeros(1), np.full(1, _core.OPEN), None]
+    rows = _core.CumulativeLink("logit", [(2, scale)], offsets, np.ones(1, np.int8), None, None)
+    for ln_sigma in (-140.0, 0.5, 140.0):
+        sums = rows.independent(1).evaluate(np.array([ln_sigma]), 2, np.zeros(0), 1)
+        assert sums.value == pytest.approx(np.log(0.5), rel=1e-15)
+        assert sums.gradient == sums.hessian == 0

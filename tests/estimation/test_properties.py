@@ -77,9 +77,11 @@ def test_the_likelihoods_of_all_outcomes_sum_to_one(seed, link, outcomes):
     by_outcome = _core.Design(rows, False, [], [(patterns, None, outcomes)], tree, 1)
     z = _core.Design(rows, True, [np.tile(rng.normal(size=2), rows // 2)], [], tree, 1)
     sides = np.where(patterns == 0, -1, 1).astype(np.int8)
-    model = _core.Bounded(link, [(0, by_outcome), (1, by_outcome)], [None] * 3, sides, None, tree)
+    model = _core.CumulativeLink(
+        link, [(0, by_outcome), (1, by_outcome)], [None] * 3, sides, None, tree
+    )
     likelihood = model.nested(tree, z, [2], [(0, 0), (1, 1)], [], "ghermite", 5)
-    theta = np.r_[cuts[0], cuts, 1e200, np.diff(cuts), 1e200, rng.normal(size=2)]
+    theta = np.r_[cuts[0], cuts, _core.OPEN, np.diff(cuts), _core.OPEN, rng.normal(size=2)]
     state = np.full(likelihood.state_size, np.nan)
     each = [likelihood.evaluate(theta, 0, state, 1, only)[0] for only in np.eye(rows // 2)]
     assert np.exp(each).sum() == pytest.approx(1, abs=1e-13)
@@ -138,7 +140,7 @@ def test_ctrl_c_reaches_a_pass_in_progress():
         tree = _core.Tree([np.arange(rows, dtype=np.uint32) % 2])
         z = _core.Design(rows, True, [], [], tree, 1)
         sides = np.ones(rows, np.int8)
-        model = _core.Bounded("probit", [(0, z), (1, z)], [None] * 3, sides, None, tree)
+        model = _core.CumulativeLink("probit", [(0, z), (1, z)], [None] * 3, sides, None, tree)
         slow = model.nested(tree, z, [2], [(0, 0), (0, 1)], [], "ghermite", 250)
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, 0.2)

@@ -2,14 +2,14 @@ from collections.abc import Sequence
 
 from mixedord.arrays import Codes
 
-from .likelihood import Bounded, Design, Likelihood, Tree
+from .likelihood import CumulativeLink, Design, Likelihood, Tree
 
 def crossed(
-    rows: Bounded,
+    rows: CumulativeLink,
     z: Design,
     codes: Sequence[Codes],
     dims: Sequence[int],
-    loadings: Sequence[tuple[int, int]],
+    cholesky_entries: Sequence[tuple[int, int]],
     tree: Tree | None,
     threads: int = 1,
 ) -> Likelihood: ...

@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +8,6 @@ from mixedord.arrays import Codes, Floats
 
 class Tree:
     def __init__(self, codes: Sequence[Codes]) -> None: ...
-    def positions(self) -> list[NDArray[np.uintp]]: ...
 
 class Design:
     def __init__(
@@ -23,11 +23,14 @@ class Design:
     def size(self) -> int: ...
     def gram(self, threads: int) -> Floats: ...
 
-def anchor_intervals(
-    lower: Floats, upper: Floats, centre: float
-) -> tuple[Floats, Floats, NDArray[np.int8]]: ...
+class AnchoredIntervals(NamedTuple):
+    anchors: Floats  # the bound nearer to the centre, measured from it
+    widths: Floats  # one for a point
+    sides: NDArray[np.int8]  # 1 reaches up from the anchor, -1 down, and 0 is a point
 
-class Bounded:
+def anchor_intervals(lower: Floats, upper: Floats, centre: float) -> AnchoredIntervals: ...
+
+class CumulativeLink:
     def __init__(
         self,
         link: str,
@@ -43,17 +46,29 @@ class Bounded:
         tree: Tree,
         z: Design,
         dims: Sequence[int],
-        loadings: Sequence[tuple[int, int]],
+        cholesky_entries: Sequence[tuple[int, int]],
         weights: Sequence[Floats | None],
         method: str,
         points: int,
     ) -> Likelihood: ...
 
+class MultinomialProbit:
+    def __init__(self, design: Design, chosen: Codes, outcomes: int, points: int) -> None: ...
+    def independent(self, thinning: int) -> Likelihood: ...
+
+class LikelihoodSums(NamedTuple):
+    value: float  # minus infinity at impossible parameters
+    gradient: Floats  # (parameters,); this and the next two are empty unless asked for
+    hessian: Floats  # (parameters, parameters)
+    scores: Floats  # (units, parameters), before the multipliers
+
+# One level's standard effects v, by group code. u = L v adds to the linear predictor.
+class GroupPosteriors(NamedTuple):
+    centres: Floats  # (groups, dimensions)
+    covariances: Floats  # (groups, dimensions, dimensions)
+
+# `state` is opaque: it starts as NaN, and holds where the effects were last found.
 class Likelihood:
-    @staticmethod
-    def mprobit(
-        design: Design, chosen: Codes, outcomes: int, points: int, thinning: int
-    ) -> Likelihood: ...
     @property
     def size(self) -> int: ...
     @property
@@ -64,12 +79,16 @@ class Likelihood:
     def state_size(self) -> int: ...
     def evaluate(
         self,
-        theta: Floats,
+        kernel_params: Floats,
         order: int,
         state: Floats,
         threads: int,
         multipliers: Floats | None = None,
         scores: tuple[int, int] | None = None,
         frozen: bool = False,
-    ) -> tuple[float, Floats, Floats, Floats]: ...
-    def modes(self, theta: Floats, state: Floats, threads: int, rough: bool = False) -> None: ...
+    ) -> LikelihoodSums: ...
+    def modes(
+        self, kernel_params: Floats, state: Floats, threads: int, rough: bool = False
+    ) -> None: ...
+    def posteriors(self, state: Floats) -> list[GroupPosteriors]: ...
+    def path_factors(self, state: Floats) -> list[Floats]: ...

@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -7,9 +7,22 @@ from mixedord.arrays import Floats
 
 REFUSED: int
 
-_Index: TypeAlias = Sequence[tuple[int, int | None, Sequence[int]]]
+# Each term has the step of its value, that of its cell if any, and its parameters' positions.
+_LinearPredictor: TypeAlias = Sequence[tuple[int, int | None, Sequence[int]]]
 _Chunks: TypeAlias = Sequence[NDArray[Any]]
-_Counts: TypeAlias = tuple[int, int, tuple[int, int] | None]
+
+class RefusedValue(NamedTuple):
+    step: int
+    row: int
+
+class RowCounts(NamedTuple):
+    nulls: int  # rows with no result
+    crossed: int  # those of them whose cutpoints are out of order
+    fault: RefusedValue | None  # it ended the pass early
+
+class StatisticSums(NamedTuple):
+    sums: Floats  # (variables or 1, statistics, 1 + parameters): each sum, then its gradient
+    counts: RowCounts
 
 class Lookup:
     def __init__(
@@ -30,9 +43,9 @@ class ScoringModel:
     def __init__(
         self,
         program: Program,
-        theta: Floats,
-        indices: Sequence[_Index],
-        family: str,
+        scoring_params: Floats,
+        predictors: Sequence[_LinearPredictor],
+        kind: str,
         link: str,
         bounds: tuple[int, int],
     ) -> None: ...
@@ -50,11 +63,14 @@ class Predictor:
         numbers: Sequence[_Chunks],
         keys: Sequence[tuple[_Chunks, Lookup]],
         outputs: Sequence[Floats],
-    ) -> _Counts: ...
+    ) -> RowCounts: ...
 
 class Averager:
     def __init__(
-        self, model: ScoringModel, statistics: Sequence[int], rates: Sequence[Sequence[_Index]]
+        self,
+        model: ScoringModel,
+        statistics: Sequence[int],
+        rates: Sequence[Sequence[_LinearPredictor]],
     ) -> None: ...
     def sum(
         self,
@@ -62,7 +78,7 @@ class Averager:
         numbers: Sequence[_Chunks],
         keys: Sequence[tuple[_Chunks, Lookup]],
         weights: Floats | None,
-    ) -> tuple[Floats, _Counts]: ...
+    ) -> StatisticSums: ...
 
 class RowScorer:
     def __new__(

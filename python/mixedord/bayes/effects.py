@@ -31,35 +31,30 @@ class EffectDraws:
         ]
         if not modes:
             noise = self._noise(kernel, kernel_params, np.random.default_rng([self._seed, draw]))
-            standard = [centres + own for centres, own in zip(standard, noise, strict=True)]
+            standard = [centres - own for centres, own in zip(standard, noise, strict=True)]
         found = []
         for keys, v, factor in zip(
             self._keys, standard, target.factors(kernel_params), strict=True
         ):
-            u = -v @ factor.T  # the core adds L v to a bound, which takes it from the predictor
+            u = v @ factor.T
             found.append(Effects(keys, u, np.zeros_like(u), u, np.zeros_like(u)))
         return tuple(found)
 
     def _noise(
         self, kernel: Kernel, kernel_params: Floats, random: np.random.Generator
     ) -> Iterator[Floats]:
-        levels = kernel.modes(kernel_params)
         if not isinstance(kernel, NestedKernel):
             # Crossed effects come with no covariances between groups.
-            for centres, covariances in levels:
+            for centres, covariances in kernel.modes(kernel_params):
                 normals = random.standard_normal(centres.shape)
                 yield np.einsum("gij,gj->gi", np.linalg.cholesky(covariances), normals)
             return
-        # The state has each group's rows of v = m + A z, with z over its whole path from the top.
-        dims, path = kernel.nesting.dims, np.zeros((len(levels[0].centres), 0))
-        state = kernel.state.copy()
-        kernel.core.modes(kernel_params, state, kernel.threads)
-        maps = state.reshape(-1, max(dims), 1 + sum(dims))
-        for level, positions in enumerate(kernel.nesting.tree.positions()):
+        factors = kernel.path_factors(kernel_params)
+        path = np.zeros((len(factors[0]), 0))  # the normals of each group and those above it
+        for level, factor in enumerate(factors):
             if level:
-                parents = np.empty(len(positions), np.intp)
+                parents = np.empty(len(factor), np.intp)
                 parents[self._groups[level].codes] = self._groups[level - 1].codes
                 path = path[parents]
-            path = np.hstack([path, random.standard_normal((len(positions), dims[level]))])
-            own = maps[positions.astype(np.intp), : dims[level], 1 : 1 + path.shape[1]]
-            yield np.einsum("gik,gk->gi", own, path)
+            path = np.hstack([path, random.standard_normal(factor.shape[:2])])
+            yield np.einsum("gik,gk->gi", factor, path)

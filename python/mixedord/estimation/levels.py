@@ -60,8 +60,7 @@ def predict_effects(
     ]
     for block, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
         own = np.arange(len(block.effects)) + block.first - sum(dims[: block.level])
-        # The core adds L v to a bound, which takes it from the linear predictor.
-        factor = -reported.unit(theta) * block.structure.factor(theta[at])[0]
+        factor = reported.unit(theta) * block.structure.factor(theta[at])[0]
         factors[block.level][np.array(block.effects)[:, None], own] = factor
     found = []
     for level, (factor, *posteriors) in enumerate(

@@ -135,7 +135,9 @@ class Interval(Family):
         def build(given: RowDesigns) -> RowModel:
             assert given.scale is not None
             designs = [(POSITION, given.mean), (SCALE, given.scale)]
-            return _core.Bounded(given.link, designs, offsets, sides, given.weights, given.tree)
+            return _core.CumulativeLink(
+                given.link, designs, offsets, sides, given.weights, given.tree
+            )
 
         return build
 

@@ -1,13 +1,12 @@
 """Unordered categories: the outcome is the one with the highest utility, x b_k + e_k."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mixedord import _core
-from mixedord.arrays import Codes, Floats
+from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
 from mixedord.errors import ModelError
@@ -18,19 +17,6 @@ from mixedord.results import Results
 
 _UTILITY = StatisticRule("linear", "utilities", each_outcome=True)
 _PROBIT_PER_LOGIT = 0.7  # roughly, for independent standard normal errors
-
-
-@dataclass(frozen=True)
-class _MultinomialProbit:
-    design: _core.Design
-    chosen: Codes
-    outcomes: int
-    points: int
-
-    def independent(self, thinning: int) -> _core.Likelihood:
-        return _core.Likelihood.mprobit(
-            self.design, self.chosen, self.outcomes, self.points, thinning
-        )
 
 
 class Multinomial(Categorical):
@@ -64,7 +50,7 @@ class Multinomial(Categorical):
         # The kernel numbers the base outcome last.
         renumbered = [*range(outcome.base), count - 1, *range(outcome.base, count - 1)]
         chosen = np.array(renumbered, np.uint32).take(matrices.categories)
-        return lambda given: _MultinomialProbit(given.mean, chosen, count, given.points)
+        return lambda given: _core.MultinomialProbit(given.mean, chosen, count, given.points)
 
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
         assert outcome.base is not None

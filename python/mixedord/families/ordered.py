@@ -58,7 +58,9 @@ class Ordered(Categorical):
             designs = [(POSITION, given.mean), (POSITION, cuts), (WIDTH, cuts)]
             if given.scale is not None:
                 designs.append((SCALE, given.scale))
-            return _core.Bounded(given.link, designs, offsets, sides, given.weights, given.tree)
+            return _core.CumulativeLink(
+                given.link, designs, offsets, sides, given.weights, given.tree
+            )
 
         return build
 

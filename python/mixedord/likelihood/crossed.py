@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -12,192 +12,165 @@ from mixedord import _core
 from mixedord.arrays import Floats, Indices
 from mixedord.design.info import Level
 from mixedord.design.matrices import Grouping
-from mixedord.likelihood.integration import Integration, check_affordable
 from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
-from mixedord.likelihood.nested import NestedKernel, Nesting
-from mixedord.parameters.parameter_map import ParameterMap
-
-if TYPE_CHECKING:
-    from mixedord.likelihood.model_data import ModelData
 
 _WHOLE = -1  # the level whose one group is the whole sample
 
 
-def crossed_kernel(
-    shard: "ModelData", parameter_map: ParameterMap, integration: Integration
-) -> Kernel:
-    if integration.points == 1:
-        return LaplaceKernel(shard, parameter_map)
-    return SeatedKernel(shard, parameter_map, integration)
-
-
 class LaplaceKernel(Kernel):
+    """Laplace's method over all effects at once: equations 12 and 13 of docs/methods.md."""
+
     hessian = "approximate"
 
-    def __init__(self, shard: "ModelData", parameter_map: ParameterMap) -> None:
-        groups, dims = shard.rows.groups, parameter_map.model.dims
-        codes, rows = [grouping.codes for grouping in groups], shard.bounded(parameter_map)
-        core = _core.crossed(
-            rows, shard.z, codes, dims, parameter_map.cholesky_entries, shard.tree, shard.threads
-        )
-        super().__init__(core, shard.threads, None)
-        self._shapes = [(len(g.keys), own, 1 + own) for g, own in zip(groups, dims, strict=True)]
-        self._found: tuple[object, list[GroupPosteriors]] = (None, [])
+    def __init__(self, core: _core.Likelihood, threads: int) -> None:
+        super().__init__(core, threads, None)
+        self._modes: list[GroupPosteriors] = []
+        self._modes_key: object = None
 
     def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
         # They stand in for the means too, and each search costs as much as a gradient.
-        if self._found[0] != (key := (kernel_params.tobytes(), rough)):
+        key = (kernel_params.tobytes(), rough)
+        if key != self._modes_key:
             self.core.modes(kernel_params, self.state, self.threads, rough)
-            ends = np.cumsum(np.prod(self._shapes, axis=1))
-            parts = np.split(self.state[: ends[-1]].copy(), ends[:-1])
-            levels = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-            self._found = key, [GroupPosteriors(x[:, :, 0], x[:, :, 1:]) for x in levels]
-        return self._found[1]
+            self._modes = self.core.posteriors(self.state)
+            self._modes_key = key
+        return self._modes
 
 
 @dataclass(frozen=True)
-class _Seats:
-    """Where a level's groups are integrated: as dimensions of the host group that holds them."""
+class _HostedLevel:
+    """A level whose groups' effects are dimensions of the groups of a nested level, its host."""
 
     host: int
-    holders: Indices  # each group's host group
-    numbers: Indices  # and its number among those that the host group holds
-
-    @property
-    def count(self) -> int:
-        return int(self.numbers.max()) + 1
+    host_groups: Indices  # for each group, the host's group that contains it
+    ranks: Indices  # for each group, its number among those in the same host group
+    dims: Indices  # (ranks, own effects): which of the host's dimensions these are
 
 
-class SeatedKernel(Kernel):
-    """Quadrature on the same model written as a nested one, like the manual's `_all: R.a || b:`.
+class NestedForm:
+    """A crossed model written as a nested one, like `_all: R.a || b:` in Stata's manual.
 
-    One chain of nested levels stays. The groups of any other level become random slopes on their
-    indicators, in the deepest level of the chain that holds them whole.
+    The level `leaf` stays nested, as do those above it. The groups of any other level become random
+    slopes on their indicators, in the deepest level of that chain that contains them whole.
     """
 
     def __init__(
-        self, shard: "ModelData", parameter_map: ParameterMap, integration: Integration
+        self, levels: tuple[Level, ...], groups: tuple[Grouping, ...], dims: list[int], leaf: int
     ) -> None:
-        dims, groups = parameter_map.model.dims, shard.rows.groups
-        check_affordable(integration, seated_dims(shard, dims), shard.rows.count)
-        self._seating = _best_seating(shard, dims)
-        self._chain = sorted({seats.host for seats in self._seating})
-        nested = _with_levels(shard, self._chain)
-        sizes = dict.fromkeys(self._chain, 0)
-        self._dims: list[Indices] = []  # by level, (seats, own dimensions) among the host's
-        for seats, own in zip(self._seating, dims, strict=True):
-            self._dims.append(sizes[seats.host] + np.arange(seats.count * own).reshape(-1, own))
-            sizes[seats.host] += seats.count * own
-        columns, cholesky_entries, sources = list(shard.slopes), [], []
-        placed: dict[tuple[int, int, int], int] = {}  # the column of each level, seat and slope
-        places = [(level, d) for level, own in enumerate(dims) for d in range(own)]
-        for source, (column, dimension) in enumerate(parameter_map.cholesky_entries):
-            level, d = places[dimension]
-            seats = self._seating[level]
-            above = sum(size for host, size in sizes.items() if host < seats.host)
-            for seat in range(seats.count):
-                if seats.count > 1 and (level, seat, column) not in placed:
-                    inside = (seats.numbers == seat)[groups[level].codes]
-                    columns.append(inside * (shard.slopes[column - 1] if column else 1.0))
-                    placed[level, seat, column] = len(columns)
-                own_column = placed.get((level, seat, column), column)
-                cholesky_entries.append((own_column, above + int(self._dims[level][seat, d])))
+        def ancestry(level: int | None) -> list[int]:
+            return [_WHOLE] if level is None else [level, *ancestry(levels[level].parent)]
+
+        self._groups = groups
+        self._hosted: list[_HostedLevel] = []
+        sizes: dict[int, int] = {}
+        for level, grouping in enumerate(groups):
+            host = next(outer for outer in ancestry(level) if outer in ancestry(leaf))
+            host_groups = np.zeros(len(grouping.keys), np.intp)
+            if host != _WHOLE:
+                host_groups[grouping.codes] = groups[host].codes
+            ranks = _ranks_within(host_groups)
+            first = sizes.get(host, 0)
+            sizes[host] = first + (int(ranks.max()) + 1) * dims[level]
+            own = np.arange(first, sizes[host]).reshape(-1, dims[level])
+            self._hosted.append(_HostedLevel(host, host_groups, ranks, own))
+        self._chain = sorted(sizes)
+        self.dims = [sizes[host] for host in self._chain]  # of each nested level
+
+    def groups(self) -> tuple[Grouping, ...]:
+        """The groups of the nested levels, outermost first."""
+        whole = Grouping(np.zeros_like(self._groups[0].codes), pl.DataFrame(), ())
+        return tuple(whole if host == _WHOLE else self._groups[host] for host in self._chain)
+
+    def expand(
+        self, slopes: list[Floats], cholesky_entries: list[tuple[int, int]]
+    ) -> tuple[list[Floats], list[tuple[int, int]], list[int]]:
+        """The nested model's slope columns, its Cholesky entries, and which of the crossed model's
+        entries each one repeats. Column 0 is the constant."""
+        columns = list(slopes)
+        entries = []
+        sources = []
+        added: dict[tuple[int, int, int], int] = {}  # the new column of each level, rank and column
+        # For each of the crossed model's dimensions: its level, and the host's dimensions by rank.
+        copies = [(k, own) for k, hosted in enumerate(self._hosted) for own in hosted.dims.T]
+        for source, (column, dimension) in enumerate(cholesky_entries):
+            level, host_dims = copies[dimension]
+            hosted = self._hosted[level]
+            above = sum(self.dims[: self._chain.index(hosted.host)])
+            for rank, host_dim in enumerate(host_dims.tolist()):
+                key = (level, rank, column)
+                if len(host_dims) > 1 and key not in added:
+                    indicator = (hosted.ranks == rank)[self._groups[level].codes]
+                    columns.append(indicator * (slopes[column - 1] if column else 1.0))
+                    added[key] = len(columns)
+                entries.append((added.get(key, column), above + host_dim))
                 sources.append(source)
-        assert nested.tree is not None
-        rows, z = nested.bounded(parameter_map), nested.core_design(columns)
-        nesting = Nesting(
-            rows,
-            shard.rows.count,
-            nested.tree,
-            z,
-            [*sizes.values()],
-            cholesky_entries,
-            [None] * len(sizes),
-        )
-        self._inner = inner = NestedKernel(nesting, integration, shard.threads)
-        super().__init__(inner.core, shard.threads, None)
-        self.state, self.hessian, self.ignores_node_movement = (
-            inner.state,
-            inner.hessian,
-            inner.ignores_node_movement,
-        )
-        fixed = inner.core.size - len(cholesky_entries)
-        # Each loading is repeated for every seat.
-        self.repeated = [*range(fixed), *(fixed + source for source in sources)]
-        self._repeat = np.eye(fixed + len(parameter_map.cholesky_entries))[self.repeated]
+        return columns, entries, sources
 
-    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
-        value, gradient, hessian = self._inner.evaluate(self._repeat @ kernel_params, order, frozen)
-        return Evaluation(
-            value,
-            gradient @ self._repeat if order > 0 else gradient,
-            self._repeat.T @ hessian @ self._repeat if order > 1 else hessian,
-        )
-
-    def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
-        return (
-            (run, x @ self._repeat) for run, x in self._inner.scores(self._repeat @ kernel_params)
-        )
-
-    def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
-        forked = copy(self)
-        forked._inner = inner = self._inner.fork(multipliers, threads)
-        forked.state, forked.threads = inner.state, inner.threads
-        forked.multipliers = inner.multipliers
-        return forked
-
-    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
-        return self._by_level(self._inner.modes(self._repeat @ kernel_params, rough))
-
-    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
-        return self._by_level(self._inner.means(self._repeat @ kernel_params))
-
-    def _by_level(self, hosts: list[GroupPosteriors]) -> list[GroupPosteriors]:
+    def by_level(self, nested: list[GroupPosteriors]) -> list[GroupPosteriors]:
+        """The crossed levels' posteriors, cut from those of their hosts."""
         found = []
-        for seats, dims in zip(self._seating, self._dims, strict=True):
-            centres, covariances = hosts[self._chain.index(seats.host)]
-            holders, own = seats.holders[:, None], dims[seats.numbers]
-            blocks = covariances[holders[:, :, None], own[:, :, None], own[:, None, :]]
-            found.append(GroupPosteriors(centres[holders, own], blocks))
+        for hosted in self._hosted:
+            centres, covariances = nested[self._chain.index(hosted.host)]
+            groups = hosted.host_groups[:, None]
+            own = hosted.dims[hosted.ranks]
+            blocks = covariances[groups[:, :, None], own[:, :, None], own[:, None, :]]
+            found.append(GroupPosteriors(centres[groups, own], blocks))
         return found
 
 
-def seated_dims(shard: "ModelData", dims: list[int]) -> int:
-    """How many dimensions quadrature must integrate over at once."""
-    return _total(_best_seating(shard, dims), dims)
+def nested_form(
+    levels: tuple[Level, ...], groups: tuple[Grouping, ...], dims: list[int]
+) -> NestedForm:
+    """The form with the fewest dimensions, all of which quadrature integrates over at once."""
+    forms = (NestedForm(levels, groups, dims, leaf) for leaf in range(len(dims)))
+    return min(forms, key=lambda form: sum(form.dims))
 
 
-def _total(seating: list[_Seats], dims: list[int]) -> int:
-    return sum(seats.count * own for seats, own in zip(seating, dims, strict=True))
+def _ranks_within(codes: Indices) -> Indices:
+    """For each element, how many earlier ones have the same code."""
+    order = codes.argsort(kind="stable")
+    ranks = np.empty_like(codes)
+    ranks[order] = np.arange(len(order)) - codes[order].searchsorted(codes[order])
+    return ranks
 
 
-def _best_seating(shard: "ModelData", dims: list[int]) -> list[_Seats]:
-    return min((_seat(shard, leaf) for leaf in range(len(dims))), key=lambda x: _total(x, dims))
+class CrossedAsNestedKernel(Kernel):
+    """Quadrature on the `nested` kernel of a `NestedForm`, with the `sources` of its `expand`."""
 
+    def __init__(self, nested: Kernel, form: NestedForm, sources: list[int]) -> None:
+        super().__init__(nested.core, nested.threads, None)
+        self._nested = nested
+        self._form = form
+        self.state = nested.state
+        self.hessian = nested.hessian
+        self.ignores_node_movement = nested.ignores_node_movement
+        fixed = nested.core.size - len(sources)
+        self.repeated = [*range(fixed), *(fixed + source for source in sources)]
+        self._repeat = np.eye(max(self.repeated) + 1)[self.repeated]
 
-def _seat(shard: "ModelData", leaf: int) -> list[_Seats]:
-    """Each level's seats, if `leaf` and the levels that it is nested in stay nested."""
-    levels, groups = shard.design.levels, shard.rows.groups
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
+        repeat = self._repeat
+        value, gradient, hessian = self._nested.evaluate(repeat @ kernel_params, order, frozen)
+        return Evaluation(
+            value,
+            gradient @ repeat if order > 0 else gradient,
+            repeat.T @ hessian @ repeat if order > 1 else hessian,
+        )
 
-    def ancestry(level: int | None) -> list[int]:
-        return [_WHOLE] if level is None else [level, *ancestry(levels[level].parent)]
+    def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
+        for run, scores in self._nested.scores(self._repeat @ kernel_params):
+            yield run, scores @ self._repeat
 
-    seating = []
-    for level, grouping in enumerate(groups):
-        host = next(outer for outer in ancestry(level) if outer in ancestry(leaf))
-        holders = np.zeros(len(grouping.keys), np.intp)
-        if host != _WHOLE:
-            holders[grouping.codes] = groups[host].codes
-        order, numbers = holders.argsort(kind="stable"), np.empty_like(holders)
-        numbers[order] = np.arange(len(order)) - holders[order].searchsorted(holders[order])
-        seating.append(_Seats(host, holders, numbers))
-    return seating
+    def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
+        forked = copy(self)
+        forked._nested = nested = self._nested.fork(multipliers, threads)
+        forked.state = nested.state
+        forked.threads = nested.threads
+        forked.multipliers = nested.multipliers
+        return forked
 
+    def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
+        return self._form.by_level(self._nested.modes(self._repeat @ kernel_params, rough))
 
-def _with_levels(shard: "ModelData", chain: list[int]) -> "ModelData":
-    """The same rows, sorted for this chain of levels."""
-    whole = Grouping(np.zeros(shard.rows.count, np.uint32), pl.DataFrame(), ())
-    groups = tuple(whole if level == _WHOLE else shard.rows.groups[level] for level in chain)
-    levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(chain)))
-    design, rows = replace(shard.design, levels=levels), replace(shard.rows, groups=groups)
-    return type(shard)(design, rows, shard.origin, shard.weights, shard.threads)
+    def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
+        return self._form.by_level(self._nested.means(self._repeat @ kernel_params))

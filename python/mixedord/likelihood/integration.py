@@ -5,22 +5,32 @@ from dataclasses import dataclass
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_count
 
-MOST_POINTS = 300
+MOST_POINTS = 300  # per dimension
 MOST_NODES = 50_000  # per group
 _MOST_WORK = 2e10  # rows times nodes, some minutes a pass
+_DEFAULT_POINTS = 7  # as in Stata
+_LEAST_POINTS = {"mvaghermite": 3, "ghermite": 2}  # to find a variance
+_ROUGH_POINTS = 4  # a start from this Laguerre rule pays if the final one is over twice as long
+# What a hard integral may take without being asked: a pass of some seconds.
+_UNASKED_POINTS = 100
+_UNASKED_NODES = 2500
+_UNASKED_WORK = 4e8
+_MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
 
 
 @dataclass(frozen=True)
 class Integration:
+    """A quadrature rule, by its name in `intmethod=`, or "laguerre" for mprobit."""
+
     method: str
     points: int  # per dimension
     asked: bool = True  # whether the user chose the points
 
     def rough(self) -> "Integration | None":
         """A much cheaper rule whose maximum is within one Newton step of this one's, if any."""
-        return (
-            Integration(self.method, 4) if self.method == "laguerre" and self.points > 8 else None
-        )
+        if self.method == "laguerre" and self.points > 2 * _ROUGH_POINTS:
+            return Integration(self.method, _ROUGH_POINTS)
+        return None
 
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
@@ -32,9 +42,10 @@ def choose_integration(method: str | None, points: int | None, crossed: bool) ->
             raise ModelError("Laplace's method has one point. Drop intpoints=, or use mcaghermite.")
         return Integration(method, 1)
     if points is None:
-        return Integration(method, 7, asked=False)
+        return Integration(method, _DEFAULT_POINTS, asked=False)
     points = check_count("intpoints", points, 1, MOST_POINTS)
-    if points < (least := {"mvaghermite": 3, "ghermite": 2}.get(method, 1)):
+    least = _LEAST_POINTS.get(method, 1)
+    if points < least:
         raise ModelError(
             f"{method} needs at least {least} points to find a variance, and intpoints={points}. "
             "Raise it, or pass intmethod='laplace'."
@@ -48,20 +59,20 @@ def is_affordable(points: int, dims: int, rows: int) -> bool:
 
 
 def many_points(dims: int, rows: int) -> int:
-    """As many points as a hard integral may take without being asked: a pass of some seconds."""
-    return int(min(100, min(2500, 0.02 * _MOST_WORK / rows) ** (1 / dims)))
+    """As many points as a hard integral may take without being asked."""
+    nodes = min(_UNASKED_NODES, _UNASKED_WORK / rows)
+    return int(min(_UNASKED_POINTS, nodes ** (1 / dims)))
 
 
 def check_affordable(integration: Integration, dims: int, rows: int) -> None:
     points = integration.points
     if is_affordable(points, dims, rows):
         return
-    fewer = max(
-        (count for count in range(3, points) if is_affordable(count, dims, rows)), default=0
-    )
-    nodes = f"{points}^{dims}" + (f" = {points**dims:,}" if dims < 20 else "")
+    fewer = [count for count in range(3, points) if is_affordable(count, dims, rows)]
+    remedy = f", or intpoints={fewer[-1]}" if fewer else ""
+    total = f" = {points**dims:,}" if dims < _MOST_DIMS_SPELLED else ""
     raise ModelError(
-        f"{dims} dimensions at {points} points each need {nodes} nodes for every one of {rows:,} "
-        f"rows in each pass, which is out of reach. Pass intmethod='laplace'"
-        + (f", or intpoints={fewer}." if fewer else ".")
+        f"{dims} dimensions at {points} points each need {points}^{dims}{total} nodes for every "
+        f"one of {rows:,} rows in each pass, which is out of reach. "
+        f"Pass intmethod='laplace'{remedy}."
     )

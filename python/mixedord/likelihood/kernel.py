@@ -1,4 +1,4 @@
-"""A likelihood of the core, with the state that one search over its raw parameters keeps."""
+"""A likelihood of the core, with the state that one search over its parameters keeps."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -9,7 +9,9 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats
 
-_SCORES_AT_ONCE = 1 << 21  # numbers
+_SCORES_AT_ONCE = 1 << 21  # 16 MiB of them
+
+GroupPosteriors = _core.GroupPosteriors
 
 
 class Evaluation(NamedTuple):
@@ -20,25 +22,25 @@ class Evaluation(NamedTuple):
     hessian: Floats
 
 
-class GroupPosteriors(NamedTuple):
-    """One level's standard effects v, by group code."""
-
-    centres: Floats  # (groups, dimensions)
-    covariances: Floats  # (groups, dimensions, dimensions)
-
-
 class Kernel:
-    """A sum over units, which are rows or top-level groups, each times its multiplier."""
+    """A log likelihood: a sum over rows or top-level clusters, each times its multiplier.
+
+    The kernel parameters are a coefficient for each design column, and then the entries of the
+    Cholesky factor L. The effects u = L v add to the linear predictor, with v standard normal.
+    """
 
     # "approximate" is good enough to step with, and "poor" is not.
     hessian: Literal["exact", "approximate", "poor"] = "exact"
     # Whether the gradient leaves out the movement of adaptive nodes, as mvaghermite's does.
     ignores_node_movement = False
-    # The raw parameter behind each of the core's, where the two differ.
+    # The kernel parameter behind each of the core's, where the core repeats some.
     repeated: list[int] | None = None
 
     def __init__(self, core: _core.Likelihood, threads: int, multipliers: Floats | None) -> None:
-        self.core, self.threads, self.multipliers = core, threads, multipliers
+        self.core = core
+        self.threads = threads
+        self.multipliers = multipliers
+        # Where the core last found the random effects, and starts from. Only the core reads it.
         self.state = np.full(core.state_size, np.nan)
 
     @property
@@ -47,19 +49,18 @@ class Kernel:
 
     def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
         """With `order` derivatives. `frozen` keeps the nodes of the last evaluation."""
-        value, gradient, hessian, _ = self.core.evaluate(
+        sums = self.core.evaluate(
             kernel_params, order, self.state, self.threads, self.multipliers, frozen=frozen
         )
-        side = len(kernel_params) if order == 2 else 0
-        return Evaluation(value, gradient, hessian.reshape(side, side))
+        return Evaluation(sums.value, sums.gradient, sums.hessian)
 
     def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
         """Runs of units, with the gradient of each before its multiplier."""
         step = max(_SCORES_AT_ONCE // len(kernel_params), 1)
         for start in range(0, self.units, step):
             run = (start, min(start + step, self.units))
-            flat = self.core.evaluate(kernel_params, 1, self.state, self.threads, scores=run)[3]
-            yield slice(*run), flat.reshape(-1, len(kernel_params))
+            sums = self.core.evaluate(kernel_params, 1, self.state, self.threads, scores=run)
+            yield slice(*run), sums.scores
 
     def outer(self, kernel_params: Floats, power: int = 1) -> Floats:
         """The sum of the scores' outer products, each times its multiplier to this power."""
@@ -75,9 +76,8 @@ class Kernel:
         forked.state = self.state.copy()
         forked.threads = self.threads if threads is None else threads
         if multipliers is not None:
-            forked.multipliers = multipliers * (
-                1.0 if self.multipliers is None else self.multipliers
-            )
+            own = 1.0 if self.multipliers is None else self.multipliers
+            forked.multipliers = multipliers * own
         return forked
 
     def opposite(self, moved: Self) -> Self:
@@ -93,7 +93,7 @@ class Kernel:
 
     def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
         """Each level's posterior means and covariances; the modes where those are out of reach.
-        `raw` is at, or negligibly near, the parameters of the last evaluation."""
+        `kernel_params` is at, or negligibly near, the parameters of the last evaluation."""
         return self.modes(kernel_params)
 
     def mode_sums(self, kernel_params: Floats) -> Floats:

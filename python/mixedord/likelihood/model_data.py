@@ -1,18 +1,20 @@
 """The sample as Rust holds it: its designs, its sums, and the kernel of any submodel on it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mixedord import _core
 from mixedord.arrays import Floats
-from mixedord.design.info import DesignInfo
+from mixedord.design.info import DesignInfo, Level
 from mixedord.design.matrices import Matrix, ModelMatrices
 from mixedord.design.weights import Weights
 from mixedord.families import family_of
 from mixedord.families.family import RowDesigns, RowModel
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.crossed import CrossedAsNestedKernel, LaplaceKernel, nested_form
+from mixedord.likelihood.integration import Integration, check_affordable
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.nested import NestedKernel, Nesting
 from mixedord.parameters.model import slope_columns
@@ -84,26 +86,49 @@ class ModelData:
             row_model = self._row_model(parameter_map, weights, integration.points)
             multipliers = None if is_sorted else self.overall
             return Kernel(row_model.independent(thinning), self.threads, multipliers)
-        if self.design.crossed:
-            from mixedord.likelihood.crossed import crossed_kernel
+        dims = parameter_map.model.dims
+        entries = parameter_map.cholesky_entries
+        if not self.design.crossed:
+            nesting = self._nesting(parameter_map, self.z, dims, entries)
+            return NestedKernel(nesting, integration, self.threads)
+        if integration.points > 1:
+            return self._crossed_as_nested(parameter_map, integration)
+        row_model = self._cumulative_link(parameter_map, None)
+        codes = [grouping.codes for grouping in self.rows.groups]
+        core = _core.crossed(row_model, self.z, codes, dims, entries, self.tree, self.threads)
+        return LaplaceKernel(core, self.threads)
 
-            return crossed_kernel(self, parameter_map, integration)
+    def _crossed_as_nested(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
+        form = nested_form(self.design.levels, self.rows.groups, parameter_map.model.dims)
+        check_affordable(integration, sum(form.dims), self.rows.count)
+        # The same rows, sorted for the nested levels.
+        levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(form.dims)))
+        design = replace(self.design, levels=levels)
+        rows = replace(self.rows, groups=form.groups())
+        data = ModelData(design, rows, self.origin, self.weights, self.threads)
+        columns, entries, sources = form.expand(self.slopes, parameter_map.cholesky_entries)
+        nesting = data._nesting(parameter_map, data.core_design(columns), form.dims, entries)
+        nested = NestedKernel(nesting, integration, self.threads)
+        return CrossedAsNestedKernel(nested, form, sources)
+
+    def _nesting(
+        self,
+        parameter_map: ParameterMap,
+        z: _core.Design,
+        dims: list[int],
+        entries: list[tuple[int, int]],
+    ) -> Nesting:
         assert self.tree is not None
-        nesting = Nesting(
-            self.bounded(parameter_map, self.weights.rows),
-            self.rows.count,
-            self.tree,
-            self.z,
-            parameter_map.model.dims,
-            parameter_map.cholesky_entries,
-            self.weights.by_level(self.rows),
-        )
-        return NestedKernel(nesting, integration, self.threads)
+        row_model = self._cumulative_link(parameter_map, self.weights.rows)
+        weights = self.weights.by_level(self.rows)
+        return Nesting(row_model, self.rows.count, self.tree, z, dims, entries, weights)
 
-    def bounded(self, parameter_map: ParameterMap, weights: Floats | None = None) -> _core.Bounded:
+    def _cumulative_link(
+        self, parameter_map: ParameterMap, weights: Floats | None
+    ) -> _core.CumulativeLink:
         """The row model, which must be of the type that random effects are integrated over."""
         row_model = self._row_model(parameter_map, weights, 0)
-        assert isinstance(row_model, _core.Bounded)
+        assert isinstance(row_model, _core.CumulativeLink)
         return row_model
 
     def _row_model(
@@ -124,7 +149,8 @@ class ModelData:
         if weights is not None:
             return self._build_row_model(designs)
         # Sorting its columns is the cost, and most fits want the same one several times.
-        key = (designs.points, designs.mean, designs.scale, parameter_map.nominal.positions)
+        nominal = parameter_map.nominal.positions
+        key = (designs.link, designs.points, designs.mean, designs.scale, nominal)
         if key not in self._unweighted:
             self._unweighted[key] = self._build_row_model(designs)
         return self._unweighted[key]

@@ -9,26 +9,33 @@ from mixedord.arrays import Floats
 from mixedord.likelihood.integration import Integration, check_affordable
 from mixedord.likelihood.kernel import GroupPosteriors, Kernel
 
+# After another method, posterior means take the finest of these rules whose nodes stay cheap.
+_POINTS_FOR_MEANS = (7, 5, 3)
 _NODES_FOR_MEANS = 800
+# With fewer points, the Hessian at fixed nodes misses too much of the posterior's spread.
+_POINTS_FOR_HESSIAN = 3
 
 
 @dataclass(frozen=True)
 class Nesting:
     """All that the core integrates over. `rows` and `z` are in the tree's order."""
 
-    rows: _core.Bounded
-    count: int
+    rows: _core.CumulativeLink
+    count: int  # of rows
     tree: _core.Tree
-    z: _core.Design
-    dims: list[int]
-    cholesky_entries: list[tuple[int, int]]
+    z: _core.Design  # a constant and the random slopes
+    dims: list[int]  # of v, by level
+    cholesky_entries: list[tuple[int, int]]  # (column of z, dimension over all levels)
     weights: list[Floats | None]  # by level and group code
 
 
 class NestedKernel(Kernel):
+    """Gauss-Hermite quadrature at every level, of which Laplace's method is one point."""
+
     def __init__(self, nesting: Nesting, integration: Integration, threads: int) -> None:
         check_affordable(integration, sum(nesting.dims), nesting.count)
-        self.nesting, method, points = nesting, integration.method, integration.points
+        self._nesting = nesting
+        self._method = method = integration.method
         core = nesting.rows.nested(
             nesting.tree,
             nesting.z,
@@ -36,39 +43,38 @@ class NestedKernel(Kernel):
             nesting.cholesky_entries,
             nesting.weights[1:],
             method,
-            points,
+            integration.points,
         )
         super().__init__(core, threads, nesting.weights[0])
         self.ignores_node_movement = method == "mvaghermite"
         if method in ("mcaghermite", "laplace"):
-            self.hessian = "approximate" if points >= 3 else "poor"
+            self.hessian = "approximate" if integration.points >= _POINTS_FOR_HESSIAN else "poor"
 
     def modes(self, kernel_params: Floats, rough: bool = False) -> list[GroupPosteriors]:
-        # Adaptation starts from the state, so the first modes are worth keeping there.
-        state = self.state if np.isnan(self.state[0]) else self.state.copy()
-        self.core.modes(kernel_params, state, self.threads, rough)
-        return self._read(state)
+        return self.core.posteriors(self._state_at_modes(kernel_params, rough))
 
     def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
-        if self.ignores_node_movement:
-            return self._read(self.state)
-        for points in (7, 5, 3):
-            if points ** sum(self.nesting.dims) <= _NODES_FOR_MEANS:
-                adaptive = NestedKernel(
-                    self.nesting, Integration("mvaghermite", points), self.threads
-                )
+        if self._method == "mvaghermite":  # its nodes are centred on the means
+            return self.core.posteriors(self.state)
+        for points in _POINTS_FOR_MEANS:
+            if points ** sum(self._nesting.dims) <= _NODES_FOR_MEANS:
+                integration = Integration("mvaghermite", points)
+                adaptive = NestedKernel(self._nesting, integration, self.threads)
                 adaptive.evaluate(kernel_params, 0)
                 return adaptive.means(kernel_params)
         return self.modes(kernel_params)
 
-    def _read(self, state: Floats) -> list[GroupPosteriors]:
-        dims = self.nesting.dims
-        maps = state.reshape(-1, max(dims), 1 + sum(dims))  # v = m + A z, as rows [m, A]
-        found = []
-        for positions, own in zip(self.nesting.tree.positions(), dims, strict=True):
-            level = maps[:, :own].take(positions.astype(np.intp), axis=0)
-            factors = level[:, :, 1:]
-            found.append(
-                GroupPosteriors(level[:, :, 0], np.einsum("gik,gjk->gij", factors, factors))
-            )
-        return found
+    def path_factors(self, kernel_params: Floats) -> list[Floats]:
+        """Each level's rows of a factor A of the joint posterior covariance at the modes.
+
+        The shape is (groups, own dimensions, dimensions of this level and those above). With z the
+        standard normals of a group's ancestors and then its own, A z is its deviation in a draw.
+        """
+        return self.core.path_factors(self._state_at_modes(kernel_params))
+
+    def _state_at_modes(self, kernel_params: Floats, rough: bool = False) -> Floats:
+        # Adaptation starts from the state, so the first modes are worth keeping there.
+        unused = np.isnan(self.state[0])
+        state = self.state if unused else self.state.copy()
+        self.core.modes(kernel_params, state, self.threads, rough)
+        return state

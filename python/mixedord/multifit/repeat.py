@@ -16,6 +16,7 @@ from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, collected, open_source, run_near_data
 from mixedord.errors import (
     FormulaError,
+    InternalError,
     MixedordError,
     ModelError,
 )
@@ -164,7 +165,7 @@ class SubsetFitter:
             results = replace(estimation.results, command=self.specification.formula)
             fit = Fit(results, Training(estimation, rows))
             return describe(fit, self.statistics, bool(estimation.warnings))
-        except FormulaError:
+        except (FormulaError, InternalError):
             raise
         except Exception as error:
             kind = "" if isinstance(error, MixedordError) else f"{type(error).__name__}: "

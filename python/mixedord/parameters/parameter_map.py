@@ -11,14 +11,13 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from mixedord import _core
 from mixedord.arrays import Floats, Indices
 from mixedord.design.build import check_parameters
 from mixedord.families import family_of
 from mixedord.parameters.basis import NO_COLUMNS, intercept_position
 from mixedord.parameters.model import Model
 from mixedord.parameters.structures import Linear
-
-_OPEN = 1e200  # the width of the lowest and the highest category
 
 
 @dataclass(frozen=True)
@@ -199,7 +198,7 @@ class ParameterMap:
         anchors = np.concatenate([bounds[:, :1], bounds], axis=1)
         widths = np.zeros_like(anchors)
         widths[:, 1:-1] = bounds[:, 1:] - bounds[:, :-1]
-        widths[0, [0, -1], -1] = _OPEN
+        widths[0, [0, -1], -1] = _core.OPEN
         return [anchors.reshape(-1, self.size + 1), widths.reshape(-1, self.size + 1)]
 
     def _scale_design(self) -> Floats:

@@ -9,7 +9,7 @@ import polars as pl
 from mixedord.errors import ModelError
 from mixedord.estimation.pipeline import Estimation
 from mixedord.inference import standard_errors
-from mixedord.likelihood.crossed import seated_dims
+from mixedord.likelihood.crossed import nested_form
 from mixedord.likelihood.integration import MOST_POINTS, is_affordable
 from mixedord.likelihood.model_data import ModelData
 from mixedord.options.checks import check_count
@@ -113,7 +113,7 @@ def _default_counts(estimation: Estimation, used: int) -> list[int]:
     model, data = estimation.solver.model, estimation.solver.data
     dims = sum(model.dims)
     if model.design.crossed and isinstance(data, ModelData):
-        dims = seated_dims(data, model.dims)
+        dims = sum(nested_form(data.design.levels, data.rows.groups, model.dims).dims)
     wanted = [max(used + used // 2 + 1, 5), max(2 * used + 1, 9)]
     counts = range(3, min(wanted[1], MOST_POINTS) + 1)
     within = [n for n in counts if is_affordable(n, dims, _PASSES * model.statistics.count)]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from mixedord.design.expressions import equations
 from mixedord.design.info import Scalar
-from mixedord.errors import MixedordError, suggestion
+from mixedord.errors import suggestion
 from mixedord.formula.linear import loose
 from mixedord.formula.tokens import NUMBER
 from mixedord.results import Parameter, Results
@@ -169,7 +169,7 @@ class Names:
             return frozenset(["Intercept"])
         try:
             (atoms,) = read_varlist(span, self.data)
-        except (MixedordError, ValueError):
+        except ValueError:
             return frozenset()
         numbers = tuple(atom for atom in atoms if atom.kind != "i")
         parts = write_terms([numbers], self.data) if numbers else []

@@ -1,17 +1,19 @@
 //! NumPy arrays as the core's columns: borrowed as they are, or copied into the order of a tree.
 
-use crate::runner::{raise, run};
+use crate::records::{Object, Record, shaped};
+use crate::runner::{guard, raise, run};
 use mixedord_core::cumulative_link::anchor_interval;
 use mixedord_core::design::{self, Coded};
 use mixedord_core::shared::Shared;
 use mixedord_core::{Error, nested, require};
-use numpy::{Element, IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
+use numpy::{Element, PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
 pub type Array<'py, T> = PyReadonlyArray1<'py, T>;
 pub type Owned<'py, T> = Bound<'py, PyArray1<T>>;
 
+/// The values of a contiguous array.
 pub fn slice<'a, T: Element>(array: &'a Array<T>) -> PyResult<&'a [T]> {
     array.as_slice().map_err(|_| raise(Error::Invalid("An array must be contiguous.".to_owned())))
 }
@@ -42,6 +44,7 @@ pub fn share<'py, T: Element + Copy + 'static>(
     })
 }
 
+/// `share`, for one column that may be absent.
 pub fn share_one<'py, T: Element + Copy + 'static>(
     py: Python<'py>,
     array: Option<Array<'py, T>>,
@@ -50,6 +53,7 @@ pub fn share_one<'py, T: Element + Copy + 'static>(
     Ok(share(py, array.as_slice(), tree, 1)?.pop())
 }
 
+/// Nested groups, and the order of rows that makes each contiguous.
 #[pyclass(frozen)]
 pub struct Tree(pub Arc<nested::Tree>);
 
@@ -57,16 +61,14 @@ pub struct Tree(pub Arc<nested::Tree>);
 impl Tree {
     #[new]
     fn new(py: Python, codes: Vec<Array<u32>>) -> PyResult<Self> {
-        let codes = codes.iter().map(slice).collect::<PyResult<Vec<_>>>()?;
-        run(py, 1, 0, |_| Ok(Self(Arc::new(nested::Tree::new(&codes)?))))
-    }
-
-    /// For each level, where the group with each code is in a likelihood's state.
-    fn positions<'py>(&self, py: Python<'py>) -> Vec<Owned<'py, usize>> {
-        self.0.positions.iter().map(|level| PyArray1::from_slice(py, level)).collect()
+        guard(|| {
+            let codes = codes.iter().map(slice).collect::<PyResult<Vec<_>>>()?;
+            run(py, 1, 0, |_| Ok(Self(Arc::new(nested::Tree::new(&codes)?))))
+        })
     }
 }
 
+/// A design matrix, in the order of a tree if one is given.
 #[pyclass(frozen)]
 pub struct Design(pub Arc<design::Design>);
 
@@ -82,13 +84,16 @@ impl Design {
         tree: Option<&Tree>,
         threads: usize,
     ) -> PyResult<Self> {
-        let mut terms = Vec::new();
-        for (codes, values, width) in coded {
-            let codes = share(py, &[codes], tree, 1)?.remove(0);
-            terms.push(Coded { codes, values: share_one(py, values, tree)?, width });
-        }
-        let design = design::Design::new(rows, constant, share(py, &dense, tree, threads)?, terms);
-        Ok(Self(Arc::new(design.map_err(raise)?)))
+        guard(|| {
+            let mut terms = Vec::new();
+            for (codes, values, width) in coded {
+                let codes = share(py, &[codes], tree, 1)?.remove(0);
+                terms.push(Coded { codes, values: share_one(py, values, tree)?, width });
+            }
+            let design =
+                design::Design::new(rows, constant, share(py, &dense, tree, threads)?, terms);
+            Ok(Self(Arc::new(design.map_err(raise)?)))
+        })
     }
 
     #[getter]
@@ -96,12 +101,17 @@ impl Design {
         self.0.size()
     }
 
+    /// X'X.
     fn gram<'py>(&self, py: Python<'py>, threads: usize) -> PyResult<Bound<'py, PyAny>> {
-        let size = self.0.size();
-        let gram = run(py, threads, self.0.rows() * size / 4, |run| self.0.gram(run))?;
-        Ok(gram.into_pyarray(py).reshape([size, size])?.into_any())
+        guard(|| {
+            let size = self.0.size();
+            let gram = run(py, threads, self.0.rows() * size / 4, |run| self.0.gram(run))?;
+            shaped(py, gram, &[size, size])
+        })
     }
 }
+
+static INTERVALS: Record = Record::new("AnchoredIntervals", "anchors widths sides");
 
 /// Interval data as anchors, widths and sides.
 #[pyfunction]
@@ -110,27 +120,31 @@ fn anchor_intervals<'py>(
     lower: Array<f64>,
     upper: Array<f64>,
     centre: f64,
-) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>, Owned<'py, i8>)> {
-    let lower = slice(&lower)?;
-    let upper = slice(&upper)?;
-    require(lower.len() == upper.len(), "The bounds differ in length.").map_err(raise)?;
-    let rows = lower.len();
-    let anchors = PyArray1::zeros(py, rows, false);
-    let widths = PyArray1::zeros(py, rows, false);
-    let sides = PyArray1::zeros(py, rows, false);
-    let mut a = anchors.readwrite();
-    let mut w = widths.readwrite();
-    let mut s = sides.readwrite();
-    let outputs = a.as_slice_mut()?.iter_mut().zip(w.as_slice_mut()?).zip(s.as_slice_mut()?);
-    py.detach(|| {
-        for (((anchor, width), side), (&lower, &upper)) in outputs.zip(lower.iter().zip(upper)) {
-            (*anchor, *width, *side) = anchor_interval(lower, upper, centre);
-        }
-    });
-    Ok((anchors, widths, sides))
+) -> PyResult<Object<'py>> {
+    guard(|| {
+        let lower = slice(&lower)?;
+        let upper = slice(&upper)?;
+        require(lower.len() == upper.len(), "The bounds differ in length.").map_err(raise)?;
+        let rows = lower.len();
+        let anchors = PyArray1::zeros(py, rows, false);
+        let widths = PyArray1::zeros(py, rows, false);
+        let sides = PyArray1::zeros(py, rows, false);
+        let mut a = anchors.readwrite();
+        let mut w = widths.readwrite();
+        let mut s = sides.readwrite();
+        let outputs = a.as_slice_mut()?.iter_mut().zip(w.as_slice_mut()?).zip(s.as_slice_mut()?);
+        py.detach(|| {
+            for (((anchor, width), side), (&lower, &upper)) in outputs.zip(lower.iter().zip(upper))
+            {
+                (*anchor, *width, *side) = anchor_interval(lower, upper, centre);
+            }
+        });
+        INTERVALS.of(py, (anchors, widths, sides))
+    })
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    INTERVALS.register(module)?;
     module.add_class::<Tree>()?;
     module.add_class::<Design>()?;
     module.add_function(wrap_pyfunction!(anchor_intervals, module)?)

@@ -2,7 +2,7 @@
 
 use crate::columns::{Array, Design, Tree, share};
 use crate::likelihood::{CumulativeLink, Likelihood};
-use crate::runner::run;
+use crate::runner::{guard, run};
 use mixedord_crossed::Crossed;
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -19,16 +19,19 @@ fn crossed<'py>(
     tree: Option<&Tree>,
     threads: usize,
 ) -> PyResult<Likelihood> {
-    let py = rows.py();
-    let rows = rows.get().0.clone();
-    let z = z.0.clone();
-    let codes = share(py, &codes, tree, threads)?;
-    let codes: Vec<_> = codes.iter().map(|codes| &**codes).collect();
-    // Ordering the groups costs some hundreds of nanoseconds a row.
-    let work = 100 * z.rows() * codes.len();
-    let model =
-        run(py, threads, work, |run| Crossed::new(rows, z, &codes, &dims, cholesky_entries, run))?;
-    Ok(Likelihood(Arc::new(model)))
+    guard(|| {
+        let py = rows.py();
+        let rows = rows.get().0.clone();
+        let z = z.0.clone();
+        let codes = share(py, &codes, tree, threads)?;
+        let codes: Vec<_> = codes.iter().map(|codes| &**codes).collect();
+        // Ordering the groups costs some hundreds of nanoseconds a row.
+        let work = 100 * z.rows() * codes.len();
+        let model = run(py, threads, work, |run| {
+            Crossed::new(rows, z, &codes, &dims, cholesky_entries, run)
+        })?;
+        Ok(Likelihood(Arc::new(model)))
+    })
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

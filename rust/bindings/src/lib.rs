@@ -4,6 +4,7 @@ mod codes;
 mod columns;
 mod crossed;
 mod likelihood;
+mod records;
 mod runner;
 mod sampler;
 mod scoring;

@@ -1,17 +1,21 @@
 //! The row models and the likelihoods built on them.
 
-use crate::columns::{Array, Design, Owned, Tree, share, share_one, slice};
-use crate::runner::{raise, run};
+use crate::columns::{Array, Design, Tree, share, share_one, slice};
+use crate::records::{Object, Record, shaped};
+use crate::runner::{guard, raise, run};
 use mixedord_core::independent::Independent;
 use mixedord_core::likelihood::{self, Query, Want};
 use mixedord_core::link::AnyLink;
-use mixedord_core::multinomial_probit::MultinomialProbit;
 use mixedord_core::nested::{Nested, Placement, RandomEffects};
-use mixedord_core::{Error, cumulative_link};
+use mixedord_core::{Error, cumulative_link, multinomial_probit, require};
 use numpy::{IntoPyArray, PyReadwriteArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
+static SUMS: Record = Record::new("LikelihoodSums", "value gradient hessian scores");
+static POSTERIORS: Record = Record::new("GroupPosteriors", "centres covariances");
+
+/// The row model of ordered, interval, censored and point data.
 #[pyclass(frozen)]
 pub struct CumulativeLink(pub Arc<cumulative_link::CumulativeLink>);
 
@@ -27,15 +31,17 @@ impl CumulativeLink {
         weights: Option<Array<'py, f64>>,
         tree: Option<&Tree>,
     ) -> PyResult<Self> {
-        let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
-        let rows = cumulative_link::CumulativeLink::new(
-            AnyLink::named(link).map_err(raise)?,
-            designs.iter().map(|(predictor, design)| (*predictor, design.0.clone())).collect(),
-            [position?, width?, scale?],
-            share(py, &[sides], tree, 1)?.remove(0),
-            share_one(py, weights, tree)?,
-        );
-        Ok(Self(Arc::new(rows.map_err(raise)?)))
+        guard(|| {
+            let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
+            let rows = cumulative_link::CumulativeLink::new(
+                AnyLink::named(link).map_err(raise)?,
+                designs.iter().map(|(predictor, design)| (*predictor, design.0.clone())).collect(),
+                [position?, width?, scale?],
+                share(py, &[sides], tree, 1)?.remove(0),
+                share_one(py, weights, tree)?,
+            );
+            Ok(Self(Arc::new(rows.map_err(raise)?)))
+        })
     }
 
     /// The rows as independent, using one block of them in `thinning`.
@@ -43,6 +49,7 @@ impl CumulativeLink {
         Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
     }
 
+    /// The rows with nested random effects. They and `z` are already in the order of `tree`.
     #[allow(clippy::too_many_arguments)]
     fn nested(
         &self,
@@ -54,21 +61,67 @@ impl CumulativeLink {
         method: &str,
         points: usize,
     ) -> PyResult<Likelihood> {
-        let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
-        let weights = weights.iter().map(copy).collect();
-        let effects =
-            RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
-        let placement = Placement::named(method).map_err(raise)?;
-        let nested = Nested::new(self.0.clone(), effects, placement, points).map_err(raise)?;
-        Ok(Likelihood(Arc::new(nested)))
+        guard(|| {
+            let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
+            let weights = weights.iter().map(copy).collect();
+            let effects = RandomEffects {
+                tree: tree.0.clone(),
+                z: z.0.clone(),
+                dims,
+                cholesky_entries,
+                weights,
+            };
+            let placement = Placement::named(method).map_err(raise)?;
+            let nested = Nested::new(self.0.clone(), effects, placement, points).map_err(raise)?;
+            Ok(Likelihood(Arc::new(nested)))
+        })
     }
 }
 
+/// The row model of unordered outcomes.
+#[pyclass(frozen)]
+pub struct MultinomialProbit(Arc<multinomial_probit::MultinomialProbit>);
+
+#[pymethods]
+impl MultinomialProbit {
+    #[new]
+    fn new<'py>(
+        py: Python<'py>,
+        design: &Design,
+        chosen: Array<'py, u32>,
+        outcomes: usize,
+        points: usize,
+    ) -> PyResult<Self> {
+        guard(|| {
+            let chosen = share(py, &[chosen], None, 1)?.remove(0);
+            let rows = multinomial_probit::MultinomialProbit::new(
+                design.0.clone(),
+                chosen,
+                outcomes,
+                points,
+            );
+            Ok(Self(Arc::new(rows.map_err(raise)?)))
+        })
+    }
+
+    /// The rows as independent, using one block of them in `thinning`.
+    fn independent(&self, thinning: usize) -> Likelihood {
+        Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
+    }
+}
+
+/// A log likelihood. Its caller keeps the state, an opaque buffer from which each search starts.
 #[pyclass(frozen)]
 pub struct Likelihood(pub Arc<dyn likelihood::Likelihood>);
 
-/// The value, then the gradient, Hessian and scores as flat arrays, empty if not asked for.
-type Flat<'py> = (f64, Owned<'py, f64>, Owned<'py, f64>, Owned<'py, f64>);
+impl Likelihood {
+    fn readable<'a>(&self, state: &'a Array<f64>) -> PyResult<&'a [f64]> {
+        let state = slice(state)?;
+        require(state.len() == self.0.state_size(), "The state has the wrong length.")
+            .map_err(raise)?;
+        Ok(state)
+    }
+}
 
 fn writable<'a>(state: &'a mut PyReadwriteArray1<f64>) -> PyResult<&'a mut [f64]> {
     state.as_slice_mut().map_err(|_| raise(Error::Invalid("The state must be contiguous.".into())))
@@ -76,21 +129,6 @@ fn writable<'a>(state: &'a mut PyReadwriteArray1<f64>) -> PyResult<&'a mut [f64]
 
 #[pymethods]
 impl Likelihood {
-    #[staticmethod]
-    fn mprobit<'py>(
-        py: Python<'py>,
-        design: &Design,
-        chosen: Array<'py, u32>,
-        outcomes: usize,
-        points: usize,
-        thinning: usize,
-    ) -> PyResult<Self> {
-        let chosen = share(py, &[chosen], None, 1)?.remove(0);
-        let model =
-            MultinomialProbit::new(design.0.clone(), chosen, outcomes, points).map_err(raise)?;
-        Ok(Self(Arc::new(Independent { model: Arc::new(model), thinning })))
-    }
-
     #[getter]
     fn size(&self) -> usize {
         self.0.size()
@@ -111,8 +149,11 @@ impl Likelihood {
         self.0.state_size()
     }
 
+    /// The value and `order` derivatives, with the scores of the units in the range `scores`.
     #[allow(clippy::too_many_arguments)]
-    #[pyo3(signature = (kernel_params, order, state, threads, multipliers=None, scores=None, frozen=false))]
+    #[pyo3(signature = (
+        kernel_params, order, state, threads, multipliers=None, scores=None, frozen=false
+    ))]
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
@@ -123,19 +164,48 @@ impl Likelihood {
         multipliers: Option<Array<f64>>,
         scores: Option<(usize, usize)>,
         frozen: bool,
-    ) -> PyResult<Flat<'py>> {
-        let query = Query {
-            kernel_params: slice(&kernel_params)?,
-            want: [Want::Value, Want::Gradient, Want::Hessian][usize::from(order.min(2))],
-            multipliers: multipliers.as_ref().map(slice).transpose()?,
-            scores: scores.map(|(start, end)| start..end),
-            frozen,
-        };
-        let state = writable(&mut state)?;
-        let sums = run(py, threads, self.0.work(), |run| self.0.evaluate(&query, state, run))?;
-        let gradient = sums.gradient.into_pyarray(py);
-        let hessian = sums.hessian.finish().into_pyarray(py);
-        Ok((sums.value, gradient, hessian, sums.scores.into_pyarray(py)))
+    ) -> PyResult<Object<'py>> {
+        guard(|| {
+            let query = Query {
+                kernel_params: slice(&kernel_params)?,
+                want: [Want::Value, Want::Gradient, Want::Hessian][usize::from(order.min(2))],
+                multipliers: multipliers.as_ref().map(slice).transpose()?,
+                scores: scores.map(|(start, end)| start..end),
+                frozen,
+            };
+            let state = writable(&mut state)?;
+            let sums = run(py, threads, self.0.work(), |run| self.0.evaluate(&query, state, run))?;
+            let size = self.0.size();
+            let side = if query.want == Want::Hessian { size } else { 0 };
+            let scored = sums.scores.len() / size.max(1);
+            let gradient = sums.gradient.into_pyarray(py);
+            let hessian = shaped(py, sums.hessian.finish(), &[side, side])?;
+            let scores = shaped(py, sums.scores, &[scored, size])?;
+            SUMS.of(py, (sums.value, gradient, hessian, scores))
+        })
+    }
+
+    /// Each level's posteriors, where the last `evaluate` or `modes` left them in the state.
+    fn posteriors<'py>(&self, py: Python<'py>, state: Array<f64>) -> PyResult<Vec<Object<'py>>> {
+        guard(|| {
+            let mut levels = Vec::new();
+            for level in self.0.posteriors(self.readable(&state)?) {
+                let dims = level.dims;
+                let groups = level.centres.len() / dims;
+                let centres = shaped(py, level.centres, &[groups, dims])?;
+                let covariances = shaped(py, level.covariances, &[groups, dims, dims])?;
+                levels.push(POSTERIORS.of(py, (centres, covariances))?);
+            }
+            Ok(levels)
+        })
+    }
+
+    /// Each nested level's rows of a factor of the joint posterior covariance.
+    fn path_factors<'py>(&self, py: Python<'py>, state: Array<f64>) -> PyResult<Vec<Object<'py>>> {
+        guard(|| {
+            let levels = self.0.path_factors(self.readable(&state)?);
+            levels.into_iter().map(|level| shaped(py, level.values, &level.shape)).collect()
+        })
     }
 
     /// Put the state at the posterior modes.
@@ -148,13 +218,20 @@ impl Likelihood {
         threads: usize,
         rough: bool,
     ) -> PyResult<()> {
-        let kernel_params = slice(&kernel_params)?;
-        let state = writable(&mut state)?;
-        run(py, threads, self.0.work() / 2, |run| self.0.modes(kernel_params, rough, state, run))
+        guard(|| {
+            let kernel_params = slice(&kernel_params)?;
+            let state = writable(&mut state)?;
+            run(py, threads, self.0.work() / 2, |run| {
+                self.0.modes(kernel_params, rough, state, run)
+            })
+        })
     }
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<CumulativeLink>()?;
+    module.add_class::<MultinomialProbit>()?;
+    SUMS.register(module)?;
+    POSTERIORS.register(module)?;
     module.add_class::<Likelihood>()
 }

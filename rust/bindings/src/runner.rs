@@ -1,6 +1,8 @@
-//! Runs core work off the GIL, on our own thread pools, and stops it on Ctrl-C.
+//! Runs core work off the GIL, on our own thread pools, and stops it on Ctrl-C. Turns errors
+//! and panics into exceptions.
 
 use mixedord_core::{Error, Result, run::Run};
+use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,18 +12,37 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 pyo3::import_exception!(mixedord.errors, ModelError);
+pyo3::import_exception!(mixedord.errors, InternalError);
 
 /// Work is counted in rows times nodes, some nanoseconds each. Below the first count, waking
 /// other threads costs more than it saves; below the second, a pass ends before Ctrl-C is missed.
 const WORTH_SHARING: usize = 50_000;
 const WORTH_WATCHING: usize = 5_000_000;
 const MOST_THREADS: usize = 1024;
+/// How often a long pass looks for Ctrl-C.
+const BETWEEN_CHECKS: Duration = Duration::from_millis(50);
 
+/// The exception for an error of the core.
 pub fn raise(error: Error) -> PyErr {
     match error {
         Error::Invalid(message) => ModelError::new_err(message),
-        Error::Stopped => ModelError::new_err("The computation was stopped."),
+        Error::Stopped => PyKeyboardInterrupt::new_err("The computation was stopped."),
     }
+}
+
+/// Do `body`, and raise `InternalError` if it panics. Every function that Python can call, but for
+/// plain getters, runs inside this. PyO3 would otherwise raise a `BaseException` of its own.
+#[inline]
+pub fn guard<T>(body: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|payload| {
+        let formatted = payload.downcast_ref::<String>().map(String::as_str);
+        let literal = payload.downcast_ref::<&str>().copied();
+        let text = formatted.or(literal).unwrap_or("no message");
+        Err(InternalError::new_err(format!(
+            "This is a bug in mixedord: its Rust core panicked ({text}). Please report it, with \
+             the call that raised this."
+        )))
+    })
 }
 
 /// Pools are keyed by process id, because a forked child has none of its parent's threads. The
@@ -48,19 +69,24 @@ pub fn run<T: Send>(
     work: usize,
     job: impl FnOnce(Run) -> Result<T> + Send,
 ) -> PyResult<T> {
-    let guarded = |run: Run| {
-        catch_unwind(AssertUnwindSafe(|| job(run))).unwrap_or_else(|_| {
-            Err(Error::Invalid("mixedord hit an internal fault. Please report it.".to_owned()))
-        })
-    };
+    guard(|| schedule(py, threads, work, job))
+}
+
+/// A panic on one of the pool's threads is resumed on this one.
+fn schedule<T: Send>(
+    py: Python<'_>,
+    threads: usize,
+    work: usize,
+    job: impl FnOnce(Run) -> Result<T> + Send,
+) -> PyResult<T> {
     if work < WORTH_SHARING || (threads == 1 && work < WORTH_WATCHING) {
-        return py.detach(|| guarded(Run::serial())).map_err(raise);
+        return py.detach(|| job(Run::serial())).map_err(raise);
     }
     let pool = pool(py, threads)?;
     let stop = &AtomicBool::new(false);
     let run = Run { pool: Some(pool), stop };
     if work < WORTH_WATCHING {
-        return py.detach(|| guarded(run)).map_err(raise);
+        return py.detach(|| job(run)).map_err(raise);
     }
     let mut outcome = Err(Error::Stopped);
     let mut interruption = None;
@@ -69,10 +95,10 @@ pub fn run<T: Send>(
             let (alive, ended) = channel::<()>();
             let outcome = &mut outcome;
             scope.spawn(move |_| {
-                *outcome = guarded(run);
+                *outcome = job(run);
                 drop(alive);
             });
-            while ended.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout) {
+            while ended.recv_timeout(BETWEEN_CHECKS) == Err(RecvTimeoutError::Timeout) {
                 if let Err(error) = Python::attach(|py| py.check_signals()) {
                     stop.store(true, Ordering::Relaxed);
                     interruption = Some(error);

@@ -4,30 +4,34 @@ mod inputs;
 mod program;
 mod row;
 
-use crate::runner::{raise, run};
+use crate::records::{Object, Record, shaped};
+use crate::runner::{guard, raise, run};
 use inputs::{Array, borrow};
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Error, Result};
 use mixedord_scoring::{
     self as engine, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind, Term,
 };
-use numpy::{PyArray1, PyArray3, PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
+use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
 use program::{Lookup, Program};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
 /// A linear predictor: for each term its value, its cell if any, and its parameters.
 type Terms = Vec<(usize, Option<usize>, Vec<usize>)>;
-/// Rows with no result, those of them whose cutpoints cross, and a refused value's step and row.
-type Counts = (usize, usize, Option<(usize, usize)>);
+
+static COUNTS: Record = Record::new("RowCounts", "nulls crossed fault");
+static FAULT: Record = Record::new("RefusedValue", "step row");
+static SUMS: Record = Record::new("StatisticSums", "sums counts");
 
 fn terms(predictors: Vec<Terms>) -> Vec<Vec<Term>> {
     let term = |(value, cell, positions)| Term { value, cell, positions };
     predictors.into_iter().map(|predictor| predictor.into_iter().map(term).collect()).collect()
 }
 
-fn counts(counts: RowCounts) -> Counts {
-    (counts.nulls, counts.crossed, counts.fault)
+fn named_counts(py: Python<'_>, counts: RowCounts) -> PyResult<Object<'_>> {
+    let fault = counts.fault.map(|fault| FAULT.of(py, fault)).transpose()?;
+    COUNTS.of(py, (counts.nulls, counts.crossed, fault))
 }
 
 fn unknown(name: &str) -> Error {
@@ -64,14 +68,16 @@ impl ScoringModel {
         link: &str,
         bounds: [usize; 2],
     ) -> PyResult<Self> {
-        let kind = kind_named(kind, link, bounds).map_err(raise)?;
-        let model = engine::Model::new(
-            program.0.clone(),
-            scoring_params.to_vec()?,
-            terms(predictors),
-            kind,
-        );
-        Ok(Self(Arc::new(model.map_err(raise)?)))
+        guard(|| {
+            let kind = kind_named(kind, link, bounds).map_err(raise)?;
+            let model = engine::Model::new(
+                program.0.clone(),
+                scoring_params.to_vec()?,
+                terms(predictors),
+                kind,
+            );
+            Ok(Self(Arc::new(model.map_err(raise)?)))
+        })
     }
 }
 
@@ -89,40 +95,46 @@ impl Predictor {
         columns: Vec<(String, usize, usize)>,
         errors: Option<Uncertainty>,
     ) -> PyResult<Self> {
-        let column = |(pick, which, part): (String, usize, usize)| match pick.as_str() {
-            "statistic" => Ok((Pick::Statistic(which), part)),
-            "observed" => Ok((Pick::Observed(which), part)),
-            "largest" => Ok((Pick::Largest, part)),
-            _ => Err(unknown(&pick)),
-        };
-        let uncertainty = |(vcov, critical, scale, [low, high]): Uncertainty| {
-            let scale = match scale.as_str() {
-                "linear" => Scale::Linear(low, high),
-                "log" => Scale::Log,
-                "logit" => Scale::Logit,
-                _ => return Err(unknown(&scale)),
+        guard(|| {
+            let column = |(pick, which, part): (String, usize, usize)| match pick.as_str() {
+                "statistic" => Ok((Pick::Statistic(which), part)),
+                "observed" => Ok((Pick::Observed(which), part)),
+                "largest" => Ok((Pick::Largest, part)),
+                _ => Err(unknown(&pick)),
             };
-            StandardErrors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
-        };
-        let columns = columns.into_iter().map(column).collect::<Result<_>>().map_err(raise)?;
-        let errors = errors.map(uncertainty).transpose().map_err(raise)?;
-        let predictor = engine::Predictor::new(model.0.clone(), errors, columns);
-        Ok(Self(Arc::new(predictor.map_err(raise)?)))
+            let uncertainty = |(vcov, critical, scale, [low, high]): Uncertainty| {
+                let scale = match scale.as_str() {
+                    "linear" => Scale::Linear(low, high),
+                    "log" => Scale::Log,
+                    "logit" => Scale::Logit,
+                    _ => return Err(unknown(&scale)),
+                };
+                StandardErrors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
+            };
+            let columns = columns.into_iter().map(column).collect::<Result<_>>().map_err(raise)?;
+            let errors = errors.map(uncertainty).transpose().map_err(raise)?;
+            let predictor = engine::Predictor::new(model.0.clone(), errors, columns);
+            Ok(Self(Arc::new(predictor.map_err(raise)?)))
+        })
     }
 
-    fn fill(
+    /// Write each output column, with NaN where a row has no result.
+    fn fill<'py>(
         &self,
-        py: Python<'_>,
+        py: Python<'py>,
         rows: usize,
         numbers: Vec<Vec<Array>>,
         keys: Vec<(Vec<Array>, Py<Lookup>)>,
         mut outputs: Vec<PyReadwriteArray1<f64>>,
-    ) -> PyResult<Counts> {
-        let inputs = borrow(rows, &numbers, &keys)?;
-        let outputs = outputs.iter_mut().map(|output| Ok(output.as_slice_mut()?));
-        let outputs = outputs.collect::<PyResult<_>>()?;
-        let work = rows.saturating_mul(self.0.cost());
-        run(py, 0, work, |run| self.0.batch(run, &inputs, outputs)).map(counts)
+    ) -> PyResult<Object<'py>> {
+        guard(|| {
+            let inputs = borrow(rows, &numbers, &keys)?;
+            let outputs = outputs.iter_mut().map(|output| Ok(output.as_slice_mut()?));
+            let outputs = outputs.collect::<PyResult<_>>()?;
+            let work = rows.saturating_mul(self.0.cost());
+            let counts = run(py, 0, work, |run| self.0.batch(run, &inputs, outputs))?;
+            named_counts(py, counts)
+        })
     }
 }
 
@@ -133,8 +145,10 @@ struct Averager(engine::Averager);
 impl Averager {
     #[new]
     fn new(model: &ScoringModel, statistics: Vec<usize>, rates: Vec<Vec<Terms>>) -> PyResult<Self> {
-        let rates = rates.into_iter().map(terms).collect();
-        engine::Averager::new(model.0.clone(), statistics, rates).map(Self).map_err(raise)
+        guard(|| {
+            let rates = rates.into_iter().map(terms).collect();
+            engine::Averager::new(model.0.clone(), statistics, rates).map(Self).map_err(raise)
+        })
     }
 
     fn sum<'py>(
@@ -144,17 +158,22 @@ impl Averager {
         numbers: Vec<Vec<Array>>,
         keys: Vec<(Vec<Array>, Py<Lookup>)>,
         weights: Option<PyReadonlyArray1<f64>>,
-    ) -> PyResult<(Bound<'py, PyArray3<f64>>, Counts)> {
-        let inputs = borrow(rows, &numbers, &keys)?;
-        let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
-        let work = rows.saturating_mul(self.0.cost());
-        let (sums, counts) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
-        Ok((PyArray1::from_vec(py, sums).reshape(self.0.shape())?, counts(counts)))
+    ) -> PyResult<Object<'py>> {
+        guard(|| {
+            let inputs = borrow(rows, &numbers, &keys)?;
+            let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
+            let work = rows.saturating_mul(self.0.cost());
+            let (sums, counts) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
+            SUMS.of(py, (shaped(py, sums, &self.0.shape())?, named_counts(py, counts)?))
+        })
     }
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("REFUSED", engine::REFUSED)?;
+    COUNTS.register(module)?;
+    FAULT.register(module)?;
+    SUMS.register(module)?;
     module.add_class::<Lookup>()?;
     module.add_class::<Program>()?;
     module.add_class::<ScoringModel>()?;

@@ -63,7 +63,7 @@ impl CumulativeLink {
             designs.iter().all(|(predictor, _)| *predictor < PREDICTORS),
             "No such linear predictor.",
         )?;
-        let points = matches!(link, AnyLink::Normal(_));
+        let points = link.properties().has_points;
         let known = |all, &side: &i8| all & ((side == 1) | (side == -1) | (points & (side == 0)));
         require(sides.iter().fold(true, known), "A side is out of range.")?;
         Ok(Self { link, parts: Parts::new(rows, designs)?, offsets, sides, weights })
@@ -95,7 +95,7 @@ impl CumulativeLink {
             .for_each(|x| x.resize(padded, 0.0));
         out.w[count..].fill(OPEN);
         out.side[count..].fill(1.0);
-        let decays = with_link!(self.link, link => link.decays());
+        let decays = self.link.properties().decays;
         dispatch!(level(), simd => {
             out.side.iter_mut().zip(&self.sides[rows]).for_each(|(to, &x)| *to = x.into());
             out.standardize(simd, decays)

@@ -1,6 +1,9 @@
 //! What every likelihood offers: its value, gradient, Hessian and per-unit scores at `kernel_params`.
 //!
-//! A unit is what the likelihood is a sum over: a row, or a top-level group.
+//! A unit is what the likelihood is a sum over: a row, or a top-level cluster. The kernel parameters
+//! are a coefficient for each design column, and then the entries of the Cholesky factor L.
+//!
+//! Random effects u = L v add to the linear predictor eta, and Pr(Y <= k) = F(cut_k - eta).
 
 use crate::run::Run;
 use crate::{Result, require};
@@ -55,6 +58,17 @@ pub trait Likelihood: Send + Sync {
         Ok(())
     }
 
+    /// Each level's posteriors, as `state` holds them. It has the length `state_size`.
+    fn posteriors(&self, _state: &[f64]) -> Vec<GroupPosteriors> {
+        Vec::new()
+    }
+
+    /// Each level's rows of a factor of the whole posterior covariance, as `state` holds them.
+    /// Only nested levels have them.
+    fn path_factors(&self, _state: &[f64]) -> Vec<PathFactors> {
+        Vec::new()
+    }
+
     /// The sums for a query whose shapes have been checked.
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums>;
 
@@ -81,6 +95,39 @@ pub trait Likelihood: Send + Sync {
     }
 }
 
+/// One level's posteriors of the standard effects v, by group code. L v adds to eta.
+pub struct GroupPosteriors {
+    pub dims: usize,
+    /// Modes or means: groups by dimensions.
+    pub centres: Vec<f64>,
+    /// Groups by dimensions by dimensions.
+    pub covariances: Vec<f64>,
+}
+
+impl GroupPosteriors {
+    /// With room for `groups`, which are then pushed in the order of their codes.
+    pub fn with_capacity(groups: usize, dims: usize) -> Self {
+        let centres = Vec::with_capacity(groups * dims);
+        let covariances = Vec::with_capacity(groups * dims * dims);
+        Self { dims, centres, covariances }
+    }
+
+    /// Take the next centre from a state. The kernels add their effects to the position, which is
+    /// a cutpoint less eta, so a state holds -v. This is the one place where that sign is undone.
+    pub fn push_centre(&mut self, in_state: f64) {
+        self.centres.push(-in_state);
+    }
+}
+
+/// One nested level's rows of A. Given independent standard normals z for a group and for those
+/// above it, outermost first, its centre plus A z is a draw from the joint normal posterior.
+pub struct PathFactors {
+    /// Groups, the level's dimensions, and the dimensions of this level and all above it.
+    pub shape: [usize; 3],
+    pub values: Vec<f64>,
+}
+
+/// A log likelihood and its derivatives. What was not asked for is empty.
 #[derive(Clone, Debug)]
 pub struct Sums {
     pub value: f64,

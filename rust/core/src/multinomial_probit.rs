@@ -77,8 +77,8 @@ impl MultinomialProbit {
                 let mut exponent = splat(simd, self.rule.ln_weights[k]);
                 for (lead, hazard) in leads.iter().zip(hazards) {
                     let prob = above(-self.rule.nodes[k] - *lead);
-                    factor = factor * prob.factor;
-                    exponent = exponent + prob.exponent;
+                    factor *= prob.factor;
+                    exponent += prob.exponent;
                     *hazard = -prob.z;
                 }
                 terms[k] = (factor, exponent);

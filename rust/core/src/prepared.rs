@@ -1,7 +1,7 @@
 //! CumulativeLink rows at given parameters, in the form that the inner loops read.
 
 use crate::lanes::{LANES, V, decay, exp_in_range, level};
-use crate::link::{AnyLink, OPEN, Odds, Span};
+use crate::link::{AnyLink, OPEN, Odds, Shortcut, Span};
 use crate::prefetch::Prefetcher;
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
@@ -41,7 +41,7 @@ impl Prepared {
                 let inverse_sigma = exp_in_range(-ln_sigma);
                 inverse_sigma.store_slice(&mut self.inverse_sigma[i..i + LANES]);
                 (whole(simd, &self.z, i) * inverse_sigma).store_slice(&mut self.z[i..i + LANES]);
-                w *= inverse_sigma;
+                w = w.simd_ge(OPEN).select(w, w * inverse_sigma);
             }
             w.min(OPEN).store_slice(&mut self.w[i..i + LANES]);
             if decays {
@@ -56,7 +56,7 @@ impl Prepared {
 
     /// Find the odds of rows that will all be shifted alike, where the link has them.
     pub(crate) fn factor_out_odds(&mut self, link: AnyLink) {
-        if !matches!(link, AnyLink::Logistic(_)) || self.scaled || self.weighted {
+        if link.properties().shortcut != Shortcut::Logistic || self.scaled || self.weighted {
             return;
         }
         self.odds.iter_mut().for_each(|column| column.resize(self.z.len(), 0.0));

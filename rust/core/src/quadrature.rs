@@ -67,9 +67,9 @@ impl Rule {
                 value = next / off_squared(k).sqrt();
                 sum += value * value;
                 if sum > 1e100 {
-                    before = before / sum.sqrt();
-                    value = value / sum.sqrt();
-                    ln_scale = ln_scale + sum.ln();
+                    before /= sum.sqrt();
+                    value /= sum.sqrt();
+                    ln_scale += sum.ln();
                     sum = 1.0;
                 }
             }

@@ -1,10 +1,12 @@
 //! The likelihood with crossed random effects, by Laplace's method.
 //!
 //! Each level is a factor with some dimensions for each group; nesting is only a pattern of codes.
-//! The effects are u = L v with v standard normal, and they add `z u` to a row's position. The
-//! state holds, level by level and group by group, a row for each dimension: its mode, and then
-//! its covariances within the group, which only `modes` fills. A small factor of the precision
-//! follows them, to guide the next search.
+//! The effects are u = L v with v standard normal. The state holds, level by level and group by
+//! group, a row for each dimension: its mode, and then its covariances within the group, which only
+//! `modes` fills. A small factor of the precision follows them, to guide the next search.
+//!
+//! Within this crate v stands for minus the model's v, so that `z u` adds to a row's position. The
+//! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
 
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
@@ -25,7 +27,7 @@ use layout::EffectLayout;
 use mixedord_core::cumulative_link::CumulativeLink;
 use mixedord_core::design::Design;
 use mixedord_core::independent::RowModel;
-use mixedord_core::likelihood::{Likelihood, Query, Sums, Want};
+use mixedord_core::likelihood::{GroupPosteriors, Likelihood, Query, Sums, Want};
 use mixedord_core::products::BLOCK;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Error, Result, require};
@@ -191,6 +193,22 @@ impl Likelihood for Crossed {
             }
         });
         Ok(())
+    }
+
+    fn posteriors(&self, mut state: &[f64]) -> Vec<GroupPosteriors> {
+        let mut levels = Vec::new();
+        for level in &self.layout.levels {
+            let dims = level.dims.len();
+            let mut found = GroupPosteriors::with_capacity(level.groups.len(), dims);
+            let (own, rest) = state.split_at(level.groups.len() * dims * (1 + dims));
+            for row in own.chunks(1 + dims) {
+                found.push_centre(row[0]);
+                found.covariances.extend_from_slice(&row[1..]);
+            }
+            levels.push(found);
+            state = rest;
+        }
+        levels
     }
 
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {

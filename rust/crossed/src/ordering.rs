@@ -105,7 +105,7 @@ impl Graph {
             match receiver.recv_timeout(Duration::from_millis(50)) {
                 Ok(outcome) => break outcome.map_err(|_| failed())?,
                 Err(RecvTimeoutError::Timeout) => run.check()?,
-                Err(RecvTimeoutError::Disconnected) => return Err(failed()),
+                Err(RecvTimeoutError::Disconnected) => panic!("the ordering thread panicked"),
             }
         };
         // Its count takes the nodes that it set aside as tied to all others, which overstates.

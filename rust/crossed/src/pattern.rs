@@ -224,8 +224,8 @@ fn tasks(mut start: usize, items: impl Iterator<Item = (usize, usize)>) -> Vec<R
     let mut end = start;
     let mut cost = 0;
     for (length, more) in items {
-        end = end + length;
-        cost = cost + more;
+        end += length;
+        cost += more;
         if cost >= TASK {
             tasks.push(start..end);
             start = end;

@@ -83,7 +83,7 @@ impl<'a> Column<'a> {
             let end = rows.end.min(self.starts[chunk + 1]);
             read(self.chunks[chunk], row - self.starts[chunk], row - rows.start..end - rows.start);
             row = end;
-            chunk = chunk + 1;
+            chunk += 1;
         }
     }
 }

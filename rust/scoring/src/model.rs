@@ -153,7 +153,7 @@ impl Model {
             for (null_mark, (low, high)) in null_marks.iter_mut().zip(pairs) {
                 if low > high && *null_mark == 0.0 {
                     *null_mark = f64::NAN;
-                    counts.crossed = counts.crossed + 1;
+                    counts.crossed += 1;
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! The builder of a scoring program, and its look-up tables.
 
-use crate::runner::raise;
+use crate::runner::{guard, raise};
 use mixedord_core::require;
 use mixedord_scoring::{self as engine, Slot};
 use numpy::PyReadonlyArray1;
@@ -13,9 +13,11 @@ pub struct Lookup(pub Arc<engine::Lookup>);
 #[pymethods]
 impl Lookup {
     #[new]
-    fn new(wholes: Vec<i64>, codes: Vec<u32>, fractions: Vec<(f64, u32)>) -> Self {
-        let wholes: Vec<_> = wholes.into_iter().zip(codes).collect();
-        Self(Arc::new(engine::Lookup::new(&wholes, &fractions)))
+    fn new(wholes: Vec<i64>, codes: Vec<u32>, fractions: Vec<(f64, u32)>) -> PyResult<Self> {
+        guard(|| {
+            let wholes: Vec<_> = wholes.into_iter().zip(codes).collect();
+            Ok(Self(Arc::new(engine::Lookup::new(&wholes, &fractions))))
+        })
     }
 }
 
@@ -39,7 +41,7 @@ impl Program {
     }
 
     fn key(&mut self, count: u32, unseen: u32) -> PyResult<usize> {
-        Ok(self.0.key(slot(count, unseen)?))
+        guard(|| Ok(self.0.key(slot(count, unseen)?)))
     }
 
     fn constant(&mut self, value: f64) -> usize {
@@ -47,7 +49,7 @@ impl Program {
     }
 
     fn apply(&mut self, name: &str, args: Vec<usize>) -> PyResult<usize> {
-        self.0.apply(name, &args).map_err(raise)
+        guard(|| self.0.apply(name, &args).map_err(raise))
     }
 
     fn spline(
@@ -57,15 +59,15 @@ impl Program {
         basis: usize,
         knots: Vec<f64>,
     ) -> PyResult<usize> {
-        self.0.spline(of, degree, basis, &knots).map_err(raise)
+        guard(|| self.0.spline(of, degree, basis, &knots).map_err(raise))
     }
 
     fn table(&mut self, of: usize, values: PyReadonlyArray1<f64>) -> PyResult<usize> {
-        self.0.table(of, values.as_slice()?).map_err(raise)
+        guard(|| self.0.table(of, values.as_slice()?).map_err(raise))
     }
 
     fn classify(&mut self, count: u32, unseen: u32, of: usize, lookup: &Lookup) -> PyResult<usize> {
-        self.0.classify(slot(count, unseen)?, of, lookup.0.clone()).map_err(raise)
+        guard(|| self.0.classify(slot(count, unseen)?, of, lookup.0.clone()).map_err(raise))
     }
 
     fn join(
@@ -75,6 +77,6 @@ impl Program {
         of: [usize; 2],
         lookup: &Lookup,
     ) -> PyResult<usize> {
-        self.0.join(slot(count, unseen)?, of, lookup.0.clone()).map_err(raise)
+        guard(|| self.0.join(slot(count, unseen)?, of, lookup.0.clone()).map_err(raise))
     }
 }

@@ -2,7 +2,7 @@
 //! which also words the errors and warnings.
 
 use super::Predictor;
-use crate::runner::raise;
+use crate::runner::{guard, raise};
 use mixedord_core::require;
 use mixedord_scoring::{self as engine, PredictorWorkspace};
 use pyo3::intern;
@@ -35,28 +35,32 @@ impl RowScorer {
         outputs: Vec<Py<PyString>>,
         classes: Option<Vec<Py<PyAny>>>,
     ) -> PyResult<Self> {
-        let predictor = predictor.0.clone();
-        let fits = predictor.arity() == [numbers.len(), keys.len(), outputs.len()];
-        require(fits, "Each input and output needs a name.").map_err(raise)?;
-        let workspace = Mutex::new(predictor.workspace());
-        Ok(Self { predictor, numbers, keys, outputs, classes, workspace })
+        guard(|| {
+            let predictor = predictor.0.clone();
+            let fits = predictor.arity() == [numbers.len(), keys.len(), outputs.len()];
+            require(fits, "Each input and output needs a name.").map_err(raise)?;
+            let workspace = Mutex::new(predictor.workspace());
+            Ok(Self { predictor, numbers, keys, outputs, classes, workspace })
+        })
     }
 
     fn __call__<'py>(
         this: &Bound<'py, Self>,
         row: &Bound<'py, PyAny>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let scorer = this.get();
-        if let Ok(row) = row.cast_exact::<PyDict>() {
-            let scored = match scorer.workspace.try_lock() {
-                Ok(mut workspace) => scorer.plain(row, &mut workspace)?,
-                Err(_) => scorer.plain(row, &mut scorer.predictor.workspace())?,
-            };
-            if let Some(scored) = scored {
-                return Ok(scored.into_any());
+        guard(|| {
+            let scorer = this.get();
+            if let Ok(row) = row.cast_exact::<PyDict>() {
+                let scored = match scorer.workspace.try_lock() {
+                    Ok(mut workspace) => scorer.plain(row, &mut workspace)?,
+                    Err(_) => scorer.plain(row, &mut scorer.predictor.workspace())?,
+                };
+                if let Some(scored) = scored {
+                    return Ok(scored.into_any());
+                }
             }
-        }
-        this.call_method1(intern!(this.py(), "_score"), (row,))
+            this.call_method1(intern!(this.py(), "_score"), (row,))
+        })
     }
 }
 

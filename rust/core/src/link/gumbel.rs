@@ -1,12 +1,18 @@
 //! The extreme-value distributions behind the cloglog link and its mirror image, loglog.
 
+use super::normal::LAST_NORMAL;
 use super::{IntervalProbability, Link, Span};
 use crate::lanes::{V, decay, exp, splat};
 use fearless_simd::prelude::*;
 
 /// Below this the log of the lower tail is linear to every digit.
 const FAR: f64 = -150.0;
+/// Keeps the hazard finite when it is squared and summed over rows.
+const MOST_LN_HAZARD: f64 = 200.0;
+/// Beyond this difference of hazards, e to minus it underflows.
+const MOST_GAP: f64 = 750.0;
 
+/// The distribution of a minimum, or with `sign` -1 that of a maximum.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Gumbel {
     sign: f64,
@@ -20,18 +26,27 @@ impl Gumbel {
 }
 
 impl Link for Gumbel {
-    const DECAYS: bool = true;
+    // F is unbounded from pi / 2 on.
+    const ANALYTIC_STRIP: f64 = 1.4;
+
+    /// In the doubly exponential tail the curvature gains Lambert's W of `spread^2 e^a`, which is
+    /// below the logarithm taken here. The second term covers the shoulder before that tail.
+    fn mixture_sharpening(self, a: f64, spread: f64) -> Option<f64> {
+        let in_tail = (a * self.sign + 2.0 * spread.ln()).max(0.0).min(LAST_NORMAL * spread);
+        Some(in_tail + 0.7 * spread.min(1.0))
+    }
 
     /// With hazards `H(z) = e^z`, the probability is `e^-H(a) (1 - e^-(H(b) - H(a)))`.
     #[inline(always)]
     fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {
-        let (z, zero) = (z * self.sign, splat(z.simd, 0.0));
+        let z = z * self.sign;
+        let zero = splat(z.simd, 0.0);
         let down = (span.side * self.sign).simd_lt(0.0);
         let a = down.select(z - span.w, z);
         let b = down.select(z, z + span.w);
         let (exp_neg_w, complement) = span.decay;
-        let hazard = exp(a.min(200.0));
-        let gap = (exp(b.max(FAR)) * complement).min(750.0);
+        let hazard = exp(a.min(MOST_LN_HAZARD));
+        let gap = (exp(b.max(FAR)) * complement).min(MOST_GAP);
         let (survives, fails) = decay(gap);
         // Derivatives of ln(1 - e^-gap) in u = ln(gap).
         let first = gap * survives / fails;

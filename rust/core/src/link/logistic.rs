@@ -1,17 +1,22 @@
 //! The logistic distribution, where F(b) - F(a) = F(b) (1 - F(a)) (1 - e^(a - b)) exactly.
 
-use super::{IntervalProbability, Link, Span};
+use super::{IntervalProbability, Link, Shortcut, Span};
 use crate::lanes::{V, exp, exp_in_range, limit, splat};
 use fearless_simd::prelude::*;
+use std::f64::consts::PI;
 
 /// Beyond this the log of a tail is linear to every digit.
 const FAR: f64 = 150.0;
 
+/// F(z) = 1 / (1 + e^-z).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Logistic;
 
 impl Link for Logistic {
-    const DECAYS: bool = true;
+    const SHORTCUT: Shortcut = Shortcut::Logistic;
+    const ROUGH_VARIANCE: f64 = PI * PI / 3.0;
+    // F has poles at plus and minus i pi.
+    const ANALYTIC_STRIP: f64 = PI;
 
     #[inline(always)]
     fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {

@@ -1,11 +1,14 @@
 //! The normal distribution, through Mills' ratio M(x) = (1 - Phi(x)) / phi(x).
 
-use super::{IntervalProbability, Link, OPEN, Span};
+use super::{IntervalProbability, Link, OPEN, Shortcut, Span};
 use crate::lanes::{V, exp, limit, polynomial, splat};
 use fearless_simd::{mask64x8, prelude::*};
 
 /// 1 / sqrt(2 pi).
 pub const PEAK: f64 = 0.3989422804014327;
+
+/// Beyond this many standard deviations the density underflows.
+pub const LAST_NORMAL: f64 = 39.0;
 
 /// Where half the width, times the distance from zero if above one, is below this, a difference
 /// of tails would lose two digits and the series about the midpoint loses none.
@@ -44,11 +47,14 @@ pub fn mills<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
     (polynomial(x, &ABOVE), polynomial(x, &BELOW))
 }
 
+/// The standard normal distribution.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Normal;
 
 impl Link for Normal {
     const DECAYS: bool = false;
+    const HAS_POINTS: bool = true;
+    const SHORTCUT: Shortcut = Shortcut::Normal;
 
     #[inline(always)]
     fn interval<S: Simd>(self, z: V<S>, span: &Span<S>) -> IntervalProbability<S> {

@@ -1,9 +1,11 @@
 //! The likelihood with nested random effects, by Gauss-Hermite quadrature at every level.
 //!
-//! The effects are u = L v with v standard normal, and they add `z u` to a row's position. Along
-//! the path from a top group to a leaf the nodes are v = m + A z for standard nodes z, with A lower
-//! triangular and outer levels first, so that inner nodes move with the outer ones. The state holds
-//! each group's own rows of `[m, A]`.
+//! The effects are u = L v with v standard normal. Along the path from a top group to a leaf the
+//! nodes are v = m + A z for standard nodes z, with A lower triangular and outer levels first, so
+//! that inner nodes move with the outer ones. The state holds each group's own rows of `[m, A]`.
+//!
+//! Within this module v stands for minus the model's v, so that `z u` adds to a row's position. The
+//! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
 
 mod cluster;
 mod curvature;
@@ -22,7 +24,7 @@ use crate::cumulative_link::CumulativeLink;
 use crate::design::Design;
 use crate::independent::RowModel;
 use crate::lanes::{LANES, level};
-use crate::likelihood::{Likelihood, Query, Sums, Want, task_count};
+use crate::likelihood::{GroupPosteriors, Likelihood, PathFactors, Query, Sums, Want, task_count};
 use crate::prepared::Prepared;
 use crate::products::BLOCK;
 use crate::quadrature::Rule;
@@ -33,7 +35,7 @@ use derivatives::Derivatives;
 use fearless_simd::{Simd, dispatch};
 use grid::Grid;
 use mode::ModeFinder;
-use node_movement::NodeMovement;
+use node_movement::{NodeMovement, inner};
 use posterior::NodePosterior;
 use std::ops::Range;
 use std::sync::Arc;
@@ -133,6 +135,17 @@ impl Nested {
 
     fn parameters(&self) -> usize {
         self.rows.parts.size + self.cholesky_entries.len()
+    }
+
+    /// The rows `[m, A]` of the group at `position`, whose level has this grid.
+    fn state_rows<'a>(
+        &self,
+        state: &'a [f64],
+        position: usize,
+        grid: &'a Grid,
+    ) -> impl Iterator<Item = &'a [f64]> + Clone + use<'a> {
+        let own = &state[position * self.stride..];
+        own.chunks(1 + self.dims).take(grid.dims.len()).map(|row| &row[..1 + grid.dims.end])
     }
 
     /// Runs of top groups, each with its part of the state.
@@ -292,6 +305,38 @@ impl Likelihood for Nested {
             Ok(())
         })?;
         Ok(())
+    }
+
+    fn posteriors(&self, state: &[f64]) -> Vec<GroupPosteriors> {
+        let mut levels = Vec::new();
+        for (grid, positions) in self.grids.iter().zip(&self.tree.positions) {
+            let mut level = GroupPosteriors::with_capacity(positions.len(), grid.dims.len());
+            for &position in positions {
+                let rows = self.state_rows(state, position, grid);
+                for row in rows.clone() {
+                    level.push_centre(row[0]);
+                    let covariances = rows.clone().map(|other| inner(&row[1..], &other[1..]));
+                    level.covariances.extend(covariances);
+                }
+            }
+            levels.push(level);
+        }
+        levels
+    }
+
+    fn path_factors(&self, state: &[f64]) -> Vec<PathFactors> {
+        let mut levels = Vec::new();
+        for (grid, positions) in self.grids.iter().zip(&self.tree.positions) {
+            let shape = [positions.len(), grid.dims.len(), grid.dims.end];
+            let mut values = Vec::with_capacity(shape.iter().product());
+            for &position in positions {
+                for row in self.state_rows(state, position, grid) {
+                    values.extend_from_slice(&row[1..]);
+                }
+            }
+            levels.push(PathFactors { shape, values });
+        }
+        levels
     }
 
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {

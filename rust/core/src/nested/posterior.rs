@@ -93,8 +93,8 @@ impl<S: Simd> NodePosterior<S> {
             self.last_move.resize(nodes.len(), 0.0);
             for ((last, to), from) in self.last_move.iter_mut().zip(&self.proposal).zip(&*nodes) {
                 let difference = to - from - *last;
-                along = along - *last * difference;
-                change = change + difference * difference;
+                along -= *last * difference;
+                change += difference * difference;
                 *last = to - from;
             }
             let usable = before > 0.0 && along > 0.0;

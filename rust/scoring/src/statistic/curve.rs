@@ -66,7 +66,7 @@ impl Curve {
         let cuts: Vec<f64> =
             predictors[FIRST_CUT..].iter().map(LinearPredictor::fixed).collect::<Option<_>>()?;
         let variance = predictors[VARIANCE].fixed().unwrap_or(0.0);
-        let own = if matches!(link, AnyLink::Logistic(_)) { PI * PI / 3.0 } else { 1.0 };
+        let own = link.properties().rough_variance;
         let unit = (own * (2.0 * predictors[LN_SCALE].fixed()?).exp() + variance).sqrt();
         let start = cuts[0] - REACH * unit;
         let width = WIDTH * unit;

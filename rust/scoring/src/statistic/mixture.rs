@@ -7,16 +7,21 @@
 
 use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, LANES, V, exp, splat};
-use mixedord_core::link::normal::PEAK;
-use mixedord_core::link::{AnyLink, Gumbel, Link, Normal};
-use std::f64::consts::{PI, TAU};
+use mixedord_core::link::normal::{LAST_NORMAL, PEAK};
+use mixedord_core::link::{AnyLink, Link, Logistic, Normal};
+use mixedord_core::with_link;
+use std::f64::consts::TAU;
 
 /// Steps are chosen for an error of e to minus this.
 const ACCURACY: f64 = 32.0;
-/// The normal density is negligible beyond this, and a float's range ends at the other.
+/// The normal density is negligible beyond this.
 const REACH: f64 = 7.6;
-const LAST_NORMAL: f64 = 39.0;
+/// A log-concave tail is at most exponential, and so underflows by about here.
 const LAST_EXPONENTIAL: f64 = 750.0;
+/// 1 / h^2 for each unit of curvature. A normal peak needs `ACCURACY / (2 pi^2)`, or 1.6.
+const NODES_PER_CURVATURE: f64 = 2.5;
+/// A term this small beside the sum so far ends the walk.
+const NEGLIGIBLE: f64 = 1e-15;
 /// Above this spread, integrating over the error takes fewer nodes than integrating over Z.
 pub const MOST_TABULATED: f64 = 5.0;
 
@@ -44,7 +49,10 @@ impl LogisticRule {
         }
         self.spreads = spread.to_array();
         self.nodes.clear();
-        let h = V::load_array(spread.simd, self.spreads.map(|spread| step(PI, spread)));
+        let h = V::load_array(
+            spread.simd,
+            self.spreads.map(|spread| step(Logistic::ANALYTIC_STRIP, spread)),
+        );
         loop {
             let z = h.mul_add(-(self.nodes.len() as f64), REACH);
             let inside = (z + spread + h).simd_gt(-REACH);
@@ -83,20 +91,18 @@ pub fn integrate(link: AnyLink, a: f64, spread: f64) -> [f64; 3] {
     if a.is_nan() {
         return [a; 3];
     }
-    match link {
-        AnyLink::Logistic(link) => {
-            dispatch!(lanes::level(), simd => walk(simd, link, a, spread, step(PI, spread)))
-        }
-        AnyLink::Gumbel(link) => {
-            // In the doubly exponential tail the peak narrows: its curvature gains Lambert's W of
-            // spread^2 e^a, which is below the logarithm taken here.
-            let steep = if link == Gumbel::MINIMUM { a } else { -a };
-            let gain = (steep + 2.0 * spread.ln()).max(0.0).min(LAST_NORMAL * spread)
-                + 0.7 * spread.min(1.0);
-            let h = (step(1.4, spread).powi(-2) + 2.5 * gain).sqrt().recip();
-            dispatch!(lanes::level(), simd => walk(simd, link, a, spread, h))
-        }
-        AnyLink::Normal(_) => unreachable!("A normal mixture has a closed form."),
+    with_link!(link, link => {
+        let h = step_for(link, a, spread);
+        dispatch!(lanes::level(), simd => walk(simd, link, a, spread, h))
+    })
+}
+
+/// The step in Z for one row, which is shorter where the link sharpens the integrand's peak.
+fn step_for<L: Link>(link: L, a: f64, spread: f64) -> f64 {
+    let h = step(L::ANALYTIC_STRIP, spread);
+    match link.mixture_sharpening(a, spread) {
+        Some(curvature) => (h.powi(-2) + NODES_PER_CURVATURE * curvature).sqrt().recip(),
+        None => h,
     }
 }
 
@@ -118,7 +124,7 @@ fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64
             };
             let (density, ratio) = link.density(error);
             let normal_density = Normal.density(z).0;
-            let (weight, (below, above), second_derivative) = if over_error {
+            let (weight, (below, above), ln_density_slope) = if over_error {
                 (density, Normal.tails(z), z * (-1.0 / spread))
             } else {
                 (normal_density, link.tails(error), ratio)
@@ -126,8 +132,8 @@ fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64
             let term = weight * if lower { below } else { above };
             tail += term;
             first = density.mul_add(normal_density, first);
-            second = (density * normal_density).mul_add(second_derivative, second);
-            if term[LANES - 1] < 1e-15 * tail.reduce_sum() {
+            second = (density * normal_density).mul_add(ln_density_slope, second);
+            if term[LANES - 1] < NEGLIGIBLE * tail.reduce_sum() {
                 break;
             }
             count += LANES as f64;
@@ -136,4 +142,26 @@ fn walk<S: Simd, L: Link>(simd: S, link: L, a: f64, spread: f64, h: f64) -> [f64
     let signed = if lower { h } else { -h };
     let unit = if over_error { h / spread } else { h };
     [tail.reduce_sum() * signed, first.reduce_sum() * unit, second.reduce_sum() * unit]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A link's `ANALYTIC_STRIP` and `mixture_sharpening` must give steps that are short enough.
+    #[test]
+    fn a_shorter_step_changes_nothing_for_any_link() {
+        for &(name, any) in AnyLink::ALL {
+            for spread in [0.05, 0.6, 2.0, 4.9, 5.1, 30.0] {
+                for a in [-20.0, -4.0, -0.3, 0.0, 1.5, 6.0, 20.0] {
+                    let found = integrate(any, a, spread)[0];
+                    let finer = with_link!(any, link => dispatch!(lanes::level(), simd => {
+                        walk(simd, link, a, spread, step_for(link, a, spread) / 5.0)[0]
+                    }));
+                    let agrees = (found - finer).abs() <= 1e-11 * finer.abs() + 1e-80;
+                    assert!(agrees, "{name} at {a} with spread {spread}: {found:e}, not {finer:e}");
+                }
+            }
+        }
+    }
 }

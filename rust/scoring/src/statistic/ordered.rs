@@ -8,7 +8,7 @@ use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
 use crate::buffer::{Buffer, Pack, vectors};
 use fearless_simd::{dispatch, i64x8, prelude::*};
 use mixedord_core::lanes::{self, V, exp, limit, splat, store};
-use mixedord_core::link::{AnyLink, Link};
+use mixedord_core::link::{AnyLink, Link, Shortcut};
 use mixedord_core::with_link;
 
 // Lines of the scratch buffer: the reciprocal of the scale, the effect's standard deviation in
@@ -46,12 +46,12 @@ pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tab
 pub(super) fn signed_tails(link: AnyLink, shape: &Shape, tables: &mut Tables, rows: usize) {
     let level = lanes::level();
     let cuts = shape.statistics - 1;
-    // A normal effect and a normal error make one wider normal error.
-    let closed_form = matches!(link, AnyLink::Normal(_));
+    let shortcut = link.properties().shortcut;
+    let closed_form = shortcut == Shortcut::Normal;
     dispatch!(level, simd => standardize(simd, shape, closed_form, tables, rows));
     with_link!(link, link => dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows)));
     if shape.mixed && !closed_form {
-        if matches!(link, AnyLink::Logistic(_)) {
+        if shortcut == Shortcut::Logistic {
             dispatch!(level, simd => logistic_mixture(simd, cuts, tables, rows));
         }
         any_mixture(link, cuts, tables, rows);
@@ -135,7 +135,8 @@ fn logistic_mixture<S: Simd>(simd: S, cuts: usize, tables: &mut Tables, rows: us
 
 /// Replace the remaining rows that have a random effect, one by one.
 fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
-    let covered = if matches!(link, AnyLink::Logistic(_)) { MOST_TABULATED } else { 0.0 };
+    let covered =
+        if link.properties().shortcut == Shortcut::Logistic { MOST_TABULATED } else { 0.0 };
     for row in 0..rows {
         let spread = tables.scratch.line(SPREAD)[row];
         for cut in 0..if spread > covered { cuts } else { 0 } {
