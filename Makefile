@@ -3,10 +3,15 @@ BIN := .venv/bin
 SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: demo test lint bench bench-quick lock
+.PHONY: demo quick test lint docs examples bench bench-quick lock
 
 demo: .venv/built
 	$(BIN)/python examples/quickstart.py
+
+# A build for everyday work. It takes the release build's place, so the next target builds that again.
+quick: .venv/required
+	rm -f .venv/built
+	VIRTUAL_ENV=$(abspath .venv) $(BIN)/maturin develop --profile quick --locked
 
 test: .venv/built .venv/tools
 	cargo test --release --locked --workspace --exclude mixedord-bindings
@@ -18,6 +23,14 @@ lint: .venv/tools
 	$(BIN)/mypy
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+# The site, in site/. A broken link or anchor fails the build.
+docs: .venv/built .venv/tools
+	$(BIN)/mkdocs build
+
+# Rewrites the outputs that stand under the examples in README.md and docs/.
+examples: .venv/built .venv/tools
+	$(BIN)/python tests/examples.py
 
 # Every workload beside its peer. R's packages come from Debian, where apt-get may install them.
 bench: .venv/built .venv/peers

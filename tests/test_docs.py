@@ -1,27 +1,41 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The examples in our pages run and print what is shown, and the links lead somewhere."""
 
 import re
 import runpy
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import examples
+from examples import EXAMPLE, PAGES, ROOT
+
+WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_print_what_is_shown(page):
+    for example in examples.run(page):
+        assert example.is_current(), (
+            f"If this output is right, run `make examples`.\n{example.code}\n{example.printed}"
+        )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
-    assert "mo" in namespace
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("x |  0.7322765", "x | 0.7322766", True),
+        ("x |  0.7322765", "x | 0.7322865", False),
+        ("0.12345678901234567", "0.12345678901299999", True),
+        ("│ 0.25 │\n──────", "│ 0.250001 │\n──────────", True),
+        ("9,058,412.07", "9,058,411.93", True),
+        ("0.2", "0.24", False),
+        ("0.5", "-0.5", False),
+        ("Number of obs = 888", "Number of obs = 889", False),
+        ("cut1 = 0.5", "cut2 = 0.5", False),
+        ("", "0.5", False),
+    ],
+)
+def test_only_the_last_digit_of_an_output_may_differ(shown, printed, same):
+    assert examples.matches(shown, printed) == same
 
 
 def prose(page):
