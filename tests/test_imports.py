@@ -9,8 +9,8 @@ ROOT = Path(mixedord.__file__).parent
 
 # A part may import those on earlier lines only.
 STAGES = """
-    _core arrays errors progress threads
-    datasets extras formula linalg options
+    _core arrays docstrings errors lazy threads
+    datasets extras formula linalg options progress
     rendering
     data
     design
@@ -21,7 +21,7 @@ STAGES = """
     predict vcov
     estimation
     distributed postestimation
-    fitting report
+    report
     bayes
     fit
     models

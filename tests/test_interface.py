@@ -20,6 +20,9 @@ import polars as pl
 import pytest
 
 import mixedord as mo
+from mixedord.families.links import LINKS, LinkName
+from mixedord.families.presets import PRESETS
+from mixedord.options.model import COMMON_OPTIONS
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -176,6 +179,35 @@ def test_the_reference_has_every_public_name():
     assert names - set(re.findall(r"\w+", code)) == set()
 
 
+@pytest.mark.parametrize("model", PRESETS)
+def test_a_model_function_takes_the_options_of_its_family(model):
+    preset = PRESETS[model]
+    options = {*COMMON_OPTIONS, *preset.family.options}
+    if preset.takes_link:
+        options.add("link")
+    formula, data, *keywords = inspect.signature(getattr(mo, model)).parameters.values()
+    assert (formula.name, data.name) == ("formula", "data")
+    assert {keyword.name for keyword in keywords} == options
+    assert all(keyword.kind is keyword.KEYWORD_ONLY for keyword in keywords)
+    assert all(keyword.default is None for keyword in keywords if keyword.name != "link")
+
+
+def test_the_type_of_link_names_every_link():
+    assert typing.get_args(LinkName) == tuple(LINKS)
+
+
+@pytest.mark.parametrize("model", PRESETS)
+def test_a_misspelt_model_option_gets_the_nearest_even_if_none(model):
+    with pytest.raises(mo.ModelError, match=f"{model} has no option 'weight'. Did you mean 'weigh"):
+        getattr(mo, model)(FORMULA, STUDENTS, weight=None)
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(mo.MixedordWarning) as caught:
+        mo.ologit("grade ~ pretest", STUDENTS, maximize=mo.Maximize(iterate=1))
+    assert {warning.filename for warning in caught} == {__file__}
+
+
 def test_completion_offers_only_public_names():
     assert set(dir(mo)) == {*mo.__all__, "__version__"}
 
@@ -187,6 +219,12 @@ def test_completion_offers_only_public_names():
         ("lincom", "levels", "level"),
         ("variance_components", "std", "sd"),
         ("margins", "atmean", "atmeans"),
+        ("summary", "no_header", "noheader"),
+        ("predict", "effect", "effects"),
+        ("expr", "newlevels", "new_levels"),
+        ("scorer", "outcomes", "outcome"),
+        ("plot", "levels", "level"),
+        ("bayes", "warm_up", "warmup"),
     ],
 )
 def test_a_misspelt_keyword_gets_the_nearest(method, wrong, right):

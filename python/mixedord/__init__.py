@@ -1,8 +1,8 @@
 """Ordered, interval-censored and multinomial models for grouped data."""
 
-import importlib as _importlib
 import typing as _typing
 
+from mixedord import datasets
 from mixedord.errors import (
     DataError,
     FormulaError,
@@ -12,6 +12,7 @@ from mixedord.errors import (
     ModelError,
 )
 from mixedord.fit import Fit, load
+from mixedord.lazy import LazyModule as _LazyModule
 from mixedord.models import (
     hetoprobit,
     intreg,
@@ -31,7 +32,6 @@ from mixedord.options.variance import bootstrap, cluster, jackknife
 from mixedord.options.weights import fweight, iweight, pweight
 
 if _typing.TYPE_CHECKING:
-    from mixedord import datasets
     from mixedord.bayes.posterior import Posterior
     from mixedord.data.files import read
     from mixedord.multifit.fractional import fp
@@ -82,28 +82,26 @@ __all__ = [
     "table",
 ]
 
-# What a fit does not need is imported on first use.
-_LATER = {
-    "Posterior": "bayes.posterior",
-    "by": "multifit.subsets",
-    "fp": "multifit.fractional",
-    "pool": "multifit.pooling",
-    "read": "data.files",
-    "rolling": "multifit.subsets",
-    "stata": "stata_syntax.stata",
-    "table": "report.compare",
+# The names that lie beyond the lazy boundary, and the module of each.
+_LAZY = {
+    "Posterior": _LazyModule("mixedord.bayes.posterior"),
+    "by": _LazyModule("mixedord.multifit.subsets"),
+    "fp": _LazyModule("mixedord.multifit.fractional"),
+    "pool": _LazyModule("mixedord.multifit.pooling"),
+    "read": _LazyModule("mixedord.data.files"),
+    "rolling": _LazyModule("mixedord.multifit.subsets"),
+    "stata": _LazyModule("mixedord.stata_syntax.stata"),
+    "table": _LazyModule("mixedord.report.compare"),
 }
 
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name == "__version__":
-            return _importlib.import_module("importlib.metadata").version("mixedord")
-        if name == "datasets":
-            return _importlib.import_module("mixedord.datasets")
-        if name not in _LATER:
+            return _LazyModule("importlib.metadata").version("mixedord")
+        if name not in _LAZY:
             raise AttributeError(f"module 'mixedord' has no attribute {name!r}")
-        return getattr(_importlib.import_module(f"mixedord.{_LATER[name]}"), name)
+        return getattr(_LAZY[name], name)
 
     def __dir__() -> list[str]:
         """Completion offers the public names, and not the private submodules."""

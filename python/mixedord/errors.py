@@ -1,6 +1,9 @@
 """The exceptions and the warning that the library raises on purpose."""
 
+import sys
+import warnings
 from collections.abc import Iterable
+from difflib import get_close_matches
 
 
 class MixedordError(Exception):
@@ -25,6 +28,16 @@ class InternalError(MixedordError, RuntimeError):
 
 class MixedordWarning(UserWarning):
     """A reason to distrust a result. A fit repeats its warnings in `notes`."""
+
+
+def warn(sentence: str) -> None:
+    """Issue a MixedordWarning that points at the user's line, however deep the call."""
+    frame = sys._getframe()
+    depth = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mixedord."):
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(sentence, MixedordWarning, stacklevel=depth)
 
 
 class Notes:
@@ -64,8 +77,6 @@ def first_line(error: BaseException) -> str:
 
 def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known name nearest to a misspelt one, else the known names."""
-    from difflib import get_close_matches
-
     names = list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
     close = get_close_matches(str(name).casefold(), folded, n=1)

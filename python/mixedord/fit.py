@@ -6,44 +6,102 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
 from mixedord.arrays import Floats, Scalar
 from mixedord.errors import ModelError
 from mixedord.inference import standard_errors
-from mixedord.options.checks import names_checked
-from mixedord.postestimation import components, hypotheses, intervals
-from mixedord.report import stored
+from mixedord.lazy import LazyModule
+from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
 from mixedord.results import Results, Test
 
-# What a fit itself does not need is imported by the method that does.
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mixedord import pickles
+    from mixedord.bayes import sampling
     from mixedord.bayes.posterior import Posterior
-    from mixedord.bayes.sampling import Options as BayesOptions
+    from mixedord.distributed import scoring as distributed
+    from mixedord.estimation import scores
     from mixedord.estimation.training import Training
+    from mixedord.postestimation import (
+        components,
+        hypotheses,
+        intervals,
+        parallel,
+        quadcheck,
+        simulation,
+    )
+    from mixedord.postestimation.margins import compute as margins
+    from mixedord.postestimation.margins import options as margins_options
     from mixedord.postestimation.margins.result import Margins
     from mixedord.postestimation.parallel import ParallelTest
     from mixedord.postestimation.quadcheck import QuadCheck
-    from mixedord.predict.request import Bound, PredictOptions
+    from mixedord.predict import batch, request, scorer
+    from mixedord.predict import effects as group_effects
     from mixedord.predict.scorer import Scorer
     from mixedord.rendering.render import Format
-    from mixedord.report import plots
-    from mixedord.report.options import DisplayOptions
+    from mixedord.report import options as summary_options
+    from mixedord.report import plots, stored, summary
+    from mixedord.storage import model_file
+else:
+    batch = LazyModule("mixedord.predict.batch")
+    components = LazyModule("mixedord.postestimation.components")
+    distributed = LazyModule("mixedord.distributed.scoring")
+    group_effects = LazyModule("mixedord.predict.effects")
+    hypotheses = LazyModule("mixedord.postestimation.hypotheses")
+    intervals = LazyModule("mixedord.postestimation.intervals")
+    margins = LazyModule("mixedord.postestimation.margins.compute")
+    margins_options = LazyModule("mixedord.postestimation.margins.options")
+    model_file = LazyModule("mixedord.storage.model_file")
+    parallel = LazyModule("mixedord.postestimation.parallel")
+    pickles = LazyModule("mixedord.pickles")
+    plots = LazyModule("mixedord.report.plots")
+    quadcheck = LazyModule("mixedord.postestimation.quadcheck")
+    request = LazyModule("mixedord.predict.request")
+    sampling = LazyModule("mixedord.bayes.sampling")
+    scorer = LazyModule("mixedord.predict.scorer")
+    scores = LazyModule("mixedord.estimation.scores")
+    simulation = LazyModule("mixedord.postestimation.simulation")
+    stored = LazyModule("mixedord.report.stored")
+    summary = LazyModule("mixedord.report.summary")
+    summary_options = LazyModule("mixedord.report.options")
+
+EffectsChoice = Literal["conditional", "modes", "zero", "marginal"]
+NewGroups = Literal["marginal", "zero", "error"]
+NewLevels = Literal["error", "null"]
+
+# An unknown keyword goes to the check of the module that owns the options, which refuses it.
+_summary_checked = keywords_checked(lambda unknown, _: summary_options.check_options(unknown))
+_prediction_checked = keywords_checked(
+    lambda unknown, given: request.check_request(given["self"]._results, None, unknown)
+)
+_plot_checked = keywords_checked(
+    lambda unknown, given: plots.check_options(given.get("kind", "coefficients"), unknown)
+)
+_bayes_checked = keywords_checked(
+    lambda unknown, _: check_names(
+        "bayes()", unknown, ("warmup", "target_accept", "threads", "progress")
+    )
+)
+
+
+def _given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
+    """A method's `locals()` on entry, as keywords to pass on. None means left out."""
+    kept = {name: value for name, value in arguments.items() if name not in ("self", *but)}
+    return without_none(kept)
 
 
 class Fit:
     """A fitted model. Print it for the full table."""
 
     def __init__(self, results: Results, training: Training | None = None) -> None:
-        self._results, self._kept = results, training
+        self._results = results
+        self._kept = training
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from mixedord import pickles
-
         return pickles.reduce("Fit", self._results)
 
     def __repr__(self) -> str:
@@ -150,7 +208,7 @@ class Fit:
         self,
         exponentiate: bool = False,
         level: float | None = None,
-        interval: Literal["normal", "percentile", "bc"] = "normal",
+        interval: intervals.Interval = "normal",
     ) -> pl.DataFrame:
         """One row for each parameter. The last two intervals need a bootstrap."""
         return intervals.tidy(self._results, exponentiate, level, interval)
@@ -159,11 +217,37 @@ class Fit:
         """One row of fit statistics."""
         return stored.glance(self._results)
 
-    def summary(self, format: Format = "text", **options: Unpack[DisplayOptions]) -> str:
+    @_summary_checked
+    def summary(
+        self,
+        format: Format = "text",
+        *,
+        exponentiate: bool | None = None,
+        level: float | None = None,
+        interval: intervals.Interval | None = None,
+        deff: bool | None = None,
+        noheader: bool | None = None,
+        nogroup: bool | None = None,
+        notable: bool | None = None,
+        nocnsreport: bool | None = None,
+        coeflegend: bool | None = None,
+        noci: bool | None = None,
+        nopvalues: bool | None = None,
+        noomitted: bool | None = None,
+        noemptycells: bool | None = None,
+        baselevels: bool | None = None,
+        allbaselevels: bool | None = None,
+        vsquish: bool | None = None,
+        nofvlabel: bool | None = None,
+        fvwrap: int | None = None,
+        fvwrapon: Literal["word", "width"] | None = None,
+        nolstretch: bool | None = None,
+        cformat: str | None = None,
+        pformat: str | None = None,
+        sformat: str | None = None,
+    ) -> str:
         """The table as "text", "html", "markdown" or "latex". The options have Stata's names."""
-        from mixedord.report.summary import summary
-
-        return summary(self._results, format=format, **options)
+        return summary.summary(self._results, **_given(locals()))
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """A Wald test of equalities such as "x1 = x2", or of a whole term or equation."""
@@ -187,23 +271,26 @@ class Fit:
 
     def scores(self) -> pl.DataFrame:
         """Each sample row's, or each top-level group's, weighted term of the gradient."""
-        from mixedord.estimation.scores import scores
-
-        return scores(self._training("scores()").estimation)
+        return scores.scores(self._training("scores()").estimation)
 
     def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
         """Each group's predicted effects, with their standard errors."""
-        from mixedord.predict import effects
+        return group_effects.random_effects(self._results, method)
 
-        return effects.random_effects(self._results, method)
-
+    @_prediction_checked
     def predict(
         self,
         data: object = None,
         statistic: str | None = None,
         *,
+        effects: EffectsChoice = "conditional",
+        outcome: Any = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
+        se: bool = False,
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels | None = None,
         client: object = None,
-        **options: Unpack[PredictOptions],
     ) -> pl.DataFrame:
         """One row of predictions for each row of `data`, or of the data that were fitted.
 
@@ -217,32 +304,48 @@ class Fit:
         new_groups  for a group that the fit never saw: "marginal" (the default), "zero" or "error"
         new_levels  for a factor level that it never saw: "error" (the default) or "null"
         """
-        from mixedord.predict import batch
-        from mixedord.predict.request import check_request
-
+        options = _given(locals(), "data", "statistic", "client")
         if data is None:
             training = self._training("predict() without data")
-            bounds = check_request(self._results, statistic, options).bounds
-            data = training.frame(end for end in bounds if isinstance(end, str))
+            ends = request.check_request(self._results, statistic, options).bounds
+            data = training.frame(end for end in ends if isinstance(end, str))
             # Rows that the fit dropped may hold levels that it never saw.
             options.setdefault("new_levels", "null")
         if client is not None:
-            from mixedord.distributed.scoring import predict_remotely
-
-            return predict_remotely(self._results, data, client, statistic, **options)
+            return distributed.predict_remotely(self._results, data, client, statistic, **options)
         return batch.predict(self._results, data, statistic, **options)
 
-    def expr(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> pl.Expr:
+    @_prediction_checked
+    def expr(
+        self,
+        statistic: str | None = None,
+        *,
+        effects: EffectsChoice = "conditional",
+        outcome: Any = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
+        se: bool = False,
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels = "error",
+    ) -> pl.Expr:
         """`predict` as one struct expression, for lazy and streaming queries."""
-        from mixedord.predict import batch
+        return batch.expr(self._results, **_given(locals()))
 
-        return batch.expr(self._results, statistic, **options)
-
-    def scorer(self, statistic: str | None = None, **options: Unpack[PredictOptions]) -> Scorer:
+    @_prediction_checked
+    def scorer(
+        self,
+        statistic: str | None = None,
+        *,
+        effects: EffectsChoice = "conditional",
+        outcome: Any = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
+        se: bool = False,
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels = "error",
+    ) -> Scorer:
         """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
-        from mixedord.predict.scorer import scorer
-
-        return scorer(self._results, statistic, **options)
+        return scorer.scorer(self._results, **_given(locals()))
 
     @names_checked
     def margins(
@@ -255,19 +358,17 @@ class Fit:
         statistic: str | None = None,
         outcome: Any = None,
         effects: Literal["marginal", "conditional", "modes", "zero"] = "marginal",
-        bounds: tuple[Bound, Bound] | None = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
         data: object = None,
     ) -> Margins:
         """Average predictions, or with `dydx` marginal effects, over the sample or `data`."""
-        from mixedord.postestimation.margins.compute import margins
-        from mixedord.postestimation.margins.options import named_columns
-
         sample = weights = None
         if data is None:
             training = self._training("margins() without data")
-            data = training.frame(named_columns(over, bounds))
-            sample, weights = training.sample, training.weights
-        return margins(
+            data = training.frame(margins_options.named_columns(over, bounds))
+            sample = training.sample
+            weights = training.weights
+        return margins.margins(
             self._results,
             data,
             sample,
@@ -284,60 +385,57 @@ class Fit:
 
     def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
         """Refit with other numbers of integration points, and say whether the estimates hold."""
-        from mixedord.postestimation.quadcheck import quadcheck
-
-        return quadcheck(self._training("quadcheck()").estimation, intpoints)
+        return quadcheck.quadcheck(self._training("quadcheck()").estimation, intpoints)
 
     def parallel_test(self) -> ParallelTest:
         """Test that the slopes are the same at every cutpoint (proportional odds)."""
-        from mixedord.postestimation.parallel import parallel_test
+        return parallel.parallel_test(self._training("parallel_test()").estimation)
 
-        return parallel_test(self._training("parallel_test()").estimation)
-
+    @_bayes_checked
     def bayes(
         self,
         priors: Mapping[str, str] | None = None,
         draws: int = 1000,
         chains: int = 4,
         seed: int | None = None,
-        **options: Unpack[BayesOptions],
+        *,
+        warmup: int = 400,
+        target_accept: float = 0.8,
+        threads: int | None = None,
+        progress: bool | None = None,
     ) -> Posterior:
         """Draws from the posterior, by NUTS. `draws` is for each chain."""
-        from mixedord.bayes.sampling import bayes
-
-        return bayes(
-            self._results, self._training("bayes()"), priors, draws, chains, seed, **options
-        )
+        return sampling.bayes(self._results, self._training("bayes()"), **_given(locals()))
 
     def simulate(self, seed: int | None = None) -> pl.Series:
         """One outcome drawn from the model for each input row, with new random effects."""
-        from mixedord.postestimation.simulation import simulate
-
         training = self._training("simulate()")
-        return simulate(self._results, training.frame(), training.sample, seed)
+        return simulation.simulate(self._results, training.frame(), training.sample, seed)
 
     def residuals(self, seed: int | None = None) -> pl.Series:
         """Randomized quantile residuals, which are standard normal if the model is right."""
-        from mixedord.postestimation.simulation import residuals
-
         training = self._training("residuals()")
-        return residuals(self._results, training.frame(), training.sample, seed)
+        return simulation.residuals(self._results, training.frame(), training.sample, seed)
 
-    def plot(self, kind: plots.Kind = "coefficients", **options: Unpack[plots.PlotOptions]) -> Axes:
+    @_plot_checked
+    def plot(
+        self,
+        kind: plots.Kind = "coefficients",
+        *,
+        ax: Axes | None = None,
+        exponentiate: bool | None = None,
+        level: float | None = None,
+        group: str | None = None,
+        term: str | None = None,
+    ) -> Axes:
         """Draw the coefficients, the random effects, or observed against predicted shares."""
-        from mixedord.report import plots
-
-        return plots.plot(self._results, self._training, kind, **options)
+        return plots.plot(self._results, self._training, **_given(locals()))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, without its training rows. `mo.load` reads it."""
-        from mixedord.storage import model_file
-
         model_file.save(self._results, path)
 
 
 def load(path: str | PathLike[str]) -> Fit:
     """Open a model that `Fit.save` wrote."""
-    from mixedord.storage import model_file
-
     return Fit(model_file.load(path))

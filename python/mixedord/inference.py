@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError
+from mixedord.lazy import scipy
 from mixedord.results import Test
 
 # Degrees of freedom of t, for all estimates or for each. None is the normal distribution.
@@ -28,19 +29,15 @@ def check_level(level: object, default: float = 0.95) -> float:
 
 def critical_value(level: float, df: Freedom = None) -> Floats:
     """The number of standard errors on each side of a confidence interval."""
-    from scipy import special
-
     tail = (1 - level) / 2
-    value: Floats = -(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    value: Floats = -(scipy.special.ndtri(tail) if df is None else scipy.special.stdtrit(df, tail))
     return value
 
 
 def p_value(statistic: Floats, df: Freedom = None) -> Floats:
     """Two-sided, for z or t statistics."""
-    from scipy import special
-
     lower = -np.abs(statistic)
-    tail: Floats = special.ndtr(lower) if df is None else special.stdtr(df, lower)
+    tail: Floats = scipy.special.ndtr(lower) if df is None else scipy.special.stdtr(df, lower)
     return 2 * tail
 
 
@@ -62,8 +59,6 @@ def wald(
     A row that has no variance beyond the earlier rows' is dropped, with a note. The statistic is
     NaN where nothing can be tested.
     """
-    from scipy.special import chdtrc, fdtrc
-
     used = contrast.any(axis=0)
     if not used.all():
         contrast, estimates, vcov = contrast[:, used], estimates[used], vcov[used][:, used]
@@ -81,13 +76,15 @@ def wald(
     if rank == 0:
         statistic = math.nan
     if df is None:
-        return Test("Wald", statistic, rank, float(chdtrc(rank, statistic)), None, label, note)
+        return Test(
+            "Wald", statistic, rank, float(scipy.special.chdtrc(rank, statistic)), None, label, note
+        )
     denominator = df - rank + 1
     if rank and denominator > 0:
         statistic *= denominator / (rank * df)
     elif rank:
         statistic, note = math.nan, "There are more hypotheses than degrees of freedom."
-    p_value = float(fdtrc(rank, denominator, statistic))
+    p_value = float(scipy.special.fdtrc(rank, denominator, statistic))
     return Test("F", statistic, rank, p_value, denominator, label, note)
 
 
@@ -125,12 +122,10 @@ def likelihood_ratio(
     ll_small: float, ll_big: float, df: int, label: str = "", boundary: bool = False
 ) -> Test:
     """Compare nested log likelihoods. With `boundary`, the smaller model has variances of zero."""
-    from scipy.special import chdtrc
-
     statistic = 2 * float(ll_big - ll_small)
     if statistic <= max(1e-6, 1e-12 * abs(ll_big)):  # equal, as far as the optimizer can tell
         statistic = 0.0
-    p_value = float(chdtrc(df, statistic)) if df > 0 else math.nan
+    p_value = float(scipy.special.chdtrc(df, statistic)) if df > 0 else math.nan
     if boundary and df == 1:
         return Test("chibar2", statistic, 1, p_value / 2 if statistic else 1.0, label=label)
     note = "The LR test is conservative: it tests variances at the edge of their range." * boundary

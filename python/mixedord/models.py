@@ -1,20 +1,68 @@
 """The model functions. Each is a preset of one likelihood."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Unpack
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import polars as pl
 
-from mixedord.errors import MixedordWarning, ModelError
+from mixedord.arrays import Scalar
+from mixedord.errors import ModelError, warn
+from mixedord.families.links import LinkName
 from mixedord.fit import Fit
-from mixedord.options.model import ModelOptions
-from mixedord.postestimation import hypotheses
+from mixedord.lazy import LazyModule
+from mixedord.options.checks import Arguments, Returned, keywords_checked, without_none
+from mixedord.options.covariance import CovarianceByLevel
+from mixedord.options.maximize import Maximize
+from mixedord.options.model import IntegrationMethod
+from mixedord.options.survey import Survey
+from mixedord.options.variance import Vce
+from mixedord.options.weights import Weighting
 from mixedord.results import Test
-from mixedord.specification import specify
+from mixedord.specification import Specification, check_option_names, specify
+
+if TYPE_CHECKING:
+    from mixedord.distributed import fitting as distributed
+    from mixedord.estimation import pipeline, training
+    from mixedord.postestimation import hypotheses
+else:
+    distributed = LazyModule("mixedord.distributed.fitting")
+    hypotheses = LazyModule("mixedord.postestimation.hypotheses")
+    pipeline = LazyModule("mixedord.estimation.pipeline")
+    training = LazyModule("mixedord.estimation.training")
 
 
-def meologit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+def _model_function(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    name = function.__name__
+    return keywords_checked(lambda unknown, _: check_option_names(name, unknown))(function)
+
+
+@_model_function
+def meologit(
+    formula: str,
+    data: object,
+    *,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Mixed-effects ordered logistic regression: "y ~ x + (1 | group)".
 
     `data` is a polars or pandas frame, a mapping of columns or an Arrow stream. The options are:
@@ -34,64 +82,248 @@ def meologit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit
     threads, progress       all cores by default; show a progress bar
     client                  a Dask client, whose workers then hold the rows
     """
-    return _fit("meologit", formula, data, options)
+    return _fit("meologit", **locals())
 
 
-def meoprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def meoprobit(
+    formula: str,
+    data: object,
+    *,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Mixed-effects ordered probit regression, with the arguments of `meologit`."""
-    return _fit("meoprobit", formula, data, options)
+    return _fit("meoprobit", **locals())
 
 
-def meintreg(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def meintreg(
+    formula: str,
+    data: object,
+    *,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Mixed-effects interval regression: "interval(lo, hi) ~ x + (1 | group)".
 
     The outcome may also be "censored(y, lower=0, upper=4)", or a plain column of point data.
     The options are those of `meologit`, without `order` and `nominal`.
     """
-    return _fit("meintreg", formula, data, options)
+    return _fit("meintreg", **locals())
 
 
-def hetoprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def hetoprobit(
+    formula: str,
+    data: object,
+    *,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Heteroskedastic ordered probit regression, with the arguments of `meologit`.
 
     `het` is required, and gives the terms of the log standard deviation: het="age + C(region)".
     """
-    return _fit("hetoprobit", formula, data, options)
+    return _fit("hetoprobit", **locals())
 
 
-def mprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def mprobit(
+    formula: str,
+    data: object,
+    *,
+    base: Scalar | None = None,
+    probitparam: bool | None = None,
+    order: Sequence[Scalar] | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Multinomial probit regression with independent errors.
 
     `base` is the base outcome, by default the most frequent. `probitparam` divides the coefficients
     by sqrt(2), and `intpoints` is 15 by default. `order` arranges the outcomes. The options of
     `meologit` from `weights` on apply too.
     """
-    return _fit("mprobit", formula, data, options)
+    return _fit("mprobit", **locals())
 
 
-def ologit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def ologit(
+    formula: str,
+    data: object,
+    *,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Ordered logistic regression, with the arguments of `meologit`."""
-    return _fit("ologit", formula, data, options)
+    return _fit("ologit", **locals())
 
 
-def oprobit(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def oprobit(
+    formula: str,
+    data: object,
+    *,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Ordered probit regression, with the arguments of `meologit`."""
-    return _fit("oprobit", formula, data, options)
+    return _fit("oprobit", **locals())
 
 
-def intreg(formula: str, data: object, **options: Unpack[ModelOptions]) -> Fit:
+@_model_function
+def intreg(
+    formula: str,
+    data: object,
+    *,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
     """Interval regression, with the arguments of `meintreg`."""
-    return _fit("intreg", formula, data, options)
+    return _fit("intreg", **locals())
 
 
+@_model_function
 def ordinal(
-    formula: str, data: object, *, link: str = "logit", **options: Unpack[ModelOptions]
+    formula: str,
+    data: object,
+    *,
+    link: LinkName | None = "logit",
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
 ) -> Fit:
     """The general ordered model, Pr(Y <= k) = F(cut_k - eta), with F named by `link`.
 
     The other arguments are those of `meologit`.
     """
-    return _fit("ordinal", formula, data, {**options, "link": link})
+    return _fit("ordinal", **locals())
 
 
 def lrtest(small: Fit, big: Fit) -> Test:
@@ -99,8 +331,8 @@ def lrtest(small: Fit, big: Fit) -> Test:
     if not (isinstance(small, Fit) and isinstance(big, Fit)):
         raise ModelError("lrtest compares two fits: mo.lrtest(small, big).")
     if small._holds_rows and big._holds_rows:
-        one, other = small.sample, big.sample
-        if len(one) == len(other) and not one.equals(other):
+        same_input = len(small.sample) == len(big.sample)
+        if same_input and not small.sample.equals(big.sample):
             raise ModelError(
                 "lrtest needs fits to the same rows, but their samples differ. Fit both to "
                 "data.filter(small.sample & big.sample)."
@@ -108,14 +340,17 @@ def lrtest(small: Fit, big: Fit) -> Test:
     return hypotheses.lrtest(small._results, big._results)
 
 
-def _fit(model: str, formula: str, data: object, options: Mapping[str, object]) -> Fit:
-    # A process that only scores never loads the code that fits.
-    from mixedord.estimation.training import Training
-    from mixedord.fitting import estimate
+def estimate(specification: Specification, data: object) -> pipeline.Estimation:
+    """Fit on this machine, or on the cluster that `client=` names."""
+    if specification.options.get("client") is None:
+        return pipeline.estimate_locally(specification, data)
+    return distributed.estimate_remotely(specification, data)
 
-    estimation = estimate(specify(model, formula, options), data)
-    for doubt in estimation.warnings:
-        warnings.warn(doubt, MixedordWarning, stacklevel=3)
+
+def _fit(model: str, formula: str, data: object, **options: object) -> Fit:
+    estimation = estimate(specify(model, formula, without_none(options)), data)
+    for sentence in estimation.warnings:
+        warn(sentence)
     # A clone shares the columns, and is safe from edits in place.
     source = data.clone() if isinstance(data, pl.DataFrame) else data
-    return Fit(estimation.results, Training(estimation, source))
+    return Fit(estimation.results, training.Training(estimation, source))

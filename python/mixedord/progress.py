@@ -4,6 +4,9 @@ import sys
 from time import monotonic
 from typing import Any, Self
 
+from mixedord.lazy import LazyModule
+
+_tqdm = LazyModule("tqdm.auto")
 _PATIENCE = 1.0  # seconds
 
 
@@ -11,8 +14,11 @@ class Progress:
     """`show` is True for a bar at once, False for none, and None to decide as above."""
 
     def __init__(self, label: str, show: bool | None, total: int | None = None) -> None:
-        self._label, self._show, self._total = label, show, total
-        self._started, self._done = monotonic(), 0
+        self._label = label
+        self._show = show
+        self._total = total
+        self._started = monotonic()
+        self._done = 0
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -24,11 +30,12 @@ class Progress:
 
     def advance(self, status: str = "") -> None:
         if self._show is None and monotonic() - self._started > _PATIENCE:
-            self._show = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()) is True
+            in_terminal = sys.stderr is not None and sys.stderr.isatty()
+            self._show = in_terminal or "ipykernel" in sys.modules
         if self._show and self._bar is None:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc=self._label, total=self._total, initial=self._done, leave=False)
+            self._bar = _tqdm.tqdm(
+                desc=self._label, total=self._total, initial=self._done, leave=False
+            )
         self._done += 1
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)

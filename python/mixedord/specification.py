@@ -1,6 +1,6 @@
 """A call to a model function, checked, as a record."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -26,6 +26,10 @@ class Specification:
         return PRESETS[self.model].family
 
 
+def check_option_names(model: str, names: Iterable[str]) -> None:
+    check_names(model, names, [*COMMON_OPTIONS, *PRESETS[model].family.options])
+
+
 def specify(model: str, formula: str, options: Mapping[str, object]) -> Specification:
     """What the model function of this name would fit."""
     preset = PRESETS[model]
@@ -38,7 +42,7 @@ def specify(model: str, formula: str, options: Mapping[str, object]) -> Specific
             f"The formula comes first, as text such as 'y ~ x', but it is a "
             f"{type(formula).__name__}."
         )
-    check_names(model, options, [*COMMON_OPTIONS, *preset.family.options])
+    check_option_names(model, options)
     check_values(options)
     if options.get("het") is None:
         if preset.needs_het:

@@ -1,7 +1,6 @@
 """From a fit to its posterior: the options, the chains, and the reasons to doubt them."""
 
 import secrets
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,7 @@ from mixedord.bayes.mode import possible_start, scatter, whiten
 from mixedord.bayes.posterior import Posterior
 from mixedord.bayes.priors import COEFFICIENT, Priors
 from mixedord.bayes.target import Target
-from mixedord.errors import MixedordWarning, ModelError, Notes, listing
+from mixedord.errors import ModelError, Notes, listing, warn
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import Estimation
 from mixedord.estimation.training import Training
@@ -105,7 +104,7 @@ def bayes(
     converged = _check_chains(found, notes)
     _check_defaults(results, target.priors, found.flat, notes)
     for doubt in notes.warnings:
-        warnings.warn(doubt, MixedordWarning, stacklevel=3)
+        warn(doubt)
     model = replace(model, converged=converged, notes=tuple(notes.sentences))
     source = Source(training, target, points.reshape(chains * draws, -1))
     return Posterior(replace(found, model=model), source)

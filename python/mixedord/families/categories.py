@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
-import scipy
 
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
@@ -19,6 +18,7 @@ from mixedord.design.variables import Contrast, Lowering, arguments
 from mixedord.errors import DataError, FormulaError, ModelError, Notes, listing
 from mixedord.families.family import Family, Predict
 from mixedord.formula.nodes import Node
+from mixedord.lazy import scipy
 
 
 class Categorical(Family):

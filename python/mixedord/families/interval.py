@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy
 
 from mixedord import _core
 from mixedord.arrays import Floats
@@ -31,6 +30,7 @@ from mixedord.families.family import (
     StatisticRule,
 )
 from mixedord.formula.nodes import Node
+from mixedord.lazy import scipy
 from mixedord.results import Results
 
 _SD_PER_MEDIAN_DEVIATION = 1.5

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import log, log1p, pi
 from statistics import NormalDist
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Link:
     exponentiated: str = "exp(b)"  # what the exponential of a coefficient is called
 
 
+LinkName = Literal["logit", "probit", "cloglog", "loglog"]
 LINKS = {
     "logit": Link(
         pi**2 / 3, lambda p: log(p / (1 - p)), "ordered logistic", "ologit", "Odds ratio"

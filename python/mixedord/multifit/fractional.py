@@ -25,8 +25,8 @@ from mixedord.errors import (
 from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.fit import Fit
-from mixedord.fitting import estimate
 from mixedord.inference import likelihood_ratio
+from mixedord.models import estimate
 from mixedord.multifit.calls import ModelFunction, check_keywords, specify
 from mixedord.multifit.fractional_terms import (
     FormulaTemplate,

@@ -23,9 +23,9 @@ from mixedord.errors import (
 from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.fit import Fit
-from mixedord.fitting import estimate
 from mixedord.formula.nodes import Node
 from mixedord.formula.terms import parse_formula, parse_side
+from mixedord.models import estimate
 from mixedord.multifit.calls import ModelFunction, specify
 from mixedord.multifit.subset_results import (
     FitStatistics,

@@ -1,7 +1,7 @@
 """Checks of an option's type and range, whose errors name the option."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from inspect import signature
 from numbers import Integral, Real
@@ -11,8 +11,8 @@ import numpy as np
 
 from mixedord.errors import ModelError, shown, suggestion
 
-Given = ParamSpec("Given")
-Made = TypeVar("Made")
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 # What other packages call things that go elsewhere here, and that no spelling would lead to.
 _ELSEWHERE = {
@@ -71,17 +71,43 @@ def check_column(option: str, name: object, optional: bool = True) -> None:
         raise ModelError(f"{option} takes the name of a column, not a {type(name).__name__}.")
 
 
-def names_checked(call: Callable[Given, Made]) -> Callable[Given, Made]:
+def without_none(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that were given, since None is the same as leaving one out."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def keywords_checked(
+    refuse: Callable[[dict[str, Any], dict[str, Any]], object],
+) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
+    """A decorator that replaces Python's TypeError for an unknown keyword by a better error.
+
+    `refuse` raises that error. It gets the unknown keywords, and all the arguments by name.
+    """
+
+    def decorate(call: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+        known = signature(call).parameters.keys()
+
+        @wraps(call)
+        def checked(*args: Arguments.args, **given: Arguments.kwargs) -> Returned:
+            unknown = {name: value for name, value in given.items() if name not in known}
+            if unknown:
+                refuse(unknown, dict(zip(known, args, strict=False)) | given)
+            return call(*args, **given)
+
+        return checked
+
+    return decorate
+
+
+def names_checked(call: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Makes a misspelt keyword of a function or method a ModelError that offers the nearest."""
     owner = call.__qualname__ if "." in call.__qualname__ else f"mo.{call.__name__}"
-    known = [name for name in signature(call).parameters if name != "self"]
 
-    @wraps(call)
-    def checked(*args: Given.args, **given: Given.kwargs) -> Made:
-        check_names(f"{owner}()", given, known)
-        return call(*args, **given)
+    def refuse(unknown: Iterable[str], _: object) -> None:
+        known = [name for name in signature(call).parameters if name != "self"]
+        check_names(f"{owner}()", unknown, known)
 
-    return checked
+    return keywords_checked(refuse)(call)
 
 
 class NamesChecked:

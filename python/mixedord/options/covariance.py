@@ -1,5 +1,6 @@
 """The covariance structures that a user can ask for."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -19,6 +20,8 @@ class Restriction:
 
 
 Covariance = Literal["unstructured", "independent", "identity", "exchangeable"] | Restriction
+# A level with several random terms may have a list, with a structure for each.
+CovarianceByLevel = Mapping[str, Covariance | Sequence[Covariance | None]]
 
 
 def fixed(matrix: ArrayLike) -> Restriction:

@@ -6,11 +6,13 @@ from typing import Literal, TypedDict
 from mixedord.arrays import Scalar
 from mixedord.errors import ModelError, shown
 from mixedord.options.checks import check_count, check_flag
-from mixedord.options.covariance import Covariance
+from mixedord.options.covariance import CovarianceByLevel
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce, as_estimator
 from mixedord.options.weights import Weighting, check_weighting
+
+IntegrationMethod = Literal["mvaghermite", "mcaghermite", "ghermite", "laplace"]
 
 _MOST_THREADS = 1024
 
@@ -35,8 +37,8 @@ class ModelOptions(_CommonOptions, total=False):
 
     het: str | None
     waldhet: bool | None
-    covariance: Mapping[str, Covariance | Sequence[Covariance | None]] | None
-    intmethod: Literal["mvaghermite", "mcaghermite", "ghermite", "laplace"] | None
+    covariance: CovarianceByLevel | None
+    intmethod: IntegrationMethod | None
     intpoints: int | None
     order: Sequence[Scalar] | None
     nominal: str | None

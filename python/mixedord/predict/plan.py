@@ -1,6 +1,5 @@
 """A prediction made ready for the engine. Frames, queries, arrays and rows all run one of these."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from mixedord import _core
 from mixedord.arrays import Floats
-from mixedord.errors import DataError, MixedordWarning, ModelError
+from mixedord.errors import DataError, ModelError, warn
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
@@ -90,12 +89,10 @@ class PredictionPlan:
         nulls, crossed, fault = self.predictor.fill(feed.rows, feed.numbers, feed.keys, outputs)
         feed.check(self.compiler, fault)
         if crossed:
-            warnings.warn(
+            warn(
                 f"The cutpoints cross in {crossed:,} of {feed.rows:,} rows, where a probability "
                 "would be negative, so those rows have no prediction. The nominal= terms do not "
-                "hold at their values.",
-                MixedordWarning,
-                stacklevel=5,
+                "hold at their values."
             )
         return outputs, bool(nulls) or self.uncertain
 

@@ -1,17 +1,18 @@
 """Figures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
-from mixedord.errors import ModelError, check_choice, suggestion
+from mixedord.errors import ModelError, check_choice
 from mixedord.extras import import_extra
 from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
+from mixedord.options.checks import check_names
 from mixedord.postestimation.intervals import slopes, tidy
 from mixedord.predict.batch import predict
 from mixedord.rendering import drawing
@@ -25,15 +26,6 @@ if TYPE_CHECKING:
 
 Kind = Literal["coefficients", "random_effects", "shares"]
 
-
-class PlotOptions(TypedDict, total=False):
-    ax: "Axes | None"
-    exponentiate: bool
-    level: float | None
-    group: str | None
-    term: str | None
-
-
 _OPTIONS = {
     "coefficients": ("exponentiate", "level"),
     "random_effects": ("group", "term", "level"),
@@ -43,22 +35,23 @@ _MOST_NAMED_GROUPS = 40
 _BINS = 10
 
 
+def check_options(kind: str, names: Iterable[str]) -> None:
+    check_choice("kind", kind, _OPTIONS)
+    check_names(f"The plot of {kind}", names, ("ax", *_OPTIONS[kind]))
+
+
 def plot(
     results: Results,
     training: Callable[[str], "Training"],
     kind: Kind = "coefficients",
-    **options: Unpack[PlotOptions],
+    **options: Any,
 ) -> "Axes":
     """`Fit.plot`. `training` gives the rows behind the fit, for the purpose that it is told."""
-    check_choice("kind", kind, _OPTIONS)
-    given: dict[str, Any] = dict(options)
-    for name in given.keys() - {"ax", *_OPTIONS[kind]}:
-        hint = suggestion(name, ("ax", *_OPTIONS[kind]))
-        raise ModelError(f"The plot of {kind} has no option {name!r}. {hint}")
+    check_options(kind, options)
     if kind == "coefficients":
-        return plot_coefficients(results, **given)
+        return plot_coefficients(results, **options)
     if kind == "random_effects":
-        return plot_random_effects(results, **given)
+        return plot_random_effects(results, **options)
     if not results.design.outcome.levels:
         raise ModelError("An interval outcome has no shares to plot. Look at fit.residuals().")
     rows = training("The plot of shares")
@@ -67,7 +60,7 @@ def plot(
     # Posterior means were fitted to these same rows, and would flatter the model.
     predicted = predict(results, rows.frame(), "pr", effects="marginal", new_levels="null")
     return plot_shares(
-        results, observed, predicted.filter(rows.sample).to_numpy(), rows.weights, **given
+        results, observed, predicted.filter(rows.sample).to_numpy(), rows.weights, **options
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from mixedord import models
 from mixedord.fit import Fit
-from mixedord.fitting import estimate
+from mixedord.models import estimate
 from mixedord.options.maximize import Maximize
 from mixedord.options.survey import Survey
 from mixedord.results import Results
