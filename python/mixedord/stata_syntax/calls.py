@@ -1,7 +1,7 @@
 """A command and its data as one call of a model function."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mixedord import models
@@ -14,7 +14,7 @@ from mixedord.specification import specify
 from mixedord.stata_syntax import settings
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import write_equations
-from mixedord.stata_syntax.names import Names
+from mixedord.stata_syntax.names import StataNames
 from mixedord.stata_syntax.syntax import Command
 from mixedord.stata_syntax.variance import variance_settings
 
@@ -24,10 +24,10 @@ class Context:
     """What Stata would have in memory besides the data, and options that it has no words for."""
 
     typed: str
-    matrices: Mapping[str, object] = field(default_factory=dict)
-    constraints: settings.Constraints | None = None
-    survey: Survey | None = None
-    passed: Mapping[str, Any] = field(default_factory=dict)  # straight to the model function
+    matrices: Mapping[str, object]
+    constraints: settings.Constraints | None
+    survey: Survey | None
+    passed: dict[str, Any]  # straight to the model function
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Call:
     options: dict[str, Any]
     display: dict[str, object]
     typed: str
-    names: Names
+    names: StataNames
 
     def fit(self) -> Fit:
         return self.labelled(self.model(self.formula, self.data.frame, **self.options))
@@ -50,11 +50,10 @@ class Call:
         return fit
 
 
-def translate(command: Command, data: Dataset, context: Context, by: list[str]) -> Call:
-    model: Callable[..., Fit] = getattr(models, command.model)
+def translate(command: Command, data: Dataset, context: Context, by: Sequence[str] = ()) -> Call:
     equations = write_equations(command, data, context.matrices, by)
     display = settings.display_settings(command.options)
-    options = {**context.passed, **settings.model_settings(command.options, equations, data)}
+    options = context.passed | settings.model_settings(command.options, equations, data)
     options |= variance_settings(command, equations, data, context.survey)
     unfitted = {**options, "vce": None, "maximize": Maximize(noestimate=True, startvalues="zero")}
 
@@ -66,7 +65,7 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
         )
         return estimate(specify(command.model, formula, unfitted | het), data.frame).results
 
-    names = Names(outline, data, equations.outcome)
+    names = StataNames(outline, data, equations.outcome)
     if maximize := settings.maximize_setting(command.options, names, context.matrices):
         options["maximize"] = maximize
     constraints = ["var(Residual) = 1"] if equations.unit_scale else []
@@ -76,4 +75,5 @@ def translate(command: Command, data: Dataset, context: Context, by: list[str]) 
         )
     if constraints:
         options["constraints"] = constraints
-    return Call(model, equations.formula, data, options, display, context.typed.strip(), names)
+    model = getattr(models, command.model)
+    return Call(model, equations.formula, data, options, display, context.typed, names)

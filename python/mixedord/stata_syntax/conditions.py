@@ -2,9 +2,8 @@
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
 from math import inf, nan, pi
 from typing import NamedTuple
 
@@ -26,7 +25,7 @@ _WORDS = re.compile(
     |(?P<text>"[^"]*"(?::\w+)?)|(?P<symbol>[<>=!~]=|[-+*/^&|~!<>(),=])""",
     re.VERBOSE,
 )
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[..., pl.Expr]] = {
     "==": operator.eq,
     "!=": operator.ne,
     "~=": operator.ne,
@@ -35,7 +34,9 @@ _COMPARISONS = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-_ARITHMETIC = {
+_OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
+    "&": lambda a, b: a.ne_missing(0.0) & b.ne_missing(0.0),
+    "|": lambda a, b: a.ne_missing(0.0) | b.ne_missing(0.0),
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -52,7 +53,9 @@ _BINDING = {
     "/": 5,
     "^": 7,
 }
-_SIGN, _NOT = 6, 8
+_SIGN = 6
+_NOT = 8
+_MAX_ARGUMENTS = 250  # as for Stata's inlist()
 _DAYS_1960_TO_1970 = 3653
 
 
@@ -69,12 +72,17 @@ _FUNCTIONS: dict[str, tuple[int, int, Callable[..., pl.Expr]]] = {
     "float": (1, 1, lambda x: x.cast(pl.Float32)),
     "round": (1, 2, lambda x, unit=1.0: (x / unit + 0.5).floor() * unit),
     "mod": (2, 2, lambda x, y: pl.when(y > 0).then(x % y)),
-    "min": (1, 250, pl.min_horizontal),
-    "max": (1, 250, pl.max_horizontal),
+    "min": (1, _MAX_ARGUMENTS, pl.min_horizontal),
+    "max": (1, _MAX_ARGUMENTS, pl.max_horizontal),
     "cond": (3, 3, lambda test, a, b: pl.when(test.ne_missing(0.0)).then(a).otherwise(b)),
     **{f: (1, 1, lambda x, f=f: getattr(_date(x).dt, f)()) for f in ("year", "month", "day")},
 }
-_TESTS = {"missing": (1, 250), "mi": (1, 250), "inlist": (2, 250), "inrange": (3, 3)}
+_TESTS = {
+    "missing": (1, _MAX_ARGUMENTS),
+    "mi": (1, _MAX_ARGUMENTS),
+    "inlist": (2, _MAX_ARGUMENTS),
+    "inrange": (3, 3),
+}
 
 
 class _Value(NamedTuple):
@@ -86,17 +94,20 @@ class _Value(NamedTuple):
     depth: int = 1
 
 
-def add_number(data: Dataset, name: str, span: Span) -> str:
+def add_number(data: Dataset, span: Span) -> str:
     """The column that holds an expression: a new one, unless it is just a variable."""
-    parser = _Parser(span, data)
+    parser = _ExpressionParser(span, data)
     value = parser.whole()
-    return value.column or parser.store(name, value.expr)
+    return value.column or parser.store(span.text, value.expr)
 
 
-def add_condition(data: Dataset, test: Span | None, rows: Span | None, by: list[str]) -> str:
+def add_condition(
+    data: Dataset, test: Span | None, rows: Span | None = None, by: Sequence[str] = ()
+) -> str:
     """A new column that is 1 where `if test` and `in rows` hold."""
-    name, holds = [], pl.lit(True)
-    parser = _Parser(test or rows or Span("", 0, 0), data, by)
+    name = []
+    holds = pl.lit(True)
+    parser = _ExpressionParser(test or rows or Span("", 0, 0), data, by)
     if test is not None:
         name.append(f"if {test.text}")
         holds = parser.whole().expr.ne_missing(0.0)
@@ -118,14 +129,17 @@ def _in_range(span: Span, data: Dataset) -> pl.Expr:
     return pl.int_range(1, pl.len() + 1).is_between(ends[0], ends[-1])
 
 
-class _Parser:
-    def __init__(self, span: Span, data: Dataset, by: list[str] | None = None) -> None:
-        self.span, self.data, self.by = span, data, by
+class _ExpressionParser:
+    def __init__(self, span: Span, data: Dataset, by: Sequence[str] = ()) -> None:
+        self.span = span
+        self.data = data
+        self.by = by  # the groups within which _n and _N count
         self.lowering = Lowering(data.types, lambda name: not_numeric(data.frame, name))
 
     def whole(self) -> _Value:
         self.reader = Reader(self.span.text, _WORDS)
-        first, value = self.reader.peek(), self.expression(0)
+        first = self.reader.peek()
+        value = self.expression(0)
         if self.reader.peek().text == "=":
             raise self.reader.error("Write == to compare.")
         if self.reader.peek().kind != "end":
@@ -134,7 +148,8 @@ class _Parser:
         return value
 
     def store(self, name: str, value: pl.Expr) -> str:
-        data, shifts = self.data, list(self.lowering.shifts.values())
+        data = self.data
+        shifts = list(self.lowering.shifts.values())
         if shifts:
             if data.time is None:
                 raise self.span.error("Time-series operators need time=, and for panels panel=.")
@@ -146,7 +161,7 @@ class _Parser:
     def place(self, token: Token) -> Span:
         return self.span[token.start : token.start + len(token.text)]
 
-    def made(self, expr: pl.Expr, token: Token, *parts: _Value, uses: int = 1) -> _Value:
+    def result(self, expr: pl.Expr, token: Token, *parts: _Value, uses: int = 1) -> _Value:
         """A numeric result, where anything that is not finite is missing."""
         size = 1 + uses * sum(part.size for part in parts)
         depth = 1 + max((part.depth for part in parts), default=0)
@@ -172,44 +187,40 @@ class _Parser:
         with reader.nested():
             if sign := reader.accept("-", "+", "!", "~"):
                 inner = self.expression(_SIGN if sign in "-+" else _NOT)
-                x = self.number(inner, token)
-                expr = -x if sign == "-" else x if sign == "+" else x.eq_missing(0.0)
-                left = self.made(expr, token, inner)
+                expr = self.number(inner, token)
+                if sign == "-":
+                    expr = -expr
+                elif sign != "+":
+                    expr = expr.eq_missing(0.0)
+                left = self.result(expr, token, inner)
             else:
                 left = self.operand()
             while _BINDING.get(reader.peek().text, 0) > floor:
                 token = reader.take()
                 right = self.expression(_BINDING[token.text])
-                left = self.made(self.binary(token, left, right), token, left, right)
+                if token.text in _COMPARISONS:
+                    expr = self.compare(token.text, left, right, token)
+                else:
+                    expr = _OPERATIONS[token.text](
+                        self.number(left, token), self.number(right, token)
+                    )
+                left = self.result(expr, token, left, right)
         return left
 
-    def binary(self, token: Token, left: _Value, right: _Value) -> pl.Expr:
-        if token.text in _COMPARISONS:
-            return self.compare(token.text, left, right, token)
-        a, b = self.number(left, token), self.number(right, token)
-        if token.text in _ARITHMETIC:
-            result: pl.Expr = _ARITHMETIC[token.text](a, b)
-            return result
-        a, b = a.ne_missing(0.0), b.ne_missing(0.0)
-        return a & b if token.text == "&" else a | b
-
     def compare(self, symbol: str, left: _Value, right: _Value, token: Token) -> pl.Expr:
-        left, right = self.coded(left, right, token), self.coded(right, left, token)
+        left, right = self.comparable(left, right, token), self.comparable(right, left, token)
         if left.is_text != right.is_text:
-            text, other = (left, right) if left.is_text else (right, left)
-            if other.literal == inf and text.column:  # an Enum against missing
-                sides = [pl.when(text.expr != "").then(0.0), other.expr]
-                a, b = (side.fill_null(inf) for side in (sides if left.is_text else sides[::-1]))
-                return pl.Expr.cast(_COMPARISONS[symbol](a, b), pl.Boolean)
-            self.number(text, token)
+            self.number(left if left.is_text else right, token)
         a, b = (v.expr if v.is_text else v.expr.fill_null(inf) for v in (left, right))
         if symbol[0] in "<>":
             for name in filter(None, (left.column, right.column)):
                 self.data.require_codes(name, self.place(token), "Compare labels with == or !=")
-        return pl.Expr.cast(_COMPARISONS[symbol](a, b), pl.Boolean)
+        return _COMPARISONS[symbol](a, b)
 
-    def coded(self, value: _Value, other: _Value, token: Token) -> _Value:
+    def comparable(self, value: _Value, other: _Value, token: Token) -> _Value:
         """A label as its code, where it is compared with a variable that has value labels."""
+        if value.is_text and value.column and other.literal == inf:  # an Enum against missing
+            return _Value(pl.when(value.expr != "").then(0.0))
         if other.column and value.literal and isinstance(value.literal, str):
             check_label(other.column, self.data.types[other.column], value.literal)
         labels = self.data.labels.get(other.column or "")
@@ -243,28 +254,30 @@ class _Parser:
             return _Value(pl.lit(text), True, literal=text)
         if token.text in ("_n", "_N"):
             rows = pl.int_range(1, pl.len() + 1) if token.text == "_n" else pl.len()
-            return self.made(rows.over(list(map(column, self.by))) if self.by else rows, token)
+            return self.result(rows.over(map(column, self.by)) if self.by else rows, token)
         return self.call(token) if reader.accept("(") else self.variable(token)
 
     def variable(self, token: Token) -> _Value:
         atom = read_single(self.place(token), self.data, "a variable in an expression")
-        name, dtype = atom.name, self.data.types[atom.name]
+        name = atom.name
+        dtype = self.data.types[name]
         if atom != replace(atom, lag=0, differences=0, seasons=()):
             expr = self.lowering.lower(read_expression(Reader(atom.series)))
             if expr.op != "col":
-                return self.made(to_polars(expr), token)
+                return self.result(to_polars(expr), token)
             name = expr.text
         own = atom.name if name == atom.name else None
         if is_text(dtype):
             return _Value(column(name).cast(pl.String).fill_null(""), True, own)
         if dtype == pl.Date:
-            return self.made(column(name).cast(pl.Int32) + _DAYS_1960_TO_1970, token)
+            return self.result(column(name).cast(pl.Int32) + _DAYS_1960_TO_1970, token)
         if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
             raise not_numeric(self.data.frame, atom.name)
-        return self.made(column(name), token)._replace(column=own)
+        return self.result(column(name), token)._replace(column=own)
 
     def call(self, token: Token) -> _Value:
-        name, reader = token.text, self.reader
+        name = token.text
+        reader = self.reader
         if name not in _FUNCTIONS and name not in _TESTS:
             hint = suggestion(name, [*_TESTS, *_FUNCTIONS])
             raise reader.error(f"{name}() is not a function that is known here. {hint}", token)
@@ -278,16 +291,16 @@ class _Parser:
             raise reader.error(f"{name}() takes {counts} arguments, not {len(args)}.", token)
         if name in _FUNCTIONS:
             expr = _FUNCTIONS[name][2](*(self.number(arg, token) for arg in args))
-            return self.made(expr, token, *args, uses=2)
+            return self.result(expr, token, *args, uses=2)
         x, *rest = args
         if name == "inlist":
             tests = [self.compare("==", x, other, token) for other in rest]
-            return self.made(pl.any_horizontal(tests), token, *[x] * len(rest), *rest)
+            return self.result(pl.any_horizontal(tests), token, *[x] * len(rest), *rest)
         if name == "inrange":  # a missing end is open, and a missing value is outside
             above = self.compare(">=", x, rest[0], token) | _is_missing(rest[0])
             inside = above & self.compare("<=", x, rest[1], token) & ~_is_missing(x)
-            return self.made(inside, token, *args, uses=3)
-        return self.made(reduce(operator.or_, map(_is_missing, args)), token, *args)
+            return self.result(inside, token, *args, uses=3)
+        return self.result(pl.any_horizontal(map(_is_missing, args)), token, *args)
 
 
 def _is_missing(value: _Value) -> pl.Expr:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
@@ -28,7 +29,8 @@ class Dataset:
         self.names = list(self.types)
         self._positions = {name: position for position, name in enumerate(self.names)}
         self._sorted = sorted(self.names)
-        self.panel, self.time = panel, time
+        self.panel = panel
+        self.time = time
         self.fractional: str | None = None  # the variable of an fp prefix
 
     def add(self, name: str, value: pl.Expr) -> str:
@@ -43,24 +45,23 @@ class Dataset:
 
     def make_numbers(self, names: Iterable[str]) -> None:
         """Turn those that are Boolean into 0 and 1, which a formula does not take for a factor."""
-        flags = {name: pl.Int8() for name in names if self.types[name] == pl.Boolean}
-        if flags:
-            self.frame = self.frame.with_columns(column(name).cast(pl.Int8) for name in flags)
-            self.types |= flags
+        booleans = {name: pl.Int8() for name in names if self.types[name] == pl.Boolean}
+        if booleans:
+            self.frame = self.frame.with_columns(column(name).cast(pl.Int8) for name in booleans)
+            self.types |= booleans
 
     def starting(self, prefix: str) -> list[str]:
         """The variables that begin with `prefix`, in the data's order."""
-        start = end = bisect_left(self._sorted, prefix)
-        while end < len(self._sorted) and self._sorted[end].startswith(prefix):
-            end += 1
+        start = bisect_left(self._sorted, prefix)
+        end = bisect_left(self._sorted, prefix + chr(sys.maxunicode))
         return sorted(self._sorted[start:end], key=self._positions.__getitem__)
 
     def variable(self, word: Span) -> str:
         """The one variable that `word` names or abbreviates."""
-        found = self.variables(word)
-        if len(found) != 1:
-            raise word.error(f"Expected one variable, but this names {listing(found)}.")
-        return found[0]
+        names = self.variables(word)
+        if len(names) != 1:
+            raise word.error(f"Expected one variable, but this names {listing(names)}.")
+        return names[0]
 
     def varlist(self, span: Span) -> list[str]:
         """The variables of a list that has no operators."""
@@ -82,15 +83,16 @@ class Dataset:
             if start > end:
                 raise word.error(f"In the data, {last.text} comes before {first.text}.")
             return self.names[start : end + 1]
-        found = self.starting(prefix := re.split("[*?~]", text)[0])
+        prefix = re.split("[*?~]", text)[0]
+        names = self.starting(prefix)
         if prefix != text:
             pattern = text.replace("[", "[[]").replace("~", "*")
-            found = [name for name in found if fnmatchcase(name, pattern)]
-        if not found:
+            names = [name for name in names if fnmatchcase(name, pattern)]
+        if not names:
             raise DataError(f"The data have no column {text!r}. {suggestion(text, self.names)}")
-        if len(found) > 1 and not set(text) & set("*?"):
-            raise word.error(f"{text!r} is an ambiguous abbreviation of {listing(found)}.")
-        return found
+        if len(names) > 1 and not set(text) & set("*?"):
+            raise word.error(f"{text!r} is an ambiguous abbreviation of {listing(names)}.")
+        return names
 
     def value_labels(self, name: str) -> dict[int, str]:
         """The labels of the codes that occur in a column."""

@@ -1,7 +1,7 @@
 """The completed data sets behind `mi estimate`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import polars as pl
 
@@ -11,27 +11,31 @@ from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.syntax import Prefix
 
 
-def completed(prefix: Prefix, data: object, panel: str | None, time: str | None) -> list[Dataset]:
+def completed(prefix: Prefix, data: object, load: Callable[[object], Dataset]) -> list[Dataset]:
     """One Dataset an imputation, from a list or from Stata's wide, mlong or flong style."""
-    if prefix.arguments.text not in ("estimate"[:n] for n in range(3, 9)):
+    if not prefix.arguments.matches("est|esti|estim|estima|estimat|estimate"):
         raise prefix.place.error("Of the mi commands, only mi estimate is a prefix here.")
     if isinstance(data, Sequence) and not isinstance(data, str | bytes):
-        sets = {m: Dataset(each, panel, time) for m, each in enumerate(data, 1)}
+        sets = {m: load(each) for m, each in enumerate(data, 1)}
     else:
-        stacked = Dataset(data, panel, time)
+        stacked = load(data)
         with reading():
             frames = _unstacked(as_frame(stacked.frame))
-        sets = {m: Dataset(frame, panel, time) for m, frame in frames.items()}
+        sets = {m: load(frame) for m, frame in frames.items()}
         for each in sets.values():
             each.labels = stacked.labels
     numbers = sorted(sets)
     for name, option in prefix.options.items():
-        if name in ("imputations", "nimputations"):
-            numbers = option.argument.integers() if name == "imputations" else numbers
-            count = len(numbers) if name == "imputations" else option.argument.integer()
-            numbers = list(dict.fromkeys(numbers))[: max(count, 0)]
-            if len(numbers) != count or not set(numbers) <= set(sets):
-                raise option.place.error(f"The data have {len(sets)} imputations to choose from.")
+        if name == "imputations":
+            numbers = option.argument.integers()
+            count = len(numbers)
+        elif name == "nimputations":
+            count = option.value
+        else:
+            continue
+        numbers = list(dict.fromkeys(numbers))[:count]
+        if len(numbers) != count or not set(numbers) <= set(sets):
+            raise option.place.error(f"The data have {len(sets)} imputations to choose from.")
     if len(numbers) < 2:
         raise DataError(
             "mi estimate needs at least two imputations: a list of completed data sets, or data "
@@ -42,13 +46,15 @@ def completed(prefix: Prefix, data: object, panel: str | None, time: str | None)
 
 def _unstacked(frame: pl.DataFrame) -> dict[int, pl.DataFrame]:
     if "_mi_m" not in frame:  # wide: _2_x is x in the second imputation
-        marks = [m for name in frame.columns if (m := re.fullmatch(r"_([0-9]+)_(.+)", name))]
-        marks = [mark for mark in marks if mark[2] in frame]
+        imputed: dict[str, dict[str, str]] = {}  # by imputation, the column of each variable
+        for name in frame.columns:
+            match = re.fullmatch(r"_([0-9]+)_(.+)", name)
+            if match and match[2] in frame:
+                imputed.setdefault(match[1], {})[match[2]] = name
+        copies = [name for columns in imputed.values() for name in columns.values()]
         return {
-            int(m): frame.with_columns(column(x[0]).alias(x[2]) for x in marks if x[1] == m).drop(
-                mark[0] for mark in marks
-            )
-            for m in dict.fromkeys(mark[1] for mark in marks)
+            int(m): frame.with_columns(column(columns[x]).alias(x) for x in columns).drop(copies)
+            for m, columns in imputed.items()
         }
     parts = {int(m): part for (m,), part in frame.drop_nulls("_mi_m").group_by("_mi_m")}
     original = parts.pop(0, None)

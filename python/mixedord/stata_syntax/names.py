@@ -11,21 +11,22 @@ from mixedord.formula.linear import loose
 from mixedord.formula.tokens import NUMBER
 from mixedord.results import Parameter, Results
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.spans import HIDDEN, Span
+from mixedord.stata_syntax.spans import BRACKETS, HIDDEN, PARENTHESES, Span
 from mixedord.stata_syntax.varlists import read_varlist, write_terms
 
-_BRACKETS = rf"\[{HIDDEN}*\]"
-_PARENTHESES = rf"\({HIDDEN}*\)"
-_TERM = rf"(?:[\w.#]|:(?=\w)|(?<=\w){_PARENTHESES}|(?<=[\w)]){_BRACKETS})+"
+_COEFFICIENT = rf"_(?:b|coef)\[({HIDDEN}*)\]"
+_TERM = rf"(?:[\w.#]|:(?=\w)|(?<=\w){PARENTHESES}|(?<=[\w)]){BRACKETS})+"
 # A slash that follows an operand divides. Any other starts a name, as in /cut1.
-_REFERENCE = re.compile(rf"{NUMBER}(?![\w.#])|(?:{_BRACKETS}\s*:?\s*|/)?{_TERM}|{_PARENTHESES}")
+_REFERENCE = re.compile(rf"{NUMBER}(?![\w.#])|(?:{BRACKETS}\s*:?\s*|/)?{_TERM}|{PARENTHESES}")
 
 
-class Names:
+class StataNames:
     """Looks names up among the parameters of `outline`, a fit that is made on first need."""
 
     def __init__(self, outline: Callable[[], Results], data: Dataset, outcome: str) -> None:
-        self._outline, self.data, self.outcome = outline, data, outcome
+        self._outline = outline
+        self.data = data
+        self.outcome = outcome
 
     @cached_property
     def results(self) -> Results:
@@ -65,43 +66,43 @@ class Names:
 
     def find(self, span: Span) -> str:
         """Our name for `x`, `2.a#c.x`, `[eq]x`, `eq:x`, `_b[...]` or `/cut1`; or for itself."""
-        if found := self._index.get(("name", loose(span.text))):
-            return found[0].name
-        if re.fullmatch(rf"_(b|coef){_BRACKETS}", span.flat):
-            return self.find(span[span.flat.index("[") + 1 : -1])
-        equation: Span | None = None
+        if matches := self._index.get(("name", loose(span.text))):
+            return matches[0].name
+        if wrapped := span.matches(_COEFFICIENT):
+            return self.find(span.group(wrapped, 1))
+        equation = None
         term = span
-        if bracket := re.match(rf"({_BRACKETS})\s*:?", span.flat):
-            equation, term = span[1 : bracket.end(1) - 1], span[bracket.end() :]
-            if re.fullmatch(rf"_(b|coef){_BRACKETS}", term.flat):
-                term = term[term.flat.index("[") + 1 : -1]
-        elif colon := re.match(r"[\w/]+:", span.flat):
-            equation, term = span[: colon.end() - 1], span[colon.end() :]
-        found = self.candidates(equation, term[1:] if term.text.startswith("/") else term)
-        if not found:
+        bracketed = span.matches(rf"\[({HIDDEN}*)\]\s*:?(.*)")
+        if qualified := bracketed or span.matches(r"([\w/]+):(.*)"):
+            equation = span.group(qualified, 1)
+            term = span.group(qualified, 2)
+        if bracketed and (wrapped := term.matches(_COEFFICIENT)):
+            term = term.group(wrapped, 1)
+        matches = self.candidates(equation, term[1:] if term.text.startswith("/") else term)
+        if not matches:
             raise span.error(f"{span.text} is not a parameter. {suggestion(span.text, self.ours)}")
-        return found[0].name
+        return matches[0].name
 
     def candidates(self, equation: Span | None, term: Span) -> list[Parameter]:
         if equation and term.text == "_cons":  # [cut1]_cons, of older versions
             named = self._index.get(("term", equation.text), [])
             if cuts := [p for p in named if p.role == "cut"]:
                 return cuts
-        if spread := re.fullmatch(rf"(var|cov){_PARENTHESES}", term.flat):
+        if spread := term.matches(rf"(var|cov){PARENTHESES}"):
             return self.variances(spread[1], term[4:-1])
         # With no equation named, Stata means the first that has the term.
         own = None if equation is None or equation.text == "/" else self.members(equation)[0]
 
         def under(key: object) -> list[Parameter]:
-            found = self._index.get(key, [])
-            return [p for p in found if not own or (_is_slope(p) and p.equation == own.equation)]
+            matches = self._index.get(key, [])
+            return [p for p in matches if not own or (_is_slope(p) and p.equation == own.equation)]
 
         return under(("term", loose(term.text))) or under(self.term(term))
 
     def expanded(self, equation: Span, word: Span) -> list[str]:
         """The coefficients of one term in an equation: for `i.a`, those of all its levels."""
-        found = self.candidates(equation, word)[:1]
-        if not found:
+        matches = self.candidates(equation, word)[:1]
+        if not matches:
             wanted = {
                 frozenset(
                     loose(atom.series if atom.kind == "i" else write_terms([(atom,)], self.data)[0])
@@ -110,14 +111,14 @@ class Names:
                 for term in read_varlist(word, self.data)
                 if all(atom.only is None for atom in term)
             }
-            found = [
+            matches = [
                 p
                 for p in self.members(equation)
                 if frozenset(part.partition("[")[0] for part in _parts(p.term)) in wanted
             ]
-        if not found:
+        if not matches:
             raise word.error(f"{word.text} is not in the equation {equation.text}.")
-        return [parameter.name for parameter in found]
+        return [parameter.name for parameter in matches]
 
     def variances(self, kind: str, inside: Span) -> list[Parameter]:
         """var(x[school]), cov(x[school],_cons[school]) or var(e.y)."""
@@ -125,19 +126,20 @@ class Names:
             return [p for p in self.results.parameters if p.role == "residual"]
         effects = []
         for part in inside.split(","):
-            if not (level := re.search(rf"{_BRACKETS}\Z", part.flat)):
+            effect = part.matches(rf"(.*)\[({HIDDEN}*)\]")
+            if not effect:
                 return []
-            keys = part[level.start() + 1 : -1].text.removeprefix("_all>").split(">")
-            effects.append(self.term(part[: level.start()]))
-        found = []
+            keys = part.group(effect, 2).text.removeprefix("_all>").split(">")
+            effects.append(self.term(part.group(effect, 1)))
+        matches = []
         for parameter in self.results.parameters:
             if parameter.role == "random" and parameter.term.startswith(kind):
                 own = self.results.design.levels[parameter.index[0]]
                 columns = [c.name for block in own.blocks for c in block.equation.columns]
                 named = {_parts(columns[i]) for i in parameter.index[1:]}
                 if own.name.split(">")[-len(keys) :] == keys and named == set(effects):
-                    found.append(parameter)
-        return found
+                    matches.append(parameter)
+        return matches
 
     def members(self, equation: Span) -> list[Parameter]:
         """The slopes of an equation that is given by name, outcome code or #position."""
@@ -184,16 +186,17 @@ class Names:
     def constraints(self, text: str) -> list[str]:
         """One definition as our constraints, from any of the forms of Stata's `constraint`."""
         span = Span.of(text, "constraint")
-        if not (bracket := re.fullmatch(rf"({_BRACKETS})\s*(?::(.*))?", span.flat, re.DOTALL)):
-            if "=" in span.flat or len(span.split(r"[-+*]|(?<=[\w)\]])\s*/(?=[\s\d])")) > 1:
+        bracket = span.matches(rf"\[({HIDDEN}*)\]\s*(?::(.*))?")
+        if not bracket:
+            if "=" in span.masked or len(span.split(r"[-+*]|(?<=[\w)\]])\s*/(?=[\s\d])")) > 1:
                 return [self.expression(span)]
             return [f"{self.find(word)} = 0" for word in span.words()] or [text]
         # [a = b] equates two equations and [a] zeroes one, in the terms after a colon or else all.
-        sides = span[1 : bracket.end(1) - 1].split("=")
+        sides = span.group(bracket, 1).split("=")
         members = [{p.term: p.name for p in self.members(side)} for side in sides]
         terms = [t for t in members[0] if t != "Intercept" and all(t in m for m in members)]
         if bracket[2] is not None:
-            words = span[bracket.start(2) :].words()
+            words = span.group(bracket, 2).words()
             chosen = {name for word in words for name in self.expanded(sides[0], word)}
             terms = [term for term, name in members[0].items() if name in chosen]
         if absent := [t for t in terms if not all(t in m for m in members)]:
@@ -203,16 +206,19 @@ class Names:
 
     def expression(self, span: Span) -> str:
         """A linear expression with each name replaced by ours."""
-        pieces, position = [], 0
-        for match in _REFERENCE.finditer(span.flat):
+        pieces = []
+        position = 0
+        for match in _REFERENCE.finditer(span.masked):
             start, end = match.span()
-            if match[0].startswith("/") and re.match(r"[\w)\].]", span.flat[:start].rstrip()[-1:]):
+            if match[0].startswith("/") and re.match(
+                r"[\w)\].]", span.masked[:start].rstrip()[-1:]
+            ):
                 start += 1
             part = span[start:end]
             if part.text.startswith("("):
                 name = f"({self.expression(part[1:-1])})"
             else:
-                name = part.text if re.fullmatch(NUMBER, part.text) else self.find(part)
+                name = part.text if part.matches(NUMBER) else self.find(part)
             pieces += [span.text[position:start], name]
             position = end
         return "".join([*pieces, span.text[position:]])

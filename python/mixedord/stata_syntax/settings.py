@@ -8,113 +8,107 @@ import numpy as np
 
 from mixedord.errors import FormulaError, ModelError, listing
 from mixedord.formula.tokens import NUMBER
-from mixedord.options.covariance import fixed, pattern
 from mixedord.options.maximize import Maximize
 from mixedord.report.options import check_options
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import Equations, find_matrix, numeric_matrix
-from mixedord.stata_syntax.names import Names
-from mixedord.stata_syntax.spans import Option, Options, Span, full_names, keyword, read_options
+from mixedord.stata_syntax.names import StataNames
+from mixedord.stata_syntax.options import (
+    CommandOptions,
+    Option,
+    as_keywords,
+    by_full_name,
+    keyword,
+    read_options,
+)
+from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.syntax import DISPLAY
 
 Constraints = Mapping[int, str] | Sequence[str] | str
 
-_FLAGS = ("difficult", "nonrtolerance", "noestimate", "dnumerical")
-_LOGS = ("log", "trace", "gradient", "showstep", "hessian", "showtolerance")
+_MAXIMIZE = """difficult technique iterate tolerance ltolerance nrtolerance nonrtolerance noestimate
+    dnumerical log trace gradient showstep hessian showtolerance"""
+_DEFAULT_GRID = [0.1, 1.0, 10.0]  # Stata's, for startgrid()
 
 
-def display_settings(options: Options) -> dict[str, object]:
+def display_settings(options: CommandOptions) -> dict[str, object]:
     """The defaults of `Fit.summary` that a command asks for."""
-    found: dict[str, object] = {"exponentiate": True} if "or" in options else {}
-    for name in (*full_names(DISPLAY), "nogroup"):
-        if (option := options.get(name)) is None or name == "level":
-            continue
-        found[name] = option.argument.text or True
-        if name == "fvwrap":
-            found[name] = option.argument.integer()
-        elif name == "fvwrapon":
-            found[name] = keyword(option.argument, "word width", "a way to wrap labels")
-    check_options(found)
-    return found
+    display: dict[str, object] = {"exponentiate": True} if "or" in options else {}
+    for name in (*by_full_name(DISPLAY), "nogroup"):
+        if name in options and name != "level":
+            display[name] = options[name].value
+    if wrap := options.get("fvwrapon"):
+        display["fvwrapon"] = keyword(wrap.argument, "word width", "a way to wrap labels")
+    check_options(display)
+    return display
 
 
-def model_settings(options: Options, equations: Equations, data: Dataset) -> dict[str, Any]:
+def model_settings(options: CommandOptions, equations: Equations, data: Dataset) -> dict[str, Any]:
     """All that decides which parameters there are, and how the likelihood is computed."""
-    found: dict[str, Any] = {
-        name: True for name in ("collinear", "waldhet", "probitparam") if name in options
-    }
-    if equations.het is not None:
-        found["het"] = equations.het
+    settings = as_keywords(options, "collinear waldhet probitparam intpoints")
+    if equations.het:
+        settings["het"] = equations.het
     if level := options.get("level"):
-        if not 10 <= level.argument.number() <= 99.99:
+        if not 10 <= level.value <= 99.99:
             raise level.argument.error("level() is a percentage, from 10 to 99.99.")
-        found["level"] = level.argument.number() / 100
-    if points := options.get("intpoints"):
-        found["intpoints"] = points.argument.integer()
+        settings["level"] = level.value / 100
     if method := options.get("intmethod"):
         methods = "MVaghermite MCaghermite GHermite LAPlace"
-        found["intmethod"] = keyword(method.argument, methods, "an integration method")
-    elif equations.crossed and not points:
-        found["intmethod"] = "laplace"
+        settings["intmethod"] = keyword(method.argument, methods, "an integration method")
+    elif equations.crossed and "intpoints" not in options:
+        settings["intmethod"] = "laplace"
     if base := options.get("baseoutcome"):
-        found["base"] = base.argument.unquoted()
-        if re.fullmatch(f"-?{NUMBER}", base.argument.text):
-            found["base"] = code = base.argument.number()
+        settings["base"] = base.argument.unquoted()
+        if base.argument.matches(f"-?{NUMBER}"):
+            settings["base"] = code = base.argument.number()
             data.check_code(equations.outcome, code, base.argument, "Give the base's label")
     # The formula's bars already say independent or unstructured.
     covariance = {
-        level: [
-            s.name if s.matrix is None else (fixed if s.name == "fixed" else pattern)(s.matrix)
-            for s in structures
-        ]
+        level: structures
         for level, structures in equations.structures.items()
-        if any(s.name not in ("independent", "unstructured") for s in structures)
+        if any(structure not in ("independent", "unstructured") for structure in structures)
     }
-    return found | ({"covariance": covariance} if covariance else {})
+    if covariance:
+        settings["covariance"] = covariance
+    return settings
 
 
 def maximize_setting(
-    options: Options, names: Names, matrices: Mapping[str, object]
+    options: CommandOptions, names: StataNames, matrices: Mapping[str, object]
 ) -> Maximize | None:
-    found: dict[str, Any] = {name: True for name in (*_FLAGS, *_LOGS) if name in options}
-    for first, second in (("log", "nolog"), ("nrtolerance", "nonrtolerance")):
-        if first in options and second in options:
-            raise options[second].place.error(f"{first} and {second} cannot be combined.")
-    for name, option in options.items():
-        argument = option.argument
-        if name in ("tolerance", "ltolerance", "nrtolerance"):
-            found[name] = argument.number()
-        elif name == "iterate":
-            found[name] = argument.integer()
-        elif name == "technique":
-            found[name] = argument.text
-        elif name == "startvalues":
-            if suboptions := argument.partition(",")[1]:
-                raise suboptions.error("The suboptions of startvalues() are not offered.")
-            found[name] = keyword(argument, "Zero CONstantonly FIXedonly iv", "a way to start")
-        elif name == "startgrid":
-            found[name] = _grid(argument, names) if argument else True
-        elif name == "from":
-            found["start"] = _start(argument, names, matrices)
-    return Maximize(**found) if found else None
+    for name in ("log", "nrtolerance"):
+        if name in options and f"no{name}" in options:
+            raise options[f"no{name}"].place.error(f"{name} and no{name} cannot be combined.")
+    settings = as_keywords(options, _MAXIMIZE)
+    if start := options.get("startvalues"):
+        if suboptions := start.argument.partition(",")[1]:
+            raise suboptions.error("The suboptions of startvalues() are not offered.")
+        ways = "Zero CONstantonly FIXedonly iv"
+        settings["startvalues"] = keyword(start.argument, ways, "a way to start")
+    if grid := options.get("startgrid"):
+        settings["startgrid"] = _grid(grid.argument, names) if grid.argument else True
+    if start := options.get("from"):
+        settings["start"] = _start(start.argument, names, matrices)
+    return Maximize(**settings) if settings else None
 
 
-def _grid(span: Span, names: Names) -> list[float] | dict[str, list[float]]:
+def _grid(span: Span, names: StataNames) -> list[float] | dict[str, list[float]]:
     """A numlist, or effects such as _cons[school], each with a numlist or the usual three."""
-    marks = [word for word in span.words() if re.match(r"[\d.]*[A-Za-z_].*\]\Z", word.flat)]
+    marks = [word for word in span.words() if word.matches(r"[\d.]*[A-Za-z_].*\]")]
     if not marks:
         return span.numbers()
     shared = span[: marks[0].start - span.start]
     grid = {}
     for mark, end in zip(marks, [*(mark.start for mark in marks[1:]), span.end], strict=True):
-        if not (found := names.variances("var", mark)):
+        variances = names.variances("var", mark)
+        if not variances:
             raise mark.error(f"{mark.text} is not a random effect, such as _cons[school].")
         values = span[mark.end - span.start : end - span.start] or shared
-        grid[found[0].name] = values.numbers() if values else [0.1, 1.0, 10.0]
+        grid[variances[0].name] = values.numbers() if values else _DEFAULT_GRID
     return grid
 
 
-def _start(span: Span, names: Names, matrices: Mapping[str, object]) -> dict[str, float]:
+def _start(span: Span, names: StataNames, matrices: Mapping[str, object]) -> dict[str, float]:
     """from(): a matrix, name = value pairs, or with `copy` a list of values in our order."""
     body, more = span.partition(",")
     options = read_options(more, "skip copy", "from()")
@@ -124,15 +118,17 @@ def _start(span: Span, names: Names, matrices: Mapping[str, object]) -> dict[str
         name, value = item.partition("=")
         if value is not None:
             pairs.append((name, value.number()))
-        elif re.fullmatch(f"[-+]?{NUMBER}", item.text):
+        elif item.matches(f"[-+]?{NUMBER}"):
             values.append(item.number())
-        elif isinstance(given := getattr(m := find_matrix(item, matrices), "params", m), Mapping):
-            if "copy" in options:
-                values += given.values()
-            else:
-                pairs += [(Span(str(k), 0, len(str(k))), v) for k, v in given.items()]
         else:
-            values += numeric_matrix(item, matrices).ravel().tolist()
+            matrix = find_matrix(item, matrices)
+            by_name = getattr(matrix, "params", matrix)  # a Fit stands for its estimates
+            if not isinstance(by_name, Mapping):
+                values += numeric_matrix(item, matrices).ravel().tolist()
+            elif "copy" in options:
+                values += by_name.values()
+            else:
+                pairs += [(Span(str(k), 0, len(str(k))), v) for k, v in by_name.items()]
     if values:
         if "copy" not in options or pairs or len(values) != len(names.ours):
             raise span.error(
@@ -151,11 +147,11 @@ def _start(span: Span, names: Names, matrices: Mapping[str, object]) -> dict[str
 
 
 def constraint_settings(
-    option: Option, defined: Constraints | None, names: Names, matrices: Mapping[str, object]
+    option: Option, defined: Constraints | None, names: StataNames, matrices: Mapping[str, object]
 ) -> list[str]:
     """The numbered constraints that a command picks, or the rows of a matrix [R, r]."""
     argument = option.argument
-    if re.fullmatch(r"[A-Za-z_]\w*", argument.text):
+    if argument.matches(r"[A-Za-z_]\w*"):
         matrix = numeric_matrix(argument, matrices)
         if matrix.shape[1] != len(names.ours) + 1 or not np.isfinite(matrix).all():
             raise ModelError(

@@ -12,11 +12,14 @@ from mixedord.fit import Fit
 from mixedord.multifit import subsets
 from mixedord.stata_syntax.calls import Call
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.spans import HIDDEN, Span
+from mixedord.stata_syntax.options import (
+    as_keywords,
+)
+from mixedord.stata_syntax.spans import HIDDEN, PARENTHESES, Span
 from mixedord.stata_syntax.syntax import Prefix
 
 # A column's name, what it takes ("_b", "_se" or "e"), and of which parameter or key; None for all.
-Statistic = tuple[str, str, str | None]
+_Statistic = tuple[str, str, str | None]
 
 
 def group_variables(prefix: Prefix, data: Dataset) -> list[str]:
@@ -28,8 +31,8 @@ def group_variables(prefix: Prefix, data: Dataset) -> list[str]:
     if prefix.name == "rolling":
         return [] if data.panel is None else [data.panel]
     span = prefix.arguments
-    if within := re.search(rf"\({HIDDEN}*\)\Z", span.flat):
-        keys = map(column, data.varlist(span[within.start() + 1 : -1]))
+    if within := re.search(rf"{PARENTHESES}\Z", span.masked):
+        keys = map(column, data.varlist(span.group(within)[1:-1]))
         data.frame = data.frame.sort(keys, nulls_last=True, maintain_order=True)
         span = span[: within.start()]
     return data.varlist(span)
@@ -37,7 +40,7 @@ def group_variables(prefix: Prefix, data: Dataset) -> list[str]:
 
 def fit_subsets(prefix: Prefix, by: list[str], call: Call) -> pl.DataFrame:
     display = dict(call.display)
-    exponentiate = bool(display.pop("exponentiate", False))
+    exponentiate = display.pop("exponentiate", False)
     if display:
         raise ModelError(
             f"{prefix.name} gives a DataFrame and prints no table, so {next(iter(display))} "
@@ -60,32 +63,30 @@ def fit_subsets(prefix: Prefix, by: list[str], call: Call) -> pl.DataFrame:
     if "recursive" in given and "rrecursive" in given:
         raise given["rrecursive"].place.error("recursive and rrecursive cannot be combined.")
     options["recursive"] = "reverse" if "rrecursive" in given else "recursive" in given
-    for name in ("window", "stepsize", "start", "end"):
-        if name in given:
-            options[name.removesuffix("size")] = given[name].argument.integer()
+    options |= as_keywords(given, "window stepsize start end")
     return subsets.rolling(call.model, call.formula, call.data.frame, by=by or None, **options)
 
 
-def _statistics(span: Span, call: Call) -> list[Statistic]:
-    found: list[Statistic] = []
+def _statistics(span: Span, call: Call) -> list[_Statistic]:
+    statistics: list[_Statistic] = []
     for item in span.split(r"(?<![\s=])\s+(?![\s=])") if span else ():
         name, value = item.partition("=")
         value = item if value is None else value
-        if re.fullmatch(rf"\({HIDDEN}*\)", value.flat):
+        if value.matches(PARENTHESES):
             value = value[1:-1]
         kind, inside = value.head()
         if kind.text in ("_b", "_se") and not inside:
-            found.append((name.text, kind.text, None))
-        elif kind.text in ("_b", "_se") and re.fullmatch(rf"\[{HIDDEN}+\]", inside.flat):
-            found.append((name.text, kind.text, call.names.find(inside[1:-1])))
+            statistics.append((name.text, kind.text, None))
+        elif kind.text in ("_b", "_se") and inside.matches(rf"\[{HIDDEN}+\]"):
+            statistics.append((name.text, kind.text, call.names.find(inside[1:-1])))
         elif kind.text == "e" and re.fullmatch(r"\(\w+\)", inside.text):
-            found.append((name.text, "e", inside.text[1:-1]))
+            statistics.append((name.text, "e", inside.text[1:-1]))
         else:
             raise item.error("Expected _b, _se, _b[name], _se[name] or e(name), after any name=.")
-    return found
+    return statistics
 
 
-def _collect(wanted: list[Statistic], fit: Fit) -> dict[str, Any]:
+def _collect(wanted: list[_Statistic], fit: Fit) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for name, kind, key in wanted:
         values = fit.e if kind == "e" else fit.params if kind == "_b" else fit.std_errors
@@ -99,5 +100,5 @@ def _collect(wanted: list[Statistic], fit: Fit) -> dict[str, Any]:
 
 
 def _ratios(fit: Fit) -> pl.DataFrame:
-    summary = {"nobs": fit.nobs, "loglik": fit.loglik, "converged": fit.converged}
-    return fit.tidy(exponentiate=True).with_columns(**summary)
+    ratios = fit.tidy(exponentiate=True)
+    return ratios.with_columns(nobs=fit.nobs, loglik=fit.loglik, converged=fit.converged)

@@ -4,56 +4,59 @@ import re
 from dataclasses import dataclass, field
 
 from mixedord.errors import suggestion
-from mixedord.stata_syntax.spans import (
-    HIDDEN,
+from mixedord.families.presets import PRESETS
+from mixedord.stata_syntax.options import (
+    CommandOptions,
     Option,
-    Options,
-    Span,
     add_option,
-    full_names,
+    by_full_name,
     read_options,
     scan_options,
 )
+from mixedord.stata_syntax.spans import BRACKETS, Span
 
 DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vsquish NOEMPTYcells
-    BASElevels ALLBASElevels NOFVLABel fvwrap( fvwrapon( cformat( pformat( sformat( nolstretch
-    Level("""
-MAXIMIZE = """DIFficult TECHnique( ITERate( LOg NOLOg TRace GRADient showstep HESSian SHOWTOLerance
-    TOLerance( LTOLerance( NRTOLerance( NONRTOLerance from("""
-_COMMON = f"{DISPLAY} {MAXIMIZE} CONSTraints( vce( Robust CLuster( COLlinear"
-_MIXED = f"""{_COMMON} OFFset( NOGRoup INTMethod( INTPoints( STARTValues( STARTGrid? NOESTimate
-    DNUMerical"""
-_RANDOM = "COVariance( NOCONStant FWeight( IWeight( PWeight("
+    BASElevels ALLBASElevels NOFVLABel fvwrap(integer) fvwrapon() cformat() pformat() sformat()
+    nolstretch Level(real)"""
+_MAXIMIZE = """DIFficult TECHnique() ITERate(integer) LOg NOLOg TRace GRADient showstep HESSian
+    SHOWTOLerance TOLerance(real) LTOLerance(real) NRTOLerance(real) NONRTOLerance from()"""
+_COMMON = f"{DISPLAY} {_MAXIMIZE} CONSTraints() vce() Robust CLuster() COLlinear"
+_MIXED = f"""{_COMMON} OFFset() NOGRoup INTMethod() INTPoints(integer) STARTValues() STARTGrid()?
+    NOESTimate DNUMerical"""
+_RANDOM = "COVariance() NOCONStant FWeight() IWeight() PWeight()"
 
+# Each model's options, spelt as options.py describes.
 MODELS = {
     "meologit": f"{_MIXED} or",
     "meoprobit": _MIXED,
     "meintreg": f"{_MIXED} NOCONStant",
-    "hetoprobit": f"{_COMMON} OFFset( het( waldhet",
-    "mprobit": f"{_COMMON} NOCONStant Baseoutcome( PROBITparam INTPoints(",
-    "ologit": f"{_COMMON} OFFset( or",
-    "oprobit": f"{_COMMON} OFFset(",
-    "intreg": f"{_COMMON} OFFset( NOCONStant het(",
+    "hetoprobit": f"{_COMMON} OFFset() het() waldhet",
+    "mprobit": f"{_COMMON} NOCONStant Baseoutcome() PROBITparam INTPoints(integer)",
+    "ologit": f"{_COMMON} OFFset() or",
+    "oprobit": f"{_COMMON} OFFset()",
+    "intreg": f"{_COMMON} OFFset() NOCONStant het()",
 }
-_BOOTSTRAP = "Reps( seed( CLuster( STRata( mse"
+_BOOTSTRAP = "Reps(integer) seed(integer) CLuster() STRata() mse"
 # Each prefix's own options. idcluster() is not needed: a cluster drawn twice is two groups.
 PREFIXES = {
-    "svy": "SUBpop( dof( mse fay(",
-    "bootstrap": f"{_BOOTSTRAP} IDcluster(",
-    "bayesboot": f"{_BOOTSTRAP} rseed(",
-    "jackknife": "CLuster( IDcluster( mse",
-    "bayes": "prior( NORMALPRior( IGAMMAPRior( MCMCSize( BURNin( NCHAINs( rseed( CLEVel( hpd",
-    "mi": "MCERRor Imputations( NImputations( cmdok post",
+    "svy": "SUBpop() dof(integer) mse fay(real)",
+    "bootstrap": f"{_BOOTSTRAP} IDcluster()",
+    "bayesboot": f"{_BOOTSTRAP} rseed(integer)",
+    "jackknife": "CLuster() IDcluster() mse",
+    "bayes": """prior() NORMALPRior(real) IGAMMAPRior(numlist) MCMCSize(integer) BURNin(integer)
+        NCHAINs(integer) rseed(integer) CLEVel(real) hpd""",
+    "mi": "MCERRor Imputations() NImputations(integer) cmdok post",
     "by": "Sort",
-    "statsby": "by( clear",
-    "rolling": "Window( STEPsize( Recursive RRecursive STart( End( clear",
-    "fp": "POWers( DIMension( fp( SCAle? CENTer? zero CATZero replace",
+    "statsby": "by() clear",
+    "rolling": """Window(integer) STEPsize(integer) Recursive RRecursive STart(integer)
+        End(integer) clear""",
+    "fp": "POWers(numlist) DIMension(integer) fp(numlist) SCAle()? CENTer()? zero CATZero replace",
     "collect": "",
 }
 _ALIASES = {"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"}
-_ALIASES |= {"bysort"[:n]: "by" for n in range(3, 7)}
+_ALIASES |= dict.fromkeys(("bys", "byso", "bysor", "bysort"), "by")
 # What any prefix may say about the output, and the option of the model that says the same.
-_SHOWN = f"{DISPLAY} NOGRoup or EForm dots? NODOTS"
+_SHOWN = f"{DISPLAY} NOGRoup or EForm dots()? NODOTS"
 _SYNONYMS = {"eform": "or", "clevel": "level"}
 # Postestimation commands, and what does their work.
 _AFTERWARDS = {
@@ -73,7 +76,7 @@ class Prefix:
     name: str
     place: Span
     arguments: Span
-    options: Options
+    options: CommandOptions
     repeated: list[Option]  # the one option that may recur, prior()
 
 
@@ -81,7 +84,7 @@ class Prefix:
 class RandomEquation:
     level: Span
     effects: Span
-    options: Options
+    options: CommandOptions
 
 
 @dataclass
@@ -92,7 +95,7 @@ class Command:
     variables: Span  # the outcome, then the terms
     clauses: dict[str, Span] = field(default_factory=dict)  # under "if", "in" and "weight"
     equations: list[RandomEquation] = field(default_factory=list)
-    options: Options = field(default_factory=dict)
+    options: CommandOptions = field(default_factory=dict)
     dots: bool | None = None  # whether to show progress
 
 
@@ -103,35 +106,37 @@ def read_command(text: str) -> Command:
     while True:
         quiet = re.match(r"(qui(e(t(ly?)?)?)?|noi(s(i(ly?)?)?)?)\b\s*:?", rest.text)
         word, after = rest.head()
+        name = _ALIASES.get(word.text, word.text)
         if quiet:
             rest = rest[quiet.end() :]
-        elif (name := _ALIASES.get(word.text, word.text)) in PREFIXES:
+        elif name in PREFIXES:
             own, body = after.partition(":")
             if body is None:
                 raise word.error(f"The prefix {word.text} needs a colon, and then a command.")
             if name in prefixes:
                 raise word.error(f"The prefix {name} is given twice.")
-            prefixes[name], rest = _read_prefix(name, word, own), body
+            prefixes[name] = _read_prefix(name, word, own)
+            rest = body
         else:
             break
-    if method := _AFTERWARDS.get(word.text):
-        raise word.error(f"stata() only fits. In place of {word.text}, use {method}.")
-    if word.text not in MODELS:
-        hint = suggestion(word.text, [*MODELS, *PREFIXES])
-        raise word.error(f"{word.text!r} is not a model or a prefix that is known here. {hint}")
+    if method := _AFTERWARDS.get(name):
+        raise word.error(f"stata() only fits. In place of {name}, use {method}.")
+    if name not in MODELS:
+        hint = suggestion(name, [*MODELS, *PREFIXES])
+        raise word.error(f"{name!r} is not a model or a prefix that is known here. {hint}")
 
     fixed, *random = after.split(r"\|\|")
-    if random and not word.text.startswith("me"):
+    if random and not PRESETS[name].mixed:
         raise random[0].error(
-            f"{word.text} has no random effects. They are for meologit, meoprobit and meintreg."
+            f"{name} has no random effects. They are for meologit, meoprobit and meintreg."
         )
     body, options = fixed.partition(",")
     if not body and not random:
         raise word.error(
-            f"{word.text} needs a dependent variable. To show a fit again, use fit.summary(), "
+            f"{name} needs a dependent variable. To show a fit again, use fit.summary(), "
             "with exponentiate=True for odds ratios."
         )
-    command = Command(word.text, word, prefixes, body)
+    command = Command(name, word, prefixes, body)
     command.variables = _take_clauses(command, body)
     _take_options(command, options)
     for part in random:
@@ -140,7 +145,7 @@ def read_command(text: str) -> Command:
         for name, option in prefix.options.items():
             if name in ("dots", "nodots"):
                 command.dots = name == "dots"
-            elif name in _SYNONYMS or name in full_names(_SHOWN):
+            elif name in _SYNONYMS or name in by_full_name(_SHOWN):
                 command.options[_SYNONYMS.get(name, name)] = option
     return command
 
@@ -168,11 +173,10 @@ def _take_equation(command: Command, part: Span) -> None:
         raise body.error("A random-effects equation starts with a variable and a colon: || school:")
     # The model's options may be mixed with the equation's own, or follow a second comma.
     mixed, later = options.partition(",") if options else (None, None)
-    spellings = " ".join(dict.fromkeys(f"{_RANDOM} {MODELS[command.model]}".split()))
-    found = read_options(mixed, spellings, command.model)
-    own = {name: found.pop(name) for name in full_names(_RANDOM) if name in found}
+    given = read_options(mixed, f"{_RANDOM} {MODELS[command.model]}", command.model)
+    own = {name: given.pop(name) for name in by_full_name(_RANDOM) if name in given}
     command.equations.append(RandomEquation(level, _take_clauses(command, effects), own))
-    for option in found.values():
+    for option in given.values():
         add_option(command.options, option)
     _take_options(command, later)
 
@@ -186,14 +190,16 @@ def _take_clauses(command: Command, body: Span) -> Span:
     """Store the if, in and weight clauses of `body`, and give what stands before them."""
     marks = [
         mark
-        for mark in re.finditer(rf"(?<![\w.#])(if|in)(?![\w.#*?~])|\[{HIDDEN}*\]", body.flat)
-        if mark[1] or re.match(r"\[\s*\w+\s*=(?!=)", body.text[mark.start() : mark.end()])
+        for mark in re.finditer(rf"(?<![\w.#])(if|in)(?![\w.#*?~])|{BRACKETS}", body.masked)
+        if mark[1] or re.match(r"\[\s*\w+\s*=(?!=)", body.group(mark).text)
     ]
-    for mark, end in zip(marks, [*(mark.start() for mark in marks[1:]), None], strict=False):
-        name, after = mark[1] or "weight", body[mark.end() : end]
+    first, *ends = [*(mark.start() for mark in marks), None]
+    for mark, end in zip(marks, ends, strict=True):
+        name = mark[1] or "weight"
+        after = body[mark.end() : end]
         if name in command.clauses:
-            raise body[mark.start() :].error(f"The {name} clause is given twice.")
+            raise body.group(mark).error(f"The {name} clause is given twice.")
         if name == "weight" and after:
             raise after.error("Expected a comma and options, if, in or || after the weight.")
-        command.clauses[name] = after if mark[1] else body[mark.start() + 1 : mark.end() - 1]
-    return body[: marks[0].start()] if marks else body
+        command.clauses[name] = after if mark[1] else body.group(mark)[1:-1]
+    return body[:first]

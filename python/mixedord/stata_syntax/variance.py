@@ -12,7 +12,13 @@ from mixedord.options.survey import Survey
 from mixedord.stata_syntax.conditions import add_condition, add_number
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import Equations
-from mixedord.stata_syntax.spans import Options, Span, keyword, read_options
+from mixedord.stata_syntax.options import (
+    CommandOptions,
+    as_keywords,
+    keyword,
+    read_options,
+)
+from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.syntax import PREFIXES, Command, Prefix
 
 
@@ -20,31 +26,36 @@ def variance_settings(
     command: Command, equations: Equations, data: Dataset, survey: Survey | None
 ) -> dict[str, Any]:
     """The keywords weights=, vce= and survey=."""
-    found: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     if weighting := _weighting(command, equations, data):
-        found["weights"] = weighting
-    # Each way of asking for standard errors, under the place where it was asked.
-    asked: list[tuple[Span, str, object]] = []
+        settings["weights"] = weighting
+    asked = []  # the places that choose the standard errors
     for prefix in command.prefixes.values():
         if prefix.name in ("svy", "bootstrap") and weighting:
             raise prefix.place.error(f"Weights are not allowed with the {prefix.name} prefix.")
         if prefix.name == "svy":
-            asked.append((prefix.place, "survey", _survey(prefix, survey, data)))
+            settings["survey"] = _survey(prefix, survey, data)
         elif prefix.name in ("bootstrap", "bayesboot", "jackknife"):
             _check_statistics(prefix.arguments)
-            asked.append((prefix.place, "vce", _resampling(prefix.name, prefix.options, data)))
-    for option in command.options.values():
-        if option.name == "vce":
-            asked.append((option.place, "vce", _vce(option.argument, data)))
-        elif option.name == "cluster":
-            asked.append((option.place, "vce", variance.cluster(data.variable(option.argument))))
-        elif option.name == "robust" and "cluster" not in command.options:
-            asked.append((option.place, "vce", "robust"))
+            settings["vce"] = _resampling(prefix.name, prefix.options, data)
+        else:
+            continue
+        asked.append(prefix.place)
+    for name, option in command.options.items():
+        if name == "vce":
+            settings["vce"] = _vce(option.argument, data)
+        elif name == "cluster":
+            settings["vce"] = variance.cluster(data.variable(option.argument))
+        elif name == "robust" and "cluster" not in command.options:
+            settings["vce"] = "robust"
+        else:
+            continue
+        asked.append(option.place)
     if len(asked) > 1:
-        raise asked[1][0].error(
-            f"{asked[0][0].text} and {asked[1][0].text} both choose the standard errors. Keep one."
+        raise asked[1].error(
+            f"{asked[0].text} and {asked[1].text} both choose the standard errors. Keep one."
         )
-    return found | {name: value for _, name, value in asked}
+    return settings
 
 
 def _weighting(command: Command, equations: Equations, data: Dataset) -> weights.Weighting | None:
@@ -54,7 +65,7 @@ def _weighting(command: Command, equations: Equations, data: Dataset) -> weights
         word, value = clause.partition("=")
         assert value is not None
         kinds.insert(0, (_weight_kind(word), word))
-        rows = add_number(data, value.text, value)
+        rows = add_number(data, value)
     for kind, place in kinds:
         if kind != kinds[0][0]:
             raise place.error(f"A model takes one kind of weight, and this one has {kinds[0][0]}s.")
@@ -94,17 +105,15 @@ def _check_statistics(span: Span) -> None:
         raise span.error("Only the coefficients, _b, are resampled. Use fit.lincom afterwards.")
 
 
-def _resampling(kind: str, options: Options, data: Dataset) -> variance.Estimator:
-    found: dict[str, Any] = {"mse": "mse" in options}
+def _resampling(kind: str, options: CommandOptions, data: Dataset) -> variance.Estimator:
+    settings = as_keywords(options, "mse reps seed rseed")
     for name, option in options.items():
-        if name in ("reps", "seed", "rseed"):
-            found[name.replace("rseed", "seed")] = option.argument.integer()
-        elif name in ("cluster", "strata"):
+        if name in ("cluster", "strata"):
             names = data.varlist(option.argument)
-            found[name] = names[0] if len(names) == 1 else _combined(names, data)
+            settings[name] = names[0] if len(names) == 1 else _combined(names, data)
     if kind == "jackknife":
-        return variance.jackknife(**found)
-    return variance.bootstrap(**found, bayesian=kind == "bayesboot")
+        return variance.jackknife(**settings)
+    return variance.bootstrap(**settings, bayesian=kind == "bayesboot")
 
 
 def _combined(names: list[str], data: Dataset) -> str:
@@ -125,15 +134,9 @@ def _survey(prefix: Prefix, survey: Survey | None, data: Dataset) -> Survey:
         if changes["method"] != survey.method:  # what the design says of another method
             changes |= {"replicates": None, "multipliers": None, "fay": 0.0, "mse": False}
     _check_statistics(rest)
-    for name, option in prefix.options.items():
-        if name == "mse":
-            changes["mse"] = True
-        elif name == "fay":
-            changes["fay"] = option.argument.number()
-        elif name == "dof":
-            changes["df"] = option.argument.integer()
-        elif name == "subpop":
-            changes["subpop"] = _subpopulation(option.argument, data)
+    changes |= as_keywords(prefix.options, "mse fay dof")
+    if subpop := prefix.options.get("subpop"):
+        changes["subpop"] = _subpopulation(subpop.argument, data)
     return replace(survey, **changes)
 
 
@@ -142,7 +145,7 @@ def _subpopulation(span: Span, data: Dataset) -> str:
     word, test = span.partition(r"\bif\b")
     if test is None:
         return data.variable(word)
-    holds = add_condition(data, test, None, [])
+    holds = add_condition(data, test)
     if not word:
         return holds
-    return data.add(span.text, column(add_number(data, word.text, word)) * column(holds))
+    return data.add(span.text, column(add_number(data, word)) * column(holds))

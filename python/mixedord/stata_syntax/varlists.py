@@ -9,15 +9,17 @@ from mixedord.data.frames import is_text
 from mixedord.formula.terms import MAX_INTERACTION, MAX_TERMS
 from mixedord.formula.tokens import quote_name, quote_text
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.spans import HIDDEN, Span
+from mixedord.stata_syntax.spans import PARENTHESES, Span
 
-_GROUP = rf"\({HIDDEN}*\)"
 _OPERATOR = re.compile(
-    rf"(?P<time>[LFDSlfds])(?P<count>[0-9]+|{_GROUP})?|(?P<none>bn)|b(?P<base>[0-9]+|{_GROUP})"
-    rf"|o(?P<omit>[0-9]+|{_GROUP})|(?P<levels>[0-9]+|{_GROUP})(?P<mark>b(?![n0-9(])|o(?![0-9(]))?"
+    rf"(?P<time>[LFDSlfds])(?P<count>[0-9]+|{PARENTHESES})?|(?P<none>bn)|b(?P<base>[0-9]+|{PARENTHESES})"
+    rf"|o(?P<omit>[0-9]+|{PARENTHESES})|(?P<levels>[0-9]+|{PARENTHESES})(?P<mark>b(?![n0-9(])|o(?![0-9(]))?"
     r"|(?P<letter>[icoIC])|\."
 )
-_OPERATORS = re.compile(rf"(?:(?:[A-Za-z0-9]|{_GROUP})+\.)+")
+_OPERATORS = re.compile(rf"(?:(?:[A-Za-z0-9]|{PARENTHESES})+\.)+")
+# The words of ib(), as C() takes them.
+_BASES = {"first": "first", "last": "last", "freq": "frequent", "frequent": "frequent"}
+_BASES["none"] = "None"
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,18 @@ class Atom:
         return text
 
 
-Product = tuple[Atom, ...]
+Interaction = tuple[Atom, ...]
 
 
-def read_varlist(span: Span, data: Dataset) -> list[Product]:
+def read_varlist(span: Span, data: Dataset) -> list[Interaction]:
     """The terms in order, with ## and parentheses multiplied out."""
-    terms: list[Product] = []
+    terms: list[Interaction] = []
     for item in span.split(r"(?<![\s#-])\s+(?![\s#-])") if span else ():
-        crossed: list[Product] = []
+        crossed: list[Interaction] = []
         operands = item.split("##")
         for operand in operands:
             parts = operand.split("#")
-            joined: list[Product] = [()]
+            joined: list[Interaction] = [()]
             for part in parts:
                 joined = _crossed(joined, _atoms(part, data), part)
             if len(parts) > 1 or len(operands) > 1:
@@ -76,7 +78,7 @@ def _check_count(count: int, place: Span) -> None:
         raise place.error(f"This expands to too many terms: {MAX_TERMS:,} is the limit.")
 
 
-def _crossed(outer: list[Product], inner: list[Product], place: Span) -> list[Product]:
+def _crossed(outer: list[Interaction], inner: list[Interaction], place: Span) -> list[Interaction]:
     _check_count(len(outer) * len(inner), place)
     terms = [a + b for a in outer for b in inner]
     if any(len(term) > MAX_INTERACTION for term in terms):
@@ -84,36 +86,39 @@ def _crossed(outer: list[Product], inner: list[Product], place: Span) -> list[Pr
     return terms
 
 
-def _atoms(span: Span, data: Dataset) -> list[Product]:
+def _atoms(span: Span, data: Dataset) -> list[Interaction]:
     """A name, range, pattern or parenthesized list, with the operators before it."""
-    operators = None if span.text in data.types else _OPERATORS.match(span.flat)
+    operators = None if span.text in data.types else _OPERATORS.match(span.masked)
     if operators and data.starting(operators[0]):
         operators = None  # a dotted name from outside Stata, such as Sepal.Length
     cut = operators.end() if operators else 0
     rest = span[cut:]
-    if re.fullmatch(_GROUP, rest.flat) and rest[1:-1]:
+    if rest.matches(PARENTHESES) and rest[1:-1]:
         terms = read_varlist(rest[1:-1], data)
-    elif rest.text.startswith("<") and rest.text.endswith(">"):
-        if data.variable(rest[1:-1]) != data.fractional:
+    elif rest.matches("<.*>"):
+        name = data.variable(rest[1:-1])
+        if name != data.fractional:
             raise rest.error(f"{rest.text} needs the prefix fp {rest.text}:.")
-        terms = [(Atom(data.variable(rest[1:-1]), span, kind="c", fractional=True),)]
+        terms = [(Atom(name, span, kind="c", fractional=True),)]
     else:
         terms = [(Atom(name, span),) for name in data.variables(rest)]
-    position, written = 0, span[:cut]
+    position = 0
+    written = span[:cut]
     while position < cut:
-        match = _OPERATOR.match(written.flat, position)
+        match = _OPERATOR.match(written.masked, position)
         if match is None:
             raise written[position:].error(
                 f"{written.text} is not an operator. Those are i. c. o. ib#. ibn. #. L. F. D. S."
             )
-        terms = _operated(terms, match, written)
+        if match[0] != ".":
+            terms = _operated(terms, match, written)
         position = match.end()
     return terms
 
 
-def _operated(terms: list[Product], match: re.Match[str], span: Span) -> list[Product]:
+def _operated(terms: list[Interaction], match: re.Match[str], span: Span) -> list[Interaction]:
     def argument(group: str) -> Span:
-        inner = span[slice(*match.span(group))]
+        inner = span.group(match, group)
         return inner[1:-1] if inner.text.startswith("(") else inner
 
     if match["time"]:
@@ -126,8 +131,8 @@ def _operated(terms: list[Product], match: re.Match[str], span: Span) -> list[Pr
 
     def changed(atom: Atom) -> Atom:
         letter = (match["letter"] or "").lower()
-        if match[0] == "." or letter == "o":
-            return replace(atom, omitted=atom.omitted or letter == "o")
+        if letter == "o":
+            return replace(atom, omitted=True)
         kind = letter or "i"
         if atom.kind not in ("", kind):
             raise span.error(f"{atom.name!r} cannot be both a factor and continuous here.")
@@ -160,17 +165,17 @@ def _timed(atom: Atom, letter: str, count: int) -> Atom:
 def _base(span: Span) -> str:
     if span.text.startswith("#"):
         return f"nth({span[1:].integer()})"
-    words = {"first": "first", "last": "last", "freq": "frequent", "frequent": "frequent"}
-    return "None" if span.text == "none" else words.get(span.text) or str(span.integer())
+    return _BASES.get(span.text) or str(span.integer())
 
 
-def write_terms(terms: list[Product], data: Dataset) -> list[str]:
+def write_terms(terms: list[Interaction], data: Dataset) -> list[str]:
     """The formula's terms. As in Stata, a base given once holds for the whole varlist."""
     bases: dict[str, str] = {}
-    for atom in (atom for term in terms for atom in term):
+    atoms = [atom for term in terms for atom in term]
+    for atom in atoms:
         if atom.base is not None and bases.setdefault(atom.series, atom.base) != atom.base:
             raise atom.place.error(f"{atom.name!r} is given two different bases.")
-    data.make_numbers(atom.name for term in terms for atom in term if atom.kind != "i")
+    data.make_numbers(atom.name for atom in atoms if atom.kind != "i")
     written = []
     for term in _merged(terms):
         parts = []
@@ -184,9 +189,9 @@ def write_terms(terms: list[Product], data: Dataset) -> list[str]:
     return written
 
 
-def _merged(terms: Iterable[Product]) -> list[Product]:
+def _merged(terms: Iterable[Interaction]) -> list[Interaction]:
     """The terms with each variable's main effects as one: `1b.a 2.a 3o.a`, or `x o.x`."""
-    merged: dict[object, Product] = {}
+    merged: dict[object, Interaction] = {}
     for term in terms:
         atom = term[0]
         key = term if len(term) > 1 else (atom.series, atom.kind == "i")
@@ -225,8 +230,10 @@ def _factor(atom: Atom, data: Dataset) -> str:
 def labelled(atom: Atom, data: Dataset, *settings: str) -> str:
     """C() of a variable, with its value labels."""
     labels = {} if atom.differences or atom.seasons else data.value_labels(atom.name)
-    pairs = ", ".join(f"{code}: {quote_text(text)}" for code, text in labels.items())
-    return f"C({', '.join([atom.series, *settings, *([f'labels={{{pairs}}}'] if labels else [])])})"
+    if labels:
+        pairs = ", ".join(f"{code}: {quote_text(text)}" for code, text in labels.items())
+        settings += (f"labels={{{pairs}}}",)
+    return f"C({', '.join([atom.series, *settings])})"
 
 
 def read_single(span: Span, data: Dataset, what: str) -> Atom:
@@ -237,7 +244,7 @@ def read_single(span: Span, data: Dataset, what: str) -> Atom:
     return plain_atom(terms[0], what)
 
 
-def plain_atom(term: Product, what: str) -> Atom:
+def plain_atom(term: Interaction, what: str) -> Atom:
     atom = term[0]
     if len(term) > 1 or atom.kind == "i" or atom.omitted:
         raise atom.place.error(f"Factor-variable operators are not allowed on {what}.")
