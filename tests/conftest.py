@@ -1,8 +1,9 @@
-import os
-from pathlib import Path
-
 import pytest
 from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("published")
+
+from published import reference_folder  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -18,9 +19,4 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of published results and their data, which is not ours to distribute."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "published.json").exists():
-        if os.environ.get("CI") == "true":
-            pytest.fail(f"The reference folder {folder} is missing.")
-        pytest.skip("The reference folder ../shared is absent.")
-    return folder
+    return reference_folder()

@@ -1,7 +1,13 @@
-"""The cases of the reference folder's published.json: running one, and checking its figures."""
+"""Fits that other programs printed: running one, and checking its figures.
+
+The cases of published.toml run in any clone. The others are in the reference folder's
+published.json, because their data are not ours to distribute.
+"""
 
 import json
+import os
 import re
+import tomllib
 from decimal import Decimal
 from pathlib import Path
 
@@ -9,23 +15,60 @@ import polars as pl
 import pytest
 
 import mixedord as mo
+import published_data
 
-_FILE = Path(__file__).resolve().parents[2] / "shared" / "published.json"
-CASES = {case["id"]: case for case in json.loads(_FILE.read_text())} if _FILE.exists() else {}
+_FOLDER = Path(__file__).resolve().parents[2] / "shared"
+_HAS_FOLDER = (_FOLDER / "published.json").exists()
+_OWN = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+_FROM_FOLDER = json.loads((_FOLDER / "published.json").read_text()) if _HAS_FOLDER else []
+_CASES = {case["id"]: case for case in _FROM_FOLDER} | _OWN
+
+
+def reference_folder():
+    """The folder. Without it the test is skipped, or fails where CI should have had it."""
+    if not _HAS_FOLDER:
+        if os.environ.get("CI") == "true":
+            pytest.fail(f"The reference folder {_FOLDER} is missing.")
+        pytest.skip("The reference folder ../shared is absent.")
+    return _FOLDER
+
+
+def case_named(name):
+    if name not in _OWN:
+        reference_folder()
+    return _CASES[name]
 
 
 def case_ids(wanted):
-    """Without the folder there is one id, whose test the `shared` fixture then skips or fails."""
-    return [name for name, case in CASES.items() if wanted(case)] or ["absent"]
+    """Without the folder, one more id stands for its cases, so that they show as skipped."""
+    names = [name for name, case in _CASES.items() if wanted(case)]
+    return names if _HAS_FOLDER else [*names, "reference_folder"]
 
 
-def data_of(shared, case):
-    return pl.read_csv(shared / "data" / case["data"], infer_schema_length=None)
+def data_file(case):
+    """None if the data are made here."""
+    return reference_folder() / "data" / case["data"] if case["data"].endswith(".csv") else None
 
 
-def run(shared, case, **more):
+def data_of(case):
+    if path := data_file(case):
+        return pl.read_csv(path, infer_schema_length=None)
+    return getattr(published_data, case["data"])()
+
+
+def run(case, **more):
     call = case["call"][:-1] + ", **more)"
-    return eval(call, {"mo": mo, "pl": pl, "d": data_of(shared, case), "more": more})
+    return eval(call, {"mo": mo, "pl": pl, "d": data_of(case), "more": more})
+
+
+def check_estimates(fit, case):
+    if case.get("loglik") is not None:
+        assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
+    for theirs, (estimate, *error) in case["coefficients"].items():
+        ours = our_name(fit, theirs)
+        assert fit.params[ours] == within(case, estimate), ours
+        if error not in ([], [None]):
+            assert fit.std_errors[ours] == within(case, error[0]), ours
 
 
 def our_name(fit, theirs):

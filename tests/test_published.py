@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import mixedord as mo
-from published import CASES, case_ids, data_of, our_name, printed, run, within
+from published import case_ids, case_named, check_estimates, data_of, our_name, printed, run, within
 
 
 def has_wald_of_mixed(case):
@@ -13,18 +13,13 @@ def has_wald_of_mixed(case):
 
 
 @pytest.mark.parametrize("name", case_ids(lambda case: "coefficients" in case))
-def test_estimates_and_tests(shared, name):
-    case = CASES[name]
-    fit = run(shared, case)
+def test_estimates_and_tests(name):
+    case = case_named(name)
+    fit = run(case)
     assert fit.converged
-    if case["loglik"] is not None:
-        assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
+    check_estimates(fit, case)
     if "nobs" in case and name != "norcag_level2_fweight":  # mixor does not count the copies
         assert fit.nobs == case["nobs"]
-    for theirs, (estimate, error) in case["coefficients"].items():
-        ours = our_name(fit, theirs)
-        assert fit.params[ours] == within(case, estimate), ours
-        assert error is None or fit.std_errors[ours] == within(case, error), ours
     rows = {row["name"]: row for row in fit.tidy().iter_rows(named=True)}
     for theirs, (low, high) in case.get("conf_int", {}).items():
         row = rows[our_name(fit, theirs)]
@@ -83,11 +78,11 @@ def outcome_covariance(fit, group, row_weights):
 
 
 @pytest.mark.parametrize("name", case_ids(has_wald_of_mixed))
-def test_the_wald_test_of_mixed_takes_the_variances_as_known(shared, name):
+def test_the_wald_test_of_mixed_takes_the_variances_as_known(name):
     """`mixed` inverts X'V⁻¹X alone. That is one block of the information, and we invert it all."""
-    case = CASES[name]
-    fit = run(shared, case)
-    data = data_of(shared, case).filter(fit.sample).with_columns(Intercept=pl.lit(1.0))
+    case = case_named(name)
+    fit = run(case)
+    data = data_of(case).filter(fit.sample).with_columns(Intercept=pl.lit(1.0))
     fixed = [*fit.e["covariates"].split(), "Intercept"]
     beta, weighted = np.array([fit.params[term] for term in fixed]), "wtype" in fit.e
     information, scores = 0, []
@@ -114,17 +109,17 @@ def test_the_wald_test_of_mixed_takes_the_variances_as_known(shared, name):
 @pytest.mark.parametrize(
     "name", case_ids(lambda case: "grid_node0_loglik" in case.get("stats", {}))
 )
-def test_starting_values(shared, name):
-    start = run(shared, CASES[name], maximize=mo.Maximize(iterate=0))
+def test_starting_values(name):
+    start = run(case_named(name), maximize=mo.Maximize(iterate=0))
     # Stata stops adapting once a round moves the value by 1e-8, relative; the rounds after that
     # add up to about as much again.
-    assert start.loglik == printed(CASES[name]["stats"]["grid_node0_loglik"], 2e-8)
+    assert start.loglik == printed(case_named(name)["stats"]["grid_node0_loglik"], 2e-8)
     assert not start.converged
 
 
-def test_three_levels_against_two(shared):
-    two, three = (run(shared, CASES[f"tvsfpors_meoprobit_{n}level"]) for n in (2, 3))
+def test_three_levels_against_two():
+    two, three = (run(case_named(f"tvsfpors_meoprobit_{n}level")) for n in (2, 3))
     test = mo.lrtest(two, three)
-    expected = CASES["tvsfpors_meoprobit_3level"]["stats"]["lrtest_vs_2level"]
+    expected = case_named("tvsfpors_meoprobit_3level")["stats"]["lrtest_vs_2level"]
     assert (test.statistic, test.df) == (printed(expected["chi2"]), expected["df"])
     assert test.p_value == printed(expected["p"])

@@ -10,7 +10,7 @@ from scipy import special
 
 import mixedord as mo
 from invented import Reference, delta_errors
-from published import CASES, case_ids, run
+from published import case_ids, case_named, run
 
 
 def request(fit, key):
@@ -33,18 +33,18 @@ def request(fit, key):
 
 
 @pytest.mark.parametrize("name", case_ids(lambda case: "margins" in case))
-def test_published_margins(shared, name):
-    case = CASES[name]
-    fit = run(shared, case)
+def test_published_margins(name):
+    case = case_named(name)
+    fit = run(case)
     for key, wanted in case["margins"].items():
         term, level, options = request(fit, key)
         found = fit.margins(term, **options).tidy().filter(pl.col("level").eq_missing(level))
         assert found["estimate", "std_error"].row(0) == pytest.approx(wanted, 2e-5, 2e-7), key
 
 
-def test_published_posterior_means(shared):
-    case = CASES["bangladesh_melogit_ri"]
-    found = dict(run(shared, case).random_effects()["group", "estimate"].rows())
+def test_published_posterior_means():
+    case = case_named("bangladesh_melogit_ri")
+    found = dict(run(case).random_effects()["group", "estimate"].rows())
     for district, mean in case["reffects_posterior_means_by_district"].items():
         assert found[district] == pytest.approx(mean, abs=2e-6)
 

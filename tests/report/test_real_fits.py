@@ -23,32 +23,32 @@ NUMBER = re.compile(r"-?\d[\d,]*\.?\d*")
         ("sysdsn1_mprobit", records.insurance),
     ],
 )
-def test_the_table_is_the_manuals(shared, case, printed):
-    ours, theirs = str(published.run(shared, published.CASES[case])), summary(printed())
+def test_the_table_is_the_manuals(case, printed):
+    ours, theirs = str(published.run(published.case_named(case))), summary(printed())
     ours, theirs = (re.sub(r"(?m)^Note.*|--+", "", text) for text in (ours, theirs))
     assert NUMBER.sub("", ours).split() == NUMBER.sub("", theirs).split()
     found, wanted = ([float(n.replace(",", "")) for n in NUMBER.findall(t)] for t in (ours, theirs))
-    limits = published.CASES[case]
+    limits = published.case_named(case)
     np.testing.assert_allclose(found, wanted, limits["rtol"], limits["atol"])
 
 
-def test_odds_ratios_are_statas(shared):
-    case = published.CASES["tvsfpors_meologit_2level"]
-    fit = published.run(shared, case)
+def test_odds_ratios_are_statas():
+    case = published.case_named("tvsfpors_meologit_2level")
+    fit = published.run(case)
     for name, figures in case["odds_ratios"].items():
         row = fit.tidy(exponentiate=True).filter(name=published.our_name(fit, name))
         assert list(row.row(0)[3:5]) == [published.within(case, value) for value in figures]
 
 
-def test_icc_is_statas(shared):
-    case = published.CASES["sim_meologit_laplace"]
-    found = published.run(shared, case).icc().row(0)[1:]
+def test_icc_is_statas():
+    case = published.case_named("sim_meologit_laplace")
+    found = published.run(case).icc().row(0)[1:]
     assert list(found) == [published.within(case, value) for value in case["estat_icc"].values()]
 
 
-def test_pseudo_r2_is_statas(shared):
-    case = published.CASES["tenure_oglm_logit"]
-    found = published.run(shared, case).glance()["pseudo_r2"].item()
+def test_pseudo_r2_is_statas():
+    case = published.case_named("tenure_oglm_logit")
+    found = published.run(case).glance()["pseudo_r2"].item()
     assert found == published.printed(case["stats"]["pseudo_r2"])
 
 

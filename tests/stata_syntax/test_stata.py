@@ -6,7 +6,7 @@ import pytest
 
 import mixedord as mo
 from mixedord import stata
-from published import CASES, case_ids, our_name, within
+from published import case_ids, case_named, check_estimates, data_file, data_of
 from quickstarts import DATA, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
@@ -305,13 +305,7 @@ def typed_by_the_source(case):
 
 
 @pytest.mark.parametrize("name", case_ids(typed_by_the_source))
-def test_published_commands_run_as_typed(shared, name):
-    case = CASES[name]
-    path = shared / "data" / case["data"]
-    stata_file = path.with_suffix(".dta")
-    fit = stata(case["ran"], stata_file if stata_file.exists() else path)
-    if case["loglik"] is not None:
-        assert fit.loglik == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])
-    for theirs, (estimate, error) in case["coefficients"].items():
-        assert fit.params[our_name(fit, theirs)] == within(case, estimate)
-        assert error is None or fit.std_errors[our_name(fit, theirs)] == within(case, error)
+def test_published_commands_run_as_typed(name):
+    case = case_named(name)
+    data = data_file(case) or data_of(case)
+    check_estimates(stata(case["ran"], data), case)
