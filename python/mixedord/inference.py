@@ -12,9 +12,12 @@ from mixedord.lazy import scipy
 from mixedord.results import Test
 
 # Degrees of freedom of t, for all estimates or for each. None is the normal distribution.
-Freedom = float | Floats | None
+DegreesOfFreedom = float | Floats | None
 # A hypothesis is dependent on earlier ones if they leave less than this share of its variance.
 _DEPENDENT = 1e-12
+# A likelihood-ratio statistic below these is zero, as far as the optimizer can tell.
+_ABSOLUTE_TIE = 1e-6
+_RELATIVE_TIE = 1e-12
 
 
 def check_level(level: object, default: float = 0.95) -> float:
@@ -27,14 +30,14 @@ def check_level(level: object, default: float = 0.95) -> float:
     raise ModelError(f"level={level!r} must be between 0 and 1, such as {example:g}.")
 
 
-def critical_value(level: float, df: Freedom = None) -> Floats:
+def critical_value(level: float, df: DegreesOfFreedom = None) -> Floats:
     """The number of standard errors on each side of a confidence interval."""
     tail = (1 - level) / 2
     value: Floats = -(scipy.special.ndtri(tail) if df is None else scipy.special.stdtrit(df, tail))
     return value
 
 
-def p_value(statistic: Floats, df: Freedom = None) -> Floats:
+def p_value(statistic: Floats, df: DegreesOfFreedom = None) -> Floats:
     """Two-sided, for z or t statistics."""
     lower = -np.abs(statistic)
     tail: Floats = scipy.special.ndtr(lower) if df is None else scipy.special.stdtr(df, lower)
@@ -61,61 +64,63 @@ def wald(
     """
     used = contrast.any(axis=0)
     if not used.all():
-        contrast, estimates, vcov = contrast[:, used], estimates[used], vcov[used][:, used]
+        contrast = contrast[:, used]
+        estimates = estimates[used]
+        vcov = vcov[used][:, used]
     # Each row is measured by the size of what it sums, which takes out the parameters' units.
     size = np.abs(contrast) @ np.sqrt(np.abs(vcov.diagonal()))
     size[size == 0] = 1.0
-    gap = (contrast @ estimates - (0.0 if target is None else target)) / size
+    distance = (contrast @ estimates - (0.0 if target is None else target)) / size
     scaled = contrast / size[:, None]
     covariance = scaled @ vcov @ scaled.T
+    note = ""
     if math.isfinite(covariance.sum()):
-        statistic, rank = _quadratic_form(covariance, gap)
-        note = _dropped(len(gap) - rank, len(gap))
+        statistic, rank = _quadratic_form(covariance, distance)
+        if rank < len(distance):
+            note = (
+                f"{len(distance) - rank} of {len(distance)} hypotheses left out, as redundant, set "
+                "by constraints, or beyond the rank of the covariance matrix."
+            )
     else:
-        statistic, rank, note = math.nan, len(gap), "The standard errors are missing."
+        statistic = math.nan
+        rank = len(distance)
+        note = "The standard errors are missing."
     if rank == 0:
         statistic = math.nan
     if df is None:
-        return Test(
-            "Wald", statistic, rank, float(scipy.special.chdtrc(rank, statistic)), None, label, note
-        )
+        p_value = float(scipy.special.chdtrc(rank, statistic))
+        return Test("Wald", statistic, rank, p_value, None, label, note)
     denominator = df - rank + 1
     if rank and denominator > 0:
         statistic *= denominator / (rank * df)
     elif rank:
-        statistic, note = math.nan, "There are more hypotheses than degrees of freedom."
+        statistic = math.nan
+        note = "There are more hypotheses than degrees of freedom."
     p_value = float(scipy.special.fdtrc(rank, denominator, statistic))
     return Test("F", statistic, rank, p_value, denominator, label, note)
 
 
-def _quadratic_form(covariance: Floats, gap: Floats) -> tuple[float, int]:
-    """gap' covariance^-1 gap over the independent rows, and their number."""
+def _quadratic_form(covariance: Floats, distance: Floats) -> tuple[float, int]:
+    """distance' covariance^-1 distance over the independent rows, and their number."""
     with suppress(np.linalg.LinAlgError):
         factor = np.linalg.cholesky(covariance)
         if factor.diagonal().min(initial=1.0) ** 2 > _DEPENDENT:
-            whitened = np.linalg.solve(factor, gap)
-            return float(whitened @ whitened), len(gap)
+            whitened = np.linalg.solve(factor, distance)
+            return float(whitened @ whitened), len(distance)
     # Eliminate the row with most variance left: in a fixed order, rounding error would grow.
-    statistic, rank = 0.0, 0
-    while rank < len(gap):
+    statistic = 0.0
+    rank = 0
+    while rank < len(distance):
         row = int(covariance.diagonal().round(14).argmax())
         pivot = covariance[row, row]
         if pivot <= _DEPENDENT:
             break
-        statistic, rank = statistic + gap[row] ** 2 / pivot, rank + 1
+        statistic += distance[row] ** 2 / pivot
+        rank += 1
         regression = covariance[row] / pivot
-        gap = gap - regression * gap[row]
+        distance = distance - regression * distance[row]
         covariance = covariance - np.outer(regression, covariance[row])
     return float(statistic), rank
-
-
-def _dropped(count: int, total: int) -> str:
-    if not count:
-        return ""
-    return (
-        f"{count} of {total} hypotheses left out, as redundant, set by constraints, or beyond "
-        "the rank of the covariance matrix."
-    )
 
 
 def likelihood_ratio(
@@ -123,10 +128,10 @@ def likelihood_ratio(
 ) -> Test:
     """Compare nested log likelihoods. With `boundary`, the smaller model has variances of zero."""
     statistic = 2 * float(ll_big - ll_small)
-    if statistic <= max(1e-6, 1e-12 * abs(ll_big)):  # equal, as far as the optimizer can tell
+    if statistic <= max(_ABSOLUTE_TIE, _RELATIVE_TIE * abs(ll_big)):
         statistic = 0.0
     p_value = float(scipy.special.chdtrc(df, statistic)) if df > 0 else math.nan
     if boundary and df == 1:
         return Test("chibar2", statistic, 1, p_value / 2 if statistic else 1.0, label=label)
-    note = "The LR test is conservative: it tests variances at the edge of their range." * boundary
-    return Test("LR", statistic, df, p_value, label=label, note=note)
+    caution = "The LR test is conservative: it tests variances at the edge of their range."
+    return Test("LR", statistic, df, p_value, label=label, note=caution if boundary else "")

@@ -14,6 +14,14 @@ from mixedord.data.columns import as_series
 from mixedord.errors import DataError, suggestion
 
 
+class AbsentColumnError(DataError):
+    """The data lack the column `name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def as_frame(
     data: object, columns: Iterable[str] | None = None, *, borrow: bool = False
 ) -> pl.DataFrame:
@@ -64,7 +72,7 @@ def require_columns(wanted: Iterable[str], present: Collection[str]) -> None:
             raise DataError(f"A column is named by a string, not by {type(name).__name__}.")
         if name not in known:
             hint = suggestion(name, present) if known else "They have no columns at all."
-            raise DataError(f"The data have no column {name!r}. {hint}")
+            raise AbsentColumnError(f"The data have no column {name!r}. {hint}", name)
 
 
 def column(name: str) -> pl.Expr:

@@ -86,6 +86,11 @@ def expressions(equation: Equation) -> Iterator[tuple[Expr, str]]:
         yield equation.offset, equation.offset_name or "offset"
 
 
+def coefficient_equations(design: DesignInfo) -> dict[str, Equation]:
+    """The equations whose columns have coefficients, by the role of those parameters."""
+    return {"mean": design.mean, "scale": design.scale, "nominal": design.nominal}
+
+
 def equations(design: DesignInfo) -> tuple[Equation, ...]:
     """The mean, scale and nominal equations, then those of the random effects."""
     blocks = (block.equation for level in design.levels for block in level.blocks)

@@ -1,7 +1,6 @@
 """The fractional-polynomial search of Royston and Altman (1994)."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,13 +14,7 @@ from mixedord.design.build import columns
 from mixedord.design.survey import survey_frame
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, open_source, run_near_data
-from mixedord.errors import (
-    DataError,
-    MixedordWarning,
-    ModelError,
-    Notes,
-    listing,
-)
+from mixedord.errors import DataError, ModelError, Notes, listing, warn
 from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.fit import Fit
@@ -142,7 +135,7 @@ def fp(
     results = estimation.results
     results = replace(results, notes=(*results.notes, *notes.sentences))
     for warning in (*estimation.warnings, *notes.warnings):
-        warnings.warn(warning, MixedordWarning, stacklevel=2)
+        warn(warning)
     tried[chosen] = _Tried.of(results)
     testable = not results.pseudolikelihood and results.vcov_info.kind in ("oim", "opg")
     table = _comparison([row for row in rows if row[1] in tried], tried, testable)

@@ -11,12 +11,7 @@ from mixedord.data.frames import column
 from mixedord.design.build import DesignRequest, learn_sample
 from mixedord.design.screen import aggregate
 from mixedord.distributed.source import Source
-from mixedord.errors import (
-    DataError,
-    FormulaError,
-    ModelError,
-    Notes,
-)
+from mixedord.errors import DataError, FormulaError, ModelError, Notes
 from mixedord.formula.nodes import read_operand
 from mixedord.formula.tokens import Reader, check_text, quote_name
 from mixedord.options.checks import check_number

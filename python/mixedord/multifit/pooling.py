@@ -1,7 +1,6 @@
 """Rubin's rules, for fits of one model to multiply imputed data."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,10 +9,11 @@ from typing import Unpack
 
 import numpy as np
 import polars as pl
+import scipy
 
 from mixedord import inference
 from mixedord.arrays import Floats
-from mixedord.errors import MixedordWarning, ModelError
+from mixedord.errors import ModelError, warn
 from mixedord.fit import Fit
 from mixedord.multifit.poolable import check_poolable
 from mixedord.options.checks import check_flag, names_checked
@@ -40,7 +40,7 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     records = [fit._results for fit in given]
     notes = check_poolable(records)
     for warning in notes.warnings:
-        warnings.warn(warning, MixedordWarning, stacklevel=3)
+        warn(warning)
     return Pooled(records, mcerror, tuple(notes.sentences))
 
 
@@ -246,8 +246,6 @@ class Pooled:
     def _joint(self, wald: Callable[[Results], Test]) -> Test:
         """The test of Li, Raghunathan and Rubin (1991), which takes the missing information to be
         the same in every direction. `wald` is a chi-squared test under a record's covariance."""
-        from scipy.special import chdtrc, fdtrc
-
         found, m = wald(self._within), len(self._records)
         k, t = found.df, found.df * (m - 1)
         # A mean of singular matrices has more rank than they, but no more information.
@@ -265,7 +263,11 @@ class Pooled:
             with np.errstate(divide="ignore"):
                 large = 4 + (t - 4) * (1 + (1 - 2 / t) / riv) ** 2
         df, statistic = float(self._freedom(large, riv)), float(found.statistic / (k * (1 + riv)))
-        p_value = fdtrc(k, df, statistic) if df < 1e12 else chdtrc(k, k * statistic)
+        p_value = (
+            scipy.special.fdtrc(k, df, statistic)
+            if df < 1e12
+            else scipy.special.chdtrc(k, k * statistic)
+        )
         return Test("F", statistic, k, float(p_value), df, found.label, found.note)
 
 

@@ -14,12 +14,7 @@ from mixedord.design.survey import SUBPOP
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, collected, open_source, run_near_data
-from mixedord.errors import (
-    FormulaError,
-    InternalError,
-    MixedordError,
-    ModelError,
-)
+from mixedord.errors import FormulaError, InternalError, MixedordError, ModelError
 from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.fit import Fit

@@ -1,6 +1,5 @@
 """What became of each subset's fit, and the one frame that holds them all."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,11 +9,7 @@ import polars as pl
 
 from mixedord.design.expressions import equations
 from mixedord.design.info import DesignInfo
-from mixedord.errors import (
-    DataError,
-    MixedordWarning,
-    ModelError,
-)
+from mixedord.errors import DataError, ModelError, warn
 from mixedord.families import family_of
 from mixedord.fit import Fit
 
@@ -141,4 +136,4 @@ def _warn(results: list[SubsetResult]) -> None:
     if warned := sum(result.warned for result in results):
         sentences.append(f"{warned:,} of {count:,} fits are in doubt: see the column 'notes'.")
     for sentence in sentences:
-        warnings.warn(sentence, MixedordWarning, stacklevel=5)
+        warn(sentence)

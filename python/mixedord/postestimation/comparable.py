@@ -6,19 +6,25 @@ import numpy as np
 
 from mixedord.design.info import Level
 from mixedord.errors import ModelError
+from mixedord.families import family_of
 from mixedord.results import Results
+
+
+def allows_likelihood_ratio(results: Results) -> bool:
+    """Whether the fit has a true likelihood, and a variance that trusts it."""
+    return not results.pseudolikelihood and results.vcov_info.kind in ("oim", "opg")
 
 
 def check_comparable(one: Results, other: Results) -> None:
     for fit in (one, other):
-        if fit.pseudolikelihood or fit.vcov_info.kind not in ("oim", "opg"):
-            cause = "sampling weights or " * fit.pseudolikelihood + f"{fit.vcov_info.kind} errors"
+        if not allows_likelihood_ratio(fit):
+            weights = "sampling weights or " if fit.pseudolikelihood else ""
             raise ModelError(
-                f"A likelihood-ratio test is not valid for a fit with {cause}. "
-                "Use the Wald test, fit.test(...), on the larger fit."
+                f"A likelihood-ratio test is not valid for a fit with {weights}"
+                f"{fit.vcov_info.kind} errors. Use the Wald test, fit.test(...), on the larger fit."
             )
     a, b = one.design.outcome, other.design.outcome
-    if a.kind != b.kind or one.link != other.link:
+    if family_of(one.design) is not family_of(other.design) or one.link != other.link:
         raise ModelError(
             f"The fits are of different families ({a.kind} {one.link} and {b.kind} {other.link}), "
             "so neither is nested in the other. Compare their aic or bic."
@@ -52,7 +58,8 @@ def free_parameters(results: Results) -> int:
 
 
 def cautions(small: Results, big: Results) -> Iterator[str]:
-    if small.intpoints and _approximate(small) and _rule(small) != _rule(big):
+    same_rule = (small.intmethod, small.intpoints) == (big.intmethod, big.intpoints)
+    if small.intpoints and _approximate(small) and not same_rule:
         yield "The fits use different integration rules, which adds to their difference."
     if _variances(big) != _variances(small):
         yield (
@@ -63,12 +70,11 @@ def cautions(small: Results, big: Results) -> Iterator[str]:
 
 def weight_columns(results: Results) -> list[tuple[Level | None, str]]:
     """The weight of the rows, then of each level, where they have one."""
-    stored, levels = results.stored, enumerate(results.design.levels, 1)
-    found = [
-        (None, str(stored.get("wexp") or "").removeprefix("= ")),
-        *((level, stored.get(f"{stored.get('wtype')}{number}")) for number, level in levels),
-    ]
-    return [(level, str(name)) for level, name in found if name]
+    stored = results.stored
+    names: list[object] = [str(stored.get("wexp") or "").removeprefix("= ")]
+    levels = (None, *results.design.levels)
+    names += [stored.get(f"{stored.get('wtype')}{number}") for number in range(1, len(levels))]
+    return [(level, str(name)) for level, name in zip(levels, names, strict=True) if name]
 
 
 def _weights(results: Results) -> list[object]:
@@ -80,12 +86,8 @@ def _variances(results: Results) -> set[str]:
     return {p.name for p in results.parameters if p.role == "random" and p.status != "fixed"}
 
 
-def _rule(results: Results) -> tuple[str | None, int | None]:
-    return results.intmethod, results.intpoints
-
-
 def _approximate(results: Results) -> str | None:
-    """The family of the integration rule, or None where the log likelihood is exact."""
+    """The kind of integration rule, or None where the log likelihood is exact."""
     if not results.design.levels:
         return None
     if results.intmethod == "ghermite":

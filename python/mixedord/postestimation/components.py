@@ -1,19 +1,19 @@
 """Variance components and intraclass correlations, with delta-method intervals."""
 
 import math
-import warnings
 
 import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.design.info import Level
-from mixedord.errors import MixedordWarning, ModelError, listing
+from mixedord.errors import ModelError, listing, warn
 from mixedord.families.links import LINKS
-from mixedord.inference import check_level
 from mixedord.options.checks import check_flag
-from mixedord.postestimation.intervals import IntervalScale, combination_errors, estimate_frame
+from mixedord.postestimation.intervals import IntervalScale, delta_method
 from mixedord.results import Results
+
+_PERFECT_CORRELATION = 1 - 1e-8  # beyond which a correlation is 1, but for rounding
 
 
 def variance_components(
@@ -26,7 +26,7 @@ def variance_components(
         raise ModelError("The model has no variance components. Add a term such as (1 | group).")
     labels: list[tuple[str, str, str]] = []
     scales: list[IntervalScale] = []
-    values = results.estimates[chosen].copy()
+    values = results.estimates[chosen]
     gradients = np.zeros((len(chosen), len(results.parameters)))
     for row, position in enumerate(chosen):
         parameter = results.parameters[position]
@@ -47,7 +47,8 @@ def variance_components(
         name = parameter.name.removesuffix(parameter.term) + term
         labels.append((name, parameter.equation or "Residual", term))
     names = pl.DataFrame(labels, schema=["name", "level", "term"], orient="row")
-    return names.hstack(_intervals(results, values, gradients, scales, level))
+    frame = delta_method(results, values, gradients, level, scales)
+    return names.hstack(frame.drop("statistic", "p_value"))
 
 
 def icc(results: Results, level: float | None = None) -> pl.DataFrame:
@@ -56,32 +57,17 @@ def icc(results: Results, level: float | None = None) -> pl.DataFrame:
     They then share the groups that it is nested in, and no others.
     """
     levels = results.design.levels
-    own = [_intercept_variance(results, index) for index in range(len(levels))]
-    shown = [index for index in range(len(levels)) if _intercepts(levels[index])]
+    own = np.array([_intercept_variance(results, index) for index in range(len(levels))])
+    shown = [index for index, each in enumerate(levels) if _intercepts(each)]
     if not shown:
         raise ModelError("icc() needs a random intercept. Add a term such as (1 | group).")
-    total = np.sum([*own, _residual_variance(results)], axis=0)
-    values, gradients = [], []
-    for index in shown:
-        shared = np.sum([own[outer] for outer in _enclosing(results, index)], axis=0)
-        values.append(shared[0] / total[0])
-        gradients.append((shared[1:] - values[-1] * total[1:]) / total[0])
-    frame = _intervals(results, np.array(values), np.array(gradients), ["logit"], level)
+    total = own.sum(axis=0) + _residual_variance(results)
+    shared = np.array([own[_enclosing(results, index)].sum(axis=0) for index in shown])
+    values = shared[:, 0] / total[0]
+    gradients = (shared[:, 1:] - np.outer(values, total[1:])) / total[0]
+    frame = delta_method(results, values, gradients, level, "logit").drop("statistic", "p_value")
     _warn_if_conditional(results)
     return pl.DataFrame({"level": [levels[index].name for index in shown]}).hstack(frame)
-
-
-def _intervals(
-    results: Results,
-    values: Floats,
-    gradients: Floats,
-    scales: list[IntervalScale],
-    level: float | None,
-) -> pl.DataFrame:
-    errors = combination_errors(gradients, results.vcov)
-    level = check_level(level, results.level)
-    frame = estimate_frame(values, errors, level, results.vcov_info.df, scale=scales)
-    return frame.drop("statistic", "p_value")
 
 
 def _correlation(results: Results, position: int) -> tuple[float, Floats]:
@@ -89,13 +75,13 @@ def _correlation(results: Results, position: int) -> tuple[float, Floats]:
     index, i, j = results.parameters[position].index
     summary = results.levels[index]
     gradient = np.zeros(len(results.parameters))
-    spread = math.sqrt(max(summary.covariance[i, i] * summary.covariance[j, j], 0.0))
-    if spread == 0:
+    product_of_sds = math.sqrt(max(summary.covariance[i, i] * summary.covariance[j, j], 0.0))
+    if product_of_sds == 0:
         return math.nan, gradient
-    correlation = float(results.estimates[position]) / spread
-    if abs(correlation) > 1 - 1e-8:
+    correlation = float(results.estimates[position]) / product_of_sds
+    if abs(correlation) > _PERFECT_CORRELATION:
         return math.copysign(1.0, correlation), gradient
-    gradient[position] = 1 / spread
+    gradient[position] = 1 / product_of_sds
     for k in (i, j):
         if summary.positions[k][k] >= 0:
             gradient[summary.positions[k][k]] -= correlation / (2 * summary.covariance[k, k])
@@ -104,7 +90,8 @@ def _correlation(results: Results, position: int) -> tuple[float, Floats]:
 
 def _enclosing(results: Results, inner: int) -> list[int]:
     """The level, and all that it is nested in: a cell of two crossed factors lies within both."""
-    levels, pairs = results.design.levels, results.stored.get("within")
+    levels = results.design.levels
+    pairs = results.stored.get("within")
     return [
         outer
         for outer, level in enumerate(levels)
@@ -122,12 +109,12 @@ def _intercepts(level: Level) -> list[int]:
 def _intercept_variance(results: Results, index: int) -> Floats:
     """A level's intercept variance, followed by its gradient."""
     summary = results.levels[index]
-    jet = np.zeros(1 + len(results.parameters))
+    variance = np.zeros(1 + len(results.parameters))
     for i in _intercepts(results.design.levels[index]):
-        jet[0] += summary.covariance[i, i]
+        variance[0] += summary.covariance[i, i]
         if summary.positions[i][i] >= 0:
-            jet[1 + summary.positions[i][i]] += 1.0
-    return jet
+            variance[1 + summary.positions[i][i]] += 1.0
+    return variance
 
 
 def _residual_variance(results: Results) -> Floats:
@@ -139,14 +126,12 @@ def _residual_variance(results: Results) -> Floats:
 
 def _warn_if_conditional(results: Results) -> None:
     design = results.design
-    equations = [design.scale, *(b.equation for level in design.levels for b in level.blocks)]
+    equations = [design.scale, *(x.equation for level in design.levels for x in level.blocks)]
     names = [c.name for e in equations for c in e.columns if c.value is not None or c.cell]
     if design.scale.offset_name:
         names.append(design.scale.offset_name)
     if names:
-        warnings.warn(
+        warn(
             "The intraclass correlation varies from row to row. These values hold where "
-            f"{listing(dict.fromkeys(names))} {'is' if len(set(names)) == 1 else 'are'} zero.",
-            MixedordWarning,
-            stacklevel=4,
+            f"{listing(dict.fromkeys(names))} {'is' if len(set(names)) == 1 else 'are'} zero."
         )

@@ -1,6 +1,5 @@
 """Wald tests, linear combinations and likelihood-ratio tests."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -8,40 +7,40 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.errors import FormulaError, MixedordWarning, ModelError, listing
+from mixedord.errors import FormulaError, ModelError, listing, warn
 from mixedord.formula.linear import parse_linear
-from mixedord.inference import check_level, likelihood_ratio, wald
+from mixedord.inference import likelihood_ratio, wald
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.comparable import cautions, check_comparable, free_parameters
-from mixedord.postestimation.intervals import (
-    combination_errors,
-    estimate_frame,
-    exponentiated,
-)
+from mixedord.postestimation.intervals import delta_method, exponentiated
 from mixedord.postestimation.names import HypothesisNames
 from mixedord.results import Results, Test
+
+# A singular value that counts as zero, once rows and columns have a largest entry of one.
+_RANK_TOLERANCE = 1e-10
+# How far quadrature and the optimizer can leave a larger model's log likelihood below a smaller's.
+_ABSOLUTE_SLACK = 1e-3
+_RELATIVE_SLACK = 1e-7
 
 
 def test(results: Results, *hypotheses: str | Iterable[str]) -> Test:
     """Jointly test equalities, and that whole terms, factors or equations are zero."""
     texts = as_texts(hypotheses)
-    if not texts:
-        raise FormulaError("test() needs a hypothesis, such as 'x1 = x2' or a factor's name.")
-    names = HypothesisNames(results)
-    parts = [names.hypothesis(text) for text in texts]
-    contrast, target = np.vstack([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+    contrasts, targets = zip(*map(HypothesisNames(results).hypothesis, texts), strict=True)
+    contrast = np.vstack(contrasts)
+    target = np.concatenate(targets)
     check_consistent(contrast, target, texts)
     label = f"Wald test of {', '.join(texts)}"
-    found = wald(results.estimates, results.vcov, contrast, target, results.vcov_info.df, label)
-    if found.df == 0:
+    result = wald(results.estimates, results.vcov, contrast, target, results.vcov_info.df, label)
+    if result.df == 0:
         raise ModelError(
             f"There is nothing to test in {listing(texts)}: the parameters are omitted, at a base "
             "level, or set by constraints."
         )
     if any(results.parameters[i].is_variance for i in np.flatnonzero(contrast.any(axis=0))):
         caution = "Wald tests of variances are unreliable; prefer mo.lrtest."
-        found = replace(found, note=f"{found.note} {caution}".strip())
-    return found
+        return replace(result, note=f"{result.note} {caution}".strip())
+    return result
 
 
 def lincom(
@@ -51,26 +50,26 @@ def lincom(
     names = HypothesisNames(results)
     extended, constant = parse_linear(expression, names.known)
     weights = names.estimated(extended[None])
-    frame = estimate_frame(
-        weights @ results.estimates + constant,
-        combination_errors(weights, results.vcov),
-        check_level(level, results.level),
-        results.vcov_info.df,
-    )
+    frame = delta_method(results, weights @ results.estimates + constant, weights, level)
     if check_flag("exponentiate", exponentiate):
         frame = exponentiated(frame, np.array([True]))
     return pl.DataFrame({"term": [expression.strip()]}).hstack(frame)
 
 
-def as_texts(hypotheses: Iterable[object]) -> list[str]:
+def as_texts(
+    hypotheses: Iterable[object], example: str = "'x1 = x2' or a factor's name"
+) -> list[str]:
     """The arguments of a `test`, each of which is one hypothesis or several."""
-    texts: list[object] = []
+    texts = []
     for given in hypotheses:
-        texts += given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    for text in texts:
-        if not isinstance(text, str):
-            raise FormulaError(f"A hypothesis is text, such as 'x1 = x2', not {text!r}.")
-    return [str(text).strip() for text in texts]
+        several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        for text in several:
+            if not isinstance(text, str):
+                raise FormulaError(f"A hypothesis is text, such as 'x1 = x2', not {text!r}.")
+            texts.append(text.strip())
+    if not texts:
+        raise FormulaError(f"test() needs a hypothesis, such as {example}.")
+    return texts
 
 
 def check_consistent(contrast: Floats, target: Floats, texts: list[str]) -> None:
@@ -80,7 +79,8 @@ def check_consistent(contrast: Floats, target: Floats, texts: list[str]) -> None
     for axis in (0, 1):
         size = np.abs(system).max(axis=axis, keepdims=True)
         system = system / np.where(size > 0, size, 1.0)
-    if np.linalg.matrix_rank(system, 1e-10) > np.linalg.matrix_rank(system[:, :-1], 1e-10):
+    rank = np.linalg.matrix_rank(system[:, :-1], _RANK_TOLERANCE)
+    if np.linalg.matrix_rank(system, _RANK_TOLERANCE) > rank:
         raise ModelError(f"The hypotheses {listing(texts)} cannot all hold. Remove one.")
 
 
@@ -94,7 +94,7 @@ def lrtest(small: Results, big: Results) -> Test:
             f"Both fits have {free_parameters(big)} free parameters, so neither is nested in the "
             "other. Compare their aic or bic."
         )
-    if big.loglik < small.loglik - max(1e-3, 1e-7 * abs(small.loglik)):
+    if big.loglik < small.loglik - max(_ABSOLUTE_SLACK, _RELATIVE_SLACK * abs(small.loglik)):
         raise ModelError(
             f"The fit with more parameters has the lower log likelihood ({big.loglik:.4f} against "
             f"{small.loglik:.4f}). The fits are not nested, or it has not reached its maximum."
@@ -102,6 +102,6 @@ def lrtest(small: Results, big: Results) -> Test:
     notes = []
     if not (small.converged and big.converged):
         notes.append("A fit did not converge, so the test is not reliable.")
-        warnings.warn(notes[-1], MixedordWarning, stacklevel=3)
-    found = likelihood_ratio(small.loglik, big.loglik, df, "Likelihood-ratio test")
-    return replace(found, note=" ".join([*notes, *cautions(small, big)]))
+        warn(notes[-1])
+    result = likelihood_ratio(small.loglik, big.loglik, df, "Likelihood-ratio test")
+    return replace(result, note=" ".join([*notes, *cautions(small, big)]))

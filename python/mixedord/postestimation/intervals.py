@@ -8,7 +8,14 @@ import polars as pl
 
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, check_choice
-from mixedord.inference import Freedom, check_level, critical_value, p_value, standard_errors
+from mixedord.inference import (
+    DegreesOfFreedom,
+    check_level,
+    critical_value,
+    p_value,
+    standard_errors,
+)
+from mixedord.lazy import scipy
 from mixedord.options.checks import check_flag
 from mixedord.results import Results
 
@@ -17,13 +24,18 @@ Interval = Literal["normal", "percentile", "bc"]
 IntervalScale = Literal["linear", "log", "logit", "atanh"]
 
 
+ESTIMATE_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+# What a constraint fixes cancels to this share of the variance of its terms, and not to zero.
+_ROUNDING_ERROR = 1e-14
+
+
 def combination_errors(weights: Floats, vcov: Floats) -> Floats:
     """Standard errors of the rows of `weights` times the parameters; NaN where one cannot vary."""
     used = weights.any(axis=0)
-    weights, vcov = weights[:, used], vcov[np.ix_(used, used)]
+    weights = weights[:, used]
+    vcov = vcov[np.ix_(used, used)]
     variances = ((weights @ vcov) * weights).sum(axis=1)
-    # What a constraint fixes cancels to rounding error, not to zero.
-    noise = 1e-14 * (np.abs(weights) @ np.sqrt(np.abs(vcov.diagonal()))) ** 2
+    noise = _ROUNDING_ERROR * (np.abs(weights) @ np.sqrt(np.abs(vcov.diagonal()))) ** 2
     return standard_errors(np.where(variances > noise, variances, np.nan))
 
 
@@ -31,7 +43,7 @@ def estimate_frame(
     estimates: Floats,
     errors: Floats,
     level: float,
-    df: Freedom = None,
+    df: DegreesOfFreedom = None,
     *,
     scale: IntervalScale | Sequence[IntervalScale] = "linear",
 ) -> pl.DataFrame:
@@ -40,49 +52,57 @@ def estimate_frame(
     Only estimates on the linear scale are tested: zero is the edge of the others, or their
     sampling distribution is too skewed.
     """
-    from scipy.special import expit, logit
-
     scales = np.broadcast_to(np.asarray(scale, dtype=str), estimates.shape)
     errors = np.where(errors > 0, errors, np.nan)
-    reach = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
+    half_width = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
     with np.errstate(all="ignore"):
         statistic = np.where(scales == "linear", estimates / errors, np.nan)
         low, high = np.select(
             [scales == "log", scales == "logit", scales == "atanh"],
             [
-                estimates * np.exp(reach / estimates),
-                expit(logit(estimates) + reach / (estimates * (1 - estimates))),
-                np.tanh(np.arctanh(estimates) + reach / (1 - estimates**2)),
+                estimates * np.exp(half_width / estimates),
+                scipy.special.expit(
+                    scipy.special.logit(estimates) + half_width / (estimates * (1 - estimates))
+                ),
+                np.tanh(np.arctanh(estimates) + half_width / (1 - estimates**2)),
             ],
-            estimates + reach,
+            estimates + half_width,
         )
-    columns = {
-        "estimate": estimates,
-        "std_error": errors,
-        "statistic": statistic,
-        "p_value": p_value(statistic, df),
-        "conf_low": low,
-        "conf_high": high,
-    }
-    return pl.DataFrame(columns, nan_to_null=True)
+    columns = (estimates, errors, statistic, p_value(statistic, df), low, high)
+    return pl.DataFrame(dict(zip(ESTIMATE_COLUMNS, columns, strict=True)), nan_to_null=True)
+
+
+def delta_method(
+    results: Results,
+    estimates: Floats,
+    gradients: Floats,
+    level: float | None,
+    scale: IntervalScale | Sequence[IntervalScale] = "linear",
+) -> pl.DataFrame:
+    """The estimate frame of functions of the parameters, each with a row of `gradients`."""
+    errors = combination_errors(gradients, results.vcov)
+    level = check_level(level, results.level)
+    return estimate_frame(estimates, errors, level, results.vcov_info.df, scale=scale)
 
 
 def exponentiated(frame: pl.DataFrame, rows: Flags) -> pl.DataFrame:
     """An estimate frame with exp taken in `rows`. The tests stay those of exp(b) = 1."""
     chosen = pl.when(pl.Series(rows))
     error = pl.col("std_error")
+    values = pl.col("estimate", "conf_low", "conf_high")
     return frame.with_columns(
-        chosen.then(error * pl.col("estimate").exp()).otherwise(error).alias("std_error"),
-        *(
-            chosen.then(pl.col(name).exp()).otherwise(pl.col(name)).alias(name)
-            for name in ("estimate", "conf_low", "conf_high")
-        ),
+        chosen.then(error * pl.col("estimate").exp()).otherwise(error),
+        chosen.then(values.exp()).otherwise(values),
     )
 
 
 def slopes(results: Results) -> Flags:
     """The parameters that `exponentiate` acts on: those of the linear predictor."""
     return np.array([p.role in ("mean", "nominal") for p in results.parameters], dtype=bool)
+
+
+def interval_scales(results: Results) -> list[IntervalScale]:
+    return ["log" if p.is_variance else "linear" for p in results.parameters]
 
 
 def tidy(
@@ -97,12 +117,12 @@ def tidy(
     parameters = results.parameters
     free = np.array([p.status == "free" for p in parameters], dtype=bool)
     errors = np.where(free, standard_errors(results.vcov.diagonal()), np.nan)
-    scales: list[IntervalScale] = ["log" if p.is_variance else "linear" for p in parameters]
+    scales = interval_scales(results)
     frame = estimate_frame(results.estimates, errors, level, results.vcov_info.df, scale=scales)
     if interval != "normal":
         low, high = np.where(np.isnan(errors), np.nan, _bootstrap_limits(results, level, interval))
         frame = frame.with_columns(
-            conf_low=pl.Series(low, nan_to_null=True), conf_high=pl.Series(high, nan_to_null=True)
+            pl.DataFrame({"conf_low": low, "conf_high": high}).fill_nan(None)
         )
     if check_flag("exponentiate", exponentiate):
         frame = exponentiated(frame, slopes(results))
@@ -116,8 +136,6 @@ def tidy(
 
 def _bootstrap_limits(results: Results, level: float, interval: Interval) -> Floats:
     """(2, parameters): percentiles of the draws, for "bc" moved by their median bias."""
-    from scipy.special import ndtr, ndtri
-
     draws = results.vcov_info.replicates
     if draws is None or results.vcov_info.kind != "bootstrap":
         raise ModelError(
@@ -129,13 +147,13 @@ def _bootstrap_limits(results: Results, level: float, interval: Interval) -> Flo
         return limits
     bias = np.zeros(draws.shape[1])
     if interval == "bc":
-        bias = ndtri((draws <= results.estimates).mean(axis=0))
-    reach = np.array([-1.0, 1.0]) * critical_value(level)
+        bias = scipy.special.ndtri((draws <= results.estimates).mean(axis=0))
+    half_width = np.array([-1.0, 1.0]) * critical_value(level)
     ordered = np.sort(draws, axis=0)
     for column in np.flatnonzero(np.isfinite(bias)):
         # The inverse of the empirical distribution, averaged at its steps. Rounding keeps a rank
         # such as 0.025 * 1000 on its step.
-        rank = (ndtr(2 * bias[column] + reach) * len(draws)).round(8)
+        rank = (scipy.special.ndtr(2 * bias[column] + half_width) * len(draws)).round(8)
         sides = np.clip([np.ceil(rank) - 1, np.floor(rank)], 0, len(draws) - 1).astype(np.intp)
         limits[:, column] = ordered[sides, column].mean(axis=0)
     return limits

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.design.info import Equation, Term
+from mixedord.design.expressions import coefficient_equations
 from mixedord.errors import FormulaError, ModelError, suggestion
 from mixedord.formula.linear import loose, parse_equalities
 from mixedord.results import Parameter, Results
@@ -23,16 +23,12 @@ class HypothesisNames:
     def __init__(self, results: Results) -> None:
         self.parameters = results.parameters
         design = results.design
-        equations: dict[str, Equation] = {
-            "mean": design.mean,
-            "scale": design.scale,
-            "nominal": design.nominal,
-        }
+        equations = coefficient_equations(design)
         owners = {
             role: [term for term in equation.terms for c in term.columns if c.status != "base"]
             for role, equation in equations.items()
         }
-        self.terms: dict[int, Term] = {
+        self.terms = {
             position: owners[p.role][p.index[0]]
             for position, p in enumerate(self.parameters)
             if p.role in owners
@@ -67,15 +63,15 @@ class HypothesisNames:
 
     def _whole(self, text: str) -> Floats | None:
         """Contrasts for "term", "[equation]", "[equation]term" or "[one] = [other]"."""
-        unit = np.eye(len(self.parameters))
+        identity = np.eye(len(self.parameters))
         if pair := re.fullmatch(r"\[([^=]*)\]\s*==?\s*\[([^=]*)\]", text):
             left, right = (self._members(name, "") for name in pair.groups())
             if left is None or right is None:
                 return None
             partner = {self.parameters[i].term: i for i in right}
             shared = [(i, partner.get(self.parameters[i].term)) for i in left]
-            rows = [unit[i] - unit[j] for i, j in shared if j is not None]
-            return np.reshape(rows, (len(rows), len(unit)))
+            rows = [identity[i] - identity[j] for i, j in shared if j is not None]
+            return np.reshape(rows, (len(rows), len(identity)))
         members = self._members(None, text) if text else None
         for prefix in (self.main, *dict.fromkeys(p.equation for p in self.parameters)):
             if members is None and text.startswith(f"[{prefix}]"):
@@ -85,7 +81,7 @@ class HypothesisNames:
             raise FormulaError(
                 f"{bare[1]!r} is not an equation with coefficients. {suggestion(bare[1], known)}"
             )
-        return None if members is None else unit[members]
+        return None if members is None else identity[members]
 
     def _members(self, equation: str | None, term: str) -> list[int] | None:
         """The estimated coefficients of a term or, for "", all but the intercept.
@@ -93,7 +89,7 @@ class HypothesisNames:
         With no equation named, the main one is meant if it has the term, else all that have it.
         """
         key = _term_key(term)
-        found = []
+        positions = []
         for position, owner in self.terms.items():
             parameter = self.parameters[position]
             if equation is not None and equation != (parameter.equation or self.main):
@@ -103,11 +99,13 @@ class HypothesisNames:
             else:
                 wanted = bool(owner.factors) or owner.columns[0].value is not None
             if wanted:
-                found.append(position)
-        if not found:
+                positions.append(position)
+        if not positions:
             return None
-        main = [i for i in found if not self.parameters[i].equation]
-        return [i for i in main or found if self.parameters[i].status not in ("omitted", "empty")]
+        main = [i for i in positions if not self.parameters[i].equation]
+        return [
+            i for i in main or positions if self.parameters[i].status not in ("omitted", "empty")
+        ]
 
 
 def _check_estimated(parameter: Parameter) -> None:

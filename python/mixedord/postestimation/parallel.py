@@ -1,46 +1,64 @@
 """The test of proportional odds: whether each slope is the same at every cutpoint."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mixedord.design.info import Term
-from mixedord.errors import MixedordWarning, ModelError, listing
+from mixedord.errors import ModelError, listing, warn
 from mixedord.estimation.pipeline import Estimation
 from mixedord.families import family_of
 from mixedord.formula.terms import Product, parse_formula, parse_side
 from mixedord.inference import likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
-from mixedord.rendering.render import Block, Grid, Prose, Row, render
+from mixedord.rendering.render import Block, Grid, Printable, Prose, Row
 from mixedord.results import Results, Test
 
 _OVERALL = "(all terms)"
 
 
 @dataclass(frozen=True, repr=False)
-class ParallelTest(Test):
-    """The test of all terms together, with that of each term alone in `tidy()`."""
+class ParallelTest(Printable, Test):
+    """The test of proportional odds, for all terms together. Print it for the table.
+
+    `Fit.parallel_test` makes one, by refitting with the terms in `nominal=`. It is a `Test`, with
+    the same attributes: a likelihood-ratio test under the variances "oim" and "opg", and otherwise
+    a Wald test. `tidy()` adds the test of each term alone.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.ologit("grade ~ pretest + hours", mo.datasets.students(500))
+    >>> test = fit.parallel_test()
+    >>> test.kind, test.df, round(test.p_value, 3)
+    ('LR', 6, 0.612)
+    """
 
     _terms: tuple[Test, ...] = ()
 
     def tidy(self) -> pl.DataFrame:
-        """All terms together, then each term: `term, kind, statistic, df, p_value`."""
+        """The test of all terms together, then that of each term alone.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each test: `term`, `kind`, `statistic`, `df` and `p_value`. The statistic and
+            its p-value are null where a test could not be made, and `note` says why.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + hours", mo.datasets.students(500))
+        >>> fit.parallel_test().tidy().select("term", "df").rows()
+        [('(all terms)', 6), ('pretest', 3), ('hours', 3)]
+        """
         tests = (replace(self, label=_OVERALL), *self._terms)
         rows = [(x.label, x.kind, x.statistic, x.df, x.p_value) for x in tests]
         names = ["term", "kind", "statistic", "df", "p_value"]
         return pl.DataFrame(rows, names, orient="row").fill_nan(None)
-
-    def __repr__(self) -> str:
-        return render(self._blocks(), "text")
-
-    __str__ = __repr__
-
-    def _repr_html_(self) -> str:
-        return render(self._blocks(), "html")
 
     def _blocks(self) -> list[Block]:
         rows = [
@@ -61,34 +79,35 @@ def parallel_test(estimation: Estimation) -> ParallelTest:
     if not results.converged:
         raise ModelError("parallel_test() compares maxima, and this fit did not converge to one.")
     terms, notes = _candidates(estimation)
-    live = [term for term in terms if any(column.status == "kept" for column in term.columns)]
-    if not live:
+    testable = [term for term in terms if any(column.status == "kept" for column in term.columns)]
+    if not testable:
         raise ModelError("The model has no free slope that is common to all cutpoints to test.")
     overall = _compare(estimation, terms, _OVERALL)
     each = [
         _compare(estimation, {term: terms[term]}, term.name)
-        if len(live) > 1
+        if len(testable) > 1
         else replace(overall, label=term.name)
-        for term in live
+        for term in testable
     ]
     for note in dict.fromkeys(test.note for test in (overall, *each) if test.note):
         tests = [test for test in (overall, *each) if test.note == note]
         notes.append(f"For {listing(test.label for test in tests)}: {note}")
         if math.isnan(tests[0].statistic):
-            warnings.warn(notes[-1], MixedordWarning, stacklevel=3)
+            warn(notes[-1])
     whole = replace(overall, label="Test of parallel slopes", note=" ".join(notes))
     return ParallelTest(**vars(whole), _terms=tuple(each))
 
 
 def _candidates(estimation: Estimation) -> tuple[dict[Term, Product], list[str]]:
     """The terms that can be freed, each as it was written, and a note on any that cannot."""
-    results, specification = estimation.results, estimation.specification
+    results = estimation.results
+    specification = estimation.specification
     freed = specification.options.get("nominal")
     already = [] if freed is None else list(map(set, parse_side(freed, "nominal").terms))
     written = [x for x in parse_formula(specification.formula).right.terms if set(x) not in already]
     terms = dict(zip(results.design.mean.terms, written, strict=True))
-    bound = {results.parameters[i].name for i in estimation.solver.space.matrix.nonzero()[1]}
-    held = [term for term in terms if any(column.name in bound for column in term.columns)]
+    constrained = {results.parameters[i].name for i in estimation.solver.space.matrix.nonzero()[1]}
+    held = [term for term in terms if any(column.name in constrained for column in term.columns)]
     notes = [f"Constraints keep {listing(term.name for term in held)} out of the test."]
     return {term: x for term, x in terms.items() if term not in held}, notes if held else []
 
@@ -139,7 +158,7 @@ def _wald(big: Results, names: set[str], label: str) -> Test:
         for position, p in enumerate(big.parameters)
         if p.role == "nominal" and p.term in names and p.status == "free"
     }
-    pairs = [(at, slopes[column, 0]) for (column, cut), at in slopes.items() if cut]
-    each = np.eye(len(big.parameters))
-    contrast = each[[later for later, _ in pairs]] - each[[first for _, first in pairs]]
+    pairs = [(position, slopes[column, 0]) for (column, cut), position in slopes.items() if cut]
+    identity = np.eye(len(big.parameters))
+    contrast = identity[[later for later, _ in pairs]] - identity[[first for _, first in pairs]]
     return wald(big.estimates, big.vcov, contrast, df=big.vcov_info.df, label=label)

@@ -15,31 +15,73 @@ from mixedord.likelihood.model_data import ModelData
 from mixedord.options.checks import check_count
 from mixedord.options.maximize import Maximize
 from mixedord.rendering.numbers import general
-from mixedord.rendering.render import Block, Grid, Prose, Row, render
+from mixedord.rendering.render import Block, Grid, Printable, Prose, Row
 from mixedord.results import Results
 from mixedord.vcov.choice import without_replicates
 
-_STABLE = 0.05  # standard errors
+_STABLE = 0.05  # standard errors: a shift this small changes no conclusion
 _PASSES = 20  # about as many as a refit takes
 
 
 @dataclass(frozen=True, repr=False)
-class QuadCheck:
-    """A fit beside its refits. Print it for the table and the verdict."""
+class QuadCheck(Printable):
+    """A fit beside its refits with other numbers of integration points.
+
+    `Fit.quadcheck` makes one. Print it for the table and the verdict.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students(500))
+    >>> check = fit.quadcheck()
+    >>> check.stable, check.tidy()["intpoints"].unique().sort().to_list()
+    (True, [11, 15])
+    """
 
     _fits: tuple[Results, ...]  # the original first
 
     @property
     def stable(self) -> bool:
-        """Whether every refit converged and moved no estimate by 0.05 standard errors."""
+        """Whether the estimates hold.
+
+        Returns
+        -------
+        bool
+            True if every fit converged and no refit moved an estimate by 0.05 standard errors.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students(500))
+        >>> fit.quadcheck(15).stable
+        True
+        """
         return all(fit.converged for fit in self._fits) and self._largest()[1] < _STABLE
 
     def tidy(self) -> pl.DataFrame:
-        """A row for each refit and parameter. `shift` is the difference in standard errors."""
-        fitted, frames = self._fits[0], []
-        for refit in self._fits[1:]:
-            own, other = (standard_errors(x.vcov.diagonal()) for x in (fitted, refit))
-            errors, difference = np.where(own > 0, own, other), refit.estimates - fitted.estimates
+        """How far each refit moved each estimate.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each refit and parameter: the refit's `intmethod`, `intpoints` and `loglik`,
+            the parameter's `name`, its `fitted` value and new `estimate`, their `difference`, and
+            that in standard errors as `shift`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> formula = "grade ~ pretest + (1 | school:class)"
+        >>> fit = mo.meologit(formula, mo.datasets.students(500), intmethod="laplace")
+        >>> round(fit.quadcheck(9).tidy()["shift"].abs().max(), 2)
+        0.04
+        """
+        fitted, *refits = self._fits
+        own = standard_errors(fitted.vcov.diagonal())
+        frames = []
+        for refit in refits:
+            errors = np.where(own > 0, own, standard_errors(refit.vcov.diagonal()))
+            difference = refit.estimates - fitted.estimates
             columns = {
                 "intmethod": refit.intmethod,
                 "intpoints": refit.intpoints,
@@ -48,16 +90,10 @@ class QuadCheck:
                 "fitted": fitted.estimates,
                 "estimate": refit.estimates,
                 "difference": difference,
-                "shift": difference / np.where(errors > 0, errors, np.nan),
+                "shift": difference / errors,
             }
             frames.append(pl.DataFrame(columns, schema_overrides={"intmethod": pl.String}))
         return pl.concat(frames).with_columns(pl.col("shift").fill_nan(None))
-
-    def __repr__(self) -> str:
-        return render(self._blocks(), "text")
-
-    def _repr_html_(self) -> str:
-        return render(self._blocks(), "html")
 
     def _largest(self) -> tuple[str, float]:
         table = self.tidy()
@@ -65,11 +101,14 @@ class QuadCheck:
         return table["name"][int(shifts.argmax())], float(shifts.max())
 
     def _blocks(self) -> list[Block]:
-        fits, (name, shift) = self._fits, self._largest()
+        fits = self._fits
+        name, shift = self._largest()
         rows = [Row("Log likelihood", tuple(general(x.loglik, 10) for x in fits)), Row(kind="rule")]
         for i, parameter in enumerate(fits[0].parameters):
             rows.append(Row(parameter.name, tuple(general(x.estimates[i]) for x in fits)))
-        titles = tuple((f"{x.intpoints} point{'s' * (x.intpoints != 1)}", 1) for x in fits)
+        titles = tuple(
+            ("1 point" if x.intpoints == 1 else f"{x.intpoints} points", 1) for x in fits
+        )
         moved = f"{name} moves most, by {shift:.2g} standard errors."
         if failed := [str(x.intpoints) for x in fits if not x.converged]:
             verdict = f"No verdict: with {' or '.join(failed)} points the fit did not converge."
@@ -110,7 +149,8 @@ def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = No
 
 
 def _default_counts(estimation: Estimation, used: int) -> list[int]:
-    model, data = estimation.solver.model, estimation.solver.data
+    model = estimation.solver.model
+    data = estimation.solver.data
     dims = sum(model.dims)
     if model.design.crossed and isinstance(data, ModelData):
         dims = sum(nested_form(data.design.levels, data.rows.groups, model.dims).dims)

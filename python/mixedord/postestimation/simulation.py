@@ -27,7 +27,8 @@ def simulate(
 
     An interval model gives the value itself, held within the limits of `censored()`.
     """
-    random, outcome = _generator(seed), results.design.outcome
+    random = _generator(seed)
+    outcome = results.design.outcome
     groups = encode(results.design, frame, keep=sample).groups if results.levels else ()
     pairs = zip(groups, results.levels, strict=True)
     drawn = replace(

@@ -5,7 +5,6 @@ from typing import Unpack
 
 import polars as pl
 
-from mixedord.arrays import Floats
 from mixedord.data.frames import column
 from mixedord.families.categories import categories
 from mixedord.predict.frames import feed, gather, sources
@@ -19,7 +18,7 @@ def predict(
 ) -> pl.DataFrame:
     """One row for each row of `data`, with nulls where an input is missing."""
     plan = PredictionPlan(results, check_request(results, statistic, options))
-    with plan.finding_columns():
+    with plan.explaining_absent_groups():
         frame = gather(results.design, plan.compiler.columns, data)
     return _score(plan, frame, numbered=True)
 
@@ -28,10 +27,8 @@ def expr(
     results: Results, statistic: str | None = None, **options: Unpack[PredictOptions]
 ) -> pl.Expr:
     """A struct named "prediction", whose fields are the columns of `predict`."""
-    plan, design = (
-        PredictionPlan(results, check_request(results, statistic, options)),
-        results.design,
-    )
+    plan = PredictionPlan(results, check_request(results, statistic, options))
+    design = results.design
     wanted = plan.compiler.columns
     names = sources(design, wanted)
 
@@ -51,12 +48,11 @@ def expr(
 
 
 def _score(plan: PredictionPlan, frame: pl.DataFrame, numbered: bool) -> pl.DataFrame:
-    outputs, gaps = plan.run(feed(plan.compiler, frame, numbered))
-
-    def series(name: str, values: Floats) -> pl.Series:
-        found = pl.Series(name, values, nan_to_null=gaps)
-        if plan.classes is None:
-            return found
-        return categories(plan.classes).gather(found.cast(pl.UInt32)).alias(name)
-
-    return pl.DataFrame(list(map(series, plan.names, outputs)))
+    outputs, may_have_nan = plan.run(feed(plan.compiler, frame, numbered))
+    columns = [
+        pl.Series(name, values, nan_to_null=may_have_nan)
+        for name, values in zip(plan.names, outputs, strict=True)
+    ]
+    if plan.classes is not None:
+        return categories(plan.classes).gather(columns[0].cast(pl.UInt32)).to_frame("class")
+    return pl.DataFrame(columns)

@@ -1,7 +1,10 @@
-"""Stored expressions, factors and groups as steps of the engine's program."""
+"""Stored expressions, factors and groups as a program for the prediction engine in Rust.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+A program is a list of steps. Each computes one number or one code for every row, from the input
+columns and earlier steps, and is known by its position in the list.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from math import nan, prod
 from typing import Any, NamedTuple
 
@@ -15,12 +18,11 @@ from mixedord.errors import DataError, listing
 from mixedord.predict.level_codes import LevelCodes, plain
 
 
-@dataclass(frozen=True)
-class HeldValues:
+class HeldValues(NamedTuple):
     """Variables that are held fixed instead of being read from the rows."""
 
-    values: Mapping[Expr, float] = field(default_factory=dict)  # by "col" or "is" leaf
-    shares: Mapping[Expr, Sequence[float]] = field(default_factory=dict)  # by a factor's source
+    values: Mapping[Expr, float] = {}  # by "col" or "is" leaf
+    shares: Mapping[Expr, Sequence[float]] = {}  # by a factor's source
 
 
 class CodeStep(NamedTuple):
@@ -40,7 +42,7 @@ class CellColumn(NamedTuple):
 
 
 class _Refusal(NamedTuple):
-    columns: tuple[str, ...]
+    columns: Collection[str]
     reason: str
 
 
@@ -82,12 +84,12 @@ class Compiler:
 
     def apply(self, op: str, *args: int) -> int:
         if op == "mul" and self.one in args:
-            return args[args[0] == self.one]
+            return args[1] if args[0] == self.one else args[0]
         return self._once((op, args), lambda: self.program.apply(op, args))
 
-    def table(self, slot: CodeStep, values: ArrayLike, new: float = 0.0) -> int:
+    def table(self, codes: CodeStep, values: ArrayLike, new: float = 0.0) -> int:
         """A number for each known code, `new` for a new value, and NaN for a missing one."""
-        return self.program.table(slot.step, np.append(values, [new, nan]))
+        return self.program.table(codes.step, np.append(values, [new, nan]))
 
     def number(self, expr: Expr, finite: bool = True) -> int:
         """The step that computes `expr`. An infinite input is refused if it must be `finite`."""
@@ -120,13 +122,25 @@ class Compiler:
         return CodeStep(self.program.key(known, unseen), known)
 
     def _join(
-        self, left: CodeStep, right: CodeStep, codes: Mapping[int, int], refuse: bool
-    ) -> CodeStep:
-        """`codes` is keyed by `left * right.known + right`."""
-        known, pair = len(codes), (left.step, right.step)
-        unseen = _core.REFUSED if refuse else known
-        table = _core.Lookup(list(codes), list(codes.values()), [])
-        return CodeStep(self.program.join(known, unseen, pair, table), known)
+        self,
+        left: CodeStep | None,
+        right: CodeStep,
+        pairs: list[int],
+        refuse_new: bool,
+        refused: Iterable[int] = (),
+    ) -> tuple[CodeStep, list[int]]:
+        """A step that codes the known `pairs` of two steps' codes, and the code of each pair.
+
+        A pair is written `left * right.known + right`. With no left step, the right one serves.
+        """
+        if left is None:
+            return right, pairs
+        codes = {pair: code for code, pair in enumerate(dict.fromkeys(pairs))}
+        table = codes | dict.fromkeys(refused, _core.REFUSED)
+        unseen = _core.REFUSED if refuse_new else len(codes)
+        lookup = _core.Lookup(list(table), list(table.values()), [])
+        step = self.program.join(len(codes), unseen, (left.step, right.step), lookup)
+        return CodeStep(step, len(codes)), [codes[pair] for pair in pairs]
 
     def factor(
         self, name: str, source: Expr, levels: Sequence[Scalar], labels: Sequence[str]
@@ -143,7 +157,7 @@ class Compiler:
                     len(levels), unseen, self.number(source), level_codes.lookup
                 )
             self._refusals[step] = _Refusal(
-                tuple(n for n in columns_read(source) if n in self.columns),
+                [column for column in columns_read(source) if column in self.columns],
                 f"but the fit knows only these levels of {name!r}: {listing(labels)}. "
                 "Correct it, or pass new_levels='null' for a null result.",
             )
@@ -153,58 +167,50 @@ class Compiler:
 
     def cells(self, term: Term, refuse_empty: bool) -> tuple[CodeStep | None, list[CellColumn]]:
         """Each row's cell among the term's factors that are not held fixed, and its columns."""
-        shares = self.held_values.shares
-        held = [i for i, factor in enumerate(term.factors) if factor.source in shares]
-        slot, codes = None, [0] * len(term.columns)
+        shares = [self.held_values.shares.get(factor.source) for factor in term.factors]
+        held = {i: share for i, share in enumerate(shares) if share is not None}
+        cells = None
+        codes = [0] * len(term.columns)
         for i, factor in enumerate(term.factors):
             if i in held:
                 continue
             own = self.factor(factor.name, factor.source, factor.levels, factor.labels)
             pairs = [c * own.known + x.cell[i] for c, x in zip(codes, term.columns, strict=True)]
-            if slot is None:
-                slot, codes = own, pairs
-                continue
-            places = {pair: place for place, pair in enumerate(dict.fromkeys(pairs))}
-            codes = [places[pair] for pair in pairs]
+            empty = []
             if refuse_empty and self.strict and not held and i == len(term.factors) - 1:
-                empty = (p for p, x in zip(pairs, term.columns, strict=True) if is_empty(x))
-                places |= dict.fromkeys(empty, _core.REFUSED)
-            slot = self._join(slot, own, places, refuse=False)
-            self._refusals[slot.step] = _Refusal(
-                tuple(dict.fromkeys(n for f in term.factors for n in columns_read(f.source))),
-                f"a cell of {term.name} in which the fit had no rows, so it cannot be predicted. "
-                "Pass new_levels='null' for a null result.",
-            )
-        return slot, list(self._members(term, held, codes))
-
-    def _members(self, term: Term, held: list[int], codes: list[int]) -> Iterator[CellColumn]:
-        shares = [self.held_values.shares[term.factors[i].source] for i in held]
+                empty = [pair for pair, x in zip(pairs, term.columns, strict=True) if is_empty(x)]
+            cells, codes = self._join(cells, own, pairs, False, empty)
+            if cells != own:
+                self._refusals[cells.step] = _Refusal(
+                    dict.fromkeys(name for f in term.factors for name in columns_read(f.source)),
+                    f"a cell of {term.name} in which the fit had no rows, so it cannot be "
+                    "predicted. Pass new_levels='null' for a null result.",
+                )
+        columns = []
         for column, code in zip(term.columns, codes, strict=True):
             fixed = tuple(column.cell[i] for i in held)
-            share = prod(own[level] for own, level in zip(shares, fixed, strict=True))
-            yield CellColumn(column, code, fixed, share)
+            share = prod(held[i][column.cell[i]] for i in held)
+            columns.append(CellColumn(column, code, fixed, share))
+        return cells, columns
 
     def groups(
         self, level: Level, keys: Sequence[Sequence[Scalar]], refuse: bool
     ) -> tuple[CodeStep, list[int]]:
         """Each row's group, and the fitted group that each code stands for."""
-        slot, codes = None, [0] * len(keys[0])
+        groups = None
+        codes = [0] * len(keys[0])
         for i, (name, ids) in enumerate(zip(level.keys, keys, strict=True)):
-            level_codes = LevelCodes(list(dict.fromkeys(ids)))
-            own = self._key(name, level_codes, _core.REFUSED if refuse else len(level_codes.levels))
-            pairs = [c * own.known + level_codes.codes[x] for c, x in zip(codes, ids, strict=True)]
-            if slot is None:
-                slot, codes = own, pairs
-            else:
-                places = {pair: place for place, pair in enumerate(dict.fromkeys(pairs))}
-                slot, codes = self._join(slot, own, places, refuse), [places[p] for p in pairs]
-            self._refusals[own.step] = self._refusals[slot.step] = _Refusal(
+            known = LevelCodes(list(dict.fromkeys(ids)))
+            own = self._key(name, known, _core.REFUSED if refuse else len(known.levels))
+            pairs = [c * own.known + known.codes[x] for c, x in zip(codes, ids, strict=True)]
+            groups, codes = self._join(groups, own, pairs, refuse)
+            self._refusals[own.step] = self._refusals[groups.step] = _Refusal(
                 level.keys[: i + 1],
                 f"a group of {level.name!r} that the fit never saw. Pass new_groups='marginal' "
                 "to average over its effects, or 'zero'.",
             )
-        assert slot is not None
-        order = [0] * slot.known
+        assert groups is not None
+        order = [0] * groups.known
         for group, code in enumerate(codes):
             order[code] = group
-        return slot, order
+        return groups, order

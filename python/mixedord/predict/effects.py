@@ -1,12 +1,10 @@
 """The predicted random effects of a fit, as a table."""
 
-import warnings
-
 import numpy as np
 import polars as pl
 
 from mixedord.data.columns import label
-from mixedord.errors import MixedordWarning, ModelError, check_choice
+from mixedord.errors import ModelError, check_choice, warn
 from mixedord.results import Results
 
 
@@ -19,19 +17,16 @@ def random_effects(results: Results, method: str = "means") -> pl.DataFrame:
         raise ModelError("This fit holds no predicted random effects.")
     laplace = results.intmethod == "laplace" or results.intpoints == 1
     if results.design.crossed and laplace and method == "means":
-        warnings.warn(
+        warn(
             "In a crossed Laplace fit the posterior means are approximated by the modes. "
-            "Pass method='modes' to ask for those by name.",
-            MixedordWarning,
-            stacklevel=3,
+            "Pass method='modes' to ask for those by name."
         )
     parts = []
     for level, effects in zip(results.design.levels, results.effects, strict=True):
         terms = [column.name for block in level.blocks for column in block.equation.columns]
         groups = [">".join(map(label, ids)) for ids in zip(*effects.keys, strict=True)]
-        estimates, errors = effects.means, effects.mean_errors
-        if method == "modes":
-            estimates, errors = effects.modes, effects.mode_errors
+        estimates = effects.modes if method == "modes" else effects.means
+        errors = effects.mode_errors if method == "modes" else effects.mean_errors
         group, term = np.divmod(np.arange(estimates.size), len(terms))
         columns = {
             "level": pl.repeat(level.name, estimates.size, eager=True),

@@ -17,13 +17,15 @@ from mixedord.predict.plan import Chunks, EngineInputs
 
 # Chunks that are shorter than this on average cost more to pass than to join.
 _SHORT_CHUNK = 4096
+# With fewer rows than this to a level, making an Enum costs more than its quicker look-up saves.
+_ROWS_PER_LEVEL = 10
 
 
 def sources(design: DesignInfo, names: Sequence[str]) -> list[str]:
     """The user's columns from which `names` come, some of which may be time shifts."""
-    behind = {shift.name: shift.column for shift in design.shifts if shift.name in names}
-    clock = [name for name in (design.panel, design.time) if behind and name is not None]
-    return list(dict.fromkeys([*(behind.get(name, name) for name in names), *clock]))
+    shifted = {shift.name: shift.column for shift in design.shifts if shift.name in names}
+    clock = [name for name in (design.panel, design.time) if shifted and name is not None]
+    return list(dict.fromkeys([*(shifted.get(name, name) for name in names), *clock]))
 
 
 def gather(design: DesignInfo, names: Sequence[str], data: object) -> pl.DataFrame:
@@ -62,24 +64,22 @@ def numbers(series: pl.Series) -> Chunks:
 def _keys(series: pl.Series, level_codes: LevelCodes) -> tuple[Chunks, _core.Lookup]:
     dtype = series.dtype
     check_groupable(series.name, dtype)
-    if series.null_count() == len(series):
+    # Integers with nulls are passed as floats, which would merge ids beyond 2**53.
+    inexact = dtype == pl.UInt64 or (
+        dtype == pl.Int64 and series.has_nulls() and not series.is_between(-(2**53), 2**53).all()
+    )
+    if series.null_count() == len(series) or (is_native(dtype) and not inexact):
         return numbers(series), level_codes.lookup
     if isinstance(dtype, pl.Enum):
         return numbers(series.to_physical()), level_codes.recode(dtype.categories.to_list())
-    # Integers with nulls travel as floats, which would merge long ids.
-    if is_native(dtype) and dtype != pl.UInt64 and not (dtype == pl.Int64 and _long_nulls(series)):
-        return numbers(series), level_codes.lookup
-    if is_text(dtype) and len(level_codes.levels) < len(series) / 10:
+    if is_text(dtype) and len(level_codes.levels) < len(series) / _ROWS_PER_LEVEL:
         known = [key for key in level_codes.codes if isinstance(key, str)]
         coded = series.cast(pl.Enum(known), strict=False)
         if known and coded.null_count() == series.null_count():
             return _keys(coded, level_codes)
     values, codes = distinct(series.drop_nulls())
     if series.has_nulls():
-        present, codes = codes, np.full(len(series), len(values), np.uint32)
+        present = codes
+        codes = np.full(len(series), len(values), np.uint32)
         codes[series.is_not_null().to_numpy()] = present
     return [codes], level_codes.recode([*values.to_list(), None])
-
-
-def _long_nulls(series: pl.Series) -> bool:
-    return series.has_nulls() and not series.is_between(-(2**53), 2**53).all()

@@ -47,13 +47,14 @@ class LevelCodes:
 
     def recode(self, values: Sequence[Any]) -> _core.Lookup:
         """The same, for a column of positions in `values`."""
-        found = enumerate(map(self.find, values))
-        return lookup({position: code for position, code in found if code is not None})
+        codes = enumerate(map(self.find, values))
+        return lookup({position: code for position, code in codes if code is not None})
 
 
 def lookup(codes: Mapping[Any, int]) -> _core.Lookup:
     """The engine's table for these numbers."""
-    wholes, others = {}, []
+    wholes = {}
+    others = []
     for key, code in codes.items():
         if -(2**63) <= key < 2**63 and key == int(key):
             wholes[int(key)] = code

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mixedord import _core
 from mixedord.arrays import Floats
+from mixedord.data.frames import AbsentColumnError
 from mixedord.errors import DataError, ModelError, warn
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
@@ -22,7 +23,8 @@ from mixedord.results import Results
 
 Chunks = Sequence[NDArray[Any]]
 
-_PARTS = ("", "_se", "_low", "_high")
+# The engine's number for each part of a prediction, by the suffix of its column.
+_PARTS = {"": 0, "_se": 1, "_low": 2, "_high": 3}
 
 
 class EngineInputs(NamedTuple):
@@ -48,56 +50,62 @@ class PredictionPlan:
     def __init__(self, results: Results, request: PredictionRequest) -> None:
         self.compiler = Compiler(request.new_levels)
         predictors = LinearPredictors(results, request, self.compiler)
-        found, name, outcome = define(predictors), request.statistic, results.design.outcome
+        statistic = define(predictors)
+        name = request.statistic
+        outcome = results.design.outcome
         self.classes = shown(outcome.levels, outcome.labels) if name == "class" else None
+        # A column's name, the engine's rule for choosing among the outcomes, and its argument.
         if request.outcomes is not None:
             picks = [(f"{name}_{outcome.labels[k]}", "statistic", k) for k in request.outcomes]
-        elif found.observed is not None:
-            picks = [(name, "observed", found.observed)]
+        elif statistic.observed is not None:
+            picks = [(name, "observed", statistic.observed)]
         else:
-            picks = [(name, "statistic" if self.classes is None else "largest", 0)]
-        parts = {"": 1} if name == "stdp" else {_PARTS[i]: i for i in range(4 if request.se else 1)}
+            picks = [(name, "largest" if self.classes else "statistic", 0)]
+        self._has_errors = request.se or name == "stdp"
+        parts = _PARTS if request.se else {"": _PARTS["_se" if name == "stdp" else ""]}
         self.names = [column + suffix for column, _, _ in picks for suffix in parts]
         if len(set(self.names)) < len(self.names):
             raise ModelError(
                 f"Two columns would be named {Counter(self.names).most_common(1)[0][0]!r}. "
                 "Ask for one outcome= at a time."
             )
-        self._groups = [key for level in results.design.levels for key in level.keys]
-        self.uncertain = request.se or name == "stdp"
+        self._group_columns = [key for level in results.design.levels for key in level.keys]
         errors = None
-        if self.uncertain:
-            errors = (predictors.vcov().ravel(), _critical(results), found.scale, found.limits)
-        columns = [(pick, which, part) for _, pick, which in picks for part in parts.values()]
-        self.predictor = _core.Predictor(found.model(predictors), columns, errors)
+        if self._has_errors:
+            vcov = predictors.vcov().ravel()
+            errors = (vcov, _critical_value(results), statistic.scale, statistic.limits)
+        columns = [(rule, which, part) for _, rule, which in picks for part in parts.values()]
+        self.predictor = _core.Predictor(statistic.model(predictors), columns, errors)
 
     @contextmanager
-    def finding_columns(self) -> Iterator[None]:
+    def explaining_absent_groups(self) -> Iterator[None]:
         """Add the way round it to the error for a group column that is absent."""
         try:
             yield
-        except DataError as error:
-            if not any(f"no column {key!r}" in str(error) for key in self._groups):
+        except AbsentColumnError as error:
+            if error.name not in self._group_columns:
                 raise
             raise DataError(
                 f"{error} To predict without groups, pass effects='marginal'."
             ) from None
 
-    def run(self, feed: EngineInputs) -> tuple[list[Floats], bool]:
+    def run(self, inputs: EngineInputs) -> tuple[list[Floats], bool]:
         """The output columns, with NaN for no result, and whether there may be any NaN."""
-        outputs = [np.empty(feed.rows) for _ in self.names]
-        nulls, crossed, fault = self.predictor.fill(feed.rows, feed.numbers, feed.keys, outputs)
-        feed.check(self.compiler, fault)
+        outputs = [np.empty(inputs.rows) for _ in self.names]
+        nulls, crossed, fault = self.predictor.fill(
+            inputs.rows, inputs.numbers, inputs.keys, outputs
+        )
+        inputs.check(self.compiler, fault)
         if crossed:
             warn(
-                f"The cutpoints cross in {crossed:,} of {feed.rows:,} rows, where a probability "
+                f"The cutpoints cross in {crossed:,} of {inputs.rows:,} rows, where a probability "
                 "would be negative, so those rows have no prediction. The nominal= terms do not "
                 "hold at their values."
             )
-        return outputs, bool(nulls) or self.uncertain
+        return outputs, bool(nulls) or self._has_errors
 
 
-def _critical(results: Results) -> float:
+def _critical_value(results: Results) -> float:
     if results.vcov_info.df is None:  # without loading SciPy
         return -NormalDist().inv_cdf((1 - results.level) / 2)
     return float(critical_value(results.level, results.vcov_info.df))

@@ -14,6 +14,8 @@ from mixedord.results import Results
 # An end of an interval: a number, a column's name, or None where it is open.
 Bound = float | str | None
 
+# The values of effects= under which a row's prediction uses its groups' own effects.
+CONDITIONAL = ("conditional", "modes")
 STATISTICS = tuple(dict.fromkeys(x for family in FAMILIES.values() for x in family.statistics))
 
 
@@ -49,7 +51,8 @@ def check_request(
             hint = suggestion(name, PredictOptions.__annotations__)
             raise ModelError(f"Predictions have no option {name!r}. {hint}")
     given = dict(options)
-    outcome, bounds = given.pop("outcome", None), given.pop("bounds", None)
+    outcome = given.pop("outcome", None)
+    bounds = given.pop("bounds", None)
     family = family_of(results.design)
     if statistic is None:
         statistic = family.default_statistic if bounds is None else "pr"
@@ -61,7 +64,7 @@ def check_request(
     check_choice("statistic", statistic, family.statistics)
     outcomes = _outcomes(results, statistic, outcome)
     request = PredictionRequest(statistic, outcomes, _bounds(family, statistic, bounds), **given)
-    check_choice("effects", request.effects, ("conditional", "modes", "zero", "marginal"))
+    check_choice("effects", request.effects, (*CONDITIONAL, "zero", "marginal"))
     check_choice("new_groups", request.new_groups, ("marginal", "zero", "error"))
     check_choice("new_levels", request.new_levels, ("error", "null"))
     for name, value in (("se", request.se), ("offset", request.offset)):
@@ -79,6 +82,11 @@ def is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not single
 
 
+def as_list(value: Any) -> list[Any]:
+    """The values of an option that takes one or several."""
+    return list(value) if is_list(value) else [value]
+
+
 def _outcomes(results: Results, statistic: str, chosen: Any) -> tuple[int, ...] | None:
     outcome = results.design.outcome
     family = family_of(results.design)
@@ -89,11 +97,13 @@ def _outcomes(results: Results, statistic: str, chosen: Any) -> tuple[int, ...] 
         raise ModelError(f"outcome= does not apply to {statistic!r} in {results.model}. {remedy}.")
     if chosen is None:
         return tuple(range(len(outcome.levels)))
-    values = list(chosen) if is_list(chosen) else [chosen]
+    values = as_list(chosen)
     if not values:
         raise ModelError(f"outcome= is empty. Choose from: {listing(outcome.labels)}.")
-    found = (find_level(outcome.levels, outcome.labels, v, "outcome", outcome.name) for v in values)
-    return tuple(dict.fromkeys(found))
+    positions = (
+        find_level(outcome.levels, outcome.labels, v, "outcome", outcome.name) for v in values
+    )
+    return tuple(dict.fromkeys(positions))
 
 
 def _bounds(family: Family, statistic: str, bounds: Any) -> tuple[float | str, float | str]:
@@ -101,16 +111,25 @@ def _bounds(family: Family, statistic: str, bounds: Any) -> tuple[float | str, f
         if bounds is not None:
             raise ModelError("bounds= applies only to 'pr', 'e', 'ystar' in an interval model.")
         return -inf, inf
-    ends = list(bounds) if is_list(bounds) else []
+    ends = as_list(bounds)
     if len(ends) != 2 or not all(isinstance(end, Real | str | None) for end in ends):
         raise ModelError(
             f"statistic={statistic!r} needs bounds=(a, b), not {bounds!r}. Each is a number, a "
             "column's name, or None for no bound."
         )
-    lower, upper = (
-        end if isinstance(end, str) else far if end is None or isnan(end) else float(end)
-        for end, far in zip(ends, (-inf, inf), strict=True)
-    )
-    if (-inf if isinstance(lower, str) else lower) >= (inf if isinstance(upper, str) else upper):
+    lower, upper = map(_bound, ends, (-inf, inf))
+    least, most = numeric_limits(lower, upper)
+    if least >= most:
         raise ModelError(f"In bounds={bounds!r}, the lower bound must be below the upper.")
     return lower, upper
+
+
+def _bound(end: Any, open_end: float) -> float | str:
+    if isinstance(end, str):
+        return end
+    return open_end if end is None or isnan(end) else float(end)
+
+
+def numeric_limits(lower: float | str, upper: float | str) -> tuple[float, float]:
+    """The widest that the bounds can be: a column may hold anything."""
+    return -inf if isinstance(lower, str) else lower, inf if isinstance(upper, str) else upper

@@ -19,11 +19,35 @@ _NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2
 
 
 class Scorer(_core.RowScorer):
-    """A fit's predictions as a function, safe to share between threads, to pickle and to fork.
+    """A fit's predictions as a function of a dict, for use in a service.
 
-    A dict of one row gives a dict of floats, with NaN where an input is missing. A dict of
-    arrays gives a dict of arrays; a single value among them stands for every row.
-    `inputs` are the keys that it reads and `outputs` those that it returns.
+    `Fit.scorer` makes one. It evaluates transforms and look-ups itself and calls neither polars nor
+    SciPy, so it can be shared between threads, pickled, and used in forked workers.
+
+    Call it with a dict that has the keys in `inputs`. One row gives a dict of floats. Arrays or
+    lists give a dict of NumPy arrays, and a single value among them stands for every row. NaN takes
+    the place of null; the statistic "class" gives the category, or None. Lagged inputs are passed
+    by name, such as "lag(x, 1)". The quickest inputs are plain Python numbers and strings, or
+    contiguous float64 arrays, which are not copied.
+
+    Attributes
+    ----------
+    inputs : tuple of str
+        The keys that it reads.
+    outputs : tuple of str
+        The keys that it returns, which are the columns of `Fit.predict`.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students(500))
+    >>> score = fit.scorer(outcome="A")
+    >>> score.inputs, score.outputs
+    (('pretest', 'program'), ('pr_A',))
+    >>> round(score({"pretest": 0.4, "program": "online"})["pr_A"], 3)
+    0.233
+    >>> score({"pretest": [0.4, None], "program": "online"})["pr_A"].round(3).tolist()
+    [0.233, nan]
     """
 
     inputs: tuple[str, ...]
@@ -36,10 +60,12 @@ class Scorer(_core.RowScorer):
         options = {name: list(x) if is_list(x) else x for name, x in options.items()}
         plan = PredictionPlan(results, check_request(results, statistic, options))
         # Interned names are found in a dict literal by their address alone.
-        numbers, outputs = ([*map(sys.intern, n)] for n in (plan.compiler.numbers, plan.names))
+        numbers = list(map(sys.intern, plan.compiler.numbers))
+        outputs = tuple(map(sys.intern, plan.names))
         keys = [(sys.intern(name), known.codes, known.find) for name, known in plan.compiler.keys]
         self = super().__new__(cls, plan.predictor, numbers, keys, outputs, plan.classes)
-        self.inputs, self.outputs = tuple(plan.compiler.columns), tuple(outputs)
+        self.inputs = tuple(plan.compiler.columns)
+        self.outputs = outputs
         self._plan = plan
         self._results = results
         self._keywords = {"statistic": statistic, **options}
@@ -52,13 +78,13 @@ class Scorer(_core.RowScorer):
         return f"<Scorer of {self._results.model}: {self.inputs} -> {self.outputs}>"
 
     def _score(self, data: object) -> dict[str, Any]:
-        """All that is not a dict of plain values with a result free of doubt."""
+        """The engine calls this for arrays, and for any row that needs a warning or an error."""
         if not isinstance(data, Mapping):
             raise DataError(
                 f"A scorer takes a dict of one row or of arrays, not {type(data).__name__}. "
                 "Use fit.predict for a frame."
             )
-        with self._plan.finding_columns():
+        with self._plan.explaining_absent_groups():
             require_columns(self.inputs, [str(key) for key in data])
         arrays = {name: _array(name, data[name]) for name in self.inputs or data}
         lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
@@ -70,13 +96,15 @@ class Scorer(_core.RowScorer):
         plan = self._plan
         numbers: list[Chunks] = [[_numbers(name, arrays[name])] for name in plan.compiler.numbers]
         keys = [_keys(arrays[name], level_codes) for name, level_codes in plan.compiler.keys]
-        feed = EngineInputs(rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths))
-        outputs: list[NDArray[Any]] = plan.run(feed)[0]
+        inputs = EngineInputs(
+            rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths)
+        )
+        outputs: list[NDArray[Any]] = plan.run(inputs)[0]
         if plan.classes is not None:
             positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
             outputs = [np.array([*plan.classes, None], dtype=object)[positions]]
-        found = outputs if lengths else [output.item() for output in outputs]
-        return dict(zip(self.outputs, found, strict=True))
+        values = outputs if lengths else [output.item() for output in outputs]
+        return dict(zip(self.outputs, values, strict=True))
 
 
 def scorer(

@@ -1,4 +1,4 @@
-"""Each statistic as a family of the engine and the indices that it is a function of."""
+"""Each statistic as one of the engine's functions, and the linear predictors that it takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
 from mixedord.families import family_of
 from mixedord.predict.linear_predictors import LinearPredictor, LinearPredictors
+from mixedord.predict.request import numeric_limits
 
 _PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
     "xb": lambda predictors: [predictors.xb()],
@@ -24,24 +25,25 @@ _PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
 
 @dataclass(frozen=True)
 class StatisticDefinition:
-    family: str
+    function: str  # the engine's name for it
     predictors: list[LinearPredictor]
     scale: str = "linear"  # on which its intervals are symmetric
     limits: tuple[float, float] = (-inf, inf)  # between which it lies
-    bounds: tuple[int, int] = (0, 0)  # the steps that give an interval family's bounds
+    bounds: tuple[int, int] = (0, 0)  # the steps that give the ends of an interval
     observed: int | None = None  # the step that picks one outcome's value for each row
 
     def model(self, predictors: LinearPredictors) -> _core.ScoringModel:
         """The engine's model. Steps that are added to the program later are not in it."""
-        lowered = [predictors.lower(predictor) for predictor in self.predictors]
-        program, link = predictors.compiler.program, predictors.results.link
+        compiled = list(map(predictors.compile, self.predictors))
+        program = predictors.compiler.program
+        link = predictors.results.link
         return _core.ScoringModel(
-            program, predictors.values, lowered, self.family, link, self.bounds
+            program, predictors.values, compiled, self.function, link, self.bounds
         )
 
 
 def define(predictors: LinearPredictors) -> StatisticDefinition:
-    """The statistic of `of.request`."""
+    """The statistic of `predictors.request`."""
     if (
         predictors.request.statistic == "variance"
     ):  # of the integrated effects; for the library's own use
@@ -62,8 +64,10 @@ def _at_category(
 ) -> StatisticDefinition:
     outcome = predictors.design.outcome
     assert outcome.source is not None
-    slot = predictors.compiler.factor(outcome.name, outcome.source, outcome.levels, outcome.labels)
-    observed = predictors.compiler.table(slot, np.arange(slot.known))
+    categories = predictors.compiler.factor(
+        outcome.name, outcome.source, outcome.levels, outcome.labels
+    )
+    observed = predictors.compiler.table(categories, np.arange(categories.known))
     statistic.predictors[0].append(predictors.guard(observed))
     return replace(statistic, observed=observed)
 
@@ -82,11 +86,7 @@ def _between_bounds(
         )
     if at == "observed upper":
         lower = predictors.compiler.constant(-inf)
-    limits = (
-        -inf if isinstance(given[0], str) else given[0],
-        inf if isinstance(given[1], str) else given[1],
-    )
-    return replace(statistic, limits=limits, bounds=(lower, upper))
+    return replace(statistic, limits=numeric_limits(*given), bounds=(lower, upper))
 
 
 def _observed_bounds(outcome: Outcome) -> list[Expr]:
@@ -95,11 +95,9 @@ def _observed_bounds(outcome: Outcome) -> list[Expr]:
     if outcome.limits == (None, None):
         return [outcome.lower, outcome.upper]
     floor, ceiling = outcome.limits
-    y, low, high = (
-        outcome.lower,
-        num(-inf if floor is None else floor),
-        num(inf if ceiling is None else ceiling),
-    )
+    y = outcome.lower
+    low = num(-inf if floor is None else floor)
+    high = num(inf if ceiling is None else ceiling)
     clipped = Expr("min", (Expr("max", (y, low)), high))
     # Dividing by a false comparison opens the bound.
     return [

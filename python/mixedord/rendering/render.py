@@ -15,6 +15,7 @@ __all__ = [
     "Facts",
     "Format",
     "Grid",
+    "Printable",
     "Prose",
     "Row",
     "render",
@@ -34,6 +35,21 @@ def render(blocks: Sequence[Block], format: Format) -> str:
     if format == "html":
         return "\n".join(['<div class="mixedord">', *map(as_html, blocks), "</div>"])
     return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, blocks))
+
+
+class Printable:
+    """A result that prints as its table, and shows as HTML in a notebook."""
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return render(self._blocks(), "text")
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return render(self._blocks(), "html")
 
 
 def spreadsheet_safe(frame: pl.LazyFrame) -> pl.LazyFrame:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from mixedord.arrays import Floats
 from mixedord.design.survey import SurveyDesign
@@ -105,8 +106,6 @@ def _deletions(survey_design: SurveyDesign, notes: Notes) -> Scheme:
 
 def _half_samples(survey_design: SurveyDesign, notes: Notes) -> Scheme:
     """One of each stratum's two PSUs, balanced by the columns of a Hadamard matrix."""
-    from scipy.linalg import hadamard
-
     stage, fay = survey_design.stages[0], survey_design.survey.fay
     counted = counted_strata(survey_design, stage)
     if (odd := counted & (stage.sizes != 2)).any() or counted.sum() > _MOST_BALANCED:
@@ -115,7 +114,7 @@ def _half_samples(survey_design: SurveyDesign, notes: Notes) -> Scheme:
             f"method='brr' needs two PSUs in each of at most {_MOST_BALANCED:,} strata, and "
             f"{found}. Give replicates=, or use method='jackknife'."
         )
-    signs = hadamard(1 << int(counted.sum()).bit_length(), np.int8)
+    signs = scipy.linalg.hadamard(1 << int(counted.sum()).bit_length(), np.int8)
     place = (counted.cumsum() * counted)[stage.strata]  # the first column is constant
     sides = -np.ones(len(stage.strata))
     sides[np.unique(stage.strata, return_index=True)[1]] = 1

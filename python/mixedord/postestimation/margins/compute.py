@@ -1,7 +1,7 @@
 """Predictive margins, marginal effects and discrete changes, with delta-method errors."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -11,10 +11,11 @@ import polars as pl
 
 from mixedord.arrays import Flags, Floats
 from mixedord.design.info import Scalar
-from mixedord.errors import MixedordWarning, ModelError, Notes
+from mixedord.errors import ModelError, Notes, warn
 from mixedord.families import family_of
 from mixedord.families.categories import categories, shown
-from mixedord.postestimation.margins.averages import Average, MarginAverager, means
+from mixedord.postestimation.intervals import ESTIMATE_COLUMNS
+from mixedord.postestimation.margins.averages import MarginAverager, means
 from mixedord.postestimation.margins.covariates import Covariate, covariates
 from mixedord.postestimation.margins.options import (
     MAX_MARGINS,
@@ -25,23 +26,11 @@ from mixedord.postestimation.margins.options import (
     check_names,
 )
 from mixedord.postestimation.margins.result import Margins
-from mixedord.postestimation.margins.rows import Population, population, split
-from mixedord.predict.compiler import Compiler, HeldValues
-from mixedord.predict.linear_predictors import LinearPredictors
+from mixedord.postestimation.margins.rows import population, split
+from mixedord.predict.compiler import HeldValues
 from mixedord.predict.request import Bound, PredictionRequest, check_request
 from mixedord.results import Results
 
-_COLUMNS = (
-    "term",
-    "level",
-    "outcome",
-    "estimate",
-    "std_error",
-    "statistic",
-    "p_value",
-    "conf_low",
-    "conf_high",
-)
 _QUANTITIES = {
     "pr": "Probability",
     "cumulative": "Cumulative probability",
@@ -78,11 +67,13 @@ def margins(
         )
     if not isinstance(atmeans, bool):
         raise ModelError(f"atmeans={atmeans!r} must be True or False.")
-    known, notes = covariates(results.design), Notes()
-    grid, by = check_grid(known, at), check_names("over", over)
+    notes = Notes()
+    known = covariates(results.design)
+    grid = check_grid(known, at)
+    by = check_names("over", over)
     wanted = check_effects(known, dydx, grid, notes)
-    everyone = population(results, request, known, grid, by, frame, sample, weights, notes)
-    groups, members = split(everyone, by)
+    all_rows = population(results, request, known, grid, by, frame, sample, weights, notes)
+    groups, members = split(all_rows, by)
     outcomes = request.outcomes or (None,)
     shape = (len(wanted) or 1, len(outcomes), prod(map(len, grid.values())), groups.height)
     if prod(shape) > MAX_MARGINS:
@@ -91,100 +82,30 @@ def margins(
             "Use fewer values in at=, fewer groups in over=, or one outcome=."
         )
     points = list(product(*grid.values()))
-    predictors = LinearPredictors(results, request, Compiler())
-    estimability = _Estimability(predictors, notes)
-    found: Floats = np.empty((*shape, 1 + predictors.zero))
-    # At the means, each group has its own setting. Otherwise they share one program.
-    for batch in [[g] for g in range(len(members))] if atmeans else [list(range(len(members)))]:
-        start = means(known.values(), grid, members[batch[0]]) if atmeans else HeldValues()
-        for place, point in enumerate(points):
-            held_values = start
+    averager = MarginAverager(results, request, notes)
+    by_batch = []
+    # At the means, each group holds its own values. Otherwise the groups share one program.
+    for batch in [[member] for member in members] if atmeans else [members]:
+        held = means(known.values(), grid, batch[0]) if atmeans else HeldValues()
+        by_point = []
+        for point in points:
             for name, value in zip(grid, point, strict=True):
-                held_values = known[name].held(value, held_values)
-            for effect, sums in _evaluate(
-                results, request, held_values, wanted, [members[g] for g in batch], estimability
-            ):
-                found[effect, :, place][:, batch] = sums.swapaxes(0, 1)
-    found = found.reshape(-1, found.shape[-1])
+                held = known[name].held(value, held)
+            by_point.append(averager.margins(wanted, held, batch))
+        by_batch.append(np.stack(by_point, axis=2))
+    table = np.concatenate(by_batch, axis=3).reshape(prod(shape), -1)
     if any(effect.label is not None for effect in wanted):
         notes.add("For a level of a factor, dy/dx is the change from the base level.")
     if not results.converged:
         notes.warn("The fit did not converge, so its margins are not reliable.")
-    for doubt in notes.warnings:
-        warnings.warn(doubt, MixedordWarning, stacklevel=4)
+    for warning in notes.warnings:
+        warn(warning)
     keys = _keys(results, wanted, outcomes, _points(known, grid, points), groups, shape)
     heading, quantity = _titles(results, request, bool(wanted), atmeans)
     rows = sum(member.frame.height for member in members)
     return Margins(
-        results, keys, found[:, 0], found[:, 1:], heading, quantity, rows, notes.sentences
+        results, keys, table[:, 0], table[:, 1:], heading, quantity, rows, notes.sentences
     )
-
-
-def _evaluate(
-    results: Results,
-    request: PredictionRequest,
-    held_values: HeldValues,
-    wanted: Sequence[Effect],
-    members: Sequence[Population],
-    estimability: "_Estimability",
-) -> Iterator[tuple[int, Floats]]:
-    """Each effect's position, and its (groups, outcomes, 1 + parameters) values and gradients."""
-
-    def average(held_values: HeldValues, along: Sequence[str] = ()) -> Floats:
-        averager = MarginAverager(results, request, held_values, along)
-        return np.stack([estimability.sums(averager.over(member)) for member in members], axis=1)
-
-    slopes = [i for i, effect in enumerate(wanted) if effect.label is None]
-    if slopes or not wanted:
-        sums = average(held_values, [wanted[i].covariate.name for i in slopes])
-        yield from zip(slopes or [0], estimability.estimable(sums, np.abs(sums)), strict=True)
-    bases: dict[str, Floats] = {}
-    for i, (covariate, level, label) in enumerate(wanted):
-        if label is not None:
-            if covariate.name not in bases:
-                bases[covariate.name] = average(
-                    covariate.held(covariate.changes()[0], held_values)
-                )[0]
-            base, moved = bases[covariate.name], average(covariate.held(level, held_values))[0]
-            yield i, estimability.estimable(moved - base, np.abs(moved) + np.abs(base))
-
-
-class _Estimability:
-    """Decides which margins the data determine, and notes why the others are left out."""
-
-    def __init__(self, predictors: LinearPredictors, notes: Notes) -> None:
-        self.notes, self.jacobian = notes, predictors.jacobian
-        self.null_space = predictors.null_space()
-
-    def sums(self, average: Average) -> Floats:
-        if average.crossed:
-            self._refuse("the cutpoints cross for some of their rows")
-        elif not np.isfinite(average.sums).all():
-            self._refuse(
-                "they need a cell in which the fit had no rows, or a transform or its slope "
-                "where it is undefined"
-            )
-        return np.where(np.isfinite(average.sums), average.sums, np.nan)
-
-    def estimable(self, sums: Floats, sizes: Floats) -> Floats:
-        """The sums over the fit's parameters: NaN with no gradient for one that is not estimable.
-
-        A margin is estimable if it does not move in a direction that the data could not see.
-        `sizes` are the magnitudes of what was summed, against which rounding is judged.
-        """
-        finite = np.isfinite(sums).all(axis=-1, keepdims=True)
-        sums, sizes = np.where(finite, sums, 0.0), np.where(finite, sizes, 0.0)
-        noise = 1e-6 * sizes[..., 1:] @ np.abs(self.null_space).T + 1e-14 * sizes.max(
-            -1, keepdims=True
-        )
-        moves = (np.abs(sums[..., 1:] @ self.null_space.T) > noise).any(axis=-1, keepdims=True)
-        if moves.any():
-            self._refuse("they separate columns that are collinear in the fit")
-        own = sums[..., : 1 + len(self.jacobian)] * np.append(1.0, self.jacobian)
-        return np.where(finite & ~moves, own, np.append(np.nan, 0 * self.jacobian))
-
-    def _refuse(self, reason: str) -> None:
-        self.notes.warn(f"Some margins are not estimable, because {reason}.")
 
 
 def _points(
@@ -210,18 +131,16 @@ def _keys(
 ) -> pl.DataFrame:
     effect, outcome, point, group = np.indices(shape).reshape(4, -1)
     labels = results.design.outcome.labels
-    texts: dict[str, tuple[list[str | None], Any]] = {
-        "term": ([e.covariate.name for e in wanted], effect),
-        "level": ([e.label for e in wanted], effect),
-        "outcome": ([None if k is None else labels[k] for k in outcomes], outcome),
-    }
+    text = partial(pl.Series, dtype=pl.String)
     columns = {
-        n: pl.Series(v or [None], dtype=pl.String).gather(at) for n, (v, at) in texts.items()
+        "term": text([x.covariate.name for x in wanted] or [None]).gather(effect),
+        "level": text([x.label for x in wanted] or [None]).gather(effect),
+        "outcome": text([None if k is None else labels[k] for k in outcomes]).gather(outcome),
     }
     for prefix, frame, rows in (("at_", points, point), ("over_", groups, group)):
         for series in frame:
             name = series.name
-            while name in columns or name in _COLUMNS:
+            while name in columns or name in ESTIMATE_COLUMNS:
                 name = prefix + name
             columns[name] = series.gather(rows)
     return pl.DataFrame(columns)
@@ -235,9 +154,8 @@ def _titles(
         heading = "Marginal effects at the means" if changes else "Predictions at the means"
     quantity = _QUANTITIES[request.statistic]
     if family_of(results.design).statistics[request.statistic].at == "bounds":
-        quantity += " between {} and {}".format(
-            *(e if isinstance(e, str) else f"{e:g}" for e in request.bounds)
-        )
+        lower, upper = (end if isinstance(end, str) else f"{end:g}" for end in request.bounds)
+        quantity += f" between {lower} and {upper}"
     if results.design.levels and request.statistic not in ("xb", "sigma"):
         heading += {
             "marginal": ", random effects integrated out",

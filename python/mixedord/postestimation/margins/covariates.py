@@ -1,27 +1,25 @@
-"""The variables of a model: how to hold one at a value, and how to differentiate along it."""
+"""The covariates of a model: how to hold one at a value, and how to differentiate along it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from math import isfinite
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mixedord.design.expressions import col, equations, fold, leaves, num
-from mixedord.design.info import DesignInfo, Equation, Expr, Factor, Scalar
+from mixedord.design.info import DesignInfo, Expr, Factor, Scalar
 from mixedord.errors import ModelError, listing
 from mixedord.predict.compiler import HeldValues
 from mixedord.predict.level_codes import LevelCodes, plain
 from mixedord.predict.linear_predictors import ONE
 
 
-@dataclass(frozen=True)
+@dataclass
 class Covariate:
     """A column, or a factor that is computed from columns."""
 
     name: str
     factor: Factor | None = None
-    leaves: tuple[Expr, ...] = ()  # where expressions read it, as a number or against a label
-    smooth: bool = False  # whether some term has a slope in it
-    offset_only: bool = False
+    leaves: list[Expr] = field(default_factory=list)  # where expressions read it
+    smooth: bool = False  # whether some term has a derivative in it
+    in_term: bool = False  # and not only in an offset
 
     @property
     def labels(self) -> list[str]:
@@ -34,19 +32,19 @@ class Covariate:
 
     def check(self, value: Any) -> Scalar:
         """A value from `at=` as the fit holds it."""
-        found = plain(value)
+        given = plain(value)
         if self.factor is not None:
-            code = LevelCodes(self.factor.levels, self.factor.labels).find(found)
-            if code is not None and found is not None:
+            code = LevelCodes(self.factor.levels, self.factor.labels).find(given)
+            if code is not None and given is not None:
                 return self.factor.levels[code]
             wanted = f"one of its levels: {listing(self.factor.labels)}"
         elif self.labels:
-            if isinstance(found, str):
-                return found
+            if isinstance(given, str):
+                return given
             wanted = "text"
         else:
-            if isinstance(found, int | float) and abs(found) < 1e308 and isfinite(found):
-                return found
+            if isinstance(given, int | float) and abs(given) < 1e308:  # which NaN is not
+                return given
             wanted = "a finite number"
         raise ModelError(f"at= sets {self.name!r} to {value!r:.60}, which is not {wanted}.")
 
@@ -58,8 +56,9 @@ class Covariate:
         return others.pop(self.factor.base or 0)[0], others
 
     def held(self, value: Scalar | None, held_values: HeldValues) -> HeldValues:
-        """The setting, with this variable at a value."""
-        values, shares = dict(held_values.values), dict(held_values.shares)
+        """The held values, with this covariate at a value."""
+        values = dict(held_values.values)
+        shares = dict(held_values.shares)
         if self.factor is not None:
             shares[self.factor.source] = [float(level == value) for level in self.factor.levels]
         for leaf in self.leaves:
@@ -69,34 +68,34 @@ class Covariate:
 
 def covariates(design: DesignInfo) -> dict[str, Covariate]:
     """By name, in the order of the formula."""
-    found: dict[str, Covariate] = {}
-    in_terms: set[str] = set()
+    by_name: dict[str, Covariate] = {}
+
+    def entry(name: str) -> Covariate:
+        return by_name.setdefault(name, Covariate(name))
+
+    def read(expr: Expr, in_term: bool, continuous: bool) -> None:
+        for leaf in leaves(expr):
+            covariate = entry(leaf.text)
+            covariate.in_term |= in_term
+            if continuous and not covariate.smooth:
+                covariate.smooth = derivative(expr, leaf.text) is not None
+            if leaf not in covariate.leaves:
+                covariate.leaves.append(leaf)
+
     for equation in equations(design):
         factors = {factor.source: factor for term in equation.terms for factor in term.factors}
-        for expr, is_source, is_offset in _parts(equation):
-            if is_source:
-                name = expr.text if expr.op == "col" else factors[expr].name
-                known = found.get(name, Covariate(name))
-                found[name] = replace(known, factor=known.factor or factors[expr])
-                in_terms.add(name)
-            for leaf in () if is_source and expr.op == "col" else leaves(expr):
-                known = found.get(leaf.text, Covariate(leaf.text))
-                smooth = known.smooth or (not is_source and derivative(expr, leaf.text) is not None)
-                read = tuple(dict.fromkeys((*known.leaves, leaf)))
-                found[leaf.text] = replace(known, leaves=read, smooth=smooth)
-                if not is_offset:
-                    in_terms.add(leaf.text)
-    return {name: replace(v, offset_only=name not in in_terms) for name, v in found.items()}
-
-
-def _parts(equation: Equation) -> Iterator[tuple[Expr, bool, bool]]:
-    """Each expression, whether it is a factor's source, and whether it is the offset."""
-    for term in equation.terms:
-        yield from ((factor.source, True, False) for factor in term.factors)
-        values = dict.fromkeys(column.value for column in term.columns)
-        yield from ((value, False, False) for value in values if value is not None)
-    if equation.offset is not None:
-        yield equation.offset, False, True
+        for term in equation.terms:
+            for source in (factor.source for factor in term.factors):
+                covariate = entry(source.text if source.op == "col" else factors[source].name)
+                covariate.factor = covariate.factor or factors[source]
+                covariate.in_term = True
+                if source.op != "col":
+                    read(source, in_term=True, continuous=False)
+            for value in dict.fromkeys(column.value for column in term.columns if column.value):
+                read(value, in_term=True, continuous=True)
+        if equation.offset is not None:
+            read(equation.offset, in_term=False, continuous=True)
+    return by_name
 
 
 def derivative(expr: Expr, name: str) -> Expr | None:
@@ -106,15 +105,16 @@ def derivative(expr: Expr, name: str) -> Expr | None:
     parts = []
     for position, arg in enumerate(expr.args):
         inner = derivative(arg, name)
-        outer = None if inner is None else _partial(expr, position)
-        if inner is not None and outer is not None:
+        outer = inner and _partial(expr, position)
+        if inner and outer:
             parts.append(Expr("mul", (outer, inner)))
     return fold("add", parts) if parts else None
 
 
 def _partial(expr: Expr, position: int) -> Expr | None:
     """The derivative of an operation in one of its arguments."""
-    a, b, zero = expr.args[0], expr.args[-1], num(0)
+    a, b = expr.args[0], expr.args[-1]
+    zero = num(0)
 
     def op(name: str, *args: Expr) -> Expr:
         return Expr(name, args)
@@ -147,10 +147,12 @@ def _partial(expr: Expr, position: int) -> Expr | None:
 
 def _spline_derivative(expr: Expr) -> Expr | None:
     """A difference of two basis functions of the degree below."""
-    degree, basis, knots = int(expr.numbers[0]), int(expr.numbers[1]), expr.numbers[2:]
-    parts = [
-        Expr("mul", (num(sign * degree / width), replace(expr, numbers=(degree - 1, i, *knots))))
-        for sign, i in ((1, basis), (-1, basis + 1))
-        if (width := knots[i + degree] - knots[i])
-    ]
+    degree, basis = map(int, expr.numbers[:2])
+    knots = expr.numbers[2:]
+    parts = []
+    for sign, i in ((1, basis), (-1, basis + 1)):
+        width = knots[i + degree] - knots[i]
+        if width:
+            lower = replace(expr, numbers=(degree - 1, i, *knots))
+            parts.append(Expr("mul", (num(sign * degree / width), lower)))
     return fold("add", parts) if parts else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from mixedord.design.info import Scalar
 from mixedord.errors import ModelError, Notes, listing, suggestion
 from mixedord.postestimation.margins.covariates import Covariate
-from mixedord.predict.request import is_list
+from mixedord.predict.request import as_list, is_list
 
 MAX_MARGINS = 100_000
 
@@ -29,7 +29,7 @@ def named_columns(over: ColumnNames, bounds: object) -> list[str]:
 
 
 def check_names(option: str, given: Any) -> list[str]:
-    names = [] if given is None else list(given) if is_list(given) else [given]
+    names = [] if given is None else as_list(given)
     if not all(isinstance(name, str) for name in names):
         raise ModelError(f"{option}={given!r:.60} must be a name or a list of names.")
     return list(dict.fromkeys(names))
@@ -60,15 +60,17 @@ def check_effects(
 ) -> list[Effect]:
     names = check_names("dydx", dydx)
     if names == ["*"]:
-        usable = [v for v in known.values() if not v.offset_only]
-        if steps := [v.name for v in usable if not (v.smooth or v.discrete)]:
+        usable = [x for x in known.values() if x.in_term]
+        if steps := [x.name for x in usable if not (x.smooth or x.discrete)]:
             notes.add(
                 f"The model is a step function of {listing(steps)}, so it has no slope there."
             )
-        names = [v.name for v in usable if (v.name not in grid if v.discrete else v.smooth)]
+        # A factor that at= sets cannot change as well.
+        names = [x.name for x in usable if (x.name not in grid if x.discrete else x.smooth)]
     wanted = []
-    for covariate in (_find(known, name, "dydx") for name in names):
-        if covariate.discrete and covariate.name in grid:
+    for name in names:
+        covariate = _find(known, name, "dydx")
+        if covariate.discrete and name in grid:
             raise ModelError(
                 f"The factor {covariate.name!r} cannot be both changed by dydx= and fixed by at=."
             )

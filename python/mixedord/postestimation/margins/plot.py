@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_MOST_TICKS = 8  # beyond which a label at each value would crowd the axis
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -30,23 +31,21 @@ def plot_margins(
     The axis is `x`, else the first `at` or `over` column that varies, else the terms, else the
     outcomes. `title` names the quantity and `outcome` the response.
     """
-    keys = frame.columns[: frame.columns.index("estimate")]
-    grid = [key for key in keys if key not in ("term", "level", "outcome")]
-    columns = {key: frame[key].to_list() for key in keys if key != "level"}
-    if "level" in keys:
-        pairs = zip(columns["term"], frame["level"], strict=True)
-        columns["term"] = [t if level is None else f"{t}[{level}]" for t, level in pairs]
-    varying = [key for key in (*grid, "term", "outcome") if len(set(columns.get(key, ()))) > 1]
+    grid = frame.columns[3 : frame.columns.index("estimate")]  # after term, level and outcome
+    columns = {key: frame[key].to_list() for key in ("term", "outcome", *grid)}
+    pairs = frame.select("term", "level").rows()
+    columns["term"] = [term if level is None else f"{term}[{level}]" for term, level in pairs]
+    varying = [key for key in (*grid, "term", "outcome") if len(set(columns[key])) > 1]
     if x is not None:
         check_choice("x", x, columns)
-    effects = any(columns.get("term", ()))
+    effects = any(columns["term"])
     axis = x or next(iter(varying), "term" if effects else "outcome")
     others = sorted((key for key in varying if key != axis), key=lambda key: key != "outcome")
     series: dict[tuple[Any, ...], list[int]] = {}
     for row in range(frame.height):
         series.setdefault(tuple(columns[key][row] for key in others), []).append(row)
 
-    places = columns.get(axis, [None] * frame.height)
+    places = columns[axis]
     ticks = list(dict.fromkeys(places))
     numeric = axis in grid and frame[axis].dtype.is_numeric() and None not in ticks
     sideways = axis == "term"
@@ -57,11 +56,10 @@ def plot_margins(
     colors = drawing.colors(len(hues), ordered and others[:1] == ["outcome"])
     handles = []
     for number, (name, rows) in enumerate(series.items()):
-        hue, dash = hues.index(name[:1]), dashes.index(name[1:])
-        style = {
-            "color": colors[hue],
-            "marker": drawing.MARKERS[(dash if dashes[1:] else hue) % 10],
-        }
+        hue = hues.index(name[:1])
+        dash = dashes.index(name[1:])
+        marker = dash if len(dashes) > 1 else hue
+        style = {"color": colors[hue], "marker": drawing.MARKERS[marker % 10]}
         if numeric:
             rows = sorted(rows, key=places.__getitem__)
             where = np.array([places[row] for row in rows], dtype=float)
@@ -74,16 +72,17 @@ def plot_margins(
     names = {"outcome": outcome, "term": ""}
     if not numeric:
         drawing.categories(ax, ["" if tick is None else label(tick) for tick in ticks], sideways)
-    elif len(ticks) <= 8:
+    elif len(ticks) <= _MOST_TICKS:
         ax.set_xticks(ticks)
     if effects:
         (ax.axvline if sideways else ax.axhline)(0.0, **drawing.REFERENCE)
     (ax.set_xlabel if sideways else ax.set_ylabel)(drawing.literal(title))
     (ax.set_ylabel if sideways else ax.set_xlabel)(drawing.literal(names.get(axis, axis)))
     held = [key for key in columns if key not in (axis, *others) and columns[key][0] is not None]
-    said = [f"{names.get(k, k)} = {label(columns[k][0])}".removeprefix(" = ") for k in held]
-    said += ["gaps are not estimable"] * bool(np.isnan(figures[:, 0]).any())
-    ax.set_title(drawing.literal(", ".join(said)), fontsize="medium")
+    caption = [f"{names.get(k, k)} = {label(columns[k][0])}".removeprefix(" = ") for k in held]
+    if frame["estimate"].has_nulls():
+        caption.append("gaps are not estimable")
+    ax.set_title(drawing.literal(", ".join(caption)), fontsize="medium")
     if others:
         heading = ", ".join(names.get(key, key) or "term" for key in others)
         drawing.legend(ax, handles, [", ".join(map(label, name)) for name in series], heading)

@@ -1,7 +1,7 @@
 """The margins of a fit, with their covariance."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,24 +9,51 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.columns import label
-from mixedord.errors import FormulaError, ModelError
+from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.formula.linear import parse_equalities, parse_linear
 from mixedord.inference import check_level, wald
+from mixedord.options.checks import names_checked
 from mixedord.postestimation.hypotheses import as_texts, check_consistent
 from mixedord.postestimation.intervals import combination_errors, estimate_frame
 from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.rendering.numbers import general
-from mixedord.rendering.render import Block, Facts, Grid, Prose, Row, render
+from mixedord.rendering.render import Block, Facts, Grid, Printable, Prose, Row
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# Shares that must sum to one cancel to this part of their standard errors, and not to zero.
+_CANCELLED = 1e-7
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Margins:
-    """Print it for the table. `test` and `lincom` name the rows of `tidy()` m0, m1 and so on."""
+class Margins(Printable):
+    """Average predictions or marginal effects, with their covariance. Print it for the table.
+
+    `Fit.margins` makes one. Standard errors are by the delta method over all parameters, with the
+    fit's covariance matrix and degrees of freedom. `test` and `lincom` name the rows of `tidy()`
+    m0, m1 and so on, as the printed table does.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of rows that were averaged over.
+    notes : list of str
+        What was left out, and any warnings.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students(500))
+    >>> margins = fit.margins(dydx="pretest", outcome="A")
+    >>> margins.nobs
+    500
+    >>> round(margins.tidy()["estimate"].item(), 3)
+    0.114
+    """
 
     _results: Results
     _keys: pl.DataFrame  # term, level, outcome, and the at and over columns
@@ -35,60 +62,154 @@ class Margins:
     _heading: str
     _quantity: str
     nobs: int
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
     @property
     def vcov(self) -> Floats:
-        """The covariance of the margins, in the order of `tidy()`; NaN where it is unknown."""
-        vcov = self._results.vcov
-        found: Floats = self._jacobian @ np.nan_to_num(vcov) @ self._jacobian.T
-        unknown = np.isnan(self._estimates) | self._jacobian[:, np.isnan(vcov.diagonal())].any(1)
-        found[unknown] = found[:, unknown] = np.nan
-        return found
+        """The covariance matrix of the margins.
 
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `tidy()`, with NaN for a margin that has no standard error.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(500))
+        >>> fit.margins(at={"pretest": [0, 1]}, outcome="A").vcov.round(5).tolist()
+        [[0.0003, 0.00039], [0.00039, 0.0009]]
+        """
+        vcov = self._results.vcov
+        covariance: Floats = self._jacobian @ np.nan_to_num(vcov) @ self._jacobian.T
+        unknown = np.isnan(self._estimates) | self._jacobian[:, np.isnan(vcov.diagonal())].any(1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+
+    @names_checked
     def tidy(self, level: float | None = None) -> pl.DataFrame:
-        """One row for each margin, with nulls where it is not estimable."""
+        """The margins as a table, with a row for each.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level. The default is the fit's.
+
+        Returns
+        -------
+        polars.DataFrame
+            `term`, `level` and `outcome` as text, the columns of `at` and `over`, then `estimate`,
+            `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`, which are null where a
+            margin is not estimable. A column whose name is taken gets the prefix `at_` or `over_`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students(500))
+        >>> table = fit.margins(dydx="program", outcome="A").tidy()
+        >>> table["level"].to_list(), table["estimate"].round(3).to_list()
+        (['tutoring', 'online'], [0.067, 0.027])
+        """
         return self._keys.hstack(self._table(self._estimates, self._jacobian, level))
 
+    @names_checked
     def lincom(self, expression: str, level: float | None = None) -> pl.DataFrame:
-        """A linear combination of margins, such as "m1 - m0"."""
+        """Estimate a linear combination of margins.
+
+        Parameters
+        ----------
+        expression : str
+            In the names m0, m1 and so on, such as "m1 - m0".
+        level : float, optional
+            The confidence level. The default is the fit's.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row: `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`,
+            `conf_high`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(500))
+        >>> margins = fit.margins(at={"pretest": [0, 1]}, outcome="A")
+        >>> round(margins.lincom("m1 - m0")["estimate"].item(), 3)
+        0.143
+        """
         weights, constant = parse_linear(expression, self._names)
         estimates, jacobian = self._combined(weights[None])
         table = self._table(estimates + constant, jacobian, level)
         return pl.DataFrame({"term": [expression.strip()]}).hstack(table)
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
-        """A joint Wald test of equalities between margins, such as "m0 = m1 = m2"."""
-        if not (texts := as_texts(hypothesis)):
-            raise FormulaError("test() needs a hypothesis, such as 'm0 = m1'.")
+        """Test equalities between margins jointly, by a Wald test.
+
+        Parameters
+        ----------
+        *hypothesis : str or iterable of str
+            Linear equalities in the names m0, m1 and so on, such as "m0 = m1 = m2".
+
+        Returns
+        -------
+        Test
+            A chi-squared test, or an F test if the fit has design degrees of freedom.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students(500))
+        >>> print(fit.margins(over="program", outcome="A").test("m0 = m1 = m2"))
+        Wald test of m0 = m1 = m2: chi2(2) = 4.79, p = 0.0911
+        """
+        texts = as_texts(hypothesis, example="'m0 = m1'")
         weights, target = parse_equalities(texts, self._names)
         check_consistent(weights, target, texts)
         estimates, jacobian = self._combined(weights)
-        fit, title = self._results, f"Wald test of {', '.join(texts)}"
-        # To first order, the margins are their estimates plus the jacobian times a change.
-        found = wald(
-            0 * fit.estimates, fit.vcov, jacobian, target - estimates, fit.vcov_info.df, title
-        )
-        if found.df == 0:
-            raise ModelError(f"There is nothing to test: {', '.join(texts)} cannot vary.")
-        return found
+        fit = self._results
+        tested = ", ".join(texts)
+        # To first order, the margins are their estimates plus the Jacobian times a change.
+        no_change = 0 * fit.estimates
+        title = f"Wald test of {tested}"
+        test = wald(no_change, fit.vcov, jacobian, target - estimates, fit.vcov_info.df, title)
+        if test.df == 0:
+            raise ModelError(f"There is nothing to test: {tested} cannot vary.")
+        return test
 
+    @names_checked
     def plot(self, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """The margins and their intervals against `x`, a column of `tidy()`."""
+        """Draw the margins and their intervals, with a series for each outcome.
+
+        This needs the extra `mixedord[plot]`.
+
+        Parameters
+        ----------
+        x : str, optional
+            The column of `tidy()` to put on the axis. The default is the first column of `at` or
+            `over` that varies, else the terms, else the outcomes.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(500))
+        >>> fit.margins(at={"pretest": [-1, 0, 1]}).plot().get_ylabel()
+        'Probability'
+        """
         outcome = self._results.design.outcome
         title = self._quantity
-        if self._keys["term"].null_count() == 0:
+        if not self._keys["term"].has_nulls():
             title = f"Effect on {title[0].lower()}{title[1:]}"
         ordered = family_of(self._results.design).has_cutpoints
         return plot_margins(
             self.tidy(), title=title, outcome=outcome.name, ordered=ordered, x=x, ax=ax
         )
-
-    def __repr__(self) -> str:
-        return render(self._blocks(), "text")
-
-    def _repr_html_(self) -> str:
-        return render(self._blocks(), "html")
 
     @property
     def _names(self) -> list[str]:
@@ -98,11 +219,14 @@ class Margins:
         used = weights.any(axis=0)
         for row in np.flatnonzero(used & np.isnan(self._estimates)):
             raise ModelError(f"Margin m{row} is not estimable. Leave it out.")
-        weights, rows = weights[:, used], self._jacobian[used]
+        weights = weights[:, used]
+        rows = self._jacobian[used]
         jacobian = weights @ rows
-        # Shares that must sum to one cancel to rounding error, not to zero.
+
         spread = np.sqrt(np.abs(np.nan_to_num(self._results.vcov.diagonal(), nan=1.0)))
-        jacobian[np.abs(jacobian) @ spread <= 1e-7 * np.abs(weights) @ np.abs(rows) @ spread] = 0.0
+        jacobian[
+            np.abs(jacobian) @ spread <= _CANCELLED * np.abs(weights) @ np.abs(rows) @ spread
+        ] = 0.0
         return weights @ self._estimates[used], jacobian
 
     def _table(self, estimates: Floats, jacobian: Floats, level: float | None) -> pl.DataFrame:
@@ -112,25 +236,23 @@ class Margins:
         return estimate_frame(estimates, errors, check_level(level, fit.level), fit.vcov_info.df)
 
     def _blocks(self) -> list[Block]:
-        fit, shown = self._results, [key for key in self._keys if key.null_count() < len(key)]
-        table = self._table(self._estimates, self._jacobian, None)
+        fit = self._results
+        shown = [key for key in self._keys if key.null_count() < len(key)]
+        formats = (general, general, "{:.2f}".format, "{:.3f}".format, general, general)
         rows = []
-        for row, (name, numbers) in enumerate(zip(self._names, table.iter_rows(), strict=True)):
+        for row, numbers in enumerate(self._table(self._estimates, self._jacobian, None).rows()):
             keys = ["" if key[row] is None else label(key[row]) for key in shown]
             if numbers[0] is None:
-                rows.append(Row(name, (*keys, "(not estimable)"), "remark"))
-                continue
-            formats = (general, general, "{:.2f}".format, "{:.3f}".format, general, general)
-            cells = ("." if x is None else f(x) for x, f in zip(numbers, formats, strict=True))
-            rows.append(Row(name, (*keys, *cells)))
+                rows.append(Row(f"m{row}", (*keys, "(not estimable)"), "remark"))
+            else:
+                cells = ("." if x is None else f(x) for x, f in zip(numbers, formats, strict=True))
+                rows.append(Row(f"m{row}", (*keys, *cells)))
         z = "z" if fit.vcov_info.df is None else "t"
-        first = "Margin" if self._keys["term"].null_count() else "dy/dx"
+        first = "Margin" if self._keys["term"].has_nulls() else "dy/dx"
         singles = (*(key.name for key in shown), first, "Std. err.", z, f"P>|{z}|")
-        titles = (
-            *((title, 1) for title in singles),
-            (f"[{100 * fit.level:.10g}% conf. interval]", 2),
-        )
+        titles = [(title, 1) for title in singles]
+        titles.append((f"[{100 * fit.level:.10g}% conf. interval]", 2))
         lines = (self._heading, f"Expression: {self._quantity}", f"Model VCE: {fit.vcov_info.kind}")
         facts = Facts(lines, (("Number of rows", f"{self.nobs:,}"),))
         notes = [Prose(tuple(f"Note: {note}" for note in self.notes))] if self.notes else []
-        return [facts, Grid("", titles, tuple(rows)), *notes]
+        return [facts, Grid("", tuple(titles), tuple(rows)), *notes]

@@ -13,7 +13,7 @@ from mixedord.errors import DataError, ModelError, Notes
 from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.postestimation.margins.options import MAX_MARGINS, named_columns
 from mixedord.predict.frames import gather
-from mixedord.predict.request import PredictionRequest
+from mixedord.predict.request import CONDITIONAL, PredictionRequest
 from mixedord.results import Results
 
 
@@ -34,9 +34,9 @@ def population(
     notes: Notes,
 ) -> Population:
     """The rows to average over: those of the sample that have every value that is needed."""
-    computed = {v.name for v in known.values() if v.factor and v.factor.source.op != "col"}
+    computed = {x.name for x in known.values() if x.factor and x.factor.source.op != "col"}
     needed = [name for name in known if name not in grid and name not in computed]
-    if request.effects in ("conditional", "modes"):
+    if request.effects in CONDITIONAL:
         needed += [key for level in results.design.levels for key in level.keys]
     needed = list(dict.fromkeys([*needed, *by]))
     names = list(dict.fromkeys([*needed, *named_columns(None, request.bounds)]))
@@ -48,21 +48,25 @@ def population(
         (column(n).fill_nan(None) if frame.schema[n].is_float() else column(n)).is_not_null()
         for n in (needed if sample is None else by)
     ]
-    if present and not (whole := frame.select(pl.all_horizontal(present)).to_series()).all():
-        notes.add(f"{len(whole) - int(whole.sum()):,} rows with missing values were left out.")
-        frame, weights = frame.filter(whole), None if weights is None else weights[whole.to_numpy()]
+    if present:
+        complete = frame.select(pl.all_horizontal(present)).to_series()
+        if not complete.all():
+            notes.add(f"{(~complete).sum():,} rows with missing values were left out.")
+            frame = frame.filter(complete)
+            weights = None if weights is None else weights[complete.to_numpy()]
     if not frame.height:
         raise DataError("There are no complete rows to average over.")
     return Population(frame, None if weights is None else np.ascontiguousarray(weights, float))
 
 
-def split(everyone: Population, by: list[str]) -> tuple[pl.DataFrame, list[Population]]:
+def split(all_rows: Population, by: list[str]) -> tuple[pl.DataFrame, list[Population]]:
     """The groups' values, in order, and their rows."""
-    frame, weights = everyone
+    frame, weights = all_rows
     if not by:
-        return pl.DataFrame(height=1), [everyone]
+        return pl.DataFrame(height=1), [all_rows]
     for name in by:
         check_groupable(name, frame.schema[name])
+    # The columns go by number, so that none is named like the index or read as a pattern.
     keys = [str(i) for i in range(len(by))]
     indexed = pl.DataFrame({key: frame[name] for key, name in zip(keys, by, strict=True)})
     groups = indexed.with_row_index().group_by(keys).agg("index").sort(keys)
