@@ -24,6 +24,24 @@ def students(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
 
     Schools lie in a `stratum` and have a `school_weight`. `student_weight` is the weight within
     the school and `weight` is their product. The weights are unrelated to the grades.
+
+    Parameters
+    ----------
+    rows : int, default 2000
+        The number of rows.
+    seed : int, default 0
+        The same seed gives the same data.
+
+    Returns
+    -------
+    polars.DataFrame
+        A row for each student.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> mo.datasets.students().select("school", "class", "grade", "pretest", "program").row(0)
+    (1, 3, 'C', -0.66, 'tutoring')
     """
     random = _generator(rows, seed)
     schools = max(rows // 50, 8)
@@ -71,6 +89,24 @@ def ratings(rows: int = 3000, *, seed: int = 0) -> pl.DataFrame:
         log standard deviation    -0.4 expert
 
     Raters have an intercept of variance 0.25 and items one of variance 0.36.
+
+    Parameters
+    ----------
+    rows : int, default 3000
+        The number of rows.
+    seed : int, default 0
+        The same seed gives the same data.
+
+    Returns
+    -------
+    polars.DataFrame
+        A row for each rating.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> mo.datasets.ratings().columns
+    ['rater', 'item', 'rating', 'price', 'brand', 'expert']
     """
     random = _generator(rows, seed)
     raters, items = max(rows // 25, 8), max(rows // 50, 6)
@@ -108,6 +144,24 @@ def incomes(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
     A third of the people give the amount, so that `low` equals `high`. The others give a bracket
     with edges 25, 35, 45, 55 and 65: `low` is null in the lowest and `high` in the highest.
     `capped` is everyone's amount, raised to 25 or lowered to 65 where it is beyond them.
+
+    Parameters
+    ----------
+    rows : int, default 2000
+        The number of rows.
+    seed : int, default 0
+        The same seed gives the same data.
+
+    Returns
+    -------
+    polars.DataFrame
+        A row for each person.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> mo.datasets.incomes().columns
+    ['region', 'low', 'high', 'capped', 'education', 'age', 'sector']
     """
     random = _generator(rows, seed)
     regions = max(rows // 50, 8)
@@ -150,6 +204,24 @@ def commutes(rows: int = 1500, *, seed: int = 0) -> pl.DataFrame:
         train   -1.8 + 0.08 distance + 0.005 income + 0.4 area[city] - 0.5 area[rural]
 
     `age` has no effect.
+
+    Parameters
+    ----------
+    rows : int, default 1500
+        The number of rows.
+    seed : int, default 0
+        The same seed gives the same data.
+
+    Returns
+    -------
+    polars.DataFrame
+        A row for each person.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> mo.datasets.commutes().columns
+    ['mode', 'distance', 'income', 'area', 'age']
     """
     random = _generator(rows, seed)
     distance = random.gamma(2.0, 4.5, rows).round(1)

@@ -7,27 +7,85 @@ from difflib import get_close_matches
 
 
 class MixedordError(Exception):
-    """The base of every deliberate failure."""
+    """The base of every error that mixedord raises on purpose.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> try:
+    ...     mo.ologit("grade ~ pretest", mo.datasets.students(), weight="w")
+    ... except mo.MixedordError as error:
+    ...     print(error)
+    ologit has no option 'weight'. Did you mean 'weights'?
+    """
 
 
 class FormulaError(MixedordError, ValueError):
-    """A formula, command or constraint cannot be read."""
+    """A formula, command or constraint cannot be read. It is also a ValueError.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> try:
+    ...     mo.ologit("grade ~ (pretest", mo.datasets.students())
+    ... except mo.FormulaError as error:
+    ...     print(str(error).splitlines()[0])
+    Expected ')' but found the end.
+    """
 
 
 class DataError(MixedordError, ValueError):
-    """The data, or a file, cannot be used as they are."""
+    """The data, or a file, cannot be used as they are. It is also a ValueError.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> try:
+    ...     mo.datasets.students(0)
+    ... except mo.DataError as error:
+    ...     print(error)
+    rows=0 must be a whole number of at least 1.
+    """
 
 
 class ModelError(MixedordError, ValueError):
-    """The model or an option cannot be honoured."""
+    """The model or an option cannot be honoured. It is also a ValueError.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> try:
+    ...     mo.ordinal("grade ~ pretest", mo.datasets.students(), link="probt")
+    ... except mo.ModelError as error:
+    ...     print(error)
+    link='probt' is not known. Did you mean 'probit'?
+    """
 
 
 class InternalError(MixedordError, RuntimeError):
-    """A bug in mixedord, which should be reported. It is never counted as a failed fit."""
+    """A bug in mixedord, which should be reported. It is never counted as a failed fit.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> issubclass(mo.InternalError, mo.MixedordError), issubclass(mo.InternalError, ValueError)
+    (True, False)
+    """
 
 
 class MixedordWarning(UserWarning):
-    """A reason to distrust a result. A fit repeats its warnings in `notes`."""
+    """A reason to distrust a result. A fit repeats its warnings in `notes`.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> import warnings
+    >>> short = mo.Maximize(iterate=1)
+    >>> with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
+    ...     fit = mo.ologit("grade ~ pretest", mo.datasets.students(), maximize=short)
+    >>> fit.converged
+    False
+    """
 
 
 def warn(sentence: str) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 
 from mixedord.arrays import Floats, Scalar
+from mixedord.docstrings import DISPLAY_OPTIONS, PREDICTION_OPTIONS, shared_parameters
 from mixedord.errors import ModelError
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
@@ -95,7 +96,22 @@ def _given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
 
 
 class Fit:
-    """A fitted model. Print it for the full table."""
+    """A fitted model, as the model functions and `load` return it. Print it for the full table.
+
+    A parameter is named ``term`` in the main equation and ``[equation]term`` elsewhere: ``age``,
+    ``arm[drug]``, ``Intercept``, ``cut1``, ``var(Residual)``, ``[lnsigma]age``, ``[bus]age``,
+    ``[school>class]var(Intercept)``, ``[school]cov(Intercept,age)``.
+
+    Some members need the rows that were fitted, and say so. A loaded, unpickled or distributed fit
+    does not hold those rows, and refuses them. A Fit is never built by hand.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+    >>> list(fit.params)
+    ['pretest', 'cut1', 'cut2', 'cut3', 'cut4', '[school]var(Intercept)']
+    """
 
     def __init__(self, results: Results, training: Training | None = None) -> None:
         self._results = results
@@ -129,75 +145,283 @@ class Fit:
 
     @cached_property
     def params(self) -> Mapping[str, float]:
-        """Each estimate by name: "age", "cut1", "[lnsigma]age", "[school]var(Intercept)"."""
+        """The estimates.
+
+        Returns
+        -------
+        mapping of str to float
+            Read-only, by name: "age", "cut1", "[lnsigma]age", "[school]var(Intercept)".
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.params["pretest"], 2)
+        0.91
+        """
         return self._by_name(self._results.estimates)
 
     @cached_property
     def std_errors(self) -> Mapping[str, float]:
-        """NaN for a parameter that is omitted, fixed, on a boundary or not identified."""
+        """The standard errors of the estimates.
+
+        Returns
+        -------
+        mapping of str to float
+            Read-only, with the keys of `params`. A parameter that is omitted, fixed, on a boundary
+            or not identified has NaN.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.std_errors["pretest"], 3)
+        0.046
+        """
         free = [parameter.status == "free" for parameter in self._results.parameters]
         return self._by_name(standard_errors(self._results.vcov.diagonal() * free))
 
     @property
     def vcov(self) -> Floats:
-        """The covariance of the estimates, in the order of `params`."""
+        """The covariance matrix of the estimates.
+
+        Returns
+        -------
+        numpy.ndarray
+            A copy, with rows and columns in the order of `params`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.vcov.shape
+        (6, 6)
+        """
         return self._results.vcov.copy()
 
     @property
     def loglik(self) -> float:
-        """The log likelihood, or under sampling weights the log pseudolikelihood."""
+        """The maximized log likelihood.
+
+        Returns
+        -------
+        float
+            Under sampling weights, it is the log pseudolikelihood.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.loglik, 1)
+        -2868.3
+        """
         return self._results.loglik
 
     @property
     def nobs(self) -> int:
-        """The number of rows used, counting frequency weights."""
+        """The number of observations.
+
+        Returns
+        -------
+        int
+            The rows that were used, counting frequency weights.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.nobs
+        2000
+        """
         return self._results.nobs
 
     @property
     def converged(self) -> bool:
+        """Whether the optimizer reached a maximum.
+
+        Returns
+        -------
+        bool
+            If it is False, these are not maximum-likelihood estimates, and `notes` says why.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.converged
+        True
+        """
         return self._results.converged
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion.
+
+        Returns
+        -------
+        float
+            -2 `loglik` + 2 k. k is the rank of `vcov`, so a variance estimated as zero does not
+            count. Under sampling weights it is no guide to the choice of a model.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.aic, 1)
+        5748.6
+        """
         return stored.aic(self._results)
 
     @property
     def bic(self) -> float:
+        """Schwarz's Bayesian information criterion.
+
+        Returns
+        -------
+        float
+            -2 `loglik` + k ln(`nobs`), with k and the caution about weights as in `aic`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.bic, 1)
+        5782.2
+        """
         return stored.bic(self._results)
 
     @property
     def outcomes(self) -> list[Scalar]:
-        """The outcome's categories in order, as the data show them; empty for an interval model."""
+        """The outcome's categories.
+
+        Returns
+        -------
+        list
+            In order, as the data show them. It is empty for an interval model.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.outcomes
+        ['F', 'D', 'C', 'B', 'A']
+        """
         return list(self._results.design.outcome.levels)
 
     @property
     def notes(self) -> list[str]:
-        """What was dropped, omitted or doubtful."""
+        """What was dropped, omitted or doubtful.
+
+        Returns
+        -------
+        list of str
+            The sentences under the table. They include the fit's warnings.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> mo.ologit("grade ~ hours + I(2 * hours)", mo.datasets.students()).notes
+        ["'I(2 * hours)' is omitted: constant, or collinear with earlier columns."]
+        """
         return list(self._results.notes)
 
     @property
     def sample(self) -> pl.Series:
-        """Which of the input rows were used."""
+        """Which of the input rows were used. It needs the rows that were fitted.
+
+        Returns
+        -------
+        polars.Series
+            A Boolean for each input row.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + subset(hours > 3)", mo.datasets.students())
+        >>> len(fit.sample), fit.sample.sum()
+        (2000, 1556)
+        """
         return pl.Series("sample", self._training("sample").sample)
 
     @property
     def groups(self) -> pl.DataFrame:
-        """The number of groups at each level, and their sizes."""
+        """The number of groups at each level, and their sizes.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each level: ``level, groups, min, mean, max``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.groups.rows()
+        [('school', 40, 21, 50.0, 78)]
+        """
         return stored.groups(self._results)
 
     @property
     def model_test(self) -> Test | None:
-        """The test above the table, that the slopes are zero."""
+        """The test above the table, that the slopes in the mean are zero.
+
+        It is a likelihood-ratio test for `ologit`, `oprobit`, `ordinal`, `hetoprobit` and `intreg`
+        without random terms. It is a Wald test for other models, and wherever there are
+        constraints, a survey, or a `vce` other than "oim" and "opg".
+
+        Returns
+        -------
+        Test or None
+            None if there is nothing to test.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.model_test.kind, round(fit.model_test.statistic, 1), fit.model_test.df
+        ('Wald', 383.6, 1)
+        """
         return self._results.model_test
 
     @property
     def comparison_test(self) -> Test | None:
-        """The test below the table, against no random effects or else no scale equation."""
+        """The test below the table, against no random effects or else no scale equation.
+
+        It is a likelihood-ratio test, unless `waldhet` asks for Wald's test of the scale equation.
+        With constraints, a survey, or a `vce` other than "oim" and "opg", the scale equation gets a
+        Wald test and random terms get none.
+
+        Returns
+        -------
+        Test or None
+            None if there is no such test.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.comparison_test.kind, round(fit.comparison_test.statistic, 1)
+        ('chibar2', 263.9)
+        """
         return self._results.comparison_test
 
     @cached_property
     def e(self) -> Mapping[str, Any]:
-        """The manual's stored results, under its keys."""
+        """The stored results, under the keys of Stata's ``e()``.
+
+        Returns
+        -------
+        mapping
+            Read-only. Matrices are NumPy arrays in the order of `params`. A key that does not apply
+            to the fit is absent.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.e["N"], fit.e["cmd2"], round(fit.e["ll_c"], 1)
+        (2000, 'meologit', -3000.2)
+        """
         found = stored.stored_results(self._results)
         if self._holds_rows:
             found["sample"] = self.sample
@@ -210,14 +434,58 @@ class Fit:
         level: float | None = None,
         interval: intervals.Interval = "normal",
     ) -> pl.DataFrame:
-        """One row for each parameter. The last two intervals need a bootstrap."""
+        """The estimates, with their standard errors, tests and confidence intervals.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            True gives the exponentials of the linear predictor's coefficients: odds ratios under
+            the logit link. Cutpoints, variances and the scale equation stay as they are.
+        level : float, optional
+            The confidence level, by default that of the fit.
+        interval : {"normal", "percentile", "bc"}, default "normal"
+            Wald intervals, on a scale that keeps them in range; or after a bootstrap, percentile or
+            bias-corrected ones, which need about 1,000 draws.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each parameter: ``name, equation, term, estimate, std_error, statistic,
+            p_value, conf_low, conf_high``. The statistic is z, or t where a survey or the jackknife
+            gives degrees of freedom. Variances have no statistic.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> row = fit.tidy(exponentiate=True).row(0, named=True)
+        >>> row["name"], [round(row[key], 2) for key in ("estimate", "conf_low", "conf_high")]
+        ('pretest', [2.48, 2.26, 2.71])
+        """
         return intervals.tidy(self._results, exponentiate, level, interval)
 
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics."""
+        """The statistics of the whole fit, in one row with the same columns for every model.
+
+        Returns
+        -------
+        polars.DataFrame
+            ``model, nobs, rank, loglik, aic, bic, pseudo_r2``; the `model_test` as ``test,
+            statistic, df, p_value``; the `comparison_test` as the same after ``comparison_``; and
+            ``vce, converged``. ``pseudo_r2`` is McFadden's, for `ologit`, `oprobit` and `ordinal`
+            without random terms, constraints or a survey.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.glance().select("model", "nobs", "rank", "vce").row(0)
+        ('meologit', 2000, 6, 'oim')
+        """
         return stored.glance(self._results)
 
     @_summary_checked
+    @shared_parameters(DISPLAY_OPTIONS)
     def summary(
         self,
         format: Format = "text",
@@ -246,38 +514,206 @@ class Fit:
         pformat: str | None = None,
         sformat: str | None = None,
     ) -> str:
-        """The table as "text", "html", "markdown" or "latex". The options have Stata's names."""
+        """The table of results, as text. The options have Stata's names.
+
+        An option that is left out is off, unless the ``mo.stata`` command behind the fit set it.
+        No option hides the notes, or the warning that a fit did not converge.
+
+        Parameters
+        ----------
+        {shared}
+
+        Returns
+        -------
+        str
+            The header, the estimates, the comparison test and the notes.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students())
+        >>> print(fit.summary(noheader=True, nopvalues=True, cformat="%9.2f"))
+        ------------------------------------------------------------
+               grade |  Coefficient  Std. err.  [95% conf. interval]
+        -------------+----------------------------------------------
+             pretest |         0.81       0.04           0.72   0.90
+        -------------+----------------------------------------------
+                cut1 |        -2.02       0.07          -2.16  -1.89
+                cut2 |        -0.84       0.05          -0.94  -0.74
+                cut3 |         0.32       0.05           0.23   0.42
+                cut4 |         1.44       0.06           1.33   1.55
+        ------------------------------------------------------------
+        """
         return summary.summary(self._results, **_given(locals()))
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
-        """A Wald test of equalities such as "x1 = x2", or of a whole term or equation."""
+        """A Wald test of linear hypotheses, all together.
+
+        Where there are design degrees of freedom, it is the adjusted F test. Redundant hypotheses
+        are left out, with a note.
+
+        Parameters
+        ----------
+        *hypothesis : str or iterable of str
+            Each is one of these, with parameters named as in `params`:
+
+            - equalities, such as ``"x1 = x2"``, ``"2*x3 + x4 = 1"`` or ``"x1 = x2 = 0"``;
+            - an expression that is to be zero, such as ``"x1 - x2"``;
+            - a term, all of whose columns are to be zero: ``"program"``, or ``"[bus]area"``;
+            - an equation, all of whose slopes are to be zero: ``"[lnsigma]"``;
+            - two equations that are to have the same slopes: ``"[bus] = [bike]"``.
+
+            A name with no equation means the main one; for `mprobit` it means every outcome.
+
+        Returns
+        -------
+        Test
+            The statistic, its degrees of freedom and its p-value.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students())
+        >>> test = fit.test("program")
+        >>> round(test.statistic, 1), test.df
+        (22.3, 2)
+        >>> round(fit.test("program[tutoring] = 2*program[online]").p_value, 2)
+        0.4
+        """
         return hypotheses.test(self._results, *hypothesis)
 
     @names_checked
     def lincom(
         self, expression: str, exponentiate: bool = False, level: float | None = None
     ) -> pl.DataFrame:
-        """A linear combination of parameters, such as "x1 + 2*x2"."""
+        """A linear combination of parameters, with its standard error.
+
+        Parameters
+        ----------
+        expression : str
+            Such as ``"x1 + 2*x2"``, with parameters named as in `params`.
+        exponentiate : bool, default False
+            True gives the exponential of the combination and of its limits.
+        level : float, optional
+            The confidence level, by default that of the fit.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row: ``term, estimate, std_error, statistic, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.lincom("cut2 - cut1")["estimate"].item(), 2)
+        1.31
+        """
         return hypotheses.lincom(self._results, expression, exponentiate, level)
 
     def icc(self, level: float | None = None) -> pl.DataFrame:
-        """The intraclass correlation at each level."""
+        """The intraclass correlations: those of the latent outcomes of two rows in one group.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level, by default that of the fit.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each grouping level: ``level, estimate, std_error, conf_low, conf_high``.
+
+        Notes
+        -----
+        The numerator sums the intercept variances of the level and of those that it is nested in.
+        The denominator sums all of them and the row's own variance: pi^2/3 for logit, 1 for probit,
+        pi^2/6 for cloglog and loglog, and ``var(Residual)`` for intervals. With random slopes or
+        `het`, the correlation holds where their covariates are zero, and a warning says so.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.icc()["estimate"].item(), 2)
+        0.17
+        """
         return components.icc(self._results, level)
 
     @names_checked
     def variance_components(self, sd: bool = False, level: float | None = None) -> pl.DataFrame:
-        """Variances and covariances, or with `sd` standard deviations and correlations."""
+        """The variances and covariances of the random effects, and any residual variance.
+
+        Parameters
+        ----------
+        sd : bool, default False
+            True gives standard deviations and correlations instead.
+        level : float, optional
+            The confidence level, by default that of the fit.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each: ``name, level, term, estimate, std_error, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> row = fit.variance_components(sd=True).row(0, named=True)
+        >>> row["name"], round(row["estimate"], 2)
+        ('[school]sd(Intercept)', 0.82)
+        """
         return components.variance_components(self._results, sd, level)
 
     def scores(self) -> pl.DataFrame:
-        """Each sample row's, or each top-level group's, weighted term of the gradient."""
+        """Each unit's term of the gradient, weights included. It needs the rows that were fitted.
+
+        The units are the rows of the sample, or in a mixed model the top-level groups. A crossed
+        model has no such units.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each unit, with a group's keys and then a column for each parameter.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> scores = fit.scores()
+        >>> scores.height, abs(scores["pretest"].sum()) < 0.01
+        (40, True)
+        """
         return scores.scores(self._training("scores()").estimation)
 
     def random_effects(self, method: Literal["means", "modes"] = "means") -> pl.DataFrame:
-        """Each group's predicted effects, with their standard errors."""
+        """Each group's predicted random effects (empirical Bayes), with their standard errors.
+
+        Parameters
+        ----------
+        method : {"means", "modes"}, default "means"
+            The posterior means or modes. A crossed model that was fitted by Laplace's method has no
+            means, so it gives the modes with a warning.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each group and effect: ``level, group, term, estimate, std_error``. A nested
+            group is named like ``3>1``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> level, group, term, estimate, std_error = fit.random_effects().row(0)
+        >>> level, group, round(estimate, 2), round(std_error, 2)
+        ('school', '1', 0.85, 0.23)
+        """
         return group_effects.random_effects(self._results, method)
 
     @_prediction_checked
+    @shared_parameters(PREDICTION_OPTIONS)
     def predict(
         self,
         data: object = None,
@@ -292,17 +728,36 @@ class Fit:
         new_levels: NewLevels | None = None,
         client: object = None,
     ) -> pl.DataFrame:
-        """One row of predictions for each row of `data`, or of the data that were fitted.
+        """Predictions for each row of a frame.
 
-        statistic   "pr", "cumulative", "class", "xb", "eta", "stdp", "sigma", "density" or
-                    "distribution"; for an interval model with `bounds`, "pr", "e" or "ystar"
-        effects     "conditional" (the default), "modes", "zero" or "marginal"
-        outcome     one category or a list, in place of all
-        bounds      (a, b), each a number, a column's name or None
-        se          add standard errors and intervals
-        offset      False leaves the offsets out
-        new_groups  for a group that the fit never saw: "marginal" (the default), "zero" or "error"
-        new_levels  for a factor level that it never saw: "error" (the default) or "null"
+        Parameters
+        ----------
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
+            The rows to predict. By default, all those that were given to the fit, which it must
+            then still hold.
+        {shared}
+        new_levels : {"error", "null"}, optional
+            Whether a factor level that the fit never saw is refused, or gives nulls. The default is
+            "error", or "null" without `data`.
+        client : distributed.Client, optional
+            A Dask client, whose workers then read and score the rows.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each input row, in order, with nulls where an input is missing.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> new = {"pretest": [-1.0, 1.0], "school": [3, 3]}
+        >>> fit.predict(new).columns
+        ['pr_F', 'pr_D', 'pr_C', 'pr_B', 'pr_A']
+        >>> fit.predict(new, outcome="A")["pr_A"].round(2).to_list()
+        [0.02, 0.13]
+        >>> fit.predict(new, outcome="A", effects="marginal")["pr_A"].round(2).to_list()
+        [0.09, 0.34]
         """
         options = _given(locals(), "data", "statistic", "client")
         if data is None:
@@ -316,6 +771,7 @@ class Fit:
         return batch.predict(self._results, data, statistic, **options)
 
     @_prediction_checked
+    @shared_parameters(PREDICTION_OPTIONS)
     def expr(
         self,
         statistic: str | None = None,
@@ -328,10 +784,32 @@ class Fit:
         new_groups: NewGroups = "marginal",
         new_levels: NewLevels = "error",
     ) -> pl.Expr:
-        """`predict` as one struct expression, for lazy and streaming queries."""
+        """`predict` as a polars expression, for lazy and streaming queries.
+
+        It is elementwise, so memory does not grow with a streamed file. A model with lags or leads
+        is the exception: it holds its input columns whole.
+
+        Parameters
+        ----------
+        {shared}
+
+        Returns
+        -------
+        polars.Expr
+            A struct named "prediction", whose fields are the columns of `predict`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> query = mo.datasets.students().lazy().select(fit.expr(outcome="A")).unnest("prediction")
+        >>> round(query.collect()["pr_A"].mean(), 2)
+        0.22
+        """
         return batch.expr(self._results, **_given(locals()))
 
     @_prediction_checked
+    @shared_parameters(PREDICTION_OPTIONS)
     def scorer(
         self,
         statistic: str | None = None,
@@ -344,10 +822,30 @@ class Fit:
         new_groups: NewGroups = "marginal",
         new_levels: NewLevels = "error",
     ) -> Scorer:
-        """`predict` as a thread-safe, picklable callable on a dict of one row or of arrays."""
+        """`predict` as a function of a dict, for services.
+
+        Parameters
+        ----------
+        {shared}
+
+        Returns
+        -------
+        Scorer
+            Call it with a dict of one row or of arrays. It can be shared between threads, pickled,
+            and used in forked workers.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> score = fit.scorer(outcome="A")
+        >>> round(score({"pretest": 0.4, "school": 3})["pr_A"], 2)
+        0.08
+        """
         return scorer.scorer(self._results, **_given(locals()))
 
     @names_checked
+    @shared_parameters(PREDICTION_OPTIONS)
     def margins(
         self,
         dydx: str | Sequence[str] | None = None,
@@ -361,7 +859,45 @@ class Fit:
         bounds: tuple[request.Bound, request.Bound] | None = None,
         data: object = None,
     ) -> Margins:
-        """Average predictions, or with `dydx` marginal effects, over the sample or `data`."""
+        """Average predictions, or average marginal effects.
+
+        Averages use the fit's sample and its weights. Standard errors are by the delta method over
+        all the parameters, with the covariates taken as fixed.
+
+        Parameters
+        ----------
+        dydx : str or sequence of str, optional
+            The covariates whose effects are wanted, or "*" for all. For a factor, the effect is the
+            change from the base level. Without this option the margins are average predictions.
+        at : mapping, optional
+            One value or several for some covariates. Every row is given each combination in turn.
+        over : str or sequence of str, optional
+            Columns whose groups of rows are averaged separately. They need not be in the model.
+        atmeans : bool, default False
+            True evaluates once, at the means of the covariates that `at` does not set.
+        statistic : {"pr", "cumulative", "xb", "eta", "sigma", "e", "ystar"}, optional
+            What is averaged, with the meanings and the default of `predict`.
+        effects : {"marginal", "conditional", "modes", "zero"}, default "marginal"
+            The random effects are integrated out, at each group's posterior means, at its posterior
+            modes, or at zero.
+        {shared}
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
+            Other rows to average over, unweighted. A fit that does not hold its rows needs them.
+
+        Returns
+        -------
+        Margins
+            It prints as a table, and has ``tidy``, ``plot``, ``test`` and ``lincom``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.margins("pretest", outcome="A").tidy()["estimate"].round(2).to_list()
+        [0.13]
+        >>> fit.margins(at={"pretest": [-1, 1]}, outcome="A").tidy()["estimate"].round(2).to_list()
+        [0.09, 0.34]
+        """
         sample = weights = None
         if data is None:
             training = self._training("margins() without data")
@@ -384,11 +920,51 @@ class Fit:
         )
 
     def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
-        """Refit with other numbers of integration points, and say whether the estimates hold."""
+        """Refit with other numbers of integration points, and say whether the estimates hold.
+
+        It needs the rows that were fitted.
+
+        Parameters
+        ----------
+        intpoints : int or iterable of int, optional
+            The numbers to try. By default, about 1.5 and 2 times the fit's, or 5 and 9 after
+            Laplace's method.
+
+        Returns
+        -------
+        QuadCheck
+            Its ``stable`` is True if every refit converges and none moves an estimate by 0.05
+            standard errors. Its ``tidy()`` has a row for each refit and parameter.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.quadcheck().stable
+        True
+        """
         return quadcheck.quadcheck(self._training("quadcheck()").estimation, intpoints)
 
     def parallel_test(self) -> ParallelTest:
-        """Test that the slopes are the same at every cutpoint (proportional odds)."""
+        """Test that the slopes are the same at every cutpoint (proportional odds).
+
+        The model is refitted with `nominal` for all terms together and for each alone, so this
+        needs the rows that were fitted. The tests are likelihood-ratio tests under "oim" and "opg",
+        and otherwise Wald tests.
+
+        Returns
+        -------
+        ParallelTest
+            The `Test` of all terms together. Its ``tidy()`` adds a row for each term.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> test = fit.parallel_test()
+        >>> test.df, round(test.p_value, 2)
+        (3, 0.89)
+        """
         return parallel.parallel_test(self._training("parallel_test()").estimation)
 
     @_bayes_checked
@@ -404,16 +980,101 @@ class Fit:
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """Draws from the posterior, by NUTS. `draws` is for each chain."""
+        """Draws from the posterior, by the no-U-turn sampler. It needs the rows that were fitted.
+
+        The random effects are integrated out, so the sampler moves only the parameters of the
+        table. The fit need not have converged: a prior is a remedy for separation.
+
+        Parameters
+        ----------
+        priors : mapping of str to str, optional
+            A distribution for each name, such as ``{"age": "normal(0, 2)"}``. A key is a parameter;
+            a standard deviation or correlation, such as ``"[school]sd(Intercept)"``; a level's
+            matrix, such as ``"[school]"``; or ``"*"`` for all other coefficients. By default
+            coefficients are ``normal(0, 100)``, cutpoints are flat, variances are
+            ``igamma(0.01, 0.01)``, and an unstructured covariance of d effects is
+            ``iwishart(d + 1, 1)``. These are vague only at moderate scales.
+        draws : int, default 1000
+            The number of draws kept from each chain.
+        chains : int, default 4
+            The number of chains, which run in parallel.
+        seed : int, optional
+            It repeats the draws on one machine. By default one is drawn, and printed.
+        warmup : int, default 400
+            The draws of each chain that tune the sampler and are then dropped.
+        target_accept : float, default 0.8
+            Nearer 1 takes smaller steps, which removes divergences and takes longer.
+        threads : int, optional
+            The number of threads, by default as in the fit.
+        progress : bool, optional
+            Whether to show a progress bar, by default as in the fit.
+
+        Returns
+        -------
+        Posterior
+            The draws, with their summaries and diagnostics.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(300))
+        >>> posterior = fit.bayes({"pretest": "normal(0, 2)"}, seed=1)
+        >>> posterior.converged, abs(posterior.params["pretest"] - fit.params["pretest"]) < 0.05
+        (True, True)
+        """
         return sampling.bayes(self._results, self._training("bayes()"), **_given(locals()))
 
     def simulate(self, seed: int | None = None) -> pl.Series:
-        """One outcome drawn from the model for each input row, with new random effects."""
+        """Draw new random effects for every group, and then an outcome for every row.
+
+        It needs the rows that were fitted.
+
+        Parameters
+        ----------
+        seed : int, optional
+            It repeats the draws. By default they differ at each call.
+
+        Returns
+        -------
+        polars.Series
+            An outcome for each input row, with nulls outside the sample. An interval model gives
+            the value itself, held within the limits of ``censored()``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> grades = fit.simulate(seed=1)
+        >>> grades.name, len(grades)
+        ('grade', 2000)
+        """
         training = self._training("simulate()")
         return simulation.simulate(self._results, training.frame(), training.sample, seed)
 
     def residuals(self, seed: int | None = None) -> pl.Series:
-        """Randomized quantile residuals, which are standard normal if the model is right."""
+        """Randomized quantile residuals. They need the rows that were fitted.
+
+        Each is the normal quantile of a point drawn uniformly between the fitted distribution
+        function just below the outcome and at it. The random effects are integrated out, so under
+        a correct model each residual is standard normal, and those of one group are correlated.
+
+        Parameters
+        ----------
+        seed : int, optional
+            It repeats the draws. By default they differ at each call.
+
+        Returns
+        -------
+        polars.Series
+            A residual for each input row, with nulls outside the sample.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> round(fit.residuals(seed=1).std(), 1)
+        1.0
+        """
         training = self._training("residuals()")
         return simulation.residuals(self._results, training.frame(), training.sample, seed)
 
@@ -428,14 +1089,98 @@ class Fit:
         group: str | None = None,
         term: str | None = None,
     ) -> Axes:
-        """Draw the coefficients, the random effects, or observed against predicted shares."""
+        """Draw the coefficients, the random effects, or observed against predicted shares.
+
+        It needs the extra ``mixedord[plot]``. An option that does not apply to `kind` is refused.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "random_effects", "shares"}, default "coefficients"
+            "coefficients" shows the slopes and their intervals, by equation. "random_effects" shows
+            one level's posterior means in rank order, and names up to 40 groups. "shares" shows
+            each category's observed against its predicted share, in tenths of the rows by
+            prediction and with the random effects integrated out; it needs the fitted rows.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        exponentiate : bool, optional
+            True shows the exponentials of the coefficients, on a log axis.
+        level : float, optional
+            The confidence level, by default that of the fit.
+        group : str, optional
+            The level whose random effects are shown, by default the first.
+        term : str, optional
+            Which of that level's effects is shown, by default the first.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> fit.plot("coefficients", exponentiate=True).get_xlabel()
+        'Odds ratio, with 95% interval'
+        """
         return plots.plot(self._results, self._training, **_given(locals()))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as JSON, without its training rows. `mo.load` reads it."""
+        """Write the model as JSON, which `load` opens in this and every later release.
+
+        The file holds no rows. It does hold factor levels, group ids with their predicted effects,
+        and the constants of transforms, so treat it as being as private as those.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. If writing fails, an older file of that name is left whole.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "model.json"))
+        ...     print([path.name for path in pathlib.Path(folder).iterdir()])
+        ['model.json']
+        """
         model_file.save(self._results, path)
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Open a model that `Fit.save` wrote."""
+    """Open a model that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The model file.
+
+    Returns
+    -------
+    Fit
+        It predicts, prints its table, and gives tests, intervals and random effects. It holds no
+        rows, so `predict` and `margins` need ``data=``.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, was edited, or comes from a newer mixedord.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "model.json"))
+    ...     loaded = mo.load(pathlib.Path(folder, "model.json"))
+    >>> loaded.params == fit.params
+    True
+    """
     return Fit(model_file.load(path))

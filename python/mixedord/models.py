@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from mixedord.arrays import Scalar
+from mixedord.docstrings import MODEL_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
 from mixedord.families.links import LinkName
 from mixedord.fit import Fit
@@ -32,10 +33,13 @@ else:
     pipeline = LazyModule("mixedord.estimation.pipeline")
     training = LazyModule("mixedord.estimation.training")
 
+_documented = shared_parameters(MODEL_OPTIONS)
+
 
 def _model_function(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    name = function.__name__
-    return keywords_checked(lambda unknown, _: check_option_names(name, unknown))(function)
+    """Documents the shared options, and refuses an option that the model lacks."""
+    checked = keywords_checked(lambda unknown, _: check_option_names(function.__name__, unknown))
+    return checked(_documented(function))
 
 
 @_model_function
@@ -63,24 +67,42 @@ def meologit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Mixed-effects ordered logistic regression: "y ~ x + (1 | group)".
+    """Mixed-effects ordered logistic regression.
 
-    `data` is a polars or pandas frame, a mapping of columns or an Arrow stream. The options are:
+    The model is Pr(Y <= k) = F((cut_k - eta) / sigma), where F is the logistic distribution
+    function and eta is the linear predictor with its normal random effects. sigma is 1 unless
+    `het` is given. There is no intercept: the cutpoints take its place.
 
-    order                   the labels of a text outcome, from low to high
-    het, nominal            terms of the log standard deviation; terms with a slope at each cutpoint
-    waldhet                 test `het` by Wald's test, and not by the likelihood ratio
-    covariance              a structure for each level, such as {"school": "exchangeable"}
-    intmethod, intpoints    the quadrature: "mvaghermite" with 7 points, or "laplace" if crossed
-    weights                 mo.pweight(), mo.fweight() or mo.iweight()
-    vce                     "oim", "opg", "robust", mo.cluster(), mo.bootstrap() or mo.jackknife()
-    survey                  a mo.Survey, in place of `weights` and `vce`
-    constraints, collinear  equalities such as ["x1 = x2"]; keep collinear columns
-    maximize                a mo.Maximize
-    panel, time             the columns that lags and leads follow
-    level                   of confidence intervals, 0.95 by default
-    threads, progress       all cores by default; show a progress bar
-    client                  a Dask client, whose workers then hold the rows
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    See Also
+    --------
+    ologit : The same model, with a likelihood-ratio test of the slopes if it has no random terms.
+
+    Notes
+    -----
+    In every model function, None is the same as leaving an option out.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students()
+    >>> fit = mo.meologit("grade ~ pretest + program + (1 | school)", students)
+    >>> round(fit.params["pretest"], 2), round(fit.params["[school]var(Intercept)"], 2)
+    (0.91, 0.69)
+
+    A random slope, with robust standard errors:
+
+    >>> fit = mo.meologit("grade ~ pretest + (1 + pretest | school)", students, vce="robust")
+    >>> round(fit.std_errors["pretest"], 2)
+    0.09
     """
     return _fit("meologit", **locals())
 
@@ -110,7 +132,29 @@ def meoprobit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Mixed-effects ordered probit regression, with the arguments of `meologit`."""
+    """Mixed-effects ordered probit regression.
+
+    The model is Pr(Y <= k) = Phi((cut_k - eta) / sigma), where eta is the linear predictor with
+    its normal random effects. sigma is 1 unless `het` is given. There is no intercept: the
+    cutpoints take its place.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> ratings = mo.datasets.ratings(1000)
+    >>> fit = mo.meoprobit("rating ~ price + expert + (1 | rater) + (1 | item)", ratings)
+    >>> round(fit.params["[rater]var(Intercept)"], 2), fit.e["intmethod"]
+    (0.51, 'laplace')
+    """
     return _fit("meoprobit", **locals())
 
 
@@ -137,10 +181,32 @@ def meintreg(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Mixed-effects interval regression: "interval(lo, hi) ~ x + (1 | group)".
+    """Mixed-effects interval regression.
 
-    The outcome may also be "censored(y, lower=0, upper=4)", or a plain column of point data.
-    The options are those of `meologit`, without `order` and `nominal`.
+    The latent outcome is normal about the linear predictor, which holds normal random effects.
+    Each row gives its value, or an interval that it lies in. With point data alone, this is the
+    linear mixed model by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and its terms. The outcome is ``interval(lo, hi)``, where equal bounds are a
+        point and a missing bound is open; ``censored(y, lower=0, upper=4)``, with one limit or
+        both; or a plain column of point data.
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> incomes = mo.datasets.incomes()
+    >>> fit = mo.meintreg("interval(low, high) ~ education + age + (1 | region)", incomes)
+    >>> round(fit.params["education"], 2), round(fit.params["var(Residual)"])
+    (1.92, 109)
     """
     return _fit("meintreg", **locals())
 
@@ -170,9 +236,26 @@ def hetoprobit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Heteroskedastic ordered probit regression, with the arguments of `meologit`.
+    """Heteroskedastic ordered probit regression.
 
-    `het` is required, and gives the terms of the log standard deviation: het="age + C(region)".
+    The model is Pr(Y <= k) = Phi((cut_k - eta) / sigma), where eta is the linear predictor and
+    ln(sigma) is linear in the terms of `het`, which is required.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.hetoprobit("rating ~ price + brand", mo.datasets.ratings(), het="expert")
+    >>> round(fit.params["[lnsigma]expert[True]"], 2)
+    -0.26
     """
     return _fit("hetoprobit", **locals())
 
@@ -201,9 +284,31 @@ def mprobit(
 ) -> Fit:
     """Multinomial probit regression with independent errors.
 
-    `base` is the base outcome, by default the most frequent. `probitparam` divides the coefficients
-    by sqrt(2), and `intpoints` is 15 by default. `order` arranges the outcomes. The options of
-    `meologit` from `weights` on apply too.
+    Each outcome has a utility with its own standard normal error, and the highest is chosen.
+    There is one equation for each outcome but the base.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and its covariates, such as ``"mode ~ distance + area"``. ``0 +`` drops the
+        intercepts. Random terms are not allowed.
+    order : sequence, optional
+        The outcome's labels, in the order that their equations are to have.
+    intpoints : int, optional
+        The number of quadrature points for each row's probability, 15 by default.
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.mprobit("mode ~ distance + income", mo.datasets.commutes(), base="car")
+    >>> round(fit.params["[bike]distance"], 2)
+    -0.14
     """
     return _fit("mprobit", **locals())
 
@@ -233,7 +338,34 @@ def ologit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Ordered logistic regression, with the arguments of `meologit`."""
+    """Ordered logistic regression: the proportional-odds model.
+
+    The model is that of `meologit`. Without random terms, the test above the table is a
+    likelihood-ratio test against cutpoints alone, and not a Wald test.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students()
+    >>> fit = mo.ologit("grade ~ pretest + female", students)
+    >>> round(fit.params["pretest"], 2)
+    0.82
+
+    Let one term have its own slope at each cutpoint:
+
+    >>> partial = mo.ologit("grade ~ pretest", students, nominal="female")
+    >>> round(partial.params["[cut1]female[True]"], 2)
+    0.27
+    """
     return _fit("ologit", **locals())
 
 
@@ -262,7 +394,27 @@ def oprobit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Ordered probit regression, with the arguments of `meologit`."""
+    """Ordered probit regression.
+
+    The model is that of `meoprobit`. Without random terms, the test above the table is a
+    likelihood-ratio test against cutpoints alone, and not a Wald test.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.oprobit("rating ~ price + brand", mo.datasets.ratings(), vce=mo.cluster("item"))
+    >>> round(fit.params["brand[premium]"], 2), round(fit.std_errors["brand[premium]"], 2)
+    (0.05, 0.21)
+    """
     return _fit("oprobit", **locals())
 
 
@@ -289,7 +441,32 @@ def intreg(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Interval regression, with the arguments of `meintreg`."""
+    """Interval regression, of which the tobit model is a special case.
+
+    The model is that of `meintreg`. Without random terms, the test above the table is a
+    likelihood-ratio test against no slopes in the mean, and not a Wald test.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and its terms. The outcome is ``interval(lo, hi)``, where equal bounds are a
+        point and a missing bound is open; ``censored(y, lower=0, upper=4)``, with one limit or
+        both; or a plain column of point data.
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> incomes = mo.datasets.incomes()
+    >>> fit = mo.intreg("censored(capped, lower=25, upper=65) ~ education + age", incomes)
+    >>> round(fit.params["education"], 2)
+    1.92
+    """
     return _fit("intreg", **locals())
 
 
@@ -319,15 +496,62 @@ def ordinal(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """The general ordered model, Pr(Y <= k) = F(cut_k - eta), with F named by `link`.
+    """The cumulative-link model, with a choice of link.
 
-    The other arguments are those of `meologit`.
+    The model is Pr(Y <= k) = F((cut_k - eta) / sigma), where eta is the linear predictor with
+    any random effects. sigma is 1 unless `het` is given.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.ordinal("grade ~ pretest + (1 | school)", mo.datasets.students(), link="cloglog")
+    >>> round(fit.params["pretest"], 2)
+    0.53
     """
     return _fit("ordinal", **locals())
 
 
 def lrtest(small: Fit, big: Fit) -> Test:
-    """The likelihood-ratio test of one fit against a larger one on the same rows."""
+    """The likelihood-ratio test of one fit against a larger one on the same rows.
+
+    That one model is nested in the other is yours to ensure. No correction is made for a variance
+    that is tested at zero. Parameters that the data do not identify add no degrees of freedom.
+
+    Parameters
+    ----------
+    small, big : Fit
+        The two fits, in either order.
+
+    Returns
+    -------
+    Test
+        The chi-squared statistic, its degrees of freedom and its p-value.
+
+    Raises
+    ------
+    ModelError
+        If a fit has sampling weights or a `vce` other than "oim" and "opg"; if the fits differ in
+        rows, outcome, weights or link; or if one is adaptive and the other is not.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students()
+    >>> small = mo.ologit("grade ~ pretest", students)
+    >>> big = mo.ologit("grade ~ pretest + program", students)
+    >>> test = mo.lrtest(small, big)
+    >>> round(test.statistic, 1), test.df
+    (22.4, 2)
+    """
     if not (isinstance(small, Fit) and isinstance(big, Fit)):
         raise ModelError("lrtest compares two fits: mo.lrtest(small, big).")
     if small._holds_rows and big._holds_rows:

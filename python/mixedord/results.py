@@ -41,7 +41,34 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Test:
-    """A hypothesis test. `kind` is "Wald", "LR", "chibar2" or "F"."""
+    """The result of a hypothesis test. It prints as one line, and is never built by hand.
+
+    Attributes
+    ----------
+    kind : {"Wald", "LR", "chibar2", "F"}
+        "Wald" and "LR" (likelihood ratio) are chi-squared tests. "chibar2" is the likelihood-ratio
+        test that one variance is zero, whose p-value is half that of chi-squared on 1 degree of
+        freedom. "F" is the Wald test where there are design degrees of freedom.
+    statistic : float
+        The test statistic. It is NaN if nothing could be tested.
+    df : int
+        The degrees of freedom; for F, those of the numerator.
+    p_value : float
+        The probability of a larger statistic under the null hypothesis.
+    df_denominator : float or None
+        The denominator's degrees of freedom, for F.
+    label : str
+        What was tested, such as "LR test vs. ologit model".
+    note : str
+        A caution, or which hypotheses were left out. It is usually empty.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> test = mo.ologit("grade ~ pretest + program", mo.datasets.students()).test("program")
+    >>> test.kind, round(test.statistic, 1), test.df
+    ('Wald', 22.3, 2)
+    """
 
     __test__ = False  # not for pytest to collect
 

@@ -25,12 +25,55 @@ CovarianceByLevel = Mapping[str, Covariance | Sequence[Covariance | None]]
 
 
 def fixed(matrix: ArrayLike) -> Restriction:
-    """Variances and covariances held at the values in `matrix`. NaN or None is free."""
+    """A covariance structure whose variances and covariances are held at given values.
+
+    Parameters
+    ----------
+    matrix : array-like
+        A square matrix in the formula's order, intercept first. Only its lower triangle is read.
+        An entry that is NaN or None is estimated.
+
+    Returns
+    -------
+    Restriction
+        A structure for a model's ``covariance=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> known = {"school": mo.fixed([[0.5, None], [None, None]])}
+    >>> formula = "grade ~ pretest + (1 + pretest | school)"
+    >>> fit = mo.meologit(formula, mo.datasets.students(), covariance=known)
+    >>> round(fit.params["[school]var(Intercept)"], 2)
+    0.5
+    """
     return Restriction("fixed", _square("fixed", matrix))
 
 
 def pattern(matrix: ArrayLike) -> Restriction:
-    """Variances and covariances held equal where `matrix` has equal numbers. NaN is free."""
+    """A covariance structure in which some variances or covariances are held equal.
+
+    Parameters
+    ----------
+    matrix : array-like
+        A square matrix in the formula's order, intercept first. Only its lower triangle is read.
+        Entries with the same number are held equal, and one that is NaN or None is free. The
+        numbers are only labels, so 0 does not mean zero.
+
+    Returns
+    -------
+    Restriction
+        A structure for a model's ``covariance=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> equal = {"school": mo.pattern([[1, None], [None, 1]])}
+    >>> formula = "grade ~ pretest + (1 + pretest | school)"
+    >>> fit = mo.meologit(formula, mo.datasets.students(), covariance=equal)
+    >>> [round(fit.params[f"[school]var({term})"], 2) for term in ("Intercept", "pretest")]
+    [0.44, 0.44]
+    """
     return Restriction("pattern", _square("pattern", matrix))
 
 

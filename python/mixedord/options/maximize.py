@@ -17,20 +17,55 @@ class HasParams(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Maximize(NamesChecked):
-    """How the likelihood is maximized. The defaults seldom need changing.
+    """How the likelihood is maximized, for a model's ``maximize=``.
 
-    technique      "nr", "bhhh", "dfp" or "bfgs", or several with their iterations: "bhhh 5 nr 20"
-    iterate        the most iterations; 0, or `noestimate`, reports the starting values
-    tolerance      converged needs a relative change in the parameters within this,
-    ltolerance     or one in the log likelihood within this,
-    nrtolerance    and g'(-H)^-1 g below this, unless `nonrtolerance`
-    difficult      climb by steepest ascent where the likelihood is not concave
-    start          starting values by parameter name, or an earlier fit
-    startvalues    "zero", "constantonly", "fixedonly" or "iv"
-    startgrid      True to try variances of 0.1, 1 and 10; or the values; or values by variance name
-    dnumerical     take derivatives by finite differences
-    log            print each iteration; `trace`, `gradient`, `showstep`, `hessian` and
-                   `showtolerance` add to it
+    The options are those of Stata's ``maximize``, and each is also an attribute. The defaults
+    seldom need changing.
+
+    Parameters
+    ----------
+    technique : str, default "nr"
+        "nr" (Newton-Raphson), "bhhh", "dfp" or "bfgs"; or a cycle of them with the iterations of
+        each, such as "bhhh 5 nr 20".
+    iterate : int, default 300
+        The most iterations. 0 reports the starting values.
+    tolerance : float, default 1e-6
+        The relative change in the parameters that counts as none.
+    ltolerance : float, default 1e-7
+        The relative change in the log likelihood that counts as none. Convergence needs this or
+        `tolerance` to be met.
+    nrtolerance : float, default 1e-5
+        Convergence also needs the scaled gradient, g'(-H)^-1 g, to be below this.
+    nonrtolerance : bool, default False
+        True drops the test of `nrtolerance`.
+    difficult : bool, default False
+        True climbs by steepest ascent in the directions where the likelihood is not concave.
+    start : mapping of str to float, or Fit, optional
+        Starting values by parameter name, or an earlier fit.
+    startvalues : {"fixedonly", "zero", "constantonly", "iv"}, default "fixedonly"
+        Start from the model without random effects, from zeros, or from the model with constants
+        alone. "iv" is the first of these, always with moment estimates of the variances.
+    startgrid : bool, sequence of float, or mapping, default False
+        True tries 0.1, 1 and 10 for each variance in turn. Or give the values to try, for all
+        variances or by name.
+    noestimate : bool, default False
+        True reports the starting values, as ``iterate=0`` does.
+    dnumerical : bool, default False
+        True takes derivatives by finite differences.
+    log : bool, default False
+        True prints the log likelihood at each iteration.
+    trace, gradient, showstep, hessian, showtolerance : bool, default False
+        Each prints the log, and adds to it the parameters, the gradient, the steps, the Hessian or
+        the convergence criteria.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students()
+    >>> first = mo.ologit("grade ~ pretest", students)
+    >>> options = mo.Maximize(technique="bfgs", start=first)
+    >>> mo.ologit("grade ~ pretest + hours", students, maximize=options).converged
+    True
     """
 
     technique: str = "nr"

@@ -24,21 +24,55 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Survey(NamesChecked):
-    """How the sample was drawn. The first four take a column, or a list with one for each stage.
+    """How the sample was drawn, for a model's ``survey=``.
 
-    psu          the sampling units; None is the rows, or at the first stage the top-level groups
-    strata       the strata that they were drawn within
-    fpc          a stratum's sampling rate if at most 1, else its number of units in the population
-    weight       the final weight, or in a list each stage's weight given the earlier stages
-    subpop       a Boolean column or polars expression: the rows to fit, within the whole design
-    singleunit   for a stratum of one unit: "missing", "certainty", "scaled" or "centered"
-    poststrata   with `postweight`, each poststratum's size in the population
-    method       "linearized", "brr", "jackknife", "bootstrap" or "sdr"
-    replicates   the columns of replicate weights; "brr" and "jackknife" can make their own
-    fay          Fay's factor for "brr"
-    multipliers  of the replicates' squared deviations, in place of the method's own
-    mse          take deviations from the estimates, and not from the replicates' mean
-    df           the design degrees of freedom, in place of those counted
+    `psu`, `strata`, `fpc` and `weight` each take a column, or a list with an entry for each stage
+    and None where a stage has none. Each option is also an attribute.
+
+    Parameters
+    ----------
+    psu : str or sequence, optional
+        The sampling units, whose ids may restart in each stratum. By default they are the rows, or
+        at the first stage of a mixed model the top-level groups.
+    strata : str or sequence, optional
+        The strata that the units were drawn within.
+    fpc : str or sequence, optional
+        The finite population correction: a stratum's sampling rate if it is at most 1, and else
+        its number of units in the population.
+    weight : str or sequence, optional
+        The final weight; or in a list, each stage's weight given the stages before.
+    subpop : str or polars.Expr, optional
+        A Boolean or 0/1 column, or an expression, that marks the rows to fit. The others stay in
+        the design. Null is outside.
+    singleunit : {"missing", "certainty", "scaled", "centered"}, default "missing"
+        A stratum of one unit leaves all standard errors missing, adds no variance, adds the
+        average of the other strata, or is centred at the mean of all units.
+    poststrata : str, optional
+        The poststrata. A mixed model refuses them: adjust its stage weights beforehand.
+    postweight : str, optional
+        Each poststratum's size in the population.
+    method : {"linearized", "brr", "jackknife", "bootstrap", "sdr"}, optional
+        The variance estimator: Taylor linearization, which is the default, balanced repeated
+        replication, the jackknife, the bootstrap, or successive difference replication.
+    replicates : sequence of str, optional
+        The columns of replicate weights, each of which replaces the final weight. "brr" and
+        "jackknife" can make their own.
+    fay : float, default 0
+        Fay's factor, for "brr".
+    multipliers : float or sequence of float, optional
+        The multipliers of the replicates' squared deviations, in place of the method's own.
+    mse : bool, default False
+        True takes deviations from the estimates, and not from the replicates' mean.
+    df : float, optional
+        The design degrees of freedom, in place of the number of PSUs less that of strata.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> design = mo.Survey(psu="school", strata="stratum", weight="weight")
+    >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(), survey=design)
+    >>> round(fit.std_errors["pretest"], 3), fit.e["N_psu"], fit.e["N_strata"]
+    (0.097, 40, 4)
     """
 
     psu: ByStage = None

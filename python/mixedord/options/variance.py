@@ -29,7 +29,25 @@ Vce = Literal["oim", "opg", "robust", "bootstrap", "jackknife"] | Estimator
 
 @names_checked
 def cluster(column: str) -> Estimator:
-    """Robust standard errors that allow any dependence within the clusters in `column`."""
+    """Robust standard errors that allow any dependence within clusters.
+
+    Parameters
+    ----------
+    column : str
+        The column of cluster ids. In a mixed model, top-level groups must nest within clusters.
+
+    Returns
+    -------
+    Estimator
+        A value for a model's ``vce=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(), vce=mo.cluster("school"))
+    >>> round(fit.std_errors["pretest"], 3), fit.e["N_clust"]
+    (0.087, 40)
+    """
     check_column("mo.cluster()", column, optional=False)
     return Estimator("cluster", column)
 
@@ -44,10 +62,38 @@ def bootstrap(
     bayesian: bool = False,
     mse: bool = False,
 ) -> Estimator:
-    """Refit to `reps` resamples of the rows, the top-level groups or the clusters.
+    """Standard errors from refits to resamples of the rows, top-level groups or clusters.
 
-    `bayesian` reweights them by a flat Dirichlet draw instead. `mse` measures the spread about
-    the estimates, and not about the mean of the draws.
+    A replicate fails if it does not converge, or loses a category or a level. Failures are left
+    out, warned of, and counted in ``fit.e["N_misreps"]``.
+
+    Parameters
+    ----------
+    reps : int, default 50
+        The number of replicates. Percentile and bias-corrected intervals need about 1,000.
+    cluster : str, optional
+        The column of clusters to resample, in place of the rows or top-level groups.
+    strata : str, optional
+        The column of strata, each of which is resampled by itself.
+    seed : int, optional
+        It repeats the result. By default one is drawn, and kept in ``fit.e["seed"]``.
+    bayesian : bool, default False
+        True reweights the units by a flat Dirichlet draw, and so never loses one.
+    mse : bool, default False
+        True takes deviations from the estimates, and not from the replicates' mean.
+
+    Returns
+    -------
+    Estimator
+        A value for a model's ``vce=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> vce = mo.bootstrap(100, cluster="school", seed=1)
+    >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(), vce=vce)
+    >>> round(fit.std_errors["pretest"], 1), fit.e["N_reps"]
+    (0.1, 100)
     """
     check_column("cluster=", cluster)
     check_column("strata=", strata)
@@ -64,7 +110,30 @@ def bootstrap(
 
 @names_checked
 def jackknife(*, cluster: str | None = None, mse: bool = False) -> Estimator:
-    """Refit without each row, top-level group or cluster in turn."""
+    """Standard errors from refits without each row, top-level group or cluster in turn.
+
+    With G units, the statistics are t on G - 1 degrees of freedom.
+
+    Parameters
+    ----------
+    cluster : str, optional
+        The column of clusters to leave out, in place of the rows or top-level groups.
+    mse : bool, default False
+        True takes deviations from the estimates, and not from the replicates' mean.
+
+    Returns
+    -------
+    Estimator
+        A value for a model's ``vce=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> vce = mo.jackknife(cluster="school")
+    >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(), vce=vce)
+    >>> round(fit.std_errors["pretest"], 3), fit.e["N_reps"]
+    (0.088, 40)
+    """
     check_column("cluster=", cluster)
     return Estimator("jackknife", cluster, mse=check_flag("mse", mse))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from mixedord.docstrings import WEIGHT_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_column, names_checked
 
@@ -26,25 +27,87 @@ class Weighting:
 
 
 @names_checked
+@shared_parameters(WEIGHT_OPTIONS)
 def fweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None) -> Weighting:
-    """Frequency weights: how many copies there are of each row, and of each group of a level."""
+    """Frequency weights: how many copies there are of each row or group.
+
+    They are whole numbers. The fit equals that of the copied data, and `nobs` counts the copies.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Weighting
+        A value for a model's ``weights=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> counts = mo.datasets.students().group_by("grade", "program").len()
+    >>> fit = mo.ologit("grade ~ program", counts, weights=mo.fweight("len"))
+    >>> counts.height, fit.nobs
+    (15, 2000)
+    """
     return Weighting("fweight", rows, _checked("fweight", rows, groups))
 
 
 @names_checked
+@shared_parameters(WEIGHT_OPTIONS)
 def iweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None) -> Weighting:
-    """Importance weights: they multiply the log likelihood's terms, and do nothing else."""
+    """Importance weights: they multiply the log likelihood's terms, and do nothing else.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    Weighting
+        A value for a model's ``weights=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> weights = mo.iweight("student_weight")
+    >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(), weights=weights)
+    >>> round(fit.params["pretest"], 2), fit.e["vce"]
+    (0.82, 'oim')
+    """
     return Weighting("iweight", rows, _checked("iweight", rows, groups))
 
 
 @names_checked
+@shared_parameters(WEIGHT_OPTIONS)
 def pweight(
     rows: str | None = None, *, groups: Mapping[str, str] | None = None, scale: Scale | None = None
 ) -> Weighting:
     """Sampling weights: one over the chance of selection, given that of the enclosing group.
 
-    `scale` makes the weights within each group sum to their number ("size") or to their
-    effective number ("effective"). The standard errors are robust.
+    The standard errors are robust. In a mixed model the size of the weights below the top level
+    changes the estimates, so do not pass a final weight as the rows' weight.
+
+    Parameters
+    ----------
+    {shared}
+    scale : {"size", "effective"}, optional
+        Rescale the weights below the top level, so that within each group they sum to their
+        number, or to their effective number, (sum of w)^2 / (sum of w^2). By default nothing is
+        rescaled.
+
+    Returns
+    -------
+    Weighting
+        A value for a model's ``weights=``.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> weights = mo.pweight("student_weight", groups={"school": "school_weight"}, scale="size")
+    >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students(), weights=weights)
+    >>> round(fit.params["pretest"], 2), fit.e["vce"]
+    (0.91, 'robust')
     """
     if scale is not None:
         check_choice("scale", scale, ("size", "effective"))

@@ -65,11 +65,56 @@ def table(
     stars: bool = False,
     cformat: str | None = None,
 ) -> str | pl.DataFrame:
-    """Set fits side by side, one column each. A mapping's keys name the columns.
+    """Set fits side by side, one column each.
 
-    `format` is "text", "markdown", "html" or "latex", or for unrounded numbers "csv" or
-    "dataframe". `below` goes under each estimate: "std_error", "interval", "statistic", "p_value"
-    or None. `stars` marks p-values under 0.05, 0.01 and 0.001; `cformat` is such as "%9.2f".
+    Parameters
+    ----------
+    fits : iterable or mapping of Fit
+        A mapping's keys name the columns. Otherwise they are numbered.
+    format : {"text", "markdown", "html", "latex", "csv", "dataframe"}, default "text"
+        The last two hold unrounded numbers. In CSV, text that a spreadsheet would compute (it
+        starts with ``=``, ``+``, ``-`` or ``@``) gets a leading ``'``.
+    exponentiate : bool, default False
+        True shows the exponentials of the linear predictor's coefficients.
+    level : float, optional
+        The confidence level, by default that of the first fit.
+    below : {"std_error", "interval", "statistic", "p_value", None}, default "std_error"
+        What stands under each estimate.
+    stars : bool, default False
+        True marks p-values under 0.05, 0.01 and 0.001.
+    cformat : str, optional
+        The format of the numbers, such as "%9.2f" or ".2f". The default is three decimals.
+
+    Returns
+    -------
+    str or polars.DataFrame
+        The estimates, and then each fit's sample size, groups, log likelihood, AIC and BIC.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students()
+    >>> pooled = mo.ologit("grade ~ pretest", students)
+    >>> mixed = mo.meologit("grade ~ pretest + (1 | school)", students)
+    >>> print(mo.table({"Pooled": pooled, "Mixed": mixed}, below=None, cformat=".1f"))
+    --------------------------------------------
+                           |    Pooled     Mixed
+    -----------------------+--------------------
+                   pretest |       0.8       0.9
+    -----------------------+--------------------
+                      cut1 |      -2.0      -2.2
+                      cut2 |      -0.8      -0.9
+                      cut3 |       0.3       0.4
+                      cut4 |       1.4       1.7
+    -----------------------+--------------------
+    [school]var(Intercept) |                 0.7
+    -----------------------+--------------------
+                         N |     2,000     2,000
+            Groups: school |                  40
+            Log likelihood |  -3000.23  -2868.28
+                       AIC |   6010.45   5748.57
+                       BIC |   6038.46   5782.18
+    --------------------------------------------
     """
     check_choice("format", format, (*FORMATS, "csv", "dataframe"))
     check_flag("stars", stars)

@@ -1,0 +1,203 @@
+"""The text of the options that several functions share, written once."""
+
+import re
+from collections.abc import Callable
+from inspect import cleandoc, signature
+from typing import TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# An entry of a Parameters section: a line that starts with the name, then indented lines.
+_ENTRY = re.compile(r"^((\w+) : .*(?:\n+ .*)*)", re.MULTILINE)
+_PARAMETERS = re.compile(r"(?<=Parameters\n-{10}\n).*?(?=\n\nReturns\n)", re.DOTALL)
+
+
+def shared_parameters(text: str) -> Callable[[Function], Function]:
+    """A decorator that completes a docstring's Parameters section, in the signature's order.
+
+    A parameter that has no entry there takes the one in `text`. A line "{shared}" shows the reader
+    of the source that this will happen. A Returns section must come next.
+    """
+    shared = _entries(text)
+
+    def complete(function: Function) -> Function:
+        docstring = cleandoc(function.__doc__ or "")  # python -OO removes it
+        section = _PARAMETERS.search(docstring)
+        if section:
+            entries = shared | _entries(section[0])
+            listed = [entries[name] for name in signature(function).parameters if name in entries]
+            function.__doc__ = docstring.replace(section[0], "\n".join(listed))
+        return function
+
+    return complete
+
+
+def _entries(text: str) -> dict[str, str]:
+    return {name: entry for entry, name in _ENTRY.findall(text)}
+
+
+MODEL_OPTIONS = """
+formula : str
+    The outcome and its terms, such as ``"y ~ x + C(region) + (1 + x | school)"``. Random terms
+    stand in parentheses. ``(1 | a/b)`` nests b in a, and ``(1 | a) + (1 | b)`` crosses them.
+data : DataFrame, LazyFrame, mapping of columns or Arrow stream
+    The rows, from polars, pandas or NumPy. Those with a missing value in a column that the model
+    uses are left out, with a note.
+link : {"logit", "probit", "cloglog", "loglog"}, default "logit"
+    The inverse of F. "cloglog" gives the proportional-hazards model for grouped times.
+base : category, optional
+    The base outcome, by default the most frequent.
+probitparam : bool, optional
+    True divides the coefficients by sqrt(2), so that two outcomes give an ordinary probit.
+order : sequence, optional
+    The outcome's labels, from low to high. Numbers, Booleans and dates are ordered by value, and
+    an Enum or ordered pandas categorical by its own order. Other text needs this option.
+nominal : str, optional
+    Terms that have their own slope at each cutpoint (partial proportional odds), such as
+    ``"female + age"``. The slopes have the sign of ordinary slopes, which is the opposite of R's
+    ``clm(nominal=)``. A term that is also in the formula is taken out of it.
+het : str, optional
+    The terms of ln(sigma), the log of the latent error's standard deviation, such as
+    ``"age + C(region)"``. The equation may hold an offset, and has no intercept. Centre a column
+    that is far from zero, or the other estimates will be in very large or small units.
+waldhet : bool, optional
+    True tests the slopes of `het` by Wald's test, and not by the likelihood ratio.
+covariance : mapping, optional
+    The covariance structure of a level's random effects, such as ``{"school": "exchangeable"}``.
+    A structure is "unstructured", "independent", "identity" (one variance and no covariances),
+    "exchangeable" (one variance and one covariance), ``mo.fixed(...)`` or ``mo.pattern(...)``.
+    A level with several random terms takes one for all, or a list with one for each. By default
+    ``(1 + x | g)`` is unstructured and ``(1 + x || g)`` is independent.
+intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace"}, optional
+    How the random effects are integrated out: by Gauss-Hermite quadrature adapted to each
+    group's posterior mean and variance, adapted to its mode and curvature, or not adapted; or by
+    Laplace's method. The default is "mvaghermite", or "laplace" for crossed factors.
+intpoints : int, optional
+    The number of quadrature points in each dimension, 7 by default.
+weights : mo.pweight(...), mo.fweight(...) or mo.iweight(...), optional
+    Sampling, frequency or importance weights, on the rows, the groups or both.
+vce : str, mo.cluster(...), mo.bootstrap(...) or mo.jackknife(...), optional
+    How the covariance of the estimates is found. The names are "oim" (the observed information),
+    "opg" (the outer product of the gradients), "robust", "bootstrap" and "jackknife". The default
+    is "oim", or "robust" under sampling weights. A crossed model takes only "oim".
+survey : mo.Survey, optional
+    A survey's design, which sets the weights and the variance in place of `weights` and `vce`.
+constraints : str or sequence of str, optional
+    Linear equalities among the parameters, by their names in ``fit.params``, such as
+    ``["x1 = x2", "cut2 - cut1 = 1"]``.
+collinear : bool, optional
+    True keeps collinear columns, for use with constraints that identify them. By default they
+    are omitted, with a note.
+maximize : mo.Maximize, optional
+    The optimizer's technique, tolerances, starting values and log.
+panel : str, optional
+    The column of panels, within which ``lag()``, ``lead()``, ``diff()`` and ``sdiff()`` work.
+time : str, optional
+    The column of whole periods, or of dates, that those operators follow.
+level : float, optional
+    The confidence level, 0.95 by default. It is also the default of the fit's methods.
+threads : int, optional
+    The number of threads. By default all cores are used. Results are the same for any number.
+progress : bool, optional
+    Whether to show a progress bar. By default one appears after a second, in a terminal or
+    notebook.
+client : distributed.Client, optional
+    A Dask client, whose workers then hold the rows.
+"""
+
+WEIGHT_OPTIONS = """
+rows : str, optional
+    The column of the rows' weights. A weight of zero or null drops the row.
+groups : mapping of str to str, optional
+    The column of the groups' weights for each level, such as ``{"school": "w2"}``. A group's weight
+    multiplies the log of its integral, and must be constant within the group.
+"""
+
+PREDICTION_OPTIONS = """
+statistic : str, optional
+    What to predict. The default is "pr", or "eta" for an interval model without `bounds`.
+
+    - "pr": Pr(Y = k) for each category, in ``pr_<label>``. For an interval model, Pr(a < Y < b).
+    - "cumulative": Pr(Y <= k), for an ordered model.
+    - "class": the most probable category.
+    - "xb": the fixed part of the linear predictor, with its offset and without cutpoints or
+      `nominal` terms. "stdp" is its standard error, and "eta" adds the random effects to it.
+      For `mprobit` these have a column for each outcome.
+    - "sigma": the exponential of the scale equation. For an interval model, the residual
+      standard deviation.
+    - "density": the probability of the observed outcome, or the density at an observed point.
+    - "distribution": Pr(Y <= the observed outcome), for an ordered or interval model.
+    - "e" and "ystar": E(Y given a < Y < b) and E(max(a, min(Y, b))), for an interval model.
+effects : {"conditional", "modes", "zero", "marginal"}, default "conditional"
+    The random effects are at each group's posterior means, at its posterior modes, at zero (a
+    median group), or integrated out (the population's average). The last two need no group
+    columns.
+outcome : category or list of categories, optional
+    The categories to predict, by value or label, in place of all.
+bounds : (a, b), optional
+    For an interval model, the limits of "pr", "e" and "ystar". Each is a number, a column's name,
+    or None for no bound.
+se : bool, default False
+    True adds delta-method standard errors and confidence limits, in ``<column>_se``,
+    ``<column>_low`` and ``<column>_high``. They treat a known group's effects as known.
+offset : bool, default True
+    False leaves out the offsets of the mean and scale equations.
+new_groups : {"marginal", "zero", "error"}, default "marginal"
+    Whether the effects of a group that the fit never saw are integrated out, set to zero or
+    refused. This is decided level by level: a new class in a known school keeps the school's.
+new_levels : {"error", "null"}, default "error"
+    Whether a factor level that the fit never saw is refused, or gives a missing prediction.
+"""
+
+DISPLAY_OPTIONS = """
+format : {"text", "html", "markdown", "latex"}, default "text"
+    The kind of text to return. The LaTeX needs no package.
+exponentiate : bool, optional
+    Show the exponentials of the linear predictor's coefficients, which under the logit link are
+    odds ratios. This is Stata's ``or``.
+level : float, optional
+    The confidence level, by default that of the fit.
+interval : {"normal", "percentile", "bc"}, optional
+    Wald intervals, which are the default; or after a bootstrap, percentile or bias-corrected ones.
+deff : bool, optional
+    Add a column of design effects, for a survey.
+noheader : bool, optional
+    Leave out the header.
+nogroup : bool, optional
+    Leave out the header's group sizes.
+notable : bool, optional
+    Leave out the estimates.
+nocnsreport : bool, optional
+    Leave out the list of constraints.
+coeflegend : bool, optional
+    Show each parameter's name in place of its statistics.
+noci : bool, optional
+    Leave out the intervals.
+nopvalues : bool, optional
+    Leave out the test statistics and p-values.
+noomitted : bool, optional
+    Leave out the columns that were omitted as collinear.
+noemptycells : bool, optional
+    Leave out the cells of interactions that have no rows.
+baselevels : bool, optional
+    Show the base levels of factors.
+allbaselevels : bool, optional
+    Show the base levels of factors and of their interactions.
+vsquish : bool, optional
+    Leave out the blank lines around factors.
+nofvlabel : bool, optional
+    Show codes in place of value labels, for a .dta file that was given to ``mo.stata``.
+fvwrap : int, optional
+    Wrap factor labels at 24 characters, on at most this many lines. 0 is `nofvlabel`.
+fvwrapon : {"word", "width"}, optional
+    Whether a wrapped label breaks between words or at the full width.
+nolstretch : bool, optional
+    Hold labels to 12 characters. A ``~`` marks a cut.
+cformat : str, optional
+    The format of estimates, standard errors and limits: one of Stata's, such as "%9.3f", "%9.0g",
+    "%10.2e" or "%9,2fc", or one of Python's, such as ".3f".
+pformat : str, optional
+    The format of p-values, "%5.3f" by default.
+sformat : str, optional
+    The format of test statistics, "%8.2f" by default.
+"""
