@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
 
 
 def bayes(fit, *args, **options):
-    return sampling.bayes(fit._results, fit._kept, *args, **{"seed": 1, **options})
+    return fit.bayes(*args, **{"seed": 1, **options})
 
 
 def quietly(function, *args, **options):
@@ -213,7 +213,7 @@ def test_a_prior_cures_separation_and_a_variance_of_zero():
     assert not fit.converged and found.converged and 4 < found.params["x"] < 8
 
 
-def test_doubts_are_warned_of_and_noted(fit, students):
+def test_warnings_are_raised_and_noted(fit, students):
     with pytest.warns(mo.MixedordWarning) as caught:
         short = bayes(fit, draws=12, warmup=30, target_accept=0.01)
     assert [str(warning.message) for warning in caught] == short.notes
@@ -244,6 +244,15 @@ def test_doubts_are_warned_of_and_noted(fit, students):
 def test_bad_options_are_refused(fit, options, message):
     with pytest.raises(mo.ModelError, match=message):
         bayes(fit, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong", "right"),
+    [("tidy", "hdp", "hpd"), ("summary", "no_header", "noheader"), ("predict", "draw", "draws")],
+)
+def test_a_misspelt_keyword_gets_the_nearest(posterior, method, wrong, right):
+    with pytest.raises(mo.ModelError, match=f"Did you mean '{right}'"):
+        getattr(posterior, method)(**{wrong: True})
 
 
 def test_sampling_weights_are_refused(students):

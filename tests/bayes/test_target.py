@@ -173,13 +173,13 @@ def test_the_density_is_likelihood_times_prior_times_jacobian(name):
     for shift in np.random.default_rng(0).normal(0, 0.05, (3, len(target.start))):
         point = target.start + shift
         value, gradient = density.evaluate(point, 1)
-        slopes = differences(lambda x: density.evaluate(x, 1)[0], point)
-        assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
+        expected = differences(lambda x: density.evaluate(x, 1)[0], point)
+        assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
         assert density.evaluate(point, 2)[0] == value  # whatever came between
-        values = dict(zip(names, target.values(point)[0].tolist(), strict=True))
+        values = dict(zip(names, target.values(point).tolist(), strict=True))
         there = model(formula, data, **options, maximize=mo.Maximize(iterate=0, start=values))
         assert dict(there.params) == pytest.approx(values)
-        jacobian = differences(lambda x: target.values(x)[0, free], point)
+        jacobian = differences(lambda x: target.values(x)[free], point)
         gaps.append(value - there.loglik - log_prior(values) - np.linalg.slogdet(jacobian)[1])
     # A factor that is not the fit's own turns the quadrature's grid.
     assert np.ptp(gaps) < (2e-3 if name == "exchangeable" else 1e-5)

@@ -1,5 +1,7 @@
 """Every covariance structure and deep nesting, against likelihoods computed the slow way."""
 
+import pickle
+
 import numpy as np
 import polars as pl
 import pytest
@@ -180,15 +182,16 @@ def test_boundaries_converge_and_are_named(structure, truth, note):
 def test_a_restricted_factor_has_the_right_derivatives(name):
     rng = np.random.default_rng(0)
     structure = restricted_structure(TRIPLES[name][0], "g", np.diag([1, 4, 0.5]), [1, 2, 0], 1.5)
-    theta, weights = structure.nearest(TRUTH), rng.normal(size=(3, 3))
-    factor, slopes = structure.factor(theta)
+    structure = pickle.loads(pickle.dumps(structure))  # as a worker gets it
+    standardized, weights = structure.nearest(TRUTH), rng.normal(size=(3, 3))
+    factor, jacobian = structure.factor(standardized)
     assert not factor[~structure.support].any()
     again = structure.factor(structure.nearest(factor @ factor.T))[0]
     np.testing.assert_allclose(again @ again.T, factor @ factor.T, atol=1e-12)
-    second_order_term = structure.second_order_term(theta, weights)
+    second_order_term = structure.second_order_term(standardized, weights)
     for j, step in enumerate(1e-6 * np.eye(structure.size)):
-        up, down = structure.factor(theta + step), structure.factor(theta - step)
-        np.testing.assert_allclose(slopes[j], (up[0] - down[0]) / 2e-6, atol=1e-7)
+        up, down = structure.factor(standardized + step), structure.factor(standardized - step)
+        np.testing.assert_allclose(jacobian[j], (up[0] - down[0]) / 2e-6, atol=1e-7)
         second = np.tensordot(up[1] - down[1], weights) / 2e-6
         np.testing.assert_allclose(
             0 if second_order_term is None else second_order_term[j], second, atol=1e-6

@@ -8,6 +8,8 @@ class Tape:
         self, inputs: int, steps: Sequence[tuple[str, float, Sequence[int], Sequence[float]]]
     ) -> None: ...
     def read(self, points: Floats, nodes: Sequence[int]) -> Floats: ...
+    def jacobian(self, point: Floats, nodes: Sequence[int]) -> tuple[Floats, Floats]: ...
+    def hessian(self, point: Floats, nodes: Sequence[int], weights: Floats) -> Floats: ...
 
 class Density:
     def __init__(
@@ -16,15 +18,15 @@ class Density:
         multipliers: Floats | None,
         state: Floats,
         tape: Tape,
-        raw: Sequence[int],
-        prior: int,
+        kernel_nodes: Sequence[int],
+        prior_node: int,
     ) -> None: ...
     def evaluate(self, point: Floats, threads: int) -> tuple[float, Floats]: ...
     def sample(
         self,
         centre: Floats,
         factor: Floats,
-        starts: Sequence[tuple[Sequence[float], int]],
+        starts: Sequence[tuple[Floats, int]],
         schedule: tuple[int, int, float, int],
         threads: int,
         report: Callable[[int], object],

@@ -1,6 +1,7 @@
 """The record of a sampler's run, and its summary by parameter."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,17 +15,15 @@ from mixedord.options.checks import check_flag
 from mixedord.postestimation.intervals import slopes, tidy
 from mixedord.results import Results
 
-MOST_DOUBLINGS = 10  # of a trajectory
-
 
 @dataclass(frozen=True)
 class Draws:
-    """Plain data that holds no training rows."""
+    """Plain data, with no training rows. A pickled Posterior names this class and its fields."""
 
     # The fit's record, with the posterior's statuses, integration, convergence and notes.
     model: Results
     values: Floats  # (chains, draws, parameters)
-    statistics: Floats  # (chains, draws, 3): 1 for a divergence, the leapfrog steps, their size
+    statistics: Floats  # (chains, draws, 3), which `sample_stats` names
     diagnostics: Floats  # (parameters, fields of Diagnostics)
     priors: tuple[tuple[str, str], ...]  # what has a prior, and that prior
     warmup: int
@@ -36,12 +35,18 @@ class Draws:
         return self.values.reshape(-1, self.values.shape[2])
 
     @property
+    def sample_stats(self) -> dict[str, Any]:
+        """(chains, draws) of each of the sampler's statistics, under ArviZ's names."""
+        diverging, steps, sizes = np.moveaxis(self.statistics, 2, 0).copy()
+        return {"diverging": diverging > 0, "n_steps": steps.astype(int), "step_size": sizes}
+
+    @property
     def divergences(self) -> int:
-        return int(self.statistics[..., 0].sum())
+        return int(self.sample_stats["diverging"].sum())
 
 
 @dataclass(frozen=True)
-class Source:
+class DrawSource:
     """What the random effects at each draw can be found from."""
 
     training: Training
@@ -50,22 +55,25 @@ class Source:
 
 
 def summarize(draws: Draws, exponentiate: bool, level: float | None, hpd: bool) -> pl.DataFrame:
-    model, values, diagnostics = draws.model, draws.values.copy(), draws.diagnostics.copy()
-    level = check_level(level, model.level)
+    model = draws.model
+    exponentiated = slopes(model) & check_flag("exponentiate", exponentiate)
+    interval = _shortest if check_flag("hpd", hpd) else equal_tails
+    values = draws.flat.copy()
+    diagnostics = draws.diagnostics.copy()
+    varies = [parameter.status == "free" for parameter in model.parameters]
     with np.errstate(all="ignore"):
-        for position in np.flatnonzero(slopes(model) & check_flag("exponentiate", exponentiate)):
-            values[..., position] = np.exp(values[..., position])
-            diagnostics[position] = diagnose(values[..., position])
-        flat = values.reshape(draws.flat.shape)
-        low, high = (_shortest if check_flag("hpd", hpd) else equal_tails)(flat, level)
-        spread = {"std_error": flat.std(axis=0, ddof=1), "conf_low": low, "conf_high": high}
-        free = np.array([p.status == "free" for p in model.parameters])
+        for position in np.flatnonzero(exponentiated):
+            values[:, position] = np.exp(values[:, position])
+            diagnostics[position] = diagnose(np.exp(draws.values[..., position]))
+        low, high = np.where(varies, interval(values, check_level(level, model.level)), np.nan)
         columns = {
-            "estimate": np.where(free, flat.mean(axis=0), flat[0]),
-            **{name: np.where(free, column, np.nan) for name, column in spread.items()},
-            "median": np.median(flat, axis=0),
-            **dict(zip(Diagnostics._fields, diagnostics.T, strict=True)),
+            "estimate": np.where(varies, values.mean(axis=0), values[0]),
+            "std_error": np.where(varies, values.std(axis=0, ddof=1), np.nan),
+            "conf_low": low,
+            "conf_high": high,
+            "median": np.median(values, axis=0),
         }
+    columns.update(zip(Diagnostics._fields, diagnostics.T, strict=True))
     names = tidy(model).select("name", "equation", "term")
     return names.hstack(pl.DataFrame(columns, nan_to_null=True))
 
@@ -76,6 +84,8 @@ def equal_tails(values: Floats, level: float) -> Floats:
 
 
 def _shortest(values: Floats, level: float) -> Floats:
-    ordered, span = np.sort(values, axis=0), int(level * len(values))
+    """The ends of highest-posterior-density intervals."""
+    ordered = np.sort(values, axis=0)
+    span = int(level * len(values))
     first = (ordered[span:] - ordered[: len(values) - span]).argmin(axis=0)
     return np.take_along_axis(ordered, np.array([first, first + span]), axis=0)

@@ -6,15 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.bayes.draws import Source
+from mixedord.bayes.draws import DrawSource
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.nested import NestedKernel
 from mixedord.results import Effects
 
 
 class EffectDraws:
-    def __init__(self, source: Source, seed: int) -> None:
-        self._source, self._seed = source, seed
+    def __init__(self, source: DrawSource, seed: int) -> None:
+        self._source = source
+        self._seed = seed
         data = source.training.local
         self._groups = data.rows.groups
         self._keys = [data.group_keys(level) for level in range(len(self._groups))]
@@ -22,27 +23,24 @@ class EffectDraws:
     def at(self, draw: int, modes: bool) -> tuple[Effects, ...]:
         """A draw of every effect, or with `modes` their modes, in the place of the predictions."""
         target = self._source.target
-        kernel_params, kernel = (
-            target.kernel_params(self._source.points[draw])[0],
-            target.kernel.fork(),
-        )
-        standard = [
-            level.centres for level in (kernel.modes if modes else kernel.means)(kernel_params)
-        ]
-        if not modes:
-            noise = self._noise(kernel, kernel_params, np.random.default_rng([self._seed, draw]))
-            standard = [centres - own for centres, own in zip(standard, noise, strict=True)]
+        kernel_params = target.kernel_params(self._source.points[draw])
+        kernel = target.kernel.fork()
+        levels = kernel.modes(kernel_params) if modes else kernel.means(kernel_params)
+        noise = self._noise(kernel, kernel_params, np.random.default_rng([self._seed, draw]))
         found = []
-        for keys, v, factor in zip(
-            self._keys, standard, target.factors(kernel_params), strict=True
+        for keys, level, factor in zip(
+            self._keys, levels, target.factors(kernel_params), strict=True
         ):
-            u = v @ factor.T
-            found.append(Effects(keys, u, np.zeros_like(u), u, np.zeros_like(u)))
+            standard = level.centres if modes else level.centres - next(noise)
+            effects = standard @ factor.T
+            errors = np.zeros_like(effects)
+            found.append(Effects(keys, effects, errors, effects, errors))
         return tuple(found)
 
     def _noise(
         self, kernel: Kernel, kernel_params: Floats, random: np.random.Generator
     ) -> Iterator[Floats]:
+        """For each level, normal deviates with its standard effects' posterior covariance."""
         if not isinstance(kernel, NestedKernel):
             # Crossed effects come with no covariances between groups.
             for centres, covariances in kernel.modes(kernel_params):

@@ -5,32 +5,24 @@ from typing import Any
 
 from mixedord.bayes.draws import Draws, summarize
 from mixedord.inference import check_level
-from mixedord.options.checks import check_names
 from mixedord.rendering.numbers import count, formatter
-from mixedord.rendering.render import Block, Facts, Format, Prose, render
+from mixedord.rendering.render import Block, Facts, Prose, render
 from mixedord.report.coefficients import (
     coefficient_grid,
     constraint_lines,
     estimate_title,
     scale_notes,
 )
-from mixedord.report.options import DisplayOptions, check_options
+from mixedord.report.options import check_options
 from mixedord.report.stored import title
 
-_INAPPLICABLE = {"interval", "deff", "nopvalues", "pformat", "sformat"}
 
-
-class Options(DisplayOptions, total=False):
-    """What `Posterior.summary` takes: a fit's options, except those about tests and surveys."""
-
-    hpd: bool
-
-
-def summary(draws: Draws, format: Format, given: Mapping[str, Any]) -> str:
-    check_names("summary()", given, sorted(Options.__annotations__.keys() - _INAPPLICABLE))
-    model, hpd = draws.model, given.get("hpd", False)
-    merged = {**model.stored.get("display", {}), **given, "format": format}
-    options = check_options({k: v for k, v in merged.items() if k != "hpd"})
+def summary(draws: Draws, given: Mapping[str, Any]) -> str:
+    """`given` holds the arguments of `Posterior.summary`. A Stata command may have left others."""
+    model = draws.model
+    merged = {**model.stored.get("display", {}), **given}
+    hpd = merged.pop("hpd", False)
+    options = check_options(merged)
     exponentiate = options.get("exponentiate", False)
     level = check_level(options.get("level"), model.level)
     number = formatter("cformat", options.get("cformat", "%9.0g"))
@@ -56,11 +48,12 @@ def summary(draws: Draws, format: Format, given: Mapping[str, Any]) -> str:
     below += [f"Note: {note}" for note in model.notes]
     if below:
         blocks.append(Prose(tuple(below)))
-    return render(blocks, format)
+    return render(blocks, options.get("format", "text"))
 
 
 def _header(draws: Draws, show_groups: bool) -> Facts:
-    model, (chains, each, _) = draws.model, draws.values.shape
+    model = draws.model
+    chains, length, _ = draws.values.shape
     lines = [f"Bayesian {title(model).lower()}", f"No-U-turn sampler, seed {draws.seed}"]
     values = [("Number of obs", model.nobs)]
     if model.levels:
@@ -69,6 +62,6 @@ def _header(draws: Draws, show_groups: bool) -> Facts:
     if show_groups:
         levels = zip(model.design.levels, model.levels, strict=True)
         values += [(f"Groups: {level.name}", sizes.groups) for level, sizes in levels]
-    values += [("Chains", chains), ("Warm-up a chain", draws.warmup), ("Draws a chain", each)]
+    values += [("Chains", chains), ("Warm-up a chain", draws.warmup), ("Draws a chain", length)]
     values.append(("Divergences", draws.divergences))
     return Facts(tuple(lines), tuple((name, count(value)) for name, value in values))

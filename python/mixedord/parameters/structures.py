@@ -2,6 +2,7 @@
 
 A variance of zero and a correlation of one are ordinary points in L. The rows of L are the
 effects in the formula's order; its columns are the standard normal dimensions that are integrated.
+L is a function of the block's standardized parameters, which are of size one.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,10 @@ from typing import Protocol
 import numpy as np
 
 from mixedord.arrays import Flags, Floats
+from mixedord.parameters.cholesky import semidefinite_cholesky
+
+# Only rounding is cut from a least-squares fit, since a whitened basis may be ill-conditioned.
+_RANK_TOLERANCE = 1e-14
 
 
 class Structure(Protocol):
@@ -37,10 +42,10 @@ class Structure(Protocol):
     def scale_free(self) -> bool:
         """Whether any multiple of an allowed covariance is allowed."""
 
-    def factor(self, theta: Floats) -> tuple[Floats, Floats]:
-        """L, with NaN where `theta` is impossible, and its derivatives (parameters, q, q)."""
+    def factor(self, standardized: Floats) -> tuple[Floats, Floats]:
+        """L, with NaN where the parameters are impossible, and its Jacobian (parameters, q, q)."""
 
-    def second_order_term(self, theta: Floats, weights: Floats) -> Floats | None:
+    def second_order_term(self, standardized: Floats, weights: Floats) -> Floats | None:
         """The Hessian of sum(weights * L), or None if L is linear."""
 
     def nearest(self, covariance: Floats) -> Floats:
@@ -69,10 +74,10 @@ class Linear:
     def fixed(self) -> Flags:
         return np.zeros(self.basis.shape[1:], dtype=bool)
 
-    def factor(self, theta: Floats) -> tuple[Floats, Floats]:
-        return self.basis.transpose(1, 2, 0) @ theta, self.basis
+    def factor(self, standardized: Floats) -> tuple[Floats, Floats]:
+        return self.basis.transpose(1, 2, 0) @ standardized, self.basis
 
-    def second_order_term(self, theta: Floats, weights: Floats) -> None:
+    def second_order_term(self, standardized: Floats, weights: Floats) -> None:
         return None
 
     def nearest(self, covariance: Floats) -> Floats:
@@ -80,51 +85,40 @@ class Linear:
         sizes = np.abs(self.basis).max(axis=(0, 2))[:, None]
         flat = (self.basis / sizes).reshape(self.size, -1)
         target = (self.root(covariance) / sizes).ravel()
-        if self.size == 1:
+        if self.size == 1:  # the usual case, which needs no decomposition
             return np.asarray(flat @ target / (flat @ flat[0]))
-        return np.asarray(np.linalg.lstsq(flat.T, target, rcond=1e-14)[0], dtype=float)
+        return np.asarray(np.linalg.lstsq(flat.T, target, rcond=_RANK_TOLERANCE)[0])
 
 
 def linear_structure(name: str, moments: Floats, order: list[int], unit: float) -> Linear:
     """`moments` is Z'Z / n, and dimension d belongs to effect `order[d]`. A parameter of one moves
     the linear predictor by about `unit`."""
     q = len(order)
-    seats = np.eye(q)[:, order]
+    permutation = np.eye(q)[:, order]
     sizes = np.sqrt(moments.diagonal()) / unit
 
     def diagonal_root(covariance: Floats) -> Floats:
-        return np.asarray(np.sqrt(covariance.diagonal())[:, None] * seats)
+        return np.asarray(np.sqrt(covariance.diagonal())[:, None] * permutation)
 
     def triangular_root(covariance: Floats) -> Floats:
-        return seats @ semidefinite_cholesky(seats.T @ covariance @ seats)
+        return permutation @ semidefinite_cholesky(permutation.T @ covariance @ permutation)
 
     if name == "identity" or q == 1:
-        return Linear(name, seats[None] / sizes.mean(), diagonal_root, correlated=False)
+        return Linear(name, permutation[None] / sizes.mean(), diagonal_root, correlated=False)
     if name == "independent":
-        basis = np.eye(q)[:, :, None] * (seats / sizes[:, None])
+        basis = np.eye(q)[:, :, None] * (permutation / sizes[:, None])
         return Linear(name, basis, diagonal_root, correlated=False)
     if name == "exchangeable":
+        # The two eigenspaces of an exchangeable matrix: the effects' mean, and their contrasts.
         common = np.full((q, q), 1 / q)
         basis = np.array([common, np.eye(q) - common]) / sizes.mean()
         return Linear(name, basis, _symmetric_root, correlated=True)
     # Orthonormalizing from the last dimension to the first keeps L triangular.
-    backwards = seats[:, ::-1]
+    backwards = permutation[:, ::-1]
     whiten = backwards @ np.linalg.inv(np.linalg.cholesky(backwards.T @ moments @ backwards)).T
     columns = unit * whiten[:, ::-1]
-    basis = np.array(
-        [np.outer(columns[:, i], np.eye(q)[j]) for i in range(q) for j in range(i + 1)]
-    )
+    basis = np.array([np.outer(columns[:, i], np.eye(q)[j]) for i, j in np.argwhere(np.tri(q))])
     return Linear(name, basis, triangular_root, correlated=True)
-
-
-def semidefinite_cholesky(matrix: Floats) -> Floats:
-    """The lower factor, with a zero column wherever nothing positive is left on the diagonal."""
-    factor = np.zeros_like(matrix)
-    for j in range(len(matrix)):
-        rest = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > 1e-14 * matrix[j, j]:
-            factor[j:, j] = rest / np.sqrt(rest[0])
-    return factor
 
 
 def _symmetric_root(covariance: Floats) -> Floats:

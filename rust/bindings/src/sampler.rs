@@ -1,4 +1,4 @@
-//! The posterior's density and its sampler.
+//! The differentiation tape, the posterior's density and its sampler.
 
 use crate::columns::{Array, Owned, slice};
 use crate::likelihood::Likelihood;
@@ -17,13 +17,13 @@ const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
 struct Tape(Arc<sampler::Tape>);
 
 /// An operation, a constant, and nodes with their weights.
-type Written = (String, f64, Vec<usize>, Vec<f64>);
+type RecordedStep = (String, f64, Vec<usize>, Vec<f64>);
 
 #[pymethods]
 impl Tape {
     #[new]
-    fn new(inputs: usize, steps: Vec<Written>) -> PyResult<Self> {
-        let step = |(name, constant, nodes, weights): Written| {
+    fn new(inputs: usize, steps: Vec<RecordedStep>) -> PyResult<Self> {
+        let step = |(name, constant, nodes, weights): RecordedStep| {
             let terms = nodes.into_iter().zip(weights).collect();
             Ok(Step { operation: Operation::named(&name)?, constant, terms })
         };
@@ -34,6 +34,25 @@ impl Tape {
     fn read<'py>(&self, points: Array<'py, f64>, nodes: Vec<usize>) -> PyResult<Owned<'py, f64>> {
         let values = self.0.read(slice(&points)?, &nodes).map_err(raise)?;
         Ok(values.into_pyarray(points.py()))
+    }
+
+    fn jacobian<'py>(
+        &self,
+        point: Array<'py, f64>,
+        nodes: Vec<usize>,
+    ) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>)> {
+        let (values, jacobian) = self.0.jacobian(slice(&point)?, &nodes).map_err(raise)?;
+        Ok((values.into_pyarray(point.py()), jacobian.into_pyarray(point.py())))
+    }
+
+    fn hessian<'py>(
+        &self,
+        point: Array<'py, f64>,
+        nodes: Vec<usize>,
+        weights: Array<'py, f64>,
+    ) -> PyResult<Owned<'py, f64>> {
+        let hessian = self.0.hessian(slice(&point)?, &nodes, slice(&weights)?).map_err(raise)?;
+        Ok(hessian.into_pyarray(point.py()))
     }
 }
 
@@ -48,13 +67,18 @@ impl Density {
         multipliers: Option<Array<f64>>,
         state: Array<f64>,
         tape: &Tape,
-        raw: Vec<usize>,
-        prior: usize,
+        kernel_nodes: Vec<usize>,
+        prior_node: usize,
     ) -> Self {
         let copy = |array: Array<f64>| array.as_array().to_vec();
-        let (likelihood, tape) = (likelihood.0.clone(), tape.0.clone());
-        let (multipliers, state) = (multipliers.map(copy), copy(state));
-        Self(sampler::Density { likelihood, multipliers, state, tape, raw, prior })
+        Self(sampler::Density {
+            likelihood: likelihood.0.clone(),
+            multipliers: multipliers.map(copy),
+            state: copy(state),
+            tape: tape.0.clone(),
+            kernel_nodes,
+            prior_node,
+        })
     }
 
     fn evaluate<'py>(
@@ -62,10 +86,12 @@ impl Density {
         point: Array<'py, f64>,
         threads: usize,
     ) -> PyResult<(f64, Owned<'py, f64>)> {
-        let (py, density, point) = (point.py(), &self.0, slice(&point)?);
+        let py = point.py();
+        let density = &self.0;
+        let point = slice(&point)?;
         let mut gradient = vec![0.0; density.size()];
         let value = run(py, threads, density.likelihood.work(), |run| {
-            density.evaluate(point, &mut gradient, &mut density.scratch()?, run)
+            density.evaluate(point, &mut gradient, &mut density.workspace()?, run)
         })?;
         Ok((value, gradient.into_pyarray(py)))
     }
@@ -81,10 +107,11 @@ impl Density {
         threads: usize,
         report: Py<PyAny>,
     ) -> PyResult<Vec<(Owned<'py, f64>, Owned<'py, f64>)>> {
-        let (warmup, draws, target_accept, most_doublings) = schedule;
-        let schedule = Schedule { warmup, draws, target_accept, most_doublings };
+        let (warmup, draws, target_accept, max_tree_depth) = schedule;
+        let schedule = Schedule { warmup, draws, target_accept, max_tree_depth };
         let whitening = Whitening { centre: slice(&centre)?, factor: slice(&factor)? };
-        let (done, reported) = (AtomicUsize::new(0), Mutex::new(Instant::now()));
+        let done = AtomicUsize::new(0);
+        let reported = Mutex::new(Instant::now());
         let failure = OnceLock::new();
         let tick = || {
             done.fetch_add(1, Ordering::Relaxed);

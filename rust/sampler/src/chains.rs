@@ -1,6 +1,6 @@
 //! Chains of the no-U-turn sampler, each with its own stream of random numbers.
 
-use crate::density::{Density, Scratch};
+use crate::density::{Density, Workspace};
 use mixedord_core::run::Run;
 use mixedord_core::{Error, Result, require};
 use nuts_rs::rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
@@ -17,7 +17,7 @@ pub struct Schedule {
     pub warmup: usize,
     pub draws: usize,
     pub target_accept: f64,
-    pub most_doublings: u64,
+    pub max_tree_depth: u64,
 }
 
 /// The sampler moves x, which is about standard normal, and the density is taken at
@@ -37,10 +37,11 @@ impl Whitening<'_> {
         }
     }
 
-    fn pull_back(&self, gradient: &[f64], in_x: &mut [f64]) {
-        in_x.fill(0.0);
-        for (row, slope) in self.factor.chunks(gradient.len()).zip(gradient) {
-            in_x.iter_mut().zip(row).for_each(|(sum, a)| *sum += a * slope);
+    /// The chain rule: the gradient with respect to x.
+    fn whiten_gradient(&self, gradient: &[f64], whitened: &mut [f64]) {
+        whitened.fill(0.0);
+        for (row, derivative) in self.factor.chunks(gradient.len()).zip(gradient) {
+            whitened.iter_mut().zip(row).for_each(|(sum, a)| *sum += a * derivative);
         }
     }
 }
@@ -66,12 +67,17 @@ pub fn sample(
     let size = density.size();
     let square = whitening.centre.len() == size && whitening.factor.len() == size * size;
     require(size > 0 && square, "The whitening has the wrong shape.")?;
-    let worth = density.likelihood.work() > WORTH_SHARING;
-    let pool = run.pool.filter(|pool| worth && pool.current_num_threads() > starts.len());
+    let worth_sharing = density.likelihood.work() > WORTH_SHARING;
+    let pool = run.pool.filter(|pool| worth_sharing && pool.current_num_threads() > starts.len());
     run.map(starts, |(start, seed)| {
-        let (point, gradient) = (vec![0.0; size], vec![0.0; size]);
-        let (scratch, run) = (density.scratch()?, Run { pool, ..run });
-        let target = Target { density, whitening, scratch, point, gradient, run };
+        let target = Target {
+            density,
+            whitening,
+            workspace: density.workspace()?,
+            point: vec![0.0; size],
+            gradient: vec![0.0; size],
+            run: Run { pool, ..run },
+        };
         chain(target, &start, seed, schedule, tick)
     })
 }
@@ -85,11 +91,12 @@ fn chain(
 ) -> Result<Chain> {
     let mut settings = DiagNutsSettings {
         num_tune: schedule.warmup as u64,
-        maxdepth: schedule.most_doublings,
+        maxdepth: schedule.max_tree_depth,
         ..Default::default()
     };
     settings.adapt_options.step_size_settings.target_accept = schedule.target_accept;
-    let (whitening, run, mut point) = (target.whitening, target.run, target.point.clone());
+    let Target { whitening, run, .. } = target;
+    let mut point = target.point.clone();
     let failed = |error| match run.check() {
         Ok(()) => Error::Invalid(format!("The sampler failed: {error:#}")),
         Err(stopped) => stopped,
@@ -115,7 +122,7 @@ fn chain(
 struct Target<'a> {
     density: &'a Density,
     whitening: Whitening<'a>,
-    scratch: Scratch,
+    workspace: Workspace,
     point: Vec<f64>,
     gradient: Vec<f64>,
     run: Run<'a>,
@@ -161,12 +168,12 @@ impl CpuLogpFunc for Target<'_> {
         self.density.size()
     }
 
-    fn logp(&mut self, x: &[f64], in_x: &mut [f64]) -> std::result::Result<f64, Fault> {
-        let Self { density, whitening, scratch, point, gradient, run } = self;
+    fn logp(&mut self, x: &[f64], whitened: &mut [f64]) -> std::result::Result<f64, Fault> {
+        let Self { density, whitening, workspace, point, gradient, run } = self;
         run.check().map_err(Fault::Fatal)?;
         whitening.apply(x, point);
-        let value = density.evaluate(point, gradient, scratch, *run).map_err(Fault::Fatal)?;
-        whitening.pull_back(gradient, in_x);
+        let value = density.evaluate(point, gradient, workspace, *run).map_err(Fault::Fatal)?;
+        whitening.whiten_gradient(gradient, whitened);
         if value.is_finite() { Ok(value) } else { Err(Fault::Impossible) }
     }
 
