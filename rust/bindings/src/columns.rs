@@ -10,7 +10,9 @@ use numpy::{Element, PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
+/// A NumPy vector that is passed in.
 pub type Array<'py, T> = PyReadonlyArray1<'py, T>;
+/// One that is returned.
 pub type Owned<'py, T> = Bound<'py, PyArray1<T>>;
 
 /// The values of a contiguous array.

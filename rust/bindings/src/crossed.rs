@@ -7,6 +7,9 @@ use mixedord_crossed::Crossed;
 use pyo3::prelude::*;
 use std::sync::Arc;
 
+/// Ordering the groups costs some hundreds of nanoseconds a row and level.
+const ORDERING_WORK: usize = 100;
+
 /// `rows` and `z` are already in the order of `tree`, and `codes` are put in it here.
 #[pyfunction]
 #[pyo3(signature = (rows, z, codes, dims, cholesky_entries, tree, threads=1))]
@@ -25,8 +28,7 @@ fn crossed<'py>(
         let z = z.0.clone();
         let codes = share(py, &codes, tree, threads)?;
         let codes: Vec<_> = codes.iter().map(|codes| &**codes).collect();
-        // Ordering the groups costs some hundreds of nanoseconds a row.
-        let work = 100 * z.rows() * codes.len();
+        let work = ORDERING_WORK * z.rows() * codes.len();
         let model = run(py, threads, work, |run| {
             Crossed::new(rows, z, &codes, &dims, cholesky_entries, run)
         })?;

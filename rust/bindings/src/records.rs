@@ -29,6 +29,7 @@ impl Record {
         Ok(self.class.get_or_try_init(py, define)?.bind(py))
     }
 
+    /// Add the class to the module.
     pub fn register(&self, module: &Bound<'_, PyModule>) -> PyResult<()> {
         module.add(self.name, self.class(module.py())?)
     }
@@ -39,6 +40,7 @@ impl Record {
     }
 }
 
+/// Any Python object.
 pub type Object<'py> = Bound<'py, PyAny>;
 
 /// Row-major numbers as a NumPy array of this shape, without a copy.

@@ -7,6 +7,7 @@ use fearless_simd::dispatch;
 /// Beyond this a float does not hold every whole number.
 const EXACT: i64 = 1 << 53;
 
+/// A number that may stand for a code.
 pub trait Whole: Copy {
     /// The value, or one at least as large as `EXACT` if it is not whole.
     fn whole(self) -> i64;

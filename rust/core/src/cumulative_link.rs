@@ -5,6 +5,8 @@
 //! ```
 //!
 //! Its linear predictors are the position (one bound less eta), the width, and ln sigma.
+//!
+//! This is equation 4 of docs/methods.md.
 
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
@@ -20,11 +22,20 @@ use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 use std::sync::Arc;
 
+/// The anchoring bound less eta. Each of these constants numbers a linear predictor.
 pub const POSITION: usize = 0;
+/// The distance between the bounds, which is `OPEN` if one is infinite.
 pub const WIDTH: usize = 1;
+/// ln sigma.
 pub const SCALE: usize = 2;
+/// How many there are.
 pub const PREDICTORS: usize = 3;
+/// The distinct pairs of linear predictors, in the order of `likelihood::pair`.
+pub const PAIRS: usize = 6;
+/// Beyond this many rows, those fetched ahead would leave the cache before they are used.
+const MOST_PREFETCHED: usize = 8 * BLOCK;
 
+/// The rows' designs and known parts. Every column has one entry a row.
 pub struct CumulativeLink {
     pub link: AnyLink,
     pub parts: Parts,
@@ -40,12 +51,15 @@ pub struct CumulativeLink {
 pub enum Depth {
     /// The value, and the first and second derivative in the position alone.
     Position,
+    /// The value, and all first and second derivatives.
     Second,
-    /// All but the value.
+    /// Those and the third derivatives of `Terms`, but not the value.
     Third,
 }
 
 impl CumulativeLink {
+    /// `designs` pairs each design with the linear predictor that it adds to. Their parameters lie
+    /// end to end, in this order.
     pub fn new(
         link: AnyLink,
         designs: Vec<(usize, Arc<Design>)>,
@@ -86,7 +100,10 @@ impl CumulativeLink {
         for (predictor, values) in
             [&mut out.z, &mut out.w, &mut out.inverse_sigma].into_iter().enumerate()
         {
-            fill(values, &self.offsets[predictor], f64::from(predictor == SCALE && !out.scaled));
+            // Without a scale equation, the third column is already 1 / sigma and not its
+            // logarithm.
+            let default = if predictor == SCALE && !out.scaled { 1.0 } else { 0.0 };
+            fill(values, &self.offsets[predictor], default);
             self.parts.apply(predictor, kernel_params, rows.clone(), &mut values[..count]);
         }
         fill(&mut out.weight, &self.weights, 1.0);
@@ -105,14 +122,15 @@ impl CumulativeLink {
     /// Expect the rows after these, unless these are so many that they would leave the cache again.
     fn look_past(&self, rows: &Range<usize>, ahead: &mut Prefetcher) {
         ahead.clear();
-        if rows.len() <= 8 * BLOCK {
+        if rows.len() <= MOST_PREFETCHED {
             let columns = self.parts.parts.iter().flat_map(|part| part.design.columns());
             let offsets = self.offsets.iter().flatten().map(|column| &**column);
             columns.chain(offsets).for_each(|column| ahead.expect(&column[rows.end..]));
         }
     }
 
-    /// The terms of `rows`, which lie within the prepared ones, with `shift` added to each position.
+    /// The terms of `rows`, which lie within the prepared ones, with `shift` added to each
+    /// position.
     pub fn derive(
         &self,
         prepared: &Prepared,
@@ -164,7 +182,7 @@ impl RowModel for CumulativeLink {
 /// A row's weighted derivatives in the three linear predictors, laid out as in `Terms`.
 pub struct RowDerivatives<S: Simd> {
     pub first: [V<S>; PREDICTORS],
-    pub second: [V<S>; 6],
+    pub second: [V<S>; PAIRS],
     pub third: [V<S>; PREDICTORS],
 }
 
@@ -212,7 +230,8 @@ fn derive<S: Simd, L: Link, const DEPTH: usize>(
     out: &mut Terms,
 ) {
     let count = rows.len();
-    let (predictors, pairs) = if DEPTH == 1 { (1, 1) } else { (PREDICTORS, 6) };
+    let predictors = if DEPTH == 1 { 1 } else { PREDICTORS };
+    let pairs = if DEPTH == 1 { 1 } else { PAIRS };
     let thirds = if DEPTH == 3 { PREDICTORS } else { 0 };
     // Whole vectors are written, and the lanes past the last row are then cut off.
     out.truncate(0);
@@ -252,5 +271,13 @@ pub fn anchor_interval(lower: f64, upper: f64, centre: f64) -> (f64, f64, i8) {
     let down = above.abs() < below.abs();
     let point = lower == upper;
     let width = if point { 1.0 } else { upper - lower };
-    (if down { above } else { below }, width, i8::from(!point) - 2 * i8::from(down))
+    let anchor = if down { above } else { below };
+    let side = if point {
+        0
+    } else if down {
+        -1
+    } else {
+        1
+    };
+    (anchor, width, side)
 }

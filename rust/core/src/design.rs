@@ -1,4 +1,6 @@
 //! Design matrices, held as columns and as codes, and the products that derivatives need of them.
+//!
+//! These give the linear predictors, equations 1 and 2 of docs/methods.md.
 
 use crate::lanes::{V, dot, level};
 use crate::likelihood::{Symmetric, pair, task_count};
@@ -9,6 +11,9 @@ use crate::{Result, require};
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 use std::sync::Arc;
+
+/// The columns of one coded term. The Hessian is dense, so more could not be fitted.
+const MOST_CODES: usize = 1 << 16;
 
 static ONES: [f64; BLOCK] = [1.0; BLOCK];
 
@@ -32,6 +37,7 @@ pub struct Design {
 }
 
 impl Design {
+    /// Every column has `rows` entries.
     pub fn new(
         rows: usize,
         constant: bool,
@@ -46,17 +52,19 @@ impl Design {
             let codes = &coded.codes;
             let largest = codes.iter().fold(0, |largest, &code| code.max(largest)) as usize;
             require(codes.len() == rows && largest < coded.width, "A code is out of range.")?;
-            require(coded.width <= 1 << 16, "A coded term has too many columns.")?;
+            require(coded.width <= MOST_CODES, "A coded term has too many columns.")?;
             size += coded.width;
             placed.push((size - coded.width, coded));
         }
         Ok(Self { rows, constant, dense, coded: placed, size })
     }
 
+    /// The number of rows.
     pub fn rows(&self) -> usize {
         self.rows
     }
 
+    /// The number of columns, which is also that of parameters.
     pub fn size(&self) -> usize {
         self.size
     }
@@ -188,8 +196,7 @@ fn take<'a, const N: usize>(columns: &mut impl Iterator<Item = &'a [f64]>) -> [&
     taken
 }
 
-/// A design that adds to one linear predictor, with the position of its parameters. A linear predictor is a linear
-/// predictor that a row's probability depends on.
+/// A design that adds to one of a row's linear predictors, with the position of its parameters.
 #[derive(Clone)]
 pub struct Part {
     pub predictor: usize,
@@ -262,6 +269,7 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// Each design comes with the number of its linear predictor. Empty ones are dropped.
     pub fn new(rows: usize, designs: Vec<(usize, Arc<Design>)>) -> Result<Self> {
         let mut parts = Vec::new();
         let mut size = 0;
@@ -273,6 +281,7 @@ impl Parts {
         Ok(Self { parts, size })
     }
 
+    /// Whether any design adds to this linear predictor.
     pub fn uses(&self, predictor: usize) -> bool {
         self.parts.iter().any(|part| part.predictor == predictor)
     }

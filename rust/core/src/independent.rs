@@ -1,4 +1,6 @@
 //! The likelihood of independent rows, for any model of one row.
+//!
+//! Its derivatives are equation 15 of docs/methods.md.
 
 use crate::Result;
 use crate::design::Parts;
@@ -21,12 +23,14 @@ pub struct Terms {
 }
 
 impl Terms {
+    /// With no rows yet.
     pub fn new(predictors: usize) -> Self {
         let each = vec![Vec::new(); predictors];
         let pairs = vec![Vec::new(); pair(predictors, 0)];
         Self { value: Vec::new(), first: each.clone(), second: pairs, third: each }
     }
 
+    /// Keep the first `rows` of every column.
     #[inline]
     pub fn truncate(&mut self, rows: usize) {
         self.value.truncate(rows);
@@ -36,6 +40,7 @@ impl Terms {
     }
 }
 
+/// A row's probability as a function of a few linear predictors.
 pub trait RowModel: Send + Sync {
     type Scratch: Default;
 
@@ -60,6 +65,7 @@ pub trait RowModel: Send + Sync {
     ) -> bool;
 }
 
+/// The sum of the rows' log probabilities. Its units are the rows.
 pub struct Independent<M> {
     pub model: Arc<M>,
     /// Use one block of rows in this many. Above 1 it gives cheap starting values.

@@ -7,7 +7,9 @@ use fearless_simd::{Level, f64x4, f64x8, prelude::*, u64x8};
 use std::f64::consts::{LN_2, LOG2_E, SQRT_2};
 use std::sync::OnceLock;
 
+/// Eight numbers, on the instruction set `S`.
 pub type V<S> = f64x8<S>;
+/// The numbers in a `V`.
 pub const LANES: usize = 8;
 
 const MANTISSA: u64 = (1 << 52) - 1;
@@ -36,11 +38,13 @@ pub fn chosen() -> (&'static str, Level) {
     })
 }
 
+/// The instruction set in use, for `dispatch!`.
 #[inline]
 pub fn level() -> Level {
     chosen().1
 }
 
+/// `x` in every lane.
 #[inline(always)]
 pub fn splat<S: Simd>(simd: S, x: f64) -> V<S> {
     V::splat(simd, x)
@@ -64,6 +68,7 @@ pub fn store<S: Simd>(x: V<S>, to: &mut [f64]) {
     }
 }
 
+/// The inner product of two slices of the same length.
 #[inline(always)]
 pub fn dot<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let (a_whole, a_rest) = a.as_chunks();
@@ -167,11 +172,13 @@ pub struct Product<S: Simd> {
 }
 
 impl<S: Simd> Product<S> {
+    /// The empty product.
     #[inline(always)]
     pub fn one(simd: S) -> Self {
         Self { mantissa: splat(simd, 1.0), biased_exponent: u64x8::splat(simd, 0), factors: 0.0 }
     }
 
+    /// Multiply by a positive, normal number.
     #[inline(always)]
     pub fn times(&mut self, factor: V<S>) {
         let bits = (self.mantissa * factor).to_bits();
@@ -180,6 +187,7 @@ impl<S: Simd> Product<S> {
         self.factors += 1.0;
     }
 
+    /// The logarithm of the product so far.
     #[inline(always)]
     pub fn ln(self) -> V<S> {
         let exponent = V::from_bits(self.biased_exponent | TWO_TO_52.to_bits())

@@ -19,6 +19,7 @@ pub mod quadrature;
 pub mod run;
 pub mod shared;
 
+/// Why a call gave no result. A bug panics instead.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {
     /// An argument has the wrong shape or range.
@@ -27,6 +28,7 @@ pub enum Error {
     Stopped,
 }
 
+/// A result, or why there is none.
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Refuse an argument unless `holds`.

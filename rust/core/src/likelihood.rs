@@ -1,7 +1,9 @@
-//! What every likelihood offers: its value, gradient, Hessian and per-unit scores at `kernel_params`.
+//! What every likelihood offers: its value, gradient, Hessian and per-unit scores at
+//! `kernel_params`.
 //!
-//! A unit is what the likelihood is a sum over: a row, or a top-level cluster. The kernel parameters
-//! are a coefficient for each design column, and then the entries of the Cholesky factor L.
+//! A unit is what the likelihood is a sum over: a row, or a top-level cluster. The kernel
+//! parameters are a coefficient for each design column, and then the entries of the Cholesky factor
+//! L.
 //!
 //! Random effects u = L v add to the linear predictor eta, and Pr(Y <= k) = F(cut_k - eta).
 
@@ -9,6 +11,16 @@ use crate::run::Run;
 use crate::{Result, require};
 use std::ops::Range;
 
+/// The dimensions of v at one level: far beyond any model that can be fitted.
+pub const MOST_EFFECTS: usize = 200;
+/// Enough tasks to keep a large machine's threads evenly busy.
+pub const MOST_TASKS: usize = 64;
+/// Rows times nodes, some tens of microseconds: long beside the cost of handing a task out.
+const WORK_PER_TASK: usize = 40_000;
+/// The most numbers in all the tasks' own Hessians together, 32 MiB.
+const MOST_HESSIAN_ENTRIES: usize = 1 << 22;
+
+/// The highest derivative to compute. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Want {
     Value,
@@ -16,6 +28,7 @@ pub enum Want {
     Hessian,
 }
 
+/// One evaluation of a likelihood.
 #[derive(Clone)]
 pub struct Query<'a> {
     pub kernel_params: &'a [f64],
@@ -29,15 +42,18 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
+    /// Over all units, unweighted, with the nodes free to move.
     pub fn new(kernel_params: &'a [f64], want: Want) -> Self {
         Self { kernel_params, want, multipliers: None, scores: None, frozen: false }
     }
 
+    /// The units that are summed.
     pub fn units(&self, likelihood: &impl Likelihood) -> Range<usize> {
         self.scores.clone().unwrap_or(0..likelihood.units())
     }
 }
 
+/// A log likelihood in the kernel parameters.
 pub trait Likelihood: Send + Sync {
     /// The number of parameters.
     fn size(&self) -> usize;
@@ -138,12 +154,14 @@ pub struct Sums {
 }
 
 impl Sums {
+    /// The empty sum, for `size` parameters.
     pub fn zero(size: usize, want: Want) -> Self {
         let gradient = vec![0.0; if want >= Want::Gradient { size } else { 0 }];
         let hessian = Symmetric::zero(if want == Want::Hessian { size } else { 0 });
         Self { value: 0.0, gradient, hessian, scores: Vec::new() }
     }
 
+    /// A value of minus infinity.
     pub fn impossible(size: usize, want: Want) -> Self {
         Self { value: f64::NEG_INFINITY, ..Self::zero(size, want) }
     }
@@ -164,8 +182,8 @@ impl Sums {
 /// How many tasks to cut a pass into. It depends on the data alone, never on the threads, and is
 /// smaller where each task's own Hessian would take much memory.
 pub fn task_count(work: usize, size: usize) -> usize {
-    let affordable = ((1 << 22) / (size * size).max(1)).max(2);
-    work.div_ceil(40_000).next_multiple_of(2).clamp(1, affordable.min(64))
+    let affordable = (MOST_HESSIAN_ENTRIES / (size * size).max(1)).max(2);
+    work.div_ceil(WORK_PER_TASK).next_multiple_of(2).clamp(1, affordable.min(MOST_TASKS))
 }
 
 /// Room after the last row for a vector that adds zeros past its end.
@@ -179,10 +197,12 @@ pub struct Symmetric {
 }
 
 impl Symmetric {
+    /// With `size` rows and columns.
     pub fn zero(size: usize) -> Self {
         Self { size, entries: vec![0.0; size * size + SLACK] }
     }
 
+    /// Row `i`, to add to.
     #[inline]
     pub fn row(&mut self, i: usize) -> &mut [f64] {
         &mut self.entries[i * self.size..][..self.size]
@@ -194,6 +214,7 @@ impl Symmetric {
         (&mut self.entries[i * self.size + j..], self.size)
     }
 
+    /// Add another sum of the same size.
     pub fn absorb(&mut self, other: &Self) {
         self.entries.iter_mut().zip(&other.entries).for_each(|(sum, part)| *sum += part);
     }

@@ -6,6 +6,8 @@
 //! ```
 //!
 //! The linear predictors are the etas of all outcomes but the base.
+//!
+//! This is equation 5, by the rule in equation 14 of docs/methods.md.
 
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};
@@ -19,6 +21,12 @@ use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 use std::sync::Arc;
 
+/// A row's Hessian grows with the square of this.
+const MOST_OUTCOMES: usize = 100;
+/// A sum over nodes below this has lost its digits.
+const UNDERFLOW: f64 = 1e-300;
+
+/// One design serves every outcome but the base, each with its own coefficients.
 pub struct MultinomialProbit {
     parts: Parts,
     /// The chosen linear predictor; the base outcome is numbered last.
@@ -36,7 +44,7 @@ impl MultinomialProbit {
         points: usize,
     ) -> Result<Self> {
         Rule::check(points)?;
-        require((2..=100).contains(&outcomes), "mprobit takes 2 to 100 outcomes.")?;
+        require((2..=MOST_OUTCOMES).contains(&outcomes), "mprobit takes 2 to 100 outcomes.")?;
         require(chosen.iter().all(|&k| (k as usize) < outcomes), "No such outcome.")?;
         let half = Rule::laguerre(points, -0.5);
         let rule = Rule {
@@ -90,7 +98,7 @@ impl MultinomialProbit {
                 total += *factor;
             }
             let value =
-                total.simd_gt(1e-300).select(ln(total) + peak, splat(simd, f64::NEG_INFINITY));
+                total.simd_gt(UNDERFLOW).select(ln(total) + peak, splat(simd, f64::NEG_INFINITY));
             store(value, &mut out.value[i..]);
             if want == Want::Value {
                 continue;

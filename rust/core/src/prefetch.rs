@@ -5,6 +5,7 @@
 pub struct Prefetcher(Vec<usize>);
 
 impl Prefetcher {
+    /// Forget every run.
     pub fn clear(&mut self) {
         self.0.clear();
     }

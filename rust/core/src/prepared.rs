@@ -1,4 +1,4 @@
-//! CumulativeLink rows at given parameters, in the form that the inner loops read.
+//! Cumulative-link rows at given parameters, in the form that the inner loops read.
 
 use crate::lanes::{LANES, V, decay, exp_in_range, level};
 use crate::link::{AnyLink, OPEN, Odds, Shortcut, Span};
@@ -6,11 +6,17 @@ use crate::prefetch::Prefetcher;
 use fearless_simd::{dispatch, prelude::*};
 use std::ops::Range;
 
+/// Parameters count as impossible beyond these, where powers of a row's terms could overflow.
+const MOST_LN_SIGMA: f64 = 150.0;
+const FARTHEST: f64 = 1e50;
+const NARROWEST: f64 = 1e-100;
+
 /// A range of rows at given parameters and no random effects, in standard units. The columns end
 /// in harmless rows, so that a whole vector can be read from any real one.
 #[derive(Default)]
 pub struct Prepared {
     pub rows: Range<usize>,
+    /// Each row's anchor. The next four are the fields of its `Span`.
     pub z: Vec<f64>,
     pub w: Vec<f64>,
     pub side: Vec<f64>,
@@ -19,6 +25,7 @@ pub struct Prepared {
     /// 1 / sigma.
     pub inverse_sigma: Vec<f64>,
     pub weight: Vec<f64>,
+    /// Whether there is a scale equation, and whether there are weights.
     pub scaled: bool,
     pub weighted: bool,
     /// The rows as `Odds`, field by field, once `factor_out_odds` has found that they can be.
@@ -37,7 +44,7 @@ impl Prepared {
             let mut w = whole(simd, &self.w, i);
             if self.scaled {
                 let ln_sigma = whole(simd, &self.inverse_sigma, i);
-                possible &= ln_sigma.abs().simd_lt(150.0).all_true();
+                possible &= ln_sigma.abs().simd_lt(MOST_LN_SIGMA).all_true();
                 let inverse_sigma = exp_in_range(-ln_sigma);
                 inverse_sigma.store_slice(&mut self.inverse_sigma[i..i + LANES]);
                 (whole(simd, &self.z, i) * inverse_sigma).store_slice(&mut self.z[i..i + LANES]);
@@ -50,7 +57,7 @@ impl Prepared {
                 complement.store_slice(&mut self.complement[i..i + LANES]);
             }
         }
-        let sound = |all, (z, w): (&f64, &f64)| all & (z.abs() < 1e50) & (*w > 1e-100);
+        let sound = |all, (z, w): (&f64, &f64)| all & (z.abs() < FARTHEST) & (*w > NARROWEST);
         self.z.iter().zip(&self.w).fold(possible, sound)
     }
 

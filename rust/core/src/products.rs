@@ -162,7 +162,10 @@ pub fn scatter(
         by.iter_mut().zip(weights[0]).zip(weights[1]).for_each(|((by, a), b)| *by = a * b);
         for (tile, columns) in dense.chunks(4).enumerate() {
             let table = &mut table[4 * tile..];
-            let column = |j: usize| &columns.get(j).copied().unwrap_or(&ZEROS).as_chunks::<4>().0[..fours.len()];
+            let column = |j: usize| {
+                let whole = columns.get(j).copied().unwrap_or(&ZEROS);
+                &whole.as_chunks::<4>().0[..fours.len()]
+            };
             let x0 = column(0);
             let x1 = column(1);
             let x2 = column(2);

@@ -1,4 +1,13 @@
 //! Gaussian quadrature rules of any order, from the recurrence of their orthonormal polynomials.
+//!
+//! They serve equations 8 and 14 of docs/methods.md.
+
+/// More than Python offers, which is already beyond any use.
+const MOST_POINTS: usize = 500;
+/// Enough to reach a node's last bit from the widest bracket.
+const MOST_BISECTIONS: usize = 80;
+/// A sum of squared polynomials is rescaled here, long before it overflows.
+const RESCALE_ABOVE: f64 = 1e100;
 
 /// Ascending nodes and the logs of their weights, which sum to one. The outer weights of a long
 /// rule are too small for a float.
@@ -9,8 +18,12 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Refuse a number of points that is out of range.
     pub fn check(points: usize) -> crate::Result<()> {
-        crate::require((1..=500).contains(&points), "A quadrature rule has 1 to 500 points.")
+        crate::require(
+            (1..=MOST_POINTS).contains(&points),
+            "A quadrature rule has 1 to 500 points.",
+        )
     }
 
     /// The Gauss-Hermite rule for the standard normal density.
@@ -47,12 +60,16 @@ impl Rule {
         let node = |index: usize| {
             let mut low = -reach;
             let mut high = reach;
-            for _ in 0..80 {
+            for _ in 0..MOST_BISECTIONS {
                 let middle = 0.5 * (low + high);
                 if middle == low || middle == high {
                     break;
                 }
-                *(if count_below(middle) > index { &mut high } else { &mut low }) = middle;
+                if count_below(middle) > index {
+                    high = middle;
+                } else {
+                    low = middle;
+                }
             }
             0.5 * (low + high)
         };
@@ -66,7 +83,7 @@ impl Rule {
                 before = value;
                 value = next / off_squared(k).sqrt();
                 sum += value * value;
-                if sum > 1e100 {
+                if sum > RESCALE_ABOVE {
                     before /= sum.sqrt();
                     value /= sum.sqrt();
                     ln_scale += sum.ln();

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+/// What a pass needs of its caller.
 #[derive(Clone, Copy)]
 pub struct Run<'a> {
     /// The threads that the pass may use.
@@ -20,6 +21,7 @@ impl Run<'_> {
         Run { pool: None, stop: &NEVER }
     }
 
+    /// Fail if the pass has been told to stop. Long loops call this often.
     #[inline]
     pub fn check(&self) -> Result<()> {
         if self.stop.load(Ordering::Relaxed) { Err(Error::Stopped) } else { Ok(()) }

@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+/// A slice, with whatever keeps it alive.
 #[derive(Clone)]
 pub struct Shared<T> {
     values: *const [T],

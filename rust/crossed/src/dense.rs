@@ -4,13 +4,22 @@ use fearless_simd::dispatch;
 use mixedord_core::lanes::level;
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder, linalg::general_mat_mul, s};
 
+/// Up to this many columns, plain loops beat halving.
+const LEAST_TO_HALVE: usize = 12;
+/// The rows of a wide panel that are worth a task.
+const BAND_ROWS: usize = 128;
+
+/// A block, stored by column.
 pub type View<'a> = ArrayView2<'a, f64>;
+/// One that is written to.
 pub type ViewMut<'a> = ArrayViewMut2<'a, f64>;
 
+/// The first `rows * columns` values as a block.
 pub fn view(values: &[f64], rows: usize, columns: usize) -> View<'_> {
     View::from_shape((rows, columns).f(), values).expect("a panel holds its values")
 }
 
+/// The same, to write to.
 pub fn view_mut(values: &mut [f64], rows: usize, columns: usize) -> ViewMut<'_> {
     ViewMut::from_shape((rows, columns).f(), values).expect("a panel holds its values")
 }
@@ -38,7 +47,7 @@ pub fn cholesky(mut square: ViewMut) {
 /// `x = x L^-T`.
 pub fn divide_transposed(mut x: ViewMut, lower: View) {
     let half = (x.ncols() / 2).next_multiple_of(4);
-    if x.ncols() > 12 {
+    if x.ncols() > LEAST_TO_HALVE {
         let (mut left, mut right) = x.split_at(Axis(1), half);
         divide_transposed(left.view_mut(), lower.slice(s![..half, ..half]));
         subtract_product(right.view_mut(), left.view(), lower.slice(s![half.., ..half]).t());
@@ -67,7 +76,7 @@ pub fn divide(x: ViewMut, lower: View) {
 
 /// `x` in pieces that are each worth a task.
 pub fn bands<'a>(x: &'a mut ViewMut) -> Vec<ViewMut<'a>> {
-    x.axis_chunks_iter_mut(Axis(0), 128).collect()
+    x.axis_chunks_iter_mut(Axis(0), BAND_ROWS).collect()
 }
 
 /// Whether ascending places have no gaps.

@@ -1,4 +1,6 @@
 //! The Cholesky factor L of a sparse matrix, panel by panel, and solving with it.
+//!
+//! It is the C of equation 13 of docs/methods.md.
 
 use crate::dense::{
     bands, cholesky, divide_transposed, subtract_product, unbroken, view, view_mut,
@@ -17,6 +19,7 @@ pub fn sized(run: Run, cost: usize) -> Run {
     Run { pool: run.pool.filter(|_| cost > 2 * TASK), ..run }
 }
 
+/// A sparse Cholesky factor, with `pattern.entries` values.
 pub struct Factor<'a> {
     pub pattern: &'a Pattern,
     pub values: Vec<f64>,

@@ -2,13 +2,15 @@
 //!
 //! The approximation is the log posterior at its mode less half of ln det H. With s = H^-1 b and
 //! the leverage h = b's, that last term gains h/2 for each unit of a row's l'' and -w s for each
-//! unit of its b. Through l''' it has a slope in v; H^-1 times that slope, `a`, prices the mode's
+//! unit of its b. Through l''' it has a slope in v; H^-1 times that slope, `a`, carries the mode's
 //! movement. So a row's derivatives are
 //!
 //! ```text
-//! in linear predictor c:        l_c + h l''_c / 2 + (b'a) l'_c
-//! in Cholesky entry (c, d):   z_c (v_d times the above in the position  +  l' a_d  -  w s_d)
+//! in linear predictor c:  l_c + h l''_c / 2 + (b'a) l'_c
+//! in entry (c, d) of L:   z_c (v_d times the above in the position  +  l' a_d  -  w s_d)
 //! ```
+//!
+//! These are equations 21 and 22 of docs/methods.md.
 
 use crate::inverse;
 use crate::mode::Mode;
@@ -18,6 +20,7 @@ use mixedord_core::cumulative_link::{Depth, POSITION, PREDICTORS};
 use mixedord_core::likelihood::pair;
 use mixedord_core::products::BLOCK;
 
+/// One derivative for each kernel parameter.
 pub fn gradient(posterior: &mut JointPosterior, mode: &Mode) -> Result<Vec<f64>> {
     let model = posterior.model;
     let v = &mode.v;

@@ -1,8 +1,8 @@
 //! An approximate Hessian, for steps and never for standard errors.
 //!
-//! For the row model it is that of the log posterior with v profiled out. A Cholesky entry enters as one
-//! more column of the position, f = (dB v + B dB' l') / 2, and twice its profiled curvature is the
-//! average information of Gilmour, Thompson and Cullis (1995).
+//! For the row model it is that of the log posterior with v profiled out. A Cholesky entry enters
+//! as one more column of the position, f = (dB v + B dB' l') / 2, and twice its profiled curvature
+//! is the average information of Gilmour, Thompson and Cullis (1995).
 
 use crate::mode::Mode;
 use crate::posterior::{JointPosterior, inner};
@@ -12,6 +12,14 @@ use mixedord_core::independent::Terms;
 use mixedord_core::likelihood::{Symmetric, pair};
 use mixedord_core::products::BLOCK;
 
+/// Each task has its own second derivatives in an effect and a parameter, so tasks are few, and
+/// hold about this many numbers together.
+const MOST_ENTRIES: usize = 1 << 20;
+const MOST_TASKS: usize = 4;
+/// Keeps a column of zeros in L from giving 0 / 0.
+const LEAST_LENGTH: f64 = 1e-300;
+
+/// Kernel parameters by kernel parameters. `gradient` is that at the same `mode`.
 pub fn approximate(
     posterior: &mut JointPosterior,
     mode: &Mode,
@@ -38,9 +46,8 @@ pub fn approximate(
                 .for_each(|((at, z), l)| sums[c * effects + at] += z * l);
         }
     })?;
-    // Each task has its own second derivatives in an effect and a parameter, so tasks are few.
     let blocks: Vec<_> = posterior.blocks().collect();
-    let tasks = ((1 << 20) / (effects * size + size * size)).clamp(1, 4);
+    let tasks = (MOST_ENTRIES / (effects * size + size * size)).clamp(1, MOST_TASKS);
     let sums = run.map(blocks.chunks(blocks.len().div_ceil(tasks)).collect(), |blocks| {
         let mut mixed = vec![0.0; effects * size];
         let mut hessian = Symmetric::zero(size);
@@ -103,7 +110,7 @@ pub fn approximate(
         let column = (fixed..size).filter(|k| model.cholesky_entries[k - fixed].1 == d);
         let length: f64 = column.clone().map(|k| kernel_params[k] * kernel_params[k]).sum();
         let curvature =
-            column.map(|k| gradient[k] * kernel_params[k]).sum::<f64>() / length.max(1e-300);
+            column.map(|k| gradient[k] * kernel_params[k]).sum::<f64>() / length.max(LEAST_LENGTH);
         let diagonal = &mut hessian.row(j)[j];
         *diagonal = (*diagonal + curvature.min(0.0)).min(-curvature);
     }

@@ -5,6 +5,8 @@
 //! ```text
 //! Z[below, own] = -Z[below, below] U        Z[own, own] = (A A')^-1 - U' Z[below, own]
 //! ```
+//!
+//! They give the leverages in equation 21 of docs/methods.md.
 
 use crate::dense::{
     View, bands, divide, divide_transposed, subtract_product, unbroken, view, view_mut,

@@ -10,6 +10,7 @@ use std::ops::Range;
 /// this many times the rows.
 const CHEAP: f64 = 3000.0;
 
+/// One grouping factor.
 pub struct Level {
     /// Its dimensions among those of all levels.
     pub dims: Range<usize>,
@@ -21,6 +22,7 @@ pub struct Level {
     slots: Vec<Vec<u32>>,
 }
 
+/// The order of the effects in v, chosen so that the factor stays sparse.
 pub struct EffectLayout {
     pub levels: Vec<Level>,
     /// The level of each dimension.
@@ -31,6 +33,7 @@ pub struct EffectLayout {
 }
 
 impl EffectLayout {
+    /// `codes` has each level's group for every row, and `dims` its effects for each group.
     pub fn new(codes: &[&[u32]], dims: &[usize], run: Run) -> Result<Self> {
         let rows = codes[0].len();
         let count = |codes: &&[u32]| codes.iter().max().map_or(0, |&code| code as usize + 1);
@@ -108,7 +111,8 @@ impl EffectLayout {
         self.diagonal[first + j].0 as usize + i - j
     }
 
-    /// Call `visit(i, entry)` with the factor's entry for dimensions `d >= e` of the i-th of `rows`.
+    /// Call `visit(i, entry)` with the factor's entry for dimensions `d >= e` of the i-th of
+    /// `rows`.
     #[inline]
     pub fn entries(
         &self,

@@ -7,6 +7,8 @@
 //!
 //! Within this crate v stands for minus the model's v, so that `z u` adds to a row's position. The
 //! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
+//!
+//! The approximation is equations 12 and 13 of docs/methods.md.
 
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
@@ -27,7 +29,9 @@ use layout::EffectLayout;
 use mixedord_core::cumulative_link::CumulativeLink;
 use mixedord_core::design::Design;
 use mixedord_core::independent::RowModel;
-use mixedord_core::likelihood::{GroupPosteriors, Likelihood, Query, Sums, Want};
+use mixedord_core::likelihood::{
+    GroupPosteriors, Likelihood, MOST_EFFECTS, MOST_TASKS, Query, Sums, Want,
+};
 use mixedord_core::products::BLOCK;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Error, Result, require};
@@ -38,7 +42,10 @@ use std::sync::Arc;
 
 /// The most numbers of a factor that the state holds.
 const MOST_KEPT: usize = 1 << 22;
+/// Fewer rows are not worth a task.
+const LEAST_TASK_ROWS: usize = 4096;
 
+/// A likelihood whose one unit is the whole sample.
 pub struct Crossed {
     rows: Arc<CumulativeLink>,
     z: Arc<Design>,
@@ -65,8 +72,8 @@ impl Costs {
 
 impl Crossed {
     /// `z` is a constant and the slope columns. `codes` and `dims` give each level's groups and
-    /// dimensions. `cholesky_entries` are the entries of L that are parameters, as (column of z, dimension
-    /// over all levels); they come after the row model's parameters.
+    /// dimensions. `cholesky_entries` are the entries of L that are parameters, as (column of z,
+    /// dimension over all levels); they come after the row model's parameters.
     pub fn new(
         rows: Arc<CumulativeLink>,
         z: Arc<Design>,
@@ -80,7 +87,10 @@ impl Crossed {
         require(z.rows() == count && codes.iter().all(|x| x.len() == count), "The rows differ.")?;
         require(z.is_plain(), "Random effects need a constant and dense columns.")?;
         require(dims.len() == codes.len(), "The levels differ.")?;
-        require(dims.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
+        require(
+            dims.iter().all(|own| (1..=MOST_EFFECTS).contains(own)),
+            "A level has 1 to 200 effects.",
+        )?;
         let all: usize = dims.iter().sum();
         require(
             cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < all),
@@ -98,7 +108,7 @@ impl Crossed {
     /// The rows of each task. A task sums into its own copy of v, so it has more rows than that.
     fn tasks(&self) -> Vec<Range<usize>> {
         let rows = self.rows.rows();
-        let count = (rows / (2 * self.layout.size()).max(4096)).clamp(1, 64);
+        let count = (rows / (2 * self.layout.size()).max(LEAST_TASK_ROWS)).clamp(1, MOST_TASKS);
         pieces(0..rows, rows.div_ceil(1 << count.ilog2()).next_multiple_of(BLOCK)).collect()
     }
 
@@ -146,7 +156,9 @@ impl Crossed {
         let pattern = &self.layout.pattern;
         let known = kept.first().is_some_and(|x| x.is_finite());
         let guide = known.then(|| Factor { pattern, values: kept.to_vec(), ln_det: f64::NAN });
-        for (start, guide) in usable.then_some((warm, guide)).into_iter().chain([(origin, None)]) {
+        // If the search from the last mode fails, the origin is tried.
+        let warm_start = usable.then_some((warm, guide));
+        for (start, guide) in warm_start.into_iter().chain([(origin, None)]) {
             if let Some(mode) = mode::find(&mut posterior, start, guide, tolerance)? {
                 kept.copy_from_slice(&mode.factor.values[..kept.len()]);
                 self.visit(state, |first, i, row| row[0] = mode.v[first + i]);

@@ -3,6 +3,8 @@
 //! The diagonal of H is usually preconditioner enough, so that a large model is factored only
 //! once, at the mode. Whenever the iterations have cost as much as a factorization would, H is
 //! factored, and that factor serves the steps that follow.
+//!
+//! The mode is that of equation 11 of docs/methods.md.
 
 use crate::factor::Factor;
 use crate::posterior::{JointPosterior, inner};
@@ -14,7 +16,26 @@ pub const TOLERANCE: f64 = 1e-19;
 pub const ROUGH: f64 = 0.01;
 /// About how many more iterations a search takes with the diagonal than with a factor.
 pub const EXTRA_ITERATIONS: usize = 20;
+/// Newton steps. A search usually takes fewer than ten.
+const MOST_ROUNDS: usize = 200;
+/// Below this, a squared step that does not shrink to `STALLED` times the last one is rounding.
+const ROUNDING: f64 = 1e-9;
+const STALLED: f64 = 0.25;
+/// The rounding in the log posterior, by which a good step may seem to lose.
+const RELATIVE_SLACK: f64 = 1e-12;
+const ABSOLUTE_SLACK: f64 = 1e-7;
+/// With a smaller squared step the quadratic holds, and the step is taken whole.
+const WHOLE_STEP: f64 = 1e-6;
+/// The least fraction of a step that is tried.
+const SHORTEST_STEP: f64 = 1e-14;
+/// Conjugate gradients cut the squared residual by this times its own mean over the effects, which
+/// keeps Newton's quadratic convergence, and at least to `LOOSEST` of it.
+const FORCING: f64 = 0.1;
+const LOOSEST: f64 = 0.01;
+/// No residual need be smaller than this.
+const FINEST_GOAL: f64 = 0.2 * TOLERANCE;
 
+/// The joint posterior mode of all the effects.
 pub struct Mode<'a> {
     pub v: Vec<f64>,
     /// The factor of H at the mode.
@@ -71,12 +92,13 @@ pub fn find<'a>(
     };
     let mut search = Search { posterior, preconditioner, credit };
     let mut before = f64::INFINITY;
-    for round in 0..200 {
+    for round in 0..MOST_ROUNDS {
         if !value.is_finite() {
             break;
         }
-        let (step, decrement) = search.step(&slope, round < 2 || before > 1.0)?;
-        let only_rounding_is_left = before < 1e-9 && decrement > 0.25 * before;
+        let moved = round < 2 || before > 1.0;
+        let (step, decrement) = search.step(&slope, moved)?;
+        let only_rounding_is_left = before < ROUNDING && decrement > STALLED * before;
         if decrement < tolerance || only_rounding_is_left {
             let factor = search.posterior.factor(search.preconditioner.take_factor())?;
             let value = value - factor.ln_det;
@@ -86,16 +108,16 @@ pub fn find<'a>(
             break;
         }
         // The posterior is log-concave, so a short enough step always gains.
-        let least = value - 1e-12 * value.abs() - 1e-7;
+        let least = value - RELATIVE_SLACK * value.abs() - ABSOLUTE_SLACK;
         let mut length = 1.0;
         v = loop {
             let trial: Vec<f64> = v.iter().zip(&step).map(|(v, step)| v + length * step).collect();
             (value, slope) = search.posterior.expand(&trial)?;
-            if value >= least || decrement < 1e-6 {
+            if value >= least || decrement < WHOLE_STEP {
                 break trial;
             }
             length *= 0.5;
-            if length < 1e-14 {
+            if length < SHORTEST_STEP {
                 return Ok(None);
             }
         };
@@ -129,8 +151,8 @@ impl Search<'_, '_> {
                 return Ok((step, size));
             }
             // A step need be no more exact than the quadratic that it maximizes.
-            let enough = size * (0.1 * size / slope.len() as f64).min(0.01);
-            if size <= *goal.get_or_insert(enough.max(0.2 * TOLERANCE)) {
+            let enough = size * (FORCING * size / slope.len() as f64).min(LOOSEST);
+            if size <= *goal.get_or_insert(enough.max(FINEST_GOAL)) {
                 let decrement = inner(&step, slope);
                 return Ok((step, decrement));
             }

@@ -22,6 +22,7 @@ pub struct Graph {
 }
 
 impl Graph {
+    /// Edges may repeat, and come in either direction.
     pub fn new(nodes: usize, edges: impl Iterator<Item = (usize, usize)> + Clone) -> Self {
         let mut ends = vec![0; nodes + 1];
         edges.clone().for_each(|(a, b)| ends[a.min(b) + 1] += 1);
@@ -201,6 +202,7 @@ pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
     Ok(chains)
 }
 
+/// The refusal of a factor that would not fit in memory.
 pub fn too_large(effects: usize, tied: usize, entries: usize) -> Error {
     let gib = |entries: usize| entries as f64 / f64::from(1 << 27);
     Error::Invalid(format!(

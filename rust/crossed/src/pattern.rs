@@ -11,7 +11,10 @@ use std::ops::Range;
 
 /// Costs are rough nanoseconds. This much is worth a task of its own.
 pub const TASK: usize = 50_000;
+/// With fewer multiplications, setting up a matrix product costs more than it saves.
+const LEAST_FOR_PRODUCT: usize = 4096;
 
+/// Consecutive columns of the factor that share their rows.
 pub struct Panel {
     pub first: usize,
     pub width: usize,
@@ -23,17 +26,19 @@ pub struct Panel {
 }
 
 impl Panel {
+    /// Where its values lie.
     pub fn values(&self) -> Range<usize> {
         self.at..self.at + self.width * self.height
     }
 
+    /// The rows below its square.
     pub fn depth(&self) -> usize {
         self.height - self.width
     }
 
     /// Whether plain loops beat matrix products.
     pub fn is_narrow(&self) -> bool {
-        self.width <= 2 || self.width * self.height * self.height < 4096
+        self.width <= 2 || self.width * self.height * self.height < LEAST_FOR_PRODUCT
     }
 
     /// The cost of using its columns on `pairs` entries of later panels.
@@ -41,6 +46,7 @@ impl Panel {
         20 + if self.is_narrow() { self.width * pairs } else { pairs * (self.width + 8) / 16 }
     }
 
+    /// The cost of factoring it and of all its updates.
     pub fn whole_cost(&self) -> usize {
         self.cost(self.height * self.height / 2)
     }
@@ -65,6 +71,7 @@ pub struct Wave {
     pub cost: usize,
 }
 
+/// The factor's panels, and the schedule of work on them.
 #[derive(Default)]
 pub struct Pattern {
     pub panels: Vec<Panel>,

@@ -1,6 +1,8 @@
 //! The log posterior of v at given parameters, and its precision H = I + B'WB.
 //!
 //! A row of B is b = L'z in the columns of the row's groups, and W holds each row's -l''.
+//!
+//! H is that of equation 13 of docs/methods.md.
 
 use crate::Crossed;
 use crate::factor::Factor;
@@ -31,14 +33,17 @@ impl RowChunk<'_> {
         pieces(self.prepared.rows.clone(), BLOCK)
     }
 
+    /// `rows`, counted from the chunk's first.
     pub fn local(&self, rows: &Range<usize>) -> Range<usize> {
         rows.start - self.prepared.rows.start..rows.end - self.prepared.rows.start
     }
 
+    /// Dimension `d` of b for these rows.
     pub fn b(&self, d: usize, rows: &Range<usize>) -> &[f64] {
         &self.b[d][self.local(rows)]
     }
 
+    /// W for these rows.
     pub fn weights(&self, rows: &Range<usize>) -> &[f64] {
         &self.weights[self.local(rows)]
     }
@@ -68,6 +73,7 @@ impl RowChunk<'_> {
     }
 }
 
+/// The posterior of all the effects at once.
 pub struct JointPosterior<'a> {
     pub model: &'a Crossed,
     pub run: Run<'a>,
@@ -184,6 +190,7 @@ impl<'a> JointPosterior<'a> {
     }
 }
 
+/// The inner product.
 pub fn inner(a: &[f64], b: &[f64]) -> f64 {
     dispatch!(level(), simd => dot(simd, a, b))
 }

@@ -1,24 +1,32 @@
 //! Weighted sums over rows of a model's statistics or of their derivatives, with gradients.
 //!
-//! A statistic is g(t), with linear predictors t = A scoring_params. Along a variable the linear predictors change at the rate
-//! r = B scoring_params, so the derivative is g' r, and its gradient is (g'' r) A + g' B. Only g'' is
-//! numerical, and only standard errors depend on it.
+//! A statistic is g(t), with linear predictors t = A p in the scoring parameters p. Along a
+//! variable the linear predictors change at the rate r = B p, so the derivative is g' r, and its
+//! gradient is (g'' r) A + g' B. Only g'' is numerical, and only standard errors depend on it.
 
 use crate::buffer::{Buffer, block_width};
 use crate::column::Inputs;
 use crate::linear_predictor::{LinearPredictor, Term, inner};
 use crate::model::{Model, RowCounts, Workspace};
+use mixedord_core::likelihood::MOST_TASKS;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
 use std::sync::Arc;
 
-/// Of a difference, relative to the linear predictor's unit. Its error, about half of this, outweighs rounding.
+/// Of a difference, relative to the linear predictor's unit. Its error, about half of this,
+/// outweighs rounding.
 const STEP: f64 = 1e-7;
+/// A step must also be this large beside the linear predictor, or rounding would swallow it.
+const LEAST_RELATIVE_STEP: f64 = 1e-15;
+/// The most numbers in all the tasks' own sums together, 160 MB.
+const MOST_PARTIAL_SUMS: usize = 20_000_000;
 
+/// The sums behind margins.
 pub struct Averager {
     model: Arc<Model>,
     statistics: Vec<usize>,
-    /// For each variable, the rate of each linear predictor. With no variable, the statistics are summed.
+    /// For each variable, the rate of each linear predictor. With no variable, the statistics are
+    /// summed.
     rates: Vec<Vec<LinearPredictor>>,
     /// The linear predictors that any variable moves.
     moving: Vec<usize>,
@@ -35,6 +43,7 @@ struct AverageWorkspace {
 }
 
 impl Averager {
+    /// `rates` holds, by variable and then by linear predictor, the terms of its derivative.
     pub fn new(
         model: Arc<Model>,
         statistics: Vec<usize>,
@@ -51,6 +60,7 @@ impl Averager {
         Ok(Self { model, statistics, rates, moving })
     }
 
+    /// A row's cost, as in `Model::cost`.
     pub fn cost(&self) -> usize {
         self.model.cost() * (2 + self.moving.len() + self.rates.len())
     }
@@ -77,7 +87,7 @@ impl Averager {
         let lines = self.derivative_lines() * (1 + self.moving.len());
         let width = block_width(self.model.lines(true) + lines, inputs.rows);
         // The tasks do not depend on the threads, and their sums together stay within memory.
-        let tasks = (20_000_000 / usize::max(size, 1)).clamp(2, 64);
+        let tasks = (MOST_PARTIAL_SUMS / usize::max(size, 1)).clamp(2, MOST_TASKS);
         let share = inputs.rows.div_ceil(tasks).max(1).next_multiple_of(4 * width);
         let parts = run.map(pieces(0..inputs.rows, share).collect(), |rows| {
             let mut sums = vec![0.0; size];
@@ -195,8 +205,8 @@ impl Averager {
         }
     }
 
-    /// The weighted derivatives' derivatives in one moving linear predictor. The difference is a forward one,
-    /// because a variance may be zero.
+    /// The weighted second derivatives that involve one moving linear predictor. The difference is
+    /// a forward one, because a variance may be zero.
     fn second_derivatives(
         &self,
         place: usize,
@@ -211,8 +221,9 @@ impl Averager {
         averaging.kept.copy_from_slice(work.tables.predictors.line(predictor));
         for (t, step) in work.tables.predictors.line_mut(predictor).iter_mut().zip(&mut *steps) {
             // Keep the reciprocal of the step that was taken, after rounding.
-            let moved = *t + (*step * STEP).max(t.abs() * 1e-15);
-            (*t, *step) = (moved, (moved - *t).recip());
+            let moved = *t + (*step * STEP).max(t.abs() * LEAST_RELATIVE_STEP);
+            *step = (moved - *t).recip();
+            *t = moved;
         }
         model.kind.evaluate(&model.shape, &work.registers, &mut work.tables, rows);
         for (line, _) in self.wanted() {

@@ -9,6 +9,7 @@ use std::ops::Range;
 
 macro_rules! chunks {
     ($($variant:ident $type:ty => $find:ident $wide:ty),*) => {
+        /// Consecutive rows of one column.
         #[derive(Clone, Copy)]
         pub enum Chunk<'a> {
             $($variant(&'a [$type])),*
@@ -62,6 +63,7 @@ pub struct Column<'a> {
 }
 
 impl<'a> Column<'a> {
+    /// The chunks end to end.
     pub fn new(chunks: Vec<Chunk<'a>>) -> Self {
         let mut starts = vec![0];
         for chunk in &chunks {

@@ -3,10 +3,13 @@
 //! Rows pass through three stages, a block at a time; a single row is a short block:
 //!
 //! ```text
-//! columns -> Program (transforms, look-ups) -> linear predictors, linear in the parameters -> StatisticKind
+//! columns -> Program (transforms, look-ups) -> linear predictors -> statistics
 //! ```
 //!
-//! A `Predictor` writes the kind of statistic's statistics row by row, and an `Averager` sums them.
+//! A `Predictor` writes the statistics row by row, and an `Averager` sums them.
+//!
+//! The linear predictors are linear in `scoring_params`, which are the reported estimates followed
+//! by constants. They are not the likelihoods' kernel parameters.
 
 #![allow(clippy::needless_range_loop)]
 

@@ -1,4 +1,5 @@
-//! A linear predictor: a number for each row that is linear in the parameters, such as x b or z' Sigma z.
+//! A linear predictor: a number for each row that is linear in the parameters, such as x b or z'
+//! Sigma z.
 
 use crate::buffer::Buffer;
 use crate::program::{Program, Registers};
@@ -26,6 +27,7 @@ pub(crate) struct LinearPredictor {
 }
 
 impl LinearPredictor {
+    /// The sum of `terms` at these parameters.
     pub fn new(terms: Vec<Term>, program: &Program, scoring_params: &[f64]) -> Result<Self> {
         let mut constant = 0.0;
         let mut dense = Vec::new();
@@ -49,6 +51,7 @@ impl LinearPredictor {
         Ok(Self { terms, constant, dense, coded })
     }
 
+    /// Whether it has no terms, and so is zero.
     pub fn is_empty(&self) -> bool {
         self.terms.is_empty()
     }
@@ -58,6 +61,7 @@ impl LinearPredictor {
         (self.dense.is_empty() && self.coded.is_empty()).then_some(self.constant)
     }
 
+    /// Write its value on each of `rows` to one line.
     pub fn evaluate(&self, from: &Registers, rows: usize, to: &mut Buffer, line: usize) {
         dispatch!(lanes::level(), simd => self.dense_part(simd, from, rows, to, line));
         for (value, cell, coefficients) in &self.coded {

@@ -3,7 +3,12 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
+/// In the table, a whole number that is not a key.
 const ABSENT: u32 = u32::MAX - 1;
+/// A table is quicker than a hash, and is used while it has at most this many cells for each key,
+/// plus `SMALL_TABLE`.
+const TABLE_PER_KEY: u64 = 8;
+const SMALL_TABLE: u64 = 1024;
 
 /// One folded multiplication: keys are single words that come from the model.
 #[derive(Default)]
@@ -36,11 +41,12 @@ pub struct Lookup {
 }
 
 impl Lookup {
+    /// From pairs of a key and its code.
     pub fn new(wholes: &[(i64, u32)], fractions: &[(f64, u32)]) -> Self {
         let fractions = fractions.iter().map(|&(key, code)| (key.to_bits(), code)).collect();
         let first = wholes.iter().map(|pair| pair.0).min().unwrap_or(0);
         let reach = wholes.iter().map(|pair| pair.0.abs_diff(first)).max().unwrap_or(0);
-        if reach > 8 * wholes.len() as u64 + 1024 {
+        if reach > TABLE_PER_KEY * wholes.len() as u64 + SMALL_TABLE {
             let wholes = wholes.iter().map(|&(key, code)| (key as u64, code)).collect();
             return Self { wholes, fractions, ..Self::default() };
         }
@@ -51,6 +57,7 @@ impl Lookup {
         Self { first, table, fractions, ..Self::default() }
     }
 
+    /// The code of a whole number, if it is a key.
     #[inline]
     pub fn whole(&self, key: i64) -> Option<u32> {
         if self.table.is_empty() {
@@ -60,6 +67,7 @@ impl Lookup {
         self.table.get(place).copied().filter(|&code| code != ABSENT)
     }
 
+    /// The code of any number, if it is a key.
     #[inline]
     pub fn number(&self, key: f64) -> Option<u32> {
         let whole = key as i64;

@@ -1,4 +1,4 @@
-//! A program, its linear predictors and a kind of statistic: the statistics of a block of rows, and their derivatives.
+//! A program, its linear predictors and their statistics, for a block of rows.
 
 use crate::buffer::Buffer;
 use crate::linear_predictor::{LinearPredictor, Term, inner};
@@ -7,13 +7,15 @@ use crate::statistic::{CURVE_POINTS, Curve, FIRST_CUT, Shape, StatisticKind, Tab
 use mixedord_core::Result;
 use mixedord_core::lanes::LANES;
 
+/// All that turns input columns into statistics.
 pub struct Model {
     pub(crate) program: Program,
     pub(crate) scoring_params: Vec<f64>,
     pub(crate) predictors: Vec<LinearPredictor>,
     pub(crate) kind: StatisticKind,
     pub(crate) shape: Shape,
-    /// For each statistic, the line of `Tables::derivatives` and the linear predictor of each derivative that counts.
+    /// For each statistic, the line of `Tables::derivatives` and the linear predictor of each
+    /// derivative that counts.
     pub(crate) derivatives: Vec<Vec<(usize, usize)>>,
     /// Whether any linear predictor that is the same on all rows is not finite.
     never_finite: bool,
@@ -51,6 +53,7 @@ pub(crate) struct Workspace<'a> {
 }
 
 impl Model {
+    /// `predictors` holds the terms of each linear predictor, in the order that `kind` expects.
     pub fn new(
         program: Program,
         scoring_params: Vec<f64>,

@@ -12,6 +12,9 @@ use std::sync::Arc;
 
 /// Building a curve costs as much as some thousands of rows.
 const WORTH_A_CURVE: usize = 30_000;
+/// A batch is cut into about this many tasks, each of 2 to `MOST_TASK_BLOCKS` blocks.
+const WANTED_TASKS: usize = 16;
+const MOST_TASK_BLOCKS: usize = 128;
 
 /// Which statistic an output column shows.
 #[derive(Clone, Copy)]
@@ -23,6 +26,7 @@ pub enum Pick {
     Largest,
 }
 
+/// Writes a model's statistics, and perhaps their errors, as output columns.
 pub struct Predictor {
     model: Arc<Model>,
     errors: Option<StandardErrors>,
@@ -37,6 +41,7 @@ pub struct PredictorWorkspace<'a> {
 }
 
 impl Predictor {
+    /// `columns` has each output's statistic and part.
     pub fn new(
         model: Arc<Model>,
         errors: Option<StandardErrors>,
@@ -55,6 +60,7 @@ impl Predictor {
         Ok(Self { model, errors, columns })
     }
 
+    /// A row's cost, as in `Model::cost`.
     pub fn cost(&self) -> usize {
         self.model.cost() * if self.errors.is_some() { 10 } else { 1 }
     }
@@ -76,7 +82,7 @@ impl Predictor {
         require(fits, "The outputs have the wrong shape.")?;
         let width =
             block_width(self.model.lines(self.errors.is_some()) + self.error_lines(), inputs.rows);
-        let share = width * (inputs.rows / (16 * width)).clamp(2, 128);
+        let share = width * (inputs.rows / (WANTED_TASKS * width)).clamp(2, MOST_TASK_BLOCKS);
         let mut tasks: Vec<_> =
             pieces(0..inputs.rows, share).map(|rows| (rows, Vec::new())).collect();
         for output in outputs {
@@ -120,7 +126,8 @@ impl Predictor {
         Ok(total)
     }
 
-    /// A workspace for single rows: set each input, then `evaluate` one row and `write` each column.
+    /// A workspace for single rows: set each input, then `evaluate` one row and `write` each
+    /// column.
     pub fn workspace(&self) -> PredictorWorkspace<'static> {
         self.workspace_of(LANES)
     }
@@ -130,12 +137,14 @@ impl Predictor {
         [self.model.program.numbers.len(), self.model.program.keys.len(), self.columns.len()]
     }
 
+    /// Set one numeric input of a single row.
     #[inline]
     pub fn set_number(&self, workspace: &mut PredictorWorkspace, input: usize, value: f64) {
         workspace.work.registers.numbers.line_mut(self.model.program.numbers[input].step)[0] =
             value;
     }
 
+    /// Set one level or id of a single row.
     #[inline]
     pub fn set_code(
         &self,
@@ -147,6 +156,7 @@ impl Predictor {
         workspace.work.registers.codes.line_mut(step)[0] = code(slot);
     }
 
+    /// Compute a block whose inputs are loaded.
     pub fn evaluate(&self, workspace: &mut PredictorWorkspace, rows: usize) -> RowCounts {
         let counts = self.model.evaluate(&mut workspace.work, rows);
         if let (Some(errors), None) = (&self.errors, counts.fault) {
@@ -155,6 +165,7 @@ impl Predictor {
         counts
     }
 
+    /// Copy one output column of the evaluated block, with NaN for no result.
     #[inline]
     pub fn write(&self, workspace: &PredictorWorkspace, column: usize, to: &mut [f64]) {
         let (pick, part) = self.columns[column];

@@ -18,6 +18,7 @@ pub struct Slot {
 }
 
 impl Slot {
+    /// The code of a missing value.
     #[inline]
     pub fn missing(self) -> u32 {
         self.count + 1
@@ -88,10 +89,12 @@ impl Program {
         self.push(Step::Key(slot))
     }
 
+    /// The same number on every row.
     pub fn constant(&mut self, value: f64) -> usize {
         self.push(Step::Constant(value))
     }
 
+    /// An operation on one or two earlier steps. On constants it is done at once.
     pub fn apply(&mut self, name: &str, args: &[usize]) -> Result<usize> {
         let unknown = || Error::Invalid(format!("There is no operation {name:?}."));
         let (operation, arity) = operation(name).ok_or_else(unknown)?;

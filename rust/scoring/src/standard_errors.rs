@@ -16,6 +16,7 @@ pub enum Scale {
     Logit,
 }
 
+/// What the delta method needs of a model.
 pub struct StandardErrors {
     vcov: Vec<f64>,
     critical: f64,
@@ -30,6 +31,8 @@ pub struct StandardErrors {
 pub(crate) const PARTS: usize = 3;
 
 impl StandardErrors {
+    /// `vcov` is scoring parameters by scoring parameters, and `critical` the multiple of a
+    /// standard error that an interval reaches.
     pub fn new(model: &Model, vcov: Vec<f64>, critical: f64, scale: Scale) -> Result<Self> {
         require(
             vcov.len() == model.scoring_params.len().pow(2),

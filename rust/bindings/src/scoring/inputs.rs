@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 
 macro_rules! arrays {
     ($($variant:ident $type:ty),*) => {
+        /// A NumPy vector of any supported type.
         pub enum Array<'py> {
             $($variant(PyReadonlyArray1<'py, $type>)),*
         }
@@ -39,6 +40,7 @@ fn column<'a>(chunks: &'a [Array]) -> PyResult<Column<'a>> {
     chunks.iter().map(Array::chunk).collect::<PyResult<_>>().map(Column::new)
 }
 
+/// The chunks of each numeric column, and those of each key column with its look-up.
 pub fn borrow<'a>(
     rows: usize,
     numbers: &'a [Vec<Array>],

@@ -7,6 +7,7 @@ use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 use std::sync::Arc;
 
+/// The codes of levels or ids.
 #[pyclass(frozen, module = "mixedord._core")]
 pub struct Lookup(pub Arc<engine::Lookup>);
 
@@ -21,6 +22,7 @@ impl Lookup {
     }
 }
 
+/// Each method adds a step and returns its position.
 #[pyclass(module = "mixedord._core")]
 pub struct Program(pub engine::Program);
 

@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex};
 /// A key column's name, its codes by value, and a function that finds other spellings.
 type Key = (Py<PyString>, Py<PyDict>, Py<PyAny>);
 
+/// The base class of `Scorer`, whose call scores a plain dict without entering Python.
 #[pyclass(frozen, subclass, module = "mixedord._core")]
 pub struct RowScorer {
     predictor: Arc<engine::Predictor>,

@@ -1,6 +1,8 @@
 //! The error distributions: the probability of an interval, and the derivatives of its logarithm.
 //!
 //! To add a link, implement [`Link`] in a module here and add one line to `registered_links!`.
+//!
+//! Each is an F of equation 3 of docs/methods.md.
 
 mod gumbel;
 mod logistic;
@@ -14,6 +16,8 @@ use fearless_simd::prelude::*;
 
 /// A width from which an interval counts as open at its far end, whatever sigma is.
 pub const OPEN: f64 = 1e100;
+/// An infinite anchor is moved to here, so that an open interval from it still passes zero.
+pub const FARTHEST_ANCHOR: f64 = 0.25 * OPEN;
 
 /// Which way an interval reaches from its anchor `z`, and how far, in standard units.
 ///
@@ -21,7 +25,8 @@ pub const OPEN: f64 = 1e100;
 /// random effect moves the anchor alone.
 #[derive(Clone, Copy)]
 pub struct Span<S: Simd> {
-    /// 1 for [z, z + w] and -1 for [z - w, z]. 0, with `Link::HAS_POINTS`, is `w` times the density.
+    /// 1 for [z, z + w] and -1 for [z - w, z]. 0, with `Link::HAS_POINTS`, is `w` times the
+    /// density.
     pub side: V<S>,
     /// In (0, OPEN].
     pub w: V<S>,
@@ -84,9 +89,9 @@ pub enum Shortcut {
 /// The mode finders and the quadrature rules assume the following, and `tests/links.rs` checks it
 /// for every registered link.
 ///
-/// - The density is log-concave. An interval's log probability is then concave in its position
-///   (Pratt 1981), so the posterior of the random effects has one mode, its precision is positive
-///   definite, and a short enough Newton step always gains. The Cauchy and t fail this.
+/// - The density is log-concave. An interval's log probability is then concave in its position, so
+///   the posterior of the random effects has one mode, its precision is positive definite, and a
+///   short enough Newton step always gains. The Cauchy and t fail this.
 /// - The density is positive and smooth on the whole line, with its median near zero and a spread
 ///   near one.
 /// - `interval` stays finite far into both tails, where the probability itself underflows.
@@ -147,7 +152,7 @@ pub trait Link: Copy + Send + Sync {
     fn between<S: Simd>(self, lower: V<S>, upper: V<S>) -> IntervalProbability<S> {
         let down = upper.abs().simd_lt(lower.abs());
         let one = splat(lower.simd, 1.0);
-        let anchor = down.select(upper, lower).max(-0.25 * OPEN);
+        let anchor = down.select(upper, lower).max(-FARTHEST_ANCHOR);
         self.interval(anchor, &Span::new::<Self>(down.select(-one, one), upper - lower))
     }
 }
@@ -236,6 +241,7 @@ impl AnyLink {
         }
     }
 
+    /// The constants of its type.
     #[inline]
     pub fn properties(self) -> LinkProperties {
         with_link!(self, link => LinkProperties::of(link))

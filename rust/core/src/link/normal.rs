@@ -6,6 +6,8 @@ use fearless_simd::{mask64x8, prelude::*};
 
 /// 1 / sqrt(2 pi).
 pub const PEAK: f64 = 0.3989422804014327;
+/// Two denominators of `mills` are multiplied together, and must not overflow.
+const MILLS_LIMIT: f64 = 1e14;
 
 /// Beyond this many standard deviations the density underflows.
 pub const LAST_NORMAL: f64 = 39.0;
@@ -42,8 +44,7 @@ pub fn mills<S: Simd>(x: V<S>) -> (V<S>, V<S>) {
         25.370437801117447,
         1.0,
     ];
-    // Two denominators are multiplied together, and must not overflow.
-    let x = x.min(1e14);
+    let x = x.min(MILLS_LIMIT);
     (polynomial(x, &ABOVE), polynomial(x, &BELOW))
 }
 

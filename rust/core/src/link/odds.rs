@@ -7,6 +7,8 @@
 //! ```
 //!
 //! Every term is positive, so no digits are lost, and a row and node cost two multiplications.
+//!
+//! P is equation 4 of docs/methods.md.
 
 use super::{IntervalProbability, Span};
 use crate::lanes::{V, exp_in_range, splat};
@@ -73,6 +75,7 @@ impl<S: Simd> Odds<S> {
         self.width.mul_add(2.0, 1.0) + near + far
     }
 
+    /// P and the derivatives of its logarithm.
     #[inline(always)]
     pub fn probability(&self, side: f64, shift: &Shift<S>) -> IntervalProbability<S> {
         let (near, far) = self.terms(side, shift);

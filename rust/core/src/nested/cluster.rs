@@ -1,4 +1,4 @@
-//! One top-level group and all inside it, at given parameters.
+//! A cluster: one top-level group and all inside it, at given parameters.
 
 use super::Nested;
 use super::grid::Grid;
@@ -6,6 +6,7 @@ use crate::prepared::Prepared;
 use crate::run::{Run, pieces};
 use std::ops::{Index, IndexMut, Range};
 
+/// A leaf with more rows than this is cut into `SHARES` tasks, lest it keep one thread busy alone.
 const HUGE: usize = 8192;
 const SHARES: usize = 16;
 
@@ -17,6 +18,7 @@ pub struct Table {
 }
 
 impl Table {
+    /// Of zeros.
     pub fn new(rows: usize, width: usize) -> Self {
         Self { width, cells: vec![0.0; rows * width] }
     }
@@ -56,21 +58,25 @@ pub struct Cluster<'a> {
 }
 
 impl Cluster<'_> {
+    /// The number of groups, at all levels.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.groups.len()
     }
 
+    /// The level of group `g`, 0 at the top.
     #[inline(always)]
     pub fn level(&self, g: usize) -> usize {
         self.model.tree.groups[self.groups.start + g].level
     }
 
+    /// The group that contains `g`; the top group is its own.
     #[inline(always)]
     pub fn parent(&self, g: usize) -> usize {
         self.model.tree.groups[self.groups.start + g].parent - self.groups.start
     }
 
+    /// A group's rows among all the sorted rows.
     #[inline(always)]
     pub fn rows(&self, g: usize) -> Range<usize> {
         self.model.tree.groups[self.groups.start + g].rows.clone()
@@ -91,11 +97,13 @@ impl Cluster<'_> {
         (rows.len() > HUGE).then(|| pieces(rows.clone(), rows.len().div_ceil(SHARES)).collect())
     }
 
+    /// The standard nodes of the group's level.
     #[inline(always)]
     pub fn grid(&self, g: usize) -> &Grid {
         &self.model.grids[self.level(g)]
     }
 
+    /// Whether the group is at the innermost level, and so holds rows directly.
     #[inline(always)]
     pub fn is_leaf(&self, g: usize) -> bool {
         self.level(g) + 1 == self.model.grids.len()

@@ -1,9 +1,11 @@
 //! The two sums that make a Hessian. Each is collapsed to a few numbers a row, or buffered, so that
 //! the products with the designs are taken once and in blocks.
+//!
+//! They are the sums in equation 18 of docs/methods.md.
 
 use super::Nested;
 use super::tile::{TILE, Tile};
-use crate::cumulative_link::{POSITION, PREDICTORS};
+use crate::cumulative_link::{PAIRS, POSITION, PREDICTORS};
 use crate::lanes::{LANES, V, splat};
 use crate::likelihood::{Symmetric, pair};
 use crate::products::{BLOCK, products};
@@ -13,16 +15,18 @@ use std::ops::Range;
 
 /// Not a power of two, so that the buffer's columns fall in different cache sets.
 const STRIDE: usize = BLOCK + LANES;
-const PAIRS: usize = 6;
+/// With more parameters than this, it pays to look for the scores that are zero.
+const MANY_PARAMETERS: usize = 32;
 
-/// A posterior mean to keep for each row: the second derivative in a `pair` of linear predictors, times up
-/// to two of the effects v.
+/// A posterior mean to keep for each row: the second derivative in a `pair` of linear predictors,
+/// times up to two of the effects v.
 struct Moment {
     slot: usize,
     pair: usize,
     times: [Option<usize>; 2],
 }
 
+/// The Hessian's sums over a batch of clusters.
 pub struct Curvature<S: Simd> {
     moments: Vec<Moment>,
     /// Sums over the vectors of nodes so far, by moment and row of the tile.
@@ -33,10 +37,10 @@ pub struct Curvature<S: Simd> {
     /// Runs of the batch whose products are already in the Hessian.
     done: Vec<Range<usize>>,
     /// Centred node scores by parameter, and their weights.
-    spread: Vec<f64>,
+    centred_scores: Vec<f64>,
     weights: Vec<f64>,
     /// The parameters with a nonzero score at one vector of nodes.
-    met: Vec<(usize, V<S>)>,
+    nonzero: Vec<(usize, V<S>)>,
 }
 
 fn by_dimension(d: usize, predictor: usize) -> usize {
@@ -77,12 +81,13 @@ impl<S: Simd> Curvature<S> {
             means: vec![Vec::new(); by_dimensions(dims, dims, 0)],
             batch: 0..0,
             done: Vec::new(),
-            spread: vec![0.0; model.parameters() * STRIDE],
+            centred_scores: vec![0.0; model.parameters() * STRIDE],
             weights: Vec::with_capacity(BLOCK),
-            met: Vec::new(),
+            nonzero: Vec::new(),
         }
     }
 
+    /// Start a batch of these rows.
     pub fn begin(&mut self, batch: Range<usize>) {
         for moment in &self.moments {
             self.means[moment.slot].clear();
@@ -92,6 +97,7 @@ impl<S: Simd> Curvature<S> {
         self.done.clear();
     }
 
+    /// Leave these rows out of `end`, because their products have been added elsewhere.
     pub fn skip(&mut self, rows: Range<usize>) {
         self.done.push(rows);
     }
@@ -125,8 +131,8 @@ impl<S: Simd> Curvature<S> {
         }
     }
 
-    /// Add the posterior mean of the batch's row Hessians. A Cholesky entry of column `c` on dimension `d`
-    /// acts like a column `z_c v_d` of the position.
+    /// Add the posterior mean of the batch's row Hessians. A Cholesky entry of column `c` on
+    /// dimension `d` acts like a column `z_c v_d` of the position.
     pub fn end(&self, model: &Nested, hessian: &mut Symmetric) {
         let parts = &model.rows.parts;
         let mut by = [0.0; BLOCK];
@@ -157,7 +163,7 @@ impl<S: Simd> Curvature<S> {
 
     /// Take in the scores at one vector of nodes.
     #[inline(always)]
-    pub fn add_spread(
+    pub fn add_score_covariance(
         &mut self,
         scores: &[V<S>],
         means: &[f64],
@@ -165,18 +171,18 @@ impl<S: Simd> Curvature<S> {
         hessian: &mut Symmetric,
     ) {
         // A small group meets few of many coded columns, and its few products are taken at once.
-        if scores.len() > 32 {
-            self.met.clear();
+        if scores.len() > MANY_PARAMETERS {
+            self.nonzero.clear();
             for (j, (&score, &mean)) in scores.iter().zip(means).enumerate() {
                 if mean != 0.0 || score.simd_ne(0.0).any_true() {
-                    self.met.push((j, score - mean));
+                    self.nonzero.push((j, score - mean));
                 }
             }
-            if 2 * self.met.len() < scores.len() {
-                for (count, &(i, a)) in self.met.iter().enumerate() {
+            if 2 * self.nonzero.len() < scores.len() {
+                for (count, &(i, a)) in self.nonzero.iter().enumerate() {
                     let row = hessian.row(i);
                     let weighted = a * weight;
-                    for &(j, b) in &self.met[..=count] {
+                    for &(j, b) in &self.nonzero[..=count] {
                         row[j] += (weighted * b).reduce_sum();
                     }
                 }
@@ -184,7 +190,8 @@ impl<S: Simd> Curvature<S> {
             }
         }
         let at = self.weights.len();
-        for ((column, &score), &mean) in self.spread.chunks_exact_mut(STRIDE).zip(scores).zip(means)
+        for ((column, &score), &mean) in
+            self.centred_scores.chunks_exact_mut(STRIDE).zip(scores).zip(means)
         {
             (score - mean).store_slice(&mut column[at..at + LANES]);
         }
@@ -196,7 +203,7 @@ impl<S: Simd> Curvature<S> {
 
     /// Add the covariance of the buffered node scores.
     pub fn flush(&mut self, hessian: &mut Symmetric) {
-        let columns: Vec<&[f64]> = self.spread.chunks_exact(STRIDE).collect();
+        let columns: Vec<&[f64]> = self.centred_scores.chunks_exact(STRIDE).collect();
         products(&columns, &columns, &self.weights, true, &mut |i, j, sum| {
             hessian.row(i)[j] += sum
         });

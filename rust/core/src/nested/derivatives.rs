@@ -2,6 +2,8 @@
 //!
 //! The score is the posterior mean of the node scores. The Hessian is the posterior mean of the
 //! row Hessians, which is left in `Curvature`, plus the posterior covariance of the node scores.
+//!
+//! These are equations 16 to 18 of docs/methods.md.
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
@@ -19,6 +21,7 @@ use fearless_simd::prelude::*;
 use std::ops::Range;
 use std::slice::Iter;
 
+/// The workspace for one cluster's derivatives at a time.
 pub struct Derivatives<S: Simd> {
     simd: S,
     path: Path,
@@ -221,12 +224,13 @@ impl<S: Simd> Derivatives<S> {
         let simd = self.simd;
         let model = cluster.model;
         let path = &self.path;
-        let curved = self.curvature.is_some();
+        let has_curvature = self.curvature.is_some();
         let last = model.grids.len() - 1;
         let whole = shares[0].start..shares[shares.len() - 1].end;
         let shares = cluster.run.map(shares, |rows| {
-            let mut own = Self { path: path.clone(), ..Self::new(simd, model, curved, false) };
-            let mut hessian = Symmetric::zero(if curved { own.score.len() } else { 0 });
+            let mut own =
+                Self { path: path.clone(), ..Self::new(simd, model, has_curvature, false) };
+            let mut hessian = Symmetric::zero(if has_curvature { own.score.len() } else { 0 });
             own.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
             own.add_rows(cluster, rows, joint, weight, &mut Iter::default())?;
             own.curvature.iter().for_each(|sum| sum.end(model, &mut hessian));
@@ -241,7 +245,7 @@ impl<S: Simd> Derivatives<S> {
         Ok(())
     }
 
-    /// Average a group's node scores into its parent's, and keep their spread.
+    /// Average a group's node scores into its parent's, and keep their covariance.
     #[inline(always)]
     fn close(
         &mut self,
@@ -276,7 +280,7 @@ impl<S: Simd> Derivatives<S> {
             if let Some(curvature) = &mut self.curvature {
                 for (scores, &joint) in scores.chunks_exact(size).zip(&posterior.joint[slot..]) {
                     let weight = joint * (multiplier * cluster.copies(g));
-                    curvature.add_spread(scores, &self.means, weight, hessian);
+                    curvature.add_score_covariance(scores, &self.means, weight, hessian);
                 }
             }
         }

@@ -1,4 +1,6 @@
 //! The standard nodes z of the product rule, laid out in vectors for each level.
+//!
+//! They are the t of equations 8 and 9 of docs/methods.md.
 
 use crate::lanes::{LANES, V, splat};
 use crate::quadrature::Rule;
@@ -22,6 +24,7 @@ pub struct Grid {
 }
 
 impl Grid {
+    /// One grid for each level, outermost first. `dims` gives each level's number of effects.
     pub fn all(rule: &Rule, dims: &[usize]) -> Vec<Self> {
         let mut grids = Vec::new();
         let points = rule.nodes.len();
@@ -66,11 +69,13 @@ impl Grid {
         grids
     }
 
+    /// The vectors of nodes over this level and those above it.
     #[inline(always)]
     pub fn vectors(&self) -> usize {
         self.parents * self.run
     }
 
+    /// Coordinate `d` of a vector of standard nodes.
     #[inline(always)]
     pub fn z<S: Simd>(&self, simd: S, vector: usize, d: usize) -> V<S> {
         V::load_array_ref(simd, &self.z[vector * self.dims.end + d])

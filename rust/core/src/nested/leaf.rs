@@ -2,7 +2,7 @@
 
 use super::cluster::Cluster;
 use super::tile::{TILE, Tile};
-use crate::cumulative_link::{PREDICTORS, RowDerivatives};
+use crate::cumulative_link::{PAIRS, PREDICTORS, RowDerivatives};
 use crate::lanes::{Product, V, splat};
 use crate::link::{IntervalProbability, Link, Odds, Shift, Span};
 use crate::run::pieces;
@@ -60,7 +60,7 @@ impl<'a> RowSlice<'a> {
     }
 }
 
-/// The same for rows that are factored out from their one effect.
+/// The same for logistic rows whose one effect has been factored out of their odds.
 struct FactoredRows<'a, S: Simd> {
     columns: [&'a [f64]; 4],
     shift: Shift<S>,
@@ -91,7 +91,8 @@ impl<'a, S: Simd> FactoredRows<'a, S> {
 #[inline(always)]
 pub fn value<S: Simd>(simd: S, cluster: &Cluster, rows: Range<usize>, u: &[V<S>]) -> V<S> {
     let Some(slice) = FactoredRows::new(cluster, &rows, u) else {
-        return with_link!(cluster.model.rows.link, link => value_with(simd, link, cluster, rows, u));
+        let link = cluster.model.rows.link;
+        return with_link!(link, link => value_with(simd, link, cluster, rows, u));
     };
     let mut product = Product::one(simd);
     for run in pieces(0..rows.len(), Odds::<S>::FACTORS) {
@@ -217,7 +218,7 @@ fn derivatives_with<S: Simd, L: Link>(
                     for k in 0..PREDICTORS {
                         out.first[k][i] = derivatives.first[k];
                     }
-                    for k in 0..6 {
+                    for k in 0..PAIRS {
                         out.second[k][i] = derivatives.second[k];
                     }
                 }

@@ -6,6 +6,8 @@
 //!
 //! Within this module v stands for minus the model's v, so that `z u` adds to a row's position. The
 //! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
+//!
+//! The likelihood is equations 6 and 7 of docs/methods.md.
 
 mod cluster;
 mod curvature;
@@ -24,7 +26,9 @@ use crate::cumulative_link::CumulativeLink;
 use crate::design::Design;
 use crate::independent::RowModel;
 use crate::lanes::{LANES, level};
-use crate::likelihood::{GroupPosteriors, Likelihood, PathFactors, Query, Sums, Want, task_count};
+use crate::likelihood::{
+    GroupPosteriors, Likelihood, MOST_EFFECTS, PathFactors, Query, Sums, Want, task_count,
+};
 use crate::prepared::Prepared;
 use crate::products::BLOCK;
 use crate::quadrature::Rule;
@@ -40,6 +44,7 @@ use posterior::NodePosterior;
 use std::ops::Range;
 use std::sync::Arc;
 
+/// Along one path. Python refuses far fewer, so this only bounds memory.
 const MOST_NODES: usize = 1 << 18;
 
 /// Where the nodes are put.
@@ -55,6 +60,7 @@ pub enum Placement {
 }
 
 impl Placement {
+    /// The placement of an `intmethod=`.
     pub fn named(name: &str) -> Result<Self> {
         match name {
             "mvaghermite" => Ok(Self::MeanVariance),
@@ -79,6 +85,7 @@ pub struct RandomEffects {
     pub weights: Vec<Option<Vec<f64>>>,
 }
 
+/// A likelihood whose units are the top-level clusters.
 pub struct Nested {
     rows: Arc<CumulativeLink>,
     tree: Arc<Tree>,
@@ -107,7 +114,10 @@ impl Nested {
         require(rows.rows() == tree.order.len() && z.rows() == rows.rows(), "The rows differ.")?;
         require(z.is_plain(), "Random effects need a constant and dense columns.")?;
         require(each.len() == tree.depth() && given.len() + 1 == each.len(), "The levels differ.")?;
-        require(each.iter().all(|own| (1..=200).contains(own)), "A level has 1 to 200 effects.")?;
+        require(
+            each.iter().all(|own| (1..=MOST_EFFECTS).contains(own)),
+            "A level has 1 to 200 effects.",
+        )?;
         let dims: usize = each.iter().sum();
         require(
             cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < dims),
@@ -215,13 +225,14 @@ impl Nested {
                     &Cluster { model: self, kernel_params, prepared, slopes, groups, run };
                 let adapts = self.placement == Placement::MeanVariance && !query.frozen;
                 if moves_with_mode {
-                    modes.find(cluster, nodes, 1e-24)?;
+                    modes.find(cluster, nodes, mode::FOR_GRADIENT)?;
                 } else if self.placement == Placement::Prior {
                     place_at_prior(cluster, nodes);
                 }
-                let value = match adapts {
-                    true => posterior.adapt(cluster, nodes, &mut modes)?,
-                    false => posterior.integrate(cluster, nodes, true)?,
+                let value = if adapts {
+                    posterior.adapt(cluster, nodes, &mut modes)?
+                } else {
+                    posterior.integrate(cluster, nodes, true)?
                 };
                 if !value.is_finite() {
                     nodes.fill(f64::NAN);
@@ -298,7 +309,7 @@ impl Likelihood for Nested {
                     modes.find(
                         &Cluster { model: self, kernel_params, prepared, slopes, groups, run },
                         nodes,
-                        if rough { mode::ROUGH } else { 1e-16 },
+                        if rough { mode::ROUGH } else { mode::FOR_PREDICTION },
                     )?;
                 }
             }

@@ -1,4 +1,6 @@
 //! A cluster's posterior mode and curvature, by Newton's method with elimination up the tree.
+//!
+//! This solves equation 11 of docs/methods.md.
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
@@ -9,7 +11,22 @@ use crate::lanes::{LANES, sum};
 
 /// A tolerance for modes that only serve as a start. They take their last step unchecked.
 pub const ROUGH: f64 = 0.05;
+/// One for modes that are reported: 1e-8 posterior standard deviations.
+pub const FOR_PREDICTION: f64 = 1e-16;
+/// One for modes under a gradient, which is then differenced for standard errors.
+pub const FOR_GRADIENT: f64 = 1e-24;
+/// Newton steps and halvings together. A search usually takes fewer than ten.
+const MOST_STEPS: usize = 300;
+/// With a smaller squared step, a fall in the value is rounding, and the step is not halved.
+const WHOLE_STEP: f64 = 1e-6;
+/// The least fraction of a step that is tried.
+const SHORTEST_STEP: f64 = 1e-12;
+/// Below this Newton's method converges quadratically, so a squared step that does not shrink to
+/// `STALLED` times the last one is rounding.
+const ROUNDING: f64 = 1e-13;
+const STALLED: f64 = 0.01;
 
+/// The workspace for one cluster's mode at a time.
 pub struct ModeFinder {
     path: Path,
     /// For each group and each dimension of its path: the gradient, then the precision's row.
@@ -47,17 +64,18 @@ impl ModeFinder {
         let mut best = f64::NEG_INFINITY;
         let mut decrement = f64::INFINITY;
         let mut taken = 1.0;
-        for _ in 0..300 {
+        for _ in 0..MOST_STEPS {
             cluster.run.check()?;
             let value = self.expand(cluster, nodes);
             // The posterior is log-concave, so a short enough step always gains.
-            if value < best && decrement > 1e-6 && taken > 1e-12 {
+            if value < best && decrement > WHOLE_STEP && taken > SHORTEST_STEP {
                 taken *= 0.5;
                 self.advance(cluster, nodes, -taken);
                 continue;
             }
-            let before = std::mem::replace(&mut decrement, self.solve(cluster, nodes));
-            let only_rounding_is_left = before < 1e-13 && decrement > 0.01 * before;
+            let before = decrement;
+            decrement = self.solve(cluster, nodes);
+            let only_rounding_is_left = before < ROUNDING && decrement > STALLED * before;
             if decrement < tolerance || only_rounding_is_left || !decrement.is_finite() {
                 if tolerance >= ROUGH && decrement < tolerance {
                     self.advance(cluster, nodes, 1.0);

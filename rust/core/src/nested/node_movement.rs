@@ -1,9 +1,11 @@
 //! What the gradient gains when the nodes follow the posterior mode and curvature.
 //!
-//! The precision is H = I - sum l'' b b', where b = L'z is a row's Cholesky entry on v, and A A' is its
-//! inverse. A change dH moves A by -A low(A' dH A), `low` being the lower triangle with half the
-//! diagonal. The mode moves by the inverse of H times the change in the slope. Both are carried
+//! The precision is H = I - sum l'' b b', where b = L'z is a row's covariates for v, and A A' is
+//! its inverse. A change dH moves A by -A low(A' dH A), `low` being the lower triangle with half
+//! the diagonal. The mode moves by the inverse of H times the change in the slope. Both are carried
 //! backwards here from the derivatives in the nodes' maps, one sweep of the tree for each step.
+//!
+//! These are equations 19 and 20 of docs/methods.md.
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
@@ -12,37 +14,42 @@ use crate::cumulative_link::{Depth, POSITION, PREDICTORS};
 use crate::independent::Terms;
 use crate::likelihood::pair;
 
+/// The workspace for one cluster at a time.
 pub struct NodeMovement {
     path: Path,
     terms: Terms,
     /// The symmetric S along the path, for which the likelihood changes by -trace(S A' dH A).
-    weights: Table,
+    trace_weights: Table,
     /// U S and U S U', where U = L A.
-    half: Table,
-    whole: Table,
+    u_s: Table,
+    u_s_u: Table,
     /// Each row's derivative of the likelihood in its own l''.
     leverage: Vec<f64>,
     /// Each row's derivative of the likelihood in each linear predictor.
     by_predictor: Vec<Vec<f64>>,
+    /// The derivative of the likelihood in the mode, times A'.
     standard: Vec<f64>,
 }
 
 impl NodeMovement {
+    /// Sized for the model's effects.
     pub fn new(model: &Nested) -> Self {
         let dims = model.dims;
         let columns = model.z.size();
         Self {
             path: Path::new(model),
             terms: Terms::new(PREDICTORS),
-            weights: Table::new(dims, dims),
-            half: Table::new(columns, dims),
-            whole: Table::new(columns, columns),
+            trace_weights: Table::new(dims, dims),
+            u_s: Table::new(columns, dims),
+            u_s_u: Table::new(columns, columns),
             leverage: Vec::new(),
             by_predictor: vec![Vec::new(); PREDICTORS],
             standard: vec![0.0; dims],
         }
     }
 
+    /// Add the movement's terms to the cluster's `score`. `modes` has just found `nodes`, and
+    /// `adjoints`, from `Derivatives`, is overwritten.
     pub fn add(
         &mut self,
         cluster: &Cluster,
@@ -104,8 +111,8 @@ impl NodeMovement {
             for d in cluster.grid(g).dims.clone() {
                 for e in 0..=d {
                     let half = 0.5 * adjoints[g * dims + d][1 + e];
-                    self.weights[d][e] = half;
-                    self.weights[e][d] = half;
+                    self.trace_weights[d][e] = half;
+                    self.trace_weights[e][d] = half;
                 }
             }
             if !cluster.is_leaf(g) {
@@ -114,16 +121,16 @@ impl NodeMovement {
             let Path { v, u } = &self.path;
             for c in 0..columns {
                 for d in 0..dims {
-                    self.half[c][d] = inner(&u[c][1..], &self.weights[d]);
+                    self.u_s[c][d] = inner(&u[c][1..], &self.trace_weights[d]);
                 }
                 for e in 0..columns {
-                    self.whole[c][e] = inner(&self.half[c], &u[e][1..]);
+                    self.u_s_u[c][e] = inner(&self.u_s[c], &u[e][1..]);
                 }
             }
             let position_adjoints = &mut self.by_predictor[POSITION];
             for (i, row) in cluster.own_rows(g).zip(cluster.rows(g)) {
                 let along = |c: usize| {
-                    (0..columns).map(|e| self.whole[c][e] * cluster.z(e, row)).sum::<f64>()
+                    (0..columns).map(|e| self.u_s_u[c][e] * cluster.z(e, row)).sum::<f64>()
                 };
                 self.leverage[i] = (0..columns).map(|c| cluster.z(c, row) * along(c)).sum();
                 position_adjoints[i] = self.leverage[i] * self.terms.third[POSITION][i];
@@ -135,7 +142,7 @@ impl NodeMovement {
             }
             for (out, (c, d, _)) in by_entry.iter_mut().zip(cluster.cholesky_entries()) {
                 let terms =
-                    (0..columns).map(|e| moments[c][1 + e] * inner(&v[d][1..], &self.half[e]));
+                    (0..columns).map(|e| moments[c][1 + e] * inner(&v[d][1..], &self.u_s[e]));
                 *out += 2.0 * cluster.copies(g) * terms.sum::<f64>();
             }
         }
@@ -160,7 +167,7 @@ impl NodeMovement {
             let Path { v, u } = &self.path;
             let copies = cluster.copies(g);
             // The derivative of the likelihood in the leaf's Z' l'.
-            let by_column = &mut self.whole[0];
+            let by_column = &mut self.u_s_u[0];
             (0..columns).for_each(|c| by_column[c] = inner(&u[c][1..], &self.standard));
             for (i, row) in cluster.own_rows(g).zip(cluster.rows(g)) {
                 let by_slope: f64 = (0..columns).map(|c| by_column[c] * cluster.z(c, row)).sum();
@@ -183,6 +190,7 @@ impl NodeMovement {
     }
 }
 
+/// The inner product of a few numbers.
 pub fn inner(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

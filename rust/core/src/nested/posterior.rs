@@ -1,4 +1,6 @@
 //! A cluster's integral over its nodes, the posterior on them, and mean-variance adaptation.
+//!
+//! These are equations 7, 9 and 10 of docs/methods.md.
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
@@ -20,7 +22,13 @@ const NEAR: f64 = 0.1;
 const LOST: f64 = 1.5;
 /// The most that one move may shrink the nodes: a posterior on one node has no variance.
 const SHRINK: f64 = 0.25;
+/// Adaptation usually takes fewer than five.
+const MOST_MOVES: usize = 100;
+/// The range of Aitken's multiple of a move. Only a move below `NEAR` is lengthened.
+const SHORTEST_MOVE: f64 = 0.05;
+const LONGEST_MOVE: f64 = 3.0;
 
+/// The posterior probabilities of one cluster's nodes.
 pub struct NodePosterior<S: Simd> {
     simd: S,
     path: Path,
@@ -37,13 +45,13 @@ pub struct NodePosterior<S: Simd> {
     pub proposal: Vec<f64>,
     last_move: Vec<f64>,
     /// Whether derivatives follow each integral.
-    derived: bool,
+    keeps_derivatives: bool,
     pub kept: KeptTiles<S>,
 }
 
 impl<S: Simd> NodePosterior<S> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested, derived: bool) -> Self {
+    pub fn new(simd: S, model: &Nested, keeps_derivatives: bool) -> Self {
         Self {
             simd,
             path: Path::new(model),
@@ -54,7 +62,7 @@ impl<S: Simd> NodePosterior<S> {
             moments: Table::new(model.dims, 1 + model.dims),
             proposal: Vec::new(),
             last_move: Vec::new(),
-            derived,
+            keeps_derivatives,
             kept: KeptTiles::new(),
         }
     }
@@ -74,10 +82,13 @@ impl<S: Simd> NodePosterior<S> {
         let mut value = 0.0;
         let mut before = 0.0;
         let mut length = 1.0f64;
-        for _ in 0..100 {
-            value = self.integrate(cluster, nodes, 0.0 < before && before < NEAR)?;
+        for _ in 0..MOST_MOVES {
+            let likely_last = 0.0 < before && before < NEAR;
+            value = self.integrate(cluster, nodes, likely_last)?;
             let moved = self.propose(cluster, nodes);
-            if moved < 10.0 * SETTLED || moved * moved < SETTLED * before || !value.is_finite() {
+            // The moves shrink geometrically, so the last two predict the next.
+            let settled = moved < 10.0 * SETTLED || moved * moved < SETTLED * before;
+            if settled || !value.is_finite() {
                 break;
             }
             if moved > LOST && !from_mode {
@@ -98,18 +109,20 @@ impl<S: Simd> NodePosterior<S> {
                 *last = to - from;
             }
             let usable = before > 0.0 && along > 0.0;
-            let longest = if moved < 0.1 { 3.0 } else { 1.0 };
-            length = if usable { (length * along / change).clamp(0.05, longest) } else { 1.0 };
+            let longest = if moved < NEAR { LONGEST_MOVE } else { 1.0 };
+            length =
+                if usable { (length * along / change).clamp(SHORTEST_MOVE, longest) } else { 1.0 };
             nodes.iter_mut().zip(&self.last_move).for_each(|(x, step)| *x += length * step);
             before = moved;
         }
         Ok(value)
     }
 
-    /// The log integral at `nodes`, leaving the posterior on them. They are likely the `last` tried.
+    /// The log integral at `nodes`, leaving the posterior on them. They are likely the `last`
+    /// tried.
     #[inline(never)]
     pub fn integrate(&mut self, cluster: &Cluster, nodes: &[f64], last: bool) -> Result<f64> {
-        let keep = self.kept.begin(cluster, last && self.derived);
+        let keep = self.kept.begin(cluster, last && self.keeps_derivatives);
         self.simd.vectorize(
             #[inline(always)]
             || {

@@ -1,7 +1,7 @@
 //! Room for the derivatives of a run of rows at a vector of nodes.
 
 use super::cluster::Cluster;
-use crate::cumulative_link::PREDICTORS;
+use crate::cumulative_link::{PAIRS, PREDICTORS};
 use crate::lanes::{V, splat};
 use crate::link::IntervalProbability;
 use fearless_simd::prelude::*;
@@ -13,10 +13,11 @@ pub const TILE: usize = 32;
 /// Derivatives by linear predictor, and by pair of linear predictors, for each row of a tile.
 pub struct Tile<S: Simd> {
     pub first: [[V<S>; TILE]; PREDICTORS],
-    pub second: [[V<S>; TILE]; 6],
+    pub second: [[V<S>; TILE]; PAIRS],
 }
 
 impl<S: Simd> Tile<S> {
+    /// Of zeros.
     #[inline(always)]
     pub fn new(simd: S) -> Self {
         let zeros = [splat(simd, 0.0); TILE];
@@ -45,6 +46,7 @@ impl<S: Simd> KeptTiles<S> {
     /// As many as the second-level cache holds.
     const MOST: usize = 24;
 
+    /// With no tiles yet.
     pub fn new() -> Self {
         Self { tiles: Vec::new(), used: 0 }
     }
@@ -59,6 +61,7 @@ impl<S: Simd> KeptTiles<S> {
             && runs() * cluster.model.leaf_grid().vectors() <= Self::MOST
     }
 
+    /// A tile to fill, which is then kept.
     #[inline(always)]
     pub fn next(&mut self, simd: S) -> &mut Tile<S> {
         if self.used == self.tiles.len() {
@@ -68,6 +71,7 @@ impl<S: Simd> KeptTiles<S> {
         &mut self.tiles[self.used - 1]
     }
 
+    /// The kept tiles, in the order they were filled.
     pub fn tiles(&self) -> Iter<'_, Tile<S>> {
         self.tiles[..self.used].iter()
     }

@@ -4,6 +4,7 @@ use crate::codes::tally;
 use crate::{Result, require};
 use std::ops::Range;
 
+/// One group at any level.
 pub struct Group {
     /// 0 at the top.
     pub level: usize,
@@ -14,6 +15,7 @@ pub struct Group {
     pub rows: Range<usize>,
 }
 
+/// All the groups, and the order of rows in which each is contiguous.
 pub struct Tree {
     /// For each sorted row, the input row that it is.
     pub order: Vec<u32>,
@@ -89,6 +91,7 @@ impl Tree {
         Self { order: Vec::new(), groups, tops, positions }
     }
 
+    /// The number of levels.
     pub fn depth(&self) -> usize {
         self.positions.len()
     }

@@ -24,10 +24,12 @@ const REACH: f64 = 5.0;
 /// Beyond these, the table costs more to build and to read than it saves.
 const MOST_PIECES: usize = 1024;
 const MOST_CUTS: usize = 16;
+/// The points at which a piece is computed exactly: its nodes and its two ends.
 pub const CURVE_POINTS: usize = TERMS + 2;
 /// Cutpoints in a vector.
 pub const GROUP: usize = 4;
 
+/// The tails at every cutpoint, as functions of the mean.
 pub struct Curve {
     link: AnyLink,
     /// Of the random effects, on the rows that it covers.
@@ -56,7 +58,8 @@ pub struct Places {
 }
 
 impl Curve {
-    /// `tables` is a block of at least `CURVE_POINTS` rows, with the linear predictors that are fixed.
+    /// `tables` is a block of at least `CURVE_POINTS` rows, with the linear predictors that are
+    /// fixed.
     pub fn new(
         link: AnyLink,
         shape: &Shape,
@@ -131,7 +134,9 @@ impl Curve {
         }
         for (group, pieces) in self.groups.iter().enumerate().filter(|_| count < rows) {
             let to = tables.scratch.lines_mut(from_fn(|i| lines(GROUP * group + i)[0]));
-            dispatch!(lanes::level(), simd => polynomials(simd, pieces, &places, &tables.ahead, to));
+            dispatch!(lanes::level(), simd => {
+                polynomials(simd, pieces, &places, &tables.ahead, to)
+            });
             tables.ahead.clear();
         }
         for (cut, tails) in cuts.zip(places.exact.chunks(count.max(1))) {

@@ -1,12 +1,16 @@
 //! A normal outcome between two bounds: its probability, truncated mean and censored mean.
 
-use super::{LN_SCALE, MEAN, Tables, VARIANCE};
+use super::{LN_SCALE, MEAN, MOST_LN_SCALE, Tables, VARIANCE};
 use crate::buffer::vectors;
 use crate::program::Registers;
 use fearless_simd::{dispatch, prelude::*};
 use mixedord_core::lanes::{self, exp, limit, load, splat};
-use mixedord_core::link::{Link, Normal, OPEN, Span};
+use mixedord_core::link::{FARTHEST_ANCHOR, Link, Normal, OPEN, Span};
 
+/// A width is held above this, so that its reciprocal can be squared.
+const NARROWEST: f64 = 1e-150;
+
+/// Which statistic of the interval is wanted.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Moment {
     Probability,
@@ -18,6 +22,7 @@ pub enum Moment {
     Censored,
 }
 
+/// Fill the statistic and its derivatives. `bounds` are the steps that give the two bounds.
 pub fn evaluate(
     moment: Moment,
     bounds: [usize; 2],
@@ -42,7 +47,9 @@ fn moments<S: Simd>(
     let far = splat(simd, f64::INFINITY);
     for at in vectors(rows) {
         let mean = tables.predictors.get(simd, MEAN, at);
-        let own = exp(limit(tables.predictors.get(simd, LN_SCALE, at), -300.0, 300.0) * 2.0);
+        let own =
+            exp(limit(tables.predictors.get(simd, LN_SCALE, at), -MOST_LN_SCALE, MOST_LN_SCALE)
+                * 2.0);
         let s = (own + tables.predictors.get(simd, VARIANCE, at).max(zero)).sqrt();
         let a = load(simd, &from.line(bounds[0])[at..]);
         let b = load(simd, &from.line(bounds[1])[at..]);
@@ -55,9 +62,9 @@ fn moments<S: Simd>(
 
         // The width comes from the bounds themselves, to keep its digits when it is narrow.
         let down = high.abs().simd_lt(low.abs());
-        let z = limit(down.select(high, low), -0.25 * OPEN, 0.25 * OPEN);
+        let z = limit(down.select(high, low), -FARTHEST_ANCHOR, FARTHEST_ANCHOR);
         let mut side = down.select(-one, one);
-        let mut w = limit((b - a) / s, 1e-150, OPEN);
+        let mut w = limit((b - a) / s, NARROWEST, OPEN);
         if moment == Moment::Likelihood {
             side = a.simd_eq(b).select(zero, side);
             w = a.simd_eq(b).select(1.0 / s, w);

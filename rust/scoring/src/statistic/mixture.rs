@@ -42,6 +42,7 @@ pub struct LogisticRule {
 }
 
 impl LogisticRule {
+    /// Find the nodes for these spreads, unless they are those of the last call.
     #[inline(always)]
     pub fn prepare<S: Simd>(&mut self, spread: V<S>) {
         if spread.to_array() == self.spreads {
@@ -65,6 +66,7 @@ impl LogisticRule {
         }
     }
 
+    /// The signed tail, and G' and G'' if `derivatives` are wanted.
     #[inline(always)]
     pub fn integrate<S: Simd>(&self, a: V<S>, derivatives: bool) -> [V<S>; 3] {
         let simd = a.simd;

@@ -1,4 +1,4 @@
-//! The statistics of a row as functions of its linear predictors, with their derivatives in those linear predictors.
+//! The statistics of a row as functions of its linear predictors, with their derivatives.
 
 mod curve;
 mod interval;
@@ -17,13 +17,17 @@ use mixedord_core::prefetch::Prefetcher;
 use mixedord_core::{Result, require};
 use std::sync::Arc;
 
-// The linear predictors of ordered and interval statistics. The latent outcome is the mean, plus a normal
-// effect of this variance, plus the scale times an error.
+// The linear predictors of ordered and interval statistics. The latent outcome is the mean, plus a
+// normal effect of this variance, plus the scale times an error.
 const MEAN: usize = 0;
 const LN_SCALE: usize = 1;
 const VARIANCE: usize = 2;
 pub(crate) const FIRST_CUT: usize = 3;
 
+/// A log scale is held within this, so that the squared scale and its reciprocal stay finite.
+const MOST_LN_SCALE: f64 = 300.0;
+
+/// How the statistics follow from the linear predictors.
 #[derive(Clone, Copy, PartialEq)]
 pub enum StatisticKind {
     /// Each linear predictor as it is.
@@ -32,7 +36,8 @@ pub enum StatisticKind {
     Exponential,
     /// The probability of each category, or of it and all below.
     Ordered { link: AnyLink, cumulative: bool },
-    /// The probability that each linear predictor, plus its own standard normal error, is the largest.
+    /// The probability that each linear predictor, plus its own standard normal error, is the
+    /// largest.
     Unordered,
     /// A normal outcome between the bounds that two steps give. One that is not finite is open.
     Interval { moment: Moment, bounds: [usize; 2] },
@@ -46,7 +51,8 @@ pub(crate) struct Shape {
     pub mixed: bool,
 }
 
-/// What a kind of statistic reads and writes, with a line for each linear predictor, statistic and derivative.
+/// What a kind of statistic reads and writes, with a line for each linear predictor, statistic and
+/// derivative.
 pub(crate) struct Tables {
     pub predictors: Buffer,
     pub values: Buffer,
@@ -64,6 +70,7 @@ pub(crate) struct Tables {
 }
 
 impl Tables {
+    /// For blocks of `width` rows.
     pub fn new(predictors: Buffer, shape: &Shape, width: usize, has_derivatives: bool) -> Self {
         let derivatives = if has_derivatives { shape.statistics * shape.derivatives } else { 0 };
         let mut scratch = Buffer::new(3 * (shape.statistics + curve::GROUP), width);

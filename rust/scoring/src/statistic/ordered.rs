@@ -4,12 +4,17 @@
 //! tail, negated if that is the upper one, so that differences keep their digits on both sides.
 
 use super::mixture::{self, MOST_TABULATED};
-use super::{FIRST_CUT, LN_SCALE, MEAN, Shape, Tables, VARIANCE};
+use super::{FIRST_CUT, LN_SCALE, MEAN, MOST_LN_SCALE, Shape, Tables, VARIANCE};
 use crate::buffer::{Buffer, Pack, vectors};
 use fearless_simd::{dispatch, i64x8, prelude::*};
 use mixedord_core::lanes::{self, V, exp, limit, splat, store};
 use mixedord_core::link::{AnyLink, Link, Shortcut};
 use mixedord_core::with_link;
+
+/// Limits that keep the effect's relative variance and a standardized cutpoint finite. No
+/// probability changes beyond them.
+const MOST_VARIANCE_RATIO: f64 = 1e300;
+const FARTHEST: f64 = 1e9;
 
 // Lines of the scratch buffer: the reciprocal of the scale, the effect's standard deviation in
 // units of the scale, the signed tails where G is zero and one, and three lines for each cutpoint.
@@ -24,6 +29,7 @@ pub(super) fn lines(cut: usize) -> [usize; 3] {
     [4 + 3 * cut, 5 + 3 * cut, 6 + 3 * cut]
 }
 
+/// Fill each category's probability, and its derivatives if they are wanted.
 pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tables, rows: usize) {
     let level = lanes::level();
     let cuts = shape.statistics - 1;
@@ -33,9 +39,11 @@ pub fn evaluate(link: AnyLink, cumulative: bool, shape: &Shape, tables: &mut Tab
         None => signed_tails(link, shape, tables, rows),
     }
     tables.curve = curve;
-    for statistic in 0..if tables.deferred { 0 } else { shape.statistics } {
-        let to = tables.values.packs_mut(statistic, rows).as_flattened_mut();
-        write(cumulative, shape, statistic, &tables.scratch, to);
+    if !tables.deferred {
+        for statistic in 0..shape.statistics {
+            let to = tables.values.packs_mut(statistic, rows).as_flattened_mut();
+            write(cumulative, shape, statistic, &tables.scratch, to);
+        }
     }
     if tables.has_derivatives {
         dispatch!(level, simd => derivatives(simd, cumulative, cuts, tables, rows));
@@ -49,7 +57,9 @@ pub(super) fn signed_tails(link: AnyLink, shape: &Shape, tables: &mut Tables, ro
     let shortcut = link.properties().shortcut;
     let closed_form = shortcut == Shortcut::Normal;
     dispatch!(level, simd => standardize(simd, shape, closed_form, tables, rows));
-    with_link!(link, link => dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows)));
+    with_link!(link, link => {
+        dispatch!(level, simd => errors_alone(simd, link, cuts, tables, rows))
+    });
     if shape.mixed && !closed_form {
         if shortcut == Shortcut::Logistic {
             dispatch!(level, simd => logistic_mixture(simd, cuts, tables, rows));
@@ -70,10 +80,11 @@ fn standardize<S: Simd>(
     for at in vectors(rows) {
         let mut over = splat(simd, 1.0);
         if shape.scaled {
-            over = exp(limit(-predictors.get(simd, LN_SCALE, at), -300.0, 300.0));
+            over = exp(limit(-predictors.get(simd, LN_SCALE, at), -MOST_LN_SCALE, MOST_LN_SCALE));
         }
         if shape.mixed {
-            let ratio = limit(predictors.get(simd, VARIANCE, at) * over * over, 0.0, 1e300);
+            let ratio =
+                limit(predictors.get(simd, VARIANCE, at) * over * over, 0.0, MOST_VARIANCE_RATIO);
             if closed_form {
                 over /= (ratio + 1.0).sqrt();
             } else {
@@ -96,7 +107,7 @@ fn errors_alone<S: Simd, L: Link>(simd: S, link: L, cuts: usize, tables: &mut Ta
     for cut in 0..cuts {
         let [tail, first, second] = lines(cut);
         for at in vectors(rows) {
-            let z = limit(standard(simd, tables, cut, at), -1e9, 1e9);
+            let z = limit(standard(simd, tables, cut, at), -FARTHEST, FARTHEST);
             let (below, above) = link.tails(z);
             tables.scratch.set(tail, at, z.simd_lt(0.0).select(below, -above));
             if tables.has_derivatives {
@@ -139,7 +150,12 @@ fn any_mixture(link: AnyLink, cuts: usize, tables: &mut Tables, rows: usize) {
         if link.properties().shortcut == Shortcut::Logistic { MOST_TABULATED } else { 0.0 };
     for row in 0..rows {
         let spread = tables.scratch.line(SPREAD)[row];
-        for cut in 0..if spread > covered { cuts } else { 0 } {
+        // A NaN spread is left as it is, too.
+        let remains = spread > covered;
+        if !remains {
+            continue;
+        }
+        for cut in 0..cuts {
             let gap =
                 tables.predictors.line(FIRST_CUT + cut)[row] - tables.predictors.line(MEAN)[row];
             let found =

@@ -13,7 +13,10 @@ const HOPELESS: f64 = 56.0;
 const ABOVE: f64 = 7.3;
 /// ...to this far below the midpoint of the best and the worst, where the worst one's mass lies.
 const BELOW: f64 = 5.2;
+/// The trapezoid rule's step, in standard deviations of a normal peak, for an error near 1e-12.
+const UNIT_STEP: f64 = 0.85;
 
+/// Fill each outcome's probability, and its derivatives if they are wanted.
 pub fn evaluate(outcomes: usize, tables: &mut Tables, rows: usize) {
     dispatch!(lanes::level(), simd => integrate(simd, outcomes, tables, rows));
 }
@@ -24,7 +27,7 @@ fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize
     let zero = splat(simd, 0.0);
     let pairs = if *has_derivatives { outcomes } else { 0 };
     // The integrand's curvature is at most the number of outcomes.
-    let h = 0.85 / (outcomes as f64).sqrt();
+    let h = UNIT_STEP / (outcomes as f64).sqrt();
     for at in vectors(rows) {
         let mut best = predictors.get(simd, 0, at);
         for k in 1..outcomes {
