@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 from mixedord import _core
+from mixedord.families.links import LINKS
 
 BELOW = {
     "logit": lambda z: 1 / (1 + mp.exp(-z)),
@@ -87,3 +88,11 @@ def test_laguerre_rule(count, alpha):
     expected, weights = special.roots_genlaguerre(count, alpha)
     np.testing.assert_allclose(nodes, expected, rtol=1e-11)
     np.testing.assert_allclose(np.exp(ln_weights), weights / weights.sum(), rtol=1e-9, atol=1e-290)
+
+
+def test_each_link_has_a_python_record_of_the_same_distribution():
+    assert set(LINKS) == set(_core.LINKS)
+    for name, link in LINKS.items():
+        for p in (0.01, 0.3, 0.9):
+            below = _core.distribution(name, link.quantile(p), math.inf).below
+            assert below == pytest.approx(p, rel=1e-12)

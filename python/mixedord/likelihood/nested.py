@@ -30,7 +30,10 @@ class Nesting:
 
 
 class NestedKernel(Kernel):
-    """Gauss-Hermite quadrature at every level, of which Laplace's method is one point."""
+    """Gauss-Hermite quadrature at every level, of which Laplace's method is one point.
+
+    These are equations 6 to 12 of docs/methods.md.
+    """
 
     def __init__(self, nesting: Nesting, integration: Integration, threads: int) -> None:
         check_affordable(integration, sum(nesting.dims), nesting.count)
