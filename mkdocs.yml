@@ -69,8 +69,8 @@ nav:
       - dask.md
       - cli.md
   - Coming from:
-      - from-stata.md
-      - from-r.md
+      - Stata: from-stata.md
+      - R: from-r.md
   - Reference:
       - Overview: api.md
       - reference/models.md

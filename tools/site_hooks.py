@@ -5,11 +5,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from latex2mathml.converter import convert
+from math_core import LatexToMathML
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[1]
+to_mathml = LatexToMathML().convert_with_local_state
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -37,9 +38,9 @@ def _equation(found: re.Match[str]) -> str:
     """As MathML, which browsers draw with no script and no network."""
     latex, _, number = found[1].strip().rpartition(r"\qquad (")
     number = number.removesuffix(")")
-    formula = convert(latex, display="block")
+    formula = to_mathml(latex, displaystyle=True)
     return f'<div class="equation" id="equation-{number}">{formula}<span>({number})</span></div>'
 
 
 def _inline_formula(found: re.Match[str]) -> str:
-    return convert(html.unescape(found[1]))
+    return to_mathml(html.unescape(found[1]), displaystyle=False)
