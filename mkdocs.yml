@@ -46,7 +46,7 @@ plugins:
             show_bases: false
             show_labels: false
             separate_signature: true
-            line_length: 88
+            line_length: 1000 # one line, which the browser wraps
 
 nav:
   - Home: index.md

@@ -6,6 +6,7 @@ import runpy
 import pytest
 
 import examples
+import mixedord as mo
 from examples import EXAMPLE, PAGES, ROOT
 
 WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))]
@@ -72,6 +73,13 @@ def test_the_equations_are_numbered_in_order():
     text = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
     numbers = re.findall(r"\\qquad \((\d+)\)\n```", text)
     assert numbers == [str(n + 1) for n in range(text.count("```math"))]
+
+
+def test_the_reference_has_every_public_name_and_returned_class():
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    classes = re.findall(r"^class (\w+)", (ROOT / "tests" / "interface.txt").read_text(), re.M)
+    names = {*mo.__all__, *mo.datasets.__all__, *classes} - {"datasets"}
+    assert set(re.findall(r"^::: .*\.(\w+)$", pages, re.M)) == names
 
 
 def test_the_readme_leads_to_every_page():
