@@ -4,6 +4,7 @@ The text of shared options is filled into docstrings on import, so the source do
 """
 
 import inspect
+import re
 from typing import Any
 
 import griffe
@@ -11,10 +12,31 @@ import griffe
 
 class RuntimeDocstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
-        if obj.docstring is None or not (obj.is_function or obj.is_class):
+        if obj.docstring is None or not (
+            obj.is_function or obj.is_class or "property" in obj.labels
+        ):
             return
         try:
             imported = griffe.dynamic_import(obj.path)
         except ImportError:
             return  # a name that exists only for type checkers, or inside another function
-        obj.docstring.value = inspect.getdoc(imported) or obj.docstring.value
+        text = inspect.getdoc(imported) or obj.docstring.value
+        obj.docstring.value = _list_see_also(_spell_out_choices(text))
+
+
+def _spell_out_choices(text: str) -> str:
+    """Griffe would take the first choice in braces for the default, which is often wrong."""
+
+    def spelt(found: re.Match[str]) -> str:
+        return found[1] + found[2].replace(", ", " or ")
+
+    return re.sub(r"^([\w, ]+ : )\{(.+?)\}", spelt, text, flags=re.MULTILINE)
+
+
+def _list_see_also(text: str) -> str:
+    """Markdown would run the entries together."""
+
+    def listed(found: re.Match[str]) -> str:
+        return re.sub(r"^(\w[\w., ]*?) : ", r"- `\1`: ", found[0], flags=re.MULTILINE)
+
+    return re.sub(r"^See Also\n-+\n(?:.+\n?)+", listed, text, flags=re.MULTILINE)
