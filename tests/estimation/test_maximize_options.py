@@ -49,8 +49,8 @@ def test_numerical_derivatives(default):
 
 
 def test_the_techniques_take_different_steps():
-    trails = {tuple(fit(technique=name).e["ilog"][:3]) for name in ("nr", "bhhh", "dfp", "bfgs")}
-    assert len(trails) == 4
+    logs = {tuple(fit(technique=name).e["ilog"][:3]) for name in ("nr", "bhhh", "dfp", "bfgs")}
+    assert len(logs) == 4
 
 
 def test_difficult_changes_the_step_only_where_the_likelihood_is_not_concave():
@@ -59,7 +59,7 @@ def test_difficult_changes_the_step_only_where_the_likelihood_is_not_concave():
     for difficult in (False, True):
         np.testing.assert_allclose(direction(gradient, concave, difficult).step, [1, 1])
     steps = [direction(gradient, saddle, difficult) for difficult in (False, True)]
-    assert all(step @ gradient > 0 and not is_concave for step, is_concave in steps)
+    assert all(step @ gradient > 0 and not is_concave for step, is_concave, _ in steps)
     assert not np.allclose(steps[0].step, steps[1].step)
 
 
@@ -79,6 +79,15 @@ def test_running_out_of_iterations_is_said_everywhere():
         stopped = fit(iterate=1)
     assert (stopped.converged, stopped.e["ic"], stopped.e["converged"]) == (False, 1, 0)
     assert "converge" in str(stopped).splitlines()[0]
+
+
+def test_the_optimizer_says_why_it_stopped(default):
+    def reason(fitted):
+        return fitted._kept.estimation.solved.optimum.reason
+
+    with pytest.warns(mo.MixedordWarning):
+        stopped = fit(iterate=1)
+    assert (reason(default), reason(stopped)) == ("converged", "iteration limit")
 
 
 def test_each_tolerance_decides_when_to_stop():

@@ -6,13 +6,13 @@ import numpy as np
 
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, Notes, listing
-from mixedord.estimation import starts
 from mixedord.estimation.directions import FLAT
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.likelihood.integration import MOST_POINTS, Integration
 from mixedord.likelihood.objective import Objective
 from mixedord.linalg import spectrum
 from mixedord.parameters.constraints import FreeParameters
+from mixedord.parameters.latent import error_variance, random_variance
 from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Parameter
 
@@ -49,17 +49,19 @@ def examine(solved: Solved, space: FreeParameters, estimated: bool, notes: Notes
     curvatures, vectors = spectrum(optimum.hessian / solved.objective.weight)
     curved = curvatures > 10 * FLAT
     inverse = (vectors[:, curved] / curvatures[curved]) @ vectors[:, curved].T
-    theta, slopes = space.to_standardized(optimum.free)
-    theta = theta.copy()
+    standardized, slopes = space.to_standardized(optimum.free)
+    standardized = standardized.copy()
     if optimum.converged and parameter_map.blocks:
         # Zero is an ordinary point of a factor, which Newton's method nears but never lands on.
         at = parameter_map.slices["random"]
         information = np.einsum("ij,ij->i", slopes[at] @ optimum.hessian, slopes[at])
-        small = theta[at] ** 2 * np.abs(information) < 1e-9 * solved.objective.weight
-        theta[at][small & (np.abs(theta[at]) < 1e-4)] = 0
-    values, jacobian = reported.values(theta)
+        small = standardized[at] ** 2 * np.abs(information) < 1e-9 * solved.objective.weight
+        standardized[at][small & (np.abs(standardized[at]) < 1e-4)] = 0
+    values, jacobian = reported.values(standardized)
     if not (
-        np.isfinite(values).all() and np.isfinite(jacobian).all() and reported.unit(theta) > 1e-100
+        np.isfinite(values).all()
+        and np.isfinite(jacobian).all()
+        and reported.unit(standardized) > 1e-100
     ):
         raise ModelError(
             "The estimates overflow, because sigma is one where the columns of het= are zero and "
@@ -75,7 +77,7 @@ def examine(solved: Solved, space: FreeParameters, estimated: bool, notes: Notes
     spread = (vectors / np.maximum(np.abs(curvatures), FLAT)) @ vectors.T
     separated: list[str] = []
     if estimated:
-        unbounded, separated = _unbounded(reported, theta, slopes @ spread @ slopes.T)
+        unbounded, separated = _unbounded(reported, standardized, slopes @ spread @ slopes.T)
         unknown[unbounded] = True
     if separated:
         notes.warn(
@@ -103,7 +105,7 @@ def examine(solved: Solved, space: FreeParameters, estimated: bool, notes: Notes
         rank = min(rank, _rank(jacobian, sizes))
     inverse /= solved.objective.weight
     return Estimates(
-        theta,
+        standardized,
         parameters,
         values,
         jacobian,
@@ -153,7 +155,7 @@ def _statuses(space: FreeParameters, values: Floats, notes: Notes) -> tuple[Para
 
 
 def _unbounded(
-    reported: ReportedParameters, theta: Floats, spread: Floats
+    reported: ReportedParameters, standardized: Floats, spread: Floats
 ) -> tuple[list[int], list[str]]:
     """The slopes that the data do not bound, given the covariance `spread` of theta, and the names
     of those among them that have run off towards infinity."""
@@ -178,7 +180,7 @@ def _unbounded(
     sds[: len(own[0])] *= parameter_map.model.origin.unit
     # An indicator, whose variance is below its mean, reaches further than a standard deviation.
     reach = np.where((sds**2 < means) & (means < 1), 1 / sds, 1.0)
-    sizes = np.abs(slopes @ theta) * unbounded
+    sizes = np.abs(slopes @ standardized) * unbounded
     far = (sizes * reach > _FAR) & (sizes > 0.1 * sizes.max())
     return rows[unbounded].tolist(), [reported.names[row] for row in rows[far]]
 
@@ -189,7 +191,7 @@ def check_quadrature(solver: Solver, solved: Solved, estimates: Estimates, notes
     if not parameter_map.blocks or model.design.crossed or not estimates.converged:
         return
     censoring, adaptive = model.statistics.censoring, used.method != "ghermite"
-    share = starts.random_variance(parameter_map, estimates.standardized) / starts.error_variance(
+    share = random_variance(parameter_map, estimates.standardized) / error_variance(
         parameter_map, estimates.standardized
     )
     exact = len(censoring) > 0 and not censoring[1:].any()

@@ -1,47 +1,41 @@
 """What the optimizer shows of itself: the iteration log and the progress bar."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.estimation.directions import Direction
 from mixedord.likelihood.kernel import Evaluation
 from mixedord.options.maximize import Maximize
 from mixedord.progress import Progress
 
 
+@dataclass(frozen=True)
 class Log:
-    def __init__(
-        self,
-        options: Maximize,
-        progress: Progress | None = None,
-        describe: Callable[[Floats], tuple[list[str], Floats, Floats]] | None = None,
-    ) -> None:
-        """`describe` gives the reported names, values and their derivatives in `theta`."""
-        self.options, self.progress, self.describe = options, progress, describe
-        self.prints = options._logs
+    options: Maximize
+    progress: Progress | None = None
+    # From the free parameters to the reported names, values and Jacobian.
+    describe: Callable[[Floats], tuple[list[str], Floats, Floats]] | None = None
 
     def heading(self, text: str) -> None:
-        if self.prints:
+        if self.options._logs:
             print(text)
 
-    def iteration(
-        self, number: int, theta: Floats, at: Evaluation, decrement: float, concave: bool
-    ) -> None:
+    def iteration(self, number: int, free: Floats, at: Evaluation, direction: Direction) -> None:
         options = self.options
         if self.progress is not None:
             self.progress.advance(f"log likelihood {at.value:.4f}")
-        if not self.prints:
-            return
-        print(
-            f"Iteration {number}: log likelihood = {at.value:.8g}"
-            + "  (not concave)" * (not concave)
-        )
+        remark = "" if direction.concave else "  (not concave)"
+        self.heading(f"Iteration {number}: log likelihood = {at.value:.8g}{remark}")
         if options.showtolerance:
-            print(f"  g inv(H) g' = {decrement:.3g}, nrtolerance = {options.nrtolerance:g}")
+            print(
+                f"  g inv(H) g' = {direction.decrement:.3g}, nrtolerance = {options.nrtolerance:g}"
+            )
         if self.describe is None or not (options.trace or options.gradient or options.hessian):
             return
-        names, values, jacobian = self.describe(theta)
+        names, values, jacobian = self.describe(free)
         back = np.linalg.pinv(jacobian)
         if options.trace:
             _show("Parameters", names, values[:, None])

@@ -8,6 +8,7 @@ from mixedord.arrays import Floats
 from mixedord.design.weights import by_code
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.solver import Solved
+from mixedord.likelihood.kernel import GroupPosteriors
 from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Effects, LevelSummary
 
@@ -48,27 +49,33 @@ def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
 
 
 def predict_effects(
-    data: Data, solved: Solved, reported: ReportedParameters, theta: Floats
+    data: Data, solved: Solved, reported: ReportedParameters, standardized: Floats
 ) -> tuple[Effects, ...]:
-    parameter_map, kernel = solved.parameter_map, solved.objective.kernel
+    parameter_map = solved.parameter_map
     if not parameter_map.blocks:
         return ()
-    kernel_params, dims = parameter_map.to_kernel(theta)[0], parameter_map.model.dims
-    factors = [
-        np.zeros((len(positions), own))
-        for positions, own in zip(reported.positions, dims, strict=True)
-    ]
-    for block, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
-        own = np.arange(len(block.effects)) + block.first - sum(dims[: block.level])
-        factor = reported.unit(theta) * block.structure.factor(theta[at])[0]
-        factors[block.level][np.array(block.effects)[:, None], own] = factor
-    found = []
-    for level, (factor, *posteriors) in enumerate(
-        zip(factors, kernel.means(kernel_params), kernel.modes(kernel_params), strict=True)
+    dims = parameter_map.model.dims
+    # Each level's map from its standard effects v to the reported ones: u = L v.
+    factors = [np.zeros((len(p), own)) for p, own in zip(reported.positions, dims, strict=True)]
+    unit = reported.unit(standardized)
+    for block, factor in zip(
+        parameter_map.blocks, parameter_map.factors(standardized), strict=True
     ):
-        arrays = []
-        for centres, covariances in posteriors:
-            variances = np.tensordot(covariances, np.einsum("ed,ef->dfe", factor, factor))
-            arrays += [centres @ factor.T + 0.0, np.sqrt(variances.clip(0))]
-        found.append(Effects(data.group_keys(level), *arrays))
-    return tuple(found)
+        own = np.arange(len(factor)) + block.first - sum(dims[: block.level])
+        factors[block.level][np.array(block.effects)[:, None], own] = unit * factor
+    kernel = solved.objective.kernel
+    kernel_params = parameter_map.to_kernel(standardized)[0]
+    means = kernel.means(kernel_params)
+    modes = kernel.modes(kernel_params)
+    return tuple(
+        Effects(
+            data.group_keys(level), *_scaled(means[level], factor), *_scaled(modes[level], factor)
+        )
+        for level, factor in enumerate(factors)
+    )
+
+
+def _scaled(posteriors: GroupPosteriors, factor: Floats) -> tuple[Floats, Floats]:
+    """The effects u, and their standard errors. Adding zero turns -0.0 into 0.0."""
+    variances = np.tensordot(posteriors.covariances, np.einsum("ed,ef->dfe", factor, factor))
+    return posteriors.centres @ factor.T + 0.0, np.sqrt(variances.clip(0))

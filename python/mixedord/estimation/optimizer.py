@@ -1,26 +1,41 @@
-"""Newton's method and its relatives, with step control and the manual's test of convergence."""
+"""Newton's method and its relatives, with the test of convergence in Stata's manual."""
 
 from dataclasses import dataclass
 from itertools import chain, cycle, repeat
+from typing import Literal
 
 import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError
-from mixedord.estimation.directions import direction, downward, secant_update
+from mixedord.estimation.directions import Direction, direction, downward, secant_update
 from mixedord.estimation.iteration_log import Log
-from mixedord.likelihood.kernel import Evaluation
+from mixedord.estimation.line_search import line_search
 from mixedord.likelihood.objective import Objective
 from mixedord.options.maximize import Maximize
 
 DEFAULTS = Maximize()
-# Under the default tolerances the search goes on past the manual's test until g'(-H)^-1 g is
-# below this, or the step is within `tolerance`, so that printed digits do not depend on the path.
-_POLISHED = 1e-10
+_TOLERANCES = ("tolerance", "ltolerance", "nrtolerance", "nonrtolerance")
+
+# Under the default tolerances the search goes on past Stata's test, so that printed digits do not
+# depend on the path. It ends when Newton's decrement, g'(-H)^-1 g, is negligible, or stops falling.
+_NEGLIGIBLE_DECREMENT = 1e-10
 _MOST_POLISHING = 25
-# Adaptive nodes are held still after this many steps that the gradient misled, or iterations.
-_MOST_MISLED, _MOST_ADAPTING = 2, 60
-_LONGEST_STEP = 3.0  # in parameters of size one
+_STALLED = 0.9  # of the previous decrement
+# The last step is taken without an evaluation, which is safe up to this length.
+_LONGEST_LAST_STEP = 1e-3
+
+# Adaptive nodes are held still after this many failed line searches, or this many iterations.
+_MOST_FAILED_SEARCHES = 2
+_MOST_ADAPTING = 60
+
+# With a gradient or a Hessian that is not the function's own, Newton's method converges only
+# linearly. BFGS updates take over when the decrement falls by less than these factors.
+_SLOW_WITH_FIXED_NODES = 0.02
+_SLOW_WITH_ROUGH_HESSIAN = 0.002
+_MOST_ROUGH_HESSIANS = 10
+
+StoppingReason = Literal["converged", "iteration limit", "no step gains"]
 
 
 @dataclass(frozen=True)
@@ -29,9 +44,13 @@ class Optimum:
     value: float
     gradient: Floats
     hessian: Floats
-    converged: bool
+    reason: StoppingReason
     iteration_log: tuple[float, ...]  # the log likelihood at the start and after each iteration
     frozen: bool = False  # whether the nodes had to be held still
+
+    @property
+    def converged(self) -> bool:
+        return self.reason == "converged"
 
 
 def maximize(
@@ -46,157 +65,181 @@ def maximum_value(objective: Objective, start: Floats, log: Log) -> Optimum:
 
 
 class _Search:
-    """`at.hessian` is the matrix in use, which is the true Hessian only while `true` is set."""
-
     def __init__(self, objective: Objective, start: Floats, options: Maximize, log: Log) -> None:
-        self.objective, self.options, self.log, self.theta = objective, options, log, start
-        self.at, self.true = objective(start), objective.exact
-        self.ignores_node_movement, self.frozen, self.misled = (
-            objective.kernel.ignores_node_movement,
-            False,
-            0,
-        )
-        if self.at.value == -np.inf:
+        self.objective = objective
+        self.options = options
+        self.log = log
+        self.free = start
+        self.current = objective(start)
+        if self.current.value == -np.inf:
             raise ModelError(
                 "The likelihood is zero at the starting values: cutpoints must increase, and a "
                 "covariance matrix must be possible. Change start= or the constraints."
             )
-        # Whether "nr" goes on by BFGS updates, because new Hessians are dear or do not help.
-        self.secant = not objective.exact and objective.kernel.hessian == "poor"
-        if self.secant:
+        self.values = [self.current.value]
+        # `current.hessian` is the matrix in use, which may only stand in for the Hessian.
+        self.has_true_hessian = objective.exact
+        self.uses_secant = not objective.exact and objective.kernel.hessian == "poor"
+        self.frozen = False
+        self.failed_searches = 0
+        self.barely_moved = False  # whether the last step was within `tolerance` or `ltolerance`
+        self.last_decrement = np.inf
+        self.polishes = all(getattr(options, x) == getattr(DEFAULTS, x) for x in _TOLERANCES)
+        self.polishing = 0  # iterations that have passed Stata's test
+        if self.uses_secant:
             self._find_hessian()
-        tolerances = ("tolerance", "ltolerance", "nrtolerance", "nonrtolerance")
-        self.polishes = all(
-            getattr(options, name) == getattr(DEFAULTS, name) for name in tolerances
-        )
 
     def run(self) -> Optimum:
-        options, iteration_log = self.options, [self.at.value]
-        techniques = cycle(options._schedule())
-        schedule = chain.from_iterable(repeat(name, count) for name, count in techniques)
-        settled, before, polishing, converged = False, np.inf, 0, False
-        for number, scheduled in enumerate(schedule):
-            technique = "nr" if polishing else scheduled
-            endless = technique == "nr" and number > _MOST_ADAPTING
-            if self.ignores_node_movement and (self.misled >= _MOST_MISLED or endless):
-                self.ignores_node_movement, self.frozen, self.secant = False, True, False
-                self._find_hessian()
-            if technique == "bhhh":
-                self._use(-self.objective.outer(self.theta), true=False)
-            step, concave, decrement = self._direction()
-            spent = polishing > _MOST_POLISHING or (polishing > 0 and decrement > 0.9 * before)
-            polished = self._is_polished(step, decrement)
-            if (settled or polished) and self._passes(step, concave, decrement):
-                polishing += 1
-                last = polished or spent or not self.polishes
-                if not self.true and (last or technique != "nr"):
-                    self._find_hessian()
-                    step, concave, decrement = self._direction()
-                converged = (
-                    last and self._passes(step, concave, decrement) and options._iterations > 0
-                )
-                converged &= (
-                    spent or not self.polishes or self._is_polished(step / 10, decrement / 100)
-                )
-            self.log.iteration(number, self.theta, self.at, decrement, concave)
-            if converged or number >= options._iterations:
-                converged |= (
-                    number > 0 and self.true and settled and self._passes(step, concave, decrement)
-                )
-                break
-            # With a gradient or a Hessian that is not the function's own, Newton is only linear.
-            self.secant |= (
-                self.ignores_node_movement and concave and 0.02 * before < decrement and before < 1
-            )
-            self.secant |= not self.objective.exact and concave and 0.002 * before < decrement < 1
-            self.secant |= not self.objective.exact and number >= 10
-            theta, value, before = self.theta, self.at.value, decrement if concave else np.inf
-            if not self._advance(step, "bfgs" if technique == "nr" and self.secant else technique):
-                converged = self.true and self._passes(step, concave, decrement)
-                if converged or (self.true and not self.ignores_node_movement):
-                    break
-                self.misled += _MOST_MISLED * self.true
-                self._find_hessian()
-            iteration_log.append(self.at.value)
-            moved = np.max(np.abs(self.theta - theta) / (np.abs(theta) + 1), initial=0.0)
-            gained = abs(self.at.value - value) / (abs(value) + 1)
-            settled = bool(moved <= options.tolerance or gained <= options.ltolerance)
-        if not self.true:
+        runs = (repeat(name, count) for name, count in cycle(self.options._schedule()))
+        techniques = chain.from_iterable(runs)
+        reason: StoppingReason | None = None
+        while reason is None:
+            scheduled = next(techniques)
+            technique = "nr" if self.polishing else scheduled
+            self._choose_hessian(technique)
+            self.direction = self._direction()
+            converged = self._has_converged(technique)
+            self.log.iteration(self._iteration, self.free, self.current, self.direction)
+            if converged:
+                reason = "converged"
+            elif self._iteration >= self.options._iterations:
+                passes = self.barely_moved and self.has_true_hessian and self._passes()
+                reason = "converged" if passes else "iteration limit"
+            else:
+                reason = self._step(technique)
+        if not self.has_true_hessian:
             self._find_hessian()
-        # The last step is too short to change the Hessian, and it doubles the estimates' digits.
-        near = (
-            self._is_polished(step / 10, decrement / 100) and np.abs(step).max(initial=0.0) < 1e-3
+        if reason == "converged":
+            self._take_last_step()
+        return Optimum(self.free, *self.current, reason, tuple(self.values), self.frozen)
+
+    @property
+    def _iteration(self) -> int:
+        return len(self.values) - 1
+
+    @property
+    def _adapting(self) -> bool:
+        """Whether the nodes move between evaluations, and the gradient does not know."""
+        return self.objective.kernel.ignores_node_movement and not self.frozen
+
+    def _choose_hessian(self, technique: str) -> None:
+        endless = technique == "nr" and self._iteration > _MOST_ADAPTING
+        if self._adapting and (self.failed_searches >= _MOST_FAILED_SEARCHES or endless):
+            self.frozen = True
+            self.uses_secant = False
+            self._find_hessian()
+        if technique == "bhhh":
+            self._use_stand_in(-self.objective.outer(self.free))
+
+    def _direction(self) -> Direction:
+        _, gradient, hessian = self.current
+        return direction(gradient, hessian, self.options.difficult, self.objective.weight)
+
+    def _has_converged(self, technique: str) -> bool:
+        """Stata's test, confirmed with the true Hessian, and then any polishing."""
+        polished = self._is_polished()
+        if not ((self.barely_moved or polished) and self._passes()):
+            return False
+        stalled = self.direction.decrement > _STALLED * self.last_decrement
+        spent = self.polishing > _MOST_POLISHING or (self.polishing > 0 and stalled)
+        need_not_polish = spent or not self.polishes
+        finished = polished or need_not_polish
+        self.polishing += 1
+        if not self.has_true_hessian and (finished or technique != "nr"):
+            self._find_hessian()
+            self.direction = self._direction()
+        confirmed = self._passes() and (need_not_polish or self._is_polished(slack=10))
+        return finished and confirmed and self.options._iterations > 0
+
+    def _passes(self) -> bool:
+        small = self.direction.decrement < self.options.nrtolerance
+        return self.direction.concave and (small or self.options.nonrtolerance)
+
+    def _is_polished(self, slack: float = 1.0) -> bool:
+        """Whether the next step is negligible, or at most `slack` times that."""
+        negligible = self.direction.decrement < _NEGLIGIBLE_DECREMENT * slack**2
+        return negligible or self.direction.length < DEFAULTS.tolerance * slack
+
+    def _step(self, technique: str) -> StoppingReason | None:
+        """One iteration's move. It gives a reason if the search cannot go on."""
+        self.uses_secant = self.uses_secant or self._newton_is_slow()
+        self.last_decrement = self.direction.decrement if self.direction.concave else np.inf
+        free = self.free
+        value = self.current.value
+        if not self._advance("bfgs" if technique == "nr" and self.uses_secant else technique):
+            if self.has_true_hessian:
+                if self._passes():
+                    return "converged"
+                if not self._adapting:
+                    return "no step gains"
+                self.failed_searches += _MOST_FAILED_SEARCHES
+            self._find_hessian()
+        self.values.append(self.current.value)
+        moved = np.max(np.abs(self.free - free) / (np.abs(free) + 1), initial=0.0)
+        gained = abs(self.current.value - value) / (abs(value) + 1)
+        self.barely_moved = moved <= self.options.tolerance or gained <= self.options.ltolerance
+        return None
+
+    def _newton_is_slow(self) -> bool:
+        _, concave, decrement = self.direction
+        last = self.last_decrement
+        if self._adapting and concave and last < 1 and decrement > _SLOW_WITH_FIXED_NODES * last:
+            return True
+        if self.objective.exact:
+            return False
+        slow = concave and _SLOW_WITH_ROUGH_HESSIAN * last < decrement < 1
+        return slow or self._iteration >= _MOST_ROUGH_HESSIANS
+
+    def _advance(self, technique: str) -> bool:
+        """Move along the direction and update the Hessian. False if no length of step gains."""
+        old = self.current
+        order = 2 if technique == "nr" else 1
+        move = line_search(
+            self.objective, self.free, old, self.direction, order, self.frozen, self.log
         )
-        if converged and near:
-            self.theta = self.theta + step
-            self.at = self.at._replace(value=self.at.value + float(step @ self.at.gradient) / 2)
-        return Optimum(self.theta, *self.at, converged, tuple(iteration_log), self.frozen)
+        if move is None:
+            return False
+        if move.disappointing and self.has_true_hessian:
+            self.failed_searches += 1
+        self.free = self.free + move.step
+        self.current = move.reached
+        self.has_true_hessian = self.objective.exact
+        if order == 1:
+            change = move.reached.gradient - old.gradient
+            self._use_stand_in(secant_update(downward(old.hessian), move.step, change, technique))
+        return True
 
-    def _direction(self) -> tuple[Floats, bool, float]:
-        step, concave = direction(self.at.gradient, self.at.hessian, self.options.difficult)
-        return step, concave, float(step @ self.at.gradient) / self.objective.weight
+    def _take_last_step(self) -> None:
+        """It is too short to change the Hessian, and it doubles the estimates' digits."""
+        if self._is_polished(slack=10) and self.direction.length < _LONGEST_LAST_STEP:
+            gain = float(self.direction.step @ self.current.gradient) / 2
+            self.free = self.free + self.direction.step
+            self.current = self.current._replace(value=self.current.value + gain)
 
-    def _is_polished(self, step: Floats, decrement: float) -> bool:
-        longest = np.abs(step).max(initial=0.0)
-        return bool(decrement < _POLISHED or longest < DEFAULTS.tolerance)
-
-    def _passes(self, step: Floats, concave: bool, decrement: float) -> bool:
-        return concave and (self.options.nonrtolerance or decrement < self.options.nrtolerance)
-
-    def _use(self, hessian: Floats, true: bool) -> None:
-        self.at, self.true = self.at._replace(hessian=hessian), true
+    def _use_stand_in(self, matrix: Floats) -> None:
+        self.current = self.current._replace(hessian=matrix)
+        self.has_true_hessian = False
 
     def _find_hessian(self) -> None:
         if self.objective.exact:
-            self.at, self.true = self.objective(self.theta, 2, self.frozen), True
+            self.current = self.objective(self.free, 2, self.frozen)
         else:
-            self._use(self.objective.differenced_hessian(self.theta, self.at.hessian), true=True)
-
-    def _advance(self, step: Floats, technique: str) -> bool:
-        """Move along `step`, shortening it until it gains. False if no length does."""
-        old, order = self.at, 2 if technique == "nr" else 1
-        longest = _LONGEST_STEP * max(1.0, np.abs(self.theta).max(initial=0.0))
-        length = min(1.0, longest / max(np.abs(step).max(initial=0.0), 1e-300))
-        for trial in range(12 if self.ignores_node_movement else 40):  # noqa: B007
-            new = self.objective(self.theta + length * step, order, self.frozen)
-            self.log.step(length, new.value)
-            if self._gains(old, new, length * step):
-                break
-            # The peak of the parabola through the two values and the first slope.
-            slope = length * float(old.gradient @ step)
-            peak = slope / (2 * (slope + old.value - new.value)) if slope > 0 else 0.0
-            length *= 0.5 if new.value == -np.inf else min(max(peak, 0.1), 0.5)
-        else:
-            self.objective(self.theta, 0, self.frozen)
-            return False
-        promised = length * float(old.gradient @ step)
-        self.misled += trial >= 3 and self.true and new.value - old.value < 0.1 * promised
-        self.theta, self.at = self.theta + length * step, new
-        self.true = order == 2 and self.objective.exact
-        if order == 1:
-            change = new.gradient - old.gradient
-            self._use(secant_update(downward(old.hessian), length * step, change, technique), False)
-        return True
-
-    def _gains(self, old: Evaluation, new: Evaluation, step: Floats) -> bool:
-        if new.value >= old.value:
-            return True
-        # A small loss may be rounding, or the quadrature's own error changing as the nodes move.
-        # The slopes at both ends of the step then tell whether it went uphill.
-        slack = 1e-4 if self.ignores_node_movement else 1e-13
-        if old.value - new.value > slack * (abs(old.value) + 1e3 * self.objective.weight):
-            return False
-        return bool(new.gradient @ step > -0.8 * (old.gradient @ step))
+            hessian = self.objective.differenced_hessian(self.free, self.current.hessian)
+            self.current = self.current._replace(hessian=hessian)
+        self.has_true_hessian = True
 
 
 class _ValueSearch(_Search):
-    def _is_polished(self, step: Floats, decrement: float) -> bool:
-        # The quadratic model misses the maximum by about its gain times the length of its step.
-        longest = np.abs(step).max(initial=0.0)
-        small = longest < 1e-4 and longest * decrement < 1e-10 + 2e-13 * abs(self.at.value)
-        return bool(small or decrement < _POLISHED)
+    _LONGEST_STEP = 1e-4
+    _RELATIVE_ROUNDING = 2e-13  # of a log likelihood
 
-    def _passes(self, step: Floats, concave: bool, decrement: float) -> bool:
-        return super()._passes(step, concave, decrement) or (
-            concave and self._is_polished(step, decrement)
-        )
+    def _is_polished(self, slack: float = 1.0) -> bool:
+        length = self.direction.length / slack
+        decrement = self.direction.decrement / slack**2
+        # The quadratic model misses the maximum by about its gain times the length of its step.
+        allowed = _NEGLIGIBLE_DECREMENT + self._RELATIVE_ROUNDING * abs(self.current.value)
+        accurate = length < self._LONGEST_STEP and length * decrement < allowed
+        return accurate or decrement < _NEGLIGIBLE_DECREMENT
+
+    def _passes(self) -> bool:
+        return super()._passes() or (self.direction.concave and self._is_polished())

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,7 @@ from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
 from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
-from mixedord.estimation.model_tests import ModelTests
+from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.families import family_of
@@ -58,8 +58,10 @@ class Estimation:
 
 
 def estimate_locally(specification: Specification, data: object) -> Estimation:
-    notes, request = Notes(), design_request(specification)
-    survey, names = specification.options.get("survey"), columns(request)
+    notes = Notes()
+    request = design_request(specification)
+    survey = specification.options.get("survey")
+    names = columns(request)
     frame = as_frame(data, names) if survey is None else survey_frame(survey, data, names)
     design, rows = prepare(request, frame, notes)
     origin = find_origin(design, rows)
@@ -85,11 +87,16 @@ def local_data(
 
 def design_request(specification: Specification) -> DesignRequest:
     options = specification.options
-    weighting, vce, survey = options.get("weights"), options.get("vce"), options.get("survey")
+    vce = options.get("vce")
     extra = () if vce is None else as_estimator(vce).columns
-    weights, frequency = (weighting.columns, weighting.rows) if weighting else ((), None)
-    if survey is not None:
-        extra, weights = survey._labels, survey._weights
+    weights: tuple[str, ...] = ()
+    frequency = None
+    if weighting := options.get("weights"):
+        weights = weighting.columns
+        frequency = weighting.rows
+    if survey := options.get("survey"):
+        extra = survey._labels
+        weights = survey._weights
         frequency = weights[0] if len(weights) == 1 else None
     return DesignRequest(
         specification.formula,
@@ -108,8 +115,10 @@ def design_request(specification: Specification) -> DesignRequest:
 
 
 def estimate_on(specification: Specification, data: Data, units: Units, notes: Notes) -> Estimation:
-    options, design = specification.options, data.design
-    level, search = check_level(options.get("level"), 0.95), options.get("maximize") or DEFAULTS
+    options = specification.options
+    design = data.design
+    level = check_level(options.get("level"))
+    search = options.get("maximize") or DEFAULTS
     integration = _integration(options, design, notes)
     estimator = choose_estimator(options, design, integration)
     model = build_model(
@@ -126,22 +135,24 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
     name = (PRESETS[name].mixed_name or name) if design.levels else name
     with Progress(name, options.get("progress")) as progress:
         solver = Solver(data, model, integration, search, progress, _constraints(options))
-        solved, estimated = solver.full(notes), search._iterations > 0
+        solved = solver.full(notes)
+        estimated = search._iterations > 0
         estimates = examine(solved, solver.space, estimated, notes)
         check_quadrature(solver, solved, estimates, notes)
         effects = predict_effects(data, solved, solver.reported, estimates.standardized)
-        found, rank = estimate_covariance(
+        covariance, rank = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes
         )
-        optimum, vcov_info = solved.optimum, found.vcov_info
-        model_test = null_loglik = comparison_test = comparison_loglik = None
+        optimum = solved.optimum
+        above = below = ModelTest()
         if estimated:
-            headline = ModelTests(name, solver, estimates, optimum.value, found.vcov, vcov_info)
-            model_test, null_loglik = headline.model_test()
-            comparison_test, comparison_loglik = headline.comparison_test(
-                bool(options.get("waldhet"))
+            tests = ModelTests(
+                name, solver, estimates, optimum.value, covariance.vcov, covariance.vcov_info
             )
-    censoring = [round(count) for count in model.statistics.censoring]
+            above = tests.of_slopes()
+            below = tests.comparison(bool(options.get("waldhet")))
+    censoring: Any = tuple(round(count) for count in model.statistics.censoring)
+    gradient = in_reported_parameters(estimates.jacobian, optimum.gradient[:, None])
     results = Results(
         model=name,
         command=specification.formula,
@@ -149,39 +160,37 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         design=model.design,
         parameters=estimates.parameters,
         estimates=estimates.values,
-        vcov=found.vcov,
+        vcov=covariance.vcov,
         rank=rank,
         loglik=optimum.value,
         nobs=round(model.statistics.frequency),
         converged=estimates.converged,
         level=level,
         pseudolikelihood=is_pseudolikelihood(estimator, options),
-        vcov_info=vcov_info,
-        model_test=model_test,
-        comparison_test=comparison_test,
-        null_loglik=null_loglik,
-        comparison_loglik=comparison_loglik,
+        vcov_info=covariance.vcov_info,
+        model_test=above.test,
+        comparison_test=below.test,
+        null_loglik=above.smaller_loglik,
+        comparison_loglik=below.smaller_loglik,
         intmethod=integration.method if design.levels else None,
         intpoints=solver.integration.points or None,
         probitparam=model.probitparam,
         levels=summarize_levels(data, solver.reported, estimates.values),
         effects=effects,
-        censoring=(censoring[0], censoring[1], censoring[2], censoring[3]) if censoring else None,
+        censoring=censoring or None,
         constraints=solver.space.texts,
         notes=tuple(notes.sentences),
         stored={
             "ic": len(optimum.iteration_log) - 1,
             "ilog": list(optimum.iteration_log[:20]),
-            "gradient": reported_slopes(estimates.jacobian, optimum.gradient[:, None])[
-                :, 0
-            ].tolist(),
+            "gradient": gradient.ravel().tolist(),
             "technique": search.technique,
             "datasignature": data.signature(),
             "k_free": len(optimum.free),
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
             **stored_weights(options.get("weights"), design),
             **stored_nesting(data),
-            **found.stored,
+            **covariance.stored,
         },
     )
     return Estimation(results, tuple(notes.warnings), specification, solver, solved, estimates)
@@ -193,7 +202,8 @@ def _constraints(options: ModelOptions) -> list[str]:
 
 
 def _integration(options: ModelOptions, design: DesignInfo, notes: Notes) -> Integration:
-    method, points = options.get("intmethod"), options.get("intpoints")
+    method = options.get("intmethod")
+    points = options.get("intpoints")
     row_points = family_of(design).row_points
     if row_points:
         return Integration(
@@ -210,9 +220,9 @@ def _integration(options: ModelOptions, design: DesignInfo, notes: Notes) -> Int
     return Integration("none", 0)
 
 
-def reported_slopes(jacobian: Floats, slopes: Floats) -> Floats:
-    """Columns of derivatives in theta as ones in the reported parameters: the shortest solution g
-    of jacobian' g = slopes."""
+def in_reported_parameters(jacobian: Floats, gradients: Floats) -> Floats:
+    """Columns of derivatives as ones in the reported parameters: the shortest solution g of
+    jacobian' g = gradients."""
     sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
     sizes[sizes == 0] = 1.0
-    return np.asarray(np.linalg.lstsq((jacobian / sizes).T, slopes, 1e-13)[0] / sizes)
+    return np.asarray(np.linalg.lstsq((jacobian / sizes).T, gradients, 1e-13)[0] / sizes)

@@ -21,7 +21,11 @@ from mixedord.parameters.reported import ReportedParameters
 from mixedord.progress import Progress
 
 # A fit to this many rows for each parameter is within two Newton steps of the fit to all.
-_PILOT_ROWS, _PILOT_LEAST = 50, 2000
+_PILOT_ROWS = 50
+_SMALLEST_PILOT = 2000
+_THINNINGS = range(4, 33)  # less saves too little, and more gains nothing
+# In every direction, in observations. A rare category or level may be missing from a pilot.
+_LEAST_PILOT_INFORMATION = 10
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
 
 
@@ -42,15 +46,20 @@ class Solver:
         progress: Progress,
         constraints: Sequence[str] = (),
     ) -> None:
-        self.data, self.model, self.integration = data, model, integration
-        self.options, self.progress, self.constraints = options, progress, constraints
-        self.reported = ReportedParameters(self._layout(WHOLE))
+        self.data = data
+        self.model = model
+        self.integration = integration
+        self.options = options
+        self.progress = progress
+        self.constraints = constraints
+        self.reported = ReportedParameters(self._parameter_map(WHOLE))
         self.space = FreeParameters(self.reported)  # of the full fit, once that is made
         self._solved: dict[Submodel, Solved] = {}
 
     def full(self, notes: Notes) -> Solved:
         """The whole model. Its optimum is a point of `space`."""
-        parameter_map, options = self.reported.parameter_map, self.options
+        parameter_map = self.reported.parameter_map
+        options = self.options
         free = self.objective(parameter_map)
         log = Log(options, self.progress, lambda at: (self.reported.names, *self.space.values(at)))
         start = self._full_start(free, log)
@@ -83,10 +92,8 @@ class Solver:
     def part(self, submodel: Submodel) -> Solved:
         """A fit without random effects, and perhaps without more, under the default options."""
         if submodel not in self._solved:
-            parameter_map, log = (
-                self._layout(submodel),
-                Log(replace(DEFAULTS, log=True) if self.options._logs else DEFAULTS, self.progress),
-            )
+            parameter_map = self._parameter_map(submodel)
+            log = Log(Maximize(log=True) if self.options._logs else DEFAULTS, self.progress)
             objective = self.objective(parameter_map)
             start = self._fixed_start(parameter_map, objective)
             log.heading(f"Fitting {'comparison' if submodel.mean else 'constant-only'} model:")
@@ -97,46 +104,46 @@ class Solver:
 
     def null_loglik(self, keep_scale: bool) -> float | None:
         """Of the model with no slopes in the mean, if it converges."""
-        design, totals = self.model.design, self.model.statistics.categories
-        keep_scale &= len(self.model.scale) > 0
-        if self.reported.parameter_map.cuts and not (
-            keep_scale or design.mean.offset or design.scale.offset
-        ):
+        design = self.model.design
+        keep_scale = keep_scale and len(self.model.scale) > 0
+        has_offset = design.mean.offset or design.scale.offset
+        if self.reported.parameter_map.cuts and not (keep_scale or has_offset):
+            totals = self.model.statistics.categories
             return float(totals @ np.log(totals / totals.sum()))
         optimum = self.part(Submodel(mean=False, scale=keep_scale, random=False)).optimum
         return optimum.value if optimum.converged else None
 
-    def objective(self, parameter_map: ParameterMap, thinning: int = 1) -> Objective:
-        return Objective(
-            self.data.kernel(parameter_map, self.integration, thinning),
-            parameter_map,
-            self.model.weight,
-        )
+    def objective(
+        self, parameter_map: ParameterMap, thinning: int = 1, rule: Integration | None = None
+    ) -> Objective:
+        kernel = self.data.kernel(parameter_map, rule or self.integration, thinning)
+        return Objective(kernel, parameter_map, self.model.weight)
 
-    def _layout(self, submodel: Submodel) -> ParameterMap:
+    def _parameter_map(self, submodel: Submodel) -> ParameterMap:
         return ParameterMap(self.model, submodel, recentre=not self.constraints)
 
     def _full_start(self, objective: Objective, log: Log) -> Floats:
-        parameter_map, options = self.reported.parameter_map, self.options
-        shown = options._iterations == 0  # the start is then the result, and follows the manual
+        parameter_map = self.reported.parameter_map
+        options = self.options
+        shown = options._iterations == 0  # the start is then the result, and follows Stata's
         if options.startvalues == "zero":
-            theta = starts.zeros(self.reported)
+            start = starts.zeros(self.reported)
         elif options.startvalues == "constantonly":
-            theta = self._from(Submodel(mean=False, scale=False, random=False), parameter_map)
+            start = self._from(Submodel(mean=False, scale=False, random=False), parameter_map)
         elif parameter_map.blocks:
-            theta = self._from(Submodel(random=False), parameter_map)
+            start = self._from(Submodel(random=False), parameter_map)
         else:
-            theta = self._fixed_start(parameter_map, objective, pilot=not shown)
+            start = self._fixed_start(parameter_map, objective, pilot=not shown)
         if parameter_map.blocks and (
             options.startvalues == "iv" or (options.startvalues == "fixedonly" and not shown)
         ):
-            theta = starts.moment_variances(parameter_map, objective, theta)
+            start = starts.moment_variances(parameter_map, objective, start)
         elif parameter_map.blocks:
-            theta = starts.unit_variances(self.reported, theta)
-        theta = starts.given(self.reported, theta, options)
+            start = starts.unit_variances(self.reported, start)
+        start = starts.given(self.reported, start, options)
         if options.startgrid is not False:
-            theta = starts.best_on_grid(self.reported, objective, theta, options, log)
-        return theta
+            start = starts.best_on_grid(self.reported, objective, start, options, log)
+        return start
 
     def _from(self, submodel: Submodel, parameter_map: ParameterMap) -> Floats:
         solved = self.part(submodel)
@@ -145,27 +152,24 @@ class Solver:
     def _fixed_start(
         self, parameter_map: ParameterMap, objective: Objective, pilot: bool = True
     ) -> Floats:
-        thinning = self.model.statistics.count // max(
-            _PILOT_ROWS * parameter_map.size, _PILOT_LEAST
-        )
-        thinning = min(thinning, 32) if pilot and thinning >= 4 else 1
-        cheap = self.objective(parameter_map, thinning) if thinning > 1 else objective
+        """For a model without random effects. On large data, a `pilot` fit uses a part of them."""
+        pilot_rows = max(_PILOT_ROWS * parameter_map.size, _SMALLEST_PILOT)
+        thinning = min(self.model.statistics.count // pilot_rows, _THINNINGS[-1])
+        pilot = pilot and thinning in _THINNINGS
+        cheap = self.objective(parameter_map, thinning) if pilot else objective
         if len(parameter_map.scale) and len(parameter_map.mean):
-            plain = theta = self._from(
-                replace(parameter_map.submodel, scale=False, random=False), parameter_map
-            )
+            unscaled = replace(parameter_map.submodel, scale=False, random=False)
+            start = fallback = self._from(unscaled, parameter_map)
         else:
-            plain = theta = starts.constants_only(parameter_map)
+            start = fallback = starts.constants_only(parameter_map)
             if parameter_map.family.has_residual_variance:
-                theta = starts.least_squares(parameter_map, cheap, plain)
-        if thinning > 1:
-            found = maximize(cheap, theta, _PILOT)
-            # A rare category or level may be missing from the pilot, and then has no information.
-            information = np.linalg.eigvalsh(-found.hessian).min(initial=np.inf) / self.model.weight
-            theta = found.free if found.converged and information > 10 else plain
-            if rough := self.integration.rough():
-                cheap = Objective(
-                    self.data.kernel(parameter_map, rough), parameter_map, self.model.weight
-                )
-                theta = maximize(cheap, theta, _PILOT).free
-        return theta
+                start = starts.least_squares(parameter_map, cheap, start)
+        if not pilot:
+            return start
+        optimum = maximize(cheap, start, _PILOT)
+        information = np.linalg.eigvalsh(-optimum.hessian).min(initial=np.inf) / self.model.weight
+        usable = optimum.converged and information > _LEAST_PILOT_INFORMATION
+        start = optimum.free if usable else fallback
+        if rough := self.integration.rough():
+            start = maximize(self.objective(parameter_map, rule=rough), start, _PILOT).free
+        return start

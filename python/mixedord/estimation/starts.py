@@ -1,4 +1,4 @@
-"""Starting values."""
+"""Starting values, as standardized parameters."""
 
 from collections.abc import Mapping
 from itertools import product
@@ -9,114 +9,93 @@ from mixedord.arrays import Floats
 from mixedord.errors import ModelError, suggestion
 from mixedord.estimation.directions import direction
 from mixedord.estimation.iteration_log import Log
-from mixedord.families.links import LINKS
 from mixedord.likelihood.objective import Objective
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.constraints import ConstraintSubspace
+from mixedord.parameters.latent import error_variance, ln_sigma, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.reported import ReportedParameters
+
+_FIRST_SHARE = 0.15  # of the error's variance, that each block of random effects starts with
+_MOST_ROUNDS = 4
+_NEAR_ENOUGH = 0.7  # in the log of a variance: a factor of two
+_DEFAULT_GRID = (0.1, 1.0, 10.0)  # Stata's
 
 
 def constants_only(parameter_map: ParameterMap) -> Floats:
     """No slopes, and cutpoints or intercepts that fit the outcome's own distribution."""
-    model, at, theta = parameter_map.model, parameter_map.slices, np.zeros(parameter_map.size)
-    outcome, totals = model.design.outcome, model.statistics.categories
-    constants = parameter_map.family.null_constants(outcome, model.link, totals)
+    model = parameter_map.model
+    slices = parameter_map.slices
+    start = np.zeros(parameter_map.size)
+    constants = parameter_map.family.null_constants(
+        model.design.outcome, model.link, model.statistics.categories
+    )
     if parameter_map.cuts:
-        theta[at["cuts"]] = np.exp(_ln_sigma(parameter_map, theta)) * constants
-    elif len(theta[at["intercept"]]):
-        theta[at["intercept"]] = constants
-    else:
+        start[slices["cuts"]] = np.exp(ln_sigma(parameter_map, start)) * constants
+    elif len(parameter_map.indices("intercept")):
+        start[slices["intercept"]] = constants
+    elif model.origin.outcome:
         # Without an intercept, the slopes must carry the outcome's level.
         level = model.origin.outcome / model.origin.unit
-        theta[at["mean"]] = level * parameter_map.mean.plain_means @ parameter_map.mean.whiten
-    return theta
+        start[slices["mean"]] = level * parameter_map.mean.plain_means @ parameter_map.mean.whiten
+    return start
 
 
-def least_squares(parameter_map: ParameterMap, objective: Objective, theta: Floats) -> Floats:
+def least_squares(parameter_map: ParameterMap, objective: Objective, start: Floats) -> Floats:
     """An interval model's slopes by one Newton step with sigma held, and then sigma from what
     they leave. For point data that is the maximum itself."""
-    at = objective(theta)
-    if at.value == -np.inf:
-        return theta
-    own, sigma = slice(0, parameter_map.slices["mean"].stop), parameter_map.slices["sigma"].start
-    step = direction(at.gradient[own], at.hessian[own, own], False).step
+    value, gradient, hessian = objective(start)
+    if value == -np.inf:
+        return start
+    mean = slice(0, parameter_map.slices["mean"].stop)
+    sigma = parameter_map.slices["sigma"].start
+    newton = direction(gradient[mean], hessian[mean, mean], False)
+    start = start.copy()
+    start[mean] += newton.step
     # The slope in ln sigma is the sum of the squared residuals, less one each.
-    information = -at.hessian[sigma, sigma] / 2 - at.gradient[sigma]
-    left = (
-        1 + (at.gradient[sigma] - step @ at.gradient[own]) / information if information > 0 else 1
-    )
-    theta = theta.copy()
-    theta[own] += step
-    theta[sigma] += np.log(max(left, 0.01)) / 2
-    return theta
-
-
-def _ln_sigma(parameter_map: ParameterMap, theta: Floats) -> float:
-    """Where the scale columns and their offset are at their means, in the outcome's unit."""
-    if not parameter_map.cuts:
-        return float(theta[parameter_map.slices["sigma"]].sum())
-    statistics, slopes = (
-        parameter_map.model.statistics,
-        parameter_map.scale.whiten @ theta[parameter_map.slices["scale"]],
-    )
-    at_means = 0.0 if parameter_map.recentred else parameter_map.scale.means @ slopes
-    return float(statistics.offsets[1] / statistics.count + at_means)
-
-
-def error_variance(parameter_map: ParameterMap, theta: Floats) -> float:
-    """Of the latent error in a typical row."""
-    sigma = parameter_map.model.origin.unit * np.exp(_ln_sigma(parameter_map, theta))
-    return float(LINKS[parameter_map.model.link].variance * sigma**2)
-
-
-def random_variance(parameter_map: ParameterMap, theta: Floats) -> float:
-    """What the random effects add to the linear predictor's variance, on average."""
-    factors = [
-        b.structure.factor(theta[at])[0]
-        for b, at in zip(parameter_map.blocks, parameter_map.block_slices, strict=True)
-    ]
-    return sum(
-        float(np.vdot(b.moments @ factor, factor))
-        for b, factor in zip(parameter_map.blocks, factors, strict=True)
-    )
+    information = -hessian[sigma, sigma] / 2 - gradient[sigma]
+    if information > 0:
+        unexplained = 1 + (gradient[sigma] - newton.decrement) / information
+        start[sigma] += np.log(max(unexplained, 0.01)) / 2
+    return start
 
 
 def moment_variances(parameter_map: ParameterMap, objective: Objective, fixed: Floats) -> Floats:
     """Variances under which the posterior modes spread as much as the model expects, by the
     fixed-point rule of MacKay (1992). It gets near in a round or two at any group size."""
-    theta, error = fixed.copy(), error_variance(parameter_map, fixed)
+    start = fixed.copy()
+    error = error_variance(parameter_map, fixed)
     blocks = list(zip(parameter_map.blocks, parameter_map.block_slices, strict=True))
-    for block, at in blocks:
-        theta[at] = block.structure.nearest(0.15 * error * block.typical)
-    for _ in range(4):
-        kernel_params = parameter_map.to_kernel(_make_room(parameter_map, theta, error))[0]
+    for block, own in blocks:
+        start[own] = block.structure.nearest(_FIRST_SHARE * error * block.typical)
+    for _ in range(_MOST_ROUNDS):
+        kernel_params = parameter_map.to_kernel(make_room(parameter_map, start, error))[0]
         if not np.isfinite(kernel_params).all():
             break
         squares, removed = objective.kernel.mode_sums(kernel_params)
         ratios = np.clip(squares / np.maximum(removed, 1e-12), 0.1, 30)
-        for block, at in blocks:
-            factor = block.structure.factor(theta[at])[0]
-            own = ratios[block.first : block.first + len(factor)]
-            theta[at] = block.structure.nearest(factor * own @ factor.T)
-        if np.abs(np.log(ratios)).max() < 0.7:
+        for (block, own), factor in zip(blocks, parameter_map.factors(start), strict=True):
+            stretched = factor * ratios[block.first : block.first + len(factor)]
+            start[own] = block.structure.nearest(stretched @ factor.T)
+        if np.abs(np.log(ratios)).max() < _NEAR_ENOUGH:
             break
-    return _make_room(parameter_map, theta, error)
+    return make_room(parameter_map, start, error)
 
 
-def _make_room(parameter_map: ParameterMap, theta: Floats, error: float) -> Floats:
+def make_room(parameter_map: ParameterMap, start: Floats, error: float) -> Floats:
     """A fit without random effects took them for error. Give their share back."""
-    theta, share = theta.copy(), random_variance(parameter_map, theta) / error
+    start = start.copy()
+    share = random_variance(parameter_map, start) / error
     if parameter_map.cuts:
         for name in ("mean", "cuts", "nominal"):
-            theta[parameter_map.slices[name]] *= np.sqrt(1 + min(share, 20))
+            start[parameter_map.slices[name]] *= np.sqrt(1 + min(share, 20))
     else:
-        theta[parameter_map.slices["sigma"]] += np.log(max(1 - share, 0.05)) / 2
-    return theta
+        start[parameter_map.slices["sigma"]] += np.log(max(1 - share, 0.05)) / 2
+    return start
 
 
 def unit_variances(reported: ReportedParameters, fixed: Floats) -> Floats:
-    """The manual's start: every variance of a random effect is one."""
+    """Stata's start: every variance of a random effect is one."""
     values = reported.values(fixed)[0]
     for position, parameter in enumerate(reported.parameters):
         if parameter.role == "random":
@@ -133,26 +112,25 @@ def zeros(reported: ReportedParameters) -> Floats:
     return reported.to_standardized(np.array(values, dtype=float))
 
 
-def given(reported: ReportedParameters, theta: Floats, options: Maximize) -> Floats:
+def given(reported: ReportedParameters, start: Floats, options: Maximize) -> Floats:
     """With the user's values put in. An earlier fit may have parameters that this one lacks."""
-    start = options.start
-    if start is None:
-        return theta
-    values = reported.values(theta)[0]
-    for name, value in (start if isinstance(start, Mapping) else start.params).items():
-        if name in reported.names or isinstance(start, Mapping):
-            position = _position(reported, name, "start")
-            parameter = reported.parameters[position]
-            if parameter.is_variance and (
-                value < 0 or (value == 0 and parameter.role == "residual")
-            ):
-                raise ModelError(f"start gives the variance {name!r} as {value}. Make it positive.")
-            values[position] = value
+    asked = options.start
+    if asked is None:
+        return start
+    if not isinstance(asked, Mapping):
+        asked = {name: value for name, value in asked.params.items() if name in reported.names}
+    values = reported.values(start)[0]
+    for name, value in asked.items():
+        position = _position(reported, name, "start")
+        parameter = reported.parameters[position]
+        if (parameter.is_variance and value < 0) or (parameter.role == "residual" and value == 0):
+            raise ModelError(f"start gives the variance {name!r} as {value}. Make it positive.")
+        values[position] = value
     return reported.to_standardized(values)
 
 
 def best_on_grid(
-    reported: ReportedParameters, objective: Objective, theta: Floats, options: Maximize, log: Log
+    reported: ReportedParameters, objective: Objective, start: Floats, options: Maximize, log: Log
 ) -> Floats:
     """Each variance in turn takes the best of the values tried for it."""
     grid = options.startgrid
@@ -160,39 +138,37 @@ def best_on_grid(
     if not variances:
         raise ModelError("startgrid searches over variances, and the model has no random effects.")
     if not isinstance(grid, Mapping):
-        grid = dict.fromkeys(variances, (0.1, 1.0, 10.0) if isinstance(grid, bool) else grid)
+        grid = dict.fromkeys(variances, _DEFAULT_GRID if isinstance(grid, bool) else grid)
     log.heading("Refining starting values:")
     for name, tried in grid.items():
-        position, values, scored = (
-            _position(reported, name, "startgrid"),
-            reported.values(theta)[0],
-            [],
-        )
+        position = _position(reported, name, "startgrid")
         if name not in variances:
             raise ModelError(f"startgrid names {name!r}, which is not a random effect's variance.")
+        values = reported.values(start)[0]
+        best = -np.inf
         for value in tried:
             values[position] = value
             point = reported.to_standardized(values)
-            scored.append((objective(point, 0).value, point))
-            log.heading(f"Grid node {name} = {value:g}: log likelihood = {scored[-1][0]:.8g}")
-        theta = max(scored, key=lambda pair: pair[0])[1]
-    return theta
+            loglik = objective(point, 0).value
+            log.heading(f"Grid node {name} = {value:g}: log likelihood = {loglik:.8g}")
+            if loglik > best:
+                best = loglik
+                start = point
+    return start
 
 
-def on_constraints(space: ConstraintSubspace, free: Objective, theta: Floats) -> Floats:
-    """A point of `space` near `theta` at which the cutpoints still increase, if one is found."""
-    at, bound, centre = (
-        space.parameter_map.slices["cuts"],
-        Objective(free.kernel, space),
-        np.zeros(space.size),
-    )
-    moved = space.to_standardized(centre)[0][at]
+def on_constraints(space: ConstraintSubspace, objective: Objective, start: Floats) -> Floats:
+    """Free parameters near `start` at which the cutpoints still increase, if any are found."""
+    cuts = space.parameter_map.slices["cuts"]
+    constrained = Objective(objective.kernel, space)
+    centre = np.zeros(space.size)
+    moved = space.to_standardized(centre)[0][cuts]
     # A constraint may move one cutpoint past the others: take them along, and close them up.
-    for shrink, k in product((1.0, 0.2, 0.02, 0.001), range(space.parameter_map.cuts)):
-        if bound(centre, 0).value > -np.inf:
+    for shrink, k in product((1.0, 0.2, 0.02, 0.001), range(len(moved))):
+        if constrained(centre, 0).value > -np.inf:
             break
-        tried = theta.copy()
-        tried[at] = moved[k] + shrink * (theta[at] - theta[at][k])
+        tried = start.copy()
+        tried[cuts] = moved[k] + shrink * (start[cuts] - start[cuts][k])
         space.move_to(tried)
     return centre
 

@@ -1,5 +1,6 @@
-"""The one interface that everything after the likelihood sees: a function of `theta`."""
+"""The log likelihood as a function of the free parameters, which is all that later stages see."""
 
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -9,39 +10,42 @@ from mixedord.likelihood.kernel import Evaluation, Kernel
 from mixedord.threads import in_threads, processors
 
 _NOTHING = np.zeros(0)
+# Steps of finite differences: in standard errors, and for parameters of size one.
+_STEP_IN_ERRORS = 3e-3
+_LEAST_INFORMATION = 10  # in observations, which keeps the step short along a flat direction
+_GRADIENT_STEP = 1e-5
+_HESSIAN_STEP = 3e-4
 
 
 class Parameterization(Protocol):
-    """A map from the parameters that are searched to the kernel's."""
+    """A map from the free parameters to the kernel's."""
 
     @property
     def size(self) -> int: ...
 
-    def to_kernel(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The raw parameters, and their derivatives (raw, theta)."""
+    def to_kernel(self, free: Floats, /) -> tuple[Floats, Floats]:
+        """The kernel parameters, and their Jacobian (kernel, free)."""
 
-    def second_order_term(self, theta: Floats, gradient: Floats) -> Floats:
-        """What the map's own curvature adds to the Hessian, given the raw gradient."""
+    def second_order_term(self, free: Floats, gradient: Floats, /) -> Floats:
+        """What the map's own second derivatives add to the Hessian, given the kernel's gradient."""
 
 
+@dataclass(frozen=True)
 class Objective:
-    def __init__(
-        self, kernel: Kernel, parameterization: Parameterization, weight: float = 1.0
-    ) -> None:
-        self.kernel, self.parameterization = kernel, parameterization
-        self.weight = weight  # of one observation
+    kernel: Kernel
+    parameterization: Parameterization
+    weight: float = 1.0  # of one observation
 
-    def __call__(self, theta: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
+    def __call__(self, free: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
         """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""
-        kernel_params, jacobian = self.parameterization.to_kernel(theta)
+        kernel_params, jacobian = self.parameterization.to_kernel(free)
         value, gradient, hessian = self.kernel.evaluate(kernel_params, order, frozen)
         if order == 0 or value == -np.inf:
             return Evaluation(value, _NOTHING, _NOTHING)
         with np.errstate(all="ignore"):
             if order == 2:
-                hessian = jacobian.T @ hessian @ jacobian + self.parameterization.second_order_term(
-                    theta, gradient
-                )
+                hessian = jacobian.T @ hessian @ jacobian
+                hessian += self.parameterization.second_order_term(free, gradient)
             gradient = gradient @ jacobian
             finite = np.isfinite(gradient.sum() + hessian.sum())
         return Evaluation(value if finite else -np.inf, gradient, hessian)
@@ -52,34 +56,30 @@ class Objective:
 
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         """The same function with its own state, and with the units reweighted by `multipliers`."""
-        return type(self)(
-            self.kernel.fork(multipliers, threads), self.parameterization, self.weight
-        )
+        return replace(self, kernel=self.kernel.fork(multipliers, threads))
 
-    def outer(self, theta: Floats, power: int = 1) -> Floats:
+    def outer(self, free: Floats, power: int = 1) -> Floats:
         """The sum of the units' score products, each times its multiplier to this power."""
-        kernel_params, jacobian = self.parameterization.to_kernel(theta)
+        kernel_params, jacobian = self.parameterization.to_kernel(free)
         return jacobian.T @ self.kernel.outer(kernel_params, power) @ jacobian
 
-    def differenced_hessian(self, theta: Floats, rough: Floats) -> Floats:
+    def differenced_hessian(self, free: Floats, rough: Floats) -> Floats:
         """By central differences of the gradient, in steps that a rough Hessian makes small."""
-        steps = 3e-3 / np.sqrt(np.abs(rough.diagonal()) / self.weight + 10)
+        information = np.abs(rough.diagonal()) / self.weight + _LEAST_INFORMATION
+        steps = np.diag(_STEP_IN_ERRORS / np.sqrt(information))
 
         def column(j: int) -> Floats:
-            step = steps[j] * np.eye(1, len(theta), j)[0]
             ahead = self.fork()
-            up = ahead(theta + step, 1)
-            behind = type(self)(
-                self.kernel.opposite(ahead.kernel), self.parameterization, self.weight
-            )
-            down = behind(theta - step, 1)
+            up = ahead(free + steps[j], 1)
+            behind = replace(self, kernel=self.kernel.opposite(ahead.kernel))
+            down = behind(free - steps[j], 1)
             if not np.isfinite(up.value + down.value):
                 return np.asarray(rough[j])
-            return np.asarray((up.gradient - down.gradient) / (2 * steps[j]))
+            return np.asarray((up.gradient - down.gradient) / (2 * steps[j, j]))
 
         # A kernel with one unit cannot share its pass out, so the passes are shared instead.
         workers = (self.kernel.threads or processors()) if self.kernel.units == 1 else 1
-        matrix = np.array(list(in_threads(column, range(len(theta)), workers)))
+        matrix = np.array(list(in_threads(column, range(len(free)), workers)))
         return np.asarray((matrix + matrix.T) / 2)
 
 
@@ -90,20 +90,22 @@ class Differenced(Objective):
     def exact(self) -> bool:
         return True
 
-    def __call__(self, theta: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
-        centre = super().__call__(theta, 0, frozen)
+    def __call__(self, free: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
+        centre = super().__call__(free, 0, frozen)
         if order == 0 or centre.value == -np.inf:
             return centre
-        plain, each = Objective(self.kernel, self.parameterization), np.eye(len(theta))
 
-        def at(step: Floats) -> float:
-            return plain(theta + step, 0, self.kernel.ignores_node_movement).value
+        def value(step: Floats) -> float:
+            return Objective.__call__(self, free + step, 0, self.kernel.ignores_node_movement).value
 
-        gradient = np.array([at(1e-5 * e) - at(-1e-5 * e) for e in each]) / 2e-5
-        hessian, h = np.zeros((len(theta) if order == 2 else 0,) * 2), 3e-4
-        for i, j in zip(*np.tril_indices(len(hessian)), strict=True):
-            along, across = h * (each[i] + each[j]), h * (each[i] - each[j])
-            bent = at(along) + at(-along) - at(across) - at(-across)
-            hessian[i, j] = hessian[j, i] = bent / (4 * h * h)
+        steps = _GRADIENT_STEP * np.eye(len(free))
+        gradient = np.array([value(step) - value(-step) for step in steps]) / (2 * _GRADIENT_STEP)
+        steps = _HESSIAN_STEP * np.eye(len(free) if order == 2 else 0)
+        hessian = np.zeros_like(steps)
+        for i, j in zip(*np.tril_indices(len(steps)), strict=True):
+            along = steps[i] + steps[j]
+            across = steps[i] - steps[j]
+            difference = value(along) + value(-along) - value(across) - value(-across)
+            hessian[i, j] = hessian[j, i] = difference / (4 * _HESSIAN_STEP**2)
         finite = np.isfinite(gradient).all() and np.isfinite(hessian).all()
         return Evaluation(centre.value if finite else -np.inf, gradient, hessian)

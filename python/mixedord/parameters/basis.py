@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from mixedord.parameters.sums import Placed
 
 # A column is collinear when less than this share of its sum of squares is its own.
 _COLLINEAR = 1e-12
+_ROUNDING = 1e-13  # variation in a column's last digits is not data
+_NEGLIGIBLE_SLOPE = 1e-8  # standardized, of an omitted column on a kept one
 
 # The omitted columns by position, each with its Column.alias.
 Aliases = Mapping[int, tuple[tuple[int, float], ...] | None]
@@ -18,10 +22,10 @@ Aliases = Mapping[int, tuple[tuple[int, float], ...] | None]
 
 @dataclass(frozen=True)
 class Basis:
-    """An equation's slopes are `whiten @ theta`, and act on the columns less their `means`."""
+    """An equation's slopes are `whiten @ standardized`. They act on the columns less `means`."""
 
     positions: tuple[int, ...]  # in Equation.columns
-    index: Indices  # in the core's design
+    index: Indices  # in the kernel's design
     centres: Floats  # already taken off there
     means: Floats  # zero where no constant can absorb them
     whiten: Floats
@@ -45,64 +49,74 @@ def independent_columns(gram: Floats) -> Flags:
             return np.ones(len(gram), dtype=bool)
     except np.linalg.LinAlgError:
         pass
-    kept, factor = np.zeros(len(gram), dtype=bool), np.zeros_like(gram)
+    kept = np.zeros(len(gram), dtype=bool)
+    factor = np.zeros_like(gram)
     for j in range(len(gram)):
         own = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         if own[0] > _COLLINEAR * squares[j]:
-            kept[j], factor[j:, j] = True, own / np.sqrt(own[0])
+            kept[j] = True
+            factor[j:, j] = own / np.sqrt(own[0])
     return kept
 
 
 def find_bases(
-    gram: Floats, placed: list[Placed], constant: bool, keep_all: bool
+    gram: Floats, equations: list[Placed], constant: bool, keep_all: bool
 ) -> list[tuple[Basis, Aliases]]:
     """For equations that share a design, each one's basis and the positions that it omits."""
-    index = np.concatenate([[0], *(each.index for each in placed)]).astype(np.intp)
+    index = np.concatenate([[0], *(placed.index for placed in equations)]).astype(np.intp)
     if len(index) == 1:
-        return [(NO_COLUMNS, {})] * len(placed)
-    centres = np.concatenate([each.centres for each in placed])
+        return [(NO_COLUMNS, {})] * len(equations)
     moments = gram[index][:, index] / gram[0, 0]
     shifts = moments[0, 1:]
-    means, covariance = centres + shifts, moments[1:, 1:] - np.outer(shifts, shifts)
+    means = np.concatenate([placed.centres for placed in equations]) + shifts
+    covariance = moments[1:, 1:] - np.outer(shifts, shifts)
     if constant:
-        # Variation in a column's last digits is rounding, not data.
-        varies = np.r_[True, covariance.diagonal() > (1e-13 * means) ** 2]
-        kept = independent_columns(moments * np.outer(varies, varies))[1:]
+        varies = np.r_[True, covariance.diagonal() > (_ROUNDING * means) ** 2]
+        independent = independent_columns(moments * np.outer(varies, varies))[1:]
     else:
         covariance = covariance + np.outer(means, means)
-        kept = independent_columns(covariance)
-    found: list[tuple[Basis, Aliases]] = []
-    start = 0
-    for each in placed:
-        independent = kept[start : start + len(each.positions)]
-        own = np.flatnonzero(independent | keep_all)
-        at = start + own
-        inner = covariance[at][:, at]
-        if collinear := keep_all and not independent.all():
-            squares = inner.diagonal()
-            inner = np.diag(np.where(squares > 1e-9 * means[at] ** 2, squares, means[at] ** 2 + 1))
-        whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
-        positions = tuple(each.positions[i] for i in own)
-        basis = Basis(
-            positions,
-            each.index[own],
-            centres[at],
-            means[at] * constant,
-            whiten,
-            means[at],
-            collinear,
-        )
-        aliases = {}
-        for i in np.flatnonzero(~(independent | keep_all)).tolist():
-            slopes = whiten @ (whiten.T @ covariance[at, start + i])
-            size = np.sqrt(max(covariance[start + i, start + i], 0.0))
-            slopes[np.abs(slopes) * np.sqrt(inner.diagonal()) <= 1e-8 * size] = 0.0
-            rest = constant * float(means[start + i] - means[at] @ slopes)
-            pairs = [*zip(positions, slopes.tolist(), strict=True), (-1, rest)]
-            aliases[each.positions[i]] = tuple(pair for pair in pairs if pair[1])
-        found.append((basis, aliases))
-        start += len(each.positions)
-    return found
+        independent = independent_columns(covariance)
+    bases = []
+    own = slice(0, 0)
+    for placed in equations:
+        own = slice(own.stop, own.stop + len(placed.positions))
+        columns = _Columns(placed, means[own], covariance[own, own], independent[own])
+        bases.append(_basis(columns, constant, keep_all))
+    return bases
+
+
+class _Columns(NamedTuple):
+    placed: Placed
+    means: Floats
+    covariance: Floats  # about zero, where there is no constant
+    independent: Flags
+
+
+def _basis(columns: _Columns, constant: bool, keep_all: bool) -> tuple[Basis, Aliases]:
+    placed = columns.placed
+    kept = columns.independent | keep_all
+    means = columns.means[kept]
+    covariance = columns.covariance[kept][:, kept]
+    collinear = keep_all and not columns.independent.all()
+    if collinear:
+        # They cannot be made orthonormal, so each is only scaled.
+        squares = covariance.diagonal()
+        covariance = np.diag(np.where(squares > 1e-9 * means**2, squares, means**2 + 1))
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    positions = tuple(compress(placed.positions, kept))
+    aliases = {}
+    for i in np.flatnonzero(~kept).tolist():
+        slopes = whiten @ (whiten.T @ columns.covariance[kept, i])
+        size = np.sqrt(max(columns.covariance[i, i], 0.0))
+        slopes[np.abs(slopes) * np.sqrt(covariance.diagonal()) <= _NEGLIGIBLE_SLOPE * size] = 0.0
+        intercept = float(columns.means[i] - means @ slopes) if constant else 0.0
+        pairs = [*zip(positions, slopes.tolist(), strict=True), (-1, intercept)]
+        aliases[placed.positions[i]] = tuple(pair for pair in pairs if pair[1])
+    absorbed = means if constant else np.zeros_like(means)
+    basis = Basis(
+        positions, placed.index[kept], placed.centres[kept], absorbed, whiten, means, collinear
+    )
+    return basis, aliases
 
 
 def omit(equation: Equation, aliases: Aliases) -> Equation:

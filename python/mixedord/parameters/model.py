@@ -1,7 +1,8 @@
-"""A coding joined with what the data say of it: collinear columns out, and the rest scaled."""
+"""A design joined with what the data say of it: collinear columns out, and the rest scaled."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from mixedord.parameters.basis import (
     intercept_position,
     omit,
 )
+from mixedord.parameters.patterned import restricted_structure
 from mixedord.parameters.structures import Structure, linear_structure
 from mixedord.parameters.sums import Origin, SampleSums
 
@@ -108,15 +110,15 @@ def build_model(
     levels, blocks = _random_blocks(design, statistics, origin.unit, covariance, notes)
     mean, nominal, scale = equations.values()
     design = replace(design, mean=mean, nominal=nominal, scale=scale, levels=levels)
-    bases = [basis for basis, _ in found]
+    mean_basis, nominal_basis, scale_basis = (basis for basis, _ in found)
     return Model(
         design,
         link,
         origin,
         statistics,
-        bases[0],
-        bases[1],
-        bases[2],
+        mean_basis,
+        nominal_basis,
+        scale_basis,
         blocks,
         probitparam,
     )
@@ -134,36 +136,39 @@ def _random_blocks(
 ) -> tuple[tuple[Level, ...], tuple[RandomBlock, ...]]:
     choices = _choices(design.levels, asked)
     slopes = {name: i for i, name in enumerate(slope_columns(design), 1)}
-    levels, blocks, first = [], [], 0
+    levels = []
+    blocks: list[RandomBlock] = []
     for number, level in enumerate(design.levels):
-        start, revised = 0, []
+        revised: list[Block] = []
         for block, choice in zip(level.blocks, choices[number], strict=True):
             names = [column.name for column in block.equation.columns]
             kept = [i for i, column in enumerate(block.equation.columns) if column.status == "kept"]
             columns = [slopes.get(names[i], 0) for i in kept]
             moments = statistics.random[columns][:, columns] / statistics.count
-            usable = (
-                independent_columns(moments) if choice == "unstructured" else moments.diagonal() > 0
-            )
+            usable = moments.diagonal() > 0
+            if choice == "unstructured":
+                usable = independent_columns(moments)
             if not usable.all():
-                omitted = [i for i, used in zip(kept, usable, strict=True) if not used]
+                omitted = list(compress(kept, ~usable))
                 _note_omitted([names[i] for i in omitted], f" from level {level.name!r}", notes)
                 block = replace(block, equation=omit(block.equation, dict.fromkeys(omitted)))
-                kept, columns = (np.array(x)[usable].tolist() for x in (kept, columns))
+                kept = list(compress(kept, usable))
+                columns = list(compress(columns, usable))
                 moments = moments[usable][:, usable]
             if not kept:
                 raise DataError(f"The random effects {listing(names)} are zero on every row.")
-            # The manual integrates slopes first and the intercept last.
+            # Stata integrates slopes first and the intercept last.
             order = sorted(range(len(kept)), key=lambda i: columns[i] == 0)
             structure = _structure(choice, level, block, kept, moments, order, unit)
             whitened = moments if choice == "unstructured" else np.diag(moments.diagonal())
             typical = np.linalg.inv(whitened) / len(kept)
+            start = sum(len(earlier.equation.columns) for earlier in revised)
             effects = tuple(start + i for i in kept)
+            first = sum(len(earlier.effects) for earlier in blocks)
             blocks.append(
                 RandomBlock(number, effects, tuple(columns), first, structure, typical, moments)
             )
             revised.append(block)
-            start, first = start + len(names), first + len(kept)
         levels.append(replace(level, blocks=tuple(revised)))
     return tuple(levels), tuple(blocks)
 
@@ -179,8 +184,6 @@ def _structure(
 ) -> Structure:
     if not isinstance(choice, Restriction):
         return linear_structure(choice, moments, order, unit)
-    from mixedord.parameters.patterned import restricted_structure
-
     names = [column.name for column in block.equation.columns]
     if len(choice.matrix) != len(names):
         raise ModelError(
