@@ -81,11 +81,6 @@ class Priors:
 
     def log_density(self, values: list[Value], factors: list[list[list[Value]]]) -> Value:
         """Of the reported `values`, up to a constant. `factors` are the blocks' Cholesky rows."""
-        blocks = self.subspace.blocks
-        variances = {}  # the positions of each covariance's two variances
-        for block in blocks:
-            for i, j in np.argwhere(block.entries >= 0):
-                variances[block.entries[i, j]] = block.entries.diagonal()[[i, j]]
         total: Value = 0.0
         for position, prior in self.single.items():
             value = values[position]
@@ -94,13 +89,14 @@ class Priors:
                 value = sqrt(value)
                 total -= log(value)
             elif prior.scale == "corr":
-                first, second = variances[position]
-                sd_product = sqrt(values[first] * values[second])
+                level, i, j = self._parameters[position].index
+                variances = self.subspace.reported.positions[level].diagonal()
+                sd_product = sqrt(values[variances[i]] * values[variances[j]])
                 value /= sd_product
                 total -= log(sd_product)
             total += prior.distribution.log_density(value)
         for number, prior in self.joint.items():
-            total += _log_joint(prior, blocks[number], factors[number])
+            total += _log_joint(prior, self.subspace.blocks[number], factors[number])
         return total
 
     def correlation_bounds(self, position: int) -> tuple[float, float]:

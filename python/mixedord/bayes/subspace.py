@@ -18,9 +18,6 @@ from mixedord.parameters.model import RandomBlock
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.reported import ReportedParameters
 
-# A linear combination: each quantity's index, with its weight.
-Weights = dict[int, float]
-
 
 class CovarianceBlock:
     """One covariance matrix, and where its entries are among the reported parameters."""
@@ -95,13 +92,12 @@ class ReportedSubspace:
         """Where a part of the standardized parameters is among the quantities."""
         return len(self.parameters) + self.parameter_map.indices(part)
 
-    def direction(self, weights: Weights) -> Floats:
-        """The gradient of a linear combination with respect to t: zeros if it cannot vary."""
-        rows = list(weights)
-        multiples = np.array(list(weights.values()))
-        gradient = multiples @ self.basis[rows]
-        varies = row_norms(gradient) > FIXED_SHARE * np.abs(multiples) @ self._sizes[rows]
-        return np.where(varies, gradient, 0)
+    def gradients(self, weights: Floats) -> Floats:
+        """With respect to t, of each row's linear combination of the quantities. They are zeros
+        for one that cannot vary."""
+        gradients = weights @ self.basis
+        gradients[row_norms(gradients) <= FIXED_SHARE * np.abs(weights) @ self._sizes] = 0
+        return gradients
 
     def undetermined(self, positions: list[int]) -> Flags:
         """Which of these parameters are not determined by those before them in the list."""

@@ -8,16 +8,15 @@ determine cannot be built in: beyond it, the density is zero.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import compress
 from math import inf, isfinite
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from mixedord.arrays import Floats
 from mixedord.bayes.priors import Priors
-from mixedord.bayes.subspace import CovarianceBlock, Weights, independent_rows, unit_rows
+from mixedord.bayes.subspace import CovarianceBlock, independent_rows, unit_rows
 from mixedord.parameters.cholesky import CholeskyBuilder, angle_of, semidefinite_cholesky
 from mixedord.parameters.constraints import row_norms, split_space
 from mixedord.parameters.tape import Tape, Value, exp, linear, log, require_between, softplus, sqrt
@@ -31,12 +30,6 @@ _INTERVAL_MARGIN = 0.01
 _ROUNDING = 1e-14  # a weight below this share of a quantity's greatest is left off the tape
 
 
-class _Combination(NamedTuple):
-    weights: Weights
-    low: float = -inf
-    high: float = inf
-
-
 class ConstrainingTransform:
     """`quantities`, each block's Cholesky factor and `log_jacobian`, on a tape whose inputs are the
     coordinates. `start` is near the estimates."""
@@ -48,57 +41,59 @@ class ConstrainingTransform:
         self.start = np.zeros(subspace.size)
         self.log_jacobian: Value = 0.0  # up to a constant, and NaN beyond a bound
 
-        bounded = [each for each in self._bounded() if subspace.direction(each.weights).any()]
-        candidates = [*bounded, *self._covariances()]
-        is_independent = independent_rows(self._directions(candidates))
-        chosen = [candidates[i] for i in np.flatnonzero(is_independent)]
-        first_covariance = is_independent[: len(bounded)].sum()
-        first_coefficient = len(chosen)
-        chosen += self._coefficients(self._directions(chosen))
-        self._express_in(chosen)
-        # For a combination of one quantity, the coordinate that gives it.
-        coordinates = [(min(each.weights), k) for k, each in enumerate(chosen)]
+        # A linear combination is a row of weights, and row i of this is quantity i alone.
+        self._alone = np.eye(len(subspace.estimates))
+        bounded = list(self._bounded())
+        covariances = list(self._covariances())
+        candidates = np.vstack([*(weights for weights, _, _ in bounded), self._alone[covariances]])
+        gradients = subspace.gradients(candidates)
+        is_chosen = independent_rows(gradients)
+        coefficients = self._coefficients(gradients[is_chosen])
+        self._express_in(np.vstack([candidates[is_chosen], self._alone[coefficients]]))
 
-        for k, each in enumerate(chosen[:first_covariance]):
-            self._add_bounded(k, each.low, each.high)
-        self._add_coefficients(dict(coordinates[first_coefficient:]))
-        free_covariances = dict(coordinates[first_covariance:first_coefficient])
-        self.factors = [self._add_factor(block, free_covariances) for block in subspace.blocks]
+        # The coordinates are numbered in the same order.
+        numbers = iter(range(subspace.size))
+        for _, low, high in compress(bounded, is_chosen):
+            k = next(numbers)
+            margin = _START_MARGIN * self._sizes[k]
+            self._values[k] = self._constrain(k, low, high, self._estimates[k], margin)
+        partials = {row: next(numbers) for row in compress(covariances, is_chosen[len(bounded) :])}
+        self._add_coefficients(dict(zip(coefficients, numbers, strict=True)))
+        self.factors = [self._add_factor(block, partials) for block in subspace.blocks]
         self.quantities = [self._quantity(row) for row in range(len(subspace.estimates))]
-        for each, is_built_in in zip(bounded, is_independent, strict=False):
-            if not is_built_in:
-                value = linear(each.weights.values(), [self.quantities[i] for i in each.weights])
-                self.log_jacobian += require_between(value, each.low, each.high)
+        # A bound on something that varies, but has no coordinate of its own.
+        for weights, low, high in compress(bounded, gradients.any(axis=1) & ~is_chosen):
+            self.log_jacobian += require_between(linear(weights, self.quantities), low, high)
 
-    def _bounded(self) -> Iterator[_Combination]:
-        """Everything that has a bound, with the priors' first, since those are the tightest."""
+    def _bounded(self) -> Iterator[tuple[Floats, float, float]]:
+        """The combinations that have bounds. The priors' come first, being the tightest."""
         parameters = self._subspace.parameters
         for position, prior in self._priors.single.items():
             parameter = parameters[position]
             if parameter.is_variance or parameter.role != "random":
                 bounds = prior.bounds(parameter)
                 if bounds != (0.0 if parameter.is_variance else -inf, inf):
-                    yield _Combination({position: 1}, *bounds)
+                    yield self._alone[position], *bounds
         for block in self._subspace.blocks:
             if block.structure.name == "exchangeable" and block.size > 1:
-                variance, covariance = block.entries[0, :2]
-                for weight in (-1, block.size - 1):  # its two eigenvalues
-                    yield _Combination({variance: 1, covariance: weight}, low=0)
+                variance, covariance = self._alone[block.entries[0, :2]]
+                # Its two eigenvalues.
+                yield variance - covariance, 0, inf
+                yield variance + (block.size - 1) * covariance, 0, inf
         for position, parameter in enumerate(parameters):
             if parameter.is_variance:
-                yield _Combination({position: 1}, low=0)
-        for lower, upper in pairwise(self._subspace.indices("cuts")):
-            yield _Combination({upper: 1, lower: -1}, low=0)
+                yield self._alone[position], 0, inf
+        for gap in np.diff(self._alone[self._subspace.indices("cuts")], axis=0):
+            yield gap, 0, inf
 
-    def _covariances(self) -> Iterator[_Combination]:
-        """In the order in which the factors meet them."""
+    def _covariances(self) -> Iterator[int]:
+        """Their positions, in the order in which the factors meet them."""
         for block in self._subspace.blocks:
-            for position in block.ordered_entries[np.tril_indices(block.size, -1)]:
-                if position >= 0:
-                    yield _Combination({position: 1})
+            positions = block.ordered_entries[np.tril_indices(block.size, -1)]
+            yield from positions[positions >= 0]
 
-    def _coefficients(self, taken: Floats) -> list[_Combination]:
-        """The standardized coefficients that best span what the directions `taken` leave."""
+    def _coefficients(self, taken: Floats) -> list[int]:
+        """The standardized coefficients that best span what the gradients `taken` leave."""
         parts = ("intercept", "mean", "scale", "cuts", "nominal")
         rows = np.concatenate([self._subspace.indices(part) for part in parts])
         _, left = split_space(unit_rows(taken))
@@ -106,25 +101,16 @@ class ConstrainingTransform:
             return []
         spanning = unit_rows(self._subspace.basis[rows]) @ left
         _, pivots = scipy.linalg.qr(spanning.T, mode="r", pivoting=True)
-        return [_Combination({row: 1}) for row in sorted(rows[pivots[: left.shape[1]]])]
+        return sorted(rows[pivots[: left.shape[1]]])
 
-    def _directions(self, combinations: list[_Combination]) -> Floats:
-        rows = [self._subspace.direction(each.weights) for each in combinations]
-        return np.reshape(rows, (-1, self._subspace.size))
-
-    def _express_in(self, combinations: list[_Combination]) -> None:
+    def _express_in(self, combinations: Floats) -> None:
         """Find the weights that give the quantities from the combinations."""
-        directions = self._directions(combinations)
-        self._sizes = row_norms(directions)
-        weights = np.linalg.solve(unit_rows(directions).T, self._subspace.basis.T).T
+        gradients = self._subspace.gradients(combinations)
+        self._sizes = row_norms(gradients)
+        weights = np.linalg.solve(unit_rows(gradients).T, self._subspace.basis.T).T
         weights[np.abs(weights) < _ROUNDING * np.abs(weights).max(axis=1, keepdims=True)] = 0
         self._weights = weights / self._sizes
-        self._estimates = np.array(
-            [
-                self._subspace.estimates[list(each.weights)] @ list(each.weights.values())
-                for each in combinations
-            ]
-        )
+        self._estimates = combinations @ self._subspace.estimates
         self._values: dict[int, Value] = {}  # the combinations that are on the tape so far
 
     def _quantity(self, row: int) -> Value:
@@ -148,10 +134,6 @@ class ConstrainingTransform:
         self.start[k] = min(above_low, below_high)
         self.log_jacobian += x
         return low + exp(x) if isfinite(low) else high - exp(x)
-
-    def _add_bounded(self, k: int, low: float, high: float) -> None:
-        margin = _START_MARGIN * self._sizes[k]
-        self._values[k] = self._constrain(k, low, high, self._estimates[k], margin)
 
     def _add_coefficients(self, coordinates: dict[int, int]) -> None:
         """An ordered model's coefficients are measured in its sigma at the scale columns' means,

@@ -6,7 +6,6 @@ that a correlation of one is an ordinary point.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +15,7 @@ from mixedord.arrays import Floats, Indices
 from mixedord.errors import ModelError
 from mixedord.options.covariance import Restriction
 from mixedord.parameters.cholesky import ROUNDING, CholeskyBuilder, angle_of, semidefinite_cholesky
-from mixedord.parameters.structures import Structure, linear_structure
+from mixedord.parameters.structures import Linear, Structure, symmetric_root
 from mixedord.parameters.tape import Tape, Value, cos, sin
 
 _MOST_REORDERED = 12  # effects: the search for an order takes their number to the fifth power
@@ -64,8 +63,7 @@ def restricted_structure(
     has_ties = len(basis) < np.tri(len(matrix)).sum()
     if has_ties and _closed_under_squaring(labels):
         # Then the symmetric root has the pattern too, and every boundary is an ordinary point.
-        symmetric = linear_structure("exchangeable", moments, order, unit)
-        return replace(symmetric, name="pattern", basis=basis / (1 / sizes).mean())
+        return Linear("pattern", basis / (1 / sizes).mean(), symmetric_root, correlated=True)
     # Effects with one variance share the harmonic mean of their sizes.
     same = labels.diagonal()[:, None] == labels.diagonal()
     sizes = same.sum(axis=1) / (same @ (1 / sizes))

@@ -6,7 +6,6 @@ L is a function of the block's standardized parameters, which are of size one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -19,28 +18,12 @@ _RANK_TOLERANCE = 1e-14
 
 
 class Structure(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-
-    @property
-    def support(self) -> Flags:
-        """The entries of L that may be nonzero."""
-
-    @property
-    def fixed(self) -> Flags:
-        """The entries of the covariance that the user has set."""
-
-    @property
-    def correlated(self) -> bool:
-        """Whether covariances are reported."""
-
-    @property
-    def scale_free(self) -> bool:
-        """Whether any multiple of an allowed covariance is allowed."""
+    name: str
+    size: int  # the number of parameters
+    support: Flags  # the entries of L that may be nonzero
+    fixed: Flags  # the entries of the covariance that the user has set
+    correlated: bool  # whether covariances are reported
+    scale_free: bool  # whether any multiple of an allowed covariance is allowed
 
     def factor(self, standardized: Floats) -> tuple[Floats, Floats]:
         """L, with NaN where the parameters are impossible, and its Jacobian (parameters, q, q)."""
@@ -52,27 +35,22 @@ class Structure(Protocol):
         """Parameters whose covariance is this one, or is near it if this is not allowed."""
 
 
-@dataclass(frozen=True)
 class Linear:
-    """L is the sum of the parameters times `basis`."""
+    """L is the sum of the parameters times `basis`, which is (parameters, q, q). `root` takes a
+    covariance to a factor in or near the basis's span."""
 
-    name: str
-    basis: Floats  # (parameters, q, q)
-    root: Callable[[Floats], Floats]  # from a covariance to a factor in or near the basis's span
-    correlated: bool
-    scale_free: bool = True
+    scale_free = True
 
-    @property
-    def size(self) -> int:
-        return len(self.basis)
-
-    @property
-    def support(self) -> Flags:
-        return np.asarray(self.basis.any(axis=0))
-
-    @property
-    def fixed(self) -> Flags:
-        return np.zeros(self.basis.shape[1:], dtype=bool)
+    def __init__(
+        self, name: str, basis: Floats, root: Callable[[Floats], Floats], correlated: bool
+    ) -> None:
+        self.name = name
+        self.basis = basis
+        self.root = root
+        self.correlated = correlated
+        self.size = len(basis)
+        self.support: Flags = np.any(basis, axis=0)
+        self.fixed = np.zeros_like(self.support)
 
     def factor(self, standardized: Floats) -> tuple[Floats, Floats]:
         return self.basis.transpose(1, 2, 0) @ standardized, self.basis
@@ -112,7 +90,7 @@ def linear_structure(name: str, moments: Floats, order: list[int], unit: float) 
         # The two eigenspaces of an exchangeable matrix: the effects' mean, and their contrasts.
         common = np.full((q, q), 1 / q)
         basis = np.array([common, np.eye(q) - common]) / sizes.mean()
-        return Linear(name, basis, _symmetric_root, correlated=True)
+        return Linear(name, basis, symmetric_root, correlated=True)
     # Orthonormalizing from the last dimension to the first keeps L triangular.
     backwards = permutation[:, ::-1]
     whiten = backwards @ np.linalg.inv(np.linalg.cholesky(backwards.T @ moments @ backwards)).T
@@ -121,6 +99,6 @@ def linear_structure(name: str, moments: Floats, order: list[int], unit: float) 
     return Linear(name, basis, triangular_root, correlated=True)
 
 
-def _symmetric_root(covariance: Floats) -> Floats:
+def symmetric_root(covariance: Floats) -> Floats:
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(values.clip(0)) @ vectors.T)
