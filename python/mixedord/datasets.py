@@ -109,8 +109,10 @@ def ratings(rows: int = 3000, *, seed: int = 0) -> pl.DataFrame:
     ['rater', 'item', 'rating', 'price', 'brand', 'expert']
     """
     random = _generator(rows, seed)
-    raters, items = max(rows // 25, 8), max(rows // 50, 6)
-    rater, item = _assign(random, rows, raters), _assign(random, rows, items)
+    raters = max(rows // 25, 8)
+    items = max(rows // 50, 6)
+    rater = _assign(random, rows, raters)
+    item = _assign(random, rows, items)
     expert = rater % 3 == 0
     brand = item % 3
     price = (random.uniform(8.0, 30.0, items)[item] * random.uniform(0.7, 1.3, rows)).round(2)

@@ -5,6 +5,10 @@ import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# The most characters that a message quotes.
+_LONGEST_VALUE = 80
+_LONGEST_ERROR = 200
+
 
 class MixedordError(Exception):
     """The base of every error that mixedord raises on purpose.
@@ -125,12 +129,12 @@ def listing(values: Iterable[object], most: int = 12) -> str:
 def shown(value: object) -> str:
     """A user's value for a message. One that prints as a table or at length gives its type."""
     text = repr(value)
-    return text if len(text) <= 80 and "\n" not in text else f"<{type(value).__name__}>"
+    return text if len(text) <= _LONGEST_VALUE and "\n" not in text else f"<{type(value).__name__}>"
 
 
 def first_line(error: BaseException) -> str:
     """Another library's error for a message."""
-    return str(error).strip().partition("\n")[0][:200].rstrip(".")
+    return str(error).strip().partition("\n")[0][:_LONGEST_ERROR].rstrip(".")
 
 
 def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:

@@ -898,26 +898,14 @@ class Fit:
         >>> fit.margins(at={"pretest": [-1, 1]}, outcome="A").tidy()["estimate"].round(2).to_list()
         [0.09, 0.34]
         """
+        options = _given(locals(), "data")
         sample = weights = None
         if data is None:
             training = self._training("margins() without data")
             data = training.frame(margins_options.named_columns(over, bounds))
             sample = training.sample
             weights = training.weights
-        return margins.margins(
-            self._results,
-            data,
-            sample,
-            weights,
-            dydx,
-            at=at,
-            over=over,
-            atmeans=atmeans,
-            statistic=statistic,
-            outcome=outcome,
-            effects=effects,
-            bounds=bounds,
-        )
+        return margins.margins(self._results, data, sample, weights, **options)
 
     def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
         """Refit with other numbers of integration points, and say whether the estimates hold.

@@ -6,7 +6,7 @@ from typing import Any
 from mixedord.bayes.draws import Draws, summarize
 from mixedord.inference import check_level
 from mixedord.rendering.numbers import count, formatter
-from mixedord.rendering.render import Block, Facts, Prose, render
+from mixedord.rendering.render import Element, Facts, Prose, render
 from mixedord.report.coefficients import (
     coefficient_grid,
     constraint_lines,
@@ -33,7 +33,7 @@ def summary(draws: Draws, given: Mapping[str, Any]) -> str:
         columns.append((interval, {"conf_low": number, "conf_high": number}))
     columns.append(("R-hat", {"r_hat": formatter("r_hat", ".3f")}))
     columns.append(("ESS", {"ess_bulk": formatter("ess_bulk", ",.0f")}))
-    blocks: list[Block] = []
+    blocks: list[Element] = []
     if not model.converged:
         blocks.append(Prose(("Warning: the draws may not represent the posterior.",), strong=True))
     if not options.get("noheader"):

@@ -12,7 +12,7 @@ from mixedord.design.info import DesignInfo
 from mixedord.design.levels import level_index
 from mixedord.design.matrices import ModelMatrices
 from mixedord.errors import DataError, ModelError
-from mixedord.options.weights import Scale, Weighting
+from mixedord.options.weights import Weighting, WeightScale
 
 Values = TypeVar("Values", Floats, Codes)
 
@@ -139,7 +139,7 @@ def group_phrase(rows: ModelMatrices, level: int, row: int) -> str:
     return "the group " + (", ".join(f"{key} = {x!r}" for key, x in keys.items()) or "_all")
 
 
-def _rescaled(weights: Floats, parents: Codes, scale: Scale) -> Floats:
+def _rescaled(weights: Floats, parents: Codes, scale: WeightScale) -> Floats:
     totals = np.bincount(parents, weights)
     if scale == "size":
         return weights * (np.bincount(parents) / totals)[parents]

@@ -19,7 +19,7 @@ from mixedord.multifit.poolable import check_poolable
 from mixedord.options.checks import check_flag, names_checked
 from mixedord.postestimation import hypotheses, intervals
 from mixedord.rendering.numbers import count, formatter
-from mixedord.rendering.render import Block, Facts, Format, Prose, render
+from mixedord.rendering.render import Element, Facts, Format, Prose, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.options import DisplayOptions, check_options
 from mixedord.report.stored import title
@@ -159,7 +159,7 @@ class Pooled:
         if shown.get("deff") or shown.get("interval", "normal") != "normal":
             raise ModelError("Pooled estimates have no design effects or bootstrap intervals.")
         frame = self.tidy(shown.get("exponentiate", False), shown.get("level"))
-        blocks: list[Block] = [] if shown.get("noheader") else [self._header(frame)]
+        blocks: list[Element] = [] if shown.get("noheader") else [self._header(frame)]
         if constraints := constraint_lines(total, shown):
             blocks.append(Prose(constraints))
         below: list[str] = []

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, Protocol, get_args
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import NamesChecked, check_count, check_flag, check_number
 
-_LOGS = ("trace", "gradient", "showstep", "hessian", "showtolerance")
+StartValues = Literal["zero", "constantonly", "fixedonly", "iv"]
+
+_DEFAULT_RUN = 5  # iterations of each technique in a cycle, as in Stata
+_MOST_DIGITS = 9  # of a number of iterations
+_LOGS = ("log", "trace", "gradient", "showstep", "hessian", "showtolerance")
 
 
 class HasParams(Protocol):
@@ -76,7 +80,7 @@ class Maximize(NamesChecked):
     nonrtolerance: bool = False
     difficult: bool = False
     start: Mapping[str, float] | HasParams | None = None
-    startvalues: Literal["zero", "constantonly", "fixedonly", "iv"] = "fixedonly"
+    startvalues: StartValues = "fixedonly"
     startgrid: bool | Sequence[float] | Mapping[str, Sequence[float]] = False
     noestimate: bool = False
     dnumerical: bool = False
@@ -92,9 +96,9 @@ class Maximize(NamesChecked):
         check_count("iterate", self.iterate, 0)
         for name in ("tolerance", "ltolerance", "nrtolerance"):
             check_number(name, getattr(self, name), 0)
-        for name in ("nonrtolerance", "difficult", "noestimate", "dnumerical", "log", *_LOGS):
+        for name in ("nonrtolerance", "difficult", "noestimate", "dnumerical", *_LOGS):
             check_flag(name, getattr(self, name))
-        check_choice("startvalues", self.startvalues, ("zero", "constantonly", "fixedonly", "iv"))
+        check_choice("startvalues", self.startvalues, get_args(StartValues))
         if self.start is not None:
             values = getattr(self.start, "params", self.start)
             if not isinstance(values, Mapping):
@@ -110,14 +114,14 @@ class Maximize(NamesChecked):
                     check_number("startgrid", value, 0)
 
     def _schedule(self) -> list[tuple[str, int]]:
-        """Each technique with its run of iterations, five unless given."""
+        """Each technique with its run of iterations."""
         schedule: list[tuple[str, int]] = []
         for word in str(self.technique).split() or [""]:
-            if schedule and word.isdecimal() and len(word) < 10:
+            if schedule and word.isdecimal() and len(word) <= _MOST_DIGITS:
                 schedule[-1] = (schedule[-1][0], check_count("technique", int(word), 1))
             else:
                 check_choice("technique", word, ("nr", "bhhh", "dfp", "bfgs"))
-                schedule.append((word, 5))
+                schedule.append((word, _DEFAULT_RUN))
         return schedule
 
     @property
@@ -126,4 +130,4 @@ class Maximize(NamesChecked):
 
     @property
     def _logs(self) -> bool:
-        return self.log or any(getattr(self, name) for name in _LOGS)
+        return any(getattr(self, name) for name in _LOGS)

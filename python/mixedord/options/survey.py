@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,8 @@ from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import NamesChecked, check_column, check_flag, check_number
 
 ByStage = str | Sequence[str | None] | None
-_METHODS = ("linearized", "brr", "jackknife", "bootstrap", "sdr")
+SurveyMethod = Literal["linearized", "brr", "jackknife", "bootstrap", "sdr"]
+SingleUnit = Literal["missing", "certainty", "scaled", "centered"]
 
 
 class Stage(NamedTuple):
@@ -80,10 +81,10 @@ class Survey(NamesChecked):
     fpc: ByStage = None
     weight: ByStage = None
     subpop: str | pl.Expr | None = None
-    singleunit: Literal["missing", "certainty", "scaled", "centered"] = "missing"
+    singleunit: SingleUnit = "missing"
     poststrata: str | None = None
     postweight: str | None = None
-    method: Literal["linearized", "brr", "jackknife", "bootstrap", "sdr"] | None = None
+    method: SurveyMethod | None = None
     replicates: Sequence[str] | None = None
     fay: float = 0.0
     multipliers: float | Sequence[float] | None = None
@@ -91,14 +92,15 @@ class Survey(NamesChecked):
     df: float | None = None
 
     def __post_init__(self) -> None:
-        named = [stage.psu is not None for stage in self._stages]
-        if not all(named[1:-1]) or (named[1:2] == [True] and not named[0]):
+        first, *later = (stage.psu is not None for stage in self._stages)
+        # The first stage may go unnamed only where the one stage after it samples rows.
+        if not all(later[:-1]) or (any(later) and not first):
             raise ModelError("psu= must name the units of every stage but the last.")
         if not isinstance(self.subpop, pl.Expr):
             check_column("subpop=", self.subpop)
         elif self.subpop.meta.has_multiple_outputs():
             raise ModelError("subpop= takes one test of named columns, such as pl.col('age') > 64.")
-        check_choice("singleunit", self.singleunit, ("missing", "certainty", "scaled", "centered"))
+        check_choice("singleunit", self.singleunit, get_args(SingleUnit))
         check_column("poststrata=", self.poststrata)
         check_column("postweight=", self.postweight)
         if (self.poststrata is None) != (self.postweight is None):
@@ -108,20 +110,20 @@ class Survey(NamesChecked):
         self._check_replication()
 
     def _check_replication(self) -> None:
-        method, replicates = self.method, self.replicates
+        method = self.method
         if method is not None:
-            check_choice("method", method, _METHODS)
+            check_choice("method", method, get_args(SurveyMethod))
         if check_number("fay", self.fay, 0) and (method != "brr" or not self.fay < 1):
             raise ModelError(f"fay={self.fay!r} needs method='brr', and must be below 1.")
         if check_flag("mse", self.mse) and self._method == "linearized":
             raise ModelError("mse=True needs a replication method, such as method='jackknife'.")
-        if replicates is None:
+        if self.replicates is None:
             if method in ("bootstrap", "sdr") or self.multipliers is not None:
-                needy = "multipliers=" if self.multipliers is not None else f"method={method!r}"
-                raise ModelError(f"{needy} needs replicates=, the columns of replicate weights.")
+                option = "multipliers=" if self.multipliers is not None else f"method={method!r}"
+                raise ModelError(f"{option} needs replicates=, the columns of replicate weights.")
             return
-        names = _listed("replicates", replicates)
-        if None in names or not 2 <= len(set(names)) == len(names):
+        names = _listed("replicates", self.replicates)
+        if None in names or len(names) < 2 or len(set(names)) < len(names):
             raise ModelError("replicates= takes a list of at least two different columns.")
         if self._method == "linearized":
             raise ModelError(

@@ -1,7 +1,7 @@
 """The variance estimators that a user can ask for."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_column, check_count, check_flag, names_checked
@@ -24,7 +24,8 @@ class Estimator:
         return tuple(name for name in (self.cluster, self.strata) if name is not None)
 
 
-Vce = Literal["oim", "opg", "robust", "bootstrap", "jackknife"] | Estimator
+VceName = Literal["oim", "opg", "robust", "bootstrap", "jackknife"]
+Vce = VceName | Estimator
 
 
 @names_checked
@@ -143,5 +144,5 @@ def as_estimator(given: object) -> Estimator:
         return given
     if isinstance(given, str) and given.startswith("cluster"):
         raise ModelError("Clustered errors need their column: vce=mo.cluster('id').")
-    check_choice("vce", given, ("oim", "opg", "robust", "bootstrap", "jackknife"))
+    check_choice("vce", given, get_args(VceName))
     return Estimator(str(given))

@@ -8,17 +8,18 @@ from mixedord.docstrings import WEIGHT_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_column, names_checked
 
-Scale = Literal["size", "effective"]
+WeightKind = Literal["fweight", "iweight", "pweight"]
+WeightScale = Literal["size", "effective"]
 
 
 @dataclass(frozen=True)
 class Weighting:
     """One kind of weight, by column: on the rows, and on the groups of some levels."""
 
-    kind: Literal["fweight", "iweight", "pweight"]
+    kind: WeightKind
     rows: str | None
     groups: tuple[tuple[str, str], ...] = ()  # (level, column)
-    scale: Scale | None = None
+    scale: WeightScale | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -50,7 +51,7 @@ def fweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None)
     >>> counts.height, fit.nobs
     (15, 2000)
     """
-    return Weighting("fweight", rows, _checked("fweight", rows, groups))
+    return _weighting("fweight", rows, groups)
 
 
 @names_checked
@@ -75,13 +76,16 @@ def iweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None)
     >>> round(fit.params["pretest"], 2), fit.e["vce"]
     (0.82, 'oim')
     """
-    return Weighting("iweight", rows, _checked("iweight", rows, groups))
+    return _weighting("iweight", rows, groups)
 
 
 @names_checked
 @shared_parameters(WEIGHT_OPTIONS)
 def pweight(
-    rows: str | None = None, *, groups: Mapping[str, str] | None = None, scale: Scale | None = None
+    rows: str | None = None,
+    *,
+    groups: Mapping[str, str] | None = None,
+    scale: WeightScale | None = None,
 ) -> Weighting:
     """Sampling weights: one over the chance of selection, given that of the enclosing group.
 
@@ -111,7 +115,7 @@ def pweight(
     """
     if scale is not None:
         check_choice("scale", scale, ("size", "effective"))
-    return Weighting("pweight", rows, _checked("pweight", rows, groups), scale)
+    return _weighting("pweight", rows, groups, scale)
 
 
 def check_weighting(given: object) -> None:
@@ -132,7 +136,9 @@ _ONE_KIND = (
 )
 
 
-def _checked(kind: str, rows: object, groups: object) -> tuple[tuple[str, str], ...]:
+def _weighting(
+    kind: WeightKind, rows: str | None, groups: object, scale: WeightScale | None = None
+) -> Weighting:
     check_column(f"mo.{kind}()", rows)
     if groups is not None and not isinstance(groups, Mapping):
         raise ModelError("groups= takes a column for each level, such as {'school': 'w2'}.")
@@ -143,4 +149,4 @@ def _checked(kind: str, rows: object, groups: object) -> tuple[tuple[str, str], 
         check_column(f"groups[{level!r}]", name, optional=False)
     if rows is None and not pairs:
         raise ModelError(f"mo.{kind}() needs a column of row weights, or groups=, or both.")
-    return pairs
+    return Weighting(kind, rows, pairs, scale)

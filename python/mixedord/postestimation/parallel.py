@@ -14,7 +14,7 @@ from mixedord.formula.terms import Product, parse_formula, parse_side
 from mixedord.inference import likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
-from mixedord.rendering.render import Block, Grid, Printable, Prose, Row
+from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
 from mixedord.results import Results, Test
 
 _OVERALL = "(all terms)"
@@ -60,7 +60,7 @@ class ParallelTest(Printable, Test):
         names = ["term", "kind", "statistic", "df", "p_value"]
         return pl.DataFrame(rows, names, orient="row").fill_nan(None)
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[Element]:
         rows = [
             Row(term, (".", str(df), ".") if p is None else (f"{value:.2f}", str(df), f"{p:.4f}"))
             for term, _, value, df, p in self.tidy().rows()

@@ -15,7 +15,7 @@ from mixedord.likelihood.model_data import ModelData
 from mixedord.options.checks import check_count
 from mixedord.options.maximize import Maximize
 from mixedord.rendering.numbers import general
-from mixedord.rendering.render import Block, Grid, Printable, Prose, Row
+from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
 from mixedord.results import Results
 from mixedord.vcov.choice import without_replicates
 
@@ -100,7 +100,7 @@ class QuadCheck(Printable):
         shifts = table["shift"].abs().fill_null(0).to_numpy()
         return table["name"][int(shifts.argmax())], float(shifts.max())
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[Element]:
         fits = self._fits
         name, shift = self._largest()
         rows = [Row("Log likelihood", tuple(general(x.loglik, 10) for x in fits)), Row(kind="rule")]

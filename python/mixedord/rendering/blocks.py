@@ -13,6 +13,15 @@ class Row:
     cells: tuple[str, ...] = ()
     kind: Literal["values", "remark", "heading", "gap", "rule"] = "values"
 
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The cells that each stand in one column."""
+        return self.cells if self.kind == "values" else self.cells[:-1]
+
+    @property
+    def remark(self) -> str:
+        return "".join(self.cells[len(self.values) :])
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -44,7 +53,7 @@ class Prose:
     strong: bool = False
 
 
-Block = Grid | Facts | Prose
+Element = Grid | Facts | Prose
 
 
 def visible(text: str) -> str:

@@ -5,20 +5,20 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 
-from mixedord.rendering.blocks import Block, Facts, Grid, Prose, Row, visible
+from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row, visible
 
 
-def _spelt_out(grid: Grid) -> Iterator[tuple[str, int]]:
+def _full_titles(grid: Grid) -> Iterator[tuple[str, int]]:
     for (title, span), word in zip(grid.titles, chain(grid.above, repeat("")), strict=False):
         yield f"{word} {title}" if word else title, span
 
 
-def _as_blocks(facts: Facts) -> list[Prose | Grid]:
+def _as_elements(facts: Facts) -> list[Prose | Grid]:
     """Facts for the formats that cannot set two lists side by side."""
     lines = tuple(line for line in facts.lines if line)
     rows = tuple(Row(name, (value,)) for name, value in facts.values)
-    blocks: list[Prose | Grid] = [Prose(lines)] if lines else []
-    return [*blocks, Grid("", (("", 1),), rows)] if rows else blocks
+    elements: list[Prose | Grid] = [Prose(lines)] if lines else []
+    return [*elements, Grid("", (("", 1),), rows)] if rows else elements
 
 
 def _titled(grid: Grid) -> bool:
@@ -28,7 +28,7 @@ def _titled(grid: Grid) -> bool:
 # HTML
 
 
-def as_html(block: Block) -> str:
+def as_html(element: Element) -> str:
     def escape(text: str) -> str:
         # A notebook would read text between two dollar signs as mathematics.
         return html.escape(visible(text)).replace("$", "<span>$</span>")
@@ -37,27 +37,27 @@ def as_html(block: Block) -> str:
         spans = f' colspan="{span}"' if span > 1 else ""
         return f'<{tag}{spans} style="text-align:{align}{style}">{escape(text)}</{tag}>'
 
-    if isinstance(block, Facts):
-        return "\n".join(map(as_html, _as_blocks(block)))
-    if isinstance(block, Prose):
-        text = "<br>\n".join(map(escape, block.paragraphs))
-        return f"<p><strong>{text}</strong></p>" if block.strong else f"<p>{text}</p>"
+    if isinstance(element, Facts):
+        return "\n".join(map(as_html, _as_elements(element)))
+    if isinstance(element, Prose):
+        text = "<br>\n".join(map(escape, element.paragraphs))
+        return f"<p><strong>{text}</strong></p>" if element.strong else f"<p>{text}</p>"
     lines = ["<table>"]
-    if _titled(block):
-        titles = "".join(cell("th", title, "right", span) for title, span in _spelt_out(block))
-        lines.append(f"<thead><tr>{cell('th', block.corner, 'left')}{titles}</tr></thead>")
+    if _titled(element):
+        titles = "".join(cell("th", title, "right", span) for title, span in _full_titles(element))
+        lines.append(f"<thead><tr>{cell('th', element.corner, 'left')}{titles}</tr></thead>")
     lines.append("<tbody>")
-    for row in block.rows:
+    for row in element.rows:
         if row.kind == "rule":
             lines += ["</tbody>", '<tbody style="border-top:1px solid #999">']
         elif row.kind == "gap":
-            lines.append(f'<tr><td colspan="{block.columns + 1}" style="padding:2px"></td></tr>')
+            lines.append(f'<tr><td colspan="{element.columns + 1}" style="padding:2px"></td></tr>')
         else:
-            values = row.cells if row.kind == "values" else row.cells[:-1]
             cells = [cell("th" if row.kind == "heading" else "td", row.label, "left")]
-            cells += [cell("td", value, "right") for value in values]
-            if rest := block.columns - len(values):
-                cells.append(cell("td", "".join(row.cells[len(values) :]), "left", rest))
+            cells += [cell("td", value, "right") for value in row.values]
+            rest = element.columns - len(row.values)
+            if rest:
+                cells.append(cell("td", row.remark, "left", rest))
             lines.append(f"<tr>{''.join(cells)}</tr>")
     return "\n".join([*lines, "</tbody>", "</table>"])
 
@@ -68,26 +68,28 @@ _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
 _MARKUP = re.compile(r"[\\`*_\[\]|~$^#{}<>&@]|:(?=//)|(?<=www)\.", re.IGNORECASE)
 
 
-def as_markdown(block: Block) -> str:
+def as_markdown(element: Element) -> str:
     def escape(text: str) -> str:
         return _MARKUP.sub(lambda found: _ENTITIES.get(found[0], "\\" + found[0]), visible(text))
 
-    if isinstance(block, Facts):
-        return "\n\n".join(map(as_markdown, _as_blocks(block)))
-    if isinstance(block, Prose):
-        mark = "**" * block.strong
-        return "\n\n".join(mark + escape(paragraph) + mark for paragraph in block.paragraphs)
+    if isinstance(element, Facts):
+        return "\n\n".join(map(as_markdown, _as_elements(element)))
+    if isinstance(element, Prose):
+        style = "**%s**" if element.strong else "%s"
+        return "\n\n".join(style % escape(text) for text in element.paragraphs)
 
     def line(label: str, cells: Sequence[str]) -> str:
-        padding = [""] * (block.columns - len(cells))
+        padding = [""] * (element.columns - len(cells))
         return "| " + " | ".join([label, *map(escape, cells), *padding]) + " |"
 
-    titles = [text for title, span in _spelt_out(block) for text in [title, *[""] * (span - 1)]]
-    lines = [line(escape(block.corner), titles), "|:--|" + "--:|" * block.columns]
-    for row in block.rows:
+    titles = []
+    for title, span in _full_titles(element):
+        titles += [title] + [""] * (span - 1)
+    lines = [line(escape(element.corner), titles), "|:--|" + "--:|" * element.columns]
+    for row in element.rows:
         if row.kind not in ("rule", "gap"):
-            mark = "**" * (row.kind == "heading")
-            lines.append(line(mark + escape(row.label.strip()) + mark, row.cells))
+            label = escape(row.label.strip())
+            lines.append(line(f"**{label}**" if row.kind == "heading" else label, row.cells))
     return "\n".join(lines)
 
 
@@ -114,7 +116,7 @@ _LATEX = str.maketrans(
 )
 
 
-def as_latex(block: Block) -> str:
+def as_latex(element: Element) -> str:
     def escape(text: str) -> str:
         return re.sub("-(?=-)", "-{}", visible(text).translate(_LATEX))
 
@@ -124,23 +126,23 @@ def as_latex(block: Block) -> str:
     def spanning(text: str, span: int, align: str) -> str:
         return rf"\multicolumn{{{span}}}{{{align}}}{{{escape(text)}}}"
 
-    if isinstance(block, Facts):
-        return "\n\n".join(map(as_latex, _as_blocks(block)))
-    if isinstance(block, Prose):
-        style = r"\noindent\textbf{%s}" if block.strong else r"\noindent %s"
-        return "\n\n".join(style % escape(text) for text in block.paragraphs)
-    lines = [rf"\noindent\begin{{tabular}}{{l{'r' * block.columns}}}", r"\hline"]
-    if _titled(block):
-        titles = [spanning(title, span, "r") for title, span in _spelt_out(block)]
-        lines += [" & ".join([escape(block.corner), *titles]) + r" \\", r"\hline"]
-    for row in block.rows:
+    if isinstance(element, Facts):
+        return "\n\n".join(map(as_latex, _as_elements(element)))
+    if isinstance(element, Prose):
+        style = r"\noindent\textbf{%s}" if element.strong else r"\noindent %s"
+        return "\n\n".join(style % escape(text) for text in element.paragraphs)
+    lines = [rf"\noindent\begin{{tabular}}{{l{'r' * element.columns}}}", r"\hline"]
+    if _titled(element):
+        titles = [spanning(title, span, "r") for title, span in _full_titles(element)]
+        lines += [" & ".join([escape(element.corner), *titles]) + r" \\", r"\hline"]
+    for row in element.rows:
         if row.kind in ("rule", "gap"):
             lines.append(r"\hline" if row.kind == "rule" else r"\noalign{\smallskip}")
             continue
-        values = row.cells if row.kind == "values" else row.cells[:-1]
         label = rf"\textbf{{{escape(row.label)}}}" if row.kind == "heading" else escape(row.label)
-        cells = [label, *map(number, values)]
-        if rest := block.columns - len(values):
-            cells.append(spanning("".join(row.cells[len(values) :]), rest, "l"))
+        cells = [label, *map(number, row.values)]
+        rest = element.columns - len(row.values)
+        if rest:
+            cells.append(spanning(row.remark, rest, "l"))
         lines.append(" & ".join(cells) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])

@@ -23,21 +23,22 @@ def formatter(option: str, spec: object) -> Formatter:
             "'%10.2e' or '.3f'."
         )
     zeros, width, point, digits, style, commas = parts.groups()
+    grouping = "," if commas else ""
     marks = str.maketrans(".,", ",." if point == "," else ".,")
 
     def show(value: float | None) -> str:
         if value is None or math.isnan(value):
             return "."
         if style == "g":
-            text = general(value, int(digits) or max(int(width or 9) - 2, 1), bool(commas))
+            text = general(value, int(digits) or max(int(width or 9) - 2, 1), grouping)
         else:
-            text = format(value, f"{',' * bool(commas)}.{digits}{style}")
+            text = format(value, f"{grouping}.{digits}{style}")
         return text.translate(marks).zfill(int(width or 0) if zeros else 0)
 
     return show
 
 
-def general(value: float, digits: int = 7, commas: bool = False) -> str:
+def general(value: float, digits: int = 7, grouping: str = "") -> str:
     """`digits` significant digits, or below 1 as many decimals while three digits remain."""
     if value == 0 or not math.isfinite(value):
         return "0" if value == 0 else str(value)
@@ -45,10 +46,10 @@ def general(value: float, digits: int = 7, commas: bool = False) -> str:
     if not -4 <= exponent <= max(digits, 7):
         return f"{value:.{min(digits - 1, 3)}e}"
     decimals = digits - 1 - exponent if exponent >= 0 else max(digits, 2 - exponent)
-    return f"{value:{',' * commas}.{max(decimals, 0)}f}"
+    return f"{value:{grouping}.{max(decimals, 0)}f}"
 
 
 def count(value: float) -> str:
     """A size, with thousands marked, and decimals only if it has them."""
     whole = math.isfinite(value) and value == round(value)
-    return f"{round(value):,}" if whole else general(value, 7, commas=True)
+    return f"{round(value):,}" if whole else general(value, grouping=",")

@@ -1,17 +1,17 @@
 """A table in the format that was asked for."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import polars as pl
 
-from mixedord.rendering.blocks import Block, Facts, Grid, Prose, Row
+from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row
 from mixedord.rendering.markup import as_html, as_latex, as_markdown
 from mixedord.rendering.text import as_text
 
 __all__ = [
     "FORMATS",
-    "Block",
+    "Element",
     "Facts",
     "Format",
     "Grid",
@@ -23,24 +23,24 @@ __all__ = [
 ]
 
 Format = Literal["text", "html", "markdown", "latex"]
-FORMATS = ("text", "html", "markdown", "latex")
+FORMATS = get_args(Format)
 
 _FORMULA = r"^[\s\x00-\x1f]*[=+\-@]"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def render(blocks: Sequence[Block], format: Format) -> str:
+def render(elements: Sequence[Element], format: Format) -> str:
     if format == "text":
-        return as_text(blocks)
+        return as_text(elements)
     if format == "html":
-        return "\n".join(['<div class="mixedord">', *map(as_html, blocks), "</div>"])
-    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, blocks))
+        return "\n".join(['<div class="mixedord">', *map(as_html, elements), "</div>"])
+    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, elements))
 
 
 class Printable:
     """A result that prints as its table, and shows as HTML in a notebook."""
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[Element]:
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -4,9 +4,10 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from mixedord.rendering.blocks import Block, Facts, Grid, Prose, Row, visible
+from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row, visible
 
-_PAGE = 72
+_PAGE = 72  # the least width of a header
+_STUB = 12  # the least width of the labels
 
 
 def _width(text: str) -> int:
@@ -20,20 +21,22 @@ def _right(text: str, width: int) -> str:
     return " " * (width - _width(text)) + text
 
 
-def as_text(blocks: Sequence[Block]) -> str:
-    grids = {i: _text_grid(block) for i, block in enumerate(blocks) if isinstance(block, Grid)}
+def as_text(elements: Sequence[Element]) -> str:
+    grids = {
+        i: _text_grid(element) for i, element in enumerate(elements) if isinstance(element, Grid)
+    }
     page = max([_PAGE, *(len(lines[0]) for lines in grids.values())])
     lines: list[str] = []
-    for i, block in enumerate(blocks):
+    for i, element in enumerate(elements):
         # What is said about a table sits right against it.
-        if lines and {type(blocks[i - 1]), type(block)} != {Grid, Prose}:
+        if lines and {type(elements[i - 1]), type(element)} != {Grid, Prose}:
             lines.append("")
-        if isinstance(block, Grid):
+        if isinstance(element, Grid):
             lines += grids[i]
-        elif isinstance(block, Facts):
-            lines += _text_facts(block, page)
+        elif isinstance(element, Facts):
+            lines += _text_facts(element, page)
         else:
-            lines += map(visible, block.paragraphs)
+            lines += map(visible, element.paragraphs)
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -55,12 +58,13 @@ def _text_grid(grid: Grid) -> list[str]:
     rows = [Row(visible(r.label), tuple(map(visible, r.cells)), r.kind) for r in grid.rows]
     titles = [(visible(title), span) for title, span in grid.titles]
     above = [*grid.above, *[""] * len(titles)]
-    stub = max(12, _width(visible(grid.corner)), *(_width(row.label) for row in rows))
+    stub = max(_STUB, _width(visible(grid.corner)), *(_width(row.label) for row in rows))
     widths = [0] * grid.columns
     for row in rows:
-        for i, cell in enumerate(row.cells[:-1] if row.kind == "remark" else row.cells):
+        for i, cell in enumerate(row.values if row.kind == "remark" else row.cells):
             widths[i] = max(widths[i], _width(cell) + 2)
-    spans, start = [], 0
+    spans = []
+    start = 0
     for (title, span), word in zip(titles, above, strict=False):
         lacking = max(_width(title), len(word)) + 2 - sum(widths[start : start + span])
         widths[start] += max(lacking, 0)
@@ -84,5 +88,5 @@ def _text_grid(grid: Grid) -> list[str]:
             label = row.label
             if row.kind == "heading":
                 label += " " * (stub - _width(label))
-            lines.append(line(label, row.cells[:-1], widths) + "  " + "".join(row.cells[-1:]))
+            lines.append(line(label, row.values, widths) + "  " + row.remark)
     return [*lines, lines[0]]

@@ -30,7 +30,8 @@ _REMARKS = {
 }
 _INTERVALS = {"normal": "conf. interval", "percentile": "percentile interval", "bc": "BC interval"}
 # The width of the labels under nolstretch, and else once fvwrap or fvwrapon asks for wrapping.
-_NARROW, _WRAPPED = 12, 24
+_NARROW = 12
+_WRAPPED = 24
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,7 @@ class _Section:
 
 
 def estimate_title(results: Results, exponentiate: bool) -> str:
-    if not exponentiate:
-        return "Coefficient"
-    return LINKS[results.link].exponentiated
+    return LINKS[results.link].exponentiated if exponentiate else "Coefficient"
 
 
 def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ...]:
@@ -86,18 +85,20 @@ def coefficient_grid(
         groups = [group for group in section.groups if group]
         if not groups and not section.remark:
             continue
-        rows += [Row(kind="rule")] * bool(rows)
+        if rows:
+            rows.append(Row(kind="rule"))
         if section.heading:
             remark = (section.remark,) if section.remark else ()
-            rows.append(Row(_fitted(section.heading, False, options)[0], remark, "heading"))
+            rows.append(Row(_label_lines(section.heading, False, options)[0], remark, "heading"))
         for number, group in enumerate(groups):
-            rows += [Row(kind="gap")] * (number > 0 and not options.get("vsquish"))
+            if number and not options.get("vsquish"):
+                rows.append(Row(kind="gap"))
             for entry in group:
-                *leading, label = _fitted(entry.label, entry.factor, options)
+                *leading, label = _label_lines(entry.label, entry.factor, options)
                 rows += map(Row, leading)
                 rows.append(cells.row(label, entry, exponentiate and section.slopes))
     corner = results.design.outcome.name if results.design.outcome.levels else ""
-    return Grid(_fitted(corner, False, options)[0], cells.titles, tuple(rows), cells.above)
+    return Grid(_label_lines(corner, False, options)[0], cells.titles, tuple(rows), cells.above)
 
 
 def _standard_columns(results: Results, options: SummaryOptions) -> Columns:
@@ -136,24 +137,30 @@ class _Cells:
             interval = options.get("interval", "normal")
             frame = tidy(results, exponentiate, options.get("level"), interval)
         if options.get("deff"):
-            if (effects := design_effects(results)) is None:
+            effects = design_effects(results)
+            if effects is None:
                 raise ModelError("deff=True needs a survey fit. Pass survey=mo.Survey(...).")
             frame = frame.with_columns(deff=effects)
-        self.parameters, self.records = results.parameters, frame.to_dicts()
+        self.parameters = results.parameters
+        self.records = frame.to_dicts()
         self.number = formatter("cformat", options.get("cformat", "%9.0g"))
         self.legend = options.get("coeflegend", False)
         columns = columns or _standard_columns(results, options)
         self.formats = {key: show for _, formats in columns for key, show in formats.items()}
         self.titles = tuple((title, len(formats)) for title, formats in columns)
-        self.above = tuple(results.vcov_info.label * (t == "std. err.") for t, _ in columns)
+        self.above = tuple(
+            results.vcov_info.label if title == "std. err." else "" for title, _ in columns
+        )
         if self.legend:
-            self.titles, self.above = ((columns[0][0], 1), ("Legend", 1)), ()
+            self.titles = ((columns[0][0], 1), ("Legend", 1))
+            self.above = ()
 
     def row(self, label: str, entry: _Entry, exponentiated: bool) -> Row:
         if entry.position is None:
             value = 1.0 if exponentiated or entry.status == "offset" else 0.0
             return Row(label, (f"{value:g}", _REMARKS[entry.status]), "remark")
-        parameter, record = self.parameters[entry.position], self.records[entry.position]
+        parameter = self.parameters[entry.position]
+        record = self.records[entry.position]
         estimate = self.number(record["estimate"])
         if entry.status in ("omitted", "empty"):
             estimate = f"{record['estimate']:g}"
@@ -161,22 +168,25 @@ class _Cells:
             return Row(label, (estimate, f"params[{parameter.name!r}]"))
         if entry.status != "free":
             return Row(label, (estimate, _REMARKS[entry.status]), "remark")
-        untested = ("statistic", "p_value") * (parameter.role == "cut" or parameter.is_variance)
+        untested = (
+            ("statistic", "p_value") if parameter.role == "cut" or parameter.is_variance else ()
+        )
         cells = ("" if key in untested else show(record[key]) for key, show in self.formats.items())
         return Row(label, tuple(cells))
 
 
 def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
-    design, outcome = results.design, results.design.outcome
+    design = results.design
+    outcome = design.outcome
     parameters = results.parameters
 
-    def positions(role: str, *rest: int) -> dict[int, int]:
-        """By design column, for one equation."""
-        chosen = ((i, p) for i, p in enumerate(parameters) if p.role == role)
-        return {p.index[0]: i for i, p in chosen if p.index[1:] == rest}
-
     def section(heading: str, equation: Equation, role: str, *rest: int) -> _Section:
-        found = positions(role, *rest)
+        # The position of each of the equation's parameters, by design column.
+        found = {
+            p.index[0]: i
+            for i, p in enumerate(parameters)
+            if p.role == role and p.index[1:] == rest
+        }
         heading = heading or next((parameters[i].equation for i in found.values()), "")
         return _Section(heading, _groups(results, equation, found, options), role != "scale")
 
@@ -206,7 +216,7 @@ def _groups(
     results: Results, equation: Equation, positions: dict[int, int], options: SummaryOptions
 ) -> list[list[_Entry]]:
     """An equation's lines. A factor with several lines, or an interaction of factors, is a group
-    of its own; the intercept comes last, as in the manual."""
+    of its own; the intercept comes last, as in Stata."""
     groups: list[list[_Entry]] = [[]]
     last: list[_Entry] = []
     number = 0
@@ -216,9 +226,11 @@ def _groups(
         for column in term.columns:
             label = _label(term, column, options)
             if column.status == "base":
-                entries += [_Entry(label, "base", None, True)] * bool(bases)
+                if bases:
+                    entries.append(_Entry(label, "base", factor=True))
                 continue
-            position, number = positions[number], number + 1
+            position = positions[number]
+            number += 1
             status = results.parameters[position].status
             if _shown(status, options):
                 entries.append(_Entry(label, status, position, bool(term.factors)))
@@ -251,7 +263,8 @@ def _label(term: Term, column: Column, options: SummaryOptions) -> str:
     """A column's name, with codes in place of value labels if the options say so."""
     if not _unlabelled(options):
         return column.name
-    done, rest = "", column.name
+    done = ""
+    rest = column.name
     for factor, level in zip(term.factors, column.cell, strict=True):
         before, found, rest = rest.partition(f"[{factor.labels[level]}]")
         code = factor.levels[level]
@@ -260,11 +273,11 @@ def _label(term: Term, column: Column, options: SummaryOptions) -> str:
     return done + rest
 
 
-def _fitted(label: str, factor: bool, options: SummaryOptions) -> list[str]:
+def _label_lines(label: str, factor: bool, options: SummaryOptions) -> list[str]:
     """A label's lines. It stays whole unless an option limits the width; ~ marks a cut."""
     wraps = factor and ("fvwrap" in options or "fvwrapon" in options)
-    width = _NARROW if options.get("nolstretch") else _WRAPPED if wraps else len(label)
-    if len(label) <= width:
+    width = _NARROW if options.get("nolstretch") else _WRAPPED
+    if len(label) <= width or not (wraps or options.get("nolstretch")):
         return [label]
     most = max(options.get("fvwrap", len(label)), 1) if wraps else 1
     if most == 1:

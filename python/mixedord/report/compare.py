@@ -12,7 +12,7 @@ from mixedord.options.checks import check_flag, names_checked
 from mixedord.postestimation.intervals import tidy
 from mixedord.rendering.numbers import Formatter, count, formatter
 from mixedord.rendering.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
-from mixedord.report.stored import aic, bic
+from mixedord.report.stored import aic, bic, likelihood_title
 from mixedord.results import Results
 
 
@@ -31,6 +31,7 @@ _BELOW = {
     "p_value": ("p_value",),
 }
 _STARS = (0.05, 0.01, 0.001)
+_LEAST_TWO_DIGITS = 0.00995  # the least value that three decimals show as 0.010
 _ROLES = ("mean", "nominal", "scale", "cut", "random", "residual")
 
 
@@ -122,10 +123,7 @@ def table(
         check_choice("below", below, _BELOW)
     models = _named(fits)
     level = check_level(level, next(iter(models.values())).level)
-    records = {
-        name: {row["name"]: row for row in tidy(results, exponentiate, level).to_dicts()}
-        for name, results in models.items()
-    }
+    records = {name: _records(results, exponentiate, level) for name, results in models.items()}
     under = _BELOW[below] if below else ()
     if format == "csv" or format == "dataframe":
         if stars or cformat:
@@ -137,8 +135,8 @@ def table(
     for label, values in _statistics(models).items():
         show = count if label == "N" or label.startswith("Groups") else "{:.2f}".format
         rows.append(Row(label, tuple("" if value is None else show(value) for value in values)))
-    if stars:  # leave room for them, so that the digits line up
-        rows = [_padded(row) if format == "text" else row for row in rows]
+    if stars and format == "text":  # leave room for them, so that the digits line up
+        rows = [_padded(row) for row in rows]
     grid = Grid("", tuple((name, 1) for name in models), tuple(rows))
     notes = tuple(_notes(models, below, level, exponentiate, stars))
     return render([grid, Prose(notes)] if notes else [grid], format)
@@ -157,6 +155,12 @@ def _named(fits: Fits) -> dict[str, Results]:
     if not pairs or len(models) < len(pairs):
         raise ModelError("table() needs at least one fit, and a different name for each.")
     return models
+
+
+def _records(results: Results, exponentiate: bool, level: float) -> dict[str, dict[str, Any]]:
+    """Each parameter's row of `tidy`, with its role and status."""
+    rows = tidy(results, exponentiate, level).to_dicts()
+    return {p.name: vars(p) | row for p, row in zip(results.parameters, rows, strict=True)}
 
 
 def _order(models: Mapping[str, Results]) -> list[list[str]]:
@@ -178,7 +182,7 @@ def _statistics(models: Mapping[str, Results]) -> dict[str, list[float | None]]:
         for level, sizes in zip(results.design.levels, results.levels, strict=True):
             put(f"Groups: {level.name}", column, sizes.groups)
     for column, results in enumerate(models.values()):
-        put(f"Log {'pseudo' * results.pseudolikelihood}likelihood", column, results.loglik)
+        put(likelihood_title(results), column, results.loglik)
     rows["AIC"] = [aic(results) for results in models.values()]
     rows["BIC"] = [bic(results) for results in models.values()]
     return rows
@@ -190,7 +194,8 @@ _Records = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by fit, parameter an
 def _frame(
     models: Mapping[str, Results], records: _Records, under: tuple[str, ...]
 ) -> pl.DataFrame:
-    if clash := {"name", "statistic"} & set(models):
+    clash = {"name", "statistic"} & set(models)
+    if clash:
         raise ModelError(f"{min(clash)!r} is a column of the table. Give that fit another name.")
     rows = [
         (name, key, *(fit.get(name, {}).get(key) for fit in records.values()))
@@ -212,36 +217,39 @@ def _estimate_rows(
     stars: bool,
     number: Formatter,
 ) -> Iterator[Row]:
-    parameters = [{p.name: p for p in results.parameters} for results in models.values()]
+    def cells(record: Mapping[str, Any] | None) -> tuple[str, str]:
+        """An estimate, and what stands under it."""
+        if record is None:
+            return "", ""
+        status = record["status"]
+        top = number(record["estimate"])
+        bottom = ""
+        if status in ("omitted", "empty"):
+            top = f"({status})"
+        elif status != "free":
+            bottom = f"({status})"
+        elif under and record[under[0]] is not None:
+            bottom = ", ".join(number(record[key]) for key in under)
+            bottom = f"[{bottom}]" if len(under) == 2 else f"({bottom})"
+        if stars and record["role"] != "cut" and record["p_value"] is not None:
+            top += "*" * sum(record["p_value"] < limit for limit in _STARS)
+        return top, bottom
+
     for index, section in enumerate(_order(models)):
-        yield from [Row(kind="rule")] * (index > 0)
+        if index:
+            yield Row(kind="rule")
         for name in section:
-            upper, lower = [], []
-            for known, fit in zip(parameters, records.values(), strict=True):
-                top = bottom = ""
-                if parameter := known.get(name):
-                    record = fit[name]
-                    top = number(record["estimate"])
-                    if parameter.status in ("omitted", "empty"):
-                        top = f"({parameter.status})"
-                    elif parameter.status != "free":
-                        bottom = f"({parameter.status})"
-                    elif under and record[under[0]] is not None:
-                        bottom = ", ".join(number(record[key]) for key in under)
-                        bottom = f"[{bottom}]" if len(under) == 2 else f"({bottom})"
-                    if stars and parameter.role != "cut" and record["p_value"] is not None:
-                        top += "*" * sum(record["p_value"] < limit for limit in _STARS)
-                upper.append(top)
-                lower.append(bottom)
-            yield Row(name, tuple(upper))
-            yield from [Row("", tuple(lower))] * (bool(under) and any(lower))
+            upper, lower = zip(*(cells(fit.get(name)) for fit in records.values()), strict=True)
+            yield Row(name, upper)
+            if under and any(lower):
+                yield Row("", lower)
 
 
 def _decimals(value: float | None) -> str:
     """Three decimals, or more where they would show under two digits."""
     if value is None or math.isnan(value):
         return "."
-    return f"{value:#.2g}" if 0 < abs(value) < 0.00995 else f"{value:.3f}"
+    return f"{value:#.2g}" if 0 < abs(value) < _LEAST_TWO_DIGITS else f"{value:.3f}"
 
 
 def _padded(row: Row) -> Row:
@@ -265,12 +273,12 @@ def _notes(
             "p_value": "p-values in parentheses.",
         }[below]
     for name, results in models.items():
-        if results.vcov_info.label:
-            clusters = f", clustered by {results.vcov_info.cluster}" * bool(
-                results.vcov_info.cluster
-            )
-            yield f"Variance of {name}: {results.vcov_info.label}{clusters}."
-    if weighted := [name for name, x in models.items() if x.stored.get("wtype") == "pweight"]:
+        info = results.vcov_info
+        if info.label:
+            clusters = f", clustered by {info.cluster}" if info.cluster else ""
+            yield f"Variance of {name}: {info.label}{clusters}."
+    weighted = [name for name, fit in models.items() if fit.stored.get("wtype") == "pweight"]
+    if weighted:
         yield (
             f"AIC and BIC of {', '.join(weighted)} take sampling weights for counts, so they are "
             "no guide to the choice of a model."

@@ -1,7 +1,7 @@
-"""The reporting and display options, under the manual's names."""
+"""The reporting and display options, under Stata's names."""
 
 from collections.abc import Mapping
-from typing import Literal, TypedDict, cast
+from typing import Literal, TypedDict, cast, get_args
 
 from mixedord.errors import ModelError, check_choice, suggestion
 from mixedord.inference import check_level
@@ -11,7 +11,7 @@ from mixedord.rendering.render import FORMATS, Format
 
 
 class DisplayOptions(TypedDict, total=False):
-    """The keywords of a `summary`. docs/results.md describes each."""
+    """The keywords of a `summary` that were given. docstrings.py describes each."""
 
     exponentiate: bool
     level: float | None
@@ -44,7 +44,7 @@ class SummaryOptions(DisplayOptions, total=False):
 
 _CHOICES = {
     "format": FORMATS,
-    "interval": ("normal", "percentile", "bc"),
+    "interval": get_args(Interval),
     "fvwrapon": ("word", "width"),
 }
 

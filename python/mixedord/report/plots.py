@@ -9,7 +9,6 @@ import numpy as np
 from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
 from mixedord.errors import ModelError, check_choice
-from mixedord.extras import import_extra
 from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
 from mixedord.options.checks import check_names
@@ -32,6 +31,7 @@ _OPTIONS = {
     "shares": (),
 }
 _MOST_NAMED_GROUPS = 40
+_MOST_VECTOR_GROUPS = 2000  # more are rasterized, since a vector file would hold every line
 _BINS = 10
 
 
@@ -73,15 +73,14 @@ def plot_coefficients(
 ) -> "Axes":
     """The slopes and their intervals, with a series for each equation."""
     level = check_level(level, results.level)
-    scale = np.array([p.role == "scale" for p in results.parameters], dtype=bool)
     constants = {c.name for c in results.design.mean.columns if c.value is None and not c.cell}
-    shown = (slopes(results) | (scale & (not exponentiate))) & np.array(
-        [
-            p.status not in ("omitted", "empty") and p.term not in constants
-            for p in results.parameters
-        ]
-    )
-    frame = tidy(results, exponentiate, level).filter(shown)
+    shown = [
+        (is_slope or (p.role == "scale" and not exponentiate))
+        and p.status not in ("omitted", "empty")
+        and p.term not in constants
+        for p, is_slope in zip(results.parameters, slopes(results), strict=True)
+    ]
+    frame = tidy(results, exponentiate, level).filter(np.array(shown, dtype=bool))
     if frame.is_empty():
         raise ModelError("The model has no slopes to plot. Add a covariate to the formula.")
     terms = frame["term"].unique(maintain_order=True).to_list()
@@ -97,7 +96,7 @@ def plot_coefficients(
     drawing.categories(ax, terms, sideways=True)
     ax.axvline(float(exponentiate), **drawing.REFERENCE)
     if exponentiate:
-        ticker = import_extra("matplotlib.ticker", "plot", "Plotting")
+        ticker = drawing.import_plotting("matplotlib.ticker")
         ax.set_xscale("log")
         low, high = ax.get_xlim()
         if high / low < 100:
@@ -130,18 +129,22 @@ def plot_random_effects(
         raise ModelError("The model has no random effects. Add a term such as (1 | group).")
     known = {each.keys[-1]: i for i, each in enumerate(levels) if each.keys}
     known |= {each.name: i for i, each in enumerate(levels)}
+    index = 0
     if group is not None:
         check_choice("group", group, known)
-    index = 0 if group is None else known[group]
+        index = known[group]
     terms = [c.name for block in levels[index].blocks for c in block.equation.columns]
+    column = 0
     if term is not None:
         check_choice("term", term, terms)
-    effects, column = results.effects[index], 0 if term is None else terms.index(term)
+        column = terms.index(term)
+    effects = results.effects[index]
     order = np.argsort(effects.means[:, column], kind="stable")
     means = effects.means[order, column]
-    reach = critical_value(level) * effects.mean_errors[order, column]
-    figures = np.column_stack([means, means - reach, means + reach])
-    name, ranks = levels[index].name, np.arange(len(order), dtype=float)
+    half_width = critical_value(level) * effects.mean_errors[order, column]
+    figures = np.column_stack([means, means - half_width, means + half_width])
+    name = levels[index].name
+    ranks = np.arange(len(order), dtype=float)
     quantity = drawing.literal(
         f"{terms[column]} effect of {name}, with {100 * level:.10g}% interval"
     )
@@ -154,7 +157,7 @@ def plot_random_effects(
         ax.set(xlabel=quantity, ylabel=drawing.literal(name))
     else:
         ax = drawing.axes(ax)
-        many = len(order) > 2000  # a vector file would hold every line
+        many = len(order) > _MOST_VECTOR_GROUPS
         ax.vlines(ranks + 1, *figures[:, 1:].T, color="#9ec4e0", linewidth=0.8, rasterized=many)
         ax.plot(ranks + 1, means, ".", color="C0", markersize=3, rasterized=many)
         ax.axhline(0.0, **(drawing.REFERENCE | {"zorder": 3}))

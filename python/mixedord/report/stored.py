@@ -1,4 +1,4 @@
-"""A fit's statistics by name: the manual's stored results, and one-row and per-level frames."""
+"""A fit's statistics by name: Stata's stored results, and one-row and per-level frames."""
 
 import math
 from typing import Any
@@ -11,6 +11,7 @@ from mixedord.design.expressions import leaves
 from mixedord.design.info import Equation
 from mixedord.families import family_of
 from mixedord.families.presets import PRESETS
+from mixedord.options.checks import without_none
 from mixedord.postestimation.comparable import weight_columns
 from mixedord.results import Results, Test
 
@@ -52,6 +53,10 @@ def title(results: Results) -> str:
     return " ".join(
         [*words, family_of(design).title(design, results.link), "regression"]
     ).capitalize()
+
+
+def likelihood_title(results: Results) -> str:
+    return "Log pseudolikelihood" if results.pseudolikelihood else "Log likelihood"
 
 
 def groups(results: Results) -> pl.DataFrame:
@@ -98,17 +103,17 @@ def glance(results: Results) -> pl.DataFrame:
 
 
 def stored_results(results: Results) -> dict[str, Any]:
-    """The manual's e(), without the keys that do not apply. Matrices are read-only arrays."""
+    """Stata's e(), without the keys that do not apply. Matrices are read-only arrays."""
     found = (
         _common(results)
         | _tests(results)
         | family_of(results.design).stored_results(results)
         | _of_levels(results)
     )
-    for key, value in results.stored.items():
-        if key not in _PRIVATE and value is not None:
-            found[key] = value
-    return {key: _frozen(value) for key, value in found.items() if value is not None}
+    found |= {
+        key: value for key, value in without_none(results.stored).items() if key not in _PRIVATE
+    }
+    return {key: _frozen(value) for key, value in without_none(found).items()}
 
 
 def _frozen(value: Any) -> Any:
@@ -120,7 +125,9 @@ def _frozen(value: Any) -> Any:
 
 
 def _common(results: Results) -> dict[str, Any]:
-    design, vcov_info, outcome = results.design, results.vcov_info, results.design.outcome
+    design = results.design
+    outcome = design.outcome
+    vcov_info = results.vcov_info
     mixed = PRESETS[results.model].mixed or bool(design.levels)
     sources = filter(None, (outcome.source, outcome.lower, outcome.upper))
     outcomes = dict.fromkeys(leaf.text for source in sources for leaf in leaves(source))
@@ -169,16 +176,16 @@ def _common(results: Results) -> dict[str, Any]:
 
 
 def _tests(results: Results) -> dict[str, Any]:
-    def family(test: Test) -> str:
+    def principle(test: Test) -> str:
         return "Wald" if test.kind in ("Wald", "F") else "LR"
 
     found: dict[str, Any] = {"df_m": 0}
     if test := results.model_test:
         found["F" if test.kind == "F" else "chi2"] = test.statistic
-        found |= {"df_m": test.df, "p": test.p_value, "chi2type": family(test)}
+        found |= {"df_m": test.df, "p": test.p_value, "chi2type": principle(test)}
     if test := results.comparison_test:
         found["F_c" if test.kind == "F" else "chi2_c"] = test.statistic
-        found |= {"df_c": test.df, "p_c": test.p_value, "chi2_ct": family(test)}
+        found |= {"df_c": test.df, "p_c": test.p_value, "chi2_ct": principle(test)}
         found["df_m_c"] = None if results.design.levels else test.df
     return found
 

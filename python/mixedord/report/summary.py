@@ -5,11 +5,11 @@ from typing import Unpack
 
 from mixedord.postestimation.comparable import weight_columns
 from mixedord.rendering.numbers import count, formatter, general
-from mixedord.rendering.render import Block, Facts, Grid, Prose, Row, render
+from mixedord.rendering.render import Element, Facts, Grid, Prose, Row, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.options import SummaryOptions, check_options
-from mixedord.report.stored import pseudo_r2, title
-from mixedord.results import Results, Test
+from mixedord.report.stored import likelihood_title, pseudo_r2, title
+from mixedord.results import LevelSummary, Results, Test
 
 _statistic = formatter("statistic", ".2f")
 _probability = formatter("probability", ".4f")
@@ -18,27 +18,28 @@ _probability = formatter("probability", ".4f")
 def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
     """The table. Options that are not given are as the fit's command set them."""
     options = check_options({**results.stored.get("display", {}), **options})
-    blocks: list[Block] = []
+    elements: list[Element] = []
     if not results.converged:
         warning = "Warning: the fit did not converge. These are not maximum-likelihood estimates."
-        blocks.append(Prose((warning,), strong=True))
+        elements.append(Prose((warning,), strong=True))
     if not options.get("noheader"):
-        blocks += _header(results, show_groups=not options.get("nogroup"))
+        elements += _header(results, show_groups=not options.get("nogroup"))
     below: list[str] = []
     if not options.get("notable"):
-        if above := tuple(_above_table(results, options)):
-            blocks.append(Prose(above))
-        blocks.append(coefficient_grid(results, options))
+        above = tuple(_above_table(results, options))
+        if above:
+            elements.append(Prose(above))
+        elements.append(coefficient_grid(results, options))
         below += _below_table(results, options)
     if results.model_test and results.model_test.note and not options.get("noheader"):
         below.append(f"Note: Model test: {results.model_test.note}")
     below += [f"Note: {note}" for note in results.notes]
     if below:
-        blocks.append(Prose(tuple(below)))
-    return render(blocks, options.get("format", "text"))
+        elements.append(Prose(tuple(below)))
+    return render(elements, options.get("format", "text"))
 
 
-def _header(results: Results, show_groups: bool) -> Iterator[Block]:
+def _header(results: Results, show_groups: bool) -> Iterator[Element]:
     levels = results.design.levels
     lines = [title(results), *_weights(results)]
     values = [("Number of obs", count(results.nobs))]
@@ -46,19 +47,20 @@ def _header(results: Results, show_groups: bool) -> Iterator[Block]:
         kinds = ("Uncensored", "Left-censored", "Right-censored", "Interval-cens.")
         values += zip(kinds, map(count, results.censoring), strict=True)
     if show_groups and len(levels) == 1:
-        sizes = results.levels[0]
         lines.insert(1, f"Group variable: {levels[0].name}")
-        values += [
-            ("Number of groups", count(sizes.groups)),
-            ("Obs per group: min", count(sizes.smallest)),
-            ("Obs per group: avg", f"{sizes.average:,.1f}"),
-            ("Obs per group: max", count(sizes.largest)),
-        ]
+        names = (
+            "Number of groups",
+            "Obs per group: min",
+            "Obs per group: avg",
+            "Obs per group: max",
+        )
+        values += zip(names, _group_sizes(results.levels[0]), strict=True)
     values += [(name, count(value)) for name, value in results.vcov_info.header]
     if show_groups and len(levels) > 1:
         yield Facts(tuple(lines), tuple(values))
         yield _group_grid(results)
-        lines, values = [], []
+        lines.clear()
+        values.clear()
     if levels:
         lines += [""] * (len(values) - len(lines))
         lines.append(f"Integration method: {results.intmethod}")
@@ -68,30 +70,35 @@ def _header(results: Results, show_groups: bool) -> Iterator[Block]:
         name, tail = _names(test)
         name = name if test.kind == "F" else f"{test.kind} {name}"
         values += [(name, _statistic(test.statistic)), (tail, _probability(test.p_value))]
-    if (r2 := pseudo_r2(results)) is not None:
+    r2 = pseudo_r2(results)
+    if r2 is not None:
         values.append(("Pseudo R2", _probability(r2)))
     lines += [""] * (len(values) - len(lines) - 1)
-    kind = "pseudolikelihood" if results.pseudolikelihood else "likelihood"
-    lines.append(f"Log {kind} = {general(results.loglik, 8)}")
+    lines.append(f"{likelihood_title(results)} = {general(results.loglik, 8)}")
     yield Facts(tuple(lines), tuple(values))
 
 
 def _weights(results: Results) -> Iterator[str]:
-    if parts := [f"{name} ({at.name})" if at else name for at, name in weight_columns(results)]:
+    parts = [f"{name} ({level.name})" if level else name for level, name in weight_columns(results)]
+    if parts:
         yield f"Weights ({results.stored.get('wtype')}): {', '.join(parts)}"
+
+
+def _group_sizes(sizes: LevelSummary) -> tuple[str, ...]:
+    return count(sizes.groups), count(sizes.smallest), f"{sizes.average:,.1f}", count(sizes.largest)
 
 
 def _group_grid(results: Results) -> Grid:
     rows = (
-        Row(level.name, (count(s.groups), count(s.smallest), f"{s.average:,.1f}", count(s.largest)))
-        for level, s in zip(results.design.levels, results.levels, strict=True)
+        Row(level.name, _group_sizes(sizes))
+        for level, sizes in zip(results.design.levels, results.levels, strict=True)
     )
     titles = ("No. of groups", "Minimum obs", "Average obs", "Maximum obs")
     return Grid("Group variable", tuple((text, 1) for text in titles), tuple(rows))
 
 
 def _names(test: Test) -> tuple[str, str]:
-    """What the manual calls a statistic and its p-value."""
+    """What Stata calls a statistic and its p-value."""
     if test.kind == "F":
         return f"F({test.df}, {test.df_denominator:.10g})", "Prob > F"
     if test.kind == "chibar2":

@@ -18,7 +18,7 @@ from mixedord.postestimation.hypotheses import as_texts, check_consistent
 from mixedord.postestimation.intervals import combination_errors, estimate_frame
 from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.rendering.numbers import general
-from mixedord.rendering.render import Block, Facts, Grid, Printable, Prose, Row
+from mixedord.rendering.render import Element, Facts, Grid, Printable, Prose, Row
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -235,7 +235,7 @@ class Margins(Printable):
         errors[jacobian[:, np.isnan(fit.vcov.diagonal())].any(axis=1)] = np.nan
         return estimate_frame(estimates, errors, check_level(level, fit.level), fit.vcov_info.df)
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[Element]:
         fit = self._results
         shown = [key for key in self._keys if key.null_count() < len(key)]
         formats = (general, general, "{:.2f}".format, "{:.3f}".format, general, general)
