@@ -84,14 +84,14 @@ __all__ = [
 
 # The names that lie beyond the lazy boundary, and the module of each.
 _LAZY = {
-    "Posterior": _LazyModule("mixedord.bayes.posterior"),
-    "by": _LazyModule("mixedord.multifit.subsets"),
-    "fp": _LazyModule("mixedord.multifit.fractional"),
-    "pool": _LazyModule("mixedord.multifit.pooling"),
-    "read": _LazyModule("mixedord.data.files"),
-    "rolling": _LazyModule("mixedord.multifit.subsets"),
-    "stata": _LazyModule("mixedord.stata_syntax.stata"),
-    "table": _LazyModule("mixedord.report.compare"),
+    "Posterior": "bayes.posterior",
+    "by": "multifit.subsets",
+    "fp": "multifit.fractional",
+    "pool": "multifit.pooling",
+    "read": "data.files",
+    "rolling": "multifit.subsets",
+    "stata": "stata_syntax.stata",
+    "table": "report.compare",
 }
 
 if not _typing.TYPE_CHECKING:
@@ -101,7 +101,7 @@ if not _typing.TYPE_CHECKING:
             return _LazyModule("importlib.metadata").version("mixedord")
         if name not in _LAZY:
             raise AttributeError(f"module 'mixedord' has no attribute {name!r}")
-        return getattr(_LAZY[name], name)
+        return getattr(_LazyModule(f"mixedord.{_LAZY[name]}"), name)
 
     def __dir__() -> list[str]:
         """Completion offers the public names, and not the private submodules."""

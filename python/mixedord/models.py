@@ -10,7 +10,6 @@ import polars as pl
 from mixedord.arrays import Scalar
 from mixedord.docstrings import MODEL_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
-from mixedord.families.links import LinkName
 from mixedord.fit import Fit
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import Arguments, Returned, keywords_checked, without_none
@@ -21,16 +20,18 @@ from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce
 from mixedord.options.weights import Weighting
 from mixedord.results import Test
-from mixedord.specification import Specification, check_option_names, specify
 
 if TYPE_CHECKING:
+    from mixedord import specification
     from mixedord.distributed import fitting as distributed
     from mixedord.estimation import pipeline, training
+    from mixedord.families.links import LinkName
     from mixedord.postestimation import hypotheses
 else:
     distributed = LazyModule("mixedord.distributed.fitting")
     hypotheses = LazyModule("mixedord.postestimation.hypotheses")
     pipeline = LazyModule("mixedord.estimation.pipeline")
+    specification = LazyModule("mixedord.specification")
     training = LazyModule("mixedord.estimation.training")
 
 _documented = shared_parameters(MODEL_OPTIONS)
@@ -38,7 +39,9 @@ _documented = shared_parameters(MODEL_OPTIONS)
 
 def _model_function(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Documents the shared options, and refuses an option that the model lacks."""
-    checked = keywords_checked(lambda unknown, _: check_option_names(function.__name__, unknown))
+    checked = keywords_checked(
+        lambda unknown, _: specification.check_option_names(function.__name__, unknown)
+    )
     return checked(_documented(function))
 
 
@@ -564,15 +567,15 @@ def lrtest(small: Fit, big: Fit) -> Test:
     return hypotheses.lrtest(small._results, big._results)
 
 
-def estimate(specification: Specification, data: object) -> pipeline.Estimation:
+def estimate(specified: specification.Specification, data: object) -> pipeline.Estimation:
     """Fit on this machine, or on the cluster that `client=` names."""
-    if specification.options.get("client") is None:
-        return pipeline.estimate_locally(specification, data)
-    return distributed.estimate_remotely(specification, data)
+    if specified.options.get("client") is None:
+        return pipeline.estimate_locally(specified, data)
+    return distributed.estimate_remotely(specified, data)
 
 
 def _fit(model: str, formula: str, data: object, **options: object) -> Fit:
-    estimation = estimate(specify(model, formula, without_none(options)), data)
+    estimation = estimate(specification.specify(model, formula, without_none(options)), data)
     for sentence in estimation.warnings:
         warn(sentence)
     # A clone shares the columns, and is safe from edits in place.
