@@ -45,6 +45,7 @@ plugins:
             show_source: false
             show_bases: false
             show_labels: false
+            show_overloads: false
             separate_signature: true
             line_length: 1000 # one line, which the browser wraps
 

@@ -21,16 +21,12 @@ class RuntimeDocstrings(griffe.Extension):
         except ImportError:
             return  # a name that exists only for type checkers, or inside another function
         text = inspect.getdoc(imported) or obj.docstring.value
-        obj.docstring.value = _list_see_also(_spell_out_choices(text))
+        obj.docstring.value = _list_see_also(_choices_as_literals(text))
 
 
-def _spell_out_choices(text: str) -> str:
+def _choices_as_literals(text: str) -> str:
     """Griffe would take the first choice in braces for the default, which is often wrong."""
-
-    def spelt(found: re.Match[str]) -> str:
-        return found[1] + found[2].replace(", ", " or ")
-
-    return re.sub(r"^([\w, ]+ : )\{(.+?)\}", spelt, text, flags=re.MULTILINE)
+    return re.sub(r"^([\w, ]+ : )\{(.+?)\}", r"\1Literal[\2]", text, flags=re.MULTILINE)
 
 
 def _list_see_also(text: str) -> str:

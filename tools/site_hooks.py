@@ -30,6 +30,8 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def on_page_content(content: str, **_: Any) -> str:
     content = re.sub(r"\$<code>(.*?)</code>\$", _inline_formula, content)
+    # None stands for an option left out, and the option's text gives the real default.
+    content = re.sub(r", default:\s*<code>None</code>\s*", "", content)
     # GitHub needs a bar in a table's code to be escaped, and Python-Markdown keeps the backslash.
     return re.sub(r"<td.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
 
