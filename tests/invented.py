@@ -9,8 +9,9 @@ import polars as pl
 from scipy import special
 
 from mixedord.design.build import DesignRequest, prepare
-from mixedord.design.expressions import add_shifts, to_polars
+from mixedord.design.expressions import to_polars
 from mixedord.design.factors import scalars
+from mixedord.design.shifts import add_shifts
 from mixedord.errors import Notes
 from mixedord.families import FAMILIES
 from mixedord.results import Effects, LevelSummary, Parameter, Results

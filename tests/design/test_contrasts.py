@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
-from mixedord.design.build import encode
+from mixedord.design.encode import encode
 
 DATA = panel()
 

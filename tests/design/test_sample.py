@@ -9,12 +9,20 @@ import pytest
 
 from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
-from mixedord.design.build import DesignRequest, encode, learn
+from mixedord.data.frames import as_frame, select_lazily
+from mixedord.design.build import DesignRequest, learn_sample
+from mixedord.design.build import columns as columns_of
+from mixedord.design.encode import encode
 from mixedord.errors import Notes
 from mixedord.families import FAMILIES
 
 DATA = panel()
 INF = np.inf
+
+
+def learn(request, frame, notes):
+    select = select_lazily if isinstance(frame, pl.LazyFrame) else as_frame
+    return learn_sample(request, select(frame, columns_of(request)), notes)[0]
 
 
 def changed(name, values, data=DATA):

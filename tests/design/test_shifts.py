@@ -4,8 +4,9 @@ import pytest
 
 from designs import build, panel, table
 from mixedord import DataError, ModelError
-from mixedord.design.build import encode
-from mixedord.design.expressions import add_shifts, columns_read
+from mixedord.design.encode import encode
+from mixedord.design.expressions import design_columns
+from mixedord.design.shifts import add_shifts
 
 # Shuffled, with gaps in time.
 DATA = panel().sample(fraction=0.85, shuffle=True, seed=2)
@@ -40,7 +41,7 @@ def test_lags_see_rows_outside_the_sample_and_keep_a_factor():
     columns = table(design.mean, rows.mean, rows.count)
     assert list(columns) == ["lag(a)[q]", "lag(a)[r]", "lag(y)"]
     assert np.array_equal(columns["lag(y)"], panel().filter(t=4)["y"])
-    assert columns_read(design, outcome=False) == ("a", "y", "id", "t")
+    assert set(design_columns(design)) == {"a", "y", "id", "t"}
     assert add_shifts(DATA.lazy(), design).collect().equals(add_shifts(DATA, design))
 
 

@@ -17,8 +17,8 @@ DATA = panel().with_columns(x1=0, x2=0, x10=0, grade=pl.col("a").cast(pl.Enum(["
 
 
 def translate(command, data=DATA, **matrices):
-    dataset = Dataset(data, "id", "t")
-    return write_equations(read_command(command), dataset, matrices, []), dataset
+    dataset = Dataset(data, "id", "t", matrices)
+    return write_equations(read_command(command), dataset), dataset
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,10 @@ from mixedord.errors import DataError, MixedordError, ModelError
 from mixedord.predict.request import PredictOptions
 from mixedord.storage.atomic import as_path
 
-FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+# Exit statuses. argparse takes 2, for wrong usage.
+FAILED = 1
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 _READING = tuple(ReadOptions.__annotations__)
 # Keywords that the library's messages name, and that are flags here.
@@ -54,12 +57,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    text = _KEYWORD.sub(lambda found: f"--{found[1].replace('_', '-')}=", str(message))
+    text = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')}=", str(message))
     print(f"mixedord: {kind}: {text}", file=sys.stderr)
 
 
 def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    values = vars(arguments)
+    return {name: values[name] for name in names if values[name] is not None}
 
 
 def _check_target(target: str, *inputs: str) -> None:
@@ -87,14 +91,15 @@ def _fit(arguments: argparse.Namespace) -> int:
     by_path = Path(arguments.data).suffix.lower() == ".dta" and not reading
     data = arguments.data if by_path else mo.read(arguments.data, **reading)
     result = mo.stata(arguments.command, data, **options)
-    if arguments.constraints and isinstance(result, mo.Fit) and not result._results.constraints:
+    is_fit = isinstance(result, mo.Fit)
+    if arguments.constraints and is_fit and not result._results.constraints:
         raise ModelError("--constraint is not used. Add constraints(1) to the command's options.")
-    if arguments.save and isinstance(result, mo.Fit):
+    if arguments.save and is_fit:
         result.save(arguments.save)
     print(export(result, arguments.format))
-    if arguments.save and not isinstance(result, mo.Fit):
+    if arguments.save and not is_fit:
         raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
-    return NOT_CONVERGED if isinstance(result, mo.Fit) and not result.converged else 0
+    return NOT_CONVERGED if is_fit and not result.converged else 0
 
 
 def _show(arguments: argparse.Namespace) -> int:

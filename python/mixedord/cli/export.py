@@ -14,11 +14,11 @@ from mixedord.rendering.numbers import general
 from mixedord.report.stored import glance, groups
 from mixedord.results import Results
 
-Format = render.Format | Literal["json", "csv"]
+OutputFormat = render.Format | Literal["json", "csv"]
 FORMATS = (*render.FORMATS, "json", "csv")
 
 
-def export(result: Any, format: Format, **options: Any) -> str:
+def export(result: Any, format: OutputFormat, **options: Any) -> str:
     """Whatever a command returned, with `summary`'s options."""
     if isinstance(result, pl.DataFrame):
         return _frame(result, format)
@@ -29,7 +29,7 @@ def export(result: Any, format: Format, **options: Any) -> str:
     return _frame(result.tidy(), format)
 
 
-def _estimates(results: Results, format: Format, options: dict[str, Any]) -> str:
+def _estimates(results: Results, format: OutputFormat, options: dict[str, Any]) -> str:
     """CSV is `tidy`; JSON adds the rest of the table."""
     options = {**results.stored.get("display", {}), **options}
     exponentiate = options.get("exponentiate", False)
@@ -51,14 +51,16 @@ def _estimates(results: Results, format: Format, options: dict[str, Any]) -> str
     return json.dumps(document, indent=2)
 
 
-def _frame(frame: pl.DataFrame, format: Format) -> str:
+def _frame(frame: pl.DataFrame, format: OutputFormat) -> str:
     if format == "json":
         return json.dumps(_records(frame), indent=2, default=str)
     if format == "csv":
         return render.spreadsheet_safe(frame.lazy()).collect().write_csv().removesuffix("\n")
 
     def cell(value: object) -> str:
-        return "" if value is None else general(value) if isinstance(value, float) else str(value)
+        if value is None:
+            return ""
+        return general(value) if isinstance(value, float) else str(value)
 
     rows = tuple(render.Row(cell(row[0]), tuple(map(cell, row[1:]))) for row in frame.rows())
     titles = tuple((name, 1) for name in frame.columns[1:])

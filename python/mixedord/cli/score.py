@@ -56,12 +56,13 @@ def score_file(
 def _known_as_text(results: Results) -> set[str]:
     """The columns whose values the fit knows as text."""
     design = results.design
-    values = [(design.outcome.source, design.outcome.levels)]
+    outcome = design.outcome
+    known = [(outcome.source.text, outcome.levels)] if outcome.source else []
     names = set()
     for equation in equations(design):
-        values += [(f.source, f.levels) for term in equation.terms for f in term.factors]
-        names |= {x.text for e, _ in expressions(equation) for x in leaves(e) if x.op == "is"}
-    known = [(source.text, levels) for source, levels in values if source is not None]
+        known += [(f.source.text, f.levels) for term in equation.terms for f in term.factors]
+        for expr, _ in expressions(equation):
+            names |= {leaf.text for leaf in leaves(expr) if leaf.op == "is"}
     for level, effects in zip(design.levels, results.effects, strict=False):
         known += zip(level.keys, effects.keys, strict=True)
     names |= {name for name, levels in known if levels and isinstance(levels[0], str)}

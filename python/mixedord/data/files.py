@@ -153,8 +153,7 @@ def _existing(path: object) -> Path:
             return file
         if file.exists():
             raise DataError("It is a folder or a device, not a file.")
-        beside = [other.name for other in file.parent.glob("*")]
-        hint = suggestion(file.name, beside)
+        hint = suggestion(file.name, (other.name for other in file.parent.glob("*")))
         if hint.startswith("Did you mean"):
             raise DataError(f"There is no such file. {hint}")
         raise DataError("There is no such file.")

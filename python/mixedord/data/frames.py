@@ -13,6 +13,8 @@ import polars as pl
 from mixedord.data.columns import as_series
 from mixedord.errors import DataError, suggestion
 
+AnyFrame = pl.DataFrame | pl.LazyFrame
+
 
 class AbsentColumnError(DataError):
     """The data lack the column `name`."""

@@ -7,9 +7,10 @@ Stata's cells for an interaction whose main effects are absent.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
+from operator import getitem
 from typing import Literal
 
 from mixedord.design.expressions import fold
@@ -24,19 +25,23 @@ from mixedord.formula.terms import Product
 INTERCEPT = Term("Intercept", (), (Column("Intercept"),))
 
 
-class Coder:
+class TermCoder:
     """Codes the terms of any equation of one model."""
 
     def __init__(
         self, variables: Mapping[Node, Variable], sample: Sample, weight: str | None, notes: Notes
     ) -> None:
-        self.variables, self.sample, self.notes = variables, sample, notes
+        self.variables = variables
+        self.sample = sample
+        self.notes = notes
         self.factors = {
-            node: learn_factor(variable, variable.contrast, sample, weight, notes)
+            node: learn_factor(
+                variable.name, variable.values[0], variable.contrast, sample, weight, notes
+            )
             for node, variable in variables.items()
             if variable.contrast is not None
         }
-        self.room = MAX_COLUMNS
+        self.columns_left = MAX_COLUMNS
 
     def terms(self, products: Sequence[Product], intercept: bool) -> list[Term]:
         """One Term for each product, coded beside an intercept or not."""
@@ -52,16 +57,29 @@ class Coder:
             if not any(variable.omitted for variable in variables):
                 spanned.append(frozenset(self.factors[node].source for node in whole))
         terms = [coded[position] for position in range(len(products))]
-        check_names(column.name for term in terms for column in term.columns)
+        for name, count in Counter(c.name for term in terms for c in term.columns).items():
+            if count > 1:
+                raise FormulaError(f"Two terms of one equation both give {name!r}. Remove one.")
         return terms
 
-    def chosen(self, node: Node, option: Literal["only", "omit"]) -> list[int]:
-        factor, values = self.factors[node], getattr(self.variables[node].contrast, option)
+    def chosen(self, node: Node, option: Literal["only", "omit"]) -> Sequence[int]:
+        """The positions of the levels that an argument of C() lists."""
+        factor = self.factors[node]
+        values = getattr(self.variables[node].contrast, option)
         if values is None:
-            return list(range(len(factor.levels)))
+            return range(len(factor.levels))
         if not values:
             return []
         return sorted(set(find_levels(factor.levels, factor.labels, values, option, factor.name)))
+
+    def column_names(self, node: Node, variable: Variable) -> dict[int, str]:
+        """A variable's part of each column's name, by level or by basis function."""
+        if variable.contrast:
+            labels = self.factors[node].labels
+            return {i: f"{variable.name}[{labels[i]}]" for i in self.chosen(node, "only")}
+        if variable.basis:
+            return {i: f"{variable.name}[{i + 1}]" for i in range(len(variable.values))}
+        return {0: variable.name}
 
     def term(
         self, nodes: Product, variables: list[Variable], spanned: list[frozenset[Expr]]
@@ -69,41 +87,31 @@ class Coder:
         first = variables[0]
         if (
             len(nodes) == 1
-            and self.room > 0
+            and self.columns_left > 0
             and not (first.contrast or first.basis or first.omitted)
         ):
-            self.room -= 1  # a lone number, the usual term, needs none of what follows
+            self.columns_left -= 1  # a lone number, the usual term, needs none of what follows
             return Term(first.name, (), (Column(first.name, (), first.values[0]),))
         name = ":".join(variable.name for variable in variables)
-        # Looked up once, since a node that lists its labels is slow to hash.
-        coded = [self.factors.get(node) for node in nodes]
-        slots = [i for i, factor in enumerate(coded) if factor]
-        factors = tuple(filter(None, coded))
-        choices = [
-            self.chosen(node, "only") if node in self.factors else list(range(len(v.values)))
-            for node, v in zip(nodes, variables, strict=True)
-        ]
-        self.room -= prod(map(len, choices))
-        if self.room < 0 or prod(len(f.levels) for f in factors) > MAX_COLUMNS**2:
+        slots = [i for i, variable in enumerate(variables) if variable.contrast]
+        factors = tuple(self.factors[nodes[i]] for i in slots)
+        choices = list(map(self.column_names, nodes, variables))
+        self.columns_left -= prod(map(len, choices))
+        if self.columns_left < 0 or prod(len(f.levels) for f in factors) > MAX_COLUMNS**2:
             raise ModelError(
                 f"With {name} the model has more than {MAX_COLUMNS:,} columns, which is the "
                 "limit. Use fewer levels or interactions, or a random term."
             )
-        occupied = self.sample.occupied(tuple(f.source for f in factors)) if slots[1:] else None
+        occupied = (
+            self.sample.occupied(tuple(f.source for f in factors)) if len(slots) > 1 else None
+        )
         omit = [set(self.chosen(nodes[i], "omit")) for i in slots]
         whole = [_is_whole(variables[i]) for i in slots]
         columns = []
         for picks in product(*choices):
             cell = tuple(picks[i] for i in slots)
-            parts, values = [], []
-            for factor, variable, pick in zip(coded, variables, picks, strict=True):
-                if factor:
-                    parts.append(f"{variable.name}[{factor.labels[pick]}]")
-                else:
-                    parts.append(
-                        f"{variable.name}[{pick + 1}]" if variable.basis else variable.name
-                    )
-                    values.append(variable.values[pick])
+            parts = map(getitem, choices, picks)
+            values = [v.values[i] for v, i in zip(variables, picks, strict=True) if not v.contrast]
             vacant = occupied is not None and not occupied[cell]
             status: Literal["kept", "omitted", "empty", "base"] = "kept"
             if _is_base(factors, whole, cell, spanned):
@@ -134,18 +142,10 @@ def _is_base(
     cell: tuple[int, ...],
     spanned: list[frozenset[Expr]],
 ) -> bool:
-    if not factors:
-        return False
-    moved = set()
+    off_base = set()
     for factor, is_whole, level in zip(factors, whole, cell, strict=True):
         if not is_whole and level == factor.base:
             return True
         if is_whole and level != factor.base:
-            moved.add(factor.source)
-    return any(whole) and any(moved <= span for span in spanned)
-
-
-def check_names(names: Iterable[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise FormulaError(f"Two terms of one equation both give {name!r}. Remove one.")
+            off_base.add(factor.source)
+    return any(whole) and any(off_base <= span for span in spanned)

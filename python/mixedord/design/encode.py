@@ -1,4 +1,4 @@
-"""A sample and a fixed Coding to the arrays that the likelihood reads."""
+"""A sample and a fixed DesignInfo to the arrays that the likelihood reads."""
 
 from collections.abc import Sequence
 from math import prod
@@ -6,25 +6,64 @@ from math import prod
 import numpy as np
 import polars as pl
 
-from mixedord.arrays import Codes, Floats
+from mixedord.arrays import Codes, Flags, Floats
+from mixedord.data.frames import as_frame
 from mixedord.design import factors
-from mixedord.design.info import DesignInfo, Equation, Expr, Scalar, Term
-from mixedord.design.matrices import Coded, Grouping, Matrix, ModelMatrices
+from mixedord.design.expressions import col, design_columns, equations, expressions, leaves
+from mixedord.design.info import DesignInfo, Equation, Expr, Scalar
+from mixedord.design.matrices import CodedColumns, Grouping, Matrix, ModelMatrices
 from mixedord.design.sample import LoadedSample, cell_codes
-from mixedord.design.screen import LOWER, UPPER
-from mixedord.errors import DataError, listing
+from mixedord.design.screen import LOWER, UPPER, row_requirements
+from mixedord.design.shifts import add_shifts
+from mixedord.design.variables import ExpressionBuilder
+from mixedord.errors import DataError, Notes, listing
 
-# A term with more indicator columns than this travels as codes.
+# A term with more indicator columns than this is passed to Rust as one column of codes.
 _MOST_DUMMIES = 3
 
 
+def encode(
+    design: DesignInfo,
+    data: object,
+    *,
+    extra: Sequence[str] = (),
+    weights: Sequence[str] = (),
+    keep: Flags | None = None,
+) -> ModelMatrices:
+    """Encode `data` as a fit did, dropping rows as it would, and also those not in `keep`.
+
+    There may be no rows, one group, or levels that are absent. An unseen level is an error.
+    """
+    extra = [*extra, *weights]
+    names = [*design_columns(design), *extra]
+    if isinstance(data, pl.DataFrame):
+        names += [shift.name for shift in design.shifts if shift.name in data]
+    frame = add_shifts(as_frame(data, names), design)
+    if keep is not None:
+        frame = frame.with_columns(__keep=keep)
+
+    numbers = [c.value for eq in equations(design) for term in eq.terms for c in term.columns]
+    numbers += [design.mean.offset, design.scale.offset, design.outcome.lower, design.outcome.upper]
+    builder = ExpressionBuilder(frame, frame.schema)
+    for expr in filter(None, dict.fromkeys([*numbers, *map(col, weights)])):
+        for leaf in leaves(expr):
+            builder.numeric(leaf)
+
+    values = [pair for equation in equations(design) for pair in expressions(equation)]
+    values += [(col(key), key) for level in design.levels for key in level.keys]
+    values += [(col(name), name) for name in extra]
+    required = row_requirements(design, values, weights, None if keep is None else "__keep")
+    return encode_sample(design, LoadedSample(frame, required, Notes()), extra)
+
+
 def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]) -> ModelMatrices:
-    outcome, frame = design.outcome, sample.frame
+    outcome = design.outcome
     categories = lower = upper = None
     if outcome.source is not None:
         categories = _codes(sample, outcome.name, outcome.source, outcome.levels, outcome.labels)
     elif outcome.has_bounds:
-        lower, upper = frame.get_column(LOWER).to_numpy(), frame.get_column(UPPER).to_numpy()
+        lower = sample.frame[LOWER].to_numpy()
+        upper = sample.frame[UPPER].to_numpy()
     elif outcome.lower is not None:
         lower = upper = sample.numbers(outcome.lower)
     groups = []
@@ -32,7 +71,6 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
         keys, codes = sample.groups(level.keys)
         blocks = tuple(_matrix(block.equation, sample, dense=True) for block in level.blocks)
         groups.append(Grouping(codes, keys, blocks))
-    columns = [frame.get_column(name) for name in dict.fromkeys(extra)]
     return ModelMatrices(
         sample=sample.mask,
         count=sample.count,
@@ -43,7 +81,7 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
         scale=_matrix(design.scale, sample),
         nominal=_matrix(design.nominal, sample),
         groups=tuple(groups),
-        extra=pl.DataFrame(columns) if columns else pl.DataFrame(height=sample.count),
+        extra=as_frame(sample.frame, extra),
     )
 
 
@@ -77,16 +115,17 @@ def _matrix(equation: Equation, sample: LoadedSample, dense: bool = False) -> Ma
             if column.status == "kept" and (term.factors or column.value is not None):
                 by_value.setdefault(column.value, []).append((position, column.cell))
         start += len(own)
-        cells = _cells(term, sample) if term.factors else None
         shape = [len(factor.levels) for factor in term.factors]
+        codes = [_codes(sample, f.name, f.source, f.levels, f.labels) for f in term.factors]
+        cells = cell_codes(codes, shape) if codes else None
         for value, members in by_value.items():
             values = None if value is None else sample.numbers(value, term.name)
-            positions = tuple(position for position, _ in members)
+            positions, own_cells = zip(*members, strict=True)
             if cells is None:
                 assert values is not None
                 columns[positions[0]] = values
                 continue
-            flat = np.ravel_multi_index(tuple(np.array([cell for _, cell in members]).T), shape)
+            flat = np.ravel_multi_index(tuple(np.transpose(own_cells)), shape)
             if dense or len(members) <= _MOST_DUMMIES:
                 for position, cell in zip(positions, flat.tolist(), strict=True):
                     inside = cells == cell
@@ -94,11 +133,6 @@ def _matrix(equation: Equation, sample: LoadedSample, dense: bool = False) -> Ma
             else:
                 table = np.full(prod(shape), len(members), np.uint32)
                 table[flat] = np.arange(len(members))
-                coded.append(Coded(positions, table.take(cells), values))
+                coded.append(CodedColumns(positions, table.take(cells), values))
     offset = None if equation.offset is None else sample.numbers(equation.offset)
     return Matrix(dict(sorted(columns.items())), tuple(coded), offset)
-
-
-def _cells(term: Term, sample: LoadedSample) -> Codes:
-    codes = [_codes(sample, f.name, f.source, f.levels, f.labels) for f in term.factors]
-    return cell_codes(codes, [len(factor.levels) for factor in term.factors])

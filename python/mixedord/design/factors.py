@@ -2,25 +2,40 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mixedord.data.columns import label
-from mixedord.data.frames import column, is_text, reading
-from mixedord.design.info import Factor, Scalar
+from mixedord.data.columns import MAX_EXACT_INTEGER, label
+from mixedord.data.frames import AnyFrame, column, is_text, reading
+from mixedord.design.info import Expr, Factor, Scalar
 from mixedord.design.sample import Sample
-from mixedord.design.variables import Contrast, Variable
 from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
 
 MAX_COLUMNS = 5_000
+# Labels such as 0, 1, 2, 3+ are a fair factor. Many numbers and a few words are not.
+_MANY_NUMBERS = 10
+_NUMBERS_PER_WORD = 4
 
 # As people and spreadsheets write them, accountants' (1.5) and 1.5- among them.
 _NUMBER = r"^[\s($€£]*[-+\u2212]?[$€£]?\s?[\d.,'\u2019\s]*\d\.?([eE][-+]?\d+)?[-\s%$€£)]*$"
 _MISSING = r"(?i)^\s*(|\.[a-z]?|-+|\?|na|n/a|#n/a|nan|null|none|missing|-?inf)\s*$"
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """What C() asked for."""
+
+    declared: bool = False  # written with C()
+    rule: str = "first"  # how the base is found: first, last, frequent, nth, value or none
+    base: Scalar = 0  # the value, or the position from 1
+    only: tuple[Scalar, ...] | None = None
+    omit: tuple[Scalar, ...] = ()
+    labels: Mapping[Scalar, str] | None = None
 
 
 def scalars(values: pl.Series) -> list[Scalar]:
@@ -34,7 +49,7 @@ def scalars(values: pl.Series) -> list[Scalar]:
 
 
 def _number(value: float | Decimal) -> int | float:
-    exact = isinstance(value, Decimal) or abs(value) < 2**53
+    exact = isinstance(value, Decimal) or abs(value) < MAX_EXACT_INTEGER
     return int(value) if exact and value == int(value) else float(value)
 
 
@@ -44,7 +59,7 @@ def check_groupable(name: str, dtype: pl.DataType) -> None:
         raise DataError(f"Column {name!r} has type {dtype}. Use numbers, text, Booleans or dates.")
 
 
-def not_numeric(frame: pl.DataFrame | pl.LazyFrame, name: str) -> DataError:
+def not_numeric(frame: AnyFrame, name: str) -> DataError:
     """The error for a column that is used as a number and is not one."""
     dtype = frame.collect_schema()[name]
     if not is_text(dtype):
@@ -67,19 +82,20 @@ def _example(values: pl.Series) -> str:
 
 
 def _check_not_numbers(name: str, values: pl.Series, dtype: pl.DataType) -> None:
+    # About 50 values tell labels from numbers, without the slower patterns.
     if not any(re.search("[0-9]", value) for value in values.gather_every(len(values) // 50 + 1)):
         return
     numbers = int(values.str.contains(_NUMBER).sum())
     others = len(values) - numbers - int(values.str.contains(_MISSING).sum())
-    # Labels such as 0, 1, 2, 3+ are a fair factor. Many numbers and a few words are not.
-    if (numbers > 10 and numbers >= 4 * others) or (numbers and not others and dtype == pl.String):
+    mostly_numbers = numbers > _MANY_NUMBERS and numbers >= _NUMBERS_PER_WORD * others
+    if mostly_numbers or (numbers and not others and dtype == pl.String):
         raise DataError(
             f"Column {name!r} looks like numbers but is text{_example(values)}. Convert it to "
             f"numbers, with null for missing values, or write C({name}) if it is a factor."
         )
 
 
-def doubt_spelling(name: str, values: pl.Series, notes: Notes) -> None:
+def warn_of_spelling(name: str, values: pl.Series, notes: Notes) -> None:
     """Warn of distinct text values that differ only by case, spaces, width or a final stop."""
     if not is_text(values.dtype):
         return
@@ -99,7 +115,7 @@ def describe_levels(
     name: str, values: pl.Series, contrast: Contrast, notes: Notes
 ) -> tuple[tuple[Scalar, ...], tuple[str, ...]]:
     """Levels and their labels, which are all different."""
-    doubt_spelling(name, values, notes)
+    warn_of_spelling(name, values, notes)
     levels = scalars(values)
     labels = [label(level) for level in levels]
     if values.dtype == pl.Float32:
@@ -119,7 +135,7 @@ def note_unused(name: str, declared: Sequence[Scalar], notes: Notes) -> None:
 def unused_categories(values: pl.Series) -> list[str]:
     if not isinstance(values.dtype, pl.Enum) or len(values) == len(values.dtype.categories):
         return []
-    present = set(values.to_list())
+    present = set(values)
     return [category for category in values.dtype.categories if category not in present]
 
 
@@ -141,14 +157,14 @@ def find_levels(
     levels: Sequence[Scalar], labels: Sequence[str], values: Iterable[Any], option: str, name: str
 ) -> list[int]:
     """The position of each value that an option gives."""
-    index, positions = level_index(levels, labels), []
+    index = level_index(levels, labels)
+    positions = []
     for value in values:
-        if (position := locate(index, value)) is None:
-            hint = (
-                suggestion(value, labels)
-                if isinstance(value, str)
-                else f"It has: {listing(levels)}."
-            )
+        position = locate(index, value)
+        if position is None:
+            hint = f"It has: {listing(levels)}."
+            if isinstance(value, str):
+                hint = suggestion(value, labels)
             raise ModelError(f"{option}={value!r} is not a level of {name!r} in the sample. {hint}")
         positions.append(position)
     return positions
@@ -161,9 +177,8 @@ def find_level(
 
 
 def learn_factor(
-    variable: Variable, contrast: Contrast, sample: Sample, weight: str | None, notes: Notes
+    name: str, source: Expr, contrast: Contrast, sample: Sample, weight: str | None, notes: Notes
 ) -> Factor:
-    name, (source,) = variable.name, variable.values
     values = sample.levels(source)
     if values.dtype == pl.String and not contrast.declared:
         _check_not_numbers(name, values, sample.frame.collect_schema()[source.text])

@@ -23,7 +23,7 @@ class Expr:
       neg log exp sqrt abs    of one of `args`
       bspline                 basis function `numbers[1]` of degree `numbers[0]` on the full knot
                               vector `numbers[2:]`, at `args[0]`; the end pieces extrapolate
-    `center`, `scale` and `poly` are lowered to arithmetic on their learned constants.
+    `center`, `scale` and `poly` are rewritten as arithmetic on their learned constants.
     """
 
     op: str

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from mixedord.design.contrasts import INTERCEPT, Coder
+from mixedord.design.contrasts import INTERCEPT, TermCoder
 from mixedord.design.expressions import col
-from mixedord.design.factors import doubt_spelling
+from mixedord.design.factors import warn_of_spelling
 from mixedord.design.info import Block, Equation, Level
 from mixedord.design.sample import Sample
-from mixedord.errors import DataError, FormulaError, ModelError, Notes, suggestion
+from mixedord.errors import DataError, FormulaError, ModelError, suggestion
 from mixedord.formula.terms import Bar
 
 MAX_EFFECTS = 100
@@ -23,19 +23,19 @@ def level_name(keys: Keys) -> str:
 def level_index(levels: Sequence[Level], name: str, option: str) -> int:
     """The level that an option's key means: by its name, its keys, or its last key column."""
     keys = set(str(name).replace("/", ">").replace(":", ">").split(">"))
-    for found in (
+    for matches in (
         [i for i, level in enumerate(levels) if level.name == name],
         [i for i, level in enumerate(levels) if level.keys[-1:] == (name,)],
         [i for i, level in enumerate(levels) if set(level.keys) == keys],
         [i for i, v in enumerate(levels) if keys <= set(v.keys) and v.keys[-1] in keys],
     ):
-        if len(found) == 1:
-            return found[0]
+        if len(matches) == 1:
+            return matches[0]
     hint = suggestion(name, (v.name for v in levels)) if levels else "There is no random term."
     raise ModelError(f"{option} names {name!r}, which is not one level of the model. {hint}")
 
 
-def learn_levels(bars: Sequence[Bar], coder: Coder, notes: Notes) -> tuple[Level, ...]:
+def learn_levels(bars: Sequence[Bar], coder: TermCoder) -> tuple[Level, ...]:
     """The levels as a forest, each tree outermost first and the trees in the order written."""
     sample = coder.sample
     written: dict[frozenset[str], list[Bar]] = {}
@@ -43,7 +43,7 @@ def learn_levels(bars: Sequence[Bar], coder: Coder, notes: Notes) -> tuple[Level
         written.setdefault(frozenset(bar.keys), []).append(bar)
     terms = {group[0].keys: group for group in written.values()}
     for key in dict.fromkeys(key for keys in terms for key in keys):
-        doubt_spelling(key, sample.levels(col(key)), notes)
+        warn_of_spelling(key, sample.levels(col(key)), coder.notes)
     sizes = {keys: sample.count_groups(keys) for keys in terms}
     for keys, size in sizes.items():
         if keys and size == 1:
@@ -53,13 +53,13 @@ def learn_levels(bars: Sequence[Bar], coder: Coder, notes: Notes) -> tuple[Level
             )
     parents = _parents(sizes, sample)
     levels: list[Level] = []
-    placed: dict[Keys, int] = {}
+    placed: dict[Keys | None, int] = {}
     for keys, outer in _depth_first(list(terms), parents, None):
-        parent = None if outer is None else placed[outer]
+        parent = placed.get(outer)
         path = _joined(() if parent is None else levels[parent].keys, keys)
-        blocks = _blocks(terms[keys], level_name(path), coder, notes)
+        blocks = _blocks(terms[keys], level_name(path), coder)
         if outer is not None and sizes[outer] == sizes[keys]:
-            notes.warn(
+            coder.notes.warn(
                 f"{level_name(outer)!r} and {level_name(path)!r} have the same groups, so "
                 "an effect that is in both has variances that cannot be told apart."
             )
@@ -97,15 +97,18 @@ def _parents(sizes: dict[Keys, int], sample: Sample) -> dict[Keys, Keys | None]:
     return parents
 
 
-def _blocks(bars: list[Bar], name: str, coder: Coder, notes: Notes) -> tuple[Block, ...]:
-    blocks, seen = [], set()
+def _blocks(bars: list[Bar], name: str, coder: TermCoder) -> tuple[Block, ...]:
+    blocks = []
+    seen = set()
     for bar in bars:
         # An effect with no rows has no variance to estimate, so it gets no place at all.
         terms = [
             replace(term, columns=tuple(c for c in term.columns if c.status in ("kept", "base")))
             for term in coder.terms(bar.effects.terms, bar.effects.contrasted)
         ]
-        equation = Equation(tuple([INTERCEPT] * bar.effects.intercept + terms))
+        if bar.effects.intercept:
+            terms.insert(0, INTERCEPT)
+        equation = Equation(tuple(terms))
         if not equation.columns:
             raise ModelError(f"A random term of {name!r} has no effects left. Remove it.")
         for column in equation.columns:
@@ -118,7 +121,7 @@ def _blocks(bars: list[Bar], name: str, coder: Coder, notes: Notes) -> tuple[Blo
         for nodes in bar.effects.terms:
             variables = [coder.variables[node] for node in nodes]
             if not any(coder.sample.varies(x, bar.keys) for v in variables for x in v.values):
-                notes.warn(
+                coder.notes.warn(
                     f"{':'.join(v.name for v in variables)!r} is constant within every group of "
                     f"{name!r}, so its random slope only lets the variance differ between groups "
                     "and may not be identified."

@@ -8,7 +8,7 @@ from mixedord.arrays import Codes, Flags, Floats
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodedColumns:
     """Several design columns, of which at most one is nonzero on any row."""
 
     columns: tuple[int, ...]  # positions in Equation.columns
@@ -21,7 +21,7 @@ class Matrix:
     """An equation's kept columns. The intercept is in neither list."""
 
     dense: dict[int, Floats]  # by position in Equation.columns
-    coded: tuple[Coded, ...] = ()
+    coded: tuple[CodedColumns, ...] = ()
     offset: Floats | None = None
 
 
@@ -46,5 +46,5 @@ class ModelMatrices:
     mean: Matrix
     scale: Matrix
     nominal: Matrix
-    groups: tuple[Grouping, ...]  # one per Coding.levels
+    groups: tuple[Grouping, ...]  # one per DesignInfo.levels
     extra: pl.DataFrame  # weight, cluster and design columns, on the sample's rows

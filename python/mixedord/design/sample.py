@@ -1,4 +1,4 @@
-"""The estimation sample, and the questions that learning a Coding asks of it."""
+"""The estimation sample, and the questions that learning a DesignInfo asks of it."""
 
 from abc import ABC, abstractmethod
 from math import prod
@@ -9,17 +9,19 @@ import polars as pl
 
 from mixedord.arrays import Codes, Flags, Floats
 from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair, tally
-from mixedord.data.frames import column, is_text, reading
+from mixedord.data.frames import AnyFrame, column, is_text, reading
 from mixedord.design.expressions import col, to_polars
 from mixedord.design.info import Expr
-from mixedord.design.screen import Needs, aggregate, computed_columns, screen
+from mixedord.design.screen import RowRequirements, aggregate, computed_columns, screen
 from mixedord.errors import DataError, Notes
+
+_FIRST_ROWS = 4096  # which nearly always show that a value varies within groups
 
 
 class Sample(ABC):
-    """The rows that have all that a model needs. Its sources are among `Needs.values`."""
+    """The rows that meet a model's requirements. A source is one of the required values."""
 
-    frame: pl.DataFrame | pl.LazyFrame
+    frame: AnyFrame
     count: int
 
     def aggregate(self, *values: pl.Expr) -> tuple[Any, ...]:
@@ -46,10 +48,18 @@ class Sample(ABC):
         """Whether a value differs between two rows of some group."""
 
 
-def draw_sample(frame: pl.DataFrame | pl.LazyFrame, needs: Needs, notes: Notes) -> Sample:
+def draw_sample(frame: AnyFrame, required: RowRequirements, notes: Notes) -> Sample:
+    """The sample of a fit, which must have rows."""
+    earlier = len(notes.sentences)
     if isinstance(frame, pl.DataFrame):
-        return LoadedSample(frame, needs, notes)
-    return StreamedSample(frame, needs, notes)
+        sample: Sample = LoadedSample(frame, required, notes)
+    else:
+        sample = StreamedSample(frame, required, notes)
+    if not sample.count:
+        drops = " ".join(notes.sentences[earlier:])
+        reason = "None is in the subset." if required.subset else "The data are empty."
+        raise DataError(f"There are no rows to fit. {drops or reason}")
+    return sample
 
 
 class LoadedSample(Sample):
@@ -57,16 +67,18 @@ class LoadedSample(Sample):
 
     frame: pl.DataFrame
 
-    def __init__(self, frame: pl.DataFrame, needs: Needs, notes: Notes) -> None:
-        self.names, added = computed_columns(needs)
+    def __init__(self, frame: pl.DataFrame, required: RowRequirements, notes: Notes) -> None:
+        self.names, added = computed_columns(required)
         if added:
             frame = frame.with_columns(added)
-        keep = screen(frame, needs, self.names, notes)
+        keep = screen(frame, required, self.names, notes)
         self.mask: Flags = np.ones(frame.height, np.bool_)
         if keep is not None:
             flags = frame.select(keep).to_series()
-            self.mask, frame = flags.to_numpy(), frame.filter(flags)
-        self.frame, self.count = frame, frame.height
+            self.mask = flags.to_numpy()
+            frame = frame.filter(flags)
+        self.frame = frame
+        self.count = frame.height
         self._numbers: dict[Expr, Floats] = {}
         self._distinct: dict[Expr, Distinct] = {}
         self._groups: dict[tuple[str, ...], tuple[pl.DataFrame, Codes]] = {}
@@ -79,7 +91,8 @@ class LoadedSample(Sample):
 
     def numbers(self, expr: Expr, name: str = "") -> Floats:
         """A value on every row: a view, where the column is one chunk of Float64."""
-        if (values := self._numbers.get(expr)) is None:
+        values = self._numbers.get(expr)
+        if values is None:
             series = self.series(expr)
             series = series if is_native(series.dtype) else series.cast(pl.Float64)
             values = series.to_numpy().astype(np.float64, copy=False)
@@ -116,9 +129,9 @@ class LoadedSample(Sample):
         return tally(codes, len(values), weights)
 
     def occupied(self, sources: tuple[Expr, ...]) -> Flags:
-        found = [self.distinct(source) for source in sources]
-        shape = [len(values) for values, _ in found]
-        cells = cell_codes([codes for _, codes in found], shape)
+        coded = [self.distinct(source) for source in sources]
+        shape = [len(values) for values, _ in coded]
+        cells = cell_codes([codes for _, codes in coded], shape)
         flags = np.zeros(prod(shape), np.bool_)
         flags[compact(cells)[0]] = True
         return flags.reshape(shape)
@@ -129,10 +142,10 @@ class LoadedSample(Sample):
     def varies(self, source: Expr, keys: tuple[str, ...]) -> bool:
         table, codes = self.groups(keys)
         values = self.distinct(source).codes if source in self._distinct else self.numbers(source)
-        one = np.empty(table.height, values.dtype)
-        for stop in (4096, self.count):  # the first rows nearly always settle it
-            one[codes[:stop]] = values[:stop]
-            if not np.array_equal(one[codes[:stop]], values[:stop]):
+        last_in_group = np.empty(table.height, values.dtype)
+        for stop in (_FIRST_ROWS, self.count):
+            last_in_group[codes[:stop]] = values[:stop]
+            if not np.array_equal(last_in_group[codes[:stop]], values[:stop]):
                 return True
         return False
 
@@ -150,10 +163,10 @@ class StreamedSample(Sample):
 
     frame: pl.LazyFrame
 
-    def __init__(self, frame: pl.LazyFrame, needs: Needs, notes: Notes) -> None:
-        self.names, added = computed_columns(needs)
+    def __init__(self, frame: pl.LazyFrame, required: RowRequirements, notes: Notes) -> None:
+        self.names, added = computed_columns(required)
         frame = frame.with_columns(added)
-        keep = screen(frame, needs, self.names, notes)
+        keep = screen(frame, required, self.names, notes)
         self.frame = frame if keep is None else frame.filter(keep)
         (self.count,) = self.aggregate(pl.len())
         self._levels: dict[Expr, pl.Series] = {}
@@ -178,9 +191,9 @@ class StreamedSample(Sample):
         return tally(distinct(values).codes, len(values), totals.to_numpy())
 
     def occupied(self, sources: tuple[Expr, ...]) -> Flags:
-        found = [distinct(keys) for keys in self._table(sources, pl.len()).get_columns()[:-1]]
-        flags = np.zeros([len(values) for values, _ in found], np.bool_)
-        flags[tuple(codes for _, codes in found)] = True
+        coded = [distinct(keys) for keys in self._table(sources, pl.len()).get_columns()[:-1]]
+        flags = np.zeros([len(values) for values, _ in coded], np.bool_)
+        flags[tuple(codes for _, codes in coded)] = True
         return flags
 
     def count_groups(self, keys: tuple[str, ...]) -> int:

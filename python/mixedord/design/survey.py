@@ -10,10 +10,11 @@ import polars as pl
 from mixedord.arrays import Codes, Flags, Floats, Indices
 from mixedord.data.distinct import distinct, pair
 from mixedord.data.frames import as_frame, column, reading
-from mixedord.design.expressions import add_shifts, to_polars
+from mixedord.design.expressions import to_polars
 from mixedord.design.factors import check_groupable
 from mixedord.design.info import DesignInfo
 from mixedord.design.matrices import ModelMatrices
+from mixedord.design.shifts import add_shifts
 from mixedord.design.weights import (
     Weights,
     by_code,
@@ -49,7 +50,7 @@ def survey_frame(survey: Survey, data: object, names: Iterable[str]) -> pl.DataF
 
 
 @dataclass(frozen=True)
-class Drawn:
+class SamplingStage:
     """One stage of sampling. Its strata lie within the units of the stage before."""
 
     keys: tuple[str, ...]  # the columns that name its units; none if they are rows
@@ -69,7 +70,7 @@ class SurveyDesign:
         survey: Survey,
         frame: pl.DataFrame,
         design: DesignInfo,
-        rows: ModelMatrices,
+        matrices: ModelMatrices,
         notes: Notes,
     ) -> None:
         if design.crossed:
@@ -77,12 +78,14 @@ class SurveyDesign:
                 "survey= is not supported for crossed models, whose likelihood is not a sum over "
                 "sampling units. Keep only nested random terms."
             )
-        self.survey, self.design, self.rows = survey, design, rows
+        self.survey = survey
+        self.design = design
+        self.matrices = matrices
         top = design.levels[0].keys if design.levels and survey._stages[0].psu is None else ()
-        inside = self._inside(frame, top)
+        inside = self._design_rows(frame, top)
         self.frame = frame if inside.all() else frame.filter(inside)
-        self.fitted: Indices = np.flatnonzero(rows.sample[inside])
-        self.stages = list(self._draw(top))
+        self.fitted: Indices = np.flatnonzero(matrices.sample[inside])
+        self.stages = list(self._sampling_stages(top))
         if design.levels:
             self._check_nesting()
         self._columns = {name: weight_values(self.frame[name]) for name in survey._weights}
@@ -91,18 +94,21 @@ class SurveyDesign:
         )
         self.poststrata, self._population = self._poststrata()
         self.final = self.poststratified(self.base)
-        self.placed = self._place(notes)  # the weight columns of each level; None is the rows
+        # The weight columns of each level, with None for the rows.
+        self.placed = self._weights_by_level(notes)
 
     def weights(self) -> Weights:
-        rows = self.rows
-        if not rows.groups:
+        matrices = self.matrices
+        if not matrices.groups:
             return Weights(self.final[self.fitted])
-        found: dict[int | None, Floats] = {}
+        by_level: dict[int | None, Floats] = {}
         for level, names in self.placed.items():
             values = np.prod([self._columns[name][self.fitted] for name in names], axis=0)
             name = " * ".join(names)
-            found[level] = values if level is None else group_weights(values, name, rows, level)
-        return Weights(found.get(None), tuple(map(found.get, range(len(rows.groups)))))
+            by_level[level] = (
+                values if level is None else group_weights(values, name, matrices, level)
+            )
+        return Weights(by_level.get(None), tuple(map(by_level.get, range(len(matrices.groups)))))
 
     def poststratified(self, weights: Floats) -> Floats:
         """Scaled to sum to each poststratum's population."""
@@ -113,40 +119,40 @@ class SurveyDesign:
 
     def unit_rows(self) -> Indices:
         """For each unit of the likelihood, one of its rows."""
-        if not self.rows.groups:
+        if not self.matrices.groups:
             return self.fitted
-        top = self.rows.groups[0]
+        top = self.matrices.groups[0]
         chosen = np.empty(len(top.keys), np.intp)
         chosen[top.codes] = self.fitted
         return chosen
 
     def straddler(self, values: Codes, level: int) -> int | None:
         """A fitted row whose group at `level` has more than one of these values, if any has."""
-        grouping = self.rows.groups[level]
+        grouping = self.matrices.groups[level]
         return by_code(values[self.fitted], grouping.codes, len(grouping.keys))[1]
 
-    def occupied(self, stage: Drawn) -> Flags:
+    def occupied(self, stage: SamplingStage) -> Flags:
         """The strata that have fitted rows."""
         strata = stage.strata[stage.units[self.fitted]]
         return np.bincount(strata, minlength=len(stage.sizes)) > 0
 
-    def _inside(self, frame: pl.DataFrame, top: tuple[str, ...]) -> Flags:
-        survey, subset = self.survey, self.design.subset
-        if self.rows.count == frame.height:
-            return self.rows.sample
-        spared = [column(name).cast(pl.Float64) == 0 for name in survey._weights]
-        spared.append(pl.lit(False) if survey.subpop is None else ~pl.col(SUBPOP))
-        tests = [pl.any_horizontal(spared)]
+    def _design_rows(self, frame: pl.DataFrame, top: tuple[str, ...]) -> Flags:
+        survey = self.survey
+        if self.matrices.count == frame.height:
+            return self.matrices.sample
+        left_out = [column(name).cast(pl.Float64) == 0 for name in survey._weights]
+        left_out.append(pl.lit(False) if survey.subpop is None else ~pl.col(SUBPOP))
+        tests = [pl.any_horizontal(left_out)]
         for name in (*survey._labels, *survey._weights, *top):
             floating = frame.schema[name].is_float()
             tests.append(column(name).is_not_nan() if floating else column(name).is_not_null())
-        if subset is not None:
+        if self.design.subset:
             frame = add_shifts(frame, self.design)
-            tests.append(to_polars(subset).fill_nan(None) != 0)
+            tests.append(to_polars(self.design.subset).fill_nan(None) != 0)
         marked = frame.with_columns(pl.all_horizontal(tests).fill_null(False).alias("__spared"))
-        return np.asarray(self.rows.sample | marked.get_column("__spared").to_numpy())
+        return np.asarray(self.matrices.sample | marked.get_column("__spared").to_numpy())
 
-    def _within(self, codes: Codes, names: Iterable[str | None]) -> Codes:
+    def _split(self, codes: Codes, names: Iterable[str | None]) -> Codes:
         """Codes split further by these columns, whose values may restart within each code."""
         for name in names:
             if name is not None:
@@ -155,17 +161,21 @@ class SurveyDesign:
                 codes = pair(codes, int(codes.max()) + 1, own, len(values))[2]
         return codes
 
-    def _draw(self, top: tuple[str, ...]) -> Iterator[Drawn]:
+    def _sampling_stages(self, top: tuple[str, ...]) -> Iterator[SamplingStage]:
         height = self.frame.height
-        units, earlier = np.zeros(height, np.uint32), np.ones(height)
-        for number, stage in enumerate(self.survey._stages):
-            keys = (stage.psu,) if stage.psu is not None else top if number == 0 else ()
-            strata = self._within(units, [stage.strata])
-            units = self._within(strata, keys) if keys else np.arange(height, dtype=np.uint32)
+        units = np.zeros(height, np.uint32)
+        earlier = np.ones(height)
+        for stage in self.survey._stages:
+            keys = top if stage.psu is None else (stage.psu,)
+            top = ()  # only the first stage's units may be the model's groups
+            strata = self._split(units, [stage.strata])
+            units = self._split(strata, keys) if keys else np.arange(height, dtype=np.uint32)
             owners = by_code(strata, units, int(units.max()) + 1)[0]
             sizes = np.bincount(owners).astype(float)
             rates = self._rates(stage, strata, sizes)
-            yield Drawn(keys, units, owners, sizes, rates, by_code(earlier, strata, len(sizes))[0])
+            yield SamplingStage(
+                keys, units, owners, sizes, rates, by_code(earlier, strata, len(sizes))[0]
+            )
             earlier = earlier * rates[strata]
             if not keys:
                 return
@@ -174,7 +184,8 @@ class SurveyDesign:
         if stage.fpc is None:
             return np.zeros(len(sizes))
         given = self._constant(stage.fpc, strata, "stratum")
-        if (short := (given > 1) & (given < sizes)).any():
+        short = (given > 1) & (given < sizes)
+        if short.any():
             raise DataError(
                 f"The fpc {stage.fpc!r} gives a stratum {given[short][0]:g} units, but "
                 f"{sizes[short][0]:,.0f} were sampled from it. Give the number of units in the "
@@ -195,10 +206,11 @@ class SurveyDesign:
     def _check_nesting(self) -> None:
         if not self.stages[0].keys:
             raise ModelError("survey= needs top-level groups to sample, and the model has one.")
-        if (row := self.straddler(self.stages[0].units, 0)) is not None:
+        row = self.straddler(self.stages[0].units, 0)
+        if row is not None:
             raise DataError(
                 f"The groups are not nested within the sampling units: "
-                f"{group_phrase(self.rows, 0, row)} is in more than one PSU or stratum. A "
+                f"{group_phrase(self.matrices, 0, row)} is in more than one PSU or stratum. A "
                 "top-level group is one term of the likelihood. If its ids restart in each "
                 "stratum, write the random term as (1 | stratum:id)."
             )
@@ -212,17 +224,20 @@ class SurveyDesign:
                 "poststrata= adjusts the final weight, which does not say how to adjust the "
                 "weight of each level of a mixed model. Adjust the stage weights beforehand."
             )
-        codes = self._within(np.zeros(self.frame.height, np.uint32), [survey.poststrata])
+        codes = self._split(np.zeros(self.frame.height, np.uint32), [survey.poststrata])
         population = self._constant(survey.postweight, codes, "poststratum")
         if not population.all():
             raise DataError(f"{survey.postweight!r} gives a sampled poststratum a size of zero.")
         return codes, population
 
-    def _place(self, notes: Notes) -> dict[int | None, list[str]]:
+    def _weights_by_level(self, notes: Notes) -> dict[int | None, list[str]]:
         """A stage's weight goes to the outermost level whose groups lie within its units."""
-        survey, levels = self.survey, self.design.levels
-        if not (levels and survey._weights):
-            return {None: list(survey._weights)} if survey._weights else {}
+        survey = self.survey
+        levels = self.design.levels
+        if not survey._weights:
+            return {}
+        if not levels:
+            return {None: list(survey._weights)}
         if isinstance(survey.weight, str):
             if self.straddler(distinct(self.frame[survey.weight]).codes, 0) is None:
                 return {0: [survey.weight]}
@@ -236,7 +251,6 @@ class SurveyDesign:
         for stage, drawn in zip(survey._stages, self.stages, strict=True):
             inside = (i for i in range(len(levels)) if self.straddler(drawn.units, i) is None)
             if stage.weight is not None:
-                placed.setdefault(next(inside, None) if drawn.keys else None, []).append(
-                    stage.weight
-                )
+                level = next(inside, None) if drawn.keys else None
+                placed.setdefault(level, []).append(stage.weight)
         return placed

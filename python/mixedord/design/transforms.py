@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from math import sqrt
+from operator import mul
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,6 +17,7 @@ from mixedord.design.sample import Sample
 from mixedord.errors import DataError
 
 _LEARNED = ("center", "scale", "poly", "bs")
+_VANISHED = 1e-16  # a polynomial whose squared norm falls by this factor is rounding error
 
 
 def is_pending(expr: Expr) -> bool:
@@ -31,31 +35,36 @@ def known_parts(expr: Expr) -> Iterator[Expr]:
 
 
 class Transforms:
-    """Learns each transform once, unweighted, and lowers it to arithmetic on its constants."""
+    """Learns each transform once, unweighted, and rewrites it as arithmetic on its constants."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.learned: dict[tuple[str, Expr, tuple[float, ...]], list[list[float]]] = {}
+        self.learned: dict[object, list[list[float]]] = {}
 
-    def settle(self, expr: Expr) -> Expr:
-        args = tuple(map(self.settle, expr.args))
+    def apply(self, expr: Expr) -> Expr:
+        args = tuple(map(self.apply, expr.args))
         if expr.op not in _LEARNED:
             return replace(expr, args=args)
         x, reference = args
         key = (expr.op, reference, expr.numbers[1:])
         if key not in self.learned:
             self.learned[key] = self.learn(expr, to_polars(reference).fill_nan(None))
-        state = self.learned[key]
+        constants = self.learned[key]
         if expr.op == "bs":
-            return Expr(
-                "bspline", (x,), numbers=(float(expr.numbers[2]), float(expr.numbers[0]), *state[0])
-            )
+            index, _, degree = map(float, expr.numbers[:3])
+            return Expr("bspline", (x,), numbers=(degree, index, *constants[0]))
         # The rest are each a product of (x - root) over a divisor.
-        divisor, *roots = state[int(expr.numbers[0]) - 1 if expr.numbers else 0]
+        divisor, *roots = constants[int(expr.numbers[0]) - 1 if expr.numbers else 0]
         product = fold("mul", [Expr("sub", (x, num(root))) for root in roots])
         return product if divisor == 1 else Expr("div", (product, num(divisor)))
 
+    def apply_to_fields(self, record: Any) -> Any:
+        """A copy of an Outcome or an Equation, with each of its own expressions rewritten."""
+        fields = vars(record).items()
+        return replace(record, **{k: self.apply(v) for k, v in fields if isinstance(v, Expr)})
+
     def learn(self, expr: Expr, x: pl.Expr) -> list[list[float]]:
+        """The knots of bs; for the others, each column's divisor and then its roots."""
         mean, sd, low, high = self.sample.aggregate(x.mean(), x.std(), x.min(), x.max())
         if mean is None or not np.isfinite([mean, sd or 0.0]).all():
             raise DataError(f"{expr.text} cannot be computed: its input is missing or too large.")
@@ -86,21 +95,21 @@ class Transforms:
         degree = int(expr.numbers[2])
         z = (x - mean) / sd
         count, first = self.sample.aggregate(x.count(), z.mean())
-        alphas, norms, found = [first], [float(count)], []
+        alphas = [first]
+        norms = [float(count)]
+        polynomials = []
         for k in range(1, degree + 1):
             betas = np.sqrt(np.divide(norms[1:], norms[:-1]))
             roots = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas, -1))
-            value = z - float(roots[0])
-            for root in roots[1:]:
-                value = value * (z - float(root))
+            value = reduce(mul, [z - root for root in roots.tolist()])
             norm, moment = self.sample.aggregate((value**2).sum(), (z * value**2).sum())
             divisor = sqrt(norm) * float(np.prod([sd] * k, dtype=np.longdouble))
-            if norm < 1e-16 * norms[-1] or not 0 < divisor < np.inf:
+            if norm < _VANISHED * norms[-1] or not 0 < divisor < np.inf:
                 raise DataError(
                     f"{expr.text} needs more than {degree} distinct values of moderate size. "
                     "Lower the degree."
                 )
             alphas.append(moment / norm)
             norms.append(norm)
-            found.append([divisor, *(mean + sd * roots).tolist()])
-        return found
+            polynomials.append([divisor, *(mean + sd * roots).tolist()])
+        return polynomials

@@ -1,17 +1,19 @@
-"""The functions of the formula language: parsed variables lowered to stored expressions."""
+"""The functions of the formula language: from parsed variables to stored expressions."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from math import comb
-from re import fullmatch, search
+from re import fullmatch
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mixedord.data.frames import is_text
+from mixedord.data.columns import MAX_EXACT_INTEGER
+from mixedord.data.frames import AnyFrame, is_text
 from mixedord.design.expressions import col, fold, num
-from mixedord.design.info import Expr, Scalar, Shift
+from mixedord.design.factors import Contrast, not_numeric
+from mixedord.design.info import Expr, Shift
 from mixedord.errors import DataError, FormulaError, suggestion
 from mixedord.formula.nodes import Node
 
@@ -19,30 +21,19 @@ MAX_DEGREE = 10
 MAX_SPLINES = 100
 MAX_OPERATIONS = 2_000
 MAX_PERIODS = 1_000_000
+_FLOAT32_RANGE = 1e38
 
-# Each function's parameters, and how many of them are required.
-_SIGNATURES: dict[str, tuple[int, tuple[str, ...]]] = {
-    **dict.fromkeys(("I", "log", "exp", "sqrt", "abs", "center", "scale"), (1, ("x",))),
-    **dict.fromkeys(("offset", "subset", "omit"), (1, ("x",))),
-    **dict.fromkeys(("lag", "lead", "diff", "sdiff"), (1, ("x", "n"))),
-    "C": (1, ("x", "base", "only", "omit", "labels")),
-    "poly": (2, ("x", "degree", "raw")),
-    "bs": (1, ("x", "df", "knots", "degree")),
-    "interval": (2, ("lower", "upper")),
-    "censored": (1, ("y", "lower", "upper")),
+# Each function's parameters. Those with = are optional.
+_SIGNATURES = {
+    **dict.fromkeys(("I", "log", "exp", "sqrt", "abs", "center", "scale"), "x"),
+    **dict.fromkeys(("offset", "subset", "omit"), "x"),
+    **dict.fromkeys(("lag", "lead", "diff", "sdiff"), "x, n="),
+    "C": "x, base=, only=, omit=, labels=",
+    "poly": "x, degree, raw=",
+    "bs": "x, df=, knots=, degree=",
+    "interval": "lower, upper",
+    "censored": "y, lower=, upper=",
 }
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """What C() asked for."""
-
-    declared: bool = False  # written with C()
-    rule: str = "first"  # how the base is found: first, last, frequent, nth, value or none
-    base: Scalar = 0  # the value, or the position from 1
-    only: tuple[Scalar, ...] | None = None
-    omit: tuple[Scalar, ...] = ()
-    labels: Mapping[Scalar, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -55,9 +46,6 @@ class Variable:
     basis: bool = False  # its columns are numbered
     omitted: bool = False
 
-    def mapped(self, change: Callable[[Expr], Expr]) -> "Variable":
-        return replace(self, values=tuple(map(change, self.values)))
-
 
 def arguments(node: Node) -> dict[str, Node]:
     """A call's arguments by parameter name."""
@@ -68,24 +56,27 @@ def arguments(node: Node) -> dict[str, Node]:
             f"{function}() is not a function of the formula language, which never runs Python. "
             + suggestion(known, _SIGNATURES)
         )
-    required, names = _SIGNATURES[function]
+    signature = _SIGNATURES[function]
+    names = signature.replace("=", "").split(", ")
     bound: dict[str, Node] = {}
     for position, arg in enumerate(node.args):
         if arg.kind == "keyword":
-            name, arg = str(arg.value), arg.args[0]
+            name = str(arg.value)
+            arg = arg.args[0]
             if name not in names:
                 hint = suggestion(name, names)
                 raise FormulaError(f"{function}() has no argument {name!r}. {hint}")
         elif position < (1 if function == "C" else len(names)):
             name = names[position]
         else:
-            usage = ", ".join(n if i < required else f"{n}=" for i, n in enumerate(names))
-            raise FormulaError(f"{node.written} has too many arguments for {function}({usage}).")
+            raise FormulaError(
+                f"{node.written} has too many arguments for {function}({signature})."
+            )
         if name in bound:
             raise FormulaError(f"{node.written} gives {name!r} twice.")
         bound[name] = arg
-    for name in names[:required]:
-        if name not in bound:
+    for name in names:
+        if name not in bound and f"{name}=" not in signature:
             raise FormulaError(f"{node.written} needs its argument {name!r}.")
     return bound
 
@@ -100,23 +91,20 @@ def display_name(node: Node) -> str:
     """A variable's name in parameters. Backticks stay on a column that could pass for another."""
     if node.kind != "name":
         return node.written
-    name = str(node.value)
-    clashes = fullmatch(r"Intercept|cut\d+|\w+\(.*\)", name) or search(r"[:\[]", name)
-    return f"`{name}`" if clashes else name
+    clashes = fullmatch(r"Intercept|cut\d+|\w+\(.*\)|(?s:.*[:\[].*)", node.name)
+    return f"`{node.name}`" if clashes else node.name
 
 
-class Lowering:
+class ExpressionBuilder:
     """Turns nodes into expressions over one schema, gathering the time shifts that they need.
 
     Transforms with learned state are left as the ops "center", "scale", "poly" and "bs", whose
-    arguments are the input and the unshifted input to learn from. `transforms` settles them.
+    arguments are the input and the unshifted input to learn from. `Transforms` finishes them.
     """
 
-    def __init__(
-        self, schema: Mapping[str, pl.DataType], refuse: Callable[[str], DataError]
-    ) -> None:
+    def __init__(self, frame: AnyFrame, schema: Mapping[str, pl.DataType]) -> None:
         self.types = dict(schema)
-        self.refuse = refuse  # the error for a column that had to be a number
+        self.frame = frame  # to show a value of a column that had to be a number
         self.shifts: dict[str, Shift] = {}
 
     def variable(self, node: Node) -> Variable:
@@ -129,47 +117,49 @@ class Lowering:
         if node.calls("poly", "bs"):
             return Variable(node.written, self.basis(node), basis=True)
         source = self.source(node)
-        dtype = self.types[source.text] if source.op == "col" else pl.Float64()
+        dtype = self.dtype(source)
         if (is_text(dtype) or dtype == pl.Boolean) and not node.calls("I"):
             return Variable(display_name(node), (source,), Contrast())
         return Variable(display_name(node), (self.numeric(source),))
 
     def source(self, node: Node) -> Expr:
         """A column of any type, or a number computed from at least one."""
-        expr = self.lower(node)
+        expr = self.build(node)
         if not node.names():
             raise FormulaError(f"{node.written} names no column, so it cannot be a variable.")
         return expr
 
     def number(self, node: Node) -> Expr:
-        return self.numeric(self.lower(node))
+        return self.numeric(self.build(node))
+
+    def dtype(self, expr: Expr) -> pl.DataType:
+        return self.types[expr.text] if expr.op == "col" else pl.Float64()
 
     def numeric(self, expr: Expr) -> Expr:
-        if expr.op == "col":
-            dtype = self.types[expr.text]
-            if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
-                shift = self.shifts.get(expr.text)
-                raise self.refuse(shift.column if shift else expr.text)
+        """The expression itself, unless it is a column that does not hold numbers."""
+        dtype = self.dtype(expr)
+        if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
+            shift = self.shifts.get(expr.text)
+            raise not_numeric(self.frame, shift.column if shift else expr.text)
         return expr
 
-    def lower(self, node: Node) -> Expr:
+    def build(self, node: Node) -> Expr:
         if node.kind == "name":
-            return col(str(node.value))
+            return col(node.name)
         if node.kind == "operator":
             if node.value in ("eq", "ne") and any(map(_is_label, node.args)):
                 return self.match(node)
-            args = tuple(self.number(arg) for arg in node.args)
+            args = tuple(map(self.number, node.args))
             if node.value in ("lt", "le", "gt", "ge", "eq", "ne"):
-                args = tuple(
-                    num(self.as_held(a.numbers[0], b)) if a.op == "num" else a
-                    for a, b in (args, args[::-1])
-                )
+                left, right = args
+                args = (self.comparable(left, right), self.comparable(right, left))
             return Expr(str(node.value), args)
         if node.kind != "call":
             return num(constant(node, (bool, int, float), "a number"))
-        function, bound = str(node.value), arguments(node)
+        function = str(node.value)
+        bound = arguments(node)
         if function == "I":
-            return self.lower(bound["x"])
+            return self.build(bound["x"])
         if function in ("log", "exp", "sqrt", "abs"):
             return Expr(function, (self.number(bound["x"]),))
         if function in ("center", "scale"):
@@ -177,7 +167,7 @@ class Lowering:
             return _bounded(Expr(function, (x, x), text=node.written), node)
         if function in ("lag", "lead"):
             periods = _whole(bound.get("n"), 1, -MAX_PERIODS, MAX_PERIODS)
-            return self.shifted(self.lower(bound["x"]), periods if function == "lag" else -periods)
+            return self.shifted(self.build(bound["x"]), periods if function == "lag" else -periods)
         if function in ("diff", "sdiff"):
             x = self.number(bound["x"])
             n = _whole(bound.get("n"), 1, 1, MAX_DEGREE if function == "diff" else MAX_PERIODS)
@@ -189,35 +179,43 @@ class Lowering:
             raise FormulaError(f"{node.written} can only be the outcome of meintreg or intreg.")
         raise FormulaError(f"{node.written} is a term of its own. It cannot be used as a number.")
 
-    def as_held(self, value: float, source: Expr) -> float:
+    def comparable(self, expr: Expr, other: Expr) -> Expr:
+        return num(self.as_stored(expr.numbers[0], other)) if expr.op == "num" else expr
+
+    def as_stored(self, value: float, source: Expr) -> float:
         """A constant as the column that it is compared with would hold it: 0.1 has no Float32."""
-        if abs(value) >= 2**53 and source.op == "col" and self.types[source.text].is_integer():
+        dtype = self.dtype(source)
+        if abs(value) >= MAX_EXACT_INTEGER and dtype.is_integer():
             raise FormulaError(
                 f"A formula compares numbers as floats, which cannot tell {source.text!r} = "
                 f"{value:.0f} from its neighbours. Make the comparison a column first."
             )
-        single = source.op == "col" and self.types[source.text] == pl.Float32
-        return float(np.float32(value)) if single and abs(value) < 1e38 else value
+        return (
+            float(np.float32(value))
+            if dtype == pl.Float32 and abs(value) < _FLOAT32_RANGE
+            else value
+        )
 
     def match(self, node: Node) -> Expr:
         """A comparison of a text column with a label."""
         other, text = sorted(node.args, key=_is_label)
-        source = self.lower(other)
-        if source.op != "col" or not is_text(self.types[source.text]):
+        source = self.build(other)
+        if not is_text(self.dtype(source)):
             raise FormulaError(f"{node.written} compares a number with text. Remove the quotes.")
-        check_label(source.text, self.types[source.text], str(text.value))
-        found = Expr("is", text=source.text, label=str(text.value))
-        return found if node.value == "eq" else Expr("sub", (num(1), found))
+        check_label(source.text, self.dtype(source), str(text.value))
+        equal = Expr("is", text=source.text, label=str(text.value))
+        return equal if node.value == "eq" else Expr("sub", (num(1), equal))
 
     def shifted(self, expr: Expr, periods: int) -> Expr:
         if expr.op in ("center", "scale"):
             return replace(expr, args=(self.shifted(expr.args[0], periods), expr.args[1]))
         if expr.op not in ("col", "is"):
             return replace(expr, args=tuple(self.shifted(arg, periods) for arg in expr.args))
-        name = source = expr.text
+        source = expr.text
         if earlier := self.shifts.get(source):
-            name = source = earlier.column
+            source = earlier.column
             periods += earlier.periods
+        name = source
         if periods:
             name = f"{'lag' if periods > 0 else 'lead'}({source}, {abs(periods)})"
             self.shifts[name] = Shift(name, source, periods)
@@ -228,10 +226,11 @@ class Lowering:
         bound = arguments(node)
         x = self.numeric(self.source(bound["x"]))
         degree = _whole(bound.get("degree"), 3, 1, MAX_DEGREE)
+        knots = []
         if node.value == "poly":
             if "raw" in bound and constant(bound["raw"], (bool,), "True or False"):
                 return (x, *(Expr("pow", (x, num(k))) for k in range(2, degree + 1)))
-            count, knots = degree, []
+            count = degree
         elif "knots" in bound:
             knots = sorted(float(k) for k in _constants(bound["knots"], (int, float), "a number"))
             count = degree + len(knots)
@@ -241,7 +240,7 @@ class Lowering:
                     f"df must agree, and the limit is {MAX_SPLINES}."
                 )
         else:
-            count, knots = _whole(bound.get("df"), degree, degree, MAX_SPLINES), []
+            count = _whole(bound.get("df"), degree, degree, MAX_SPLINES)
         return tuple(
             Expr(str(node.value), (x, x), node.written, numbers=(j, count, degree, *knots))
             for j in range(1, count + 1)
@@ -261,7 +260,8 @@ def _is_label(node: Node) -> bool:
 
 def _bounded(expr: Expr, node: Node) -> Expr:
     """Refuse an expression that repeats its input so often that it grows out of hand."""
-    stack, size = [expr], 0
+    stack = [expr]
+    size = 0
     while stack:
         stack += stack.pop().args
         size += 1
@@ -287,23 +287,23 @@ def _constants(node: Node, kinds: tuple[type, ...], wanted: str) -> tuple[Any, .
 
 def _contrast(bound: dict[str, Node]) -> Contrast:
     level = (bool, int, float, str), "a level, with quotes round text,"
-    found: dict[str, Any] = {
+    settings: dict[str, Any] = {
         k: _constants(bound[k], *level) for k in ("only", "omit") if k in bound
     }
     if labels := bound.get("labels"):
         if labels.kind != "mapping":
             raise FormulaError(f"Expected labels such as {{1: 'Low'}} but found {labels.written}.")
         pairs = zip(labels.args[::2], labels.args[1::2], strict=True)
-        found["labels"] = {constant(k, *level): constant(v, (str,), "a label") for k, v in pairs}
+        settings["labels"] = {constant(k, *level): constant(v, (str,), "a label") for k, v in pairs}
     if base := bound.get("base"):
         if base.kind == "name" and base.value in ("first", "last", "frequent"):
-            found["rule"] = base.value
+            settings["rule"] = base.value
         elif base.calls("nth") and len(base.args) == 1:
-            found.update(rule="nth", base=_whole(base.args[0], 1, 1, MAX_PERIODS))
+            settings.update(rule="nth", base=_whole(base.args[0], 1, 1, MAX_PERIODS))
         elif base == Node("constant", None):
-            found["rule"] = "none"
+            settings["rule"] = "none"
         else:
-            found.update(rule="value", base=constant(base, *level))
-    elif "only" in found:
-        found["rule"] = "none"
-    return Contrast(declared=True, **found)
+            settings.update(rule="value", base=constant(base, *level))
+    elif "only" in settings:
+        settings["rule"] = "none"
+    return Contrast(declared=True, **settings)

@@ -16,6 +16,10 @@ from mixedord.options.weights import Weighting, WeightScale
 
 Values = TypeVar("Values", Floats, Codes)
 
+# The largest weight must lie between these, which leaves room for squares and products.
+_MIN_SIZE = 1e-50
+_MAX_SIZE = 1e50
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -25,46 +29,47 @@ class Weights:
     groups: tuple[Floats | None, ...] = ()  # by level and group code; empty if there are none
     frequency: bool = False  # whether they count as copies
 
-    def by_level(self, rows: ModelMatrices) -> list[Floats | None]:
-        return list(self.groups) or [None] * len(rows.groups)
+    def by_level(self, matrices: ModelMatrices) -> list[Floats | None]:
+        return list(self.groups) or [None] * len(matrices.groups)
 
-    def on_rows(self, rows: ModelMatrices, below: int = -1) -> Floats | None:
+    def on_rows(self, matrices: ModelMatrices, below: int = -1) -> Floats | None:
         """Each row's weight times those of its groups at the levels inside level `below`."""
         product = self.rows
-        for grouping, weights in list(zip(rows.groups, self.by_level(rows), strict=True))[
-            below + 1 :
-        ]:
-            if weights is not None:
-                product = weights[grouping.codes] * (1.0 if product is None else product)
+        for level, weights in enumerate(self.groups):
+            if level > below and weights is not None:
+                own = weights[matrices.groups[level].codes]
+                product = own if product is None else own * product
         return product
 
-    def group_sizes(self, rows: ModelMatrices, level: int) -> tuple[Floats, Floats]:
+    def group_sizes(self, matrices: ModelMatrices, level: int) -> tuple[Floats, Floats]:
         """Each group's rows, and how many copies of it there are, counting frequency weights."""
-        codes, count = rows.groups[level].codes, len(rows.groups[level].keys)
-        sizes = tally(codes, count, self.on_rows(rows, level) if self.frequency else None)
-        overall = self.on_rows(rows) if self.frequency else None
+        codes = matrices.groups[level].codes
+        count = len(matrices.groups[level].keys)
+        inner = self.on_rows(matrices, level) if self.frequency else None
+        overall = self.on_rows(matrices) if self.frequency else None
+        sizes = tally(codes, count, inner)
         copies = np.ones(count) if overall is None else tally(codes, count, overall) / sizes
         return sizes, copies
 
 
 def resolve_weights(
-    weighting: Weighting | None, design: DesignInfo, rows: ModelMatrices
+    weighting: Weighting | None, design: DesignInfo, matrices: ModelMatrices
 ) -> Weights:
-    """From the columns in `rows.extra`. It needs whole top-level groups, and no other rows."""
+    """From the columns in `matrices.extra`. It needs whole top-level groups, and no other rows."""
     if weighting is None:
         return Weights()
     frequency = weighting.kind == "fweight"
-    values = {name: weight_values(rows.extra[name], frequency) for name in weighting.columns}
+    values = {name: weight_values(matrices.extra[name], frequency) for name in weighting.columns}
     groups: list[Floats | None] = [None] * len(design.levels)
     for level, name in weighted_levels(weighting, design).items():
-        groups[level] = group_weights(values[name], name, rows, level)
+        groups[level] = group_weights(values[name], name, matrices, level)
     own = None if weighting.rows is None else values[weighting.rows]
     if weighting.scale is not None:
-        own = None if own is None else _rescaled(own, rows.groups[-1].codes, weighting.scale)
+        own = None if own is None else _rescaled(own, matrices.groups[-1].codes, weighting.scale)
         for level, weights in enumerate(groups):
             if level and weights is not None:
-                inner, outer = rows.groups[level].codes, rows.groups[level - 1].codes
-                parents = by_code(outer, inner, len(weights))[0]
+                outer, inner = matrices.groups[level - 1 : level + 1]
+                parents = by_code(outer.codes, inner.codes, len(weights))[0]
                 groups[level] = _rescaled(weights, parents, weighting.scale)
     return Weights(own, tuple(groups), frequency)
 
@@ -78,21 +83,22 @@ def weighted_levels(weighting: Weighting, design: DesignInfo) -> dict[int, str]:
         )
     if weighting.scale is not None and not design.levels:
         raise ModelError("scale= rescales weights within groups, so it needs a random term.")
-    found: dict[int, str] = {}
+    columns: dict[int, str] = {}
     for key, name in weighting.groups:
-        if (level := level_index(design.levels, key, "groups=")) in found:
+        level = level_index(design.levels, key, "groups=")
+        if level in columns:
             raise ModelError(f"groups= gives {design.levels[level].name!r} two weights. Keep one.")
-        found[level] = name
-    return found
+        columns[level] = name
+    return columns
 
 
-def group_weights(values: Floats, name: str, rows: ModelMatrices, level: int) -> Floats:
+def group_weights(values: Floats, name: str, matrices: ModelMatrices, level: int) -> Floats:
     """Each group's weight, from its rows."""
-    grouping = rows.groups[level]
+    grouping = matrices.groups[level]
     each, row = by_code(values, grouping.codes, len(grouping.keys))
     if row is not None:
         raise DataError(
-            f"The weight {name!r} varies within {group_phrase(rows, level, row)}: it is both "
+            f"The weight {name!r} varies within {group_phrase(matrices, level, row)}: it is both "
             f"{values[row]:.15g} and {each[grouping.codes[row]]:.15g}. A group's weight must be "
             "the same on all its rows."
         )
@@ -109,16 +115,19 @@ def weight_values(
     values = column.cast(pl.Float64).to_numpy()
     if missing := np.count_nonzero(np.isnan(values)):
         raise DataError(f"{subject} is missing in {missing:,} of the rows. Fill it in.")
-    if not signed and (lowest := values.min(initial=0.0)) < 0:
+    lowest = values.min(initial=0.0)
+    if lowest < 0 and not signed:
         raise DataError(
             f"{subject} is negative in {np.count_nonzero(values < 0):,} of the rows, down to "
             f"{lowest:g}. Correct it, or leave those rows out."
         )
-    if (highest := values.max(initial=0.0)) and not 1e-50 < highest < 1e50:
+    highest = values.max(initial=0.0)
+    if highest and not _MIN_SIZE < highest < _MAX_SIZE:
         raise DataError(f"{subject} is of size {highest:g}. Rescale it.")
-    if whole and (fractional := values != np.floor(values)).any():
+    if whole and (values != np.floor(values)).any():
+        example = values[values % 1 != 0][0]
         raise DataError(
-            f"The frequency weight {column.name!r} has the value {values[fractional][0]:.15g}, but "
+            f"The frequency weight {column.name!r} has the value {example:.15g}, but "
             "it counts copies, so it must be a whole number. Use mo.pweight() or mo.iweight()."
         )
     return values
@@ -132,9 +141,9 @@ def by_code(values: Values, codes: Codes, count: int) -> tuple[Values, int | Non
     return each, int(differs.argmax()) if differs.any() else None
 
 
-def group_phrase(rows: ModelMatrices, level: int, row: int) -> str:
+def group_phrase(matrices: ModelMatrices, level: int, row: int) -> str:
     """The group that a row is in, for a message."""
-    grouping = rows.groups[level]
+    grouping = matrices.groups[level]
     keys = grouping.keys.row(int(grouping.codes[row]), named=True) if grouping.keys.width else {}
     return "the group " + (", ".join(f"{key} = {x!r}" for key, x in keys.items()) or "_all")
 

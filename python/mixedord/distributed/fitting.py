@@ -8,8 +8,8 @@ from typing import NamedTuple, Unpack
 import polars as pl
 
 from mixedord.design.build import DesignRequest, columns, learn_sample
-from mixedord.design.expressions import add_shifts
 from mixedord.design.info import DesignInfo
+from mixedord.design.shifts import add_shifts
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.data import RemoteData
 from mixedord.distributed.partitions import Extent, Partition, changed, measure, read_partitions

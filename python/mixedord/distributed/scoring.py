@@ -6,8 +6,8 @@ from typing import Unpack
 
 import polars as pl
 
-from mixedord.design.expressions import add_shifts
 from mixedord.design.info import DesignInfo
+from mixedord.design.shifts import add_shifts
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.partitions import Extent, measure, read_partitions
 from mixedord.distributed.source import Source, open_source, run_near_data

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from mixedord.design.build import encode
+from mixedord.design.encode import encode
 from mixedord.design.info import DesignInfo
 from mixedord.design.matrices import ModelMatrices
 from mixedord.distributed.partitions import Partition

@@ -11,10 +11,11 @@ from mixedord.data.columns import label
 from mixedord.data.distinct import tally
 from mixedord.design import factors
 from mixedord.design.build import DesignRequest
+from mixedord.design.factors import Contrast
 from mixedord.design.info import Outcome, Scalar
 from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import Sample
-from mixedord.design.variables import Contrast, Lowering, arguments
+from mixedord.design.variables import ExpressionBuilder, arguments
 from mixedord.errors import DataError, FormulaError, ModelError, Notes, listing
 from mixedord.families.family import Family, Predict
 from mixedord.formula.nodes import Node
@@ -24,14 +25,14 @@ from mixedord.lazy import scipy
 class Categorical(Family):
     most_categories: int
 
-    def read_outcome(self, node: Node, lowering: Lowering) -> tuple[Outcome, Contrast]:
+    def read_outcome(self, node: Node, builder: ExpressionBuilder) -> tuple[Outcome, Contrast]:
         contrast = Contrast()
         if node.calls("C"):
             if arguments(node).keys() - {"x", "labels"}:
                 raise FormulaError("On the outcome, C() takes only labels=. Use order= or base=.")
-            contrast = lowering.variable(node).contrast or contrast
+            contrast = builder.variable(node).contrast or contrast
             node = arguments(node)["x"]
-        return Outcome(self.kind, node.name, lowering.source(node)), contrast
+        return Outcome(self.kind, node.name, builder.source(node)), contrast
 
     def learn_outcome(
         self,

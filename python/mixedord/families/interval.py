@@ -11,12 +11,13 @@ from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.design.build import DesignRequest
 from mixedord.design.expressions import to_polars
+from mixedord.design.factors import Contrast
 from mixedord.design.info import DesignInfo, Expr, Outcome
 from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import Sample
 from mixedord.design.screen import LOWER, UPPER
 from mixedord.design.transforms import is_pending
-from mixedord.design.variables import Contrast, Lowering, arguments, constant
+from mixedord.design.variables import ExpressionBuilder, arguments, constant
 from mixedord.errors import DataError, FormulaError, Notes
 from mixedord.families.family import (
     LINEAR_STATISTICS,
@@ -52,9 +53,9 @@ class Interval(Family):
         "ystar": StatisticRule("censored", "latent", at="bounds"),
     }
 
-    def read_outcome(self, node: Node, lowering: Lowering) -> tuple[Outcome, Contrast]:
+    def read_outcome(self, node: Node, builder: ExpressionBuilder) -> tuple[Outcome, Contrast]:
         def bound(part: Node) -> Expr:
-            return lowering.numeric(lowering.source(part))
+            return builder.numeric(builder.source(part))
 
         name = node.name
         limits: tuple[float | None, float | None] = (None, None)
@@ -67,7 +68,7 @@ class Interval(Family):
                 )
         elif node.calls("censored"):
             lower = upper = bound(arguments(node)["y"])
-            limits = _limits(node, lower, lowering)
+            limits = _limits(node, lower, builder)
         else:
             lower = upper = bound(node)
         return Outcome(self.kind, name, lower=lower, upper=upper, limits=limits), Contrast()
@@ -174,7 +175,9 @@ def _bounds(matrices: ModelMatrices) -> tuple[Floats, Floats]:
     return matrices.lower, matrices.upper
 
 
-def _limits(call: Node, value: Expr, lowering: Lowering) -> tuple[float | None, float | None]:
+def _limits(
+    call: Node, value: Expr, builder: ExpressionBuilder
+) -> tuple[float | None, float | None]:
     """The lower and upper limit of a `censored()` call, rounded as the column's values are."""
     given = arguments(call)
 
@@ -182,7 +185,7 @@ def _limits(call: Node, value: Expr, lowering: Lowering) -> tuple[float | None, 
         if side not in given:
             return None
         number = constant(given[side], (int, float, type(None)), "a number")
-        return None if number is None else lowering.as_held(float(number), value)
+        return None if number is None else builder.as_stored(float(number), value)
 
     floor, ceiling = limit("lower"), limit("upper")
     if floor is None and ceiling is None:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
+from functools import partial
 
 from mixedord.formula.tokens import Reader, Token
 
@@ -69,17 +70,17 @@ class Node:
 
 def read_expression(reader: Reader, floor: int = 0) -> Node:
     """Read operators that bind more tightly than `floor`, by precedence climbing."""
-    first = reader.peek()
+    node = partial(_node, reader, reader.peek())
     with reader.nested():
         if sign := reader.accept("-", "+"):
             left = read_expression(reader, _SIGN)
             if sign == "-" and left.kind == "constant" and isinstance(left.value, int | float):
-                left = _node(reader, first, "constant", -left.value)
+                left = node("constant", -left.value)
             elif sign == "-":
-                left = _node(reader, first, "operator", "neg", left)
+                left = node("operator", "neg", left)
         elif reader.accept("!", "~", "not"):
             operand = read_expression(reader, _NOT)
-            left = _node(reader, first, "operator", "eq", operand, Node("constant", 0))
+            left = node("operator", "eq", operand, Node("constant", 0))
         else:
             left = read_operand(reader)
         compared = False
@@ -92,21 +93,22 @@ def read_expression(reader: Reader, floor: int = 0) -> Node:
             compared = power == _COMPARISON
             reader.take()
             right = read_expression(reader, _SIGN if operation == "pow" else power)
-            left = _node(reader, first, "operator", operation, left, right)
+            left = node("operator", operation, left, right)
     return left
 
 
 def read_operand(reader: Reader) -> Node:
     """Read a name, constant, call, list, mapping or parenthesized expression."""
     token = reader.peek()
+    node = partial(_node, reader, token)
     if reader.accept("("):
         inner = read_expression(reader)
         reader.expect(")")
         return inner
     if reader.accept("["):
-        return _node(reader, token, "list", None, *_items(reader, "]"))
+        return node("list", None, *_items(reader, "]"))
     if reader.accept("{"):
-        return _node(reader, token, "mapping", None, *_items(reader, "}"))
+        return node("mapping", None, *_items(reader, "}"))
     if token.kind in ("symbol", "end"):
         raise reader.unexpected("a column, a number or a function")
     reader.take()
@@ -114,16 +116,16 @@ def read_operand(reader: Reader) -> Node:
         if not math.isfinite(float(token.text)) or len(token.text) > _MAX_DIGITS:
             raise reader.error("This number is too large.", token)
         number = int(token.text) if token.text.isdigit() else float(token.text)
-        return _node(reader, token, "constant", number)
+        return node("constant", number)
     if token.kind == "text":
-        return _node(reader, token, "constant", re.sub(r"(?s)\\(.)", r"\1", token.text[1:-1]))
+        return node("constant", re.sub(r"(?s)\\(.)", r"\1", token.text[1:-1]))
     if token.kind == "quoted":
-        return _node(reader, token, "name", token.text[1:-1].replace("``", "`"))
+        return node("name", token.text[1:-1].replace("``", "`"))
     if reader.accept("("):
-        return _node(reader, token, "call", token.text, *_items(reader, ")"))
+        return node("call", token.text, *_items(reader, ")"))
     if token.text in _CONSTANTS:
-        return _node(reader, token, "constant", _CONSTANTS[token.text])
-    return _node(reader, token, "name", token.text)
+        return node("constant", _CONSTANTS[token.text])
+    return node("name", token.text)
 
 
 def _items(reader: Reader, closer: str) -> list[Node]:

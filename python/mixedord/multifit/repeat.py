@@ -9,7 +9,7 @@ import polars as pl
 
 from mixedord.data.frames import column, require_columns
 from mixedord.design.build import columns
-from mixedord.design.expressions import clock
+from mixedord.design.shifts import clock
 from mixedord.design.survey import SUBPOP
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import polars as pl
 
 from mixedord.data.frames import column
-from mixedord.design.expressions import clock
 from mixedord.design.factors import check_groupable
 from mixedord.design.screen import aggregate
+from mixedord.design.shifts import clock
 from mixedord.distributed.source import Source, collected, run_near_data
 from mixedord.errors import DataError, ModelError
 from mixedord.multifit.calls import ModelFunction, check_keywords

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Flags, Floats
-from mixedord.design.build import encode
-from mixedord.design.expressions import add_shifts
+from mixedord.design.encode import encode
 from mixedord.design.factors import scalars
 from mixedord.design.matrices import Grouping
+from mixedord.design.shifts import add_shifts
 from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.families.family import Predict

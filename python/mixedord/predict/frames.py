@@ -8,9 +8,9 @@ import polars as pl
 from mixedord import _core
 from mixedord.data.distinct import distinct, is_native
 from mixedord.data.frames import as_frame, is_text
-from mixedord.design.expressions import add_shifts
 from mixedord.design.factors import check_groupable, not_numeric
 from mixedord.design.info import DesignInfo
+from mixedord.design.shifts import add_shifts
 from mixedord.predict.compiler import Compiler
 from mixedord.predict.level_codes import LevelCodes
 from mixedord.predict.plan import Chunks, EngineInputs

@@ -1,6 +1,6 @@
 """A command and its data as one call of a model function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,11 +21,10 @@ from mixedord.stata_syntax.variance import variance_settings
 
 @dataclass(frozen=True)
 class Context:
-    """What Stata would have in memory besides the data, and options that it has no words for."""
+    """The command as typed, and the keywords of `stata` that are not part of a Dataset."""
 
     typed: str
-    matrices: Mapping[str, object]
-    constraints: settings.Constraints | None
+    constraints: settings.Constraints
     survey: Survey | None
     passed: dict[str, Any]  # straight to the model function
 
@@ -50,29 +49,28 @@ class Call:
         return fit
 
 
-def translate(command: Command, data: Dataset, context: Context, by: Sequence[str] = ()) -> Call:
-    equations = write_equations(command, data, context.matrices, by)
+def translate(command: Command, data: Dataset, context: Context) -> Call:
+    equations = write_equations(command, data)
     display = settings.display_settings(command.options)
     options = context.passed | settings.model_settings(command.options, equations, data)
     options |= variance_settings(command, equations, data, context.survey)
     unfitted = {**options, "vce": None, "maximize": Maximize(noestimate=True, startvalues="zero")}
 
-    def outline() -> Results:
+    def start_fit() -> Results:
         """The parameters, from a fit that is not iterated. A fractional term stands as itself."""
-        formula = equations.formula.replace("fp(", "I(") if data.fractional else equations.formula
-        het = (
-            {"het": equations.het.replace("fp(", "I(")} if data.fractional and equations.het else {}
-        )
-        return estimate(specify(command.model, formula, unfitted | het), data.frame).results
+        formula = equations.formula
+        if data.fractional:
+            formula = formula.replace("fp(", "I(")
+            if equations.het:
+                unfitted["het"] = equations.het.replace("fp(", "I(")
+        return estimate(specify(command.model, formula, unfitted), data.frame).results
 
-    names = StataNames(outline, data, equations.outcome)
-    if maximize := settings.maximize_setting(command.options, names, context.matrices):
+    names = StataNames(start_fit, data, equations.outcome)
+    if maximize := settings.maximize_setting(command.options, names):
         options["maximize"] = maximize
     constraints = ["var(Residual) = 1"] if equations.unit_scale else []
     if chosen := command.options.get("constraints"):
-        constraints += settings.constraint_settings(
-            chosen, context.constraints, names, context.matrices
-        )
+        constraints += settings.constraint_settings(chosen, context.constraints, names)
     if constraints:
         options["constraints"] = constraints
     model = getattr(models, command.model)

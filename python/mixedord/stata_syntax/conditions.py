@@ -10,9 +10,10 @@ from typing import NamedTuple
 import polars as pl
 
 from mixedord.data.frames import as_frame, column, is_text
-from mixedord.design.expressions import join_shifts, to_polars
+from mixedord.design.expressions import to_polars
 from mixedord.design.factors import not_numeric
-from mixedord.design.variables import MAX_OPERATIONS, Lowering, check_label
+from mixedord.design.shifts import join_shifts
+from mixedord.design.variables import MAX_OPERATIONS, ExpressionBuilder, check_label
 from mixedord.errors import suggestion
 from mixedord.formula.nodes import MAX_DEPTH, read_expression
 from mixedord.formula.tokens import NAME, NUMBER, Reader, Token
@@ -122,7 +123,7 @@ def _in_range(span: Span, data: Dataset) -> pl.Expr:
     count = as_frame(data.frame, []).height
     ends = []
     for part in span.split("/"):
-        row = {"f": 1, "F": 1, "l": count, "L": count}.get(part.text) or part.integer()
+        row = {"f": 1, "l": count}.get(part.text.lower()) or part.integer()
         ends.append(row + count + 1 if row < 0 else row)
     if len(ends) > 2 or not 1 <= ends[0] <= ends[-1] <= count:
         raise span.error(f"Expected a rising range of rows from 1 to {count:,}, such as 1/10.")
@@ -134,7 +135,7 @@ class _ExpressionParser:
         self.span = span
         self.data = data
         self.by = by  # the groups within which _n and _N count
-        self.lowering = Lowering(data.types, lambda name: not_numeric(data.frame, name))
+        self.builder = ExpressionBuilder(data.frame, data.types)
 
     def whole(self) -> _Value:
         self.reader = Reader(self.span.text, _WORDS)
@@ -149,7 +150,7 @@ class _ExpressionParser:
 
     def store(self, name: str, value: pl.Expr) -> str:
         data = self.data
-        shifts = list(self.lowering.shifts.values())
+        shifts = list(self.builder.shifts.values())
         if shifts:
             if data.time is None:
                 raise self.span.error("Time-series operators need time=, and for panels panel=.")
@@ -262,7 +263,7 @@ class _ExpressionParser:
         name = atom.name
         dtype = self.data.types[name]
         if atom != replace(atom, lag=0, differences=0, seasons=()):
-            expr = self.lowering.lower(read_expression(Reader(atom.series)))
+            expr = self.builder.build(read_expression(Reader(atom.series)))
             if expr.op != "col":
                 return self.result(to_polars(expr), token)
             name = expr.text

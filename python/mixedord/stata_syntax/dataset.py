@@ -1,4 +1,4 @@
-"""The data as a Stata command sees them: ordered variables, value labels and a panel setting."""
+"""What a Stata command finds in memory: variables, value labels, a panel setting and matrices."""
 
 import os
 import re
@@ -7,19 +7,23 @@ from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 
+import numpy as np
 import polars as pl
 
+from mixedord.arrays import Floats
 from mixedord.data.files import read_labelled
 from mixedord.data.frames import as_frame, column, reading
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import DataError, listing, suggestion
+from mixedord.errors import DataError, ModelError, listing, suggestion
 from mixedord.stata_syntax.spans import Span
 
 
 class Dataset:
     """A frame, which stays lazy if it came so, and the columns that a command adds to it."""
 
-    def __init__(self, data: object, panel: str | None, time: str | None) -> None:
+    def __init__(
+        self, data: object, panel: str | None, time: str | None, matrices: Mapping[str, object]
+    ) -> None:
         self.labels: Mapping[str, Mapping[int, str]] = {}
         if isinstance(data, str | os.PathLike):
             data, self.labels = read_labelled(data, ReadOptions())
@@ -31,6 +35,8 @@ class Dataset:
         self._sorted = sorted(self.names)
         self.panel = panel
         self.time = time
+        self.matrices = matrices
+        self.by: list[str] = []  # the variables of a by prefix
         self.fractional: str | None = None  # the variable of an fp prefix
 
     def add(self, name: str, value: pl.Expr) -> str:
@@ -115,3 +121,26 @@ class Dataset:
         dtype = self.types[name]
         if isinstance(dtype, pl.Enum) and f"{code:.15g}" not in dtype.categories:
             self.require_codes(name, place, remedy)
+
+    def find_matrix(self, name: Span) -> object:
+        if name.text not in self.matrices:
+            hint = (
+                suggestion(name.text, map(str, self.matrices))
+                if self.matrices
+                else "Pass it in matrices=."
+            )
+            raise name.error(f"There is no matrix {name.text!r}. {hint}")
+        return self.matrices[name.text]
+
+    def numeric_matrix(self, name: Span) -> Floats:
+        """A named matrix with two axes. None, like NaN, is Stata's missing value."""
+        given = self.find_matrix(name)
+        try:
+            values = np.array(given, dtype=float, ndmin=2)
+        except (TypeError, ValueError, OverflowError):
+            values = np.empty(0)
+        if values.ndim != 2 or not values.size:
+            raise ModelError(
+                f"Matrix {name.text!r} must be rows of numbers, with None for missing."
+            )
+        return values

@@ -1,13 +1,12 @@
 """A command's outcome, terms and random-effects equations as a formula."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.design.levels import level_name
-from mixedord.errors import ModelError, suggestion
+from mixedord.errors import ModelError
 from mixedord.families.presets import PRESETS
 from mixedord.formula.tokens import quote_name
 from mixedord.options.covariance import fixed, pattern
@@ -44,9 +43,7 @@ class Equations:
     crossed: bool = False  # written with R.
 
 
-def write_equations(
-    command: Command, data: Dataset, matrices: Mapping[str, object], by: Sequence[str]
-) -> Equations:
+def write_equations(command: Command, data: Dataset) -> Equations:
     written = Equations()
     terms = read_varlist(command.variables, data)
     count = PRESETS[command.model].family.outcome_columns
@@ -63,9 +60,9 @@ def write_equations(
         left = labelled(outcome[0], data) if outcome[0].name in data.labels else outcome[0].series
 
     right = _linear(terms[count:], command.options, data)
-    right += _random(command.equations, data, matrices, written)
+    right += _random(command.equations, data, written)
     if command.clauses.keys() & {"if", "in"}:
-        subset = add_condition(data, command.clauses.get("if"), command.clauses.get("in"), by)
+        subset = add_condition(data, command.clauses.get("if"), command.clauses.get("in"), data.by)
         right.append(f"subset({quote_name(subset)})")
     written.formula = f"{left} ~ {' + '.join(right) or '1'}"
 
@@ -93,7 +90,6 @@ def _linear(terms: list[Interaction], options: CommandOptions, data: Dataset) ->
 def _random(
     equations: list[RandomEquation],
     data: Dataset,
-    matrices: Mapping[str, object],
     written: Equations,
 ) -> list[str]:
     """One bar term for each equation. Each level is nested in those to its left."""
@@ -139,7 +135,7 @@ def _random(
         blocks = written.structures.setdefault(level_name(keys), [])
         if matrix:
             build = fixed if structure == "fixed" else pattern
-            blocks.append(build(_reordered(matrix, matrices, constant)))
+            blocks.append(build(_reordered(matrix, data, constant)))
         else:
             blocks.append(structure)
         bar = "||" if structure == "independent" and len(effects) > 1 else "|"
@@ -157,28 +153,9 @@ def _structure(options: CommandOptions, default: str) -> tuple[str, Span | None]
     return chosen[0].name, chosen[0].argument
 
 
-def find_matrix(name: Span, matrices: Mapping[str, object]) -> object:
-    if name.text not in matrices:
-        hint = suggestion(name.text, map(str, matrices)) if matrices else "Pass it in matrices=."
-        raise name.error(f"There is no matrix {name.text!r}. {hint}")
-    return matrices[name.text]
-
-
-def numeric_matrix(name: Span, matrices: Mapping[str, object]) -> Floats:
-    """A named matrix with two axes. None, like NaN, is Stata's missing value."""
-    given = find_matrix(name, matrices)
-    try:
-        values = np.array(given, dtype=float, ndmin=2)
-    except (TypeError, ValueError, OverflowError):
-        values = np.empty(0)
-    if values.ndim != 2 or not values.size:
-        raise ModelError(f"Matrix {name.text!r} must be rows of numbers, with None for missing.")
-    return values
-
-
-def _reordered(name: Span, matrices: Mapping[str, object], constant: bool) -> Floats:
+def _reordered(name: Span, data: Dataset, constant: bool) -> Floats:
     """Stata reads the lower triangle, and has the constant last."""
-    values = numeric_matrix(name, matrices)
+    values = data.numeric_matrix(name)
     if values.shape[0] != values.shape[1]:
         raise ModelError(f"Matrix {name.text!r} must be square, but has shape {values.shape}.")
     values = np.where(np.tri(len(values), dtype=bool), values, values.T)

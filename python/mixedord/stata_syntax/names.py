@@ -1,7 +1,7 @@
 """Stata's names for coefficients, in constraints and starting values, as ours."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 from mixedord.design.expressions import equations
@@ -21,16 +21,16 @@ _REFERENCE = re.compile(rf"{NUMBER}(?![\w.#])|(?:{BRACKETS}\s*:?\s*|/)?{_TERM}|{
 
 
 class StataNames:
-    """Looks names up among the parameters of `outline`, a fit that is made on first need."""
+    """Looks names up among the parameters of a fit that is not iterated, made on first need."""
 
-    def __init__(self, outline: Callable[[], Results], data: Dataset, outcome: str) -> None:
-        self._outline = outline
+    def __init__(self, start_fit: Callable[[], Results], data: Dataset, outcome: str) -> None:
+        self._start_fit = start_fit
         self.data = data
         self.outcome = outcome
 
     @cached_property
     def results(self) -> Results:
-        return self._outline()
+        return self._start_fit()
 
     @cached_property
     def ours(self) -> list[str]:
@@ -144,14 +144,16 @@ class StataNames:
     def members(self, equation: Span) -> list[Parameter]:
         """The slopes of an equation that is given by name, outcome code or #position."""
         known = list(self._slopes)
-        outcome, name = self.results.design.outcome, equation.unquoted()
-        if name.startswith("#") and 1 <= equation[1:].integer() <= len(self.numbered(known)):
-            name = self.numbered(known)[equation[1:].integer() - 1]
+        outcome = self.results.design.outcome
+        name = equation.unquoted()
+        # As Stata counts the equations, a base outcome has one too.
+        numbered = known if outcome.base is None else outcome.labels
+        position = equation[1:].integer() if name.startswith("#") else 0
+        if 1 <= position <= len(numbered):
+            name = numbered[position - 1]
         elif name not in known and outcome.base is not None:
             aliases = {text.replace(" ", "_"): text for text in outcome.labels}
-            aliases |= {
-                str(code): text for code, text in zip(outcome.levels, outcome.labels, strict=True)
-            }
+            aliases.update(zip(map(str, outcome.levels), outcome.labels, strict=True))
             name = aliases.get(name, name)
         elif name in (self.outcome, "model"):
             name = ""
@@ -159,11 +161,6 @@ class StataNames:
             hint = suggestion(name, [k or self.outcome for k in known])
             raise equation.error(f"{equation.text!r} is not an equation with coefficients. {hint}")
         return self._slopes[name]
-
-    def numbered(self, known: list[str]) -> Sequence[str]:
-        """The equations as Stata counts them: the base outcome has one too."""
-        outcome = self.results.design.outcome
-        return outcome.labels if outcome.base is not None else known
 
     def term(self, span: Span) -> frozenset[str]:
         """The parts of the name of the one column that `span` stands for, or none."""

@@ -1,11 +1,10 @@
 """The options of the bayes prefix as those of `Fit.bayes`."""
 
 import re
-from collections.abc import Mapping
 from math import sqrt
 from typing import Any
 
-from mixedord.stata_syntax.equations import numeric_matrix
+from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.names import StataNames
 from mixedord.stata_syntax.options import (
     as_keywords,
@@ -24,9 +23,7 @@ _DISTRIBUTIONS = {
 }
 
 
-def bayes_settings(
-    prefix: Prefix, names: StataNames, matrices: Mapping[str, object]
-) -> dict[str, Any]:
+def bayes_settings(prefix: Prefix, names: StataNames) -> dict[str, Any]:
     if prefix.arguments:
         raise prefix.arguments.error("Expected a comma and options, or a colon.")
     options = prefix.options
@@ -48,7 +45,7 @@ def bayes_settings(
         targets, distribution = option.argument.partition(",")
         if distribution is None:
             raise option.place.error("Expected a prior such as prior({y:x}, normal(0, 100)).")
-        text = _distribution(distribution, matrices)
+        text = _distribution(distribution, names.data)
         for target in targets.split(r"(?<=\})\s*(?=\{)"):
             priors |= dict.fromkeys(_parameters(target, names), text)
     return settings | {"priors": priors} if priors else settings
@@ -85,7 +82,7 @@ def _parameters(span: Span, names: StataNames) -> list[str]:
     return parameters
 
 
-def _distribution(span: Span, matrices: Mapping[str, object]) -> str:
+def _distribution(span: Span, data: Dataset) -> str:
     word, rest = span.head()
     name = keyword(word, " ".join(_DISTRIBUTIONS), "a prior distribution")
     parts = rest[1:-1].split(",") if rest.matches(rf"\({HIDDEN}+\)") else []
@@ -93,7 +90,7 @@ def _distribution(span: Span, matrices: Mapping[str, object]) -> str:
         raise span.error(f"{name} takes {_DISTRIBUTIONS[name]} arguments.")
     if name == "iwishart":  # of (dimension, df, scale matrix)
         identity = re.fullmatch(r"I\(\d+\)", parts[2].text)
-        scale = [1.0] if identity else numeric_matrix(parts[2], matrices).ravel().tolist()
+        scale = [1.0] if identity else data.numeric_matrix(parts[2]).ravel().tolist()
         values = [parts[1].number(), *scale]
     else:
         values = [part.number() for part in parts]

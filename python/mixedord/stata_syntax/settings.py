@@ -11,7 +11,7 @@ from mixedord.formula.tokens import NUMBER
 from mixedord.options.maximize import Maximize
 from mixedord.report.options import check_options
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.equations import Equations, find_matrix, numeric_matrix
+from mixedord.stata_syntax.equations import Equations
 from mixedord.stata_syntax.names import StataNames
 from mixedord.stata_syntax.options import (
     CommandOptions,
@@ -24,7 +24,7 @@ from mixedord.stata_syntax.options import (
 from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.syntax import DISPLAY
 
-Constraints = Mapping[int, str] | Sequence[str] | str
+Constraints = Mapping[int, str] | Sequence[str] | str | None
 
 _MAXIMIZE = """difficult technique iterate tolerance ltolerance nrtolerance nonrtolerance noestimate
     dnumerical log trace gradient showstep hessian showtolerance"""
@@ -73,9 +73,7 @@ def model_settings(options: CommandOptions, equations: Equations, data: Dataset)
     return settings
 
 
-def maximize_setting(
-    options: CommandOptions, names: StataNames, matrices: Mapping[str, object]
-) -> Maximize | None:
+def maximize_setting(options: CommandOptions, names: StataNames) -> Maximize | None:
     for name in ("log", "nrtolerance"):
         if name in options and f"no{name}" in options:
             raise options[f"no{name}"].place.error(f"{name} and no{name} cannot be combined.")
@@ -88,7 +86,7 @@ def maximize_setting(
     if grid := options.get("startgrid"):
         settings["startgrid"] = _grid(grid.argument, names) if grid.argument else True
     if start := options.get("from"):
-        settings["start"] = _start(start.argument, names, matrices)
+        settings["start"] = _start(start.argument, names)
     return Maximize(**settings) if settings else None
 
 
@@ -108,7 +106,7 @@ def _grid(span: Span, names: StataNames) -> list[float] | dict[str, list[float]]
     return grid
 
 
-def _start(span: Span, names: StataNames, matrices: Mapping[str, object]) -> dict[str, float]:
+def _start(span: Span, names: StataNames) -> dict[str, float]:
     """from(): a matrix, name = value pairs, or with `copy` a list of values in our order."""
     body, more = span.partition(",")
     options = read_options(more, "skip copy", "from()")
@@ -121,10 +119,10 @@ def _start(span: Span, names: StataNames, matrices: Mapping[str, object]) -> dic
         elif item.matches(f"[-+]?{NUMBER}"):
             values.append(item.number())
         else:
-            matrix = find_matrix(item, matrices)
+            matrix = names.data.find_matrix(item)
             by_name = getattr(matrix, "params", matrix)  # a Fit stands for its estimates
             if not isinstance(by_name, Mapping):
-                values += numeric_matrix(item, matrices).ravel().tolist()
+                values += names.data.numeric_matrix(item).ravel().tolist()
             elif "copy" in options:
                 values += by_name.values()
             else:
@@ -146,13 +144,11 @@ def _start(span: Span, names: StataNames, matrices: Mapping[str, object]) -> dic
     return start
 
 
-def constraint_settings(
-    option: Option, defined: Constraints | None, names: StataNames, matrices: Mapping[str, object]
-) -> list[str]:
+def constraint_settings(option: Option, defined: Constraints, names: StataNames) -> list[str]:
     """The numbered constraints that a command picks, or the rows of a matrix [R, r]."""
     argument = option.argument
     if argument.matches(r"[A-Za-z_]\w*"):
-        matrix = numeric_matrix(argument, matrices)
+        matrix = names.data.numeric_matrix(argument)
         if matrix.shape[1] != len(names.ours) + 1 or not np.isfinite(matrix).all():
             raise ModelError(
                 f"Matrix {argument.text!r} needs a finite column for each of "
@@ -167,7 +163,7 @@ def constraint_settings(
         defined = [defined]
     if isinstance(defined, Sequence):
         defined = dict(enumerate(defined, 1))
-    if defined is not None and not isinstance(defined, Mapping):
+    if not isinstance(defined, Mapping | None):
         raise ModelError("constraints= takes definitions by number, such as {1: 'x1 = x2'}.")
     texts = []
     # Here, unlike in other lists, 1-3 is a range too.

@@ -134,9 +134,10 @@ class Span:
         return float(self.text)
 
     def integer(self) -> int:
-        if not self.number().is_integer() or abs(self.number()) > MAX_EXACT_INTEGER:
+        number = self.number()
+        if not number.is_integer() or abs(number) > MAX_EXACT_INTEGER:
             raise self.error(f"Expected a whole number but found {self.text!r}.")
-        return int(self.number())
+        return int(number)
 
     def numbers(self) -> list[float]:
         """A numlist: 1 2 3, 1/3, 1(2)9 or 1[2]9."""

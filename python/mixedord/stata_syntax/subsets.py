@@ -20,6 +20,7 @@ from mixedord.stata_syntax.syntax import Prefix
 
 # A column's name, what it takes ("_b", "_se" or "e"), and of which parameter or key; None for all.
 _Statistic = tuple[str, str, str | None]
+_ATTRIBUTES = {"_b": "params", "_se": "std_errors", "e": "e"}
 
 
 def group_variables(prefix: Prefix, data: Dataset) -> list[str]:
@@ -35,7 +36,8 @@ def group_variables(prefix: Prefix, data: Dataset) -> list[str]:
         keys = map(column, data.varlist(span.group(within)[1:-1]))
         data.frame = data.frame.sort(keys, nulls_last=True, maintain_order=True)
         span = span[: within.start()]
-    return data.varlist(span)
+    data.by = data.varlist(span)
+    return data.by
 
 
 def fit_subsets(prefix: Prefix, by: list[str], call: Call) -> pl.DataFrame:
@@ -89,7 +91,7 @@ def _statistics(span: Span, call: Call) -> list[_Statistic]:
 def _collect(wanted: list[_Statistic], fit: Fit) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for name, kind, key in wanted:
-        values = fit.e if kind == "e" else fit.params if kind == "_b" else fit.std_errors
+        values = getattr(fit, _ATTRIBUTES[kind])
         if key is None:
             row |= {f"{kind}[{parameter}]": value for parameter, value in values.items()}
         elif kind == "e" and key not in values:

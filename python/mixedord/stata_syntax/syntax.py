@@ -182,7 +182,7 @@ def _take_equation(command: Command, part: Span) -> None:
 
 
 def _take_options(command: Command, span: Span | None) -> None:
-    for option in read_options(span, MODELS[command.model], command.model).values():
+    for option in scan_options(span, MODELS[command.model], command.model):
         add_option(command.options, option)
 
 

@@ -146,7 +146,8 @@ def _operated(terms: list[Interaction], match: re.Match[str], span: Span) -> lis
             atom = replace(atom, only=frozenset(levels))
             if match["mark"] == "o":
                 return replace(atom, omit=frozenset(levels))
-            return replace(atom, base=str(levels[0])) if match["mark"] else atom
+            if match["mark"] == "b":
+                return replace(atom, base=str(levels[0]))
         return atom
 
     return [tuple(map(changed, term)) for term in terms]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixedord.arrays import Flags, Floats
-from mixedord.design.survey import Drawn, SurveyDesign
+from mixedord.design.survey import SamplingStage, SurveyDesign
 from mixedord.errors import Notes
 from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import sum_by, weighted_scores
@@ -28,7 +28,7 @@ def linearized(fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Not
     for number, stage in enumerate(survey_design.stages):
         if not stage.earlier.any():
             break
-        if survey_design.rows.groups and survey_design.straddler(stage.units, 0) is not None:
+        if survey_design.matrices.groups and survey_design.straddler(stage.units, 0) is not None:
             warn_of_later_stages(number, "its units lie within the model's top-level groups", notes)
             break
         totals = sum_by(scores, stage.units[rows], len(stage.strata))
@@ -41,7 +41,7 @@ def linearized(fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Not
     return fitted.sandwich(meat)
 
 
-def counted_strata(survey_design: SurveyDesign, stage: Drawn) -> Flags:
+def counted_strata(survey_design: SurveyDesign, stage: SamplingStage) -> Flags:
     """A stratum with no fitted rows adds nothing, unless it shares in poststratification."""
     return survey_design.occupied(stage) | (survey_design.poststrata is not None)
 
@@ -85,7 +85,7 @@ def random_sampling(fitted: FittedLikelihood, survey_design: SurveyDesign) -> Fl
     """Each estimate's variance, were as many rows or top-level groups drawn at random: without
     replacement if the design has an fpc."""
     multipliers, units = fitted.objective.kernel.multipliers, fitted.objective.kernel.units
-    if not survey_design.rows.groups:
+    if not survey_design.matrices.groups:
         count, population = len(survey_design.final), float(survey_design.final.sum())
     else:
         count, population = units, units if multipliers is None else float(multipliers.sum())

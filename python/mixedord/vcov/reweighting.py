@@ -69,16 +69,16 @@ def _check_replicate(survey_design: SurveyDesign, name: str, values: Floats) -> 
             f"The replicate weight {name!r} is not zero on a row whose weight is. A replicate "
             "can only reweight the full sample."
         )
-    if survey_design.rows.groups:
+    if survey_design.matrices.groups:
         top, ratios = (
-            survey_design.rows.groups[0],
+            survey_design.matrices.groups[0],
             values[survey_design.fitted] / survey_design.base[survey_design.fitted],
         )
         gaps = np.abs(ratios - by_code(ratios, top.codes, len(top.keys))[0][top.codes])
         if gaps.max() > _ROUNDING:
             raise DataError(
                 f"The replicate weight {name!r} is not one multiple of the final weight within "
-                f"{group_phrase(survey_design.rows, 0, int(gaps.argmax()))}. In a mixed model "
+                f"{group_phrase(survey_design.matrices, 0, int(gaps.argmax()))}. In a mixed model "
                 "a replicate "
                 "must reweight whole top-level groups. Use psu= and strata= instead."
             )
