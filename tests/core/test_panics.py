@@ -1,6 +1,7 @@
 """A panic is reported as a bug, and nothing takes it for a fit that failed."""
 
 import re
+import threading
 from itertools import count
 from pathlib import Path
 
@@ -69,5 +70,9 @@ def test_a_panic_in_one_of_many_fits_is_raised(name, monkeypatch):
     total = next(calls) - 1
     for fatal in (1, total // 2, total * 3 // 4, total):  # noqa: B007
         calls = count(1)
+        before = set(threading.enumerate())
         with pytest.raises(mo.InternalError):
             REPEATED[name]()
+        # Fits that were under way go on, and would use up the next round's panic.
+        for thread in set(threading.enumerate()) - before:
+            thread.join()
