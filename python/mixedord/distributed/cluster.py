@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from functools import partial
 from threading import Lock
 from typing import Any, TypeAlias, TypeVar
-from uuid import uuid4
 
 from mixedord.errors import MixedordError, ModelError
 from mixedord.extras import import_extra
@@ -46,30 +45,28 @@ class Cluster:
     ) -> Future:
         """Start `task` on the results of `inputs`. Other arguments are bound to it beforehand,
         where Dask does not search them. `near` is the worker to prefer."""
-        name = getattr(task, "func", task).__name__.strip("_")
         placing = {} if near is None else {"workers": [near], "allow_other_workers": True}
         # Rows of a frame in memory are sent inside their task, so that it can be run again.
         config = import_extra("dask.config", "dask", "client=")
         with self._explained(), _CONFIGURING, config.set({_SIZE_WARNED_OF: "1PB"}):
-            return self._client.submit(task, *inputs, key=f"{name}-{uuid4().hex}", **placing)
+            return self._client.submit(task, *inputs, pure=False, **placing)
 
     def map(self, task: Callable[..., object], *inputs: Sequence[Future]) -> list[Future]:
         """Start `task` on each set of inputs, in one message."""
-        name = getattr(task, "func", task).__name__.strip("_")
         with self._explained():
-            return list(self._client.map(task, *inputs, key=f"{name}-{uuid4().hex}", pure=False))
+            return list(self._client.map(task, *inputs, pure=False))
+
+    def ask(self, task: Callable[..., T], *inputs: Sequence[Future]) -> list[T]:
+        """As `map`, but wait for the results."""
+        return self.gather(self.map(task, *inputs))
 
     def place(self, value: object) -> Future:
         """A value for many tasks, sent once. Unlike a scattered one, it outlives its worker."""
-        return self.submit(partial(_constant, value))
+        return self.submit(partial(identity, value))
 
-    def gather(self, futures: Sequence[Future]) -> list[Any]:
+    def gather(self, futures: list[Future]) -> list[Any]:
         with self._explained():
-            return list(self._client.gather(list(futures)))
-
-    def run(self, task: Callable[[], T]) -> T:
-        found: T = self.gather([self.submit(task)])[0]
-        return found
+            return list(self._client.gather(futures))
 
     def completed(self, futures: Sequence[Future]) -> Iterator[tuple[int, Any]]:
         """Each future's position and result, as they finish."""
@@ -93,5 +90,5 @@ class Cluster:
             raise MixedordError(f"The cluster cancelled the work: {error}") from error
 
 
-def _constant(value: T) -> T:
+def identity(value: T) -> T:
     return value

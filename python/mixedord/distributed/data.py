@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain
-from operator import add, methodcaller
+from operator import add, attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,51 +29,47 @@ _REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
 @dataclass(frozen=True)
 class RemoteData:
     cluster: Cluster
-    parts: list[Future]  # none is empty
+    shards: list[Future]  # none is empty
     design: DesignInfo
     origin: Origin
     checksum: str
 
-    def _of_rows(self, method: str, *arguments: object) -> list[Any]:
-        ask = partial(_ask_rows, methodcaller(method, *arguments))
-        return self.cluster.gather(self.cluster.map(ask, self.parts))
-
-    def _of_units(self, method: str, *arguments: object) -> list[Any]:
-        ask = partial(_ask_units, methodcaller(method, *arguments))
-        return self.cluster.gather(self.cluster.map(ask, self.parts))
+    def _ask(self, method: str, *arguments: object) -> list[Any]:
+        """Each shard's answer. `method` is one of its `data` or its `units`."""
+        return self.cluster.ask(partial(_call, method, arguments), self.shards)
 
     def statistics(self) -> SampleSums:
-        shards: list[SampleSums] = self._of_rows("statistics")
-        return reduce(add, shards)
+        sums: list[SampleSums] = self._ask("data.statistics")
+        return reduce(add, sums)
 
     def kernel(
         self, parameter_map: ParameterMap, integration: Integration, thinning: int = 1
     ) -> Kernel:
         return RemoteKernel(
-            self.cluster, self.parts, KernelRecipe(parameter_map, integration, thinning)
+            self.cluster, self.shards, KernelRecipe(parameter_map, integration, thinning)
         )
 
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
-        sizes, copies = zip(*self._of_rows("group_sizes", level), strict=True)
+        sizes, copies = zip(*self._ask("data.group_sizes", level), strict=True)
         return np.concatenate(sizes), np.concatenate(copies)
 
     def group_keys(self, level: int) -> tuple[tuple[Scalar, ...], ...]:
-        columns = zip(*self._of_rows("group_keys", level), strict=True)
+        columns = zip(*self._ask("data.group_keys", level), strict=True)
         return tuple(tuple(chain.from_iterable(runs)) for runs in columns)
 
     def signature(self) -> str:
         return self.checksum
 
     def count(self) -> float:
-        return float(sum(self._of_units("count")))
+        return float(sum(self._ask("units.count")))
 
     def copies(self) -> Floats | None:
-        shards = self._of_units("copies")
-        return None if shards[0] is None else np.concatenate(shards)
+        copies = self._ask("units.copies")
+        return None if copies[0] is None else np.concatenate(copies)
 
     def column(self, name: str) -> pl.Series:
-        shards: list[pl.Series] = self._of_units("column", name)
-        return pl.concat(shards)
+        columns: list[pl.Series] = self._ask("units.column", name)
+        return pl.concat(columns)
 
     def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
         assert isinstance(kernel, RemoteKernel)
@@ -85,12 +81,8 @@ class RemoteData:
         return in_threads(refit, jobs, _REFITS_AT_ONCE)
 
 
-def _ask_rows(question: Callable[[LocalData], object], part: Shard) -> object:
-    return question(part.data)
-
-
-def _ask_units(question: Callable[[LocalUnits], object], part: Shard) -> object:
-    return question(LocalUnits(part.data))
+def _call(method: str, arguments: tuple[object, ...], shard: Shard) -> object:
+    return attrgetter(method)(shard)(*arguments)
 
 
 def _cluster_totals(

@@ -1,4 +1,4 @@
-"""A fit on a cluster: learn the coding, deal the rows out by group, and estimate as ever."""
+"""A fit on a cluster: learn the design, deal the rows out by group, and estimate as ever."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +10,7 @@ import polars as pl
 from mixedord.design.build import DesignRequest, columns, learn_sample
 from mixedord.design.info import DesignInfo
 from mixedord.design.shifts import add_shifts
-from mixedord.distributed.cluster import Cluster, Future
+from mixedord.distributed.cluster import Cluster, Future, identity
 from mixedord.distributed.data import RemoteData
 from mixedord.distributed.partitions import Extent, Partition, changed, measure, read_partitions
 from mixedord.distributed.shard import Shard, encoded
@@ -45,17 +45,19 @@ def estimate_remotely(specification: Specification, data: object) -> Estimation:
     # A shard's task has one of its worker's threads, unless it is told otherwise.
     options["threads"] = options.get("threads") or 1
     shards, notes = _distribute(cluster, replace(specification, options=options), source)
-    found = estimate_on(specification, shards, shards, notes)
-    return RemoteEstimation(**vars(found), source=source)
+    estimation = estimate_on(specification, shards, shards, notes)
+    return RemoteEstimation(**vars(estimation), source=source)
 
 
 def _distribute(
     cluster: Cluster, specification: Specification, source: Source
 ) -> tuple[RemoteData, Notes]:
     learned = run_near_data(source, cluster, partial(_learn, design_request(specification)))
-    design, count = learned.design, learned.rows
-    screen = partial(_screen, specification, design) if count < learned.extent.rows else _whole
-    source = source if learned.shifted is None else learned.shifted
+    design = learned.design
+    count = learned.rows
+    screen = partial(_screen, specification, design) if count < learned.extent.rows else identity
+    if learned.shifted is not None:
+        source = learned.shifted
     partitions, heights = read_partitions(cluster, source, learned.extent, screen)
     if sum(heights) != count:
         raise changed()
@@ -63,15 +65,16 @@ def _distribute(
         encoded(specification, design, _spaced(cluster, partitions, heights, step))
         for step in (glimpse_step(count), signed_step(count))
     )
-    origin, checksum = find_origin(design, glimpse), sign(signed, count)
+
     if design.levels:
         partitions = regroup(cluster, partitions, heights, design.levels[0].keys)
     else:
         partitions = [
             partition for partition, height in zip(partitions, heights, strict=True) if height
         ]
-    parts = cluster.map(partial(Shard, specification, design, origin), partitions)
-    return RemoteData(cluster, parts, design, origin, checksum), learned.notes
+    origin = find_origin(design, glimpse)
+    shards = cluster.map(partial(Shard, specification, design, origin), partitions)
+    return RemoteData(cluster, shards, design, origin, sign(signed, count)), learned.notes
 
 
 class _Learned(NamedTuple):
@@ -101,19 +104,12 @@ def _screen(specification: Specification, design: DesignInfo, frame: pl.DataFram
     return frame.filter(encoded(specification, design, frame).sample)
 
 
-def _whole(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame
-
-
 def _spaced(
     cluster: Cluster, partitions: list[Future], heights: list[int], step: int
 ) -> pl.DataFrame:
     """Every `step`th row of the sample: those that a local fit would look at."""
     offsets = [-before % step for before in accumulate(heights[:-1], initial=0)]
-    found: list[pl.DataFrame] = cluster.gather(
-        cluster.map(partial(_every, step), partitions, offsets)
-    )
-    return pl.concat(found)
+    return pl.concat(cluster.ask(partial(_every, step), partitions, offsets))
 
 
 def _every(step: int, partition: Partition, offset: int) -> pl.DataFrame:

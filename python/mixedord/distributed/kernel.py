@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import partial, reduce
-from operator import add
+from operator import add, itemgetter
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -27,14 +27,16 @@ Action = Callable[[LocalData, Kernel], T]
 class RemoteKernel(Kernel):
     """Sums are added in the order of the shards, whichever worker has them."""
 
-    def __init__(self, cluster: Cluster, parts: list[Future], recipe: KernelRecipe) -> None:
-        self._cluster, self._parts, self.threads = cluster, parts, 1
+    def __init__(self, cluster: Cluster, shards: list[Future], recipe: KernelRecipe) -> None:
+        self._cluster = cluster
+        self._shards = shards
+        self.threads = 1
         # A task goes to a worker that has one of its inputs, so each shard has inputs of its own.
-        self._setups = cluster.map(partial(_set_up, recipe), parts)
-        self._steps: list[Future | None] = [None] * len(parts)
-        found = cluster.gather(cluster.map(_describe, parts, self._setups))
-        self._units = [units for units, *_ in found]
-        _, self._stateful, self.hessian, self.ignores_node_movement = found[0]
+        self._setups = cluster.map(partial(_set_up, recipe), shards)
+        self._steps: list[Future | None] = [None] * len(shards)
+        descriptions = cluster.ask(_describe, shards, self._setups)
+        self._units = [units for units, *_ in descriptions]
+        _, self._stateful, self.hessian, self.ignores_node_movement = descriptions[0]
 
     @property
     def units(self) -> int:
@@ -42,24 +44,24 @@ class RemoteKernel(Kernel):
 
     def each(self, action: Action[T]) -> list[T]:
         """What `action` gives on each shard's rows and kernel."""
-        cluster, inputs = self._cluster, (self._parts, self._setups, self._steps)
+        inputs = (self._shards, self._setups, self._steps)
         if not self._stateful:
-            return cluster.gather(cluster.map(partial(_ask, action), *inputs))
-        steps = cluster.map(partial(_step, action), *inputs)
-        found = cluster.gather(cluster.map(_answer, steps))
+            return self._cluster.ask(partial(_ask, action), *inputs)
+        steps = self._cluster.map(partial(_step, action), *inputs)
+        answers = self._cluster.ask(itemgetter(1), steps)
         self._steps = steps
-        return found
+        return answers
 
     def _call(self, method: str, kernel_params: Floats, *arguments: object) -> list[Any]:
         # An array that Dask unpickles may not be aligned, which the core needs.
         return self.each(partial(_method, method, kernel_params.tolist(), arguments))
 
     def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
-        found: list[Evaluation] = self._call("evaluate", kernel_params, order, frozen)
-        for each in found:
+        evaluations: list[Evaluation] = self._call("evaluate", kernel_params, order, frozen)
+        for each in evaluations:
             if each.value == -np.inf:
                 return each
-        return Evaluation(*(reduce(add, terms) for terms in zip(*found, strict=True)))
+        return Evaluation(*(reduce(add, terms) for terms in zip(*evaluations, strict=True)))
 
     def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
         raise ModelError("The rows of a distributed fit stay on the workers, as do their scores.")
@@ -84,8 +86,8 @@ class RemoteKernel(Kernel):
         if multipliers is not None:
             runs = np.split(multipliers, np.cumsum(self._units)[:-1])
             forked._setups = [
-                self._cluster.submit(partial(_reweight, run), part, setup)
-                for run, part, setup in zip(runs, self._parts, self._setups, strict=True)
+                self._cluster.submit(partial(_reweight, run), shard, setup)
+                for run, shard, setup in zip(runs, self._shards, self._setups, strict=True)
             ]
         return forked
 
@@ -100,7 +102,7 @@ def _joined(shards: list[list[GroupPosteriors]]) -> list[GroupPosteriors]:
 # What follows runs on the workers.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True)  # not a tuple, which Dask would search for tasks
 class _Setup:
     recipe: KernelRecipe
     multipliers: Floats | None = None
@@ -115,26 +117,22 @@ def _reweight(multipliers: Floats, _: Shard, setup: _Setup) -> _Setup:
     return _Setup(setup.recipe, multipliers * earlier)
 
 
-def _describe(part: Shard, setup: _Setup) -> tuple[int, bool, str, bool]:
-    kernel = part.kernel(setup.recipe)
+def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool]:
+    kernel = shard.kernel(setup.recipe)
     return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.ignores_node_movement
 
 
 def _step(
-    action: Action[T], part: Shard, setup: _Setup, last: tuple[Floats, object] | None
+    action: Action[T], shard: Shard, setup: _Setup, last: tuple[Floats, object] | None
 ) -> tuple[Floats, T]:
-    kernel = part.kernel(setup.recipe).fork(setup.multipliers)
+    kernel = shard.kernel(setup.recipe).fork(setup.multipliers)
     if last is not None:
         kernel.state[:] = last[0]
-    return kernel.state, action(part.data, kernel)
+    return kernel.state, action(shard.data, kernel)
 
 
-def _answer(step: tuple[Floats, T]) -> T:
-    return step[1]
-
-
-def _ask(action: Action[T], part: Shard, setup: _Setup, last: None) -> T:
-    return _answer(_step(action, part, setup, last))
+def _ask(action: Action[T], shard: Shard, setup: _Setup, last: None) -> T:
+    return _step(action, shard, setup, last)[1]
 
 
 def _method(

@@ -1,5 +1,6 @@
 """A source cut into runs of rows, which the workers read and keep."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,10 @@ from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.source import Source, collected
 from mixedord.errors import DataError
 
-_LEAST_ROWS, _MOST_ROWS = 200, 2_000_000  # in a piece
+Transform = Callable[[pl.DataFrame], pl.DataFrame]
+
+_LEAST_ROWS = 200  # in a partition: fewer are not worth a task
+_MOST_ROWS = 2_000_000  # more would be slow to move or to spill
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Partition:
 
 
 class Extent(NamedTuple):
-    """Both numbers add over pieces."""
+    """Both numbers add over partitions."""
 
     rows: int
     checksum: int
@@ -43,29 +47,30 @@ def measure(source: Source) -> Extent:
 def count_partitions(cluster: Cluster, rows: int) -> int:
     """The same number for each thread of the cluster, unless that would make them tiny."""
     threads = max(sum(cluster.workers().values()), 1)
-    each = -(-rows // (threads * _MOST_ROWS))
+    each = math.ceil(rows / (threads * _MOST_ROWS))
     return max(min(threads * each, rows // _LEAST_ROWS), 1)
 
 
 def read_partitions(
-    cluster: Cluster, source: Source, extent: Extent, change: Callable[[pl.DataFrame], pl.DataFrame]
+    cluster: Cluster, source: Source, extent: Extent, transform: Transform
 ) -> tuple[list[Future], list[int]]:
-    """The pieces in order, each after `change`, and their heights."""
-    count, changer = count_partitions(cluster, extent.rows), cluster.place(change)
+    """The partitions in order, each after `transform`, and their heights."""
+    count = count_partitions(cluster, extent.rows)
     runs = [slice(*ends) for ends in pairwise(extent.rows * i // count for i in range(count + 1))]
+    inputs = [cluster.place(transform)]
     if isinstance(source, pl.DataFrame):
-        tasks, inputs = [partial(_take, source[run]) for run in runs], [changer]
+        tasks = [partial(_take, source[run]) for run in runs]
     else:
-        tasks, inputs = [partial(_read, run) for run in runs], [cluster.place(source), changer]
+        tasks = [partial(_read, run) for run in runs]
+        inputs.append(cluster.place(source))
     partitions = [
         cluster.submit(task, *inputs, near=worker)
         for task, worker in zip(tasks, cycle(cluster.workers() or [None]))
     ]
-    found = cluster.gather(cluster.map(_extent, partitions))
-    if sum(each.checksum for each in found) != extent.checksum:
+    heights, checksums = map(list, zip(*cluster.ask(_extent, partitions), strict=True))
+    if sum(checksums) != extent.checksum:
         raise changed()
-    checked = cluster.map(_check, partitions, [each.checksum for each in found])
-    return checked, [each.rows for each in found]
+    return cluster.map(_check, partitions, checksums), heights
 
 
 def changed() -> DataError:
@@ -83,18 +88,17 @@ def portable(name: str, dtype: pl.DataType) -> pl.Expr:
 
 def _checksum(source: Source) -> pl.Expr:
     values = [portable(name, dtype) for name, dtype in source.collect_schema().items()]
+    # The top 24 bits of each row's hash, so that the sum cannot overflow.
     return (pl.struct(values).hash(0) // 2**40).sum()
 
 
-def _take(frame: pl.DataFrame, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Partition:
-    return Partition(change(frame))
+def _take(frame: pl.DataFrame, transform: Transform) -> Partition:
+    return Partition(transform(frame))
 
 
-def _read(
-    run: slice, query: pl.LazyFrame, change: Callable[[pl.DataFrame], pl.DataFrame]
-) -> Partition:
+def _read(run: slice, transform: Transform, query: pl.LazyFrame) -> Partition:
     frame = collected(query.slice(run.start, run.stop - run.start))
-    return Partition(change(frame), aggregate(frame, _checksum(frame))[0])
+    return Partition(transform(frame), aggregate(frame, _checksum(frame))[0])
 
 
 def _extent(partition: Partition) -> Extent:
@@ -102,7 +106,7 @@ def _extent(partition: Partition) -> Extent:
 
 
 def _check(partition: Partition, checksum: int) -> Partition:
-    """A piece that was lost with its worker must be read again as it was."""
+    """A partition that was lost with its worker must be read again as it was."""
     if partition.checksum != checksum:
         raise changed()
     return partition

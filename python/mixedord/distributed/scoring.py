@@ -26,10 +26,11 @@ def predict_remotely(
     **options: Unpack[PredictOptions],
 ) -> pl.DataFrame:
     """As `predict`. The workers read and score the rows, and only the predictions come back."""
-    cluster, design = Cluster(client), results.design
+    cluster = Cluster(client)
+    design = results.design
     wanted = PredictionPlan(results, check_request(results, statistic, options)).compiler.columns
     source = open_source(data, sources(design, wanted) or None, cluster)
-    # Lags need other pieces' rows, so they are added first and then read as plain columns.
+    # Lags need other partitions' rows, so they are added first and then read as plain columns.
     shifts = tuple(shift for shift in design.shifts if shift.name in wanted)
     source, extent = run_near_data(
         source, cluster, partial(_shifted, replace(design, shifts=shifts))
@@ -38,8 +39,8 @@ def predict_remotely(
     partitions, _ = read_partitions(
         cluster, source, extent, partial(_score, plain, statistic, options)
     )
-    found: list[pl.DataFrame] = [summand.frame for summand in cluster.gather(partitions)]
-    return pl.concat(found)
+    frames: list[pl.DataFrame] = [summand.frame for summand in cluster.gather(partitions)]
+    return pl.concat(frames)
 
 
 def _shifted(design: DesignInfo, source: Source) -> tuple[Source, Extent]:

@@ -1,4 +1,4 @@
-"""One shard of a fit as it lives on a worker."""
+"""A shard: one partition of a fit's rows on a worker, with its model matrices and kernels."""
 
 from dataclasses import dataclass, field
 from threading import RLock
@@ -18,6 +18,7 @@ from mixedord.likelihood.kernel import Kernel
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.sums import Origin
 from mixedord.specification import Specification
+from mixedord.vcov.units import LocalUnits
 
 _KERNELS_KEPT = 3
 _GROWTH = 3  # a shard's memory with its designs, in units of its frame's
@@ -34,7 +35,7 @@ class KernelRecipe:
 
 
 class Shard:
-    """The core's objects cannot be pickled. So a part that Dask moves or spills travels as its
+    """The core's objects cannot be pickled. So a shard that Dask moves or spills travels as its
     rows, and builds its designs again when they are next needed."""
 
     def __init__(
@@ -59,6 +60,10 @@ class Shard:
                 rows = encoded(specification, design, partition.frame)
                 self._data = local_data(specification, design, rows, origin)
             return self._data
+
+    @property
+    def units(self) -> LocalUnits:
+        return LocalUnits(self.data)
 
     def kernel(self, recipe: KernelRecipe) -> Kernel:
         """Shared between tasks, which must fork it."""

@@ -1,18 +1,20 @@
-"""Rows moved between workers until each top-level group lies in one piece.
+"""Rows moved between workers until each top-level group lies in one partition.
 
-Each new piece has a range of the sorted keys. The pieces' groups, end to end, are then in the
+Each new partition has a range of the sorted keys. Their groups, end to end, are then in the
 order of a local fit at every level, and rows keep their order within a group.
 """
 
+import math
 from functools import partial
 from itertools import cycle
+from operator import getitem
 
 import polars as pl
 
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.partitions import Partition, count_partitions, portable
 
-_SAMPLED = 400  # rows for each new piece, which evens their sizes to about 5%
+_SAMPLED = 400  # rows for each new partition, which evens their sizes to about 5%
 _TARGET = "__target"
 
 
@@ -21,13 +23,14 @@ def regroup(
 ) -> list[Future]:
     rows = sum(heights)
     count = count_partitions(cluster, rows)
-    sizes = [min(-(-_SAMPLED * count * height // rows), height) for height in heights]
-    sample = pl.concat(cluster.gather(cluster.map(partial(_sample, keys), partitions, sizes)))
+    sizes = [min(math.ceil(_SAMPLED * count * height / rows), height) for height in heights]
+    sample = pl.concat(cluster.ask(partial(_sample, keys), partitions, sizes))
     firsts = sample.sort(pl.all())[[len(sample) * i // count for i in range(1, count)]].unique()
     splits = cluster.map(partial(_split, keys, firsts), partitions)
     shares: dict[int, list[Future]] = {}
-    for split, targets in zip(splits, cluster.gather(cluster.map(_targets, splits)), strict=True):
-        own = cluster.map(_share, [split] * len(targets), targets)
+    all_targets: list[list[int]] = cluster.ask(list, splits)
+    for split, targets in zip(splits, all_targets, strict=True):
+        own = cluster.map(getitem, [split] * len(targets), targets)
         for target, share in zip(targets, own, strict=True):
             shares.setdefault(target, []).append(share)
     return [
@@ -55,18 +58,10 @@ def _split(
     ranked = pl.concat(marked).sort(own.columns, maintain_order=True)
     table = ranked.with_columns(pl.col("first").cum_sum().alias(_TARGET)).filter(~pl.col("first"))
     targets = own.join(table, on=own.columns, how="left", maintain_order="left")[_TARGET]
-    found = partition.frame.with_columns(targets).partition_by(
+    by_target = partition.frame.with_columns(targets).partition_by(
         _TARGET, as_dict=True, include_key=False
     )
-    return {target: Partition(frame) for (target,), frame in found.items()}
-
-
-def _targets(split: dict[int, Partition]) -> list[int]:
-    return list(split)
-
-
-def _share(split: dict[int, Partition], target: int) -> Partition:
-    return split[target]
+    return {target: Partition(frame) for (target,), frame in by_target.items()}
 
 
 def _merge(*shares: Partition) -> Partition:

@@ -40,7 +40,8 @@ def run_near_data(source: Source, cluster: Cluster | None, task: Callable[[Sourc
     """Run `task` where the rows are to be read: on a worker for a query, else here."""
     if cluster is None or isinstance(source, pl.DataFrame):
         return task(source)
-    return cluster.run(partial(task, source))
+    answer: T = cluster.gather([cluster.submit(partial(task, source))])[0]
+    return answer
 
 
 def collected(source: Source) -> pl.DataFrame:

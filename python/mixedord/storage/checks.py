@@ -1,9 +1,9 @@
 """Whether the parts of a record that was read from a file agree with one another."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, product
 
-from mixedord.design.expressions import equations, expressions
+from mixedord.design.expressions import coefficient_equations, equations, expressions
 from mixedord.design.info import Equation, Expr, Outcome
 from mixedord.families import FAMILIES, family_of
 from mixedord.families.links import LINKS
@@ -21,7 +21,8 @@ _ARGUMENTS = {
 
 def check(results: Results) -> None:
     """Raise a Mismatch unless the record can be scored."""
-    design, size = results.design, len(results.parameters)
+    design = results.design
+    size = len(results.parameters)
     _require(results.model in PRESETS, f"results.model cannot be {results.model!r:.40}")
     _require(results.link in LINKS, f"results.link cannot be {results.link!r:.40}")
     _outcome(design.outcome)
@@ -33,10 +34,10 @@ def check(results: Results) -> None:
     _require(shaped, "the estimates or their covariance do not match the parameters")
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
     _levels(results)
-    found = sorted((p.role, p.index) for p in results.parameters if p.role != "random")
+    present = sorted((p.role, p.index) for p in results.parameters if p.role != "random")
     wanted = sorted(islice(_parameters(results), size + 1))
     distinct = len({(p.role, p.index) for p in results.parameters}) == size
-    _require(distinct and found == wanted, "the parameters do not match the model's terms")
+    _require(distinct and present == wanted, "the parameters do not match the model's terms")
 
 
 def _require(holds: bool, complaint: str) -> None:
@@ -108,14 +109,13 @@ def _levels(results: Results) -> None:
 
 def _parameters(results: Results) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The role and index of every parameter, other than those of random effects."""
-    design, outcome = results.design, results.design.outcome
-    mean, scale, nominal = (len(e.columns) for e in (design.mean, design.scale, design.nominal))
+    design = results.design
     family = family_of(design)
-    for which in family.equations(outcome).values():
-        yield from (("mean", (j, *which)) for j in range(mean))
-    yield from (("scale", (j,)) for j in range(scale))
+    cuts = [(k,) for k in range(family.cutpoints(design.outcome))]
+    copies = {"mean": family.equations(design.outcome).values(), "scale": [()], "nominal": cuts}
+    for role, equation in coefficient_equations(design).items():
+        for j, which in product(range(len(equation.columns)), copies[role]):
+            yield role, (j, *which)
+    yield from (("cut", cut) for cut in cuts)
     if family.has_residual_variance:
         yield "residual", ()
-    for k in range(family.cutpoints(outcome)):
-        yield "cut", (k,)
-        yield from (("nominal", (j, k)) for j in range(nominal))

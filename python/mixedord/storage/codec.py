@@ -11,7 +11,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Scalar
 from mixedord.storage.schema import FIELDS, RECORDS
 
 MAX_DEPTH = 250
@@ -24,15 +24,16 @@ class Mismatch(ValueError):
 
 
 def encode(value: Any, kind: Any) -> Any:
-    origin, args = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    args = get_args(kind)
     if value is None or kind is Any or kind == Floats:
         return _tagged(value)
     if origin in (Union, UnionType):
         choices = [arg for arg in args if arg is not NoneType]
         return encode(value, choices[0]) if len(choices) == 1 else _tagged(value)
     if origin is tuple:
-        if args[-1] is ... and isinstance(args[0], UnionType) and _all_simple(value):
-            return list(value)
+        if args == (Scalar, ...) and set(map(type, value)) <= {bool, int, str}:
+            return list(value)  # a quick way for the ids of many groups
         return [encode(item, arg) for item, arg in zip(value, _each(args, len(value)), strict=True)]
     if origin is Mapping:
         return {str(key): encode(item, args[1]) for key, item in value.items()}
@@ -44,7 +45,8 @@ def encode(value: Any, kind: Any) -> Any:
 def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
     """The value as a `kind`. `where` names it in a Mismatch."""
     _check_depth(where, depth)
-    origin, args = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    args = get_args(kind)
     if origin in (Union, UnionType):
         choices = [arg for arg in args if arg is not NoneType]
         if type(value) in args and not isinstance(value, list | dict):
@@ -67,9 +69,9 @@ def decode(value: Any, kind: Any, where: str, depth: int = 0) -> Any:
         if isinstance(value, str) and value in args:
             return value
     elif origin is None or kind == Floats:
-        found = _untagged(value, where, depth)
-        if kind is Any or type(found) is (np.ndarray if kind == Floats else kind):
-            return found
+        plain = _untagged(value, where, depth)
+        if kind is Any or type(plain) is (np.ndarray if kind == Floats else kind):
+            return plain
     raise Mismatch(f"{where} cannot be {value!r:.40}")
 
 
@@ -91,7 +93,8 @@ def _encode_record(record: object, kind: type) -> dict[str, Any]:
     encoded = {}
     for key, (name, hint) in _fields(kind).items():
         value = encode(getattr(record, name), hint)
-        if not (key in optional and value in _EMPTY and _same(value, optional[key])):
+        # An empty value is left out if it is the default. As text, 0 and False differ.
+        if not (key in optional and value in _EMPTY and repr(value) == repr(optional[key])):
             encoded[key] = value
     return encoded
 
@@ -111,14 +114,6 @@ def _decode_record(given: dict[str, Any], kind: type, where: str, depth: int) ->
 
 def _each(args: tuple[Any, ...], length: int) -> tuple[Any, ...]:
     return args[:1] * length if args[-1] is ... else args
-
-
-def _same(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
-
-
-def _all_simple(values: Any) -> bool:
-    return set(map(type, values)) <= {bool, int, str}
 
 
 def _tagged(value: Any) -> Any:

@@ -58,9 +58,9 @@ def load(path: str | os.PathLike[str]) -> Results:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{str(path)!r} is not a model file. Give one that fit.save() wrote.")
     _check_version(document.get("version"), source)
+    if document.keys() != {"format", "version", "sha256", "results"}:
+        raise _damaged(source, "its header is not that of a model file")
     try:
-        if document.keys() != {"format", "version", "sha256", "results"}:
-            raise Mismatch("its header is not that of a model file")
         if document["sha256"] != _digest(_canonical(document["results"])):
             raise Mismatch("its contents do not match its checksum")
     except (ValueError, RecursionError) as error:
@@ -96,7 +96,8 @@ def _too_large(size: int) -> str:
 
 
 def _read(path: str | os.PathLike[str]) -> bytes:
-    file, name = as_path(path), repr(str(path))
+    file = as_path(path)
+    name = repr(str(path))
     try:
         size = file.stat().st_size
         if not file.is_file():

@@ -20,7 +20,9 @@ OIM = Estimator("oim")
 def choose_estimator(
     options: ModelOptions, design: DesignInfo, integration: Integration
 ) -> Estimator:
-    weighting, given, search = options.get("weights"), options.get("vce"), options.get("maximize")
+    weighting = options.get("weights")
+    given = options.get("vce")
+    search = options.get("maximize")
     survey = options.get("survey")
     if (weighting or (survey and survey._weights)) and design.levels and integration.points == 1:
         raise ModelError(
@@ -29,7 +31,7 @@ def choose_estimator(
         )
     if survey is not None:
         return Estimator("survey")
-    sampled = weighting is not None and weighting.kind == "pweight"
+    sampled = _weight_kind(options) == "pweight"
     if given is not None:
         estimator = as_estimator(given)
     elif sampled:
@@ -59,28 +61,30 @@ def find_variance(
     notes: Notes,
 ) -> VcovResult:
     """By any estimator but the observed information, which the maximum already has."""
-    level, weighting = design.levels[0].name if design.levels else None, options.get("weights")
-    if level and weighting and weighting.kind == "pweight":
-        _note_rows_alone(weighting, notes)
+    level = design.levels[0].name if design.levels else None
+    weighting = options.get("weights")
+    rows_alone = weighting and not (weighting.groups or weighting.scale)
+    if level and weighting and weighting.kind == "pweight" and rows_alone:
+        notes.add(
+            "Only the rows have sampling weights, so every group has weight one. If "
+            f"{weighting.rows!r} is a final weight, and not one given the group, the estimates may "
+            "be biased: pass groups= or scale=."
+        )
     if isinstance(fitted.units, SurveyUnits):
         return survey_variance(fitted, fitted.units.survey_design, options.get("progress"), notes)
     if estimator.kind == "opg":
         return sandwich.outer_product(fitted)
     if estimator.kind == "robust":
-        return sandwich.robust(fitted, weighting is not None and weighting.kind == "fweight", level)
+        return sandwich.robust(fitted, _weight_kind(options) == "fweight", level)
     if estimator.kind == "cluster":
         return sandwich.clustered(fitted, str(estimator.cluster))
     resample = resampling.bootstrap if estimator.kind == "bootstrap" else resampling.jackknife
     return resample(fitted, estimator, level, options.get("progress"), notes)
 
 
-def _note_rows_alone(weighting: Weighting, notes: Notes) -> None:
-    if not (weighting.groups or weighting.scale):
-        notes.add(
-            "Only the rows have sampling weights, so every group has weight one. If "
-            f"{weighting.rows!r} is a final weight, and not one given the group, the estimates may "
-            "be biased: pass groups= or scale=."
-        )
+def _weight_kind(options: ModelOptions) -> str | None:
+    weighting = options.get("weights")
+    return None if weighting is None else weighting.kind
 
 
 def without_replicates(options: ModelOptions) -> ModelOptions:
@@ -94,16 +98,15 @@ def without_replicates(options: ModelOptions) -> ModelOptions:
 
 
 def is_pseudolikelihood(estimator: Estimator, options: ModelOptions) -> bool:
-    weighting = options.get("weights")
-    sampled = weighting is not None and weighting.kind == "pweight"
-    return sampled or estimator.kind in ("robust", "cluster", "survey")
+    return _weight_kind(options) == "pweight" or estimator.kind in ("robust", "cluster", "survey")
 
 
 def stored_weights(weighting: Weighting | None, design: DesignInfo) -> dict[str, Any]:
-    """The manual's stored results on weights."""
+    """The stored results on weights, under the keys of Stata's manual."""
     if weighting is None:
         return {}
-    kind, levels = weighting.kind, weighted_levels(weighting, design)
+    kind = weighting.kind
+    levels = weighted_levels(weighting, design)
     return {
         "wtype": kind,
         "wexp": None if weighting.rows is None else f"= {weighting.rows}",

@@ -14,14 +14,18 @@ from mixedord.parameters.constraints import FreeParameters
 from mixedord.results import VcovInfo
 from mixedord.vcov.units import Units
 
+_FLAT = 1e-13  # an eigenvalue below this share of the largest is rounding error
+
 
 @dataclass(frozen=True)
 class FittedLikelihood:
+    """A likelihood at its maximum, with the units whose terms it sums."""
+
     objective: Objective
     space: FreeParameters
     free_params: Floats
     estimates: Floats  # the reported parameters
-    jacobian: Floats  # (reported, searched); zero for those that have no standard error
+    jacobian: Floats  # (reported, free); zero for those that have no standard error
     inverse_information: Floats  # D: of minus the Hessian, over the directions that are curved
     units: Units
     # The reported estimates under other multipliers of the units and from a start, if they exist.
@@ -31,7 +35,7 @@ class FittedLikelihood:
     def root(self) -> Floats:
         """R with R R' = D, and one column for each curved direction."""
         values, vectors = spectrum(-self.inverse_information)
-        curved = values > 1e-13 * values.max(initial=0.0)
+        curved = values > _FLAT * values.max(initial=0.0)
         return np.asarray(np.linalg.inv(vectors).T[:, curved] * np.sqrt(values[curved]))
 
     def sandwich(self, meat: Floats) -> Floats:

@@ -23,7 +23,8 @@ def linearized(fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Not
         means = sum_by(scores, post[rows], len(sizes)) / np.where(sizes > 0, sizes, 1.0)[:, None]
         residuals = means[post] * -survey_design.final[:, None]
         residuals[rows] += scores
-        scores, rows = residuals, np.arange(len(post))
+        scores = residuals
+        rows = np.arange(len(post))
     meat = np.zeros((len(fitted.free_params),) * 2)
     for number, stage in enumerate(survey_design.stages):
         if not stage.earlier.any():
@@ -49,26 +50,28 @@ def counted_strata(survey_design: SurveyDesign, stage: SamplingStage) -> Flags:
 def stratum_shares(survey_design: SurveyDesign, number: int, notes: Notes) -> tuple[Floats, Flags]:
     """Each stratum's share of its variance under sampling with replacement, by the rule for lone
     units; and the strata that have one. The shares are NaN where there can be no variance."""
-    stage, rule = survey_design.stages[number], survey_design.survey.singleunit
+    stage = survey_design.stages[number]
+    rule = survey_design.survey.singleunit
     counted = counted_strata(survey_design, stage)
     shares = stage.earlier * (1 - stage.rates) * counted
     lone = (stage.sizes == 1) & (shares > 0)
     if not lone.any():
         return shares, lone
-    count, others = np.count_nonzero(lone), np.count_nonzero(counted & ~lone)
-    found = (
-        f"{count:,} {'stratum has' if count == 1 else 'strata have'} a single sampling unit"
-        + f" at stage {number + 1}" * (number > 0)
-    )
+    count = np.count_nonzero(lone)
+    others = np.count_nonzero(counted & ~lone)
+    problem = f"{count:,} {'stratum has' if count == 1 else 'strata have'} a single sampling unit"
+    if number > 0:
+        problem += f" at stage {number + 1}"
     no_spread = not others and (
         rule == "scaled" or (number == 0 and (rule != "centered" or count == 1))
     )
     if rule == "missing" or no_spread:
         remedy = "Merge strata, or set singleunit= to 'certainty', 'scaled' or 'centered'."
-        remedy = "Check psu= and strata=." if no_spread or not others else remedy
-        notes.warn(f"{found}, so the standard errors are missing. {remedy}")
+        if not others:
+            remedy = "Check psu= and strata=."
+        notes.warn(f"{problem}, so the standard errors are missing. {remedy}")
         return np.full(len(shares), np.nan), lone
-    notes.add(f"{found}, handled by the rule {rule!r}.")
+    notes.add(f"{problem}, handled by the rule {rule!r}.")
     if rule != "centered":
         shares[lone] = 0
     return shares * ((count + others) / others if rule == "scaled" else 1.0), lone
@@ -84,11 +87,12 @@ def warn_of_later_stages(number: int, reason: str, notes: Notes) -> None:
 def random_sampling(fitted: FittedLikelihood, survey_design: SurveyDesign) -> Floats:
     """Each estimate's variance, were as many rows or top-level groups drawn at random: without
     replacement if the design has an fpc."""
-    multipliers, units = fitted.objective.kernel.multipliers, fitted.objective.kernel.units
-    if not survey_design.matrices.groups:
-        count, population = len(survey_design.final), float(survey_design.final.sum())
-    else:
-        count, population = units, units if multipliers is None else float(multipliers.sum())
+    kernel = fitted.objective.kernel
+    weights = survey_design.final
+    if survey_design.matrices.groups:
+        weights = np.ones(kernel.units) if kernel.multipliers is None else kernel.multipliers
+    count = len(weights)
+    population = weights.sum()
     rate = count / population if survey_design.stages[0].rates.any() and population > count else 0.0
     meat = fitted.objective.outer(fitted.free_params) * (1 - rate) * population / max(count - 1, 1)
     return fitted.sandwich(meat).diagonal() * fitted.jacobian.any(axis=1)

@@ -11,7 +11,7 @@ from mixedord.progress import Progress
 from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import LocalUnits, weighted_scores
 
-_MOST_INFLUENCES = 1 << 24  # numbers
+_MOST_INFLUENCES = 1 << 24  # numbers, which take 128 MiB
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,16 @@ def replicate(
             bar.advance()
     good = np.isfinite(draws).all(axis=1)
     copies = np.ones(count) if plan.copies is None else plan.copies
-    done, failed = round(copies[good].sum()), round(copies[~good].sum())
+    done = round(copies[good].sum())
+    failed = round(copies[~good].sum())
     if failed:
         notes.warn(
             f"{failed:,} of {done + failed:,} {plan.name} replicates failed, by not converging or "
             "by losing a rare category or level. "
             + (f"The standard errors use the other {done:,}." if done > 1 else "Too few are left.")
         )
-    draws, factors = draws[good], plan.factors * copies
+    draws = draws[good]
+    factors = plan.factors * copies
     if done < 2:
         return Replicated(np.full((len(fitted.estimates),) * 2, np.nan), draws, done, failed)
     deviations = draws - (fitted.estimates if plan.mse else copies[good] @ draws / done)
@@ -85,5 +87,5 @@ def _influence(fitted: FittedLikelihood) -> Floats | None:
     ):
         return None
     kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
-    slopes = jacobian @ fitted.inverse_information
-    return np.vstack([scores @ slopes for _, scores in weighted_scores(kernel, kernel_params)])
+    transform = jacobian @ fitted.inverse_information
+    return np.vstack([scores @ transform for _, scores in weighted_scores(kernel, kernel_params)])

@@ -10,25 +10,26 @@ from mixedord.errors import DataError, Notes
 from mixedord.options.variance import MOST_REPLICATES, Estimator
 from mixedord.results import VcovInfo
 from mixedord.vcov.fitted import FittedLikelihood, VcovResult
-from mixedord.vcov.replicates import ReplicationPlan, replicate
+from mixedord.vcov.replicates import Replicated, ReplicationPlan, replicate
 from mixedord.vcov.sandwich import check_enough
 
 
-class _Population:
+class _ResampledUnits:
     """What is resampled: the clusters, or else the units with their copies."""
 
     def __init__(self, fitted: FittedLikelihood, estimator: Estimator, level: str | None) -> None:
         self.name = level if estimator.cluster is None else estimator.cluster
         self.codes: Codes | None = None  # each unit's cluster
-        copies, count = fitted.units.copies(), fitted.objective.kernel.units
-        self.strata = np.zeros(count, np.uint32)
+        copies = fitted.units.copies()
+        self.strata = np.zeros(fitted.objective.kernel.units, np.uint32)
         if estimator.strata is not None:
             self.strata = distinct(fitted.units.column(estimator.strata)).codes
         if estimator.cluster is not None:
             # Cluster ids may restart in each stratum.
             ids, codes = distinct(fitted.units.column(estimator.cluster))
             strata, _, self.codes = pair(self.strata, int(self.strata.max()) + 1, codes, len(ids))
-            self.strata, copies = strata.astype(np.uint32), None
+            self.strata = strata.astype(np.uint32)
+            copies = None
         self.counted = copies is not None
         self.copies = np.ones(len(self.strata)) if copies is None else copies
         self.size = round(self.copies.sum())
@@ -38,9 +39,10 @@ class _Population:
         """Of the units, given how often each member is in a replicate."""
         return counts / self.copies if self.codes is None else counts.take(self.codes)
 
-    def variance(self, kind: str, label: str, df: int | None, draws: Floats, done: int) -> VcovInfo:
+    def info(self, kind: str, label: str, df: int | None, replicated: Replicated) -> VcovInfo:
         clusters = None if self.name is None else self.size
-        return VcovInfo(kind, label, df, self.name, clusters, (("Replications", done),), draws)
+        header = (("Replications", replicated.done),)
+        return VcovInfo(kind, label, df, self.name, clusters, header, replicated.draws)
 
 
 def bootstrap(
@@ -50,8 +52,9 @@ def bootstrap(
     progress: bool | None,
     notes: Notes,
 ) -> VcovResult:
-    population = _Population(fitted, estimator, level)
-    strata, copies = population.strata, population.copies
+    population = _ResampledUnits(fitted, estimator, level)
+    strata = population.strata
+    copies = population.copies
     sizes = np.bincount(strata, copies)
     if sizes.max() < 2:
         raise DataError(
@@ -66,7 +69,9 @@ def bootstrap(
     order = np.argsort(strata, kind="stable")
     members = np.bincount(strata)
     starts = members.cumsum() - members
-    first, span = starts.repeat(members), members.repeat(members)
+    # For each draw, where its stratum starts in `order`, and how many members that has.
+    first = starts.repeat(members)
+    span = members.repeat(members)
     seed = secrets.randbits(32) if estimator.seed is None else estimator.seed
 
     def multipliers(number: int) -> Floats:
@@ -87,14 +92,14 @@ def bootstrap(
     plan = ReplicationPlan(
         "bootstrap", multipliers, np.full(estimator.reps, 1 / estimator.reps), estimator.mse
     )
-    found = replicate(fitted, plan, progress, notes)
-    unbiased = 1.0 if estimator.mse else found.done / max(found.done - 1, 1)
+    replicated = replicate(fitted, plan, progress, notes)
+    unbiased = 1.0 if estimator.mse else replicated.done / max(replicated.done - 1, 1)
     label = "Bayesian bootstrap" if estimator.bayesian else "Bootstrap"
     return VcovResult(
-        found.vcov * unbiased,
-        population.variance("bootstrap", label, None, found.draws, found.done),
+        replicated.vcov * unbiased,
+        population.info("bootstrap", label, None, replicated),
         {
-            **found.stored,
+            **replicated.stored,
             "seed": seed,
             "N_strata": None if estimator.strata is None else len(sizes),
         },
@@ -108,8 +113,8 @@ def jackknife(
     progress: bool | None,
     notes: Notes,
 ) -> VcovResult:
-    population = _Population(fitted, estimator, level)
-    copies, size = population.copies, population.size
+    population = _ResampledUnits(fitted, estimator, level)
+    copies = population.copies
     if len(copies) > MOST_REPLICATES:
         raise DataError(
             f"The jackknife would need {len(copies):,} refits, and the limit is "
@@ -122,9 +127,13 @@ def jackknife(
         return population.multipliers(counts)
 
     plan = ReplicationPlan(
-        "jackknife", multipliers, np.full(len(copies), 1 - 1 / size), estimator.mse, copies
+        "jackknife",
+        multipliers,
+        np.full(len(copies), 1 - 1 / population.size),
+        estimator.mse,
+        copies,
     )
-    found = replicate(fitted, plan, progress, notes)
-    df = max(found.done - 1, 1)
-    variance = population.variance("jackknife", "Jackknife", df, found.draws, found.done)
-    return VcovResult(found.vcov, variance, found.stored)
+    replicated = replicate(fitted, plan, progress, notes)
+    df = max(replicated.done - 1, 1)
+    info = population.info("jackknife", "Jackknife", df, replicated)
+    return VcovResult(replicated.vcov, info, replicated.stored)

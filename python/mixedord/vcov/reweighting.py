@@ -16,7 +16,10 @@ from mixedord.vcov.replicates import ReplicationPlan
 # Each replicate's weights over the design's rows, and the factors of the squared deviations.
 Scheme = tuple[Callable[[int], Floats], Floats]
 _ROUNDING = 1e-3  # of replicate weights in a file, relative to the full sample's
-_MOST_BALANCED = 4095  # strata
+# Replicate weights sum to about the full sample's. Far from it, they are probably factors.
+_LEAST_RATIO = 0.67
+_MOST_RATIO = 1.5
+_MOST_BALANCED = 4095  # strata, which take a Hadamard matrix of order 4096
 
 
 def survey_plan(survey_design: SurveyDesign, notes: Notes) -> ReplicationPlan:
@@ -26,9 +29,10 @@ def survey_plan(survey_design: SurveyDesign, notes: Notes) -> ReplicationPlan:
     else:
         if any(stage.earlier.any() for stage in survey_design.stages[1:]):
             warn_of_later_stages(1, "replicates resample only the first stage", notes)
-        weights, factors = (_half_samples if survey.method == "brr" else _deletions)(
-            survey_design, notes
-        )
+        if survey.method == "brr":
+            weights, factors = _half_samples(survey_design)
+        else:
+            weights, factors = _deletions(survey_design, notes)
     rows = survey_design.unit_rows()
     full = survey_design.final[rows]
 
@@ -39,7 +43,8 @@ def survey_plan(survey_design: SurveyDesign, notes: Notes) -> ReplicationPlan:
 
 
 def _given(survey_design: SurveyDesign, notes: Notes) -> Scheme:
-    survey, names = survey_design.survey, list(survey_design.survey.replicates or ())
+    survey = survey_design.survey
+    names = survey.replicates or ()
     # Successive differences may leave a few weights below zero.
     columns = [
         weight_values(survey_design.frame[name], signed=survey.method == "sdr") for name in names
@@ -47,7 +52,7 @@ def _given(survey_design: SurveyDesign, notes: Notes) -> Scheme:
     for name, values in zip(names, columns, strict=True):
         _check_replicate(survey_design, name, values)
     ratio = np.mean([values.sum() for values in columns]) / survey_design.base.sum()
-    if not 0.67 < ratio < 1.5:
+    if not _LEAST_RATIO < ratio < _MOST_RATIO:
         notes.warn(
             f"The replicate weights average {ratio:.3g} times the full sample's. Each must be a "
             "whole weight that replaces weight=, and not a factor to multiply it by."
@@ -60,7 +65,7 @@ def _given(survey_design: SurveyDesign, notes: Notes) -> Scheme:
         "sdr": 4 / count,
     }[survey._method]
     given = usual if survey.multipliers is None else survey.multipliers
-    return columns.__getitem__, np.ones(count) * np.asarray(given, dtype=float)
+    return columns.__getitem__, np.full(count, given, dtype=float)
 
 
 def _check_replicate(survey_design: SurveyDesign, name: str, values: Floats) -> None:
@@ -70,23 +75,21 @@ def _check_replicate(survey_design: SurveyDesign, name: str, values: Floats) -> 
             "can only reweight the full sample."
         )
     if survey_design.matrices.groups:
-        top, ratios = (
-            survey_design.matrices.groups[0],
-            values[survey_design.fitted] / survey_design.base[survey_design.fitted],
-        )
+        top = survey_design.matrices.groups[0]
+        ratios = values[survey_design.fitted] / survey_design.base[survey_design.fitted]
         gaps = np.abs(ratios - by_code(ratios, top.codes, len(top.keys))[0][top.codes])
         if gaps.max() > _ROUNDING:
             raise DataError(
                 f"The replicate weight {name!r} is not one multiple of the final weight within "
                 f"{group_phrase(survey_design.matrices, 0, int(gaps.argmax()))}. In a mixed model "
-                "a replicate "
-                "must reweight whole top-level groups. Use psu= and strata= instead."
+                "a replicate must reweight whole top-level groups. Use psu= and strata= instead."
             )
 
 
 def _deletions(survey_design: SurveyDesign, notes: Notes) -> Scheme:
     """Each PSU is left out in turn, and the rest of its stratum stands in for it."""
-    stage, shares = survey_design.stages[0], stratum_shares(survey_design, 0, notes)[0]
+    stage = survey_design.stages[0]
+    shares, _ = stratum_shares(survey_design, 0, notes)
     deleted = np.flatnonzero(shares[stage.strata] != 0)
     if len(deleted) > MOST_REPLICATES:
         raise DataError(
@@ -104,15 +107,17 @@ def _deletions(survey_design: SurveyDesign, notes: Notes) -> Scheme:
     return weights, (shares * kept)[stage.strata[deleted]]
 
 
-def _half_samples(survey_design: SurveyDesign, notes: Notes) -> Scheme:
+def _half_samples(survey_design: SurveyDesign) -> Scheme:
     """One of each stratum's two PSUs, balanced by the columns of a Hadamard matrix."""
-    stage, fay = survey_design.stages[0], survey_design.survey.fay
+    stage = survey_design.stages[0]
+    fay = survey_design.survey.fay
     counted = counted_strata(survey_design, stage)
-    if (odd := counted & (stage.sizes != 2)).any() or counted.sum() > _MOST_BALANCED:
-        found = f"one has {stage.sizes[odd][0]:,.0f}" if odd.any() else "there are more"
+    odd = counted & (stage.sizes != 2)
+    if odd.any() or counted.sum() > _MOST_BALANCED:
+        problem = f"one has {stage.sizes[odd][0]:,.0f}" if odd.any() else "there are more"
         raise DataError(
             f"method='brr' needs two PSUs in each of at most {_MOST_BALANCED:,} strata, and "
-            f"{found}. Give replicates=, or use method='jackknife'."
+            f"{problem}. Give replicates=, or use method='jackknife'."
         )
     signs = scipy.linalg.hadamard(1 << int(counted.sum()).bit_length(), np.int8)
     place = (counted.cumsum() * counted)[stage.strata]  # the first column is constant

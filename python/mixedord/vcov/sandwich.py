@@ -6,13 +6,15 @@ from mixedord.errors import DataError
 from mixedord.results import VcovInfo
 from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 
+_SINGULAR = 1e-10  # the ratio of the least eigenvalue to the largest
+
 
 def outer_product(fitted: FittedLikelihood) -> VcovResult:
     # In units of the observed information the eigenvalues are near one, unless scores are too few.
     values, vectors = np.linalg.eigh(
         fitted.root.T @ fitted.objective.outer(fitted.free_params) @ fitted.root
     )
-    if values.min(initial=1.0) <= 1e-10 * values.max(initial=0.0):
+    if values.min(initial=1.0) <= _SINGULAR * values.max(initial=0.0):
         raise DataError(
             f"The outer product of the scores is singular, with {fitted.units.count():,.0f} "
             f"independent units for {len(values)} parameters. Use vce='oim'."
@@ -28,8 +30,8 @@ def robust(fitted: FittedLikelihood, frequency: bool, level: str | None) -> Vcov
     # A unit with a frequency weight w is w units; with any other, its score is w times as large.
     meat = fitted.objective.outer(fitted.free_params, 1 if frequency else 2)
     clusters = None if level is None else round(count)
-    variance = VcovInfo("robust", "Robust", cluster=level, clusters=clusters)
-    return VcovResult(fitted.sandwich(meat) * count / (count - 1), variance)
+    info = VcovInfo("robust", "Robust", cluster=level, clusters=clusters)
+    return VcovResult(fitted.sandwich(meat) * count / (count - 1), info)
 
 
 def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
@@ -39,8 +41,8 @@ def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
     )
     count = len(totals)
     check_enough(count, "vce=mo.cluster()", name)
-    variance = VcovInfo("cluster", "Robust", cluster=name, clusters=count)
-    return VcovResult(fitted.sandwich(totals.T @ totals) * count / (count - 1), variance)
+    info = VcovInfo("cluster", "Robust", cluster=name, clusters=count)
+    return VcovResult(fitted.sandwich(totals.T @ totals) * count / (count - 1), info)
 
 
 def check_enough(count: float, option: str, name: str | None) -> None:

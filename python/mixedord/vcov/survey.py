@@ -36,12 +36,11 @@ class SurveyUnits(LocalUnits):
 def survey_variance(
     fitted: FittedLikelihood, survey_design: SurveyDesign, progress: bool | None, notes: Notes
 ) -> VcovResult:
-    survey, method, stored = (
-        survey_design.survey,
-        survey_design.survey._method,
-        _counts(survey_design, notes),
-    )
-    df, draws = stored["N_psu"] - stored["N_strata"], None
+    survey = survey_design.survey
+    method = survey._method
+    stored = _counts(survey_design, notes)
+    df = stored["N_psu"] - stored["N_strata"]
+    draws = None
     if method == "linearized":
         vcov = linearized(fitted, survey_design, notes)
     else:
@@ -50,57 +49,59 @@ def survey_variance(
         # Lone units leave no variance, and a census none to find.
         vcov = np.full((len(fitted.estimates),) * 2, total)
         if total > 0:
-            found = replicate(fitted, plan, progress, notes)
+            replicated = replicate(fitted, plan, progress, notes)
+            vcov = replicated.vcov
+            stored |= replicated.stored
             # Under other multipliers the draws' percentiles need not be those of the estimates.
-            vcov, draws = found.vcov, found.draws if survey.multipliers is None else None
-            stored |= found.stored
+            if survey.multipliers is None:
+                draws = replicated.draws
     if survey.replicates is not None:
         most = max(stored["N_reps"] - 1, 0)
         if survey.psu is None and survey.strata is None:
-            df, stored["N_psu"], stored["N_strata"] = most, None, None
+            df = most
+            stored["N_psu"] = stored["N_strata"] = None
         df = min(df, most)
-    stored["df_r"] = df = df if survey.df is None else survey.df
-    variance = VcovInfo(
+    stored["df_r"] = df if survey.df is None else survey.df
+    header = [(text, stored[key]) for key, text in _HEADER.items() if stored.get(key) is not None]
+    info = VcovInfo(
         method,
         _LABELS.get(method, method.capitalize()),
-        df,
-        header=tuple(
-            (text, stored[key]) for key, text in _HEADER.items() if stored.get(key) is not None
-        ),
+        stored["df_r"],
+        header=tuple(header),
         replicates=draws,
         random_sampling=random_sampling(fitted, survey_design),
     )
-    return VcovResult(vcov, variance, stored | _settings(survey_design))
+    return VcovResult(vcov, info, stored | _settings(survey_design))
 
 
 def _counts(survey_design: SurveyDesign, notes: Notes) -> dict[str, Any]:
-    stage, part = survey_design.stages[0], survey_design.survey.subpop is not None
+    stage = survey_design.stages[0]
     occupied = survey_design.occupied(stage)
     if omitted := int(np.count_nonzero(~occupied)):
         notes.add(
             f"{omitted:,} {'stratum has' if omitted == 1 else 'strata have'} no rows in the fit, "
             "and so no part in the design degrees of freedom."
         )
+    weights = survey_design.final
+    fitted = survey_design.fitted
+    poststrata = survey_design.poststrata
+    has_subpop = survey_design.survey.subpop is not None
     return {
         "N_strata": len(occupied) - omitted,
         "N_strata_omit": omitted,
         "N_psu": int(stage.sizes[occupied].sum()),
-        "N_poststrata": None
-        if survey_design.poststrata is None
-        else int(survey_design.poststrata.max()) + 1,
-        "N_design": len(survey_design.final)
-        if len(survey_design.final) > len(survey_design.fitted)
-        else None,
-        "N_pop": float(survey_design.final.sum()),
-        "N_sub": len(survey_design.fitted) if part else None,
-        "N_subpop": float(survey_design.final[survey_design.fitted].sum()) if part else None,
+        "N_poststrata": None if poststrata is None else int(poststrata.max()) + 1,
+        "N_design": len(weights) if len(weights) > len(fitted) else None,
+        "N_pop": float(weights.sum()),
+        "N_sub": len(fitted) if has_subpop else None,
+        "N_subpop": float(weights[fitted].sum()) if has_subpop else None,
         "singleton": int((occupied & (stage.sizes == 1)).any()),
     }
 
 
 def _settings(survey_design: SurveyDesign) -> dict[str, Any]:
     survey = survey_design.survey
-    found: dict[str, Any] = {
+    stored: dict[str, Any] = {
         "prefix": "svy",
         "stages": len(survey_design.stages),
         "singleunit": survey.singleunit,
@@ -111,9 +112,10 @@ def _settings(survey_design: SurveyDesign) -> dict[str, Any]:
         "wtype": "pweight" if survey_design.placed else None,
     }
     for number, stage in enumerate(survey._stages, 1):
-        found |= {f"su{number}": stage.psu, f"strata{number}": stage.strata}
-        found[f"fpc{number}"] = stage.fpc
+        stored[f"su{number}"] = stage.psu
+        stored[f"strata{number}"] = stage.strata
+        stored[f"fpc{number}"] = stage.fpc
     for level, names in survey_design.placed.items():
         product = " * ".join(names)
-        found |= {"wexp": f"= {product}"} if level is None else {f"pweight{level + 1}": product}
-    return found
+        stored |= {"wexp": f"= {product}"} if level is None else {f"pweight{level + 1}": product}
+    return stored

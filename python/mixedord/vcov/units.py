@@ -49,7 +49,8 @@ class Units(Protocol):
 
 class LocalUnits:
     def __init__(self, data: ModelData) -> None:
-        self.data, self.rows = data, data.rows
+        self.data = data
+        self.rows = data.rows
 
     def count(self) -> float:
         if (copies := self.copies()) is not None:
@@ -67,21 +68,16 @@ class LocalUnits:
         if not self.rows.groups:
             return column
         values, codes = distinct(column)
-        return values.gather(self.of_rows(codes, f"value of {name!r}"))
-
-    def of_rows(self, codes: Codes, what: str) -> Codes:
-        """Each unit's code, from those of its rows."""
-        if not self.rows.groups:
-            return codes
         top = self.rows.groups[0]
-        each, row = by_code(codes, top.codes, len(top.keys))
+        by_group, row = by_code(codes, top.codes, len(top.keys))
         if row is not None:
             raise DataError(
                 f"The groups are not nested within the clusters or strata: "
-                f"{group_phrase(self.rows, 0, row)} has more than one {what}. A top-level group "
-                "is one term of the likelihood, so choose a column that is constant within it."
+                f"{group_phrase(self.rows, 0, row)} has more than one value of {name!r}. A "
+                "top-level group is one term of the likelihood, so choose a column that is "
+                "constant within it."
             )
-        return each
+        return values.gather(by_group)
 
     def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
         ids, codes = distinct(self.column(name))
