@@ -105,6 +105,21 @@ client : distributed.Client, optional
     A Dask client, whose workers then hold the rows.
 """
 
+# A later entry replaces an earlier one of the same name.
+MANY_FITS_OPTIONS = f"""{MODEL_OPTIONS}
+model : callable or str
+    A model function, such as ``mo.meologit``, or its name. It gets the options from `weights` on,
+    and refuses any that it does not have.
+data : DataFrame, LazyFrame, mapping of columns or Arrow stream
+    The rows. With `client`, also the path of Parquet files, or a list of paths.
+link : str, optional
+    The link of ``mo.ordinal``, which is "logit" by default.
+threads : int, optional
+    The number of threads that the fits share. By default all cores are used.
+client : distributed.Client, optional
+    A Dask client, whose workers then make the fits.
+"""
+
 WEIGHT_OPTIONS = """
 rows : str, optional
     The column of the rows' weights. A weight of zero or null drops the row.

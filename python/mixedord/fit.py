@@ -842,7 +842,7 @@ class Fit:
         >>> round(score({"pretest": 0.4, "school": 3})["pr_A"], 2)
         0.08
         """
-        return scorer.scorer(self._results, **_given(locals()))
+        return scorer.Scorer(self._results, **_given(locals()))
 
     @names_checked
     @shared_parameters(PREDICTION_OPTIONS)

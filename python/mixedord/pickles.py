@@ -12,7 +12,7 @@ from mixedord.storage import model_file
 # Each kind of object, and what now builds it from the Results and the options.
 _BUILDERS = {
     "Fit": "mixedord.fit:Fit",
-    "Scorer": "mixedord.predict.scorer:scorer",
+    "Scorer": "mixedord.predict.scorer:Scorer",
     "fp": "mixedord.multifit.fractional:FractionalFit",
 }
 

@@ -202,7 +202,7 @@ def held(client):
 
 def test_shards_survive_a_move_and_leave_with_their_fit(client, files, small_pieces):
     fit = mo.meologit(TWO_LEVELS, files, client=client)
-    parts = fit._kept.estimation.solver.data.parts
+    parts = fit._kept.estimation.solver.data.shards
     assert len(parts) == 4 and len({w for (w, *_) in client.who_has(parts).values()}) == 2
     copy = pickle.loads(pickle.dumps(parts[0].result()))
     assert copy.data.statistics().count == pytest.approx(fit.nobs / 4, rel=0.2)
@@ -222,7 +222,7 @@ def lose_a_worker(client, monkeypatch, before=lambda: None):
         passes.extend([kernel] * kernel.ignores_node_movement)
         if kernel.ignores_node_movement and len(passes) == 3:
             before()
-            (address, *_), *_ = client.who_has(kernel._parts).values()
+            (address, *_), *_ = client.who_has(kernel._shards).values()
             os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGTERM)
         return evaluate(kernel, *args)
 

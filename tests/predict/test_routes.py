@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 from invented import Reference, changed, invent, sample_frame
 from mixedord import DataError, MixedordWarning
 from mixedord.predict.batch import expr, predict
-from mixedord.predict.scorer import scorer
+from mixedord.predict.scorer import Scorer
 
 DATA = sample_frame()
 RIGHT = "bs(w, df=4) + x * size + text + flag + C(n) + (1 + x | school) + (1 | school:class)"
@@ -36,7 +36,7 @@ def arrays(frame):
 
 def routes(fit, frame, statistic=None, **options):
     """For each route, a function that gives its result as a frame."""
-    score, query = scorer(fit, statistic, **options), expr(fit, statistic, **options)
+    score, query = Scorer(fit, statistic, **options), expr(fit, statistic, **options)
 
     def table(columns):
         return pl.DataFrame({k: [None if x != x else x for x in v] for k, v in columns.items()})
@@ -87,7 +87,7 @@ def test_routes_agree_for_unordered_outcomes(statistic):
 def test_a_model_with_no_inputs():
     fit = invent("y ~ 1", DATA)
     assert everywhere(fit, DATA[:3]).height == 3
-    assert scorer(fit)({}) == predict(fit, DATA[:1]).row(0, named=True)
+    assert Scorer(fit)({}) == predict(fit, DATA[:1]).row(0, named=True)
 
 
 def test_a_row_does_not_depend_on_its_batch():
@@ -95,7 +95,7 @@ def test_a_row_does_not_depend_on_its_batch():
     large = MESSY[picks]
     chunked = pl.concat([large[:5003], large[5003:30_000], large[30_000:]], rechunk=False)
     assert predict(FIT, chunked).equals(wanted[picks])
-    found = scorer(FIT)({name: values[::-2] for name, values in arrays(large).items()})
+    found = Scorer(FIT)({name: values[::-2] for name, values in arrays(large).items()})
     assert np.array_equal(found["pr_10"], wanted["pr_10"].to_numpy()[picks][::-2], equal_nan=True)
 
 
@@ -116,7 +116,7 @@ def test_other_codings_of_the_same_values():
     assert predict(FIT, DATA.lazy().filter(text="c")).equals(wanted.filter(DATA["text"] == "c"))
     assert predict(FIT, DATA.clear()).schema == wanted.schema
     assert DATA.clear().select(expr(FIT)).unnest("prediction").schema == wanted.schema
-    assert scorer(FIT)(arrays(DATA.clear()))["pr_10"].shape == (0,)
+    assert Scorer(FIT)(arrays(DATA.clear()))["pr_10"].shape == (0,)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_awkward_ids(fitted, scored):
         fit, new = invent(formula, data.drop_nulls("g")), pl.DataFrame({"g": scored})
         found = everywhere(fit, new, new_groups="error")
         assert found.equals(predict(fit, data[: len(fitted)])) and found[0, 0] != found[1, 0]
-        assert_allclose(scorer(fit)(arrays(new[:2]))["pr_10"], found["pr_10"][:2])
+        assert_allclose(Scorer(fit)(arrays(new[:2]))["pr_10"], found["pr_10"][:2])
 
 
 @pytest.mark.parametrize(
@@ -179,9 +179,9 @@ def test_an_empty_cell_is_a_new_level(cell):
 
 
 def test_only_the_columns_of_the_statistic_are_needed():
-    assert scorer(FIT, "sigma").inputs == ("x",)
-    assert "school" not in scorer(FIT, effects="marginal").inputs
-    for route in (lambda data: predict(FIT, data), scorer(FIT)):
+    assert Scorer(FIT, "sigma").inputs == ("x",)
+    assert "school" not in Scorer(FIT, effects="marginal").inputs
+    for route in (lambda data: predict(FIT, data), Scorer(FIT)):
         with pytest.raises(DataError, match="no column 'text'"):
             route(arrays(DATA.drop("text")))
         with pytest.raises(DataError, match=r"no column 'school'.* pass effects='marginal'"):
@@ -195,11 +195,11 @@ def test_lags_follow_the_time_column():
     assert_allclose(found.to_numpy(), Reference(fit, panel).pr(fit.estimates))
     streamed = panel.lazy().select(expr(fit)).collect(engine="streaming")
     assert streamed.unnest("prediction").equals(found)
-    assert set(scorer(fit).inputs) == {"x", "lag(x, 1)", "w"}
+    assert set(Scorer(fit).inputs) == {"x", "lag(x, 1)", "w"}
 
 
 def test_scorer_inputs_of_other_kinds():
-    score, row = scorer(FIT), DATA.row(0, named=True)
+    score, row = Scorer(FIT), DATA.row(0, named=True)
     wanted = score(row)
     assert all(type(value) is float for value in wanted.values())
     assert score({name: values[0] for name, values in arrays(DATA).items()}) == wanted
@@ -219,13 +219,13 @@ def test_scorer_inputs_of_other_kinds():
 
 
 def test_the_scorer_reports_crossing_cutpoints():
-    score = scorer(changed(invent("y ~ 1", DATA, nominal="x"), nominal=[0.0, 1.0, 0.0]))
+    score = Scorer(changed(invent("y ~ 1", DATA, nominal="x"), nominal=[0.0, 1.0, 0.0]))
     with pytest.warns(MixedordWarning, match="cutpoints cross"):
         assert np.isnan(list(score({"x": 5.0}).values())).all()
 
 
 def test_one_scorer_serves_many_threads():
-    score, rows = scorer(FIT, se=True), MESSY[8:].rows(named=True) * 30
+    score, rows = Scorer(FIT, se=True), MESSY[8:].rows(named=True) * 30
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(score, rows)) == list(map(score, rows))
 
@@ -233,7 +233,7 @@ def test_one_scorer_serves_many_threads():
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_scores_after_its_parent_used_threads():
-    score, batch = scorer(FIT), arrays(DATA[np.arange(30_000) % 240])
+    score, batch = Scorer(FIT), arrays(DATA[np.arange(30_000) % 240])
     wanted = score(batch)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         found = pool.apply_async(score, (batch,)).get(timeout=60)
@@ -250,7 +250,7 @@ sys.setprofile(watch)
 score, row, batch = pickle.load(sys.stdin.buffer)
 print(score(row)["pr_10_low"], score(batch)["pr_10_low"][0], "scipy" in sys.modules)
 """
-    score, row = scorer(FIT, se=True), DATA.row(0, named=True)
+    score, row = Scorer(FIT, se=True), DATA.row(0, named=True)
     given = pickle.dumps((score, row, arrays(DATA)))
     done = subprocess.run([sys.executable, "-c", script], input=given, capture_output=True)
     wanted = str(score(row)["pr_10_low"])

@@ -16,7 +16,7 @@ from mixedord.cli.export import export
 from mixedord.cli.score import score_file
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, ModelError
-from mixedord.predict.request import PredictOptions
+from mixedord.predict.request import OPTIONS
 from mixedord.storage.atomic import as_path
 
 # Exit statuses. argparse takes 2, for wrong usage.
@@ -113,7 +113,7 @@ def _score(arguments: argparse.Namespace) -> int:
     fit = mo.load(arguments.model)
     if not fit.converged:
         _say("warning", "The model did not converge, so its predictions are not reliable.")
-    prediction = fit.expr(**_given(arguments, "statistic", *PredictOptions.__annotations__))
+    prediction = fit.expr(**_given(arguments, "statistic", *OPTIONS))
     score_file(
         fit._results,
         prediction,

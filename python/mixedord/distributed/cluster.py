@@ -1,9 +1,10 @@
 """The little that the library asks of Dask. Tasks are pure, so Dask can redo any that are lost."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
+from itertools import cycle
 from threading import Lock
 from typing import Any, TypeAlias, TypeVar
 
@@ -50,6 +51,11 @@ class Cluster:
         config = import_extra("dask.config", "dask", "client=")
         with self._explained(), _CONFIGURING, config.set({_SIZE_WARNED_OF: "1PB"}):
             return self._client.submit(task, *inputs, pure=False, **placing)
+
+    def spread(self, calls: Iterable[Sequence[Any]]) -> list[Future]:
+        """Start each call, a task and its inputs, near each of the workers in turn."""
+        workers = cycle(self.workers() or [None])
+        return [self.submit(*call, near=next(workers)) for call in calls]
 
     def map(self, task: Callable[..., object], *inputs: Sequence[Future]) -> list[Future]:
         """Start `task` on each set of inputs, in one message."""

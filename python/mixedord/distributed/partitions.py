@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import polars as pl
@@ -57,16 +57,12 @@ def read_partitions(
     """The partitions in order, each after `transform`, and their heights."""
     count = count_partitions(cluster, extent.rows)
     runs = [slice(*ends) for ends in pairwise(extent.rows * i // count for i in range(count + 1))]
-    inputs = [cluster.place(transform)]
+    placed = cluster.place(transform)
     if isinstance(source, pl.DataFrame):
-        tasks = [partial(_take, source[run]) for run in runs]
+        partitions = cluster.spread((partial(_take, source[run]), placed) for run in runs)
     else:
-        tasks = [partial(_read, run) for run in runs]
-        inputs.append(cluster.place(source))
-    partitions = [
-        cluster.submit(task, *inputs, near=worker)
-        for task, worker in zip(tasks, cycle(cluster.workers() or [None]))
-    ]
+        query = cluster.place(source)
+        partitions = cluster.spread((partial(_read, run), placed, query) for run in runs)
     heights, checksums = map(list, zip(*cluster.ask(_extent, partitions), strict=True))
     if sum(checksums) != extent.checksum:
         raise changed()

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Any
 
 import polars as pl
 
@@ -14,7 +14,7 @@ from mixedord.distributed.source import Source, open_source, run_near_data
 from mixedord.predict.batch import expr
 from mixedord.predict.frames import sources
 from mixedord.predict.plan import PredictionPlan
-from mixedord.predict.request import PredictOptions, check_request
+from mixedord.predict.request import check_request
 from mixedord.results import Results
 
 
@@ -23,7 +23,7 @@ def predict_remotely(
     data: object,
     client: object,
     statistic: str | None = None,
-    **options: Unpack[PredictOptions],
+    **options: Any,
 ) -> pl.DataFrame:
     """As `predict`. The workers read and score the rows, and only the predictions come back."""
     cluster = Cluster(client)
@@ -49,6 +49,6 @@ def _shifted(design: DesignInfo, source: Source) -> tuple[Source, Extent]:
 
 
 def _score(
-    results: Results, statistic: str | None, options: PredictOptions, frame: pl.DataFrame
+    results: Results, statistic: str | None, options: dict[str, Any], frame: pl.DataFrame
 ) -> pl.DataFrame:
     return frame.select(expr(results, statistic, **options)).to_series().struct.unnest()

@@ -6,7 +6,6 @@ order of a local fit at every level, and rows keep their order within a group.
 
 import math
 from functools import partial
-from itertools import cycle
 from operator import getitem
 
 import polars as pl
@@ -33,10 +32,7 @@ def regroup(
         own = cluster.map(getitem, [split] * len(targets), targets)
         for target, share in zip(targets, own, strict=True):
             shares.setdefault(target, []).append(share)
-    return [
-        cluster.submit(_merge, *shares[target], near=worker)
-        for target, worker in zip(sorted(shares), cycle(cluster.workers() or [None]))
-    ]
+    return cluster.spread((_merge, *shares[target]) for target in sorted(shares))
 
 
 def _keys(keys: tuple[str, ...], frame: pl.DataFrame) -> pl.DataFrame:

@@ -20,8 +20,6 @@ from mixedord.specification import Specification
 
 Powers = tuple[float, ...]
 
-_SIDES = ("het", "nominal")
-
 
 class FormulaTemplate:
     """A specification whose formula, het= or nominal= holds fp(column)."""
@@ -29,13 +27,14 @@ class FormulaTemplate:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         options: dict[str, Any] = dict(specification.options)
-        texts = {"formula": specification.formula} | {
-            s: options[s] for s in _SIDES if options.get(s)
-        }
+        texts = {"formula": specification.formula}
+        texts |= {side: options[side] for side in ("het", "nominal") if options.get(side)}
         self.parts: dict[str, list[str]] = {}  # the text before, between and after the calls
         names = set()
         for place, text in texts.items():
-            reader, parts, done = Reader(check_text(text, place)), [], 0
+            reader = Reader(check_text(text, place))
+            parts = []
+            done = 0
             while (token := reader.peek()).kind != "end":
                 if (token.text, reader.peek(1).text) != ("fp", "("):
                     reader.take()
@@ -72,7 +71,8 @@ class ColumnSummary(NamedTuple):
 
 
 def summarize_column(request: DesignRequest, name: str, source: Source) -> ColumnSummary:
-    frame, x = learn_sample(request, source, Notes())[1].frame, column(name).cast(pl.Float64)
+    frame = learn_sample(request, source, Notes())[1].frame
+    x = column(name).cast(pl.Float64)
     low, high, mean = aggregate(frame, x.min(), x.max(), x.mean())
     if low == high:
         raise DataError(f"{name!r} is always {low:g}, so it has no curve to find.")
@@ -82,7 +82,7 @@ def summarize_column(request: DesignRequest, name: str, source: Source) -> Colum
 
 @dataclass(frozen=True)
 class PowerTerms:
-    """Writes the terms in the formula language, so that a fit predicts from the raw column."""
+    """Writes the terms in the formula language, so that a fit predicts from the original column."""
 
     x: str  # shifted and scaled
     centre: float | None  # likewise
@@ -94,24 +94,27 @@ class PowerTerms:
             return [f"omit(I({self.x}))"]  # which keeps the sample as it is
         # Under `zero` a value that is not positive is made positive, and its term then cancelled.
         x = f"(abs({self.x}) + ({self.x} == 0))" if self.zero else self.x
-        log, found = f"log({x[1:-1] if x.startswith('(') else x})", []
+        log = f"log({x[1:-1] if x.startswith('(') else x})"
+        terms = []
         for position, power in enumerate(powers):
-            logs = powers[:position].count(power) + (power == 0)
-            factors = [x if power == 1 else f"{x}**{_number(power)}"] if power else []
-            factors += [log if logs == 1 else f"{log}**{logs}"] if logs else []
-            text = "*".join(factors)
+            logs = powers[:position].count(power)
+            if power == 0:
+                logs += 1
+            factors = [(base, exponent) for base, exponent in ((x, power), (log, logs)) if exponent]
+            text = "*".join(base if n == 1 else f"{base}**{_number(n)}" for base, n in factors)
             if self.centre is not None:
                 text += _plus(-(self.centre**power) * math.log(self.centre) ** logs)
             if self.zero:
                 text = f"({self.x} > 0)*({text})"
-            found.append(text if text == log else f"I({text})")
-        return [*found, f"I({self.x} <= 0)"] if self.indicator else found
+            terms.append(text if text == log else f"I({text})")
+        return [*terms, f"I({self.x} <= 0)"] if self.indicator else terms
 
 
 def choose_terms(
     name: str, summary: ColumnSummary, scale: object, center: object, zero: bool, indicator: bool
 ) -> PowerTerms:
-    shift, divisor = 0.0, 1.0
+    shift = 0.0
+    divisor = 1.0
     if isinstance(scale, tuple | list) and len(scale) == 2:
         shift, divisor = (check_number("scale", number) for number in scale)
         if divisor <= 0:
@@ -128,9 +131,12 @@ def choose_terms(
         )
     centre = None
     if center is not False:
-        at = summary.mean if center is True else check_number("center", center)
-        if (centre := (at + shift) / divisor) <= 0:
-            raise ModelError(f"The terms have no value at {name} = {at:g}. Pass a larger center=.")
+        value = summary.mean if center is True else check_number("center", center)
+        centre = (value + shift) / divisor
+        if centre <= 0:
+            raise ModelError(
+                f"The terms have no value at {name} = {value:g}. Pass a larger center=."
+            )
     x = f"({quote_name(name)}{_plus(shift)})" if shift else quote_name(name)
     return PowerTerms(x if divisor == 1 else f"({x}/{_number(divisor)})", centre, zero, indicator)
 

@@ -9,11 +9,9 @@ from mixedord.design.info import Expr
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.results import Results
 
-_ESTIMATED = ("free", "boundary")
-
 
 def check_poolable(records: Sequence[Results]) -> Notes:
-    """Refuse fits that differ in meaning, and give the reasons to doubt the others."""
+    """Refuse fits that differ in meaning, and give any warnings about the others."""
     for number, results in enumerate(records, 1):
         _check_fit(number, results, records[0])
     return _warnings(records)
@@ -37,8 +35,8 @@ def _check_fit(number: int, results: Results, first: Results) -> None:
                 shown = f"only one of fits 1 and {number} has {listing(lone)}"
             raise ModelError(f"The fits differ in {what}: {shown}. {remedy}")
     pairs = zip(equations(results.design), equations(first.design), strict=True)
-    for ours_, theirs_ in pairs:
-        for a, b in zip(ours_.columns, theirs_.columns, strict=True):
+    for equation, first_equation in pairs:
+        for a, b in zip(equation.columns, first_equation.columns, strict=True):
             if not _same(a.value, b.value):
                 raise ModelError(
                     f"The column {a.name!r} learned other constants in fit {number} than in fit 1, "
@@ -49,9 +47,10 @@ def _check_fit(number: int, results: Results, first: Results) -> None:
 
 def _meaning(results: Results) -> Iterator[tuple[str, str, Sequence[str]]]:
     """All that gives the estimates their meaning: what it is, a remedy, and its value."""
-    design, outcome = results.design, results.design.outcome
+    design = results.design
+    outcome = design.outcome
     same = "Fit one model, with the same options, to every imputation."
-    probitparam = ["probitparam"] * results.probitparam
+    probitparam = ["probitparam"] if results.probitparam else []
     yield "their model", same, [outcome.kind, results.link, *probitparam]
     yield "their outcome", same, [outcome.name]
     merge = "Merge rare levels, so that every imputation has them all."
@@ -68,7 +67,7 @@ def _meaning(results: Results) -> Iterator[tuple[str, str, Sequence[str]]]:
     yield "their parameters", same, [p.name for p in results.parameters]
     yield "their constraints", same, results.constraints
     yield "their covariance structures", same, [s for x in results.levels for s in x.structures]
-    held = [p.name for p in results.parameters if p.status not in _ESTIMATED]
+    held = [p.name for p in results.parameters if p.status not in ("free", "boundary")]
     yield "what is omitted or fixed", "Drop those terms, or merge their levels.", held
     yield "their kind of standard error", same, [results.vcov_info.kind]
     yield "their weights", same, [results.stored.get("wtype") or "none"]
@@ -87,7 +86,8 @@ def _same(a: Expr | None, b: Expr | None) -> bool:
 
 
 def _warnings(records: Sequence[Results]) -> Notes:
-    notes, sizes = Notes(), [results.nobs for results in records]
+    notes = Notes()
+    sizes = [results.nobs for results in records]
     if min(sizes) < max(sizes):
         notes.warn(
             f"The sample varies over the imputations, from {min(sizes):,} to {max(sizes):,} rows, "

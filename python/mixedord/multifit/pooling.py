@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from types import MappingProxyType
-from typing import Unpack
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -13,28 +11,65 @@ import scipy
 
 from mixedord import inference
 from mixedord.arrays import Floats
+from mixedord.docstrings import DISPLAY_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
 from mixedord.fit import Fit
 from mixedord.multifit.poolable import check_poolable
-from mixedord.options.checks import check_flag, names_checked
+from mixedord.options.checks import check_flag, keywords_checked, names_checked, without_none
 from mixedord.postestimation import hypotheses, intervals
 from mixedord.rendering.numbers import count, formatter
 from mixedord.rendering.render import Element, Facts, Format, Prose, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
-from mixedord.report.options import DisplayOptions, check_options
+from mixedord.report.options import check_options
 from mixedord.report.stored import title
 from mixedord.results import Results, Test
 
+_INFINITE_DF = 1e12  # beyond which F is chi-squared to all digits
+_TITLES = {"estimate": "Estimate", "std_error": "Std. err.", "statistic": "t", "p_value": "P>|t|"}
 _SINGULAR = "The covariance matrices are singular, as with too few clusters, so there is no test."
 
 
 @names_checked
 def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
-    """Combine fits to imputed data. `mcerror` adds Monte Carlo errors to the tables."""
+    """Combine fits of one model to multiply imputed data, by Rubin's rules.
+
+    mixedord does not impute. Estimates are pooled only if they mean the same in every fit, so fits
+    that differ in their model, levels, bases or learned constants are refused. So are fits that did
+    not converge, and those with `vce=mo.bootstrap()` or `mo.jackknife()`. A sample size that
+    varies, a variance of zero in some fit, and identical fits are warnings.
+
+    Parameters
+    ----------
+    fits : iterable of Fit
+        One fit for each completed data set, and at least two.
+    mcerror : bool, default False
+        Add Monte Carlo errors to the tables, from a jackknife over three or more imputations. They
+        say how much a figure would change with other imputations.
+
+    Returns
+    -------
+    Pooled
+        The combined estimates and their tests.
+
+    Examples
+    --------
+    To stay short, this fills every tenth value of `hours` with a nearby row's.
+
+    >>> import mixedord as mo
+    >>> import polars as pl
+    >>> students = mo.datasets.students(300)
+    >>> gap = pl.int_range(pl.len()) % 10 == 0
+    >>> draws = [pl.when(gap).then(pl.col("hours").shift(-k)).otherwise("hours") for k in (1, 2, 3)]
+    >>> fits = [mo.ologit("grade ~ pretest + hours", students.with_columns(x)) for x in draws]
+    >>> pooled = mo.pool(fits)
+    >>> round(pooled.params["pretest"], 2), round(pooled.std_errors["pretest"], 2)
+    (0.67, 0.11)
+    """
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     if wrong := [type(fit).__name__ for fit in given if not isinstance(fit, Fit)]:
         raise ModelError(f"pool() takes a list of fits, one for each imputation, not {wrong[0]}.")
-    if len(given) < (least := 2 + check_flag("mcerror", mcerror)):
+    least = 3 if check_flag("mcerror", mcerror) else 2
+    if len(given) < least:
         needs = "mcerror=True" if mcerror else "pool()"
         raise ModelError(f"{needs} needs at least {least} imputations, and has {len(given)}.")
     records = [fit._results for fit in given]
@@ -45,12 +80,26 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
 
 
 class Pooled:
-    """Estimates combined over imputations. Print it for the table."""
+    """Estimates combined over imputations, as `mo.pool` returns them. Print it for the table.
+
+    Parameters are pooled as the table reports them, so variances as variances, whose intervals are
+    on the log scale.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+    >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+    >>> list(pooled.params)
+    ['pretest', 'hours', 'cut1', 'cut2', 'cut3', 'cut4']
+    """
 
     def __init__(
         self, records: Sequence[Results], mcerror: bool = False, notes: tuple[str, ...] = ()
     ) -> None:
-        self._records, self._mcerror, m = list(records), mcerror, len(records)
+        self._records = list(records)
+        self._mcerror = mcerror
+        m = len(records)
         self._each = np.array([results.estimates for results in records])
         mean = self._each[0] + (self._each - self._each[0]).mean(axis=0)
         parameters = tuple(
@@ -61,7 +110,7 @@ class Pooled:
         within = np.mean([results.vcov for results in records], axis=0)
         between = deviations.T @ deviations / (m - 1)
         dfs = [results.vcov_info.df for results in records]
-        self._complete = min(math.inf if df is None else df for df in dfs)
+        self._complete_df = min(math.inf if df is None else df for df in dfs)
         first = records[0]
         self._within = replace(
             first,
@@ -72,6 +121,7 @@ class Pooled:
             notes=notes,
         )
         self._total = replace(self._within, vcov=within + (1 + 1 / m) * between)
+        self._fit = Fit(self._total)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -79,35 +129,103 @@ class Pooled:
     def _repr_html_(self) -> str:
         return self.summary(format="html")
 
-    def _column(self, name: str) -> Mapping[str, float]:
-        frame = self._tidy(False, None)
-        return MappingProxyType(
-            dict(zip(frame["name"], frame[name].fill_null(math.nan), strict=True))
-        )
-
-    @cached_property
+    @property
     def params(self) -> Mapping[str, float]:
-        return self._column("estimate")
+        """The mean of each parameter's estimates.
 
-    @cached_property
+        Returns
+        -------
+        mapping of str to float
+            Read-only, under the names of `Fit.params`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.params["pretest"], 2)
+        0.6
+        """
+        return self._fit.params
+
+    @property
     def std_errors(self) -> Mapping[str, float]:
-        return self._column("std_error")
+        """The standard errors, from the total variance.
+
+        Returns
+        -------
+        mapping of str to float
+            Read-only, with NaN for a parameter that is omitted, fixed or on a boundary in every
+            fit.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.std_errors["pretest"], 2)
+        0.4
+        """
+        return self._fit.std_errors
 
     def __reduce__(self) -> tuple[type["Pooled"], tuple[object, ...]]:
         return Pooled, (self._records, self._mcerror, self._total.notes)
 
     @property
     def vcov(self) -> Floats:
-        """The total covariance, within and between imputations, in the order of `params`."""
-        return self._total.vcov.copy()
+        """The total covariance, W + (1 + 1/m) B, within and between the m imputations.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `params`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> pooled.vcov.shape
+        (6, 6)
+        """
+        return self._fit.vcov
 
     @property
     def notes(self) -> list[str]:
-        return list(self._total.notes)
+        """The warnings that pooling gave.
+
+        Returns
+        -------
+        list of str
+            A sentence for each.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> pooled.notes
+        []
+        """
+        return self._fit.notes
 
     @property
     def model_test(self) -> Test | None:
-        """That all slopes of the linear predictor are zero."""
+        """The test that all slopes of the linear predictor are zero.
+
+        Returns
+        -------
+        Test or None
+            An F test, as in `test`. None if the model has no free slope.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> pooled.model_test.kind, pooled.model_test.df
+        ('F', 2)
+        """
         total = self._total
         constants = [c.value is None and not c.cell for c in total.design.mean.columns]
         tested = [
@@ -118,21 +236,49 @@ class Pooled:
         contrast = np.eye(len(tested))[tested]
         if not len(contrast):
             return None
-        found = self._joint(lambda at: inference.wald(at.estimates, at.vcov, contrast))
+        test = self._joint(
+            lambda results: inference.wald(results.estimates, results.vcov, contrast)
+        )
         # Constraints may lower the degrees of freedom, but too few clusters leave no test.
         based = total.vcov_info.model_based
-        df = found.df if based is None else inference.wald(total.estimates, based, contrast).df
-        if df > found.df:
+        df = test.df if based is None else inference.wald(total.estimates, based, contrast).df
+        if df > test.df:
             return Test("F", math.nan, df, math.nan, math.nan, note=_SINGULAR)
-        return found
+        return test
 
+    @names_checked
     def tidy(self, exponentiate: bool = False, level: float | None = None) -> pl.DataFrame:
-        """A fit's columns, then df, riv, fmi and efficiency, and any Monte Carlo errors."""
+        """The pooled estimates as a table, with a row for each parameter.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            Report exp(b) for the coefficients of the linear predictor, such as odds ratios.
+        level : float, optional
+            The confidence level. The default is the first fit's.
+
+        Returns
+        -------
+        polars.DataFrame
+            The columns of `Fit.tidy`, then `df`, the relative increase in variance `riv`, the
+            fraction of missing information `fmi`, and the `efficiency` against infinitely many
+            imputations. With `mcerror=True`, the Monte Carlo errors follow in columns that end in
+            `_mcse`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.tidy().filter(name="hours")["fmi"].item(), 2)
+        0.81
+        """
         frame = self._tidy(exponentiate, level)
         if not self._mcerror:
             return frame
         # A jackknife over the imputations.
-        records, m = self._records, len(self._records)
+        records = self._records
+        m = len(records)
         kept = [name for name in frame.columns[3:] if name not in ("df", "efficiency")]
         others = (Pooled(records[:i] + records[i + 1 :]) for i in range(m))
         left = np.array([each._tidy(exponentiate, level)[kept].to_numpy() for each in others])
@@ -140,22 +286,130 @@ class Pooled:
         return frame.hstack([pl.Series(f"{name}_mcse", x, nan_to_null=True) for name, x in errors])
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
-        """An F test of equalities, terms or equations, written as for a fit."""
-        texts = hypotheses.as_texts(hypothesis)
-        return self._joint(lambda at: hypotheses.test(at, *texts))
+        """Test hypotheses jointly, by the D1 statistic of Li, Raghunathan and Rubin (1991).
 
+        That takes the same fraction of information to be missing in every direction. The test of
+        one hypothesis is the square of its t statistic. With too few clusters, a joint test is
+        missing.
+
+        Parameters
+        ----------
+        *hypothesis : str or iterable of str
+            Equalities, terms or equations, written as for `Fit.test`.
+
+        Returns
+        -------
+        Test
+            An F test.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.test("pretest", "hours").statistic, 1)
+        2.2
+        """
+        texts = hypotheses.as_texts(hypothesis)
+        return self._joint(lambda results: hypotheses.test(results, *texts))
+
+    @names_checked
     def lincom(
         self, expression: str, exponentiate: bool = False, level: float | None = None
     ) -> pl.DataFrame:
-        """A linear combination of parameters, such as "x1 + 2*x2"."""
-        within, total = (hypotheses.lincom(x, expression) for x in (self._within, self._total))
-        frame = self._frame(within, total, level, "linear")
+        """Estimate a linear combination of the parameters.
+
+        Parameters
+        ----------
+        expression : str
+            Such as "x1 + 2*x2".
+        exponentiate : bool, default False
+            Report exp of the combination.
+        level : float, optional
+            The confidence level. The default is the first fit's.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row: the columns of `Fit.lincom`, then `df`, `riv`, `fmi` and `efficiency`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.lincom("pretest + 2*hours")["estimate"].item(), 2)
+        0.94
+        """
+        frame = self._frame(lambda results: hypotheses.lincom(results, expression), level, "linear")
         return intervals.exponentiated(frame, np.array([check_flag("exponentiate", exponentiate)]))
 
-    def summary(self, format: Format = "text", **options: Unpack[DisplayOptions]) -> str:
-        """The table, with a fit's reporting options."""
+    @keywords_checked(lambda unknown, _: check_options(unknown))
+    @shared_parameters(DISPLAY_OPTIONS)
+    def summary(
+        self,
+        format: Format = "text",
+        *,
+        exponentiate: bool | None = None,
+        level: float | None = None,
+        interval: intervals.Interval | None = None,
+        deff: bool | None = None,
+        noheader: bool | None = None,
+        nogroup: bool | None = None,
+        notable: bool | None = None,
+        nocnsreport: bool | None = None,
+        coeflegend: bool | None = None,
+        noci: bool | None = None,
+        nopvalues: bool | None = None,
+        noomitted: bool | None = None,
+        noemptycells: bool | None = None,
+        baselevels: bool | None = None,
+        allbaselevels: bool | None = None,
+        vsquish: bool | None = None,
+        nofvlabel: bool | None = None,
+        fvwrap: int | None = None,
+        fvwrapon: Literal["word", "width"] | None = None,
+        nolstretch: bool | None = None,
+        cformat: str | None = None,
+        pformat: str | None = None,
+        sformat: str | None = None,
+    ) -> str:
+        """The table of pooled estimates, as text, with the options of `Fit.summary`.
+
+        Pooled estimates have no design effects or bootstrap intervals, so `deff` and those values
+        of `interval` are refused.
+
+        Parameters
+        ----------
+        {shared}
+
+        Returns
+        -------
+        str
+            The header, the estimates, any Monte Carlo errors, and the notes.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> print(pooled.summary(noheader=True, noci=True, cformat="%9.2f"))
+        ---------------------------------------------------
+               grade |  Coefficient  Std. err.     t  P>|t|
+        -------------+-------------------------------------
+             pretest |         0.60       0.40  1.49  0.257
+               hours |         0.17       0.09  1.96  0.126
+        -------------+-------------------------------------
+                cut1 |        -1.33       0.40
+                cut2 |         0.08       0.49
+                cut3 |         1.27       0.45
+                cut4 |         2.49       0.36
+        ---------------------------------------------------
+        """
+        options = without_none(locals())
+        del options["self"]
         total = self._total
-        shown = check_options({**total.stored.get("display", {}), **options, "format": format})
+        shown = check_options({**total.stored.get("display", {}), **options})
         if shown.get("deff") or shown.get("interval", "normal") != "normal":
             raise ModelError("Pooled estimates have no design effects or bootstrap intervals.")
         frame = self.tidy(shown.get("exponentiate", False), shown.get("level"))
@@ -165,13 +419,11 @@ class Pooled:
         below: list[str] = []
         if not shown.get("notable"):
             below += scale_notes(total, shown)
-            with_t = replace(total, vcov_info=replace(total.vcov_info, df=self._complete))
+            with_t = replace(total, vcov_info=replace(total.vcov_info, df=self._complete_df))
             blocks.append(coefficient_grid(with_t, shown, frame))
         if self._mcerror and not (shown.get("notable") or shown.get("coeflegend")):
             show = formatter("cformat", shown.get("cformat", "%9.0g"))
-            titles = {"estimate": "Estimate", "std_error": "Std. err.", "statistic": "t"}
-            titles |= {"p_value": "P>|t|"}
-            columns = [(text, {f"{name}_mcse": show}) for name, text in titles.items()]
+            columns = [(text, {f"{name}_mcse": show}) for name, text in _TITLES.items()]
             blocks += [
                 Prose(("Monte Carlo errors",)),
                 coefficient_grid(total, shown, frame, columns),
@@ -190,8 +442,8 @@ class Pooled:
             ("Imputations", count(len(self._records))),
             ("Number of obs", count(min(results.nobs for results in self._records))),
         ]
-        if small := math.isfinite(self._complete):
-            values.append(("Complete df", count(self._complete)))
+        if small := math.isfinite(self._complete_df):
+            values.append(("Complete df", count(self._complete_df)))
         if df:
             values += [("Average RVI", f"{np.mean(riv):.4f}"), ("Largest FMI", f"{max(fmi):.4f}")]
             values += [("Df: min", f"{min(df):,.2f}"), ("Df: max", f"{max(df):,.2f}")]
@@ -205,77 +457,77 @@ class Pooled:
         )
 
     def _tidy(self, exponentiate: bool, level: float | None) -> pl.DataFrame:
-        within, total = intervals.tidy(self._within), intervals.tidy(self._total)
-        scales: list[intervals.IntervalScale] = [
-            "log" if p.is_variance else "linear" for p in self._total.parameters
-        ]
-        frame = self._frame(within, total, level, scales)
+        frame = self._frame(intervals.tidy, level, intervals.interval_scales(self._total))
         rows = intervals.slopes(self._total) & check_flag("exponentiate", exponentiate)
         return intervals.exponentiated(frame, rows)
 
     def _frame(
         self,
-        within: pl.DataFrame,
-        total: pl.DataFrame,
+        table: Callable[[Results], pl.DataFrame],
         level: float | None,
         scale: intervals.IntervalScale | Sequence[intervals.IntervalScale],
     ) -> pl.DataFrame:
-        """From the same estimates with their errors within imputations and in total."""
-        errors, m = total["std_error"].to_numpy(), len(self._records)
-        riv = np.maximum((errors / within["std_error"].to_numpy()) ** 2 - 1, 0)
-        df = self._freedom(_rubin_freedom(riv, m), riv)
-        fmi = 1 - _precision(df) / _precision(self._complete) / (1 + riv)
+        """From a `table` of estimates, with their errors within imputations and in total."""
+        m = len(self._records)
+        total = table(self._total)
+        errors = total["std_error"].to_numpy()
+        riv = np.maximum((errors / table(self._within)["std_error"].to_numpy()) ** 2 - 1, 0)
+        df = self._lowered_df(_rubin_df(riv, m), riv)
+        fmi = 1 - _t_information(df) / _t_information(self._complete_df) / (1 + riv)
         level = inference.check_level(level, self._total.level)
-        found = intervals.estimate_frame(
+        frame = intervals.estimate_frame(
             total["estimate"].to_numpy(), errors, level, df, scale=scale
         )
         more = {"df": df, "riv": riv, "fmi": fmi, "efficiency": 1 / (1 + fmi / m)}
-        return total.drop(found.columns).hstack(found).hstack(pl.DataFrame(more, nan_to_null=True))
+        return total.with_columns(*frame, *pl.DataFrame(more, nan_to_null=True))
 
-    def _under(self, fit: Results) -> Results:
+    def _with_covariance_of(self, fit: Results) -> Results:
         """The pooled estimates with one fit's covariance, filled in where that is on a boundary."""
         lacking = self._within.vcov.diagonal() * (fit.vcov.diagonal() == 0)
         return replace(self._within, vcov=fit.vcov + np.diag(lacking))
 
-    def _freedom(self, large: Floats, riv: Floats) -> Floats:
+    def _lowered_df(self, large: Floats, riv: Floats) -> Floats:
         """Large-sample degrees of freedom, lowered for the design's by Barnard and Rubin (1999)."""
-        observed = _precision(self._complete) * self._complete / (1 + riv)
+        observed = _t_information(self._complete_df) * self._complete_df / (1 + riv)
         with np.errstate(divide="ignore"):
             return np.asarray(1 / (1 / large + 1 / observed))
 
     def _joint(self, wald: Callable[[Results], Test]) -> Test:
         """The test of Li, Raghunathan and Rubin (1991), which takes the missing information to be
         the same in every direction. `wald` is a chi-squared test under a record's covariance."""
-        found, m = wald(self._within), len(self._records)
-        k, t = found.df, found.df * (m - 1)
+        test = wald(self._within)
+        m = len(self._records)
+        k = test.df
+        t = k * (m - 1)
         # A mean of singular matrices has more rank than they, but no more information.
-        if k > min(wald(self._under(results)).df for results in self._records):
-            found = replace(found, statistic=math.nan, p_value=math.nan, note=_SINGULAR)
-        if not math.isfinite(found.statistic):
-            return replace(found, kind="F", df_denominator=math.nan)
+        if k > min(wald(self._with_covariance_of(results)).df for results in self._records):
+            test = replace(test, statistic=math.nan, p_value=math.nan, note=_SINGULAR)
+        if not math.isfinite(test.statistic):
+            return replace(test, kind="F", df_denominator=math.nan)
         # The statistics of the imputations exceed that of their mean by (m - 1) tr(B W^-1) in all.
         excess = sum(
-            wald(replace(self._within, estimates=x)).statistic - found.statistic for x in self._each
+            wald(replace(self._within, estimates=x)).statistic - test.statistic for x in self._each
         )
         riv = np.array(max((1 + 1 / m) * excess / t, 0.0))
-        large = _rubin_freedom(riv, m) * k * (1 + 1 / k) / 2
+        large = _rubin_df(riv, m) * k * (1 + 1 / k) / 2
         if k > 1 and t > 4:
             with np.errstate(divide="ignore"):
                 large = 4 + (t - 4) * (1 + (1 - 2 / t) / riv) ** 2
-        df, statistic = float(self._freedom(large, riv)), float(found.statistic / (k * (1 + riv)))
+        df = float(self._lowered_df(large, riv))
+        statistic = float(test.statistic / (k * (1 + riv)))
         p_value = (
             scipy.special.fdtrc(k, df, statistic)
-            if df < 1e12
+            if df < _INFINITE_DF
             else scipy.special.chdtrc(k, k * statistic)
         )
-        return Test("F", statistic, k, float(p_value), df, found.label, found.note)
+        return Test("F", statistic, k, float(p_value), df, test.label, test.note)
 
 
-def _rubin_freedom(riv: Floats, m: int) -> Floats:
+def _rubin_df(riv: Floats, m: int) -> Floats:
     with np.errstate(divide="ignore"):
         return np.asarray((m - 1) * (1 + 1 / riv) ** 2)
 
 
-def _precision(df: float | Floats) -> Floats:
+def _t_information(df: float | Floats) -> Floats:
     """The information of a t distribution about its centre, relative to the normal's."""
     return np.asarray(1 - 2 / (df + 3))

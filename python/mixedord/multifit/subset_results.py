@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
@@ -12,31 +12,47 @@ from mixedord.design.info import DesignInfo
 from mixedord.errors import DataError, ModelError, warn
 from mixedord.families import family_of
 from mixedord.fit import Fit
+from mixedord.postestimation.intervals import ESTIMATE_COLUMNS
 
 FitStatistics = Callable[[Fit], pl.DataFrame | Mapping[str, Any]]
 
-_TIDY = dict.fromkeys(("name", "equation", "term"), pl.String()) | dict.fromkeys(
-    ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"), pl.Float64()
-)
-_DEFAULT = pl.Schema({**_TIDY, "nobs": pl.Int64, "loglik": pl.Float64, "converged": pl.Boolean})
-_REMARKS = pl.Schema({"notes": pl.String, "error": pl.String})
+_DEFAULT = {
+    **dict.fromkeys(("name", "equation", "term"), str),
+    **dict.fromkeys(ESTIMATE_COLUMNS, float),
+    "nobs": int,
+    "loglik": float,
+    "converged": bool,
+}
+_REMARKS = {"notes": str, "error": str}
 
 
-@dataclass(frozen=True)
+@dataclass
 class SubsetResult:
     """What became of one subset."""
 
     rows: pl.DataFrame | None = None
     error: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
     warned: bool = False
     # What the parameters are measured against, which a subset learns for itself.
     references: Mapping[str, str] = field(default_factory=dict)
 
 
 def describe(fit: Fit, statistics: FitStatistics | None, warned: bool) -> SubsetResult:
-    rows = _as_rows((statistics or _tidy)(fit))
-    return SubsetResult(rows, None, tuple(fit.notes), warned, _references(fit._results.design))
+    rows: object
+    if statistics is None:
+        nobs = pl.lit(fit.nobs, pl.Int64)
+        rows = fit.tidy().with_columns(nobs=nobs, loglik=fit.loglik, converged=bool(fit.converged))
+    else:
+        rows = statistics(fit)
+    if isinstance(rows, Mapping):
+        rows = pl.DataFrame(dict(rows))
+    if not isinstance(rows, pl.DataFrame):
+        raise ModelError(
+            f"statistics= gave a {type(rows).__name__}. Give a polars DataFrame, or a mapping "
+            "such as {'loglik': fit.loglik}."
+        )
+    return SubsetResult(rows, None, fit.notes, warned, _references(fit._results.design))
 
 
 def check_keys(keys: Sequence[str], others: Sequence[str], custom: bool) -> None:
@@ -45,13 +61,9 @@ def check_keys(keys: Sequence[str], others: Sequence[str], custom: bool) -> None
 
 
 def tabulate(subsets: pl.DataFrame, results: list[SubsetResult], custom: bool) -> pl.DataFrame:
-    """Each subset's keys beside its rows, with a warning of any failures and doubts."""
-    results = _with_differences(results)
+    """Each subset's keys beside its rows. One that has no rows gets a row of nulls."""
+    _note_differences(results)
     _warn(results)
-    return _stack(subsets, results, custom)
-
-
-def _stack(subsets: pl.DataFrame, results: list[SubsetResult], custom: bool) -> pl.DataFrame:
     tables = [pl.DataFrame(schema=None if custom else _DEFAULT)]
     tables += [result.rows for result in results if result.rows is not None]
     try:
@@ -78,62 +90,40 @@ def _stack(subsets: pl.DataFrame, results: list[SubsetResult], custom: bool) -> 
     )
 
 
-def _tidy(fit: Fit) -> pl.DataFrame:
-    return fit.tidy().with_columns(
-        nobs=pl.lit(fit.nobs, pl.Int64), loglik=fit.loglik, converged=bool(fit.converged)
-    )
-
-
-def _as_rows(found: object) -> pl.DataFrame:
-    if isinstance(found, Mapping):
-        return pl.DataFrame(dict(found))
-    if not isinstance(found, pl.DataFrame):
-        raise ModelError(
-            f"statistics= gave a {type(found).__name__}. Give a polars DataFrame, or a mapping "
-            "such as {'loglik': fit.loglik}."
-        )
-    return found
-
-
 def _check_distinct(names: Sequence[str], taken: Sequence[str]) -> None:
     if clashes := [name for name in names if name in taken]:
         raise DataError(f"The result would have two columns named {clashes[0]!r}. Rename one.")
 
 
 def _references(design: DesignInfo) -> dict[str, str]:
-    found = family_of(design).reference(design.outcome)
+    references = family_of(design).reference(design.outcome)
     factors = (f for equation in equations(design) for term in equation.terms for f in term.factors)
-    return found | {
+    return references | {
         f"the base of {f.name!r} is": repr(f.labels[f.base]) for f in factors if f.base is not None
     }
 
 
-def _with_differences(results: list[SubsetResult]) -> list[SubsetResult]:
-    """Doubt the subsets in which a parameter's name means something else than in most."""
+def _note_differences(results: list[SubsetResult]) -> None:
+    """Mark the subsets in which a parameter's name means something else than in most."""
+    counts = Counter(pair for result in results for pair in result.references.items())
     usual: dict[str, str] = {}
-    for (what, value), _ in Counter(p for o in results for p in o.references.items()).most_common():
+    for (what, value), _ in counts.most_common():
         usual.setdefault(what, value)
-    marked = []
     for result in results:
-        notes = [
-            f"Here {what} {value}, but in other subsets {usual[what]}: estimates do not compare."
-            for what, value in result.references.items()
-            if value != usual[what]
-        ]
-        marked.append(
-            replace(result, notes=(*result.notes, *notes), warned=True) if notes else result
-        )
-    return marked
+        for what, value in result.references.items():
+            if value != usual[what]:
+                result.warned = True
+                result.notes.append(
+                    f"Here {what} {value}, but in other subsets {usual[what]}: "
+                    "estimates do not compare."
+                )
 
 
 def _warn(results: list[SubsetResult]) -> None:
-    count, sentences = len(results), []
     if errors := [result.error for result in results if result.error is not None]:
-        sentences.append(
-            f"{len(errors):,} of {count:,} fits failed: see the column 'error'. "
+        warn(
+            f"{len(errors):,} of {len(results):,} fits failed: see the column 'error'. "
             f"The first: {errors[0]}"
         )
     if warned := sum(result.warned for result in results):
-        sentences.append(f"{warned:,} of {count:,} fits are in doubt: see the column 'notes'.")
-    for sentence in sentences:
-        warn(sentence)
+        warn(f"{warned:,} of {len(results):,} fits are in doubt: see the column 'notes'.")

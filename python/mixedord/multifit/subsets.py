@@ -3,25 +3,36 @@
 from collections.abc import Sequence
 from datetime import date
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import polars as pl
 
+from mixedord.arrays import Scalar
 from mixedord.data.frames import column
 from mixedord.design.factors import check_groupable
 from mixedord.design.screen import aggregate
 from mixedord.design.shifts import clock
 from mixedord.distributed.source import Source, collected, run_near_data
+from mixedord.docstrings import MANY_FITS_OPTIONS, shared_parameters
 from mixedord.errors import DataError, ModelError
-from mixedord.multifit.calls import ModelFunction, check_keywords
-from mixedord.multifit.repeat import END, START, SubsetFitter
+from mixedord.families.links import LinkName
+from mixedord.multifit.calls import ModelFunction, specify
+from mixedord.multifit.repeat import END, START, SubsetFitter, periods
 from mixedord.multifit.subset_results import FitStatistics
-from mixedord.options.checks import check_count
+from mixedord.options.checks import check_count, names_checked
+from mixedord.options.covariance import CovarianceByLevel
+from mixedord.options.maximize import Maximize
+from mixedord.options.model import IntegrationMethod
+from mixedord.options.survey import Survey
+from mixedord.options.variance import Vce
+from mixedord.options.weights import Weighting
 
 _MOST_WINDOWS = 1_000_000
-_LATEST = 2**62
+_LATEST = 2**62  # so that the sum of two periods fits in 64 bits
 
 
+@names_checked
+@shared_parameters(MANY_FITS_OPTIONS)
 def by(
     model: ModelFunction,
     formula: str,
@@ -29,25 +40,81 @@ def by(
     by: str | Sequence[str],
     *,
     statistics: FitStatistics | None = None,
-    **options: Any,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    maximize: Maximize | None = None,
+    level: float | None = None,
+    collinear: bool | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    base: Scalar | None = None,
+    probitparam: bool | None = None,
+    link: LinkName | None = None,
 ) -> pl.DataFrame:
-    """Fit `model(formula, rows, **options)` to each combination of the `by` columns, in parallel.
+    """Fit one model to each combination of some columns, in parallel.
 
-    The result has a row for each subset and parameter, or those that `statistics(fit)` gives.
-    A subset that fails has one row, with the reason under `error`.
+    This stands for Stata's `by` and `statsby`. A subset that fails has one row, with nulls beside
+    its `error`, and the others go on. One warning counts the failures, and another the fits that
+    gave warnings. A mistake in the formula, a column's name or an option's name is raised.
+
+    Parameters
+    ----------
+    by : str or sequence of str
+        The columns whose combinations make the subsets. Null is a value too, and comes last.
+    statistics : callable, optional
+        A function from a fit to a DataFrame or a mapping, such as `mo.Fit.glance`. What it gives
+        replaces the columns from `name` to `converged`, and an exception in it is that subset's
+        `error`.
+    {shared}
+
+    Returns
+    -------
+    polars.DataFrame
+        The subsets in sorted order, with a row for each parameter: the `by` columns, those of
+        `Fit.tidy`, the fit's `nobs`, `loglik` and `converged`, its `notes`, and the `error` if it
+        failed.
+
+    Notes
+    -----
+    Each subset learns its own levels and transforms. Where it lacks an outcome category, or has
+    another base outcome or base level than most subsets, the same name stands for another
+    parameter, and `notes` says so. With `survey`, each subset is a subpopulation of the whole
+    design. Lags and leads read rows outside the subset.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> students = mo.datasets.students(500)
+    >>> fits = mo.by(mo.ologit, "grade ~ pretest", students, by="program")
+    >>> fits.filter(name="pretest")["estimate"].round(2).to_list()
+    [0.85, 0.78, 0.6]
+    >>> fits = mo.by("ologit", "grade ~ pretest", students, "female", statistics=mo.Fit.glance)
+    >>> fits.select("female", "nobs").rows()
+    [(False, 243), (True, 257)]
     """
-    check_keywords(_BY, options)
+
     keys = _names(by)
     if not keys:
         raise ModelError("by= needs at least one column.")
-    job = SubsetFitter.of(model, formula, options, statistics, keys)
+    job = SubsetFitter(specify(locals()), statistics, keys)
     source = job.open(data)
     return job.run(source, run_near_data(source, job.cluster, partial(_combinations, keys)))
 
 
-_BY = by  # which its own argument hides
-
-
+@names_checked
+@shared_parameters(MANY_FITS_OPTIONS)
 def rolling(
     model: ModelFunction,
     formula: str,
@@ -61,25 +128,80 @@ def rolling(
     end: int | date | None = None,
     by: str | Sequence[str] | None = None,
     statistics: FitStatistics | None = None,
-    **options: Any,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    maximize: Maximize | None = None,
+    level: float | None = None,
+    collinear: bool | None = None,
+    panel: str | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+    het: str | None = None,
+    waldhet: bool | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    order: Sequence[Scalar] | None = None,
+    nominal: str | None = None,
+    base: Scalar | None = None,
+    probitparam: bool | None = None,
+    link: LinkName | None = None,
 ) -> pl.DataFrame:
-    """Fit the model in windows of `window` periods of `time`, each `step` later than the last.
+    """Fit one model in windows of time, in parallel.
 
-    `recursive=True` holds the start, and "reverse" the end. The result is that of `by`, with
-    each window's first and last period under `start` and `end`.
+    Lags and leads read rows outside the window, so a window keeps its first period if the data
+    have the one before. Failures and warnings are handled as in `mo.by`.
+
+    Parameters
+    ----------
+    time : str
+        A column of whole numbers, or of dates, which count days.
+    window : int
+        A window's length in periods, not rows: a gap in time leaves fewer rows. Only whole windows
+        are fitted.
+    step : int, default 1
+        The periods from one window to the next.
+    recursive : bool or "reverse", default False
+        True holds the start, so windows grow. "reverse" holds the end, so they shrink.
+    start, end : int or datetime.date, optional
+        The first and the last period. The defaults are those of the data.
+    by : str or sequence of str, optional
+        Columns whose subsets are each fitted in every window. Without it a window pools all panels.
+    statistics : callable, optional
+        A function from a fit to a DataFrame or a mapping, as in `mo.by`.
+    {shared}
+
+    Returns
+    -------
+    polars.DataFrame
+        The table of `mo.by`, with each window's first and last period under `start` and `end`.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> import polars as pl
+    >>> years = mo.datasets.students(600).with_columns(year=2010 + pl.int_range(pl.len()) % 6)
+    >>> fits = mo.rolling(mo.ologit, "grade ~ pretest", years, time="year", window=4, step=2)
+    >>> fits.filter(name="pretest").select("start", "end", pl.col("estimate").round(2)).rows()
+    [(2010, 2013, 0.94), (2012, 2015, 0.97)]
     """
-    check_keywords(rolling, options)
-    window, step = check_count("window", window, 1), check_count("step", step, 1, _LATEST)
+
+    window = check_count("window", window, 1)
+    step = check_count("step", step, 1, _LATEST)
     if not (isinstance(recursive, bool) or recursive == "reverse"):
         raise ModelError(f"recursive={recursive!r} is not valid. Pass True, False or 'reverse'.")
     if not isinstance(time, str):
         raise ModelError(f"time={time!r} is not valid. Pass the name of the column of periods.")
     keys = () if by is None else _names(by)
-    job = SubsetFitter.of(model, formula, options | {"time": time}, statistics, keys, windowed=True)
+    job = SubsetFitter(specify(locals()), statistics, keys, windowed=True)
     source = job.open(data)
     dated = source.collect_schema()[time] == pl.Date
     first, last = run_near_data(source, job.cluster, partial(_span, time))
-    first, last = _period("start", start, dated, first), _period("end", end, dated, last)
+    first = _period("start", start, dated, first)
+    last = _period("end", end, dated, last)
     count = (last - first + 1 - window) // step + 1
     if count < 1:
         raise ModelError(
@@ -92,10 +214,11 @@ def rolling(
             f"the units of {time!r}: raise step=."
         )
     starts = pl.int_range(count, dtype=pl.Int64) * step + first
-    subsets = pl.select(starts.alias(START), (starts + (window - 1)).alias(END))
-    if recursive:
-        held, period = (END, last) if recursive == "reverse" else (START, first)
-        subsets = subsets.with_columns(pl.lit(period, pl.Int64).alias(held))
+    subsets = pl.select(start=starts, end=starts + (window - 1))
+    if recursive == "reverse":
+        subsets = subsets.with_columns(end=pl.lit(last, pl.Int64))
+    elif recursive:
+        subsets = subsets.with_columns(start=pl.lit(first, pl.Int64))
     if keys:
         groups = run_near_data(source, job.cluster, partial(_combinations, keys))
         subsets = groups.join(subsets, how="cross", maintain_order="left_right")
@@ -113,15 +236,15 @@ def _combinations(keys: tuple[str, ...], source: Source) -> pl.DataFrame:
     schema = source.collect_schema()
     for key in keys:
         check_groupable(key, schema[key])
-    found = collected(source.lazy().select(map(column, keys)).unique())
-    if not found.height:
+    combinations = collected(source.lazy().select(map(column, keys)).unique())
+    if not combinations.height:
         raise DataError("There are no rows to fit. The data are empty.")
-    return found.sort(pl.all(), nulls_last=True)
+    return combinations.sort(pl.all(), nulls_last=True)
 
 
 def _span(time: str, source: Source) -> tuple[int, int]:
-    periods = clock(source.lazy(), time, source.collect_schema()[time])
-    first, last = aggregate(source, periods.min(), periods.max())
+    clock = periods(time, source)
+    first, last = aggregate(source, clock.min(), clock.max())
     if first is None:
         raise DataError(f"There are no rows to fit. Time column {time!r} has no values.")
     return first, last

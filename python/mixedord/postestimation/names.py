@@ -8,7 +8,13 @@ from mixedord.arrays import Floats
 from mixedord.design.expressions import coefficient_equations
 from mixedord.errors import FormulaError, ModelError, suggestion
 from mixedord.formula.linear import loose, parse_equalities
-from mixedord.results import Parameter, Results
+from mixedord.results import Results
+
+_NOT_ESTIMATED = {
+    "omitted": "was omitted as collinear, so the data do not determine it. Leave it out.",
+    "empty": "belongs to a cell with no rows, so it is not estimable. Leave it out.",
+    "boundary": "is on the boundary and has no standard error. Compare fits with mo.lrtest.",
+}
 
 
 def _term_key(text: str) -> tuple[str, ...]:
@@ -58,7 +64,9 @@ class HypothesisNames:
         """Weights on the parameters alone, refusing those that the data do not determine."""
         weights = extended[:, : len(self.parameters)]
         for position in np.flatnonzero(weights.any(axis=0)):
-            _check_estimated(self.parameters[position])
+            parameter = self.parameters[position]
+            if parameter.status in _NOT_ESTIMATED:
+                raise ModelError(f"{parameter.name!r} {_NOT_ESTIMATED[parameter.status]}")
         return weights
 
     def _whole(self, text: str) -> Floats | None:
@@ -106,13 +114,3 @@ class HypothesisNames:
         return [
             i for i in main or positions if self.parameters[i].status not in ("omitted", "empty")
         ]
-
-
-def _check_estimated(parameter: Parameter) -> None:
-    reasons = {
-        "omitted": "was omitted as collinear, so the data do not determine it. Leave it out.",
-        "empty": "belongs to a cell with no rows, so it is not estimable. Leave it out.",
-        "boundary": "is on the boundary and has no standard error. Compare fits with mo.lrtest.",
-    }
-    if parameter.status in reasons:
-        raise ModelError(f"{parameter.name!r} {reasons[parameter.status]}")

@@ -1,7 +1,7 @@
 """Predictions for a frame, and the same as an expression for lazy and streaming queries."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any
 
 import polars as pl
 
@@ -9,12 +9,12 @@ from mixedord.data.frames import column
 from mixedord.families.categories import categories
 from mixedord.predict.frames import feed, gather, sources
 from mixedord.predict.plan import PredictionPlan
-from mixedord.predict.request import PredictOptions, check_request
+from mixedord.predict.request import check_request
 from mixedord.results import Results
 
 
 def predict(
-    results: Results, data: object, statistic: str | None = None, **options: Unpack[PredictOptions]
+    results: Results, data: object, statistic: str | None = None, **options: Any
 ) -> pl.DataFrame:
     """One row for each row of `data`, with nulls where an input is missing."""
     plan = PredictionPlan(results, check_request(results, statistic, options))
@@ -23,9 +23,7 @@ def predict(
     return _score(plan, frame, numbered=True)
 
 
-def expr(
-    results: Results, statistic: str | None = None, **options: Unpack[PredictOptions]
-) -> pl.Expr:
+def expr(results: Results, statistic: str | None = None, **options: Any) -> pl.Expr:
     """A struct named "prediction", whose fields are the columns of `predict`."""
     plan = PredictionPlan(results, check_request(results, statistic, options))
     design = results.design

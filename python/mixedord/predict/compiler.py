@@ -6,7 +6,7 @@ columns and earlier steps, and is known by its position in the list.
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from math import nan, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from mixedord import _core
 from mixedord.design.expressions import columns_read
 from mixedord.design.info import Column, Expr, Level, Scalar, Term
-from mixedord.errors import DataError, listing
-from mixedord.predict.level_codes import LevelCodes, plain
+from mixedord.errors import listing
+from mixedord.predict.level_codes import LevelCodes
 
 
 class HeldValues(NamedTuple):
@@ -41,7 +41,9 @@ class CellColumn(NamedTuple):
     share: float
 
 
-class _Refusal(NamedTuple):
+class Refusal(NamedTuple):
+    """Why a step can stop the engine, and the input columns to quote in the message."""
+
     columns: Collection[str]
     reason: str
 
@@ -61,18 +63,12 @@ class Compiler:
         self.strict = new_levels == "error"
         self.held_values = held_values or HeldValues()
         self._steps: dict[object, int] = {}
-        self._refusals: dict[int, _Refusal] = {}
+        self.refusals: dict[int, Refusal] = {}
         self.one = self.constant(1.0)
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.numbers, *(name for name, _ in self.keys)]))
-
-    def refusal(self, step: int, where: str, value_of: Callable[[str], Any]) -> DataError:
-        """The error for the row, described by `where`, at which a step stopped the engine."""
-        columns, reason = self._refusals[step]
-        values = " and ".join(f"{name!r} = {plain(value_of(name))!r}" for name in columns)
-        return DataError(f"{where} has {values}, {reason}")
 
     def _once(self, key: object, make: Callable[[], int]) -> int:
         if key not in self._steps:
@@ -113,7 +109,7 @@ class Compiler:
             return self.table(self._key(expr.text, LevelCodes([expr.label]), 1), [1.0])
         self.numbers.append(expr.text)
         step = self.program.number(finite)
-        self._refusals[step] = _Refusal((expr.text,), "which is not finite. Make it null.")
+        self.refusals[step] = Refusal((expr.text,), "which is not finite. Make it null.")
         return step
 
     def _key(self, name: str, level_codes: LevelCodes, unseen: int) -> CodeStep:
@@ -156,7 +152,7 @@ class Compiler:
                 step = self.program.classify(
                     len(levels), unseen, self.number(source), level_codes.lookup
                 )
-            self._refusals[step] = _Refusal(
+            self.refusals[step] = Refusal(
                 [column for column in columns_read(source) if column in self.columns],
                 f"but the fit knows only these levels of {name!r}: {listing(labels)}. "
                 "Correct it, or pass new_levels='null' for a null result.",
@@ -181,7 +177,7 @@ class Compiler:
                 empty = [pair for pair, x in zip(pairs, term.columns, strict=True) if is_empty(x)]
             cells, codes = self._join(cells, own, pairs, False, empty)
             if cells != own:
-                self._refusals[cells.step] = _Refusal(
+                self.refusals[cells.step] = Refusal(
                     dict.fromkeys(name for f in term.factors for name in columns_read(f.source)),
                     f"a cell of {term.name} in which the fit had no rows, so it cannot be "
                     "predicted. Pass new_levels='null' for a null result.",
@@ -204,7 +200,7 @@ class Compiler:
             own = self._key(name, known, _core.REFUSED if refuse else len(known.levels))
             pairs = [c * own.known + known.codes[x] for c, x in zip(codes, ids, strict=True)]
             groups, codes = self._join(groups, own, pairs, refuse)
-            self._refusals[own.step] = self._refusals[groups.step] = _Refusal(
+            self.refusals[own.step] = self.refusals[groups.step] = Refusal(
                 level.keys[: i + 1],
                 f"a group of {level.name!r} that the fit never saw. Pass new_groups='marginal' "
                 "to average over its effects, or 'zero'.",

@@ -40,7 +40,7 @@ def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> Engi
         frame.height,
         [numbers(frame.get_column(name)) for name in compiler.numbers],
         [_keys(frame.get_column(name), level_codes) for name, level_codes in compiler.keys],
-        lambda name, row: frame.get_column(name)[row],
+        frame,
         numbered,
     )
 

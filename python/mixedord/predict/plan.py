@@ -1,7 +1,7 @@
 """A prediction made ready for the engine. Frames, queries, arrays and rows all run one of these."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from mixedord.errors import DataError, ModelError, warn
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
+from mixedord.predict.level_codes import plain
 from mixedord.predict.linear_predictors import LinearPredictors
 from mixedord.predict.request import PredictionRequest
 from mixedord.predict.statistics import define
@@ -28,12 +29,12 @@ _PARTS = {"": 0, "_se": 1, "_low": 2, "_high": 3}
 
 
 class EngineInputs(NamedTuple):
-    """The input columns of a program, in its order, and a way to read a cell for a message."""
+    """The input columns of a program, in its order."""
 
     rows: int
     numbers: list[Chunks]
     keys: list[tuple[Chunks, _core.Lookup]]
-    cell: Callable[[str, int], Any]
+    columns: Any  # a frame or a dict of arrays, from which a message quotes a value
     numbered: bool = True  # whether a row's number means anything to the user
 
     def check(self, compiler: Compiler, fault: tuple[int, int] | None) -> None:
@@ -41,7 +42,9 @@ class EngineInputs(NamedTuple):
         if fault is not None:
             step, row = fault
             where = f"Row {row}" if self.numbered else "A row"
-            raise compiler.refusal(step, where, lambda name: self.cell(name, row))
+            columns, reason = compiler.refusals[step]
+            values = (f"{name!r} = {plain(self.columns[name][row])!r}" for name in columns)
+            raise DataError(f"{where} has {' and '.join(values)}, {reason}")
 
 
 class PredictionPlan:

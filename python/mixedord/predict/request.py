@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from math import inf, isnan
 from numbers import Real
-from typing import Any, Literal, TypedDict
+from typing import Any
 
 from mixedord.design.factors import find_level
 from mixedord.errors import ModelError, check_choice, listing, suggestion
@@ -16,19 +16,8 @@ Bound = float | str | None
 
 # The values of effects= under which a row's prediction uses its groups' own effects.
 CONDITIONAL = ("conditional", "modes")
+OPTIONS = ("effects", "outcome", "bounds", "se", "offset", "new_groups", "new_levels")
 STATISTICS = tuple(dict.fromkeys(x for family in FAMILIES.values() for x in family.statistics))
-
-
-class PredictOptions(TypedDict, total=False):
-    """The keywords of `predict`, `expr` and `scorer`."""
-
-    effects: Literal["conditional", "modes", "zero", "marginal"]
-    outcome: Any
-    bounds: tuple[Bound, Bound] | None
-    se: bool
-    offset: bool
-    new_groups: Literal["marginal", "zero", "error"]
-    new_levels: Literal["error", "null"]
 
 
 @dataclass(frozen=True)
@@ -47,8 +36,8 @@ def check_request(
     results: Results, statistic: str | None, options: Mapping[str, Any]
 ) -> PredictionRequest:
     for name in options:
-        if name not in PredictOptions.__annotations__:
-            hint = suggestion(name, PredictOptions.__annotations__)
+        if name not in OPTIONS:
+            hint = suggestion(name, OPTIONS)
             raise ModelError(f"Predictions have no option {name!r}. {hint}")
     given = dict(options)
     outcome = given.pop("outcome", None)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from mixedord.data.frames import require_columns
 from mixedord.errors import DataError
 from mixedord.predict.level_codes import LevelCodes, plain
 from mixedord.predict.plan import Chunks, EngineInputs, PredictionPlan
-from mixedord.predict.request import PredictOptions, check_request, is_list
+from mixedord.predict.request import check_request, is_list
 from mixedord.results import Results
 
 _NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
@@ -56,7 +56,7 @@ class Scorer(_core.RowScorer):
     _results: Results
     _keywords: dict[str, Any]  # as the user gave them, since those last across releases
 
-    def __new__(cls, results: Results, statistic: str | None, options: Mapping[str, Any]) -> Self:
+    def __new__(cls, results: Results, statistic: str | None = None, **options: Any) -> Self:
         options = {name: list(x) if is_list(x) else x for name, x in options.items()}
         plan = PredictionPlan(results, check_request(results, statistic, options))
         # Interned names are found in a dict literal by their address alone.
@@ -96,21 +96,13 @@ class Scorer(_core.RowScorer):
         plan = self._plan
         numbers: list[Chunks] = [[_numbers(name, arrays[name])] for name in plan.compiler.numbers]
         keys = [_keys(arrays[name], level_codes) for name, level_codes in plan.compiler.keys]
-        inputs = EngineInputs(
-            rows, numbers, keys, lambda name, row: arrays[name][row], bool(lengths)
-        )
+        inputs = EngineInputs(rows, numbers, keys, arrays, bool(lengths))
         outputs: list[NDArray[Any]] = plan.run(inputs)[0]
         if plan.classes is not None:
             positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
             outputs = [np.array([*plan.classes, None], dtype=object)[positions]]
         values = outputs if lengths else [output.item() for output in outputs]
         return dict(zip(self.outputs, values, strict=True))
-
-
-def scorer(
-    results: Results, statistic: str | None = None, **options: Unpack[PredictOptions]
-) -> Scorer:
-    return Scorer(results, statistic, options)
 
 
 def _array(name: str, value: object) -> NDArray[Any]:

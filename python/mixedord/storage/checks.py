@@ -11,11 +11,11 @@ from mixedord.families.presets import PRESETS
 from mixedord.results import Results
 from mixedord.storage.codec import Mismatch
 
-_ARGUMENTS = {
-    **dict.fromkeys(("col", "is", "num"), 0),
-    **dict.fromkeys(("neg", "log", "exp", "sqrt", "abs", "bspline"), 1),
-    **dict.fromkeys(("add", "sub", "mul", "div", "pow", "and", "or"), 2),
-    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), 2),
+# By their number of arguments.
+_OPERATIONS = {
+    0: ("col", "is", "num"),
+    1: ("neg", "log", "exp", "sqrt", "abs", "bspline"),
+    2: ("add", "sub", "mul", "div", "pow", "and", "or", "lt", "le", "gt", "ge", "eq", "ne"),
 }
 
 
@@ -46,7 +46,8 @@ def _require(holds: bool, complaint: str) -> None:
 
 
 def _expr(expr: Expr) -> None:
-    _require(_ARGUMENTS.get(expr.op) == len(expr.args), f"{expr.op!r:.40} is not an operation")
+    operations = _OPERATIONS.get(len(expr.args), ())
+    _require(expr.op in operations, f"{expr.op!r:.40} is not an operation")
     if expr.op == "bspline":
         _require(len(expr.numbers) > 3, "a spline has no knots")
         degree, basis, *knots = expr.numbers

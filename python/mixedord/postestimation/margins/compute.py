@@ -28,7 +28,7 @@ from mixedord.postestimation.margins.options import (
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.rows import population, split
 from mixedord.predict.compiler import HeldValues
-from mixedord.predict.request import Bound, PredictionRequest, check_request
+from mixedord.predict.request import PredictionRequest, check_request
 from mixedord.results import Results
 
 _QUANTITIES = {
@@ -53,13 +53,11 @@ def margins(
     over: ColumnNames = None,
     atmeans: bool = False,
     statistic: str | None = None,
-    outcome: Any = None,
     effects: str = "marginal",
-    bounds: tuple[Bound, Bound] | None = None,
+    **options: Any,
 ) -> Margins:
     """`sample` picks the rows of `frame` that were fitted, and `weights` has one for each."""
-    options = {"effects": effects, "outcome": outcome, "bounds": bounds}
-    request = check_request(results, statistic, options)
+    request = check_request(results, statistic, {"effects": effects, **options})
     if request.statistic not in _QUANTITIES:
         raise ModelError(
             f"statistic={statistic!r} has no margins: it must be a smooth function of the "
