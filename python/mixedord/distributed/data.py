@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
+from mixedord.data.distinct import distinct
 from mixedord.design.info import DesignInfo, Scalar
 from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.kernel import RemoteKernel
@@ -21,7 +22,7 @@ from mixedord.likelihood.kernel import Kernel
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.sums import Origin, SampleSums
 from mixedord.threads import Done, Job, in_threads
-from mixedord.vcov.units import ClusterTotals, LocalUnits
+from mixedord.vcov.units import ClusterTotals, LocalUnits, sum_by
 
 _REFITS_AT_ONCE = 4  # which keeps the workers busy while sums travel
 
@@ -73,9 +74,11 @@ class RemoteData:
 
     def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
         assert isinstance(kernel, RemoteKernel)
-        return ClusterTotals.joined(
-            kernel.each(partial(_cluster_totals, kernel_params.tolist(), name))
-        )
+        by_shard = kernel.each(partial(_cluster_totals, kernel_params.tolist(), name))
+        ids, totals = zip(*by_shard, strict=True)
+        # A cluster may have units in several shards.
+        values, codes = distinct(pl.concat(ids))
+        return values, sum_by(np.vstack(totals), codes, len(values))
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
         return in_threads(refit, jobs, _REFITS_AT_ONCE)

@@ -68,6 +68,12 @@ def cautions(small: Results, big: Results) -> Iterator[str]:
         )
 
 
+def starting_values(results: Results) -> dict[str, float]:
+    """For a refit. The variances are left out: one that started on its boundary would stay."""
+    values = zip(results.parameters, results.estimates.tolist(), strict=True)
+    return {p.name: value for p, value in values if p.role != "random"}
+
+
 def weight_columns(results: Results) -> list[tuple[Level | None, str]]:
     """The weight of the rows, then of each level, where they have one."""
     stored = results.stored

@@ -14,6 +14,7 @@ from mixedord.formula.terms import Product, parse_formula, parse_side
 from mixedord.inference import likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
+from mixedord.postestimation.comparable import starting_values
 from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
 from mixedord.results import Results, Test
 
@@ -108,8 +109,10 @@ def _candidates(estimation: Estimation) -> tuple[dict[Term, Product], list[str]]
     terms = dict(zip(results.design.mean.terms, written, strict=True))
     constrained = {results.parameters[i].name for i in estimation.solver.space.matrix.nonzero()[1]}
     held = [term for term in terms if any(column.name in constrained for column in term.columns)]
-    notes = [f"Constraints keep {listing(term.name for term in held)} out of the test."]
-    return {term: x for term, x in terms.items() if term not in held}, notes if held else []
+    if not held:
+        return terms, []
+    note = f"Constraints keep {listing(term.name for term in held)} out of the test."
+    return {term: x for term, x in terms.items() if term not in held}, [note]
 
 
 def _compare(estimation: Estimation, terms: dict[Term, Product], label: str) -> Test:
@@ -117,12 +120,10 @@ def _compare(estimation: Estimation, terms: dict[Term, Product], label: str) -> 
     names = {column.name for term in terms for column in term.columns}
     cuts = [p.name for p in small.parameters if p.role == "cut"]
     # The larger model starts from the smaller, where no row's cutpoints cross.
-    start = {
-        name: value
-        for p, value in zip(small.parameters, small.estimates.tolist(), strict=True)
-        if p.role != "random"
-        for name in ([f"[{cut}]{p.name}" for cut in cuts] if p.name in names else [p.name])
-    }
+    start: dict[str, float] = {}
+    for name, value in starting_values(small).items():
+        copies = [f"[{cut}]{name}" for cut in cuts] if name in names else [name]
+        start |= dict.fromkeys(copies, value)
     texts = [":".join(node.written for node in product) for product in terms.values()]
     freed = filter(None, [estimation.specification.options.get("nominal"), *texts])
     changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": Maximize(start=start)}

@@ -14,6 +14,7 @@ from mixedord.likelihood.integration import MOST_POINTS, is_affordable
 from mixedord.likelihood.model_data import ModelData
 from mixedord.options.checks import check_count
 from mixedord.options.maximize import Maximize
+from mixedord.postestimation.comparable import starting_values
 from mixedord.rendering.numbers import general
 from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
 from mixedord.results import Results
@@ -134,9 +135,7 @@ def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = No
         counts = [check_count("intpoints", count, 1, MOST_POINTS) for count in given]
         if not set(counts) - {results.intpoints if results.intmethod != "ghermite" else 0}:
             raise ModelError(f"intpoints={intpoints!r} has no count that the fit did not use.")
-    # A variance that started on its boundary would stay there.
-    values = zip(results.parameters, results.estimates.tolist(), strict=True)
-    start = {p.name: value for p, value in values if p.role != "random"}
+    start = starting_values(results)
     fits = [results]
     for count in dict.fromkeys(counts):
         changes = without_replicates(estimation.specification.options)

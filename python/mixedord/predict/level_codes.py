@@ -56,7 +56,7 @@ def lookup(codes: Mapping[Any, int]) -> _core.Lookup:
     wholes = {}
     others = []
     for key, code in codes.items():
-        if -(2**63) <= key < 2**63 and key == int(key):
+        if -(2**63) <= key < 2**63 and key == int(key):  # an int64
             wholes[int(key)] = code
         elif isinstance(key, float) or (abs(key) < 1e300 and key == float(key)):
             others.append((float(key), code))
@@ -82,7 +82,7 @@ def plain(value: Any) -> Scalar | None:
 
 def _alias(key: object) -> Scalar | None:
     """Another form in which the same value may arrive."""
-    if isinstance(key, float) and abs(key) < 1e38:
+    if isinstance(key, float) and abs(key) < 1e38:  # within the range of a float32
         short = np.float32(key)
         return float(str(short)) if float(short) == key else float(short)
     if not isinstance(key, str):

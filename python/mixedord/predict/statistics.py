@@ -1,7 +1,7 @@
 """Each statistic as one of the engine's functions, and the linear predictors that it takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -23,7 +23,7 @@ _PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class StatisticDefinition:
     function: str  # the engine's name for it
     predictors: list[LinearPredictor]
@@ -52,41 +52,32 @@ def define(predictors: LinearPredictors) -> StatisticDefinition:
     statistic = StatisticDefinition(
         rule.function, _PREDICTORS[rule.predictors](predictors), rule.scale
     )
-    if rule.at is None:
-        return statistic
     if rule.at == "observed category":
-        return _at_category(predictors, statistic)
-    return _between_bounds(predictors, statistic, rule.at)
+        outcome = predictors.design.outcome
+        assert outcome.source is not None
+        compiler = predictors.compiler
+        codes = compiler.factor(outcome.name, outcome.source, outcome.levels, outcome.labels)
+        statistic.observed = compiler.table(codes, np.arange(codes.known))
+        statistic.predictors[0].append(predictors.guard(statistic.observed))
+    elif rule.at is not None:
+        _set_bounds(predictors, statistic, rule.at)
+    return statistic
 
 
-def _at_category(
-    predictors: LinearPredictors, statistic: StatisticDefinition
-) -> StatisticDefinition:
-    outcome = predictors.design.outcome
-    assert outcome.source is not None
-    categories = predictors.compiler.factor(
-        outcome.name, outcome.source, outcome.levels, outcome.labels
-    )
-    observed = predictors.compiler.table(categories, np.arange(categories.known))
-    statistic.predictors[0].append(predictors.guard(observed))
-    return replace(statistic, observed=observed)
-
-
-def _between_bounds(
-    predictors: LinearPredictors, statistic: StatisticDefinition, at: str
-) -> StatisticDefinition:
+def _set_bounds(predictors: LinearPredictors, statistic: StatisticDefinition, which: str) -> None:
     given = predictors.request.bounds
     ends = [col(end) if isinstance(end, str) else num(end) for end in given]
-    if at != "bounds":
+    if which != "bounds":
         ends = _observed_bounds(predictors.design.outcome)
     lower, upper = (predictors.compiler.number(end, finite=False) for end in ends)
     if any(end.op != "num" for end in ends):
         statistic.predictors[0].append(
             predictors.guard(predictors.compiler.apply("bounded", lower, upper))
         )
-    if at == "observed upper":
+    if which == "observed upper":
         lower = predictors.compiler.constant(-inf)
-    return replace(statistic, limits=numeric_limits(*given), bounds=(lower, upper))
+    statistic.limits = numeric_limits(*given)
+    statistic.bounds = (lower, upper)
 
 
 def _observed_bounds(outcome: Outcome) -> list[Expr]:

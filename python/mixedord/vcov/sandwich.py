@@ -36,9 +36,8 @@ def robust(fitted: FittedLikelihood, frequency: bool, level: str | None) -> Vcov
 
 def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
     kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
-    totals = (
-        fitted.units.cluster_totals(fitted.objective.kernel, kernel_params, name).totals @ jacobian
-    )
+    _, totals = fitted.units.cluster_totals(fitted.objective.kernel, kernel_params, name)
+    totals = totals @ jacobian
     count = len(totals)
     check_enough(count, "vce=mo.cluster()", name)
     info = VcovInfo("cluster", "Robust", cluster=name, clusters=count)

@@ -1,8 +1,7 @@
 """The independent terms of a likelihood: its rows, or its top-level groups."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Protocol, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -15,18 +14,7 @@ from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.model_data import ModelData
 from mixedord.threads import Done, Job, in_threads, processors
 
-
-@dataclass(frozen=True)
-class ClusterTotals:
-    """Weighted scores, summed within clusters."""
-
-    ids: pl.Series  # distinct
-    totals: Floats  # (clusters, parameters)
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        ids, codes = distinct(pl.concat([data.ids for data in parts]))
-        return cls(ids, sum_by(np.vstack([data.totals for data in parts]), codes, len(ids)))
+ClusterTotals = tuple[pl.Series, Floats]  # the distinct ids, and a row of totals for each
 
 
 class Units(Protocol):
@@ -41,7 +29,8 @@ class Units(Protocol):
     def column(self, name: str) -> pl.Series:
         """Each one's value of a cluster or strata column."""
 
-    def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals: ...
+    def cluster_totals(self, kernel: Kernel, kernel_params: Floats, name: str) -> ClusterTotals:
+        """The weighted scores, summed within each value of a column."""
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
         """The results in order. `refit` may be called from several threads."""
@@ -84,7 +73,7 @@ class LocalUnits:
         totals = np.zeros((len(kernel_params), len(ids))).T
         for run, scores in weighted_scores(kernel, kernel_params):
             _add_by(totals, scores, codes[run])
-        return ClusterTotals(ids, totals)
+        return ids, totals
 
     def map(self, refit: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
         return in_threads(refit, jobs, self.data.threads or processors())
