@@ -11,7 +11,6 @@ from mixedord.arrays import Scalar
 from mixedord.data.frames import column
 from mixedord.design.factors import check_groupable
 from mixedord.design.screen import aggregate
-from mixedord.design.shifts import clock
 from mixedord.distributed.source import Source, collected, run_near_data
 from mixedord.docstrings import MANY_FITS_OPTIONS, shared_parameters
 from mixedord.errors import DataError, ModelError
