@@ -432,7 +432,7 @@ class Fit:
         self,
         exponentiate: bool = False,
         level: float | None = None,
-        interval: intervals.Interval = "normal",
+        interval: intervals.IntervalMethod = "normal",
     ) -> pl.DataFrame:
         """The estimates, with their standard errors, tests and confidence intervals.
 
@@ -492,7 +492,7 @@ class Fit:
         *,
         exponentiate: bool | None = None,
         level: float | None = None,
-        interval: intervals.Interval | None = None,
+        interval: intervals.IntervalMethod | None = None,
         deff: bool | None = None,
         noheader: bool | None = None,
         nogroup: bool | None = None,

@@ -352,7 +352,7 @@ class Pooled:
         *,
         exponentiate: bool | None = None,
         level: float | None = None,
-        interval: intervals.Interval | None = None,
+        interval: intervals.IntervalMethod | None = None,
         deff: bool | None = None,
         noheader: bool | None = None,
         nogroup: bool | None = None,

@@ -19,7 +19,7 @@ from mixedord.lazy import scipy
 from mixedord.options.checks import check_flag
 from mixedord.results import Results
 
-Interval = Literal["normal", "percentile", "bc"]
+IntervalMethod = Literal["normal", "percentile", "bc"]
 # The scale on which an interval is symmetric: for any number, a variance, a share, a correlation.
 IntervalScale = Literal["linear", "log", "logit", "atanh"]
 
@@ -109,7 +109,7 @@ def tidy(
     results: Results,
     exponentiate: bool = False,
     level: float | None = None,
-    interval: Interval = "normal",
+    interval: IntervalMethod = "normal",
 ) -> pl.DataFrame:
     """One row for each parameter."""
     level = check_level(level, results.level)
@@ -134,7 +134,7 @@ def tidy(
     return names.hstack(frame)
 
 
-def _bootstrap_limits(results: Results, level: float, interval: Interval) -> Floats:
+def _bootstrap_limits(results: Results, level: float, interval: IntervalMethod) -> Floats:
     """(2, parameters): percentiles of the draws, for "bc" moved by their median bias."""
     draws = results.vcov_info.replicates
     if draws is None or results.vcov_info.kind != "bootstrap":

@@ -5,7 +5,7 @@ from typing import Literal, TypedDict, cast, get_args
 
 from mixedord.errors import ModelError, check_choice, suggestion
 from mixedord.inference import check_level
-from mixedord.postestimation.intervals import Interval
+from mixedord.postestimation.intervals import IntervalMethod
 from mixedord.rendering.numbers import formatter
 from mixedord.rendering.render import FORMATS, Format
 
@@ -15,7 +15,7 @@ class DisplayOptions(TypedDict, total=False):
 
     exponentiate: bool
     level: float | None
-    interval: Interval
+    interval: IntervalMethod
     deff: bool
     noheader: bool
     nogroup: bool
@@ -44,7 +44,7 @@ class SummaryOptions(DisplayOptions, total=False):
 
 _CHOICES = {
     "format": FORMATS,
-    "interval": get_args(Interval),
+    "interval": get_args(IntervalMethod),
     "fvwrapon": ("word", "width"),
 }
 
