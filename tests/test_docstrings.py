@@ -81,3 +81,44 @@ def section(docstring, title):
     """The text under a numpydoc heading, or "" if there is no such heading."""
     found = re.search(rf"^{title}\n-+\n(.*?)(?=\n\n[\w ]+\n-+\n|\Z)", docstring, re.M | re.S)
     return found[1] if found else ""
+
+
+def described(docstring, title):
+    """The names that have an entry under a heading."""
+    lines = re.findall(r"^(\S.*?)(?: : .*)?$", section(docstring, title), re.M)
+    return {name.strip("*\\") for line in lines for name in line.split(", ")}
+
+
+def parameters(item):
+    """Those that a user passes. Of the classes, a user builds only the options."""
+    if not (inspect.isfunction(item) or item in (mo.Maximize, mo.Survey)):
+        return []
+    signature = inspect.signature(item if inspect.isfunction(item) else item.__init__)
+    return [parameter for parameter in signature.parameters.values() if parameter.name != "self"]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_options_are_explicit_and_typed(name):
+    for parameter in parameters(PUBLIC[name]):
+        assert parameter.annotation is not parameter.empty, parameter
+        if name not in ("by", "rolling", "fp"):  # which pass a model's options on
+            assert parameter.kind is not parameter.VAR_KEYWORD
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_docstring_is_complete(name):
+    item = PUBLIC[name]
+    docstring = inspect.getdoc(item) or ""
+    assert "{shared}" not in docstring
+    assert ">>> import mixedord as mo" in section(docstring, "Examples")
+    if inspect.isfunction(item):
+        assert section(docstring, "Returns")
+    if parameters(item):
+        assert described(docstring, "Parameters") == {each.name for each in parameters(item)}
+
+
+@pytest.mark.parametrize("title", received())
+def test_every_attribute_is_described(title):
+    result = received()[title]
+    plain = {name for name in members(result) if f"{title}.{name}" not in PUBLIC}
+    assert plain <= described(inspect.getdoc(type(result)), "Attributes")
