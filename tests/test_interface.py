@@ -71,15 +71,12 @@ def option(name, annotation):
 
 
 def call(name, function):
-    """A signature without its types, then its literal choices and the keys of its options."""
+    """A signature without its types, then its literal choices."""
     signature = inspect.signature(function, globals=type_names(function.__module__), eval_str=True)
     parameters = [p for p in signature.parameters.values() if p.name != "self"]
     yield f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in parameters])}"
     for parameter in parameters:
-        if typing.get_origin(parameter.annotation) is typing.Unpack:
-            (options,) = typing.get_args(parameter.annotation)
-            yield from (option(*each) for each in sorted(options.__annotations__.items()))
-        elif choices(parameter.annotation):
+        if choices(parameter.annotation):
             yield option(parameter.name, parameter.annotation)
 
 

@@ -8,7 +8,8 @@ from typing import TypeVar
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # An entry of a Parameters section: a line that starts with the name, then indented lines.
-_ENTRY = re.compile(r"^((\w+) : .*(?:\n+ .*)*)", re.MULTILINE)
+# An entry for several, such as "start, end : int", is filed under the first.
+_ENTRY = re.compile(r"^((\w+)[\w, ]* : .*(?:\n+ .*)*)", re.MULTILINE)
 _PARAMETERS = re.compile(r"(?<=Parameters\n-{10}\n).*?(?=\n\nReturns\n)", re.DOTALL)
 
 

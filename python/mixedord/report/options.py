@@ -10,7 +10,7 @@ from mixedord.rendering.numbers import formatter
 from mixedord.rendering.render import FORMATS, Format
 
 
-class DisplayOptions(TypedDict, total=False):
+class SummaryOptions(TypedDict, total=False):
     """The keywords of a `summary` that were given. docstrings.py describes each."""
 
     exponentiate: bool
@@ -36,9 +36,6 @@ class DisplayOptions(TypedDict, total=False):
     cformat: str
     pformat: str
     sformat: str
-
-
-class SummaryOptions(DisplayOptions, total=False):
     format: Format
 
 
