@@ -111,7 +111,7 @@ CASES = {
     "points": ("to 300", lambda: meologit(MIXED, intpoints=10**9)),
     "points of mprobit": ("to 300", lambda: mo.mprobit("y ~ x", data(), intpoints=10**9)),
     "nodes": ("90,000 nodes", lambda: meologit("y ~ x + (1 + x | g)", intpoints=300)),
-    "nodes of many effects": ("7^61 nodes", lambda: meologit("y ~ (bs(x, df=60) | g)")),
+    "nodes of many effects": ("3^61 nodes", lambda: meologit("y ~ (bs(x, df=60) | g)")),
     "nodes of crossed factors": (
         "7^502 nodes",
         lambda: meologit("y ~ (1 | k501) + (1 | k4999)", intpoints=7),

@@ -254,6 +254,27 @@ class Fit:
         return self._results.converged
 
     @property
+    def status(self) -> str:
+        """The verdict on the fit, in one word.
+
+        Returns
+        -------
+        str
+            "converged" for an ordinary maximum. "boundary" for one at which a variance is zero, a
+            correlation is 1 or -1, or two cutpoints meet. "separated" if no maximum exists, so
+            that some estimate is really infinite. "unidentified" if other values fit equally
+            well. "stopped" if the search ended before a maximum. `notes` names the parameters,
+            and says if the integral is inaccurate.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students()).status
+        'converged'
+        """
+        return self._results.status
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion.
 

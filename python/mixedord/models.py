@@ -576,7 +576,7 @@ def estimate(specified: specification.Specification, data: object) -> pipeline.E
 
 def _fit(model: str, formula: str, data: object, **options: object) -> Fit:
     estimation = estimate(specification.specify(model, formula, without_none(options)), data)
-    for sentence in estimation.warnings:
+    for sentence in estimation.results.warnings:
         warn(sentence)
     # A clone shares the columns, and is safe from edits in place.
     source = data.clone() if isinstance(data, pl.DataFrame) else data

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
 
+Status = Literal["converged", "boundary", "separated", "unidentified", "stopped"]
 Role = Literal["mean", "scale", "cut", "nominal", "random", "residual"]
 
 
@@ -144,6 +145,7 @@ class Results:
     loglik: float
     nobs: int
     converged: bool
+    status: Status = "converged"
     level: float = 0.95
     pseudolikelihood: bool = False
     vcov_info: VcovInfo = VcovInfo()
@@ -159,6 +161,7 @@ class Results:
     censoring: tuple[int, int, int, int] | None = None  # uncensored, left, right, interval
     constraints: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # the notes that are reasons to distrust the fit
     # Stored results that follow from no other field, under the manual's keys: ic, ilog, gradient,
     # technique, wtype, Cns and so on. Values are numbers, text, or nested lists of them.
     stored: Mapping[str, Any] = field(default_factory=dict)

@@ -176,7 +176,7 @@ def test_six_slopes_are_refused_with_their_cost_and_fit_by_laplace():
     data = grouped([40] * 20).with_columns(**{f"z{j}": rng.normal(size=800) for j in range(4)})
     formula = "y ~ x + (1 + x + z0 + z1 + z2 + z3 | g)"
     with pytest.raises(mo.ModelError, match=r"7\^6 = 117,649 nodes.*intmethod='laplace'"):
-        mo.meologit(formula, data)
+        mo.meologit(formula, data, intpoints=7)
     with pytest.warns(mo.MixedordWarning, match="More integration points"):
         assert mo.meologit(formula, data, intmethod="laplace").converged
 

@@ -135,7 +135,7 @@ def test_edits_under_a_right_checksum_never_crash(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda d: d.update(version=2), "version 2, which is newer"),
+        (lambda d: d.update(version=99), "version 99, which is newer"),
         (lambda d: d.update(version="1"), "header"),
         (lambda d: d.update(format="other"), "not a model file"),
         (lambda d: d["results"].update(colour=1), "'colour', which may be from a newer mixedord"),

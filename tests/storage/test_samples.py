@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedord as mo
+from mixedord.pickles import restore
 from mixedord.storage.schema import FIELDS, RECORDS, VERSION
 
 FOLDER = Path(__file__).parent / "samples"
@@ -61,7 +62,7 @@ def test_a_pickle_names_the_stable_loader_and_nothing_else():
 
 
 def test_a_pickle_from_a_newer_release_is_refused():
-    restore, (kind, version, *rest) = mo.load(FOLDER / "version1" / "ologit.json").__reduce__()
+    _, (kind, version, *rest) = mo.load(FOLDER / "version1" / "ologit.json").__reduce__()
     with pytest.raises(mo.DataError, match=r"pickled Fit has format version .* Upgrade"):
         restore(kind, version + 1, *rest)
 
@@ -70,3 +71,20 @@ def test_a_pickle_from_a_newer_release_is_refused():
 def test_the_schema_has_a_key_for_every_field(kind):
     named = [FIELDS.get((kind, key), key) for key in RECORDS[kind].keys]
     assert sorted(named) == sorted(field.name for field in fields(kind))
+
+
+@pytest.mark.parametrize(
+    ("notes", "converged", "status"),
+    [
+        ([], True, "converged"),
+        (["'[g]var(x)' is estimated as zero, on the boundary. The other"], True, "boundary"),
+        (["Separation: 'x' predicts some outcomes perfectly"], False, "separated"),
+        (["The data do not identify 'x': other values"], True, "unidentified"),
+        (["The fit did not converge in 1 iteration"], False, "stopped"),
+    ],
+)
+def test_version_1_gets_its_status_and_warnings_from_its_notes(notes, converged, status):
+    plain = json.loads((FOLDER / "version1" / "ologit.json").read_text())["results"]
+    fit = restore("Fit", 1, plain | {"notes": notes, "converged": converged}, {})
+    assert (fit.status, fit.notes) == (status, notes)
+    assert bool(fit._results.warnings) == (status not in ("converged", "boundary"))

@@ -81,7 +81,7 @@ class Target:
 
 def _integration(estimation: Estimation) -> Integration:
     """The fit's rule, with nodes that are a function of the parameters alone."""
-    used = estimation.solver.integration
+    used = estimation.solved.integration
     model = estimation.solver.model
     censoring = model.statistics.censoring
     if model.blocks and len(censoring) and not censoring[1:].any():

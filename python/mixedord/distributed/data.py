@@ -39,6 +39,9 @@ class RemoteData:
         """Each shard's answer. `method` is one of its `data` or its `units`."""
         return self.cluster.ask(partial(_call, method, arguments), self.shards)
 
+    def each_part(self, question: Callable[[LocalData], Done]) -> list[Done]:
+        return [answers[0] for answers in self._ask("data.each_part", question)]
+
     def statistics(self) -> SampleSums:
         sums: list[SampleSums] = self._ask("data.statistics")
         return reduce(add, sums)

@@ -78,6 +78,9 @@ class RemoteKernel(Kernel):
     def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
         return _joined(self._call("means", kernel_params))
 
+    def sample(self, count: int) -> None:
+        return None  # a pass over all shards takes no more messages
+
     def opposite(self, moved: Self) -> Self:
         return self.fork()  # the states stay on the workers
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError, Notes
-from mixedord.estimation.diagnosis import Estimates
+from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.options.maximize import Maximize
@@ -52,7 +52,7 @@ def estimate_covariance(
     fixed = ~estimates.jacobian.any(axis=1)
     vcov[fixed] = vcov[:, fixed] = 0
     rank = min(estimates.rank, _rank(vcov, at.jacobian @ at.root))
-    if rank < estimates.rank and estimates.converged:
+    if rank < estimates.rank and solved.optimum.converged and not estimates.unknown.any():
         cause = "there are few clusters or replicates, or a term is confined to one cluster"
         notes.add(
             f"The covariance matrix has rank {rank} for {estimates.rank} parameters, as happens "

@@ -1,6 +1,7 @@
 """What estimation needs of its rows, and the rows of one machine in that shape."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 from zlib import crc32
 
 from mixedord.arrays import Floats
@@ -15,6 +16,8 @@ from mixedord.parameters.sums import Origin, SampleSums
 
 _ROWS_SIGNED = 20_000
 
+Answer = TypeVar("Answer")
+
 
 class Data(Protocol):
     @property
@@ -24,6 +27,9 @@ class Data(Protocol):
     def origin(self) -> Origin: ...
 
     def statistics(self) -> SampleSums: ...
+
+    def each_part(self, question: Callable[["LocalData"], Answer]) -> list[Answer]:
+        """What `question` gives on each part of the rows. A part has whole top-level groups."""
 
     def kernel(
         self, parameter_map: ParameterMap, integration: Integration, thinning: int = 1
@@ -40,6 +46,9 @@ class Data(Protocol):
 
 
 class LocalData(ModelData):
+    def each_part(self, question: Callable[["LocalData"], Answer]) -> list[Answer]:
+        return [question(self)]
+
     def group_sizes(self, level: int) -> tuple[Floats, Floats]:
         return self.weights.group_sizes(self.rows, level)
 

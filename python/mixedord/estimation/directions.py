@@ -36,15 +36,24 @@ def direction(gradient: Floats, hessian: Floats, difficult: bool, weight: float 
             step = np.linalg.solve(-hessian, gradient).astype(float)
             return Direction(step, True, float(step @ gradient) / weight)
     values, vectors = spectrum(hessian)
-    slopes = gradient @ vectors
     upward = values < _UPWARD
-    reflected = 1.0 if difficult else np.maximum(-values, _LEAST_CURVATURE)
-    curvatures = np.where(upward, reflected, np.abs(values))
-    lengths = slopes / np.where(np.abs(values) > FLAT, curvatures, 1.0)
+    lengths = gradient @ vectors / _curvatures(values, difficult)
     # At a saddle, such as a variance of zero that should be larger, there is no slope to follow.
     lengths[upward] = np.copysign(np.maximum(np.abs(lengths), _OFF_A_SADDLE), lengths)[upward]
     step = vectors @ lengths
     return Direction(step, not upward.any(), float(step @ gradient) / weight)
+
+
+def inverse_root(hessian: Floats, difficult: bool) -> Floats:
+    """R such that R R' g is the step of `direction`, away from a saddle."""
+    values, vectors = spectrum(hessian)
+    return np.asarray(vectors / np.sqrt(_curvatures(values, difficult)))
+
+
+def _curvatures(values: Floats, difficult: bool) -> Floats:
+    reflected = 1.0 if difficult else np.maximum(-values, _LEAST_CURVATURE)
+    curvatures = np.where(values < _UPWARD, reflected, np.abs(values))
+    return np.where(np.abs(values) > FLAT, curvatures, 1.0)
 
 
 def downward(hessian: Floats) -> Floats:

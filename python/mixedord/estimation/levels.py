@@ -7,18 +7,17 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.design.weights import by_code
 from mixedord.estimation.data import Data, LocalData
-from mixedord.estimation.solver import Solved
+from mixedord.estimation.solver import Solved, Solver
 from mixedord.likelihood.kernel import GroupPosteriors
 from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Effects, LevelSummary
 
 
-def summarize_levels(
-    data: Data, reported: ReportedParameters, values: Floats
-) -> tuple[LevelSummary, ...]:
+def summarize_levels(solver: Solver, values: Floats) -> tuple[LevelSummary, ...]:
+    reported = solver.reported
     found = []
     for level, positions in enumerate(reported.positions):
-        sizes, copies = data.group_sizes(level)
+        sizes, copies = solver.group_sizes[level]
         blocks = [block for block in reported.parameter_map.blocks if block.level == level]
         found.append(
             LevelSummary(

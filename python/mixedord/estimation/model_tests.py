@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.estimation.diagnosis import Estimates
+from mixedord.design.info import Equation
+from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.solver import Solver
 from mixedord.families.presets import PRESETS
 from mixedord.inference import likelihood_ratio, wald
@@ -63,6 +64,8 @@ class ModelTests:
             if not (df and nested and self._allows_ratios):
                 return ModelTest()
             plain = parameter_map.family.short_name(parameter_map.model.link)
+            if parameter_map.model.design.scale != Equation():
+                plain = f"heteroskedastic {plain}"
             return self._ratio(Submodel(random=False), df, f"LR test vs. {plain} model")
         df = len(parameter_map.scale)
         if not df:

@@ -8,9 +8,10 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError
-from mixedord.estimation.directions import Direction, direction, downward, secant_update
+from mixedord.estimation.directions import Direction, downward, secant_update
 from mixedord.estimation.iteration_log import Log
 from mixedord.estimation.line_search import line_search
+from mixedord.estimation.ordering import Ordering
 from mixedord.likelihood.objective import Objective
 from mixedord.options.maximize import Maximize
 
@@ -46,6 +47,7 @@ class Optimum:
     hessian: Floats
     reason: StoppingReason
     iteration_log: tuple[float, ...]  # the log likelihood at the start and after each iteration
+    binding: Floats  # the gradients of any widths of categories that are held at zero
     frozen: bool = False  # whether the nodes had to be held still
 
     @property
@@ -64,13 +66,19 @@ def maximum_value(objective: Objective, start: Floats, log: Log) -> Optimum:
     return _ValueSearch(objective, start, DEFAULTS, log).run()
 
 
+def searches_fully(options: Maximize) -> bool:
+    """Whether these options lead to the maximum itself, to every digit that is printed."""
+    return all(getattr(options, x) == getattr(DEFAULTS, x) for x in (*_TOLERANCES, "technique"))
+
+
 class _Search:
     def __init__(self, objective: Objective, start: Floats, options: Maximize, log: Log) -> None:
         self.objective = objective
         self.options = options
         self.log = log
-        self.free = start
-        self.current = objective(start)
+        self.ordering = Ordering(objective)
+        self.free = self.ordering.repair(start) if options._iterations else start
+        self.current = objective(self.free)
         if self.current.value == -np.inf:
             raise ModelError(
                 "The likelihood is zero at the starting values: cutpoints must increase, and a "
@@ -111,7 +119,14 @@ class _Search:
             self._find_hessian()
         if reason == "converged":
             self._take_last_step()
-        return Optimum(self.free, *self.current, reason, tuple(self.values), self.frozen)
+        return Optimum(
+            self.free,
+            *self.current,
+            reason,
+            tuple(self.values),
+            self.ordering.binding(self.free),
+            self.frozen,
+        )
 
     @property
     def _iteration(self) -> int:
@@ -132,8 +147,7 @@ class _Search:
             self._use_stand_in(-self.objective.outer(self.free))
 
     def _direction(self) -> Direction:
-        _, gradient, hessian = self.current
-        return direction(gradient, hessian, self.options.difficult, self.objective.weight)
+        return self.ordering.direction(self.free, self.current, self.options.difficult)
 
     def _has_converged(self, technique: str) -> bool:
         """Stata's test, confirmed with the true Hessian, and then any polishing."""

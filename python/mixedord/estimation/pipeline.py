@@ -17,11 +17,12 @@ from mixedord.design.weights import resolve_weights
 from mixedord.errors import ModelError, Notes
 from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
-from mixedord.estimation.diagnosis import Estimates, check_quadrature, examine
+from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
 from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.estimation.verdict.judge import judge
 from mixedord.families import family_of
 from mixedord.families.presets import PRESETS
 from mixedord.inference import check_level
@@ -44,7 +45,6 @@ class Estimation:
     """A finished fit, with all that is needed to go back to its likelihood."""
 
     results: Results
-    warnings: tuple[str, ...]  # the notes to warn of
     specification: Specification
     solver: Solver
     solved: Solved
@@ -135,17 +135,15 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
     name = (PRESETS[name].mixed_name or name) if design.levels else name
     with Progress(name, options.get("progress")) as progress:
         solver = Solver(data, model, integration, search, progress, _constraints(options))
-        solved = solver.full(notes)
-        estimated = search._iterations > 0
-        estimates = examine(solved, solver.space, estimated, notes)
-        check_quadrature(solver, solved, estimates, notes)
+        verdict = judge(solver, solver.full(notes), notes)
+        _, solved, estimates = verdict
         effects = predict_effects(data, solved, solver.reported, estimates.standardized)
         covariance, rank = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes
         )
         optimum = solved.optimum
         above = below = ModelTest()
-        if estimated:
+        if search._iterations:
             tests = ModelTests(
                 name, solver, estimates, optimum.value, covariance.vcov, covariance.vcov_info
             )
@@ -164,7 +162,8 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         rank=rank,
         loglik=optimum.value,
         nobs=round(model.statistics.frequency),
-        converged=estimates.converged,
+        converged=verdict.converged,
+        status=verdict.status,
         level=level,
         pseudolikelihood=is_pseudolikelihood(estimator, options),
         vcov_info=covariance.vcov_info,
@@ -173,13 +172,14 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         null_loglik=above.smaller_loglik,
         comparison_loglik=below.smaller_loglik,
         intmethod=integration.method if design.levels else None,
-        intpoints=solver.integration.points or None,
+        intpoints=solved.integration.points or None,
         probitparam=model.probitparam,
-        levels=summarize_levels(data, solver.reported, estimates.values),
+        levels=summarize_levels(solver, estimates.values),
         effects=effects,
         censoring=censoring or None,
         constraints=solver.space.texts,
         notes=tuple(notes.sentences),
+        warnings=tuple(notes.warnings),
         stored={
             "ic": len(optimum.iteration_log) - 1,
             "ilog": list(optimum.iteration_log[:20]),
@@ -193,7 +193,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
             **covariance.stored,
         },
     )
-    return Estimation(results, tuple(notes.warnings), specification, solver, solved, estimates)
+    return Estimation(results, specification, solver, solved, estimates)
 
 
 def _constraints(options: ModelOptions) -> list[str]:
@@ -206,9 +206,8 @@ def _integration(options: ModelOptions, design: DesignInfo, notes: Notes) -> Int
     points = options.get("intpoints")
     row_points = family_of(design).row_points
     if row_points:
-        return Integration(
-            "laguerre", check_count("intpoints", points or row_points, 1, MOST_POINTS)
-        )
+        count = check_count("intpoints", points or row_points, 1, MOST_POINTS)
+        return Integration("laguerre", count, asked=points is not None)
     chosen = choose_integration(method, points, design.crossed)
     if design.levels:
         return chosen

@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import Notes
 from mixedord.estimation import starts
-from mixedord.estimation.data import Data
+from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.iteration_log import Log
-from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value
-from mixedord.likelihood.integration import Integration, many_points
+from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value, searches_fully
+from mixedord.estimation.ordering import narrowest_widths
+from mixedord.likelihood.crossed import nested_form
+from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.objective import Differenced, Objective
 from mixedord.options.maximize import Maximize
-from mixedord.parameters.constraints import ConstraintSubspace, FreeParameters
+from mixedord.parameters.constraints import ConstraintSubspace, FreeParameters, holds_in_any_unit
 from mixedord.parameters.model import Model
 from mixedord.parameters.parameter_map import WHOLE, ParameterMap, Submodel
 from mixedord.parameters.reported import ReportedParameters
@@ -34,6 +37,7 @@ class Solved:
     parameter_map: ParameterMap
     objective: Objective
     optimum: Optimum
+    integration: Integration
 
 
 class Solver:
@@ -48,46 +52,65 @@ class Solver:
     ) -> None:
         self.data = data
         self.model = model
-        self.integration = integration
+        # How many dimensions each node of the quadrature has.
+        self.integrated_dims = max(sum(model.dims), 1)
+        if model.design.crossed and integration.points > 1:
+            assert isinstance(data, LocalData)
+            form = nested_form(model.design.levels, data.rows.groups, model.dims)
+            self.integrated_dims = sum(form.dims)
+        self.usual_integration = integration  # the one asked for, or else Stata's
+        self.integration = integration.first(self.integrated_dims)
         self.options = options
         self.progress = progress
+        self.quiet_log = Log(DEFAULTS, progress)
         self.constraints = constraints
-        self.reported = ReportedParameters(self._parameter_map(WHOLE))
-        self.space = FreeParameters(self.reported)  # of the full fit, once that is made
+        self.reported = ReportedParameters(ParameterMap(model))
+        self._recentres = holds_in_any_unit(self.reported, constraints)
+        if not self._recentres:
+            self.reported = ReportedParameters(self._parameter_map(WHOLE))
+        # Of the full fit, once that is made.
+        self.space = FreeParameters(self.reported)
+        self.start = np.zeros(self.space.size)
+        self.group_sizes = [data.group_sizes(level) for level in range(len(model.dims))]
         self._solved: dict[Submodel, Solved] = {}
 
     def full(self, notes: Notes) -> Solved:
-        """The whole model. Its optimum is a point of `space`."""
-        parameter_map = self.reported.parameter_map
-        options = self.options
-        free = self.objective(parameter_map)
-        log = Log(options, self.progress, lambda at: (self.reported.names, *self.space.values(at)))
-        start = self._full_start(free, log)
+        """The whole model, from its starting values. Its optimum is a point of `space`."""
+        objective = self.objective(self.reported.parameter_map)
+        self.start = self._full_start(objective, self._log())
         if self.constraints:
-            self.space = ConstraintSubspace(self.reported, self.constraints, start, notes)
-            start = starts.on_constraints(self.space, free, start)
-        kind = Differenced if options.dnumerical else Objective
-        objective = kind(free.kernel, self.space, self.model.weight)
-        log.heading("Fitting full model:")
-        optimum = maximize(objective, start, options, log)
-        if optimum.frozen and not (used := self.integration).asked:
-            points = many_points(sum(self.model.dims), self.model.statistics.count)
-            if points > used.points:
-                notes.warn(
-                    f"Adaptive quadrature did not settle with {used.points} points, as happens "
-                    f"with a large variance and small groups, so {points} were used."
-                )
-                self.integration = replace(used, points=points)
-                kernel = self.data.kernel(parameter_map, self.integration)
-                objective = kind(kernel, self.space, self.model.weight)
-                log.heading(f"Fitting full model with {points} points:")
-                optimum = maximize(objective, start, options, log)
-        if optimum.frozen:
-            notes.warn(
-                f"Adaptive quadrature did not settle with {self.integration.points} points, so "
-                "its nodes were held still and the estimates are rough. Raise intpoints=."
-            )
-        return Solved(parameter_map, objective, optimum)
+            self.space = ConstraintSubspace(self.reported, self.constraints, self.start, notes)
+            self.start = starts.on_constraints(self.space, objective, self.start)
+        self._log().heading("Fitting full model:")
+        return self._maximize(objective, self.start, self.integration, self.options)
+
+    def fit(self, start: Floats, rule: Integration) -> Solved:
+        """The whole model again, from other free parameters or under another rule."""
+        self._log().heading(
+            f"Fitting full model again{f', with {rule.describe()}' if rule.points else ''}:"
+        )
+        objective = self.objective(self.reported.parameter_map, rule=rule)
+        options = self.options if searches_fully(self.options) else DEFAULTS
+        return self._maximize(objective, start, rule, options)
+
+    def polish(self, solved: Solved) -> Solved:
+        """Carried on to the maximum itself, by Newton's method under the default tolerances."""
+        objective = solved.objective.fork()
+        optimum = maximize(objective, solved.optimum.free, DEFAULTS, self.quiet_log)
+        return replace(solved, objective=objective, optimum=optimum)
+
+    def _maximize(
+        self, plain: Objective, start: Floats, rule: Integration, options: Maximize
+    ) -> Solved:
+        kind = Differenced if self.options.dnumerical else Objective
+        objective = kind(plain.kernel, self.space, plain.weight, plain.narrowest)
+        optimum = maximize(objective, start, options, self._log())
+        return Solved(self.reported.parameter_map, objective, optimum, rule)
+
+    def _log(self) -> Log:
+        return Log(
+            self.options, self.progress, lambda x: (self.reported.names, *self.space.values(x))
+        )
 
     def part(self, submodel: Submodel) -> Solved:
         """A fit without random effects, and perhaps without more, under the default options."""
@@ -97,9 +120,8 @@ class Solver:
             objective = self.objective(parameter_map)
             start = self._fixed_start(parameter_map, objective)
             log.heading(f"Fitting {'comparison' if submodel.mean else 'constant-only'} model:")
-            self._solved[submodel] = Solved(
-                parameter_map, objective, maximum_value(objective, start, log)
-            )
+            optimum = maximum_value(objective, start, log)
+            self._solved[submodel] = Solved(parameter_map, objective, optimum, self.integration)
         return self._solved[submodel]
 
     def null_loglik(self, keep_scale: bool) -> float | None:
@@ -117,10 +139,12 @@ class Solver:
         self, parameter_map: ParameterMap, thinning: int = 1, rule: Integration | None = None
     ) -> Objective:
         kernel = self.data.kernel(parameter_map, rule or self.integration, thinning)
-        return Objective(kernel, parameter_map, self.model.weight)
+        can_cross = len(parameter_map.nominal) and parameter_map.cuts > 1
+        narrowest = partial(narrowest_widths, self.data, parameter_map) if can_cross else None
+        return Objective(kernel, parameter_map, self.model.weight, narrowest)
 
     def _parameter_map(self, submodel: Submodel) -> ParameterMap:
-        return ParameterMap(self.model, submodel, recentre=not self.constraints)
+        return ParameterMap(self.model, submodel, recentre=self._recentres)
 
     def _full_start(self, objective: Objective, log: Log) -> Floats:
         parameter_map = self.reported.parameter_map

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mixedord import _core
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Indices
 from mixedord.design.build import OutcomeReader
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
@@ -53,6 +53,18 @@ LINEAR_STATISTICS = {
 }
 SIGMA = StatisticRule("exponential", "scale", "log")
 
+
+class Bounds(NamedTuple):
+    """Limits on the rows' errors, each signed so that a row is more likely as it grows."""
+
+    rows: Indices  # among those that were asked about
+    signs: Floats  # 1 for an upper bound and -1 for a lower one
+    known: Floats  # the part that has no coefficient, which is infinite for an open bound
+    linear: Floats  # the rest: (bounds, m), for m vectors of coefficients
+
+
+# Gives the cutpoint of each number on each row, as (rows, m).
+Cutpoints = Callable[[Indices, Indices], Floats]
 # Gives a statistic's columns on the rows of the sample, as (columns, rows).
 Predict = Callable[[str], Floats]
 
@@ -99,6 +111,12 @@ class Family(OutcomeReader, ABC):
         self, outcome: Outcome, matrices: ModelMatrices, location: float
     ) -> Callable[[RowDesigns], RowModel]:
         """A builder of this sample's row models, which share the work of coding the outcome."""
+
+    @abstractmethod
+    def bounds(
+        self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
+    ) -> Bounds:
+        """What these rows' outcomes say of their errors, given eta as (equations, rows, m)."""
 
     @abstractmethod
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:

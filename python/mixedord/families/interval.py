@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mixedord import _core
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Indices
 from mixedord.design.build import DesignRequest
 from mixedord.design.expressions import to_polars
 from mixedord.design.factors import Contrast
@@ -24,6 +24,8 @@ from mixedord.families.family import (
     POSITION,
     SCALE,
     SIGMA,
+    Bounds,
+    Cutpoints,
     Family,
     Predict,
     RowDesigns,
@@ -141,6 +143,14 @@ class Interval(Family):
             )
 
         return build
+
+    def bounds(
+        self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
+    ) -> Bounds:
+        lower, upper = _bounds(matrices)
+        own = np.tile(np.arange(len(rows)), 2)
+        signs = np.repeat([1.0, -1.0], len(rows))
+        return Bounds(own, signs, np.r_[upper[rows], -lower[rows]], np.r_[-eta[0], eta[0]])
 
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
         return np.zeros(1)  # the outcome is already centred

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mixedord import _core
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Indices
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
 from mixedord.errors import ModelError
 from mixedord.families.categories import Categorical
-from mixedord.families.family import RowDesigns, RowModel, StatisticRule
+from mixedord.families.family import Bounds, Cutpoints, RowDesigns, RowModel, StatisticRule
 from mixedord.formula.terms import Side
 from mixedord.results import Results
 
@@ -51,6 +51,17 @@ class Multinomial(Categorical):
         renumbered = [*range(outcome.base), count - 1, *range(outcome.base, count - 1)]
         chosen = np.array(renumbered, np.uint32).take(matrices.categories)
         return lambda given: _core.MultinomialProbit(given.mean, chosen, count, given.points)
+
+    def bounds(
+        self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
+    ) -> Bounds:
+        """The chosen outcome's lead in utility bounds each other outcome's lead in error."""
+        assert matrices.categories is not None and outcome.base is not None
+        chosen = matrices.categories[rows]
+        utilities = np.insert(eta, outcome.base, 0.0, axis=0)
+        others, own = np.nonzero(np.arange(len(utilities))[:, None] != chosen)
+        leads = utilities[chosen[own], own] - utilities[others, own]
+        return Bounds(own, np.ones(len(own)), np.zeros(len(own)), leads)
 
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
         assert outcome.base is not None

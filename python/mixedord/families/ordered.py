@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixedord import _core
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Indices
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
 from mixedord.errors import listing
@@ -17,6 +17,8 @@ from mixedord.families.family import (
     SCALE,
     SIGMA,
     WIDTH,
+    Bounds,
+    Cutpoints,
     RowDesigns,
     RowModel,
     StatisticRule,
@@ -63,6 +65,18 @@ class Ordered(Categorical):
             )
 
         return build
+
+    def bounds(
+        self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
+    ) -> Bounds:
+        assert matrices.categories is not None
+        categories = matrices.categories[rows].astype(np.intp)
+        above = np.flatnonzero(categories < self.cutpoints(outcome))
+        below = np.flatnonzero(categories > 0)
+        own = np.r_[above, below]
+        signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        linear = cuts(own, categories[own] - (signs < 0)) - eta[0, own]
+        return Bounds(own, signs, np.zeros(len(own)), signs[:, None] * linear)
 
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:
         shares = np.cumsum(totals)[:-1] / totals.sum()

@@ -1,6 +1,7 @@
 """The choice of integration method, and the refusal of one that is out of reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 
 from mixedord.errors import ModelError, check_choice
 from mixedord.options.checks import check_count
@@ -11,10 +12,11 @@ _MOST_WORK = 2e10  # rows times nodes, some minutes a pass
 _DEFAULT_POINTS = 7  # as in Stata
 _LEAST_POINTS = {"mvaghermite": 3, "ghermite": 2}  # to find a variance
 _ROUGH_POINTS = 4  # a start from this Laguerre rule pays if the final one is over twice as long
-# What a hard integral may take without being asked: a pass of some seconds.
-_UNASKED_POINTS = 100
-_UNASKED_NODES = 2500
-_UNASKED_WORK = 4e8
+_CHEAP_WORK = 2e8  # what a pass may take without being asked: some seconds
+_MANY_DIMS = 5  # from here on, Stata's points are too dear to start with
+_REFINEMENT = 2.2  # each rule has this many times the nodes of the last
+# The points of a rule that is far better than Laplace's method, by dimensions; three beyond these.
+_GOOD_POINTS = {1: 8, 2: 8, 3: 6, 4: 4}
 _MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
 
 
@@ -31,6 +33,43 @@ class Integration:
         if self.method == "laguerre" and self.points > 2 * _ROUGH_POINTS:
             return Integration(self.method, _ROUGH_POINTS)
         return None
+
+    def first(self, dims: int) -> "Integration":
+        """The rule that a fit starts with. Points are added later if they are needed."""
+        return self if self.asked or dims < _MANY_DIMS else replace(self, points=3)
+
+    def finer(self, dims: int) -> "Integration | None":
+        """The next rule of this kind, if there is one."""
+        points = min(ceil(self.points * _REFINEMENT ** (1 / dims)), MOST_POINTS)
+        while points > self.points and points**dims > MOST_NODES:
+            points -= 1
+        return replace(self, points=points) if points > self.points else None
+
+    def is_cheap(self, dims: int, rows: int) -> bool:
+        return bool(self.points**dims * rows <= _CHEAP_WORK)
+
+    def reference(self, dims: int, rows: int) -> "Integration | None":
+        """A rule to check this one against: a better one, or failing that a worse one, since
+        agreeing with that shows convergence too."""
+        method = self.method if self.method == "laguerre" else "mvaghermite"
+        finer = self.finer(dims)
+        for points in range(_GOOD_POINTS.get(dims, 3), max((finer or self).points, 2), -1):
+            if points**dims <= MOST_NODES and Integration(method, points).is_cheap(dims, rows):
+                return Integration(method, points)
+        coarser = int(self.points / _REFINEMENT ** (1 / dims))
+        for points in ((finer or self).points, coarser):
+            if 3 <= points != self.points and is_affordable(points, dims, rows):
+                return Integration(method, points)
+        return None
+
+    def for_exploring(self, dims: int) -> "Integration":
+        """A rule that is good enough to find another maximum with."""
+        if dims < 3 or self.method == "ghermite":
+            return self
+        return replace(self, points=min(self.points, max(3, self.points // 2)))
+
+    def describe(self) -> str:
+        return f"{self.points} {'points' if self.method == 'laguerre' else 'adaptive points'}"
 
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
@@ -56,12 +95,6 @@ def choose_integration(method: str | None, points: int | None, crossed: bool) ->
 def is_affordable(points: int, dims: int, rows: int) -> bool:
     nodes = int(points**dims)
     return nodes <= MOST_NODES and nodes * rows <= _MOST_WORK
-
-
-def many_points(dims: int, rows: int) -> int:
-    """As many points as a hard integral may take without being asked."""
-    nodes = min(_UNASKED_NODES, _UNASKED_WORK / rows)
-    return int(min(_UNASKED_POINTS, nodes ** (1 / dims)))
 
 
 def check_affordable(integration: Integration, dims: int, rows: int) -> None:

@@ -10,6 +10,7 @@ from mixedord import _core
 from mixedord.arrays import Floats
 
 _SCORES_AT_ONCE = 1 << 21  # 16 MiB of them
+_RUNS_SAMPLED = 4
 
 GroupPosteriors = _core.GroupPosteriors
 
@@ -80,6 +81,10 @@ class Kernel:
             forked.multipliers = multipliers * own
         return forked
 
+    def sample(self, count: int) -> "Kernel | None":
+        """A fork that estimates the derivatives from about `count` units, if it can."""
+        return _Sample(self.fork(), count) if self.multipliers is None else None
+
     def opposite(self, moved: Self) -> Self:
         """A fork whose state expects the reverse of the step that the fork `moved` has taken."""
         forked = self.fork()
@@ -103,3 +108,22 @@ class Kernel:
         squares = [np.einsum("gd,gd->d", level.centres, level.centres) for level in levels]
         removed = [len(level.centres) - np.einsum("gdd->d", level.covariances) for level in levels]
         return np.array([np.concatenate(squares), np.concatenate(removed)])
+
+
+class _Sample(Kernel):
+    """Runs of units from all along a kernel, whose sums are scaled up to stand for the whole."""
+
+    def __init__(self, whole: Kernel, count: int) -> None:
+        vars(self).update(vars(whole))
+        length = -(-count // _RUNS_SAMPLED)
+        starts = np.linspace(0, self.units - length, _RUNS_SAMPLED).astype(int).tolist()
+        self._runs = [(start, start + length) for start in starts]
+        self._factor = self.units / (length * _RUNS_SAMPLED)
+
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
+        parts = [
+            self.core.evaluate(kernel_params, order, self.state, self.threads, scores=run)[:3]
+            for run in self._runs
+        ]
+        totals = (self._factor * np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
+        return Evaluation._make(totals)

@@ -9,7 +9,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Level
-from mixedord.design.matrices import Matrix, ModelMatrices
+from mixedord.design.matrices import Grouping, Matrix, ModelMatrices
 from mixedord.design.weights import Weights
 from mixedord.families import family_of
 from mixedord.families.family import RowDesigns, RowModel
@@ -89,7 +89,7 @@ class ModelData:
         dims = parameter_map.model.dims
         entries = parameter_map.cholesky_entries
         if not self.design.crossed:
-            nesting = self._nesting(parameter_map, self.z, dims, entries)
+            nesting = self.nesting(parameter_map, self.z, dims, entries)
             return NestedKernel(nesting, integration, self.threads)
         if integration.points > 1:
             return self._crossed_as_nested(parameter_map, integration)
@@ -101,17 +101,27 @@ class ModelData:
     def _crossed_as_nested(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
         form = nested_form(self.design.levels, self.rows.groups, parameter_map.model.dims)
         check_affordable(integration, sum(form.dims), self.rows.count)
-        # The same rows, sorted for the nested levels.
-        levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(form.dims)))
-        design = replace(self.design, levels=levels)
-        rows = replace(self.rows, groups=form.groups())
-        data = ModelData(design, rows, self.origin, self.weights, self.threads)
+        data = self.renested(self.rows, form.groups())
         columns, entries, sources = form.expand(self.slopes, parameter_map.cholesky_entries)
-        nesting = data._nesting(parameter_map, data.core_design(columns), form.dims, entries)
+        nesting = data.nesting(parameter_map, data.core_design(columns), form.dims, entries)
         nested = NestedKernel(nesting, integration, self.threads)
         return CrossedAsNestedKernel(nested, form, sources)
 
-    def _nesting(
+    def renested(self, rows: ModelMatrices, groups: tuple[Grouping, ...]) -> "ModelData":
+        """These rows, sorted for a chain of nested levels that have no slopes yet."""
+        levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(groups)))
+        design = replace(self.design, levels=levels)
+        return ModelData(
+            design, replace(rows, groups=groups), self.origin, self.weights, self.threads
+        )
+
+    def narrowest(self, positions: tuple[int, ...], slopes: Floats) -> Floats:
+        """For each column of `slopes`, a width's slopes on these centred nominal columns: their
+        values on the row where that width is least. The shape is (widths, columns)."""
+        columns = np.array([self._nominal[position] for position in positions])
+        return columns.T[[int((own @ columns).argmin()) for own in slopes.T]]
+
+    def nesting(
         self,
         parameter_map: ParameterMap,
         z: _core.Design,

@@ -1,5 +1,6 @@
 """The log likelihood as a function of the free parameters, which is all that later stages see."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -35,6 +36,9 @@ class Objective:
     kernel: Kernel
     parameterization: Parameterization
     weight: float = 1.0  # of one observation
+    # Where rows have cutpoints of their own: from the kernel parameters to the linear function of
+    # them that gives each middle category's least width, (categories, kernel parameters).
+    narrowest: Callable[[Floats], Floats] | None = None
 
     def __call__(self, free: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
         """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""

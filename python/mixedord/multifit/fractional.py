@@ -237,7 +237,7 @@ def fp(
     estimation = estimate(specification(chosen), source)
     results = estimation.results
     results = replace(results, notes=(*results.notes, *notes.sentences))
-    for warning in (*estimation.warnings, *notes.warnings):
+    for warning in (*estimation.results.warnings, *notes.warnings):
         warn(warning)
     tried[chosen] = _candidate(results)
     table = _comparison(rows, tried, allows_likelihood_ratio(results))

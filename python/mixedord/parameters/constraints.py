@@ -35,6 +35,16 @@ def row_norms(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.norm(matrix, axis=-1))
 
 
+def holds_in_any_unit(reported: ReportedParameters, texts: Sequence[str]) -> bool:
+    """Whether the constraints leave the unit of the latent scale free, as "x = z" does."""
+    if not texts:
+        return True
+    matrix, target, _ = sourced_equalities(texts, reported.names)
+    # The powers of the unit in each constraint. A constant has none.
+    powers = np.r_[reported.powers, 0]
+    return all(len(set(powers[row != 0])) <= 1 for row in np.c_[matrix, target])
+
+
 class FreeParameters:
     """Without constraints, the free parameters are the standardized ones."""
 
@@ -98,9 +108,9 @@ class ConstraintSubspace(FreeParameters):
         self.size -= len(kept)
         variances = [p.role in ("random", "residual") for p in reported.parameters]
         self._is_linear = not self.matrix[:, variances].any()
-        self._sizes = row_norms(self.matrix @ reported.values(standardized)[1])
+        self._sizes = row_norms(self.matrix @ reported.fitted_values(standardized)[1])
         self.move_to(standardized)
-        moves = self.restrict(reported.values(self._centre)[1]).any(axis=1)
+        moves = self.restrict(reported.fitted_values(self._centre)[1]).any(axis=1)
         self.fixed = np.array([p.status == "free" for p in reported.parameters]) & ~moves
 
     def move_to(self, standardized: Floats) -> None:
@@ -151,7 +161,7 @@ class ConstraintSubspace(FreeParameters):
 
     def _residuals(self, standardized: Floats) -> tuple[Floats, Floats]:
         """How far each constraint is from holding, and the Jacobian, in rows of about size one."""
-        values, jacobian = self.reported.values(standardized)
+        values, jacobian = self.reported.fitted_values(standardized)
         residuals = self.matrix @ values - self.target
         return residuals / self._sizes, self.matrix @ jacobian / self._sizes[:, None]
 
@@ -178,7 +188,7 @@ class ConstraintSubspace(FreeParameters):
 
     def _independent(self, sources: list[str], standardized: Floats, notes: Notes) -> list[int]:
         """The rows that add something to the earlier ones and to the model's own restrictions."""
-        values, jacobian = self.reported.values(standardized)
+        values, jacobian = self.reported.fitted_values(standardized)
         gradients = self.matrix @ jacobian
         residuals = self.matrix @ values - self.target
         gradient_sizes = np.abs(self.matrix) @ row_norms(jacobian)

@@ -134,6 +134,13 @@ class ParameterMap:
     def indices(self, name: str) -> Indices:
         return np.arange(self.slices[name].start, self.slices[name].stop)
 
+    def width_positions(self) -> Indices:
+        """The kernel parameters of the middle categories' widths: (constant and nominal columns,
+        categories)."""
+        shape = (1 + len(self.nominal), self.cuts + 1)
+        first = (self.model.origin.mean_size if len(self.mean) else 1) + shape[0] * shape[1]
+        return (first + np.arange(shape[0] * shape[1]).reshape(shape))[:, 1:-1]
+
     def _slopes_by_equation(self) -> list[slice]:
         return _consecutive([len(self.mean)] * self.equations, self.slices["mean"].start)
 

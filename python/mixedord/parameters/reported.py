@@ -44,10 +44,21 @@ class ReportedParameters:
         if parameter_map.recentred:
             scale = parameter_map.scale
             self._ln_unit[parameter_map.slices["scale"]] = scale.means @ scale.whiten
-        self._powers = np.array([_POWERS.get(p.role, 1) for p in self.parameters])
+        self.powers = np.array([_POWERS.get(p.role, 1) for p in self.parameters])
 
     def values(self, standardized: Floats) -> tuple[Floats, Floats]:
         """The estimates, and their Jacobian (reported, standardized)."""
+        values, jacobian = self.fitted_values(standardized)
+        if self._ln_unit.any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                units = np.exp(self.powers * (self._ln_unit @ standardized))
+                values *= units
+                jacobian *= units[:, None]
+                jacobian += np.outer(values * self.powers, self._ln_unit)
+        return values, jacobian
+
+    def fitted_values(self, standardized: Floats) -> tuple[Floats, Floats]:
+        """The same in the `unit` of the latent scale that was fitted."""
         parameter_map = self.parameter_map
         jacobian = np.zeros((len(self.names), parameter_map.size))
         jacobian[self._rows] = self._factor * parameter_map.to_coefficients[self._sources]
@@ -64,12 +75,6 @@ class ReportedParameters:
             half = derivatives @ factor.T
             values[rows[listed]] = (factor @ factor.T)[listed]
             jacobian[rows[listed], own] = (half + half.transpose(0, 2, 1))[:, listed].T
-        if self._ln_unit.any():
-            with np.errstate(over="ignore", invalid="ignore"):
-                units = np.exp(self._powers * (self._ln_unit @ standardized))
-                values *= units
-                jacobian *= units[:, None]
-                jacobian += np.outer(values * self._powers, self._ln_unit)
         return values, jacobian
 
     def unit(self, standardized: Floats) -> float:
@@ -88,7 +93,7 @@ class ReportedParameters:
         standardized = np.zeros(parameter_map.size)
         # The scale slopes are right after one round, and they give the units for the second.
         for _ in range(2):
-            scaled = values / self.unit(standardized) ** self._powers
+            scaled = values / self.unit(standardized) ** self.powers
             coefficients = -parameter_map.coefficient_shift
             coefficients[self._sources] += scaled[self._rows] / self._factor
             standardized[:] = np.linalg.solve(parameter_map.to_coefficients, coefficients)

@@ -129,7 +129,7 @@ def _compare(estimation: Estimation, terms: dict[Term, Product], label: str) -> 
     changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": Maximize(start=start)}
     if small.levels:
         changes["intpoints"] = small.intpoints
-        changes["intmethod"] = estimation.solver.integration.method  # type: ignore[typeddict-item]
+        changes["intmethod"] = estimation.solved.integration.method  # type: ignore[typeddict-item]
     big = estimation.refit(**changes)
     if small.vcov_info.kind in ("oim", "opg"):
         df = _identified(big) - _identified(estimation)

@@ -98,6 +98,7 @@ def glance(results: Results) -> pl.DataFrame:
     columns += [
         pl.Series("vce", [results.vcov_info.kind]),
         pl.Series("converged", [bool(results.converged)]),
+        pl.Series("status", [results.status]),
     ]
     return pl.DataFrame(columns)
 

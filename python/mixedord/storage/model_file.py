@@ -10,6 +10,7 @@ from mixedord.results import Results
 from mixedord.storage.atomic import as_path, replacing
 from mixedord.storage.checks import check
 from mixedord.storage.codec import Mismatch, decode, encode
+from mixedord.storage.migration import migrate
 from mixedord.storage.schema import VERSION as VERSION
 
 FORMAT = "mixedord model"
@@ -29,7 +30,7 @@ def from_plain(plain: object, version: int, source: str) -> Results:
     """The fit that `to_plain` gave under this `version`. `source` starts an error's sentence."""
     _check_version(version, source)
     try:
-        results: Results = decode(plain, Results, "results")
+        results: Results = decode(migrate(plain, version), Results, "results")
         check(results)
     except (ValueError, RecursionError) as error:
         raise _damaged(source, error) from error

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from mixedord import results
 from mixedord.design import info
 
-VERSION = 1
+VERSION = 2
 
 
 class Record(NamedTuple):
@@ -54,11 +54,18 @@ RECORDS = {
         | {"kind": "oim", "label": "", "header": []},
     ),
     results.Results: Record(
-        "model command link coding parameters estimates vcov rank loglik nobs converged",
+        "model command link coding parameters estimates vcov rank loglik nobs converged status",
         dict.fromkeys(("model_test", "comparison_test", "null_loglik", "comparison_loglik"))
         | dict.fromkeys(("intmethod", "intpoints", "censoring"))
         | {"level": 0.95, "pseudolikelihood": False, "probitparam": False, "variance": {}}
-        | {"levels": [], "effects": [], "constraints": [], "notes": [], "stored": {}},
+        | {
+            "levels": [],
+            "effects": [],
+            "constraints": [],
+            "notes": [],
+            "warnings": [],
+            "stored": {},
+        },
     ),
 }
 

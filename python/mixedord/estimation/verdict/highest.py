@@ -1,0 +1,135 @@
+"""Whether a higher maximum lies elsewhere.
+
+Without random effects or a scale equation the log likelihood is concave, and has one maximum.
+Otherwise other starts are tried wherever several are known to arise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mixedord.arrays import Floats
+from mixedord.estimation import starts
+from mixedord.estimation.estimates import Estimates
+from mixedord.estimation.optimizer import maximize
+from mixedord.estimation.solver import Solved, Solver
+from mixedord.options.maximize import Maximize
+from mixedord.parameters.latent import error_variance
+from mixedord.parameters.parameter_map import Submodel
+
+HIGHER = 1e-3  # in observations: what another maximum must gain to count as another
+# A variance is ill determined when its standard error is this share of it, as with eight groups.
+_ILL_DETERMINED = 0.5
+_ILL_DETERMINED_SCALE = 0.15  # a standard error of ln sigma, for a typical row
+# Groups are unequal when the largest is this many times the lower quartile: small and large groups
+# may then favour different variances. Beyond the second figure, each may be sure of its own.
+_UNEQUAL = 5
+_VERY_UNEQUAL = 50
+_OUTLYING = 4.0  # a group's effect, in standard deviations
+# Variances to start from, as shares of the error's.
+_LARGE = 10.0
+_MIDDLE = 0.5
+_SMALL = 0.003
+_ROUGHLY = Maximize(iterate=40, ltolerance=1.0, nrtolerance=1e-3)
+
+
+def may_be_local(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
+    parameter_map = solved.parameter_map
+    if not (parameter_map.blocks or len(parameter_map.scale)):
+        return False
+    if not solved.optimum.converged or _is_below_submodel(solver, solved):
+        return True
+    weight = solved.objective.weight
+    inner = solver.space.to_standardized(solved.optimum.free)[1][parameter_map.slices["scale"]]
+    scale_variances = weight * np.einsum("ij,ij->i", inner @ estimates.inverse, inner)
+    if len(inner) and (parameter_map.cuts == 1 or scale_variances.max() > _ILL_DETERMINED_SCALE**2):
+        return True
+    if not parameter_map.blocks:
+        return False
+    variances = [p.role == "random" and p.is_variance for p in estimates.parameters]
+    jacobian = estimates.jacobian[variances]
+    errors = np.sqrt(weight * np.einsum("ij,ij->i", jacobian @ estimates.inverse, jacobian).clip(0))
+    vague = (
+        bool(estimates.boundaries) or (errors > _ILL_DETERMINED * estimates.values[variances]).any()
+    )
+    inequality = max(
+        x.max() / np.partition(x, len(x) // 4)[len(x) // 4] for x, _ in solver.group_sizes
+    )
+    has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
+    if inequality > _VERY_UNEQUAL or (vague and (has_slopes or inequality > _UNEQUAL)):
+        return True
+    if not has_slopes:
+        return False
+    levels = solved.objective.kernel.modes(parameter_map.to_kernel(estimates.standardized)[0], True)
+    return any(np.abs(level.centres).max() > _OUTLYING for level in levels)
+
+
+def find_higher(solver: Solver, solved: Solved) -> Floats | None:
+    """Free parameters near the highest maximum that other starts reach, if it is above this one."""
+    rule = solved.integration.for_exploring(sum(solver.model.dims))
+    objective = replace(
+        solver.objective(solved.parameter_map, rule=rule), parameterization=solver.space
+    )
+    best = None
+    to_beat = solved.optimum.value + HIGHER * objective.weight
+    for start in _other_starts(solver, solved):
+        free = solver.space.from_standardized(start)
+        own = objective.fork()
+        if own(free, 1).value == -np.inf:
+            continue
+        optimum = maximize(own, free, _ROUGHLY, solver.quiet_log)
+        value = optimum.value
+        if rule != solved.integration or optimum.frozen:
+            value = solved.objective.fork()(optimum.free, 0).value
+        if value > to_beat:
+            best = optimum.free
+            to_beat = value
+    return best
+
+
+def _submodel(solver: Solver) -> Solved:
+    """The model that the footer compares with."""
+    return solver.part(Submodel(scale=bool(solver.model.blocks), random=False))
+
+
+def _is_below_submodel(solver: Solver, solved: Solved) -> bool:
+    nested = all(block.structure.scale_free for block in solver.model.blocks)
+    if solver.space.texts or not nested:
+        return False
+    return _submodel(solver).optimum.value > solved.optimum.value + 1e-6 * solved.objective.weight
+
+
+def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
+    parameter_map = solved.parameter_map
+    submodel = _submodel(solver)
+    plain = parameter_map.carry(submodel.parameter_map, submodel.optimum.free)
+    found = solver.space.to_standardized(solved.optimum.free)[0]
+    error = error_variance(parameter_map, plain)
+
+    def with_covariances(covariances: list[Floats]) -> Floats:
+        start = plain.copy()
+        for k, block in enumerate(parameter_map.blocks):
+            start[parameter_map.block_slices[k]] = block.structure.nearest(covariances[k])
+        return starts.make_room(parameter_map, start, error)
+
+    typical = [error * block.typical for block in parameter_map.blocks]
+    if typical:
+        for share in (_LARGE, _SMALL):
+            yield with_covariances([share * covariance for covariance in typical])
+    if sum(parameter_map.model.dims) > 1:
+        # The variance may belong to another effect: each in turn takes nearly all of it.
+        for k, covariance in enumerate(typical):
+            for column in np.linalg.cholesky(covariance).T:
+                covariances = [_SMALL * each for each in typical]
+                covariances[k] += _MIDDLE * len(column) * np.outer(column, column)
+                yield with_covariances(covariances)
+    base = found if typical else plain
+    if len(parameter_map.scale) and not typical:
+        yield plain
+    for position in parameter_map.indices("scale"):
+        for value in (-1.0, 1.0):
+            start = base.copy()
+            start[parameter_map.slices["scale"]] = 0
+            start[position] = value
+            yield start
