@@ -137,13 +137,19 @@ def first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0][:_LONGEST_ERROR].rstrip(".")
 
 
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """The known name that a misspelt one is closest to, if any is close."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    close = get_close_matches(str(name).casefold(), folded, n=1)
+    return folded[close[0]] if close else None
+
+
 def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:
     """A sentence offering the known name nearest to a misspelt one, else the known names."""
     names = list(known)
-    folded = {candidate.casefold(): candidate for candidate in names}
-    close = get_close_matches(str(name).casefold(), folded, n=1)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
+    close = nearest(name, names)
+    if close is not None:
+        return f"Did you mean {close!r}?"
     return f"Choose from: {listing(names, most)}."
 
 

@@ -16,6 +16,7 @@ from mixedord.errors import ModelError
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -69,10 +70,6 @@ else:
     stored = LazyModule("mixedord.report.stored")
     summary = LazyModule("mixedord.report.summary")
     summary_options = LazyModule("mixedord.report.options")
-
-EffectsChoice = Literal["conditional", "modes", "zero", "marginal"]
-NewGroups = Literal["marginal", "zero", "error"]
-NewLevels = Literal["error", "null"]
 
 # An unknown keyword goes to the check of the module that owns the options, which refuses it.
 _summary_checked = keywords_checked(lambda unknown, _: summary_options.check_options(unknown))

@@ -15,7 +15,6 @@ from mixedord import DataError, MixedordError, MixedordWarning
 from mixedord.data import delimited
 from mixedord.data.files import read, read_labelled
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import ModelError
 
 pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
 
@@ -333,7 +332,7 @@ def test_bad_arguments(load, name, options, message):
 
 
 def test_a_misspelt_option_gets_the_nearest(load):
-    with pytest.raises(ModelError, match="Did you mean 'separator'"):
+    with pytest.raises(DataError, match="Did you mean 'separator'"):
         load(CLEAN, seperator=";")
 
 

@@ -11,6 +11,7 @@ from mixedord.bayes.draws import Draws, DrawSource, summarize
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import names_checked, without_none
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
 from mixedord.predict.request import Bound
 from mixedord.rendering.render import Format
 
@@ -290,13 +291,13 @@ class Posterior:
         statistic: str | None = None,
         *,
         draws: int = 1000,
-        effects: Literal["conditional", "modes", "zero", "marginal"] = "conditional",
+        effects: EffectsChoice = "conditional",
         outcome: Any = None,
         bounds: tuple[Bound, Bound] | None = None,
         se: bool = False,
         offset: bool = True,
-        new_groups: Literal["marginal", "zero", "error"] = "marginal",
-        new_levels: Literal["error", "null"] | None = None,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels | None = None,
     ) -> pl.DataFrame:
         """The posterior means of a fit's predictions.
 

@@ -4,9 +4,10 @@ import argparse
 import re
 from collections.abc import Sequence
 from importlib import metadata
-from typing import NoReturn
+from typing import NoReturn, get_args
 
 from mixedord.cli.export import FORMATS
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
 from mixedord.predict.request import STATISTICS
 
 SURVEY = ("psu", "strata", "weight", "fpc")
@@ -113,9 +114,9 @@ def _declare_score(parser: argparse.ArgumentParser) -> None:
     add("--se", action="store_true", default=None, help="add standard errors and intervals")
     add("--no-offset", dest="offset", action="store_false", default=None, help="ignore the offset")
     for name, choices, meaning in (
-        ("effects", ("conditional", "modes", "zero", "marginal"), "the random effects"),
-        ("new-groups", ("marginal", "zero", "error"), "groups that the fit did not see"),
-        ("new-levels", ("error", "null"), "factor levels that the fit did not see"),
+        ("effects", get_args(EffectsChoice), "the random effects"),
+        ("new-groups", get_args(NewGroups), "groups that the fit did not see"),
+        ("new-levels", get_args(NewLevels), "factor levels that the fit did not see"),
     ):
         add(f"--{name}", choices=choices, help=f"how to treat {meaning} (default: {choices[0]})")
     _declare_reading(parser)

@@ -1,13 +1,12 @@
 """From a table of text cells to named, typed columns, for delimited files and sheets alike."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
-from mixedord.errors import DataError, MixedordWarning
+from mixedord.errors import DataError, warn
 
 SAMPLE_ROWS = 200  # the first rows, from which the separator, header and types are guessed
 # A column is meant as numbers, and so earns a warning, if at most one cell in this many is text.
@@ -205,11 +204,7 @@ class _UntidyColumns:
             if not summary["strays"]:
                 example = summary["comma" if decimal == "." else "marked"]
                 cause = f"not all its values, such as {example!r}, fit decimal={decimal!r}"
-            warnings.warn(
-                f"Column {title!r} looks like numbers but is read as text: {cause}.",
-                MixedordWarning,
-                stacklevel=2,
-            )
+            warn(f"Column {title!r} looks like numbers but is read as text: {cause}.")
 
 
 def _text_summary(text: pl.Expr) -> pl.Expr:

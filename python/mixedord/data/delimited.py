@@ -8,7 +8,6 @@ import codecs
 import csv
 import re
 import tempfile
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -20,7 +19,7 @@ import polars as pl
 from mixedord.data.cells import SAMPLE_ROWS, infer_types
 from mixedord.data.header import find_header
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import DataError, MixedordWarning
+from mixedord.errors import DataError, warn
 
 _CHUNK = 1 << 22  # bytes read at a time
 _UTF16_ZEROS = 0.6  # in UTF-16, most letters of a table have a high byte of zero
@@ -125,11 +124,9 @@ def _encoding(file: Path) -> str:
             f"Line {line:,} is not in UTF-8, and the encoding cannot be told from the file. Save "
             "it as UTF-8, or pass encoding=, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
         )
-    warnings.warn(
+    warn(
         f"{file.name} is not in UTF-8 and was read as Windows-1252, so that line {line:,} has "
-        f"{shown!r}. Pass encoding= to confirm or change that.",
-        MixedordWarning,
-        stacklevel=2,
+        f"{shown!r}. Pass encoding= to confirm or change that."
     )
     return "cp1252"
 

@@ -1,13 +1,12 @@
 """Stata's .dta files and their value labels."""
 
 import os
-import warnings
 from collections import Counter
 from pathlib import Path
 
 import polars as pl
 
-from mixedord.errors import DataError, MixedordWarning, listing
+from mixedord.errors import DataError, listing, warn
 from mixedord.extras import import_extra
 
 Labels = dict[str, dict[int, str]]
@@ -38,11 +37,9 @@ def scan_dta(file: Path) -> tuple[pl.LazyFrame, Labels]:
         if codes and reader.schema[variable["name"]].is_numeric():
             labels[variable["name"]] = dict(sorted(codes.items()))
     if lost:
-        warnings.warn(
+        warn(
             f"{file.name} names value labels for {listing(lost)} but does not hold them, so the "
-            "codes are kept. It may be cut short.",
-            MixedordWarning,
-            stacklevel=2,
+            "codes are kept. It may be cut short."
         )
     return reader.df, labels
 
@@ -73,10 +70,8 @@ def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
         enums.append(pl.col(name).cast(pl.Int64).replace_strict(names, return_dtype=enum))
     if numeric:
         special = dict(list(labels[numeric[0]].items())[:3])
-        warnings.warn(
+        warn(
             f"Most values of {listing(numeric)} have no label, so they stay numbers. The labelled "
-            f"codes, such as {special} in {numeric[0]!r}, count as ordinary values.",
-            MixedordWarning,
-            stacklevel=4,  # the caller of read()
+            f"codes, such as {special} in {numeric[0]!r}, count as ordinary values."
         )
     return frame.with_columns(enums)

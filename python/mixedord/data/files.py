@@ -1,7 +1,7 @@
 """Reading data files: Stata, delimited text, Excel, Parquet and Arrow."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Literal
@@ -12,8 +12,8 @@ from mixedord.data.delimited import scan_delimited
 from mixedord.data.dta import Labels, scan_dta, with_labels
 from mixedord.data.excel import scan_excel
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import DataError, MixedordError, first_line, listing, suggestion
-from mixedord.options.checks import check_flag, names_checked
+from mixedord.errors import DataError, MixedordError, first_line, listing, nearest, suggestion
+from mixedord.options.checks import check_flag, keywords_checked
 
 FilePath = str | os.PathLike[str]
 
@@ -30,7 +30,13 @@ _OPTIONS = {
 }
 
 
-@names_checked
+def _refuse(unknown: Iterable[str], _: object) -> None:
+    name = next(iter(unknown))
+    known = ["labels", *ReadOptions.__annotations__]
+    raise DataError(f"{name!r} is not an option of read(). {suggestion(name, known)}")
+
+
+@keywords_checked(_refuse)
 def read(
     path: FilePath,
     *,
@@ -82,7 +88,7 @@ def read(
     Raises
     ------
     DataError
-        If the file is absent, damaged or ambiguous.
+        If the file is absent, damaged or ambiguous, or an option is misspelt.
 
     Examples
     --------
@@ -153,9 +159,9 @@ def _existing(path: object) -> Path:
             return file
         if file.exists():
             raise DataError("It is a folder or a device, not a file.")
-        hint = suggestion(file.name, (other.name for other in file.parent.glob("*")))
-        if hint.startswith("Did you mean"):
-            raise DataError(f"There is no such file. {hint}")
+        close = nearest(file.name, (other.name for other in file.parent.glob("*")))
+        if close:
+            raise DataError(f"There is no such file. Did you mean {close!r}?")
         raise DataError("There is no such file.")
 
 

@@ -18,25 +18,25 @@ class Tape:
     """Its nodes are the inputs, and then one for each step. The steps are in rust/sampler."""
 
     def __init__(self, inputs: int) -> None:
-        self.inputs = [Node(self, index) for index in range(inputs)]
+        self.inputs = [TapeNode(self, index) for index in range(inputs)]
         self._steps: list[tuple[str, float, list[int], list[float]]] = []
 
     def record(
         self, operation: str, nodes: list[int], weights: list[float], constant: float = 0.0
-    ) -> Node:
+    ) -> TapeNode:
         self._steps.append((operation, constant, nodes, weights))
-        return Node(self, len(self.inputs) + len(self._steps) - 1)
+        return TapeNode(self, len(self.inputs) + len(self._steps) - 1)
 
     def index(self, value: Value) -> int:
         """Where a value is on the tape. A known number is given a node."""
-        return (value if isinstance(value, Node) else self.record("sum", [], [], value)).index
+        return (value if isinstance(value, TapeNode) else self.record("sum", [], [], value)).index
 
     def compile(self) -> _core.Tape:
         return _core.Tape(len(self.inputs), self._steps)
 
 
 @dataclass(eq=False)
-class Node:
+class TapeNode:
     tape: Tape
     index: int
 
@@ -53,7 +53,7 @@ class Node:
         return self * -1
 
     def __mul__(self, other: Value) -> Value:
-        if isinstance(other, Node):
+        if isinstance(other, TapeNode):
             return self.tape.record("product", [self.index, other.index], [1, 1])
         return linear([other], [self])
 
@@ -67,7 +67,7 @@ class Node:
     __rmul__ = __mul__
 
 
-Value = Node | float
+Value = TapeNode | float
 
 
 def linear(weights: Iterable[float], values: Iterable[Value], constant: float = 0.0) -> Value:
@@ -75,14 +75,14 @@ def linear(weights: Iterable[float], values: Iterable[Value], constant: float = 
     nodes = []
     kept = []
     for weight, value in zip(weights, values, strict=True):
-        if not isinstance(value, Node):
+        if not isinstance(value, TapeNode):
             constant += weight * value
         elif weight:
             tape = value.tape
             nodes.append(value.index)
             kept.append(weight)
     if kept == [1] and constant == 0:
-        return Node(tape, nodes[0])
+        return TapeNode(tape, nodes[0])
     return tape.record("sum", nodes, kept, constant) if nodes else float(constant)
 
 
@@ -93,7 +93,7 @@ def dot(left: Iterable[Value], right: Iterable[Value]) -> Value:
 
 def _function(operation: str, of_float: Callable[[float], float]) -> Callable[[Value], Value]:
     def apply(x: Value) -> Value:
-        return x.tape.record(operation, [x.index], [1]) if isinstance(x, Node) else of_float(x)
+        return x.tape.record(operation, [x.index], [1]) if isinstance(x, TapeNode) else of_float(x)
 
     return apply
 

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from math import inf, isnan
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 from mixedord.design.factors import find_level
 from mixedord.errors import ModelError, check_choice, listing, suggestion
 from mixedord.families import FAMILIES, Family, family_of
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
 from mixedord.results import Results
 
 # An end of an interval: a number, a column's name, or None where it is open.
@@ -53,9 +54,9 @@ def check_request(
     check_choice("statistic", statistic, family.statistics)
     outcomes = _outcomes(results, statistic, outcome)
     request = PredictionRequest(statistic, outcomes, _bounds(family, statistic, bounds), **given)
-    check_choice("effects", request.effects, (*CONDITIONAL, "zero", "marginal"))
-    check_choice("new_groups", request.new_groups, ("marginal", "zero", "error"))
-    check_choice("new_levels", request.new_levels, ("error", "null"))
+    check_choice("effects", request.effects, get_args(EffectsChoice))
+    check_choice("new_groups", request.new_groups, get_args(NewGroups))
+    check_choice("new_levels", request.new_levels, get_args(NewLevels))
     for name, value in (("se", request.se), ("offset", request.offset)):
         if not isinstance(value, bool):
             raise ModelError(f"{name}={value!r} must be True or False.")
