@@ -49,9 +49,10 @@ def measure(client: Client, rows: int) -> tuple[float, float]:
         whole = perf_counter() - start
         assert fit.converged and fit.nobs == rows
         solved = fit._kept.estimation.solved
-        rng, theta = np.random.default_rng(0), solved.optimum.free
+        rng = np.random.default_rng(0)
+        free = solved.optimum.free
         # Each pass is at a new point, so that the nodes must adapt as they do in a search.
-        return whole, best_time(lambda: solved.objective(theta + rng.normal(0, 0.01, len(theta))))
+        return whole, best_time(lambda: solved.objective(free + rng.normal(0, 0.01, len(free))))
 
 
 def main() -> None:

@@ -51,7 +51,7 @@ def importing() -> Iterator[Row]:
         partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
         for modules in (
             "mixedord",
-            "mixedord.fitting, mixedord.estimation.training",
+            "mixedord.estimation.pipeline, mixedord.estimation.training",
             "polars, numpy",
         )
     )

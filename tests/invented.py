@@ -131,48 +131,48 @@ class Reference:
                     self.zu[row] += z[row] @ known[key] if key in known else 0.0
             self.integrated.append(z * new[:, None])
 
-    def part(self, theta, role, *which):
-        pairs = zip(self.results.parameters, theta, strict=True)
+    def part(self, params, role, *which):
+        pairs = zip(self.results.parameters, params, strict=True)
         return np.array([v for p, v in pairs if p.role == role and p.index[1:] == which])
 
-    def linear(self, theta, role, *which):
-        return self.designs[role] @ self.part(theta, role, *which) + self.offsets.get(role, 0.0)
+    def linear(self, params, role, *which):
+        return self.designs[role] @ self.part(params, role, *which) + self.offsets.get(role, 0.0)
 
-    def eta(self, theta):
-        return self.linear(theta, "mean") + self.zu
+    def eta(self, params):
+        return self.linear(params, "mean") + self.zu
 
-    def sigma(self, theta):
-        return np.exp(self.linear(theta, "scale")) * np.sqrt(self.part(theta, "residual").prod())
+    def sigma(self, params):
+        return np.exp(self.linear(params, "scale")) * np.sqrt(self.part(params, "residual").prod())
 
-    def variance(self, theta):
+    def variance(self, params):
         total = np.zeros(self.rows)
         for z, level in zip(self.integrated, self.results.levels, strict=True):
-            total += np.einsum("ni,ij,nj->n", z, theta[np.array(level.positions)], z)
+            total += np.einsum("ni,ij,nj->n", z, params[np.array(level.positions)], z)
         return total
 
-    def cumulative(self, theta):
+    def cumulative(self, params):
         nodes, weights = hermite(400 if any(map(np.any, self.integrated)) else 1)
-        latent = self.eta(theta)[:, None] + np.sqrt(self.variance(theta))[:, None] * nodes
-        columns, sigma = [], self.sigma(theta)[:, None]
-        for k, cut in enumerate(self.part(theta, "cut")):
-            gap = (cut - self.linear(theta, "nominal", k))[:, None] - latent
+        latent = self.eta(params)[:, None] + np.sqrt(self.variance(params))[:, None] * nodes
+        columns, sigma = [], self.sigma(params)[:, None]
+        for k, cut in enumerate(self.part(params, "cut")):
+            gap = (cut - self.linear(params, "nominal", k))[:, None] - latent
             below = CDF[self.results.link](gap / sigma)
             columns.append(below @ weights / sqrt(2 * pi))
         return np.column_stack([*columns, np.ones(self.rows)])
 
-    def utilities(self, theta):
+    def utilities(self, params):
         outcome = self.results.design.outcome
         return np.column_stack(
             [
-                np.zeros(self.rows) if k == outcome.base else self.linear(theta, "mean", k)
+                np.zeros(self.rows) if k == outcome.base else self.linear(params, "mean", k)
                 for k in range(len(outcome.levels))
             ]
         )
 
-    def pr(self, theta):
+    def pr(self, params):
         if self.results.design.outcome.kind == "ordered":
-            return np.diff(self.cumulative(theta), axis=1, prepend=0.0)
-        eta = self.utilities(theta) * (sqrt(2) if self.results.probitparam else 1)
+            return np.diff(self.cumulative(params), axis=1, prepend=0.0)
+        eta = self.utilities(params) * (sqrt(2) if self.results.probitparam else 1)
         nodes, weights = hermite(80)
         columns = []
         for k in range(eta.shape[1]):
@@ -180,8 +180,8 @@ class Reference:
             columns.append(special.ndtr(lead[..., None] + nodes).prod(axis=1) @ weights)
         return np.column_stack(columns) / sqrt(2 * pi)
 
-    def between(self, theta, statistic, a, b):
-        eta, s = self.eta(theta), np.sqrt(self.sigma(theta) ** 2 + self.variance(theta))
+    def between(self, params, statistic, a, b):
+        eta, s = self.eta(params), np.sqrt(self.sigma(params) ** 2 + self.variance(params))
         low, high = (a - eta) / s, (b - eta) / s
         pr = np.where(
             low > 0,
@@ -203,9 +203,9 @@ def derivative(function, at, step):
 
 def jacobian(function, results):
     """Along the last axis, the derivative in each parameter."""
-    theta = results.estimates
-    steps = 1e-3 * np.where(theta == 0, 1, abs(theta))
-    return np.stack([derivative(function, theta, h) / h.sum() for h in np.diag(steps)], axis=-1)
+    params = results.estimates
+    steps = 1e-3 * np.where(params == 0, 1, abs(params))
+    return np.stack([derivative(function, params, h) / h.sum() for h in np.diag(steps)], axis=-1)
 
 
 def delta_errors(function, results):

@@ -1,4 +1,4 @@
-"""Data with the columns of the manual's quick starts, and a comparison of two fits."""
+"""Data with the columns of the quick starts in Stata's manual, and a comparison of two fits."""
 
 import numpy as np
 import polars as pl

@@ -1,6 +1,6 @@
-"""Results records built from figures printed in the Stata manual, for tests that need no fit.
+"""Results records built from figures printed in Stata's manual, for tests that need no fit.
 
-The manual prints standard errors only, so the covariance matrices are diagonal.
+Stata's manual prints standard errors only, so the covariance matrices are diagonal.
 """
 
 import itertools

@@ -69,14 +69,14 @@ def test_other_types_in_chunks_give_the_same_fit(group):
 
 
 @pytest.mark.parametrize(
-    ("formula", "doubt"),
+    ("formula", "warning"),
     [("y ~ spelt", "'Low', 'low '"), ("y ~ x + (1 + half || g)", "'half' is constant within")],
 )
-def test_a_doubt_about_the_data_is_a_warning_and_a_note(formula, doubt):
+def test_a_doubt_about_the_data_is_a_warning_and_a_note(formula, warning):
     spelt = pl.Series(["Low", "low ", "High"])[DATA["a"]]
-    with pytest.warns(mo.MixedordWarning, match=doubt):
+    with pytest.warns(mo.MixedordWarning, match=warning):
         fit = mo.meologit(formula, DATA.with_columns(spelt=spelt, half=pl.col("g") % 2))
-    assert doubt in " ".join(fit.notes)
+    assert warning in " ".join(fit.notes)
 
 
 def test_reordered_slopes_keep_their_own_variances():

@@ -18,8 +18,8 @@ Role = Literal["mean", "scale", "cut", "nominal", "random", "residual"]
 class Parameter:
     """What one reported number is. `role` and `index` say where it acts in the model:
 
-    mean       (column,) of Coding.mean; for mprobit (column, outcome)
-    scale      (column,) of Coding.scale
+    mean       (column,) of DesignInfo.mean; for mprobit (column, outcome)
+    scale      (column,) of DesignInfo.scale
     cut        (cutpoint,)
     nominal    (column, cutpoint): Pr(Y <= k) = F((cut_k - x b - w b_k) / sigma)
     random     (level, i, j), i >= j, of the level's covariance matrix over all its blocks' columns
@@ -162,6 +162,6 @@ class Results:
     constraints: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # the notes that are reasons to distrust the fit
-    # Stored results that follow from no other field, under the manual's keys: ic, ilog, gradient,
+    # Stored results that follow from no other field, under Stata's keys: ic, ilog, gradient,
     # technique, wtype, Cns and so on. Values are numbers, text, or nested lists of them.
     stored: Mapping[str, Any] = field(default_factory=dict)

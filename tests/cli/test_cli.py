@@ -38,7 +38,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_manuals_mprobit_table_from_its_stata_file(run, shared):
+def test_the_stata_manuals_mprobit_table_from_its_stata_file(run, shared):
     command = "mprobit insure age male nonwhite i.site"
     status, table, _ = run("fit", shared / "data" / "sysdsn1.dta", command)
     words = " ".join(table.replace("|", " ").split())

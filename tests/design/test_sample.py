@@ -169,8 +169,8 @@ def test_labels_with_digits_are_a_factor():
 
 @pytest.mark.parametrize("variant", ["P", "p ", "p.", "\uff50"])
 def test_levels_that_are_nearly_the_same(variant):
-    (doubt,) = build("y ~ a", changed("a", {0: variant}))[2].warnings
-    assert "'p'" in doubt and repr(variant) in doubt
+    (warning,) = build("y ~ a", changed("a", {0: variant}))[2].warnings
+    assert "'p'" in warning and repr(variant) in warning
 
 
 @pytest.mark.parametrize("lazily", [False, True])

@@ -195,8 +195,8 @@ def test_collinear_columns_are_omitted_from_the_right(model, outcome):
 
 def test_a_raw_cubic_in_the_year_is_not_taken_for_collinear():
     data = grouped([500]).with_columns(year=(pl.col("x") * 15 + 2000).round())
-    raw = mo.ologit("y ~ year + I(year**2) + I(year**3)", data)
-    assert raw.loglik == pytest.approx(mo.ologit("y ~ poly(year, 3)", data).loglik, abs=1e-6)
+    powers = mo.ologit("y ~ year + I(year**2) + I(year**3)", data)
+    assert powers.loglik == pytest.approx(mo.ologit("y ~ poly(year, 3)", data).loglik, abs=1e-6)
 
 
 def test_constants_are_omitted_from_the_scale_equation():

@@ -81,9 +81,9 @@ def test_the_likelihoods_of_all_outcomes_sum_to_one(seed, link, outcomes):
         link, [(0, by_outcome), (1, by_outcome)], [None] * 3, sides, None, tree
     )
     likelihood = model.nested(tree, z, [2], [(0, 0), (1, 1)], [], "ghermite", 5)
-    theta = np.r_[cuts[0], cuts, _core.OPEN, np.diff(cuts), _core.OPEN, rng.normal(size=2)]
+    kernel_params = np.r_[cuts[0], cuts, _core.OPEN, np.diff(cuts), _core.OPEN, rng.normal(size=2)]
     state = np.full(likelihood.state_size, np.nan)
-    each = [likelihood.evaluate(theta, 0, state, 1, only)[0] for only in np.eye(rows // 2)]
+    each = [likelihood.evaluate(kernel_params, 0, state, 1, only)[0] for only in np.eye(rows // 2)]
     assert np.exp(each).sum() == pytest.approx(1, abs=1e-13)
 
 

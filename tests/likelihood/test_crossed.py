@@ -82,7 +82,7 @@ def test_quadrature_matches_a_plain_triple_integral():
 
 
 @pytest.mark.parametrize("model", [mo.meologit, mo.meoprobit])
-def test_laplace_is_that_of_the_manuals_nested_form(data, model):
+def test_laplace_is_that_of_the_stata_manuals_nested_form(data, model):
     crossed = model(f"y ~ x + {CROSSED}", data, het="w")
     options = {"het": "w", "intmethod": "laplace", "covariance": {"_all": "identity"}}
     nested = model("y ~ x + (0 + C(a) | _all) + (1 | g)", data, **options)

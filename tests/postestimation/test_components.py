@@ -41,7 +41,7 @@ def with_slope(slope=0.2, covariance=0.05):
     )
 
 
-def test_variances_are_the_manuals():
+def test_variances_are_the_stata_manuals():
     frame = variance_components(records.mastitis())
     assert frame["level"].to_list() == ["farm", "farm>cow", "Residual"]
     printed = [(0.0031648, 0.1924544), (0.1674773, 0.367651), (0.2166796, 0.3183084)]

@@ -59,7 +59,7 @@ def test_what_cannot_be_tested_is_nan(arguments):
     assert math.isnan(found.statistic) and math.isnan(found.p_value)
 
 
-def test_likelihood_ratios_are_the_manuals():
+def test_likelihood_ratios_are_the_stata_manuals():
     one = likelihood_ratio(-2125.1032, -2119.7428, 1, boundary=True)
     assert (one.kind, round(one.statistic, 2), round(one.p_value, 4)) == ("chibar2", 10.72, 0.0005)
     two = likelihood_ratio(-2125.1032, -2114.5881, 2, boundary=True)
@@ -166,7 +166,7 @@ def test_a_combination_that_a_constraint_fixes_has_no_error():
     assert lincom(results, "3*prethk + cc[1]")["std_error"].item() is None
 
 
-def test_lrtest_is_the_manuals_in_either_order():
+def test_lrtest_is_the_stata_manuals_in_either_order():
     found = lrtest(records.two_level(), records.three_level())
     assert (round(found.statistic, 2), found.df, round(found.p_value, 4)) == (10.31, 1, 0.0013)
     assert "No boundary correction" in found.note

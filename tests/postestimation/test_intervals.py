@@ -11,7 +11,7 @@ from mixedord.postestimation.intervals import estimate_frame, tidy
 from mixedord.results import VcovInfo
 
 
-def test_intervals_are_the_manuals():
+def test_intervals_are_the_stata_manuals():
     frame = tidy(records.two_level())
     assert frame.columns == [
         "name", "equation", "term", "estimate", "std_error", "statistic", "p_value", "conf_low",

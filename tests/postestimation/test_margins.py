@@ -25,24 +25,24 @@ def of(fit, *args, data=FEW, weights=None, **options):
 
 def average(fit, data, statistic=Reference.pr, weights=None, effects="marginal"):
     slow = Reference(fit, data, effects)
-    return lambda theta: np.atleast_1d(np.average(statistic(slow, theta), 0, weights))
+    return lambda params: np.atleast_1d(np.average(statistic(slow, params), 0, weights))
 
 
 def slope(fit, data, name, h=1e-3, **options):
     """The five-point derivative of an average in a column."""
     shifted = (data.with_columns(pl.col(name) + k * h) for k in (1, -1, 2, -2))
     a, b, c, d = (average(fit, frame, **options) for frame in shifted)
-    return lambda theta: (8 * (a(theta) - b(theta)) - (c(theta) - d(theta))) / (12 * h)
+    return lambda params: (8 * (a(params) - b(params)) - (c(params) - d(params))) / (12 * h)
 
 
 def change(fit, data, name, base, level, **options):
     a, b = (average(fit, data.with_columns(**{name: pl.lit(v)}), **options) for v in (base, level))
-    return lambda theta: b(theta) - a(theta)
+    return lambda params: b(params) - a(params)
 
 
 def agrees(found, fit, *functions):
-    def joined(theta):
-        return np.concatenate([function(theta) for function in functions])
+    def joined(params):
+        return np.concatenate([function(params) for function in functions])
 
     table = found.tidy()
     assert_allclose(table["estimate"], joined(fit.estimates), rtol=1e-7, atol=1e-10)
@@ -80,9 +80,9 @@ def test_slopes_at_extreme_variances(variance):
     fit.vcov[-1] = fit.vcov[:, -1] = fit.vcov[-1] * bool(variance)
     nodes = np.arange(-90, 91) / 10
 
-    def exact(theta):
-        z = theta[1] - theta[0] * FEW["x"].to_numpy()[:, None] - np.sqrt(abs(theta[2])) * nodes
-        return np.array([theta[0] * (stats.logistic.pdf(z) @ stats.norm.pdf(nodes)).mean() / 10])
+    def exact(params):
+        z = params[1] - params[0] * FEW["x"].to_numpy()[:, None] - np.sqrt(abs(params[2])) * nodes
+        return np.array([params[0] * (stats.logistic.pdf(z) @ stats.norm.pdf(nodes)).mean() / 10])
 
     agrees(of(fit, "x", outcome=True), fit, exact)
 
@@ -111,7 +111,7 @@ def test_multinomial():
 def test_interval_models(statistic):
     fit = invent("interval(lo, hi) ~ x * flag + (1 + x | school)", DATA, "interval", het="x")
     simple = getattr(Reference, statistic, None) if statistic != "pr" else None
-    function = simple or (lambda slow, theta: slow.between(theta, statistic, -1, 2))
+    function = simple or (lambda slow, params: slow.between(params, statistic, -1, 2))
     options = {"statistic": statistic, "bounds": None if simple else (-1, 2)}
     agrees(of(fit, "x", **options), fit, slope(fit, FEW, "x", statistic=function))
     agrees(of(fit, **options), fit, average(fit, FEW, function))
@@ -141,7 +141,7 @@ def test_at_grids_and_over_groups():
     functions = []
     for text, x, flag in keys:
         rows = FEW.filter(flag=flag).with_columns(text=pl.lit(text), x=float(x))
-        second = lambda slow, theta: slow.pr(theta)[:, 1]  # noqa: E731
+        second = lambda slow, params: slow.pr(params)[:, 1]  # noqa: E731
         functions.append(slope(fit, rows, "x", statistic=second, weights=rows["w"].to_numpy()))
     agrees(found, fit, *functions)
 
@@ -152,20 +152,20 @@ def test_at_the_means_factors_are_at_their_shares():
         np.average(v, weights=WEIGHTS) for v in (FEW["x"], FEW["text"] == "b", FEW["text"] == "c")
     )
 
-    def pr(theta, x=x, b=b, c=c):
+    def pr(params, x=x, b=b, c=c):
         row = {"x": x, "I(x**2)": x * x, "text[b]": b, "text[c]": c, "w": 1.5}
         row |= {"x:text[b]": x * b, "x:text[c]": x * c}
-        xb = np.array([row[column.name] for column in fit.design.mean.columns]) @ theta[:-1]
-        return special.ndtr([xb - theta[-1]])
+        xb = np.array([row[column.name] for column in fit.design.mean.columns]) @ params[:-1]
+        return special.ndtr([xb - params[-1]])
 
     options = {"atmeans": True, "at": {"w": 1.5}, "outcome": True, "weights": WEIGHTS}
     agrees(of(fit, **options), fit, pr)
     agrees(
         of(fit, ["x", "text"], **options),
         fit,
-        lambda theta: (pr(theta, x + 1e-4) - pr(theta, x - 1e-4)) / 2e-4,
-        lambda theta: pr(theta, x, 1, 0) - pr(theta, x, 0, 0),
-        lambda theta: pr(theta, x, 0, 1) - pr(theta, x, 0, 0),
+        lambda params: (pr(params, x + 1e-4) - pr(params, x - 1e-4)) / 2e-4,
+        lambda params: pr(params, x, 1, 0) - pr(params, x, 0, 0),
+        lambda params: pr(params, x, 0, 1) - pr(params, x, 0, 0),
     )
     grouped = of(fit, "x", atmeans=True, over="n").tidy().filter(n=2).drop("n")
     assert grouped.equals(of(fit, "x", atmeans=True, data=FEW.filter(n=2)).tidy())
@@ -183,7 +183,7 @@ def test_contrasts_use_the_covariance():
     fit = replace(invent("y ~ x + text", DATA), vcov_info=VcovInfo("linearized", df=12))
     found = pickle.loads(pickle.dumps(of(fit, at={"text": ["a", "b", "c"]}, outcome=40)))
     functions = [average(fit, FEW.with_columns(text=pl.lit(level))) for level in "abc"]
-    slopes = jacobian(lambda theta: np.array([f(theta)[3] for f in functions]), fit)
+    slopes = jacobian(lambda params: np.array([f(params)[3] for f in functions]), fit)
     assert_allclose(found.vcov, slopes @ fit.vcov @ slopes.T, rtol=1e-6)
     difference, direct = found.lincom("m1 - m0"), of(fit, "text", outcome=40).tidy()
     assert_allclose(difference.row(0)[1:], direct.row(0)[3:])

@@ -1,4 +1,4 @@
-"""Margins that Stata printed, and counterparts of the manual's examples."""
+"""Margins that Stata printed, and counterparts of the examples in Stata's manual."""
 
 import re
 
@@ -51,7 +51,7 @@ def test_published_posterior_means():
 
 @pytest.fixture(scope="module")
 def health():
-    """Data like those of the manual's hetoprobit examples, which are not available."""
+    """Data like those of the hetoprobit examples in Stata's manual, which are not available."""
     random, rows = np.random.default_rng(3), 400
     age, bmi = random.uniform(15, 85, rows), random.normal(27, 4, rows)
     exercise = random.random(rows) < 0.6
@@ -71,12 +71,12 @@ def test_probabilities_across_ages(health):
     (data, fit), ages = health, range(30, 71, 10)
     slow = [Reference(fit._results, data.with_columns(age=age)) for age in ages]
 
-    def shares(theta):
-        return np.array([each.pr(theta).mean(axis=0) for each in slow]).T
+    def shares(params):
+        return np.array([each.pr(params).mean(axis=0) for each in slow]).T
 
-    check(fit.margins(at={"age": ages}, outcome=1), lambda theta: shares(theta)[0], fit)
+    check(fit.margins(at={"age": ages}, outcome=1), lambda params: shares(params)[0], fit)
     found = fit.margins(at={"age": ages})
-    check(found, lambda theta: shares(theta).ravel(), fit)
+    check(found, lambda params: shares(params).ravel(), fit)
     assert str(found).startswith("Predictive margins") and "<table" in found._repr_html_()
     figure = pytest.importorskip("matplotlib.figure").Figure()
     axes = found.plot(ax=figure.subplots())
@@ -89,10 +89,10 @@ def test_the_effect_of_bmi_across_its_range(health):
     (data, fit), values = health, range(20, 36, 5)
     slow = [Reference(fit._results, data.with_columns(bmi=bmi)) for bmi in values]
 
-    def effects(theta):
-        b, cut = (theta[list(fit.params).index(name)] for name in ("bmi", "cut1"))
-        sigma = slow[0].sigma(theta)
-        z = np.array([cut - each.eta(theta) for each in slow]) / sigma
+    def effects(params):
+        b, cut = (params[list(fit.params).index(name)] for name in ("bmi", "cut1"))
+        sigma = slow[0].sigma(params)
+        z = np.array([cut - each.eta(params) for each in slow]) / sigma
         return (-b / sigma * np.exp(-z * z / 2)).mean(axis=1) / np.sqrt(2 * np.pi)
 
     check(fit.margins("bmi", at={"bmi": values}, outcome=1), effects, fit)
@@ -103,7 +103,7 @@ def test_the_standard_deviation_at_two_ages(health):
     fit, ages = health[1], np.array([15, 85])
     position = list(fit.params).index("[lnsigma]age")
     found = fit.margins(at={"age": ages}, statistic="sigma")
-    check(found, lambda theta: np.exp(ages * theta[position]), fit)
+    check(found, lambda params: np.exp(ages * params[position]), fit)
 
 
 def test_the_probability_of_poor_health(health):

@@ -55,9 +55,9 @@ def test_censored_outcomes():
     assert (drawn.min(), drawn.max()) == (-1, 1)
     found = residuals(fit, DATA.with_columns(v=drawn), ALL, seed=1).to_numpy()
     assert stats.kstest(found, "norm").pvalue > 0.01
-    inside, theta = (drawn.abs() < 1).to_numpy(), fit.estimates
-    z = (drawn.to_numpy() - slow.eta(theta)) / np.sqrt(
-        slow.sigma(theta) ** 2 + slow.variance(theta)
+    inside, params = (drawn.abs() < 1).to_numpy(), fit.estimates
+    z = (drawn.to_numpy() - slow.eta(params)) / np.sqrt(
+        slow.sigma(params) ** 2 + slow.variance(params)
     )
     assert_allclose(found[inside], z[inside])
 

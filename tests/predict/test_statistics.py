@@ -64,21 +64,21 @@ def test_formulas(right):
 
 def test_other_ordered_statistics():
     fit = invent(f"y ~ {NESTED}", DATA, link="cloglog", het="flag")
-    slow, theta, observed = Reference(fit, NEW), fit.estimates, (range(19), NEW["y"] // 10 - 1)
+    slow, params, observed = Reference(fit, NEW), fit.estimates, (range(19), NEW["y"] // 10 - 1)
     functions = {
         "cumulative": slow.cumulative,
-        "xb": lambda theta: slow.linear(theta, "mean"),
+        "xb": lambda params: slow.linear(params, "mean"),
         "eta": slow.eta,
         "sigma": slow.sigma,
-        "density": lambda theta: slow.pr(theta)[observed],
-        "distribution": lambda theta: slow.cumulative(theta)[observed],
+        "density": lambda params: slow.pr(params)[observed],
+        "distribution": lambda params: slow.cumulative(params)[observed],
     }
     for statistic, function in functions.items():
         agrees(predict(fit, NEW, statistic, se=True), function, fit)
     assert_allclose(predict(fit, NEW, "stdp")["stdp"], delta_errors(functions["xb"], fit))
-    assert predict(fit, NEW, "class")["class"].to_list() == [*slow.pr(theta).argmax(1) * 10 + 10]
+    assert predict(fit, NEW, "class")["class"].to_list() == [*slow.pr(params).argmax(1) * 10 + 10]
     bare = predict(fit, NEW.drop("w"), "xb", offset=False)["xb"]
-    assert_allclose(bare, functions["xb"](theta) - NEW["w"].to_numpy() / 4)
+    assert_allclose(bare, functions["xb"](params) - NEW["w"].to_numpy() / 4)
     assert predict(fit, NEW, outcome=[30, "10"]).equals(predict(fit, NEW)["pr_30", "pr_10"])
     agrees(
         predict(fit, NEW, se=True, new_groups="zero"),
@@ -107,7 +107,8 @@ def test_interval_statistics(statistic, bounds):
     slow, (a, b) = Reference(fit, NEW), bounds
     a = NEW[a].to_numpy() if a == "w" else -np.inf if a is None else a
     found = predict(fit, NEW, statistic, bounds=bounds, se=True)
-    agrees(found, lambda theta: slow.between(theta, statistic, a, np.inf if b is None else b), fit)
+    upper = np.inf if b is None else b
+    agrees(found, lambda params: slow.between(params, statistic, a, upper), fit)
     assert found.columns[0] == statistic
 
 
@@ -121,13 +122,13 @@ def test_interval_models_at_the_observed_outcome(left):
         "v": (v, v),
     }[left[0]]
 
-    def density(theta):
-        point = stats.norm.pdf(b, slow.eta(theta), slow.sigma(theta))
-        return np.where(a == b, point, slow.between(theta, "pr", a, b))
+    def density(params):
+        point = stats.norm.pdf(b, slow.eta(params), slow.sigma(params))
+        return np.where(a == b, point, slow.between(params, "pr", a, b))
 
     agrees(predict(fit, rows, "density", se=True), density, fit)
     below = predict(fit, rows, "distribution", se=True)
-    agrees(below, lambda theta: slow.between(theta, "pr", -np.inf, b), fit)
+    agrees(below, lambda params: slow.between(params, "pr", -np.inf, b), fit)
     agrees(predict(fit, rows, se=True), slow.eta, fit)
     agrees(predict(fit, rows, "sigma", se=True), slow.sigma, fit)
     blank = rows[:1].with_columns(lo=None, hi=None, v=None)

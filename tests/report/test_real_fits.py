@@ -23,7 +23,7 @@ NUMBER = re.compile(r"-?\d[\d,]*\.?\d*")
         ("sysdsn1_mprobit", records.insurance),
     ],
 )
-def test_the_table_is_the_manuals(case, printed):
+def test_the_table_is_the_stata_manuals(case, printed):
     ours, theirs = str(published.run(published.case_named(case))), summary(printed())
     ours, theirs = (re.sub(r"(?m)^Note.*|--+", "", text) for text in (ours, theirs))
     assert NUMBER.sub("", ours).split() == NUMBER.sub("", theirs).split()
@@ -81,7 +81,7 @@ def test_awkward_names_can_be_tested():
     assert fit.test("poly(`net score`, 2)").df == 2
 
 
-def test_every_stored_result_of_the_manual_is_there_or_listed_as_internal(shared):
+def test_every_stored_result_of_the_stata_manual_is_there_or_listed_as_internal(shared):
     students = mo.datasets.students(400)
     weights = mo.pweight("student_weight", groups={"school": "school_weight"})
     mixed = "grade ~ hours + offset(pretest) + (1 | school)"

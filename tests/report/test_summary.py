@@ -63,7 +63,7 @@ def flat(text):
         ),
     ],
 )  # fmt: skip
-def test_the_table_holds_what_the_manuals_does(build, phrases):
+def test_the_table_holds_what_the_stata_manuals_does(build, phrases):
     text = flat(summary(build()))
     assert [phrase for phrase in phrases if phrase not in text] == []
 

@@ -1,4 +1,4 @@
-"""Commands run to the end: the manual's lines, each option, and agreement with formulas."""
+"""Commands run to the end: lines of Stata's manual, each option, and agreement with formulas."""
 
 import numpy as np
 import polars as pl
@@ -271,7 +271,7 @@ def test_any_kind_of_data():
     assert stata(command, DATA).e["cmdline"] == command
 
 
-# The log likelihoods printed in the manual's examples.
+# The log likelihoods printed in the examples of Stata's manual.
 @pytest.mark.parametrize(
     ("command", "file", "loglik"),
     [
@@ -282,7 +282,7 @@ def test_any_kind_of_data():
         ("mprobit insure age male nonwhite i.site", "sysdsn1.dta", -534.52833),
     ],
 )
-def test_the_manuals_examples(shared, command, file, loglik):
+def test_the_stata_manuals_examples(shared, command, file, loglik):
     assert stata(command, shared / "data" / file).loglik == pytest.approx(loglik, abs=1e-4)
 
 

@@ -1,4 +1,4 @@
-"""Scores against finite differences, the variances made of them, and the headline tests."""
+"""Scores against finite differences, the variances made of them, and the model tests."""
 
 import numpy as np
 import polars as pl
