@@ -19,7 +19,8 @@ class Restriction:
     matrix: Floats
 
 
-Covariance = Literal["unstructured", "independent", "identity", "exchangeable"] | Restriction
+StructureName = Literal["unstructured", "independent", "identity", "exchangeable"]
+Covariance = StructureName | Restriction
 # A level with several random terms may have a list, with a structure for each.
 CovarianceByLevel = Mapping[str, Covariance | Sequence[Covariance | None]]
 

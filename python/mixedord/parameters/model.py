@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import cast
+from typing import cast, get_args
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mixedord.design.info import Block, DesignInfo, Level
 from mixedord.design.levels import level_index
 from mixedord.errors import DataError, ModelError, Notes, check_choice, listing
 from mixedord.families import family_of
-from mixedord.options.covariance import Covariance, Restriction
+from mixedord.options.covariance import Covariance, CovarianceByLevel, Restriction, StructureName
 from mixedord.parameters.basis import (
     Basis,
     find_bases,
@@ -23,10 +23,6 @@ from mixedord.parameters.basis import (
 from mixedord.parameters.patterned import restricted_structure
 from mixedord.parameters.structures import Structure, linear_structure
 from mixedord.parameters.sums import Origin, SampleSums
-
-_STRUCTURES = ("unstructured", "independent", "identity", "exchangeable")
-
-Covariances = Mapping[str, Covariance | Sequence[Covariance | None]]
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ def build_model(
     statistics: SampleSums,
     notes: Notes,
     *,
-    covariance: Covariances | None = None,
+    covariance: CovarianceByLevel | None = None,
     collinear: bool = False,
     probitparam: bool = False,
 ) -> Model:
@@ -132,7 +128,11 @@ def _note_omitted(names: list[str], where: str, notes: Notes) -> None:
 
 
 def _random_blocks(
-    design: DesignInfo, statistics: SampleSums, unit: float, asked: Covariances | None, notes: Notes
+    design: DesignInfo,
+    statistics: SampleSums,
+    unit: float,
+    asked: CovarianceByLevel | None,
+    notes: Notes,
 ) -> tuple[tuple[Level, ...], tuple[RandomBlock, ...]]:
     choices = _choices(design.levels, asked)
     slopes = {name: i for i, name in enumerate(slope_columns(design), 1)}
@@ -195,7 +195,7 @@ def _structure(
     return restricted_structure(restriction, level.name, moments, order, unit)
 
 
-def _choices(levels: tuple[Level, ...], asked: Covariances | None) -> list[list[Covariance]]:
+def _choices(levels: tuple[Level, ...], asked: CovarianceByLevel | None) -> list[list[Covariance]]:
     """Each block's structure. One value serves all of a level's blocks; a list has one for each."""
     choices: list[list[Covariance]] = [
         ["independent" if block.independent else "unstructured" for block in level.blocks]
@@ -217,6 +217,6 @@ def _choices(levels: tuple[Level, ...], asked: Covariances | None) -> list[list[
             )
         for i, choice in enumerate(each):
             if choice is not None and not isinstance(choice, Restriction):
-                check_choice("covariance", choice, _STRUCTURES)
+                check_choice("covariance", choice, get_args(StructureName))
             own[i] = own[i] if choice is None else cast(Covariance, choice)
     return choices
