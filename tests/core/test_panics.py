@@ -37,7 +37,7 @@ def test_a_panic_is_an_internal_error(work):
 
 def test_every_entry_point_that_can_fail_is_guarded():
     sources = (Path(__file__).parents[2] / "rust/bindings/src").rglob("*.rs")
-    text = "".join(path.read_text() for path in sources if path.stem != "sampler")
+    text = "".join(path.read_text() for path in sources)
     exported = "".join(re.findall(r"#\[py(?:methods|function)\].*?\n}\n", text, re.DOTALL))
     starts = re.findall(r"fn (\w+)[^{]*?-> PyResult<[^{]*{\s*(\w+)", exported)
     assert len(starts) > 25

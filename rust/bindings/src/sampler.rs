@@ -2,7 +2,7 @@
 
 use crate::columns::{Array, Owned, slice};
 use crate::likelihood::Likelihood;
-use crate::runner::{raise, run};
+use crate::runner::{guard, raise, run};
 use mixedord_core::Error;
 use mixedord_sampler::{self as sampler, Operation, Schedule, Step, Whitening};
 use numpy::IntoPyArray;
@@ -23,17 +23,21 @@ type RecordedStep = (String, f64, Vec<usize>, Vec<f64>);
 impl Tape {
     #[new]
     fn new(inputs: usize, steps: Vec<RecordedStep>) -> PyResult<Self> {
-        let step = |(name, constant, nodes, weights): RecordedStep| {
-            let terms = nodes.into_iter().zip(weights).collect();
-            Ok(Step { operation: Operation::named(&name)?, constant, terms })
-        };
-        let steps = steps.into_iter().map(step).collect::<Result<_, _>>().map_err(raise)?;
-        Ok(Self(Arc::new(sampler::Tape::new(inputs, steps).map_err(raise)?)))
+        guard(|| {
+            let step = |(name, constant, nodes, weights): RecordedStep| {
+                let terms = nodes.into_iter().zip(weights).collect();
+                Ok(Step { operation: Operation::named(&name)?, constant, terms })
+            };
+            let steps = steps.into_iter().map(step).collect::<Result<_, _>>().map_err(raise)?;
+            Ok(Self(Arc::new(sampler::Tape::new(inputs, steps).map_err(raise)?)))
+        })
     }
 
     fn read<'py>(&self, points: Array<'py, f64>, nodes: Vec<usize>) -> PyResult<Owned<'py, f64>> {
-        let values = self.0.read(slice(&points)?, &nodes).map_err(raise)?;
-        Ok(values.into_pyarray(points.py()))
+        guard(|| {
+            let values = self.0.read(slice(&points)?, &nodes).map_err(raise)?;
+            Ok(values.into_pyarray(points.py()))
+        })
     }
 
     fn jacobian<'py>(
@@ -41,8 +45,10 @@ impl Tape {
         point: Array<'py, f64>,
         nodes: Vec<usize>,
     ) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>)> {
-        let (values, jacobian) = self.0.jacobian(slice(&point)?, &nodes).map_err(raise)?;
-        Ok((values.into_pyarray(point.py()), jacobian.into_pyarray(point.py())))
+        guard(|| {
+            let (values, jacobian) = self.0.jacobian(slice(&point)?, &nodes).map_err(raise)?;
+            Ok((values.into_pyarray(point.py()), jacobian.into_pyarray(point.py())))
+        })
     }
 
     fn hessian<'py>(
@@ -51,8 +57,11 @@ impl Tape {
         nodes: Vec<usize>,
         weights: Array<'py, f64>,
     ) -> PyResult<Owned<'py, f64>> {
-        let hessian = self.0.hessian(slice(&point)?, &nodes, slice(&weights)?).map_err(raise)?;
-        Ok(hessian.into_pyarray(point.py()))
+        guard(|| {
+            let hessian =
+                self.0.hessian(slice(&point)?, &nodes, slice(&weights)?).map_err(raise)?;
+            Ok(hessian.into_pyarray(point.py()))
+        })
     }
 }
 
@@ -86,14 +95,16 @@ impl Density {
         point: Array<'py, f64>,
         threads: usize,
     ) -> PyResult<(f64, Owned<'py, f64>)> {
-        let py = point.py();
-        let density = &self.0;
-        let point = slice(&point)?;
-        let mut gradient = vec![0.0; density.size()];
-        let value = run(py, threads, density.likelihood.work(), |run| {
-            density.evaluate(point, &mut gradient, &mut density.workspace()?, run)
-        })?;
-        Ok((value, gradient.into_pyarray(py)))
+        guard(|| {
+            let py = point.py();
+            let density = &self.0;
+            let point = slice(&point)?;
+            let mut gradient = vec![0.0; density.size()];
+            let value = run(py, threads, density.likelihood.work(), |run| {
+                density.evaluate(point, &mut gradient, &mut density.workspace()?, run)
+            })?;
+            Ok((value, gradient.into_pyarray(py)))
+        })
     }
 
     /// Each chain's points and statistics, flat. Now and then, one thread at a time, `report` is
@@ -107,33 +118,36 @@ impl Density {
         threads: usize,
         report: Py<PyAny>,
     ) -> PyResult<Vec<(Owned<'py, f64>, Owned<'py, f64>)>> {
-        let (warmup, draws, target_accept, max_tree_depth) = schedule;
-        let schedule = Schedule { warmup, draws, target_accept, max_tree_depth };
-        let whitening = Whitening { centre: slice(&centre)?, factor: slice(&factor)? };
-        let done = AtomicUsize::new(0);
-        let reported = Mutex::new(Instant::now());
-        let failure = OnceLock::new();
-        let tick = || {
-            done.fetch_add(1, Ordering::Relaxed);
-            if let Ok(mut last) = reported.try_lock()
-                && last.elapsed() > BETWEEN_REPORTS
-            {
-                let call = |py: Python| report.call1(py, (done.load(Ordering::Relaxed),)).map(drop);
-                if let Err(error) = Python::attach(call) {
-                    failure.get_or_init(|| error);
+        guard(|| {
+            let (warmup, draws, target_accept, max_tree_depth) = schedule;
+            let schedule = Schedule { warmup, draws, target_accept, max_tree_depth };
+            let whitening = Whitening { centre: slice(&centre)?, factor: slice(&factor)? };
+            let done = AtomicUsize::new(0);
+            let reported = Mutex::new(Instant::now());
+            let failure = OnceLock::new();
+            let tick = || {
+                done.fetch_add(1, Ordering::Relaxed);
+                if let Ok(mut last) = reported.try_lock()
+                    && last.elapsed() > BETWEEN_REPORTS
+                {
+                    let call =
+                        |py: Python| report.call1(py, (done.load(Ordering::Relaxed),)).map(drop);
+                    if let Err(error) = Python::attach(call) {
+                        failure.get_or_init(|| error);
+                    }
+                    *last = Instant::now();
                 }
-                *last = Instant::now();
-            }
-            failure.get().map_or(Ok(()), |_| Err(Error::Stopped))
-        };
-        let py = centre.py();
-        let chains = run(py, threads, usize::MAX, |run| {
-            sampler::sample(&self.0, whitening, starts, schedule, &tick, run)
-        });
-        let arrays = |chain: sampler::Chain| {
-            (chain.points.into_pyarray(py), chain.statistics.into_pyarray(py))
-        };
-        Ok(failure.into_inner().map_or(chains, Err)?.into_iter().map(arrays).collect())
+                failure.get().map_or(Ok(()), |_| Err(Error::Stopped))
+            };
+            let py = centre.py();
+            let chains = run(py, threads, usize::MAX, |run| {
+                sampler::sample(&self.0, whitening, starts, schedule, &tick, run)
+            });
+            let arrays = |chain: sampler::Chain| {
+                (chain.points.into_pyarray(py), chain.statistics.into_pyarray(py))
+            };
+            Ok(failure.into_inner().map_or(chains, Err)?.into_iter().map(arrays).collect())
+        })
     }
 }
 
