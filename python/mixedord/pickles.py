@@ -1,4 +1,4 @@
-"""What a pickled Fit or Scorer holds: the versioned form of a model file, and plain options.
+"""What the library's pickles hold: the versioned form of a model file, and plain options.
 
 Every pickle names `mixedord.pickles.restore`, so that function must keep its place and arguments.
 """
@@ -13,6 +13,7 @@ from mixedord.storage import model_file
 _BUILDERS = {
     "Fit": "mixedord.fit:Fit",
     "Scorer": "mixedord.predict.scorer:Scorer",
+    "expr": "mixedord.predict.batch:BatchScorer",
     "fp": "mixedord.multifit.fractional:FractionalFit",
 }
 

@@ -14,6 +14,7 @@ from mixedord.errors import ModelError, warn
 from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
 from mixedord.predict.frames import feed, gather
+from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import PredictionRequest, check_request
 
@@ -97,6 +98,10 @@ class _DrawPredictor:
         self.crossed = False  # whether cutpoints have crossed in any row at any draw
         self._frame = gather(draws.model.design, plan.compiler.columns, data)
         self._compiler = plan.compiler
+        if self._request.new_groups != "error":
+            GroupTally().count(plan.compiler, feed(plan.compiler, self._frame)).report(
+                plan.compiler
+            )
 
     def mean(self) -> Floats:
         """(columns, rows)."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
+from mixedord.data.label_codes import remember_codes
 from mixedord.errors import DataError, listing, warn
 from mixedord.extras import import_extra
 
@@ -66,6 +67,7 @@ def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
             code: text if counts[text] == 1 else f"{text} ({code})"
             for code, text in sorted(texts.items())
         }
+        remember_codes(name, names)
         enum = pl.Enum(list(names.values()))
         enums.append(pl.col(name).cast(pl.Int64).replace_strict(names, return_dtype=enum))
     if numeric:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from mixedord.data.frames import AnyFrame, as_frame
+from mixedord.data.frames import AnyFrame, as_frame, is_text
+from mixedord.data.label_codes import recall_codes
 from mixedord.design.contrasts import INTERCEPT, TermCoder
 from mixedord.design.encode import encode_sample
 from mixedord.design.expressions import (
@@ -16,6 +17,7 @@ from mixedord.design.expressions import (
     to_polars,
 )
 from mixedord.design.factors import Contrast, check_groupable
+from mixedord.design.identity import with_value_labels
 from mixedord.design.info import DesignInfo, Equation, Expr, Outcome, Scalar
 from mixedord.design.levels import learn_levels
 from mixedord.design.matrices import ModelMatrices
@@ -143,6 +145,7 @@ class _ParsedModel:
             panel=request.panel,
             time=request.time,
             subset=fold("and", tests) if tests else None,
+            panel_is_text=request.panel is not None and is_text(schema[request.panel]),
         )
 
     def argument(self, call: Node) -> Expr:
@@ -221,7 +224,8 @@ def learn_sample(
         used = design_columns(replace(design, shifts=()))
         design = replace(design, shifts=tuple(s for s in design.shifts if s.name in used))
     _check_size(design, request.family, sample, weight)
-    return design, sample
+    labels = {name: recall_codes(name, dtype) for name, dtype in frame.collect_schema().items()}
+    return with_value_labels(design, labels) if any(labels.values()) else design, sample
 
 
 def _check_size(

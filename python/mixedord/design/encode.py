@@ -7,9 +7,11 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Codes, Flags, Floats
-from mixedord.data.frames import as_frame
+from mixedord.data.columns import label
+from mixedord.data.frames import as_frame, is_text
 from mixedord.design import factors
 from mixedord.design.expressions import col, design_columns, equations, expressions, leaves
+from mixedord.design.identity import KnownValues, as_codes
 from mixedord.design.info import DesignInfo, Equation, Expr, Scalar
 from mixedord.design.matrices import CodedColumns, Grouping, Matrix, ModelMatrices
 from mixedord.design.sample import LoadedSample, cell_codes
@@ -44,10 +46,12 @@ def encode(
 
     numbers = [c.value for eq in equations(design) for term in eq.terms for c in term.columns]
     numbers += [design.mean.offset, design.scale.offset, design.outcome.lower, design.outcome.upper]
+    numeric = filter(None, dict.fromkeys([*numbers, *map(col, weights)]))
+    read = [leaf for expr in numeric for leaf in leaves(expr)]
+    frame = _as_fitted(design, frame, read)
     builder = ExpressionBuilder(frame, frame.schema)
-    for expr in filter(None, dict.fromkeys([*numbers, *map(col, weights)])):
-        for leaf in leaves(expr):
-            builder.numeric(leaf)
+    for leaf in read:
+        builder.numeric(leaf)
 
     values = [pair for equation in equations(design) for pair in expressions(equation)]
     values += [(col(key), key) for level in design.levels for key in level.keys]
@@ -56,11 +60,32 @@ def encode(
     return encode_sample(design, LoadedSample(frame, required, Notes()), extra)
 
 
+def _as_fitted(design: DesignInfo, frame: pl.DataFrame, read: Sequence[Expr]) -> pl.DataFrame:
+    """Codes in the labelled columns that are `read` as numbers, and labels where text is."""
+    for leaf in read:
+        value_labels = design.labels_of(leaf.text)
+        if value_labels is None:
+            continue
+        series = frame.get_column(leaf.text)
+        if leaf.op == "col" and is_text(series.dtype):
+            frame = frame.with_columns(as_codes(series, value_labels))
+        elif leaf.op == "is" and series.dtype.is_numeric():
+            known = KnownValues(value_labels.labels, (), value_labels, leaf.text)
+            texts = {}
+            for number in series.drop_nulls().unique():
+                position = known.position(number)
+                texts[number] = label(number) if position is None else known.levels[position]
+            frame = frame.with_columns(series.replace_strict(texts, return_dtype=pl.String))
+    return frame
+
+
 def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]) -> ModelMatrices:
     outcome = design.outcome
     categories = lower = upper = None
     if outcome.source is not None:
-        categories = _codes(sample, outcome.name, outcome.source, outcome.levels, outcome.labels)
+        categories = _codes(
+            design, sample, outcome.name, outcome.source, outcome.levels, outcome.labels
+        )
     elif outcome.has_bounds:
         lower = sample.frame[LOWER].to_numpy()
         upper = sample.frame[UPPER].to_numpy()
@@ -69,7 +94,9 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
     groups = []
     for level in design.levels:
         keys, codes = sample.groups(level.keys)
-        blocks = tuple(_matrix(block.equation, sample, dense=True) for block in level.blocks)
+        blocks = tuple(
+            _matrix(design, block.equation, sample, dense=True) for block in level.blocks
+        )
         groups.append(Grouping(codes, keys, blocks))
     return ModelMatrices(
         sample=sample.mask,
@@ -77,24 +104,29 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
         categories=categories,
         lower=lower,
         upper=upper,
-        mean=_matrix(design.mean, sample),
-        scale=_matrix(design.scale, sample),
-        nominal=_matrix(design.nominal, sample),
+        mean=_matrix(design, design.mean, sample),
+        scale=_matrix(design, design.scale, sample),
+        nominal=_matrix(design, design.nominal, sample),
         groups=tuple(groups),
         extra=as_frame(sample.frame, extra),
     )
 
 
 def _codes(
-    sample: LoadedSample, name: str, source: Expr, levels: Sequence[Scalar], labels: Sequence[str]
+    design: DesignInfo,
+    sample: LoadedSample,
+    name: str,
+    source: Expr,
+    levels: Sequence[Scalar],
+    labels: Sequence[str],
 ) -> Codes:
     """Each row's position in `levels`."""
     values, codes = sample.distinct(source)
     present = factors.scalars(values)
     if present == list(levels):
         return codes
-    index = factors.level_index(levels, labels)
-    positions = [factors.locate(index, value) for value in present]
+    known = KnownValues(levels, labels, design.labels_of(source.text), name)
+    positions = list(map(known.position, present))
     if unseen := [v for v, position in zip(present, positions, strict=True) if position is None]:
         raise DataError(
             f"{name!r} has values that the fit never saw: {listing(unseen)}. "
@@ -103,7 +135,9 @@ def _codes(
     return np.array(positions, np.uint32).take(codes)
 
 
-def _matrix(equation: Equation, sample: LoadedSample, dense: bool = False) -> Matrix:
+def _matrix(
+    design: DesignInfo, equation: Equation, sample: LoadedSample, dense: bool = False
+) -> Matrix:
     columns: dict[int, Floats] = {}
     coded = []
     start = 0
@@ -116,7 +150,7 @@ def _matrix(equation: Equation, sample: LoadedSample, dense: bool = False) -> Ma
                 by_value.setdefault(column.value, []).append((position, column.cell))
         start += len(own)
         shape = [len(factor.levels) for factor in term.factors]
-        codes = [_codes(sample, f.name, f.source, f.levels, f.labels) for f in term.factors]
+        codes = [_codes(design, sample, f.name, f.source, f.levels, f.labels) for f in term.factors]
         cells = cell_codes(codes, shape) if codes else None
         for value, members in by_value.items():
             values = None if value is None else sample.numbers(value, term.name)

@@ -12,6 +12,7 @@ import polars as pl
 
 from mixedord.data.columns import MAX_EXACT_INTEGER, label
 from mixedord.data.frames import AnyFrame, column, is_text, reading
+from mixedord.design.identity import KnownValues
 from mixedord.design.info import Expr, Factor, Scalar
 from mixedord.design.sample import Sample
 from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
@@ -139,28 +140,14 @@ def unused_categories(values: pl.Series) -> list[str]:
     return [category for category in values.dtype.categories if category not in present]
 
 
-def level_index(levels: Sequence[Scalar], labels: Sequence[str]) -> dict[Scalar, int]:
-    """Positions by value and by label. A value wins over a label."""
-    return {key: i for keys in (labels, levels) for i, key in enumerate(keys)}
-
-
-def locate(index: dict[Scalar, int], value: Any) -> int | None:
-    """A level's position, from its value or its label. 2, 2.0 and "2" are alike."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if not isinstance(value, Scalar):
-        value = value.isoformat() if hasattr(value, "isoformat") else label(value)
-    return index.get(value, index.get(label(value)))
-
-
 def find_levels(
     levels: Sequence[Scalar], labels: Sequence[str], values: Iterable[Any], option: str, name: str
 ) -> list[int]:
     """The position of each value that an option gives."""
-    index = level_index(levels, labels)
+    known = KnownValues(levels, labels, name=name)
     positions = []
     for value in values:
-        position = locate(index, value)
+        position = known.position(value)
         if position is None:
             hint = f"It has: {listing(levels)}."
             if isinstance(value, str):

@@ -3,7 +3,7 @@
 Everything here is plain, frozen data, so that it can be saved as JSON and run by the scorer.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from mixedord.arrays import Scalar as Scalar
@@ -133,6 +133,15 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class ValueLabels:
+    """The labels that a data file gave to the codes of a column. The fit holds either of them."""
+
+    column: str
+    codes: tuple[Scalar, ...]
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class DesignInfo:
     """A whole model's design. Ordered outcomes have no intercept term; `scale` never has."""
 
@@ -145,6 +154,12 @@ class DesignInfo:
     panel: str | None = None
     time: str | None = None
     subset: Expr | None = None  # nonzero on the rows that may be fitted; prediction ignores it
+    # These only help to read new data: two designs are the same with or without them.
+    value_labels: tuple[ValueLabels, ...] = field(default=(), compare=False)
+    panel_is_text: bool = field(default=False, compare=False)
+
+    def labels_of(self, column: str) -> ValueLabels | None:
+        return next((entry for entry in self.value_labels if entry.column == column), None)
 
     @property
     def crossed(self) -> bool:

@@ -12,6 +12,7 @@ from mixedord.data.distinct import tally
 from mixedord.design import factors
 from mixedord.design.build import DesignRequest
 from mixedord.design.factors import Contrast
+from mixedord.design.identity import KnownValues
 from mixedord.design.info import Outcome, Scalar
 from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import Sample
@@ -119,8 +120,8 @@ def _ordered(
 ) -> list[int]:
     if isinstance(order, str | bytes | Set | Mapping) or not isinstance(order, Iterable):
         raise ModelError(f"order= must be a list of the labels of {name!r}, from low to high.")
-    index = factors.level_index(levels, labels)
-    found = [(value, factors.locate(index, value)) for value in order]
+    known = KnownValues(levels, labels, name=name)
+    found = [(value, known.position(value)) for value in order]
     positions = [position for _, position in found if position is not None]
     if repeated := [labels[i] for i in set(positions) if positions.count(i) > 1]:
         raise ModelError(f"order= lists {listing(repeated)} more than once.")

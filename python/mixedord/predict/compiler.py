@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mixedord import _core
 from mixedord.design.expressions import columns_read
-from mixedord.design.info import Column, Expr, Level, Scalar, Term
+from mixedord.design.info import Column, DesignInfo, Expr, Level, Scalar, Term
 from mixedord.errors import listing
 from mixedord.predict.level_codes import LevelCodes
 
@@ -41,6 +41,13 @@ class CellColumn(NamedTuple):
     share: float
 
 
+class GroupKey(NamedTuple):
+    """A column of group ids."""
+
+    position: int  # in `Compiler.keys`
+    outermost: bool  # not nested in another
+
+
 class Refusal(NamedTuple):
     """Why a step can stop the engine, and the input columns to quote in the message."""
 
@@ -56,10 +63,14 @@ def is_empty(column: Column) -> bool:
 class Compiler:
     """Adds each step once. `numbers` and `keys` are the input columns, in the engine's order."""
 
-    def __init__(self, new_levels: str = "error", held_values: HeldValues | None = None) -> None:
+    def __init__(
+        self, design: DesignInfo, new_levels: str = "error", held_values: HeldValues | None = None
+    ) -> None:
+        self.design = design
         self.program = _core.Program()
         self.numbers: list[str] = []
         self.keys: list[tuple[str, LevelCodes]] = []
+        self.group_keys: dict[str, GroupKey] = {}
         self.strict = new_levels == "error"
         self.held_values = held_values or HeldValues()
         self._steps: dict[object, int] = {}
@@ -106,11 +117,14 @@ class Compiler:
 
     def _leaf(self, expr: Expr, finite: bool) -> int:
         if expr.op == "is":
-            return self.table(self._key(expr.text, LevelCodes([expr.label]), 1), [1.0])
+            return self.table(self._key(expr.text, self._codes(expr.text, [expr.label]), 1), [1.0])
         self.numbers.append(expr.text)
         step = self.program.number(finite)
         self.refusals[step] = Refusal((expr.text,), "which is not finite. Make it null.")
         return step
+
+    def _codes(self, name: str, levels: Sequence[Scalar], labels: Sequence[str] = ()) -> LevelCodes:
+        return LevelCodes(levels, labels, self.design.labels_of(name), name)
 
     def _key(self, name: str, level_codes: LevelCodes, unseen: int) -> CodeStep:
         self.keys.append((name, level_codes))
@@ -144,7 +158,7 @@ class Compiler:
         """Each row's level. A new one is refused, or counts as missing."""
 
         def make() -> int:
-            level_codes = LevelCodes(levels, labels)
+            level_codes = self._codes(source.text if source.op == "col" else name, levels, labels)
             unseen = _core.REFUSED if self.strict else level_codes.missing
             if source.op == "col":
                 step = self._key(source.text, level_codes, unseen).step
@@ -196,7 +210,8 @@ class Compiler:
         groups = None
         codes = [0] * len(keys[0])
         for i, (name, ids) in enumerate(zip(level.keys, keys, strict=True)):
-            known = LevelCodes(list(dict.fromkeys(ids)))
+            known = self._codes(name, list(dict.fromkeys(ids)))
+            self.group_keys.setdefault(name, GroupKey(len(self.keys), outermost=i == 0))
             own = self._key(name, known, _core.REFUSED if refuse else len(known.levels))
             pairs = [c * own.known + known.codes[x] for c, x in zip(codes, ids, strict=True)]
             groups, codes = self._join(groups, own, pairs, refuse)

@@ -9,6 +9,7 @@ from mixedord import _core
 from mixedord.data.distinct import distinct, is_native
 from mixedord.data.frames import as_frame, is_text
 from mixedord.design.factors import check_groupable, not_numeric
+from mixedord.design.identity import as_codes
 from mixedord.design.info import DesignInfo
 from mixedord.design.shifts import add_shifts
 from mixedord.predict.compiler import Compiler
@@ -38,11 +39,18 @@ def gather(design: DesignInfo, names: Sequence[str], data: object) -> pl.DataFra
 def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> EngineInputs:
     return EngineInputs(
         frame.height,
-        [numbers(frame.get_column(name)) for name in compiler.numbers],
+        [_covariate(compiler.design, frame.get_column(name)) for name in compiler.numbers],
         [_keys(frame.get_column(name), level_codes) for name, level_codes in compiler.keys],
         frame,
         numbered,
     )
+
+
+def _covariate(design: DesignInfo, series: pl.Series) -> Chunks:
+    value_labels = design.labels_of(series.name)
+    if value_labels is not None and is_text(series.dtype):
+        series = as_codes(series, value_labels)
+    return numbers(series)
 
 
 def numbers(series: pl.Series) -> Chunks:
@@ -68,12 +76,14 @@ def _keys(series: pl.Series, level_codes: LevelCodes) -> tuple[Chunks, _core.Loo
     inexact = dtype == pl.UInt64 or (
         dtype == pl.Int64 and series.has_nulls() and not series.is_between(-(2**53), 2**53).all()
     )
-    if series.null_count() == len(series) or (is_native(dtype) and not inexact):
+    if series.null_count() == len(series):
+        return numbers(series), level_codes.recode([])
+    if is_native(dtype) and not inexact and not level_codes.doubtful_numbers:
         return numbers(series), level_codes.lookup
     if isinstance(dtype, pl.Enum):
         return numbers(series.to_physical()), level_codes.recode(dtype.categories.to_list())
     if is_text(dtype) and len(level_codes.levels) < len(series) / _ROWS_PER_LEVEL:
-        known = [key for key in level_codes.codes if isinstance(key, str)]
+        known = list(level_codes.texts)
         coded = series.cast(pl.Enum(known), strict=False)
         if known and coded.null_count() == series.null_count():
             return _keys(coded, level_codes)

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.data.frames import AbsentColumnError
+from mixedord.data.spelling import plain
 from mixedord.errors import DataError, ModelError, warn
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
-from mixedord.predict.level_codes import plain
 from mixedord.predict.linear_predictors import LinearPredictors
 from mixedord.predict.request import PredictionRequest
 from mixedord.predict.statistics import define
@@ -51,7 +51,7 @@ class PredictionPlan:
     """`names` are the output columns. Where the output is a category, it indexes `classes`."""
 
     def __init__(self, results: Results, request: PredictionRequest) -> None:
-        self.compiler = Compiler(request.new_levels)
+        self.compiler = Compiler(results.design, request.new_levels)
         predictors = LinearPredictors(results, request, self.compiler)
         statistic = define(predictors)
         name = request.statistic

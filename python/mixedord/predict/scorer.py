@@ -9,8 +9,12 @@ from numpy.typing import NDArray
 
 from mixedord import _core, pickles
 from mixedord.data.frames import require_columns
+from mixedord.data.spelling import number_in, plain
+from mixedord.design.identity import codes_by_label
+from mixedord.design.info import ValueLabels
 from mixedord.errors import DataError
-from mixedord.predict.level_codes import LevelCodes, plain
+from mixedord.predict.level_codes import LevelCodes
+from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import Chunks, EngineInputs, PredictionPlan
 from mixedord.predict.request import check_request, is_list
 from mixedord.results import Results
@@ -54,6 +58,7 @@ class Scorer(_core.RowScorer):
     outputs: tuple[str, ...]
     _plan: PredictionPlan
     _results: Results
+    _warned: set[str]  # the group columns in which a batch had no known id
     _keywords: dict[str, Any]  # as the user gave them, since those last across releases
 
     def __new__(cls, results: Results, statistic: str | None = None, **options: Any) -> Self:
@@ -62,12 +67,15 @@ class Scorer(_core.RowScorer):
         # Interned names are found in a dict literal by their address alone.
         numbers = list(map(sys.intern, plan.compiler.numbers))
         outputs = tuple(map(sys.intern, plan.names))
-        keys = [(sys.intern(name), known.codes, known.find) for name, known in plan.compiler.keys]
+        keys = [
+            (sys.intern(name), known.spellings, known.find) for name, known in plan.compiler.keys
+        ]
         self = super().__new__(cls, plan.predictor, numbers, keys, outputs, plan.classes)
         self.inputs = tuple(plan.compiler.columns)
         self.outputs = outputs
         self._plan = plan
         self._results = results
+        self._warned = set()
         self._keywords = {"statistic": statistic, **options}
         return self
 
@@ -94,10 +102,15 @@ class Scorer(_core.RowScorer):
                 raise DataError(f"Column {name!r} has {length:,} values but another has {rows:,}.")
         arrays = {name: np.broadcast_to(array, rows) for name, array in arrays.items()}
         plan = self._plan
-        numbers: list[Chunks] = [[_numbers(name, arrays[name])] for name in plan.compiler.numbers]
+        labels_of = self._results.design.labels_of
+        numbers: list[Chunks] = [
+            [_numbers(name, arrays[name], labels_of(name))] for name in plan.compiler.numbers
+        ]
         keys = [_keys(arrays[name], level_codes) for name, level_codes in plan.compiler.keys]
         inputs = EngineInputs(rows, numbers, keys, arrays, bool(lengths))
         outputs: list[NDArray[Any]] = plan.run(inputs)[0]
+        if rows > 1:
+            GroupTally(warned=self._warned).count(plan.compiler, inputs).report(plan.compiler)
         if plan.classes is not None:
             positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
             outputs = [np.array([*plan.classes, None], dtype=object)[positions]]
@@ -127,12 +140,18 @@ def _native(array: NDArray[Any]) -> NDArray[Any] | None:
     return np.require(array, requirements=("C", "A")) if array.dtype in _NATIVE else None
 
 
-def _numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
+def _numbers(name: str, array: NDArray[Any], value_labels: ValueLabels | None) -> NDArray[Any]:
     if (native := _native(array)) is not None:
         return native
     if array.dtype.kind in "iuf":
         return array.astype(np.float64)
     values = [plain(value) for value in array]
+    if value_labels is not None:
+        codes = codes_by_label(value_labels)
+        for text in {value for value in values if isinstance(value, str)}:
+            number = number_in(text)  # a code with no label is written as itself
+            codes.setdefault(text, text if number is None else number)
+        values = [codes[value] if isinstance(value, str) else value for value in values]
     for value in values:
         if isinstance(value, str) or (isinstance(value, int) and abs(value) > 1e308):
             raise DataError(
@@ -143,7 +162,8 @@ def _numbers(name: str, array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _keys(array: NDArray[Any], level_codes: LevelCodes) -> tuple[Chunks, _core.Lookup]:
-    if (native := _native(array)) is not None:
+    native = _native(array)
+    if native is not None and not level_codes.doubtful_numbers:
         return [native], level_codes.lookup
     places: dict[Any, int] = {}
     values = array if array.dtype.kind in "Mm" else array.tolist()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mixedord import models
+from mixedord.design.identity import with_value_labels
 from mixedord.fit import Fit
 from mixedord.models import estimate
 from mixedord.options.maximize import Maximize
@@ -45,7 +46,8 @@ class Call:
     def labelled(self, fit: Fit) -> Fit:
         """Give a new fit the command as typed, and make it print as the command asks."""
         stored = {**fit._results.stored, "display": self.display}
-        fit._results = replace(fit._results, command=self.typed, stored=stored)
+        design = with_value_labels(fit._results.design, self.data.labels)
+        fit._results = replace(fit._results, design=design, command=self.typed, stored=stored)
         return fit
 
 

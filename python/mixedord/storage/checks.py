@@ -30,6 +30,8 @@ def check(results: Results) -> None:
         _equation(equation)
     timed = design.time is not None and all(abs(s.periods) < 2**31 for s in design.shifts)
     _require(timed or not design.shifts, "the time shifts are impossible")
+    paired = all(len(entry.codes) == len(entry.labels) for entry in design.value_labels)
+    _require(paired, "the value labels do not match their codes")
     shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
     _require(shaped, "the estimates or their covariance do not match the parameters")
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")

@@ -35,10 +35,12 @@ RECORDS = {
         dict.fromkeys(("source", "base", "lower", "upper"))
         | {"levels": [], "labels": [], "limits": [None, None]},
     ),
+    info.ValueLabels: Record("column codes labels", {}),
     info.DesignInfo: Record(
         "outcome mean",
         dict.fromkeys(("panel", "time", "subset"))
-        | {"scale": {}, "nominal": {}, "levels": [], "shifts": []},
+        | {"scale": {}, "nominal": {}, "levels": [], "shifts": []}
+        | {"value_labels": [], "panel_is_text": False},
     ),
     results.Parameter: Record("name equation term role index", {"status": "free"}),
     results.Test: Record(

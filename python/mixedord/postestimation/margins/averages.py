@@ -9,6 +9,7 @@ import polars as pl
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.design.expressions import columns_read
+from mixedord.design.info import DesignInfo
 from mixedord.errors import Notes
 from mixedord.postestimation.margins.covariates import Covariate, derivative
 from mixedord.postestimation.margins.options import Effect
@@ -31,9 +32,10 @@ class MarginAverager:
 
     def __init__(self, results: Results, request: PredictionRequest, notes: Notes) -> None:
         self._predictors = partial(LinearPredictors, results, request)
+        self._design = results.design
         self._outcomes = request.outcomes or (0,)
         self._notes = notes
-        predictors = self._predictors(Compiler())
+        predictors = self._predictors(Compiler(results.design))
         self._jacobian = predictors.jacobian
         self._null_space = predictors.null_space()
 
@@ -65,7 +67,7 @@ class MarginAverager:
         self, held: HeldValues, groups: Sequence[Population], along: Sequence[str] = ()
     ) -> Floats:
         """Of the statistic, or of its derivative in each of the columns `along`."""
-        compiler = Compiler(held_values=held)
+        compiler = Compiler(self._design, held_values=held)
         predictors = self._predictors(compiler, refuse_empty=False)
         statistic = define(predictors)
         derivatives = [
@@ -124,7 +126,10 @@ def _average(
 
 
 def means(
-    covariates: Iterable[Covariate], fixed: Collection[str], population: Population
+    design: DesignInfo,
+    covariates: Iterable[Covariate],
+    fixed: Collection[str],
+    population: Population,
 ) -> HeldValues:
     """Numbers at their means and factors at their shares, except for what `fixed` decides.
 
@@ -132,7 +137,7 @@ def means(
     """
     free = [covariate for covariate in covariates if covariate.name not in fixed]
     leaves = [leaf for covariate in free for leaf in covariate.leaves]
-    compiler = Compiler()
+    compiler = Compiler(design)
     summands: CompiledPredictor = [(compiler.number(x), None, [i]) for i, x in enumerate(leaves)]
     size = len(leaves)
     places = {}

@@ -84,7 +84,7 @@ def margins(
     by_batch = []
     # At the means, each group holds its own values. Otherwise the groups share one program.
     for batch in [[member] for member in members] if atmeans else [members]:
-        held = means(known.values(), grid, batch[0]) if atmeans else HeldValues()
+        held = means(results.design, known.values(), grid, batch[0]) if atmeans else HeldValues()
         by_point = []
         for point in points:
             for name, value in zip(grid, point, strict=True):

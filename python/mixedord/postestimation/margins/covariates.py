@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mixedord.data.spelling import plain
 from mixedord.design.expressions import col, equations, fold, leaves, num
-from mixedord.design.info import DesignInfo, Expr, Factor, Scalar
+from mixedord.design.identity import KnownValues, codes_by_label
+from mixedord.design.info import DesignInfo, Expr, Factor, Scalar, ValueLabels
 from mixedord.errors import ModelError, listing
 from mixedord.predict.compiler import HeldValues
-from mixedord.predict.level_codes import LevelCodes, plain
 from mixedord.predict.linear_predictors import ONE
 
 
@@ -20,6 +21,7 @@ class Covariate:
     leaves: list[Expr] = field(default_factory=list)  # where expressions read it
     smooth: bool = False  # whether some term has a derivative in it
     in_term: bool = False  # and not only in an offset
+    value_labels: ValueLabels | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -34,15 +36,24 @@ class Covariate:
         """A value from `at=` as the fit holds it."""
         given = plain(value)
         if self.factor is not None:
-            code = LevelCodes(self.factor.levels, self.factor.labels).find(given)
-            if code is not None and given is not None:
+            known = KnownValues(
+                self.factor.levels, self.factor.labels, self.value_labels, self.name
+            )
+            code = known.position(given)
+            if code is not None:
                 return self.factor.levels[code]
             wanted = f"one of its levels: {listing(self.factor.labels)}"
         elif self.labels:
+            named = self.value_labels.labels if self.value_labels else self.labels
+            code = KnownValues(named, (), self.value_labels, self.name).position(given)
+            if code is not None:
+                return named[code]
             if isinstance(given, str):
                 return given
             wanted = "text"
         else:
+            if self.value_labels is not None and isinstance(given, str):
+                given = codes_by_label(self.value_labels).get(given)
             if isinstance(given, int | float) and abs(given) < 1e308:  # which NaN is not
                 return given
             wanted = "a finite number"
@@ -71,7 +82,7 @@ def covariates(design: DesignInfo) -> dict[str, Covariate]:
     by_name: dict[str, Covariate] = {}
 
     def entry(name: str) -> Covariate:
-        return by_name.setdefault(name, Covariate(name))
+        return by_name.setdefault(name, Covariate(name, value_labels=design.labels_of(name)))
 
     def read(expr: Expr, in_term: bool, continuous: bool) -> None:
         for leaf in leaves(expr):

@@ -12,7 +12,9 @@ from mixedord.design.factors import check_groupable
 from mixedord.errors import DataError, ModelError, Notes
 from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.postestimation.margins.options import MAX_MARGINS, named_columns
-from mixedord.predict.frames import gather
+from mixedord.predict.compiler import Compiler
+from mixedord.predict.frames import feed, gather
+from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.request import CONDITIONAL, PredictionRequest
 from mixedord.results import Results
 
@@ -56,7 +58,17 @@ def population(
             weights = None if weights is None else weights[complete.to_numpy()]
     if not frame.height:
         raise DataError("There are no complete rows to average over.")
+    if sample is None and request.effects in CONDITIONAL and request.new_groups != "error":
+        _warn_of_new_groups(results, frame)
     return Population(frame, None if weights is None else np.ascontiguousarray(weights, float))
+
+
+def _warn_of_new_groups(results: Results, frame: pl.DataFrame) -> None:
+    compiler = Compiler(results.design)
+    for level, effects in zip(results.design.levels, results.effects, strict=False):
+        if level.keys:
+            compiler.groups(level, effects.keys, refuse=False)
+    GroupTally().count(compiler, feed(compiler, frame)).report(compiler)
 
 
 def split(all_rows: Population, by: list[str]) -> tuple[pl.DataFrame, list[Population]]:

@@ -1,0 +1,71 @@
+"""The warning that no row is of a known group, which most often means that the ids are misread."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mixedord import _core
+from mixedord.data.spelling import plain
+from mixedord.errors import warn
+from mixedord.predict.compiler import Compiler
+from mixedord.predict.plan import Chunks, EngineInputs
+
+_FIRST_ROWS = 64  # nearly always one of these is known, and the rest need not be looked at
+
+
+@dataclass
+class GroupTally:
+    """What one or more batches held in each group column."""
+
+    known: set[str] = field(default_factory=set)  # the columns that had a known id
+    new_rows: Counter[str] = field(default_factory=Counter)
+    warned: set[str] = field(default_factory=set)
+
+    def count(self, compiler: Compiler, inputs: EngineInputs) -> "GroupTally":
+        for name, key in compiler.group_keys.items():
+            if name in self.known or name in self.warned or not inputs.rows:
+                continue
+            level_codes = compiler.keys[key.position][1]
+            size = len(level_codes.levels)
+            chunks, lookup = inputs.keys[key.position]
+            is_new = _is_new([chunks[0][:_FIRST_ROWS]], lookup, size)
+            if inputs.rows > len(is_new) and not (is_new == 0).any():
+                is_new = _is_new(chunks, lookup, size)
+            if (is_new == 0).any():
+                self.known.add(name)
+            elif (is_new == 1).any():
+                example = plain(inputs.columns[name][int(np.argmax(is_new == 1))])
+                # New classes in known schools are usual, unless their ids are of another kind.
+                if key.outermost or isinstance(example, str) != level_codes.is_text:
+                    self.new_rows[name] += int((is_new == 1).sum())
+        return self
+
+    def add(self, other: "GroupTally") -> None:
+        self.known |= other.known
+        self.new_rows += other.new_rows
+
+    def report(self, compiler: Compiler) -> None:
+        """Warn once of each column. One row is no evidence: it may well be a new user's."""
+        for name, key in compiler.group_keys.items():
+            if self.new_rows[name] < 2 or name in self.known or name in self.warned:
+                continue
+            fitted = compiler.keys[key.position][1].levels[0]
+            # Nothing in it depends on the batch, so Python shows it once for each calling line.
+            warn(
+                f"No row has a value of {name!r} that the fit knows, such as {fitted!r}, so all "
+                "are scored as new groups. If they are not new, give the ids as they were fitted."
+            )
+            self.warned.add(name)
+
+
+def _is_new(chunks: Chunks, lookup: _core.Lookup, known: int) -> np.ndarray:
+    """For each row 0 if its id is known, 1 if it is new and NaN if it is missing."""
+    program = _core.Program()
+    flag = program.table(program.key(known, known), np.append(np.zeros(known), [1.0, np.nan]))
+    model = _core.ScoringModel(program, np.ones(1), [[(flag, None, [0])]], "linear", "", (0, 0))
+    flags = np.empty(sum(map(len, chunks)))
+    _core.Predictor(model, [("statistic", 0, 0)], None).fill(
+        len(flags), [], [(chunks, lookup)], [flags]
+    )
+    return flags
