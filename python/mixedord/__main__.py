@@ -1,4 +1,4 @@
-from mixedord.cli import main
+from mixedord.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run()

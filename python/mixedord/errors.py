@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 # The most characters that a message quotes.
@@ -92,8 +94,26 @@ class MixedordWarning(UserWarning):
     """
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Gather this thread's sentences for `warn`, so that a worker can send them to its caller."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(sentence: str) -> None:
     """Issue a MixedordWarning that points at the user's line, however deep the call."""
+    held = _HELD.get()
+    if held is not None:
+        held.append(sentence)
+        return
     frame = sys._getframe()
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mixedord."):

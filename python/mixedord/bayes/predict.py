@@ -14,9 +14,9 @@ from mixedord.errors import ModelError, warn
 from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
 from mixedord.predict.frames import feed, gather
-from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import PredictionRequest, check_request
+from mixedord.predict.tally import BatchTally
 
 _KEPT_AT_ONCE = 1 << 25  # numbers
 _SUFFIXES = ("", "_se", "_low", "_high")
@@ -99,7 +99,7 @@ class _DrawPredictor:
         self._frame = gather(draws.model.design, plan.compiler.columns, data)
         self._compiler = plan.compiler
         if self._request.new_groups != "error":
-            GroupTally().count(plan.compiler, feed(plan.compiler, self._frame)).report(
+            BatchTally().count(plan.compiler, feed(plan.compiler, self._frame)).report(
                 plan.compiler
             )
 

@@ -7,8 +7,9 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import mixedord as mo
 from mixedord.cli.arguments import SURVEY, parse
@@ -24,10 +25,23 @@ FAILED = 1
 NOT_CONVERGED = 3
 INTERRUPTED = 130
 
-_READING = tuple(ReadOptions.__annotations__)
+_READING = tuple(name for name in ReadOptions.__annotations__ if name != "types")
 # Keywords that the library's messages name, and that are flags here.
 _FLAGS = (*_READING, "new_groups", "new_levels", "order", "panel", "time")
 _KEYWORD = re.compile(rf"(?<!\S)({'|'.join(_FLAGS)})=")
+
+
+def run() -> NoReturn:
+    """The program: `main`, and then the end of the process."""
+    status = main()
+    if status not in (FAILED, INTERRUPTED):
+        sys.exit(status)
+    # After a failure polars' threads may still be calling Python, and would abort the process if
+    # the interpreter shut down under them. Drafts of files have been removed by now.
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,9 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            status = {"fit": _fit, "score": _score, "show": _show}[arguments.action](arguments)
-            sys.stdout.flush()
-            return status
+            return {"fit": _fit, "score": _score, "show": _show}[arguments.action](arguments)
     except KeyboardInterrupt:
         _say("error", "Interrupted.")
         return INTERRUPTED
@@ -59,6 +71,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: object) -> None:
     text = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')}=", str(message))
     print(f"mixedord: {kind}: {text}", file=sys.stderr)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise DataError(f"The standard output could not be written: {error.strerror}.") from error
 
 
 def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -96,7 +117,7 @@ def _fit(arguments: argparse.Namespace) -> int:
         raise ModelError("--constraint is not used. Add constraints(1) to the command's options.")
     if arguments.save and is_fit:
         result.save(arguments.save)
-    print(export(result, arguments.format))
+    _print(export(result, arguments.format))
     if arguments.save and not is_fit:
         raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
     return NOT_CONVERGED if is_fit and not result.converged else 0
@@ -104,7 +125,7 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 def _show(arguments: argparse.Namespace) -> int:
     fit = mo.load(arguments.model)
-    print(export(fit, arguments.format, **_given(arguments, "exponentiate", "level")))
+    _print(export(fit, arguments.format, **_given(arguments, "exponentiate", "level")))
     return 0
 
 
@@ -113,10 +134,9 @@ def _score(arguments: argparse.Namespace) -> int:
     fit = mo.load(arguments.model)
     if not fit.converged:
         _say("warning", "The model did not converge, so its predictions are not reliable.")
-    prediction = fit.expr(**_given(arguments, "statistic", *OPTIONS))
     score_file(
         fit._results,
-        prediction,
+        _given(arguments, "statistic", *OPTIONS),
         arguments.data,
         arguments.output,
         arguments.keep or (),

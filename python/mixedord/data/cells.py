@@ -1,11 +1,13 @@
 """From a table of text cells to named, typed columns, for delimited files and sheets alike."""
 
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
+from mixedord.data.settings import ColumnTypes
 from mixedord.errors import DataError, warn
 
 SAMPLE_ROWS = 200  # the first rows, from which the separator, header and types are guessed
@@ -27,20 +29,30 @@ def infer_types(
     missing: Sequence[str] | None,
     decimal: str | None,
     default_decimal: str | None = ".",
+    types: ColumnTypes | None = None,
 ) -> pl.LazyFrame:
     """Trim the cells, drop blank rows, and give each column the type that all its values have.
 
     `decimal` is the decimal mark if it is known. The default is assumed if no value shows it.
+    A cell in a column of the given `types` is read the same way whatever the other cells are.
     """
     keys = [str(position) for position in range(len(names))]
     cells = cells.select(pl.nth(i).alias(key) for i, key in enumerate(keys))
     tokens = _MISSING if missing is None else ["", *missing]
     missing_codes = list(filter(LOOKS_NUMERIC.fullmatch, tokens))  # such as -99
+    titles = dict(zip(keys, _titles(names), strict=True))
+    types = types or ColumnTypes({}, {})
+    texts = {key: types.texts[title] for key, title in titles.items() if title in types.texts}
+    numbers = {key: types.numbers[title] for key, title in titles.items() if title in types.numbers}
+    labelled = _with_words(cells, numbers)
+    words = texts | {key: numbers[key] for key in labelled}
 
     # Most columns are plain numbers, which need none of the slower work below. The first rows
     # suggest a type, and one cast of the whole column confirms it.
     head = cells.head(0 if missing_codes else SAMPLE_ROWS).collect()
-    guesses = {text.name: _guess_type(text, tokens, decimal) for text in head}
+    guesses = {
+        text.name: _guess_type(text, tokens, decimal) for text in head if text.name not in words
+    }
     checks = _summarize(
         cells, {key: _check_type(key, dtype, tokens) for key, dtype in guesses.items() if dtype}
     )
@@ -51,19 +63,58 @@ def infer_types(
     if not any(checks[key]["full"] for key in values):
         cells = cells.filter(pl.any_horizontal(trimmed.get(k, pl.col(k)) != "" for k in keys))
     cells = cells.with_columns(
-        pl.when(~text.is_in(tokens)).then(text).alias(key) for key, text in trimmed.items()
+        _text(key, tokens, words.get(key, ()), missing or ()).alias(key) for key in trimmed
     )
-    titles = dict(zip(keys, _titles(names), strict=True))
-    untidy = _UntidyColumns(cells, {key: titles[key] for key in trimmed}, missing is None)
+    guessed = {key: titles[key] for key in trimmed if key not in texts}
+    untidy = _UntidyColumns(cells, guessed, missing is None)
     decimal = decimal or untidy.decimal_mark(pl.Float64 in dtypes.values(), default_decimal)
-    untidy.report_strays(decimal, len(values))
+    untidy.report_strays(decimal, len(values), numbers)
     values |= untidy.values(decimal, missing_codes)
+    values |= {key: pl.col(key) for key in texts}
+    for key in numbers.keys() & guessed.keys():
+        if key in labelled or untidy.is_text(key, decimal):
+            values[key] = untidy.cell_by_cell(key, decimal, missing_codes, numbers[key])
     empty = {key for key, summary in untidy.summaries.items() if not summary["filled"]}
     return cells.select(
         values[key].alias(titles[key])
         for key, name in zip(keys, names, strict=True)
         if name or key not in empty
     )
+
+
+def _with_words(cells: pl.LazyFrame, words: Mapping[str, Collection[str]]) -> set[str]:
+    """The columns in which some cell is one of their `words`."""
+    found = {
+        key: pl.struct(found=_tidy(pl.col(key)).is_in(list(map(_tidied, own))).any())
+        for key, own in words.items()
+        if own
+    }
+    return {key for key, summary in _summarize(cells, found).items() if summary["found"]}
+
+
+def _tidy(text: pl.Expr) -> pl.Expr:
+    return text.str.strip_chars(PADDING).str.normalize("NFC")
+
+
+def _tidied(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip(PADDING))
+
+
+def _text(key: str, tokens: list[str], known: Collection[str], declared: Sequence[str]) -> pl.Expr:
+    """The trimmed cells, with null for the `tokens` of missing values.
+
+    A `known` value keeps its spaces, and is missing only if the user has `declared` it so.
+    """
+    cell = pl.col(key)
+    trimmed = cell.str.strip_chars(PADDING)
+    text = pl.when(~trimmed.is_in(tokens)).then(trimmed)
+    unusual = [x for x in known if (x in tokens or x != x.strip(PADDING)) and x not in declared]
+    if not unusual:
+        return text
+    restored = {x.strip(PADDING): x for x in sorted(unusual) if x.strip(PADDING)}
+    restored = {bare: bare if bare in known else x for bare, x in restored.items()}
+    found = trimmed.replace_strict(restored, default=None, return_dtype=pl.String)
+    return pl.coalesce(pl.when(cell.is_in(unusual)).then(cell), found, text)
 
 
 def _titles(names: Sequence[str]) -> list[str]:
@@ -159,10 +210,25 @@ class _UntidyColumns:
                     )
         return decimal or default or ","
 
+    def is_text(self, key: str, decimal: str) -> bool:
+        summary = self.summaries[key]
+        typed = decimal in self.marks.get(key, ()) or summary["boolean"] or not summary["filled"]
+        return not typed
+
+    def cell_by_cell(
+        self, key: str, decimal: str, missing_codes: Sequence[str], words: Collection[str]
+    ) -> pl.Expr:
+        """Text in which each number is written plainly, and what is missing among them is null."""
+        cell = pl.col(key)
+        normalized = self._normalized(key)
+        number = _as_number(normalized, decimal)
+        is_code = number.cast(pl.Float64).is_in(_code_values(missing_codes, decimal))
+        is_missing = normalized.is_null() | is_code.fill_null(False)
+        value = pl.when(~is_missing).then(pl.coalesce(number, cell))
+        return pl.when(cell.is_in(list(words))).then(cell).otherwise(value)
+
     def values(self, decimal: str, missing_codes: Sequence[str]) -> dict[str, pl.Expr]:
-        # A code for missing is a value: -99 is also -99.0.
-        parsed = pl.select(_as_number(pl.lit(pl.Series(missing_codes, dtype=pl.String)), decimal))
-        codes = parsed.to_series().cast(pl.Float64).drop_nulls().to_list()
+        codes = _code_values(missing_codes, decimal)
         values = {}
         for key, summary in self.summaries.items():
             value = pl.col(key)
@@ -180,7 +246,7 @@ class _UntidyColumns:
             values[key] = value
         return values
 
-    def report_strays(self, decimal: str, plain_columns: int) -> None:
+    def report_strays(self, decimal: str, plain_columns: int, expected: Collection[str]) -> None:
         """Refuse a row of text among numbers, and warn of numbers with a few cells of text."""
         nearly_numeric = {}
         by_row: dict[int, list[str]] = {}  # the columns whose stray text may be a second header
@@ -188,6 +254,8 @@ class _UntidyColumns:
             summary = self.summaries[key]
             strays = summary["strays"]
             tolerated = max(1, summary["count"] // _CELLS_PER_STRAY)
+            if key in expected:  # whoever asked for numbers judges each cell
+                continue
             if decimal not in marks and strays <= tolerated and strays < summary["count"]:
                 nearly_numeric[self.titles[key]] = summary
                 if strays == 1 or summary["stray"] == self.titles[key]:
@@ -205,6 +273,12 @@ class _UntidyColumns:
                 example = summary["comma" if decimal == "." else "marked"]
                 cause = f"not all its values, such as {example!r}, fit decimal={decimal!r}"
             warn(f"Column {title!r} looks like numbers but is read as text: {cause}.")
+
+
+def _code_values(missing_codes: Sequence[str], decimal: str) -> list[float]:
+    """A code for missing is a value: -99 is also -99.0."""
+    parsed = pl.select(_as_number(pl.lit(pl.Series(missing_codes, dtype=pl.String)), decimal))
+    return parsed.to_series().cast(pl.Float64).drop_nulls().to_list()
 
 
 def _text_summary(text: pl.Expr) -> pl.Expr:

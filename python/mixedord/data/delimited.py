@@ -83,7 +83,9 @@ def scan_delimited(file: Path, options: ReadOptions, scratch: ExitStack) -> pl.L
         glob=False,
     )
     default_decimal = None if separator == ";" else "."
-    return infer_types(cells, names, options.missing, options.decimal, default_decimal)
+    return infer_types(
+        cells, names, options.missing, options.decimal, default_decimal, options.types
+    )
 
 
 def _chunks(file: Path, skipped: int = 0) -> Iterator[bytes]:

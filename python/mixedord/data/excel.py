@@ -30,7 +30,13 @@ def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
     skipped = options.skip_rows or 0
     head = [[cell or "" for cell in row] for row in cells.slice(skipped, SAMPLE_ROWS).rows()]
     header, names = find_header(head, search=options.skip_rows is None)
-    return infer_types(cells.slice(skipped + header + 1).lazy(), names, options.missing, decimal)
+    return infer_types(
+        cells.slice(skipped + header + 1).lazy(),
+        names,
+        options.missing,
+        decimal,
+        types=options.types,
+    )
 
 
 def _exact(texts: pl.Series, numbers: pl.Series, decimal: str) -> pl.Series:

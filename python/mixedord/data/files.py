@@ -149,6 +149,11 @@ def scan(path: FilePath, options: ReadOptions) -> Iterator[tuple[pl.LazyFrame, L
         yield frame, labels
 
 
+def holds_cells(path: FilePath) -> bool:
+    """Whether a file has only cells of text, and no types of its own."""
+    return "missing" in _OPTIONS.get(Path(path).suffix.lower(), ())
+
+
 def _existing(path: object) -> Path:
     """The path of a file that is there."""
     if not isinstance(path, str | os.PathLike):

@@ -1,11 +1,18 @@
 """The options of `read` that say how to take an ambiguous text file or sheet."""
 
 import codecs
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mixedord.errors import DataError
+
+
+class ColumnTypes(NamedTuple):
+    """Columns whose type is not to be guessed from a text file's cells, since a model knows it."""
+
+    texts: Mapping[str, Collection[str]]  # each with values that must be kept as they are
+    numbers: Mapping[str, Collection[str]]  # each with the labels that may stand for its numbers
 
 
 @dataclass
@@ -18,11 +25,12 @@ class ReadOptions:
     missing: Any = None
     skip_rows: int | None = None
     sheet: str | None = None
+    types: ColumnTypes | None = None  # not the user's to give
 
     def check(self, usable: Collection[str], suffix: str) -> None:
         """Refuse a bad value, and put `encoding` and `missing` in their standard forms."""
         for name, value in vars(self).items():
-            if value is None:
+            if value is None or name == "types":
                 continue
             if name not in usable:
                 raise DataError(f"{name}= does not apply to a {suffix} file. Leave it out.")

@@ -14,7 +14,14 @@ from mixedord.design.survey import SUBPOP
 from mixedord.design.variables import arguments
 from mixedord.distributed.cluster import Cluster
 from mixedord.distributed.source import Source, collected, open_source, run_near_data
-from mixedord.errors import FormulaError, InternalError, MixedordError, ModelError
+from mixedord.errors import (
+    FormulaError,
+    InternalError,
+    MixedordError,
+    ModelError,
+    holding_warnings,
+    warn,
+)
 from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.fit import Fit
@@ -110,9 +117,18 @@ class SubsetFitter:
         futures = []
         for batch in batches:
             rows = job._narrow(source, batch) if isinstance(source, pl.DataFrame) else source
-            futures.append(cluster.submit(partial(job._fit_batch, rows, batch)))
-        for position, finished in cluster.completed(futures):
+            futures.append(cluster.submit(partial(job._fit_remotely, rows, batch)))
+        for position, (finished, warnings) in cluster.completed(futures):
+            for sentence in warnings:
+                warn(sentence)
             yield firsts[position], finished
+
+    def _fit_remotely(
+        self, source: Source, batch: pl.DataFrame
+    ) -> tuple[list[SubsetResult], list[str]]:
+        """With the warnings of `statistics`, which nobody would see on a worker."""
+        with holding_warnings() as warnings:
+            return self._fit_batch(source, batch), warnings
 
     def _fit_batch(self, source: Source, batch: pl.DataFrame) -> list[SubsetResult]:
         rows = self._narrow(source, batch)

@@ -1,7 +1,8 @@
 """Predictions for a frame, and the same as an expression for lazy and streaming queries."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -10,9 +11,9 @@ from mixedord import pickles
 from mixedord.data.frames import column
 from mixedord.families.categories import categories
 from mixedord.predict.frames import feed, gather, sources
-from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import check_request, is_list
+from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 
@@ -23,9 +24,9 @@ def predict(
     plan = PredictionPlan(results, check_request(results, statistic, options))
     with plan.explaining_absent_groups():
         frame = gather(results.design, plan.compiler.columns, data)
-    groups = GroupTally()
-    predictions = score_frame(plan, frame, groups, numbered=True)
-    groups.report(plan.compiler)
+    tally = BatchTally()
+    predictions = score_frame(plan, frame, tally, numbered=True)
+    tally.report(plan.compiler)
     return predictions
 
 
@@ -42,46 +43,53 @@ class BatchScorer:
         self.plan = PredictionPlan(results, check_request(results, statistic, options))
         self._results = results
         self._keywords = {"statistic": statistic, **options}
-        self._sources = sources(results.design, self.plan.compiler.columns)
+        self.sources = sources(results.design, self.plan.compiler.columns)
         # A query's end is never seen here, so the batches so far stand for it. Those with other
         # types belong to another query.
-        self._groups: dict[tuple[bool, ...], GroupTally] = defaultdict(GroupTally)
+        self._tallies: dict[tuple[bool, ...], BatchTally] = defaultdict(BatchTally)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickles.reduce("expr", self._results, **self._keywords)
 
     def __call__(self, columns: Sequence[pl.Series]) -> pl.Series:
-        compiler = self.plan.compiler
-        frame = gather(self._results.design, compiler.columns, pl.DataFrame(columns[:-1]))
-        groups = self._groups[tuple(series.dtype.is_numeric() for series in columns)]
-        predictions = score_frame(self.plan, frame, groups, numbered=False)
-        groups.report(compiler)
-        return predictions.to_struct()
+        earlier = self._tallies[tuple(series.dtype.is_numeric() for series in columns)]
+        tally = replace(earlier, rows=0, crossed=0)  # which shares what is known of the groups
+        predictions = self.score(columns, tally)
+        tally.report(self.plan.compiler)
+        return predictions
 
-    def expr(self) -> pl.Expr:
+    def score(self, columns: Sequence[pl.Series], tally: BatchTally) -> pl.Series:
+        """The predictions for the inputs of `expr`. What deserves a warning goes to `tally`."""
+        wanted = self.plan.compiler.columns
+        frame = gather(self._results.design, wanted, pl.DataFrame(columns[:-1]))
+        return score_frame(self.plan, frame, tally, numbered=False).to_struct()
+
+    def expr(self, function: Callable[[Sequence[pl.Series]], pl.Series] | None = None) -> pl.Expr:
+        """The expression, which calls this object or a `function` that wraps its `score`."""
         plan = self.plan
         # With no inputs, any column gives the number of rows.
-        inputs = [column(name) for name in self._sources] or [pl.nth(0)]
+        inputs = [column(name) for name in self.sources] or [pl.nth(0)]
         # polars may run a function on rows that an earlier filter or join removes, unless it sees
         # that the expression can fail. This input, which is not used, shows it that.
         can_fail = pl.lit([0]).list.get(0)
         dtype = pl.Float64() if plan.classes is None else categories(plan.classes).dtype
         return pl.map_batches(
             [*inputs, can_fail],
-            self,
+            function or self,
             pl.Struct(dict.fromkeys(plan.names, dtype)),
             # A lag needs other rows, so it needs the whole column.
-            is_elementwise=self._sources == plan.compiler.columns,
+            is_elementwise=self.sources == plan.compiler.columns,
         ).alias("prediction")
 
 
 def score_frame(
-    plan: PredictionPlan, frame: pl.DataFrame, groups: GroupTally, numbered: bool
+    plan: PredictionPlan, frame: pl.DataFrame, tally: BatchTally, numbered: bool
 ) -> pl.DataFrame:
-    """The predictions for a frame that has the plan's inputs. Its ids are counted in `groups`."""
+    """The predictions for a frame that has the plan's inputs. It is counted in `tally`."""
     inputs = feed(plan.compiler, frame, numbered)
-    outputs, may_have_nan = plan.run(inputs)
-    groups.count(plan.compiler, inputs)
+    outputs, may_have_nan, crossed = plan.fill(inputs)
+    tally.add(BatchTally(inputs.rows, crossed))
+    tally.count(plan.compiler, inputs)
     columns = [
         pl.Series(name, values, nan_to_null=may_have_nan)
         for name, values in zip(plan.names, outputs, strict=True)

@@ -94,18 +94,27 @@ class PredictionPlan:
 
     def run(self, inputs: EngineInputs) -> tuple[list[Floats], bool]:
         """The output columns, with NaN for no result, and whether there may be any NaN."""
+        outputs, may_have_nan, crossed = self.fill(inputs)
+        warn_of_crossing(crossed, inputs.rows)
+        return outputs, may_have_nan
+
+    def fill(self, inputs: EngineInputs) -> tuple[list[Floats], bool, int]:
+        """As `run`, but it counts the rows whose cutpoints cross, and does not warn of them."""
         outputs = [np.empty(inputs.rows) for _ in self.names]
         nulls, crossed, fault = self.predictor.fill(
             inputs.rows, inputs.numbers, inputs.keys, outputs
         )
         inputs.check(self.compiler, fault)
-        if crossed:
-            warn(
-                f"The cutpoints cross in {crossed:,} of {inputs.rows:,} rows, where a probability "
-                "would be negative, so those rows have no prediction. The nominal= terms do not "
-                "hold at their values."
-            )
-        return outputs, bool(nulls) or self._has_errors
+        return outputs, bool(nulls) or self._has_errors, crossed
+
+
+def warn_of_crossing(crossed: int, rows: int) -> None:
+    if crossed:
+        warn(
+            f"The cutpoints cross in {crossed:,} of {rows:,} rows, where a probability would be "
+            "negative, so those rows have no prediction. The nominal= terms do not hold at their "
+            "values."
+        )
 
 
 def _critical_value(results: Results) -> float:

@@ -14,9 +14,9 @@ from mixedord.design.identity import codes_by_label
 from mixedord.design.info import ValueLabels
 from mixedord.errors import DataError
 from mixedord.predict.level_codes import LevelCodes
-from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import Chunks, EngineInputs, PredictionPlan
 from mixedord.predict.request import check_request, is_list
+from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 _NATIVE = frozenset(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
@@ -110,7 +110,7 @@ class Scorer(_core.RowScorer):
         inputs = EngineInputs(rows, numbers, keys, arrays, bool(lengths))
         outputs: list[NDArray[Any]] = plan.run(inputs)[0]
         if rows > 1:
-            GroupTally(warned=self._warned).count(plan.compiler, inputs).report(plan.compiler)
+            BatchTally(warned=self._warned).count(plan.compiler, inputs).report(plan.compiler)
         if plan.classes is not None:
             positions = np.nan_to_num(outputs[0], nan=-1).astype(np.intp)
             outputs = [np.array([*plan.classes, None], dtype=object)[positions]]

@@ -14,8 +14,8 @@ from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.postestimation.margins.options import MAX_MARGINS, named_columns
 from mixedord.predict.compiler import Compiler
 from mixedord.predict.frames import feed, gather
-from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.request import CONDITIONAL, PredictionRequest
+from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 
@@ -68,7 +68,7 @@ def _warn_of_new_groups(results: Results, frame: pl.DataFrame) -> None:
     for level, effects in zip(results.design.levels, results.effects, strict=False):
         if level.keys:
             compiler.groups(level, effects.keys, refuse=False)
-    GroupTally().count(compiler, feed(compiler, frame)).report(compiler)
+    BatchTally().count(compiler, feed(compiler, frame)).report(compiler)
 
 
 def split(all_rows: Population, by: list[str]) -> tuple[pl.DataFrame, list[Population]]:

@@ -1,4 +1,4 @@
-"""The warning that no row is of a known group, which most often means that the ids are misread."""
+"""Warnings that are about a whole set of rows, which may be scored in many batches."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,23 +6,27 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mixedord import _core
+from mixedord.arrays import Floats
 from mixedord.data.spelling import plain
 from mixedord.errors import warn
 from mixedord.predict.compiler import Compiler
-from mixedord.predict.plan import Chunks, EngineInputs
+from mixedord.predict.plan import Chunks, EngineInputs, warn_of_crossing
 
 _FIRST_ROWS = 64  # nearly always one of these is known, and the rest need not be looked at
 
 
 @dataclass
-class GroupTally:
-    """What one or more batches held in each group column."""
+class BatchTally:
+    """What the batches held. If no id in a column is known, it is most likely misread."""
 
+    rows: int = 0
+    crossed: int = 0  # rows whose cutpoints cross
     known: set[str] = field(default_factory=set)  # the columns that had a known id
     new_rows: Counter[str] = field(default_factory=Counter)
     warned: set[str] = field(default_factory=set)
 
-    def count(self, compiler: Compiler, inputs: EngineInputs) -> "GroupTally":
+    def count(self, compiler: Compiler, inputs: EngineInputs) -> "BatchTally":
+        """Note the known and new ids of a batch."""
         for name, key in compiler.group_keys.items():
             if name in self.known or name in self.warned or not inputs.rows:
                 continue
@@ -41,12 +45,15 @@ class GroupTally:
                     self.new_rows[name] += int((is_new == 1).sum())
         return self
 
-    def add(self, other: "GroupTally") -> None:
+    def add(self, other: "BatchTally") -> None:
+        self.rows += other.rows
+        self.crossed += other.crossed
         self.known |= other.known
         self.new_rows += other.new_rows
 
     def report(self, compiler: Compiler) -> None:
-        """Warn once of each column. One row is no evidence: it may well be a new user's."""
+        """Warn, but only once of each column. One new row is no evidence: it may be a new user."""
+        warn_of_crossing(self.crossed, self.rows)
         for name, key in compiler.group_keys.items():
             if self.new_rows[name] < 2 or name in self.known or name in self.warned:
                 continue
@@ -59,7 +66,7 @@ class GroupTally:
             self.warned.add(name)
 
 
-def _is_new(chunks: Chunks, lookup: _core.Lookup, known: int) -> np.ndarray:
+def _is_new(chunks: Chunks, lookup: _core.Lookup, known: int) -> Floats:
     """For each row 0 if its id is known, 1 if it is new and NaN if it is missing."""
     program = _core.Program()
     flag = program.table(program.key(known, known), np.append(np.zeros(known), [1.0, np.nan]))
