@@ -130,6 +130,7 @@ def columns():
         },
         "Fit.groups": fit.groups,
         "Fit.predict": fit.predict(outcome="A", se=True),
+        "Fit.evaluate": fit.evaluate(STUDENTS),
         "FractionalFit.comparison": received()["FractionalFit"].comparison,
         "by": mo.by(mo.ologit, "grade ~ pretest", years, "year"),
         "rolling": mo.rolling(mo.ologit, "grade ~ pretest", years, time="year", window=2),

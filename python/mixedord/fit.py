@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from mixedord.estimation.training import Training
     from mixedord.postestimation import (
         components,
+        evaluation,
         hypotheses,
         intervals,
         parallel,
@@ -41,7 +42,8 @@ if TYPE_CHECKING:
     from mixedord.postestimation.margins.result import Margins
     from mixedord.postestimation.parallel import ParallelTest
     from mixedord.postestimation.quadcheck import QuadCheck
-    from mixedord.predict import batch, request, scorer
+    from mixedord.postestimation.update import compute as updating
+    from mixedord.predict import augment, batch, layers, request, scorer
     from mixedord.predict import effects as group_effects
     from mixedord.predict.scorer import Scorer
     from mixedord.rendering.render import Format
@@ -49,12 +51,15 @@ if TYPE_CHECKING:
     from mixedord.report import plots, stored, summary
     from mixedord.storage import model_file
 else:
+    augment = LazyModule("mixedord.predict.augment")
     batch = LazyModule("mixedord.predict.batch")
     components = LazyModule("mixedord.postestimation.components")
     distributed = LazyModule("mixedord.distributed.scoring")
+    evaluation = LazyModule("mixedord.postestimation.evaluation")
     group_effects = LazyModule("mixedord.predict.effects")
     hypotheses = LazyModule("mixedord.postestimation.hypotheses")
     intervals = LazyModule("mixedord.postestimation.intervals")
+    layers = LazyModule("mixedord.predict.layers")
     margins = LazyModule("mixedord.postestimation.margins.compute")
     margins_options = LazyModule("mixedord.postestimation.margins.options")
     model_file = LazyModule("mixedord.storage.model_file")
@@ -70,6 +75,7 @@ else:
     stored = LazyModule("mixedord.report.stored")
     summary = LazyModule("mixedord.report.summary")
     summary_options = LazyModule("mixedord.report.options")
+    updating = LazyModule("mixedord.postestimation.update.compute")
 
 # An unknown keyword goes to the check of the module that owns the options, which refuses it.
 _summary_checked = keywords_checked(lambda unknown, _: summary_options.check_options(unknown))
@@ -99,8 +105,8 @@ class Fit:
     ``arm[drug]``, ``Intercept``, ``cut1``, ``var(Residual)``, ``[lnsigma]age``, ``[bus]age``,
     ``[school>class]var(Intercept)``, ``[school]cov(Intercept,age)``.
 
-    Some members need the rows that were fitted, and say so. A loaded, unpickled or distributed fit
-    does not hold those rows, and refuses them. A Fit is never built by hand.
+    Some members need the rows that were fitted, and say so. A loaded, unpickled, updated or
+    distributed fit does not hold those rows, and refuses them. A Fit is never built by hand.
 
     Examples
     --------
@@ -110,9 +116,27 @@ class Fit:
     ['pretest', 'cut1', 'cut2', 'cut3', 'cut4', '[school]var(Intercept)']
     """
 
-    def __init__(self, results: Results, training: Training | None = None) -> None:
-        self._results = results
+    def __init__(
+        self, results: Results | layers.LayeredResults, training: Training | None = None
+    ) -> None:
+        if isinstance(results, Results):
+            self._results = results
+        else:
+            self._layered = results
         self._kept = training
+
+    # A fit is given one of these two forms, and makes the other when it first needs it.
+    @cached_property
+    def _results(self) -> Results:
+        return self._layered.whole()
+
+    @cached_property
+    def _layered(self) -> layers.LayeredResults:
+        return layers.LayeredResults.of(self._results)
+
+    def _results_for(self, data: object) -> Results:
+        """The record, with only the groups of these rows if that is quicker."""
+        return self._layered.for_rows(data) or self._results
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickles.reduce("Fit", self._results)
@@ -126,14 +150,14 @@ class Fit:
     def _training(self, purpose: str) -> Training:
         if self._kept is None:
             raise ModelError(
-                f"{purpose} needs the training rows, which a loaded or unpickled model does not "
-                "hold. Pass data= where the method takes it, or fit the model again."
+                f"{purpose} needs the training rows, which a loaded, unpickled or updated model "
+                "does not hold. Pass data= where the method takes it, or fit the model again."
             )
         return self._kept
 
     @property
     def _holds_rows(self) -> bool:
-        """False for a loaded, unpickled or distributed fit."""
+        """False for a loaded, unpickled, updated or distributed fit."""
         return self._kept is not None and self._kept.estimation.frame is not None
 
     def _by_name(self, values: Floats) -> Mapping[str, float]:
@@ -786,7 +810,163 @@ class Fit:
             options.setdefault("new_levels", "null")
         if client is not None:
             return distributed.predict_remotely(self._results, data, client, statistic, **options)
-        return batch.predict(self._results, data, statistic, **options)
+        return batch.predict(self._results_for(data), data, statistic, **options)
+
+    @names_checked
+    @shared_parameters(PREDICTION_OPTIONS)
+    def augment(
+        self,
+        data: object = None,
+        statistic: str | None = None,
+        *,
+        effects: EffectsChoice = "conditional",
+        outcome: Any = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
+        se: bool = False,
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels | None = None,
+        prefix: str = "",
+    ) -> Any:
+        """The data with the columns of `predict` added, as the same kind of frame.
+
+        Parameters
+        ----------
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
+            The rows to predict, which are not changed. By default, all those that were given to the
+            fit, which it must then still hold.
+        {shared}
+        new_levels : {"error", "null"}, optional
+            Whether a factor level that the fit never saw is refused, or gives nulls. The default is
+            "error", or "null" without `data`.
+        prefix : str, default ""
+            Text to put before the name of each new column. A name that the data already have is
+            refused.
+
+        Returns
+        -------
+        DataFrame, LazyFrame, dict or pyarrow.Table
+            A pandas frame keeps its index, and has NaN for a missing prediction. A LazyFrame is not
+            run. A mapping gives a dict, whose new values are NumPy arrays. An Arrow stream that is
+            not a Table gives a polars DataFrame.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> rows = mo.datasets.students().select("school", "pretest", "grade")
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", rows)
+        >>> fit.augment(outcome="A").columns
+        ['school', 'pretest', 'grade', 'pr_A']
+        >>> fit.augment(rows.lazy(), "class", prefix="best_").collect().columns
+        ['school', 'pretest', 'grade', 'best_class']
+        """
+        options = _given(locals(), "data")
+        if data is None:
+            data = self._training("augment() without data").given()
+            options.setdefault("new_levels", "null")
+        return augment.augment(self._results_for(data), data, **options)
+
+    @names_checked
+    @shared_parameters(PREDICTION_OPTIONS)
+    def evaluate(
+        self,
+        data: object,
+        *,
+        effects: EffectsChoice = "conditional",
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels = "error",
+        weights: str | None = None,
+    ) -> pl.DataFrame:
+        """How well the model predicts rows whose outcomes are known, such as held-out ones.
+
+        Parameters
+        ----------
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream
+            The rows, with the outcome. Those without one are left out. So, with a warning, are
+            those that have no prediction. A ``subset()`` in the formula does not apply.
+        {shared}
+        new_levels : {"error", "null"}, default "error"
+            Whether a factor level or an outcome that the fit never saw is refused, or leaves its
+            row out.
+        weights : str, optional
+            A column by which the rows' scores are averaged. By default it is the product of the
+            fit's own weight columns, if it had any.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row of means. Lower is better, except for ``accuracy``.
+
+            - ``nobs``: the rows that were scored, counting the fit's frequency weights.
+            - ``log_loss``: minus the log of the observed outcome's probability, or of its density.
+            - ``rps``, for ordered outcomes: the ranked probability score, which is the squared
+              error of Pr(Y <= k), averaged over the cutpoints.
+            - ``brier``, for categories: the squared error of Pr(Y = k), summed over them.
+            - ``accuracy``, for categories: how often the most probable one was observed.
+            - ``crps``, for intervals: the continuous ranked probability score, which is the squared
+              error of Pr(Y <= y), integrated over the y at which the row shows whether Y <= y.
+            - ``mae``, for intervals: the distance from the predicted median to the interval.
+
+        Notes
+        -----
+        For rows that are brackets, ``crps`` and ``mae`` cannot see an error inside the bracket, so
+        they favour a model that is too sure of itself. Choose between models by ``log_loss``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> students = mo.datasets.students().sample(fraction=1, shuffle=True, seed=1)
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", students.head(1500))
+        >>> scores = fit.evaluate(students.tail(500))
+        >>> scores.columns
+        ['nobs', 'log_loss', 'rps', 'brier', 'accuracy']
+        >>> round(scores["log_loss"].item(), 1)
+        1.4
+        """
+        return evaluation.evaluate(self._results_for(data), data, **_given(locals(), "data"))
+
+    def update(self, data: object) -> Fit:
+        """A new fit with the same parameters, whose group effects take in further rows.
+
+        A service can so learn a new user's effect from their first ratings, without a refit. The
+        time taken follows the rows and not the number of groups, once the first call has indexed
+        those. It works on a loaded model, and this fit is left as it was.
+
+        Parameters
+        ----------
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream
+            Rows that the model has not seen, with the outcome and any weights. A row that is given
+            twice counts twice. Rows that a fit would drop are left out, and counted in a note.
+
+        Returns
+        -------
+        Fit
+            Its `random_effects` and predictions have changed. Its estimates, `nobs`, `groups` and
+            tests are those of the rows that were fitted, and it holds no rows.
+
+        Notes
+        -----
+        A new outermost group gets the effects that a fit held at these parameters would give it.
+        For a known group, a normal distribution with its stored posterior's centre and covariance
+        stands in for its earlier rows. The other groups inside the same outermost group move too.
+
+        A crossed model is updated by Laplace's method. Only the groups that have further rows move,
+        and the posterior covariances between groups are not kept.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> first = {"school": [99, 99, 99], "pretest": [0.0, 0.5, -1.0], "grade": ["A", "A", "B"]}
+        >>> updated = fit.update(first)
+        >>> level, group, term, estimate, std_error = updated.random_effects().row(-1)
+        >>> group, round(estimate, 2), round(std_error, 2)
+        ('99', 1.04, 0.66)
+        >>> updated.params == fit.params
+        True
+        """
+        return Fit(updating.update(self._layered, data))
 
     @_prediction_checked
     @shared_parameters(PREDICTION_OPTIONS)

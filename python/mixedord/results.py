@@ -99,6 +99,12 @@ class Effects:
     mean_errors: Floats
     modes: Floats
     mode_errors: Floats
+    # Factors F of the posterior covariance, which `Fit.update` needs. A group's effects less their
+    # centres are F z, where z holds standard normals for each group that it is nested in, outermost
+    # first, and then its own: (groups, effects, len(z)). A crossed model has only a group's own z.
+    # None where F is the standard error alone, and in files of version 1.
+    mean_factors: Floats | None = None
+    mode_factors: Floats | None = None
 
 
 @dataclass(frozen=True)

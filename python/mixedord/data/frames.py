@@ -57,6 +57,26 @@ def as_frame(
     )
 
 
+def is_rereadable(data: object) -> bool:
+    """Whether the data are a frame or a mapping, and not a stream that reading may use up."""
+    pandas = sys.modules.get("pandas")
+    is_pandas = pandas is not None and isinstance(data, pandas.DataFrame)
+    return is_pandas or isinstance(data, pl.DataFrame | pl.LazyFrame | Mapping)
+
+
+def rereadable(data: object) -> object:
+    """The data, with a stream read into a frame."""
+    return data if is_rereadable(data) else as_frame(data)
+
+
+def column_names(data: Any) -> list[str]:
+    """Of data that are `rereadable`."""
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        with reading():
+            return data.collect_schema().names()
+    return [str(key) for key in data]
+
+
 def select_lazily(data: pl.LazyFrame, columns: Collection[str] | None) -> pl.LazyFrame:
     """The named columns of a query, which is not run."""
     if columns is None:

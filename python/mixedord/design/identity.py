@@ -71,6 +71,22 @@ class KnownValues:
         code = self.find(value)
         return None if code == self.missing else code
 
+    def as_fitted(self, value: Scalar) -> Scalar | None:
+        """The form in which the fit would hold a new value. None for text that spells no number,
+        where numbers were fitted."""
+        labelled = self._value_labels
+        codes = codes_by_label(labelled) if labelled else {}
+        if not self.is_text:
+            if not isinstance(value, str):
+                return value
+            return codes.get(value, None if is_zero_padded(value) else number_in(value))
+        if labelled and not labels_like_codes(labelled) and value not in codes:
+            texts = {code: text for text, code in codes.items()}
+            code = number_in(value) if isinstance(value, str) else value
+            if code is not None and code in texts:
+                return texts[code]
+        return value if isinstance(value, str) else label(value)
+
     @cached_property
     def spellings(self) -> dict[Any, int]:
         """The codes of the usual spellings, for a table. `find` knows these and rarer ones."""

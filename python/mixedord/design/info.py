@@ -4,6 +4,7 @@ Everything here is plain, frozen data, so that it can be saved as JSON and run b
 """
 
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Literal
 
 from mixedord.arrays import Scalar as Scalar
@@ -111,6 +112,16 @@ class Level:
     blocks: tuple[Block, ...]
     parent: int | None  # the level that this one is nested in, which comes earlier
 
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """One for each of a group's effects."""
+        return tuple(column for block in self.blocks for column in block.equation.columns)
+
+    @property
+    def dims(self) -> int:
+        """How many effects are integrated out: those that were not omitted."""
+        return sum(column.status == "kept" for column in self.columns)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -165,3 +176,9 @@ class DesignInfo:
     def crossed(self) -> bool:
         """Whether the levels are anything but one chain, outermost first."""
         return any(level.parent != (i - 1 if i else None) for i, level in enumerate(self.levels))
+
+    @property
+    def path_dims(self) -> list[int]:
+        """Each level's dimensions, with those of the levels above it unless any are crossed."""
+        dims = [level.dims for level in self.levels]
+        return dims if self.crossed else list(accumulate(dims))

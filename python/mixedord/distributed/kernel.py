@@ -18,9 +18,16 @@ from mixedord.distributed.cluster import Cluster, Future
 from mixedord.distributed.shard import KernelRecipe, Shard
 from mixedord.errors import ModelError
 from mixedord.estimation.data import LocalData
-from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
+from mixedord.likelihood.kernel import (
+    Centre,
+    Evaluation,
+    FactoredPosteriors,
+    GroupPosteriors,
+    Kernel,
+)
 
 T = TypeVar("T")
+Posteriors = TypeVar("Posteriors", GroupPosteriors, FactoredPosteriors)
 Action = Callable[[LocalData, Kernel], T]
 
 
@@ -78,6 +85,9 @@ class RemoteKernel(Kernel):
     def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
         return _joined(self._call("means", kernel_params))
 
+    def factored(self, kernel_params: Floats, centre: Centre) -> list[FactoredPosteriors]:
+        return _joined(self._call("factored", kernel_params, centre))
+
     def sample(self, count: int) -> None:
         return None  # a pass over all shards takes no more messages
 
@@ -95,9 +105,9 @@ class RemoteKernel(Kernel):
         return forked
 
 
-def _joined(shards: list[list[GroupPosteriors]]) -> list[GroupPosteriors]:
+def _joined(shards: list[list[Posteriors]]) -> list[Posteriors]:
     return [
-        GroupPosteriors(*map(np.concatenate, zip(*level, strict=True)))
+        level[0]._make(map(np.concatenate, zip(*level, strict=True)))
         for level in zip(*shards, strict=True)
     ]
 

@@ -8,7 +8,7 @@ from mixedord.arrays import Floats
 from mixedord.design.weights import by_code
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.solver import Solved, Solver
-from mixedord.likelihood.kernel import GroupPosteriors
+from mixedord.likelihood.kernel import FactoredPosteriors
 from mixedord.parameters.reported import ReportedParameters
 from mixedord.results import Effects, LevelSummary
 
@@ -64,17 +64,28 @@ def predict_effects(
         factors[block.level][np.array(block.effects)[:, None], own] = unit * factor
     kernel = solved.objective.kernel
     kernel_params = parameter_map.to_kernel(standardized)[0]
-    means = kernel.means(kernel_params)
-    modes = kernel.modes(kernel_params)
+    means = kernel.factored(kernel_params, "means")
+    modes = kernel.factored(kernel_params, "modes")
     return tuple(
         Effects(
-            data.group_keys(level), *_scaled(means[level], factor), *_scaled(modes[level], factor)
+            data.group_keys(level),
+            *_scaled(means[level], factor),
+            *_scaled(modes[level], factor),
+            _scaled_factors(means[level], factor),
+            _scaled_factors(modes[level], factor),
         )
         for level, factor in enumerate(factors)
     )
 
 
-def _scaled(posteriors: GroupPosteriors, factor: Floats) -> tuple[Floats, Floats]:
+def _scaled(posteriors: FactoredPosteriors, factor: Floats) -> tuple[Floats, Floats]:
     """The effects u, and their standard errors. Adding zero turns -0.0 into 0.0."""
     variances = np.tensordot(posteriors.covariances, np.einsum("ed,ef->dfe", factor, factor))
     return posteriors.centres @ factor.T + 0.0, np.sqrt(variances.clip(0))
+
+
+def _scaled_factors(posteriors: FactoredPosteriors, factor: Floats) -> Floats | None:
+    """The factors of the posterior covariance of u, unless the standard errors are just that."""
+    if len(factor) == posteriors.factors.shape[2] == 1:
+        return None
+    return np.tensordot(posteriors.factors, factor, (1, 1)).swapaxes(1, 2) + 0.0

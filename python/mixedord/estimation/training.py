@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from mixedord.arrays import Flags, Floats
-from mixedord.data.frames import as_frame
+from mixedord.data.frames import as_frame, is_rereadable
 from mixedord.design.survey import SUBPOP
 from mixedord.errors import DataError, ModelError, listing
 from mixedord.estimation.data import LocalData
@@ -33,6 +33,12 @@ class Training:
     def weights(self) -> Floats | None:
         """The overall weight of each row in the sample."""
         return self.local.overall
+
+    def given(self) -> object:
+        """The data as given, or the model's columns if a stream may have been used up."""
+        fitted = self.frame().drop(SUBPOP, strict=False)
+        is_table = hasattr(self.source, "num_rows")
+        return self.source if is_table or is_rereadable(self.source) else fitted
 
     def frame(self, more: Iterable[str] = ()) -> pl.DataFrame:
         """All the input rows, with the model's columns as fitted and `more` beside them."""

@@ -101,6 +101,24 @@ class Categorical(Family):
         quantiles: Floats = scipy.special.ndtri(np.minimum(below, above))
         return np.where(below < above, quantiles, -quantiles)
 
+    def held_out_scores(
+        self, outcome: Outcome, observed: ModelMatrices, predict: Predict
+    ) -> dict[str, Floats]:
+        assert observed.categories is not None
+        probabilities = predict("pr")
+        happened = np.arange(len(probabilities))[:, None] == observed.categories
+        with np.errstate(divide="ignore"):
+            log_loss = -np.log(probabilities.sum(axis=0, where=happened))
+        return {
+            "log_loss": log_loss,
+            **self.quadratic_scores(probabilities - happened),
+            "accuracy": 1.0 * (probabilities.argmax(axis=0) == observed.categories),
+        }
+
+    def quadratic_scores(self, errors: Floats) -> dict[str, Floats]:
+        """From each category's probability less its indicator: (categories, rows)."""
+        return {"brier": (errors**2).sum(axis=0)}
+
 
 def shown(levels: Sequence[Scalar], labels: Sequence[str]) -> Sequence[Scalar]:
     """Categories as results show them: the values, unless those are codes with labels."""

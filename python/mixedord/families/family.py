@@ -131,6 +131,12 @@ class Family(OutcomeReader, ABC):
         """Normal quantiles of the rows' outcomes, placed within their intervals by `uniform`."""
 
     @abstractmethod
+    def held_out_scores(
+        self, outcome: Outcome, observed: ModelMatrices, predict: Predict
+    ) -> dict[str, Floats]:
+        """Each row's scores, by the name of the column of `Fit.evaluate` that has their mean."""
+
+    @abstractmethod
     def title(self, design: DesignInfo, link: str) -> str:
         """The words before "regression", apart from "mixed-effects" and "heteroskedastic"."""
 

@@ -1,7 +1,7 @@
 """A normal outcome that is known as a point, an interval, or only to be beyond a limit."""
 
 from collections.abc import Callable
-from math import inf
+from math import inf, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ from mixedord.lazy import scipy
 from mixedord.results import Results
 
 _SD_PER_MEDIAN_DEVIATION = 1.5
+_NO_TAIL = -40.0  # below this, the normal distribution function is zero in floating point
 
 
 class Interval(Family):
@@ -169,6 +170,29 @@ class Interval(Family):
         lower[wide] = scipy.stats.truncnorm.ppf(uniform[wide], lower[wide], upper[wide])
         return np.asarray(lower)
 
+    def held_out_scores(
+        self, outcome: Outcome, observed: ModelMatrices, predict: Predict
+    ) -> dict[str, Floats]:
+        """The prediction is normal. Beyond the limits of `censored()` no row can show an error, so
+        the distances stop there, which keeps the ranked score proper."""
+        mean = predict("eta")[0]
+        spread = np.sqrt(predict("sigma")[0] ** 2 + predict("variance")[0])
+        lower, upper = ((bound - mean) / spread for bound in _bounds(observed))
+        is_point = np.equal(*_bounds(observed))
+        log_loss = np.log(spread) - scipy.stats.norm.logpdf(np.where(is_point, lower, 0.0))
+        log_loss[~is_point] = -_log_probability(lower[~is_point], upper[~is_point])
+        floor, ceiling = outcome.limits
+        floor_z = ((-inf if floor is None else floor) - mean) / spread
+        ceiling_z = ((inf if ceiling is None else ceiling) - mean) / spread
+        below = _squared_tail(np.maximum(lower, floor_z)) - _squared_tail(floor_z)
+        above = _squared_tail(-np.minimum(upper, ceiling_z)) - _squared_tail(-ceiling_z)
+        median = np.clip(0.0, floor_z, ceiling_z)
+        return {
+            "log_loss": log_loss,
+            "crps": spread * (below + above),
+            "mae": spread * np.abs(median - median.clip(lower, upper)),
+        }
+
     def title(self, design: DesignInfo, link: str) -> str:
         return "interval"
 
@@ -183,6 +207,23 @@ class Interval(Family):
 def _bounds(matrices: ModelMatrices) -> tuple[Floats, Floats]:
     assert matrices.lower is not None and matrices.upper is not None
     return matrices.lower, matrices.upper
+
+
+def _log_probability(lower: Floats, upper: Floats) -> Floats:
+    """Of a standard normal's interval, from the lower tail, where it does not underflow."""
+    flipped = lower > -upper
+    near = scipy.special.log_ndtr(np.where(flipped, -lower, upper))
+    far = scipy.special.log_ndtr(np.where(flipped, -upper, lower))
+    with np.errstate(divide="ignore"):
+        return np.asarray(near + np.log(-np.expm1(far - near)))
+
+
+def _squared_tail(z: Floats) -> Floats:
+    """The integral of Phi^2 up to z."""
+    z = np.maximum(z, _NO_TAIL)
+    below = scipy.special.ndtr(z)
+    last = scipy.special.ndtr(sqrt(2) * z) / sqrt(pi)
+    return np.asarray(z * below**2 + 2 * scipy.stats.norm.pdf(z) * below - last)
 
 
 def _limits(

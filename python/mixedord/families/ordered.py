@@ -83,6 +83,11 @@ class Ordered(Categorical):
         shares = shares.clip(_SMALLEST_SHARE, 1 - _SMALLEST_SHARE)
         return np.array([LINKS[link].quantile(share) for share in shares.tolist()])
 
+    def quadratic_scores(self, errors: Floats) -> dict[str, Floats]:
+        """The ranked probability score is the mean Brier score of the events Y <= k."""
+        ranked = (errors.cumsum(axis=0)[:-1] ** 2).mean(axis=0)
+        return {"rps": ranked, **super().quadratic_scores(errors)}
+
     def title(self, design: DesignInfo, link: str) -> str:
         return (LINKS[link].mixed_title if design.levels else "") or LINKS[link].title
 

@@ -8,11 +8,23 @@ import numpy as np
 
 from mixedord import _core
 from mixedord.arrays import Floats
+from mixedord.parameters.cholesky import semidefinite_cholesky
 
 _SCORES_AT_ONCE = 1 << 21  # 16 MiB of them
 _RUNS_SAMPLED = 4
 
 GroupPosteriors = _core.GroupPosteriors
+
+
+Centre = Literal["means", "modes"]
+
+
+class FactoredPosteriors(NamedTuple):
+    """One level's `GroupPosteriors`, with its rows of a factor of their joint covariance."""
+
+    centres: Floats
+    covariances: Floats
+    factors: Floats  # as `NestedKernel.path_factors`; a crossed level has no levels above it
 
 
 class Evaluation(NamedTuple):
@@ -100,6 +112,14 @@ class Kernel:
         """Each level's posterior means and covariances; the modes where those are out of reach.
         `kernel_params` is at, or negligibly near, the parameters of the last evaluation."""
         return self.modes(kernel_params)
+
+    def factored(self, kernel_params: Floats, centre: Centre) -> list[FactoredPosteriors]:
+        """`means` or `modes`, with what is known of the covariances between levels."""
+        levels = self.means(kernel_params) if centre == "means" else self.modes(kernel_params)
+        return [
+            FactoredPosteriors(centres, covariances, semidefinite_cholesky(covariances))
+            for centres, covariances in levels
+        ]
 
     def mode_sums(self, kernel_params: Floats) -> Floats:
         """For each dimension, the sums over groups of the squared mode and of the share of the

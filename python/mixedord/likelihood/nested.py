@@ -7,7 +7,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.likelihood.integration import Integration, check_affordable
-from mixedord.likelihood.kernel import GroupPosteriors, Kernel
+from mixedord.likelihood.kernel import Centre, FactoredPosteriors, GroupPosteriors, Kernel
 
 # After another method, posterior means take the finest of these rules whose nodes stay cheap.
 _POINTS_FOR_MEANS = (7, 5, 3)
@@ -57,15 +57,13 @@ class NestedKernel(Kernel):
         return self.core.posteriors(self._state_at_modes(kernel_params, rough))
 
     def means(self, kernel_params: Floats) -> list[GroupPosteriors]:
-        if self._method == "mvaghermite":  # its nodes are centred on the means
-            return self.core.posteriors(self.state)
-        for points in _POINTS_FOR_MEANS:
-            if points ** sum(self._nesting.dims) <= _NODES_FOR_MEANS:
-                integration = Integration("mvaghermite", points)
-                adaptive = NestedKernel(self._nesting, integration, self.threads)
-                adaptive.evaluate(kernel_params, 0)
-                return adaptive.means(kernel_params)
-        return self.modes(kernel_params)
+        return self.core.posteriors(self._state_at_means(kernel_params))
+
+    def factored(self, kernel_params: Floats, centre: Centre) -> list[FactoredPosteriors]:
+        locate = self._state_at_means if centre == "means" else self._state_at_modes
+        state = locate(kernel_params)
+        levels = zip(self.core.posteriors(state), self.core.path_factors(state), strict=True)
+        return [FactoredPosteriors(*level, factors) for level, factors in levels]
 
     def path_factors(self, kernel_params: Floats) -> list[Floats]:
         """Each level's rows of a factor A of the joint posterior covariance at the modes.
@@ -74,6 +72,17 @@ class NestedKernel(Kernel):
         standard normals of a group's ancestors and then its own, A z is its deviation in a draw.
         """
         return self.core.path_factors(self._state_at_modes(kernel_params))
+
+    def _state_at_means(self, kernel_params: Floats) -> Floats:
+        if self._method == "mvaghermite":  # its nodes are centred on the means
+            return self.state
+        for points in _POINTS_FOR_MEANS:
+            if points ** sum(self._nesting.dims) <= _NODES_FOR_MEANS:
+                integration = Integration("mvaghermite", points)
+                adaptive = NestedKernel(self._nesting, integration, self.threads)
+                adaptive.evaluate(kernel_params, 0)
+                return adaptive.state  # whose layout depends on neither method nor points
+        return self._state_at_modes(kernel_params)
 
     def _state_at_modes(self, kernel_params: Floats, rough: bool = False) -> Floats:
         # Adaptation starts from the state, so the first modes are worth keeping there.

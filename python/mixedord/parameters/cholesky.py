@@ -14,12 +14,16 @@ _ZERO_PIVOT = 1e-14
 
 
 def semidefinite_cholesky(matrix: Floats) -> Floats:
-    """The lower factor, with a zero column wherever nothing positive is left on the diagonal."""
+    """The lower factor, with a zero column wherever nothing positive is left on the diagonal.
+
+    A stack of matrices gives a stack of factors.
+    """
     factor = np.zeros_like(matrix)
-    for j in range(len(matrix)):
-        rest = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > _ZERO_PIVOT * matrix[j, j]:
-            factor[j:, j] = rest / np.sqrt(rest[0])
+    for j in range(matrix.shape[-1]):
+        rest = matrix[..., j:, j] - (factor[..., j:, :j] @ factor[..., j, :j, None])[..., 0]
+        pivot = rest[..., :1]
+        positive = pivot > _ZERO_PIVOT * matrix[..., j, j, None]
+        np.divide(rest, np.sqrt(np.abs(pivot)), out=factor[..., j:, j], where=positive)
     return factor
 
 

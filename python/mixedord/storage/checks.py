@@ -104,6 +104,11 @@ def _levels(results: Results) -> None:
             arrays = (effects.means, effects.mean_errors, effects.modes, effects.mode_errors)
             _require([len(ids) for ids in effects.keys] == [groups] * len(level.keys), complaint)
             _require(groups > 0 and all(a.shape == (groups, size) for a in arrays), complaint)
+            shape = (groups, size, results.design.path_dims[i])
+            shapes = {
+                getattr(a, "shape", None) for a in (effects.mean_factors, effects.mode_factors)
+            }
+            _require(shapes in ({None}, {shape}), complaint)
     for parameter in results.parameters:
         if parameter.role == "random":
             placed = len(parameter.index) == 3 and parameter.index[0] in range(len(levels))

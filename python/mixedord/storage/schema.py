@@ -46,7 +46,9 @@ RECORDS = {
     results.Test: Record(
         "kind statistic df p_value", {"df_denominator": None, "label": "", "note": ""}
     ),
-    results.Effects: Record("keys means mean_errors modes mode_errors", {}),
+    results.Effects: Record(
+        "keys means mean_errors modes mode_errors", dict.fromkeys(("mean_factors", "mode_factors"))
+    ),
     results.LevelSummary: Record(
         "groups smallest average largest structures covariance positions", {}
     ),
