@@ -19,9 +19,9 @@ from mixedord.families import family_of
 from mixedord.options.checks import check_column
 from mixedord.postestimation.new_weights import present_factors, weight_factors
 from mixedord.predict.frames import feed, sources
-from mixedord.predict.new_groups import GroupTally
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import check_request
+from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 
@@ -39,7 +39,7 @@ def evaluate(
     frame = add_shifts(frame, design)
     inputs = feed(density.compiler, frame)
     scored = ~np.isnan(density.run(inputs)[0][0])
-    GroupTally().count(density.compiler, inputs).report(density.compiler)
+    BatchTally().count(density.compiler, inputs).report(density.compiler)
     _warn_of_unscored(design.outcome, frame, scored)
     empty = Equation()
     outcome_only = replace(
