@@ -69,7 +69,7 @@ def modules():
 
 
 MODULES = modules()
-EXTRAS = {"arviz", "dask", "distributed", "fastexcel", "matplotlib", "polars_readstat"}
+EXTRAS = {"arviz", "dask", "distributed", "fastexcel", "matplotlib", "pyarrow", "pyreadstat"}
 
 
 def targets(tree):

@@ -5,13 +5,34 @@ from types import ModuleType
 
 from mixedord.errors import MixedordError
 
+# What pip calls the packages that are imported by another name.
+_REQUIREMENTS = {
+    "dask": '"dask[distributed]"',
+    "distributed": '"dask[distributed]"',
+    "sklearn": "scikit-learn",
+}
+
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """The module, or an error that says which extra brings it. `purpose` starts the sentence."""
+    """The module, or an error that says how to install it. `purpose` starts the sentence."""
     try:
         return import_module(module)
     except ImportError as error:
         raise MixedordError(
-            f"{purpose} needs the package {module.partition('.')[0]}. "
-            f"Install it with: pip install 'mixedord[{extra}]'"
+            f"{purpose} needs the package {module.partition('.')[0]}, of the extra "
+            f"mixedord[{extra}]. Install it with: {install_command(module)}"
         ) from error
+
+
+def has_extra(module: str) -> bool:
+    try:
+        import_module(module)
+    except ImportError:
+        return False
+    return True
+
+
+def install_command(module: str) -> str:
+    """It names the package itself, since mixedord is not on PyPI."""
+    package = module.partition(".")[0]
+    return f"pip install {_REQUIREMENTS.get(package, package)}"

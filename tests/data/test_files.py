@@ -1,3 +1,6 @@
+import bz2
+import gzip
+import lzma
 import struct
 import sys
 import warnings
@@ -165,6 +168,20 @@ def test_awkward_names_and_paths(load):
     assert load("a,b\n").shape == (0, 2)
 
 
+@pytest.mark.parametrize("content", ["x^2,y\nx^a,1\n", "x^2;y\rx^a;1\r", "x\u0698,y\nx^a,1\n"])
+def test_text_that_starts_as_a_zlib_stream_does(load, content):
+    assert load(content).rows() == [("x^a", 1)]
+
+
+@pytest.mark.parametrize(("suffix", "module"), [("gz", gzip), ("bz2", bz2), ("XZ", lzma)])
+def test_compressed_files(load, suffix, module):
+    packed = module.compress(SAME["title in a sheet"].encode("utf-16"))
+    assert_frame_equal(load(packed, f"a.csv.{suffix}"), EXPECTED)
+    assert_frame_equal(load(CLEAN, f"unpacked.csv.{suffix}"), EXPECTED)
+    with pytest.raises(DataError, match="cut short"):
+        load(packed[:-12], f"a.csv.{suffix}")
+
+
 def test_chunk_edges_change_nothing(load, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK", 16)
     assert_frame_equal(load(CLEAN), EXPECTED)
@@ -305,18 +322,30 @@ def test_sheets_read_as_their_csv_and_keep_every_digit(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "module", "extra"),
-    [("a.dta", "polars_readstat", "stata"), ("a.xlsx", "fastexcel", "excel")],
+    [
+        ("a.dta", "pandas", "stata"),
+        ("a.xlsx", "fastexcel", "excel"),
+        ("a.sav", "pyreadstat", "spss"),
+        ("a.xpt", "pyreadstat", "sas"),
+    ],
 )
 def test_a_missing_extra_is_named(load, monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(MixedordError, match=rf"pip install 'mixedord\[{extra}\]'"):
+    with pytest.raises(MixedordError, match=rf"mixedord\[{extra}\].*: pip install {module}$"):
         load("x", name)
 
 
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("a.sav", {}, "must end in"),
+        ("a.rds", {}, "must end in"),
+        ("a.gz", {}, "must end in"),
+        *[
+            (f"a.{kind}", {}, "not what its name says")
+            for kind in ("dta", "sav", "por", "sas7bdat")
+        ],
+        ("a.xpt", {}, "does not start as"),
+        ("a.por", {"encoding": "cp1252"}, "does not apply"),
         ("a.xlsx", {}, "not what its name says"),
         ("a.csv", {"decimal": ";"}, "must be '.' or ','"),
         ("a.csv", {"missing": -99}, "a list of texts"),

@@ -350,7 +350,7 @@ class Posterior:
         return predict(self._draws, self._source, data, statistic, draws, options)
 
     def to_arviz(self) -> Any:
-        """The draws in ArviZ's container, for its plots. It needs `pip install 'mixedord[arviz]'`.
+        """The draws in ArviZ's container, for its plots. It needs the extra ``mixedord[arviz]``.
 
         Returns
         -------

@@ -8,13 +8,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NoReturn
 
 import mixedord as mo
 from mixedord.cli.arguments import SURVEY, parse
 from mixedord.cli.export import export
 from mixedord.cli.score import score_file
+from mixedord.data.files import LABELLED, FileWithOptions, format_suffix
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, ModelError
 from mixedord.predict.request import OPTIONS
@@ -108,9 +108,12 @@ def _fit(arguments: argparse.Namespace) -> int:
             raise ModelError(f"--{next(iter(design))} needs a command that starts with 'svy:'.")
         options["survey"] = mo.Survey(**design)
     reading = _given(arguments, *_READING)
-    # Given its path, a command knows a Stata file's codes as well as its labels.
-    by_path = Path(arguments.data).suffix.lower() == ".dta" and not reading
-    data = arguments.data if by_path else mo.read(arguments.data, **reading)
+    data: object
+    if format_suffix(arguments.data) in LABELLED:
+        # Given its path, a command knows a file's codes as well as its labels.
+        data = FileWithOptions(arguments.data, ReadOptions(**reading))
+    else:
+        data = mo.read(arguments.data, **reading)
     result = mo.stata(arguments.command, data, **options)
     is_fit = isinstance(result, mo.Fit)
     if arguments.constraints and is_fit and not result._results.constraints:

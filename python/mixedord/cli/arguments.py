@@ -18,7 +18,7 @@ _EXAMPLES = """examples:
   mixedord show model.json --format markdown
 
 exit status: 0 done, 1 failed, 2 wrong usage, 3 the fit did not converge"""
-_DATA = "a .dta, .csv, .tsv, .xlsx, .parquet or .arrow file"
+_DATA = "a Stata, SPSS, SAS, CSV, Excel, Parquet or Arrow file, which may be gzipped"
 _MODEL = "a model file, from 'fit --save' or Fit.save"
 
 
@@ -140,10 +140,10 @@ def _declare_reading(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="show a progress bar (default: on long runs in a terminal)",
     )
-    add = parser.add_argument_group("for a text file or sheet that is ambiguous").add_argument
+    add = parser.add_argument_group("for a file that is ambiguous").add_argument
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--separator", metavar="CHAR", type=lambda s: s.replace(r"\t", "\t"), help=r"such as \t")
     add("--decimal", metavar="CHAR", help="the decimal mark, . or ,")
     add("--missing", nargs="+", metavar="TEXT", help="what stands for missing (default: . NA)")
     add("--skip-rows", type=int, metavar="N", help="the number of lines above the header")
-    add("--sheet", metavar="NAME", help="(default: the first)")
+    add("--sheet", metavar="NAME", help="(default: the first that is not hidden)")

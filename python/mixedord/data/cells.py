@@ -40,7 +40,7 @@ def infer_types(
     cells = cells.select(pl.nth(i).alias(key) for i, key in enumerate(keys))
     tokens = _MISSING if missing is None else ["", *missing]
     missing_codes = list(filter(LOOKS_NUMERIC.fullmatch, tokens))  # such as -99
-    titles = dict(zip(keys, _titles(names), strict=True))
+    titles = dict(zip(keys, column_titles(names), strict=True))
     types = types or ColumnTypes({}, {})
     texts = {key: types.texts[title] for key, title in titles.items() if title in types.texts}
     numbers = {key: types.numbers[title] for key, title in titles.items() if title in types.numbers}
@@ -117,7 +117,28 @@ def _text(key: str, tokens: list[str], known: Collection[str], declared: Sequenc
     return pl.coalesce(pl.when(cell.is_in(unusual)).then(cell), found, text)
 
 
-def _titles(names: Sequence[str]) -> list[str]:
+def find_decimal_mark(cells: pl.DataFrame, missing: Sequence[str] | None) -> str:
+    """The decimal mark that these cells show, by the rules of a file with commas between cells."""
+    tokens = _MISSING if missing is None else ["", *missing]
+    titles = {str(position): name for position, name in enumerate(cells.columns)}
+    keyed = cells.lazy().select(pl.nth(int(key)).alias(key) for key in titles)
+    trimmed = keyed.select(_text(key, tokens, (), ()).alias(key) for key in titles)
+    return _UntidyColumns(trimmed, titles, missing is None).decimal_mark(False, ".")
+
+
+def may_be_numbers(cells: pl.Series, missing: Sequence[str] | None) -> bool:
+    """Whether each cell is missing, or is a number under one decimal mark or the other."""
+    text = pl.lit(cells).str.strip_chars(PADDING).str.normalize("NFKC")
+    fits = text.is_in(_MISSING if missing is None else ["", *missing])
+    if missing is None:
+        fits |= text.str.contains(_MISSING_NUMBER)
+    for mark in ".,":
+        fits |= _as_number(text.str.replace("\u2212", "-", literal=True), mark).is_not_null()
+    return bool(pl.select((fits | text.is_null()).all()).item())
+
+
+def column_titles(names: Sequence[str]) -> list[str]:
+    """The names, with one made from its position for each column that has none."""
     titles = []
     for position, name in enumerate(names, 1):
         title = name or f"column_{position}"

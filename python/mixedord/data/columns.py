@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Flags
+from mixedord.data.arrow_order import chunk_categories, in_order, is_ordered
 from mixedord.errors import DataError, first_line
 
 MAX_EXACT_INTEGER = 2**53  # from here on, a float cannot tell whole numbers apart
@@ -32,7 +33,7 @@ def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
         if isinstance(values, np.ndarray):
             return _from_array(name, values)
         if hasattr(values, "__arrow_c_array__") or hasattr(values, "__arrow_c_stream__"):
-            return pl.Series(values).alias(name)
+            return _from_arrow(name, values)
         if isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping | Set):
             return _from_objects(name, values)
     except DataError:
@@ -63,6 +64,8 @@ def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
         codes = array.codes
         levels = pl.Series(name, labels, pl.Enum(labels) if ordered else pl.Categorical)
         return levels.gather(_with_nulls(pl.Series(codes), codes < 0))
+    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+        return _from_arrow(name, values.array.__arrow_array__())
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return _from_array(name, values.to_numpy())
     if isinstance(dtype, pandas.DatetimeTZDtype):
@@ -75,6 +78,13 @@ def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
     objects = np.array(values, dtype=object)
     objects[missing] = None
     return _from_objects(name, objects.tolist())
+
+
+def _from_arrow(name: str, values: Any) -> pl.Series:
+    series = pl.Series(values).alias(name)
+    if not is_ordered(values):
+        return series
+    return pl.select(in_order(pl.lit(series), name, chunk_categories(values))).to_series()
 
 
 def _from_array(name: str, array: np.ndarray[Any, Any]) -> pl.Series:

@@ -7,7 +7,6 @@ which also finds the line of a fault. Neither way holds the file in memory.
 import codecs
 import csv
 import re
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -18,6 +17,7 @@ import polars as pl
 
 from mixedord.data.cells import SAMPLE_ROWS, infer_types
 from mixedord.data.header import find_header
+from mixedord.data.scratch import new_folder
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, warn
 
@@ -35,11 +35,14 @@ _BYTE_ORDER_MARKS = (
 _BINARY = {
     b"PK\x03\x04": "a zip archive or an .xlsx workbook",
     b"\xd0\xcf\x11\xe0": "an .xls workbook",
-    b"\x1f\x8b": "a gzip archive",
+    b"\x1f\x8b": "a gzip archive, whose name should end in .gz",
+    b"$FL2@(#)": "a .sav file",
     b"PAR1\x15": "a .parquet file",
     b"ARROW1\0": "an .arrow file",
     b"<stata_dta>": "a .dta file",
 }
+# polars takes a file that starts so, as one with a column x^2 does, for a zlib stream.
+_ZLIB_STARTS = (b"x\x01", b"x^", b"x\xda")
 # Western text in Windows-1252 has no run of accented letters, none of that page's rare signs,
 # and nothing that is valid UTF-8.
 _NOT_WESTERN = re.compile(
@@ -66,10 +69,10 @@ def scan_delimited(file: Path, options: ReadOptions, scratch: ExitStack) -> pl.L
         header, names = find_header([cells for _, cells in head], search=options.skip_rows is None)
         above = skipped + head[header][0]
         if not (encoding.startswith("utf-8") and _is_regular(file, above, separator, len(names))):
-            copy = Path(scratch.enter_context(tempfile.TemporaryDirectory())) / "regular.csv"
+            copy = new_folder(scratch) / "regular.csv"
             _regularize(file, encoding, above, separator, names, copy)
             file = copy
-            above = 0
+            above = 1
     except UnicodeError as error:
         raise DataError(f"It is not in {encoding}. Pass the right encoding=.") from error
     schema = {str(position): pl.String for position in range(len(names))}
@@ -168,6 +171,8 @@ def _is_regular(file: Path, above: int, separator: str, width: int) -> bool:
     # A quote that neither opens nor closes a cell, and is not doubled.
     stray = re.compile(rb'"(?<=[^,"\n]")[^,"\r\n]'.replace(b",", re.escape(mark)))
     with file.open("rb") as stream:
+        if stream.peek().startswith(_ZLIB_STARTS):
+            return False
         if any(b"\r" in stream.readline(_CHUNK).rstrip(b"\n")[:-1] for _ in range(above)):
             return False
     for chunk in _chunks(file, above):
@@ -189,13 +194,14 @@ def _is_regular(file: Path, above: int, separator: str, width: int) -> bool:
 def _regularize(
     file: Path, encoding: str, above: int, separator: str, names: list[str], copy: Path
 ) -> None:
-    """Copy the rows below the header as UTF-8, with one cell for each name."""
+    """Copy the rows below the header as UTF-8, with one cell for each name, after a blank line."""
     width = len(names)
     last_named = max(position for position, name in enumerate(names, 1) if name)
     with (
         file.open(encoding=encoding, newline="") as source,
         copy.open("w", encoding="utf-8", newline="") as target,
     ):
+        target.write("\n")  # so that no cell is taken for the mark of a compressed file
         writer = csv.writer(target, delimiter=separator, lineterminator="\r\n")
         line = 0
         try:

@@ -1,48 +1,19 @@
-"""Stata's .dta files and their value labels."""
+"""The value labels of Stata, SPSS and SAS files."""
 
-import os
 from collections import Counter
-from pathlib import Path
+from collections.abc import Mapping
+from typing import TypeVar
 
 import polars as pl
 
 from mixedord.data.label_codes import remember_codes
-from mixedord.errors import DataError, listing, warn
-from mixedord.extras import import_extra
+from mixedord.errors import listing, warn
 
 Labels = dict[str, dict[int, str]]
+_Code = TypeVar("_Code", int, str)
 
 # With more values than this that have no label, a column is a quantity with a few special codes.
 _MOST_UNLABELLED = 20
-
-
-def scan_dta(file: Path) -> tuple[pl.LazyFrame, Labels]:
-    """The codes, with . and .a to .z and empty text as null, and the value labels."""
-    readstat = import_extra("polars_readstat", "stata", "Reading a .dta file")
-    with file.open("rb") as stream:
-        if stream.read(11) == b"<stata_dta>":
-            stream.seek(max(stream.seek(0, os.SEEK_END) - 64, 0))
-            if b"</stata_dta>" not in stream.read():
-                raise DataError("It is cut short. Copy or save it again.")
-    reader = readstat.ScanReadstat(
-        str(file.resolve()), preserve_order=True, missing_string_as_null=True
-    )
-    labels: Labels = {}
-    lost = []
-    for variable in reader.metadata["variables"]:
-        given = variable.get("value_labels")
-        if given is None and variable.get("value_label_name"):
-            lost.append(variable["name"])
-        # The labels of .a to .z have keys such as "MISSING_a".
-        codes = {int(k): text for k, text in (given or {}).items() if k.lstrip("-").isdigit()}
-        if codes and reader.schema[variable["name"]].is_numeric():
-            labels[variable["name"]] = dict(sorted(codes.items()))
-    if lost:
-        warn(
-            f"{file.name} names value labels for {listing(lost)} but does not hold them, so the "
-            "codes are kept. It may be cut short."
-        )
-    return reader.df, labels
 
 
 def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
@@ -62,11 +33,7 @@ def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
             numeric.append(name)
             continue
         texts = {int(value): str(int(value)) for value in unlabelled} | labels[name]
-        counts = Counter(texts.values())
-        names = {
-            code: text if counts[text] == 1 else f"{text} ({code})"
-            for code, text in sorted(texts.items())
-        }
+        names = _distinct_labels(texts)
         remember_codes(name, names)
         enum = pl.Enum(list(names.values()))
         enums.append(pl.col(name).cast(pl.Int64).replace_strict(names, return_dtype=enum))
@@ -77,3 +44,22 @@ def with_labels(frame: pl.LazyFrame, labels: Labels) -> pl.LazyFrame:
             f"codes, such as {special} in {numeric[0]!r}, count as ordinary values."
         )
     return frame.with_columns(enums)
+
+
+def with_text_labels(codes: pl.Series, table: Mapping[str, str]) -> pl.Series:
+    """A column whose codes are text, such as "M", with its labels in their place."""
+    table = {code: text for code, text in table.items() if code and isinstance(code, str)}
+    present = set(codes.drop_nulls().unique())
+    if present.isdisjoint(table):
+        return codes
+    # Not an Enum, which would order "High" before "Low" for the sake of the codes "H" and "L".
+    return codes.replace(_distinct_labels({code: code for code in present} | table))
+
+
+def _distinct_labels(texts: Mapping[_Code, str]) -> dict[_Code, str]:
+    """The labels in code order. Codes that share a label are told apart."""
+    counts = Counter(texts.values())
+    return {
+        code: text if counts[text] == 1 else f"{text} ({code})"
+        for code, text in sorted(texts.items())
+    }

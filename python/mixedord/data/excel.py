@@ -1,48 +1,117 @@
 """Excel sheets, read as text cells so that they mean what the same CSV would."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from mixedord.data.cells import SAMPLE_ROWS, infer_types
+from mixedord.data.cells import (
+    SAMPLE_ROWS,
+    column_titles,
+    find_decimal_mark,
+    infer_types,
+    may_be_numbers,
+)
 from mixedord.data.header import find_header
-from mixedord.data.settings import ReadOptions
+from mixedord.data.settings import ColumnTypes, ReadOptions
 from mixedord.errors import DataError, listing, suggestion
 from mixedord.extras import import_extra
 
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")  # the part that holds a locked workbook
+_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}\.[0-9]{3}$"  # if the decimal mark is a comma
+
 
 def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
-    book = import_extra("fastexcel", "excel", "Reading an Excel file").read_excel(file)
-    sheet = options.sheet or book.sheet_names[0]
-    if sheet not in book.sheet_names:
-        raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}")
-    texts, numbers = (
-        pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
-        for kind in ("string", "float")
-    )
-    if not options.sheet and len(book.sheet_names) > 1 and min(texts.shape) < 2:
-        raise DataError(
-            "Its first sheet may be only a note. Pass sheet= with one of: "
-            f"{listing(book.sheet_names)}."
-        )
-    decimal = options.decimal or "."
-    cells = pl.DataFrame([_exact(*pair, decimal) for pair in zip(texts, numbers, strict=True)])
+    fastexcel = import_extra("fastexcel", "excel", "Reading an Excel file")
+    content = file.read_bytes()  # so that the content, not the suffix, chooses .xls or .xlsx
+    if not content.startswith(b"PK") and _ENCRYPTED in content:
+        raise DataError("It is locked with a password. Save a copy without one.")
+    book = fastexcel.read_excel(content)
+    sheet, texts = _chosen_sheet(book, options.sheet)
+    numbers = pl.DataFrame(_load(book, sheet, "float"))
+    cells = pl.DataFrame([_exact(*pair) for pair in zip(texts, numbers, strict=True)])
     skipped = options.skip_rows or 0
     head = [[cell or "" for cell in row] for row in cells.slice(skipped, SAMPLE_ROWS).rows()]
     header, names = find_header(head, search=options.skip_rows is None)
-    return infer_types(
-        cells.slice(skipped + header + 1).lazy(),
-        names,
-        options.missing,
-        decimal,
-        types=options.types,
+    start = skipped + header + 1
+    cells = cells.slice(start)
+    cells.columns = column_titles(names)
+
+    decimal = options.decimal
+    if decimal is None and not any(text.str.contains("[0-9],[0-9]").any() for text in cells):
+        decimal = "."
+    if decimal != ".":
+        # Asked for Booleans, the reader gives a value for each number and null for text.
+        flags = pl.DataFrame(_load(book, sheet, "boolean")).slice(start)
+        cells, decimal = _with_one_mark(cells, flags, options)
+    return infer_types(cells.lazy(), names, options.missing, decimal, types=options.types)
+
+
+def _with_one_mark(
+    cells: pl.DataFrame, flags: pl.DataFrame, options: ReadOptions
+) -> tuple[pl.DataFrame, str]:
+    """The cells with their numbers in the decimal mark of their text, and that mark.
+
+    A cell that is a number, whose flag is not null, has no mark of its own and cannot show one.
+    """
+    types = options.types or ColumnTypes({}, {})
+    typed = pl.DataFrame(
+        text.set(flag.is_not_null(), None)
+        for text, flag in zip(cells, flags, strict=True)
+        if text.name not in types.texts
     )
+    decimal = options.decimal or find_decimal_mark(typed, options.missing)
+    if decimal == ",":
+        cells = cells.with_columns(
+            _with_commas(cells[text.name], text)
+            for text in typed
+            if text.name in types.numbers or may_be_numbers(text, options.missing)
+        )
+    return cells, decimal
 
 
-def _exact(texts: pl.Series, numbers: pl.Series, decimal: str) -> pl.Series:
+def _load(book: Any, sheet: str, kind: str) -> Any:
+    return book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind)
+
+
+def _chosen_sheet(book: Any, asked: str | None) -> tuple[str, pl.DataFrame]:
+    """The sheet that was asked for, or else the first that its user sees; and its text."""
+    if asked is not None:
+        if asked not in book.sheet_names:
+            raise DataError(f"It has no sheet {asked!r}. {suggestion(asked, book.sheet_names)}")
+        return asked, pl.DataFrame(_load(book, asked, "string"))
+    visible = _visible_sheets(book)
+    sheet = next(visible, None)
+    if sheet is None:
+        raise DataError(
+            f"Its sheets are all hidden. Pass sheet= with one of: {listing(book.sheet_names)}."
+        )
+    texts = pl.DataFrame(sheet)
+    # A hidden sheet behind an empty one may be what is wanted.
+    has_rival = len(book.sheet_names) > 1 and texts.is_empty()
+    if min(texts.shape) < 2 and (has_rival or next(visible, None) is not None):
+        raise DataError(
+            "Its first sheet may be only a note or a chart. Pass sheet= with one of: "
+            f"{listing(book.sheet_names)}."
+        )
+    return sheet.name, texts
+
+
+def _visible_sheets(book: Any) -> Iterator[Any]:
+    sheets = (_load(book, name, "string") for name in book.sheet_names)
+    return (sheet for sheet in sheets if sheet.visible == "visible")
+
+
+def _exact(texts: pl.Series, numbers: pl.Series) -> pl.Series:
     """The reader's text, but with the digits that it rounds away, and dates without a midnight."""
     parsed = texts.cast(pl.Float64, strict=False)
     exact = numbers.cast(pl.String).zip_with((parsed != numbers).fill_null(False), texts)
-    if decimal != ".":
-        exact = exact.str.replace(".", decimal, literal=True).zip_with(parsed.is_not_null(), exact)
     return exact.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(texts.name)
+
+
+def _with_commas(cells: pl.Series, typed: pl.Series) -> pl.Series:
+    """The numbers with decimal commas. `typed` has the cells of text, where 1.250 is thousands."""
+    is_number = cells.cast(pl.Float64, strict=False).is_not_null()
+    has_thousands = typed.str.contains(_THOUSANDS).fill_null(False)
+    return cells.str.replace(".", ",", literal=True).zip_with(is_number & ~has_thousands, cells)

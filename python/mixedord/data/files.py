@@ -1,17 +1,22 @@
-"""Reading data files: Stata, delimited text, Excel, Parquet and Arrow."""
+"""Reading data files: Stata, SPSS, SAS, delimited text, Excel, Parquet and Arrow."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import polars as pl
 
+from mixedord.data.arrow import scan_arrow, scan_parquet
 from mixedord.data.delimited import scan_delimited
-from mixedord.data.dta import Labels, scan_dta, with_labels
+from mixedord.data.dta import Labels, with_labels
 from mixedord.data.excel import scan_excel
+from mixedord.data.scratch import PACKED, unpacked
 from mixedord.data.settings import ReadOptions
+from mixedord.data.spss_sas import SAS, SPSS, scan_sas, scan_spss
+from mixedord.data.stata import scan_stata
 from mixedord.errors import DataError, MixedordError, first_line, listing, nearest, suggestion
 from mixedord.options.checks import check_flag, keywords_checked
 
@@ -21,13 +26,26 @@ TEXT = (".csv", ".tsv", ".tab", ".txt")
 PARQUET = (".parquet", ".pq")
 ARROW = (".arrow", ".feather", ".ipc", ".arrows")
 EXCEL = (".xlsx", ".xlsm", ".xls")
+LABELLED = (".dta", *SPSS, *SAS)
 
 _CELL_OPTIONS = ("decimal", "missing", "skip_rows")
 _OPTIONS = {
     **dict.fromkeys(TEXT, ("encoding", "separator", *_CELL_OPTIONS)),
     **dict.fromkeys(EXCEL, ("sheet", *_CELL_OPTIONS)),
-    **dict.fromkeys((".dta", *PARQUET, *ARROW), ()),
+    **dict.fromkeys(LABELLED, ("encoding",)),
+    **dict.fromkeys((".por", *PARQUET, *ARROW), ()),
 }
+
+
+@dataclass(frozen=True)
+class FileWithOptions:
+    """A path that carries the options for reading it, for a caller that takes only a path."""
+
+    path: str
+    options: ReadOptions
+
+    def __fspath__(self) -> str:
+        return self.path
 
 
 def _refuse(unknown: Iterable[str], _: object) -> None:
@@ -48,7 +66,7 @@ def read(
     skip_rows: int | None = None,
     sheet: str | None = None,
 ) -> pl.DataFrame:
-    """Read a Stata, delimited text, Excel, Parquet or Arrow file.
+    """Read a Stata, SPSS, SAS, delimited text, Excel, Parquet or Arrow file.
 
     Text files and sheets are read as people save them: the encoding, the separator, the decimal
     mark and the row of names are found from the file. Where a file is ambiguous, the error names
@@ -57,15 +75,16 @@ def read(
     Parameters
     ----------
     path : str or path-like
-        The file. Its suffix gives the format: .dta; .csv, .tsv, .tab or .txt; .xlsx, .xlsm or
-        .xls; .parquet or .pq; .arrow, .arrows, .feather or .ipc. A .dta file needs the extra
-        ``mixedord[stata]``, and a workbook ``mixedord[excel]``.
+        The file. Its suffix gives the format: .dta; .sav, .zsav or .por; .sas7bdat or .xpt; .csv,
+        .tsv, .tab or .txt; .xlsx, .xlsm or .xls; .parquet or .pq; .arrow, .arrows, .feather or
+        .ipc. Any may be followed by .gz, .bz2 or .xz. The extras ``stata``, ``spss``, ``sas`` and
+        ``excel`` bring those readers, and ``arrow`` keeps the order of Arrow's categories.
     labels : bool, default True
-        Whether Stata's value labels become Enums, in the order of their codes. False keeps the
-        codes.
+        Whether the value labels of Stata, SPSS and SAS become Enums, in the order of their codes.
+        False keeps the codes. SAS's labels are taken from a .sas7bcat file in the same folder.
     encoding : str, optional
-        A text file's encoding, such as "cp1251". UTF-8, UTF-16 and UTF-32 are recognized, and
-        Western text in Windows-1252 is read with a warning.
+        The encoding of a text, Stata, SPSS or SAS file, such as "cp1251". UTF-8 is recognized, as
+        are UTF-16 and UTF-32 in a text file. Where Windows-1252 is a guess, there is a warning.
     separator : str, optional
         The one character between a text file's cells. A tab, semicolon, comma or bar is
         recognized.
@@ -78,7 +97,7 @@ def read(
         The number of lines above the row of names, in a text file or sheet. By default, titles
         above the table are passed over.
     sheet : str, optional
-        The name of a workbook's sheet. The default is the first.
+        The name of a workbook's sheet. The default is the first that is not hidden.
 
     Returns
     -------
@@ -109,30 +128,39 @@ def read(
     """
     check_flag("labels", labels)
     options = ReadOptions(encoding, separator, decimal, missing, skip_rows, sheet)
-    frame, value_labels = read_labelled(path, options)
+    frame, value_labels = read_labelled(path, options, label_text=labels)
     return with_labels(frame.lazy(), value_labels).collect() if labels and value_labels else frame
 
 
-def read_labelled(path: FilePath, options: ReadOptions) -> tuple[pl.DataFrame, Labels]:
-    """The file with its codes, and each labelled column's label for each code."""
-    with scan(path, options) as (frame, labels), naming_file(path):
+def read_labelled(
+    path: FilePath, options: ReadOptions, *, label_text: bool = True
+) -> tuple[pl.DataFrame, Labels]:
+    """The file with its numeric codes, and each labelled column's label for each code.
+
+    SPSS and SAS can label text too. Such codes give way to their labels if `label_text`.
+    """
+    query = scan(path, options, streaming=False, label_text=label_text)
+    with query as (frame, labels), naming_file(path):
         return frame.collect(), labels
 
 
 @contextmanager
-def scan(path: FilePath, options: ReadOptions) -> Iterator[tuple[pl.LazyFrame, Labels]]:
+def scan(
+    path: FilePath, options: ReadOptions, *, streaming: bool = True, label_text: bool = True
+) -> Iterator[tuple[pl.LazyFrame, Labels]]:
     """The same as a query that streams, to be run inside the `with` block."""
-    file = _existing(path)
-    suffix = file.suffix.lower()
+    named = _existing(path)
+    suffix = format_suffix(named)
     if suffix not in _OPTIONS:
         raise DataError(
-            f"Cannot tell the format of {str(file)!r} from its name. It must end in one of: "
-            f"{listing(_OPTIONS, 20)}."
+            f"Cannot tell the format of {str(named)!r} from its name. It must end in one of: "
+            f"{listing(_OPTIONS, len(_OPTIONS))}. Any may be followed by {listing(PACKED)}."
         )
     options.check(_OPTIONS[suffix], suffix)
     labels: Labels = {}
     with ExitStack() as scratch:
-        with naming_file(file):
+        with naming_file(named):
+            file = unpacked(named, scratch) if named.suffix.lower() in PACKED else named
             if file.stat().st_size == 0:
                 raise DataError("It is empty.")
             if suffix in TEXT:
@@ -140,18 +168,30 @@ def scan(path: FilePath, options: ReadOptions) -> Iterator[tuple[pl.LazyFrame, L
             elif suffix in EXCEL:
                 frame = scan_excel(file, options)
             elif suffix in PARQUET:
-                frame = pl.scan_parquet(file, glob=False)
+                frame = scan_parquet(file)
             elif suffix in ARROW:
-                frame = _scan_arrow(file)
+                frame = scan_arrow(file)
+            elif suffix in SPSS:
+                frame, labels = scan_spss(file, suffix, options.encoding, label_text)
+            elif suffix in SAS:
+                frame, labels = scan_sas(file, suffix, options.encoding, label_text, named)
             else:
-                frame, labels = scan_dta(file)
+                frame, labels = scan_stata(file, options.encoding, scratch if streaming else None)
             frame.collect_schema()
         yield frame, labels
 
 
 def holds_cells(path: FilePath) -> bool:
     """Whether a file has only cells of text, and no types of its own."""
-    return "missing" in _OPTIONS.get(Path(path).suffix.lower(), ())
+    return "missing" in _OPTIONS.get(format_suffix(path), ())
+
+
+def format_suffix(path: FilePath) -> str:
+    """The suffix that gives a file's format: ".csv" for both a.csv and a.CSV.gz."""
+    file = Path(path)
+    if file.suffix.lower() in PACKED:
+        file = file.with_suffix("")
+    return file.suffix.lower()
 
 
 def _existing(path: object) -> Path:
@@ -189,13 +229,3 @@ def naming_file(path: FilePath) -> Iterator[None]:
         raise DataError(
             f"{prefix} It is damaged, cut short, or not what its name says: {first_line(error)}."
         ) from error
-
-
-def _scan_arrow(file: Path) -> pl.LazyFrame:
-    with file.open("rb") as stream:
-        if stream.read(6) == b"ARROW1":
-            return pl.scan_ipc(file, glob=False)
-    content = file.read_bytes()
-    if not content.endswith(b"\xff\xff\xff\xff\0\0\0\0"):  # the end of an Arrow stream
-        raise DataError("It is cut short, or is not in an Arrow format.")
-    return pl.read_ipc_stream(content).lazy()

@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 
+from mixedord.data.arrow_order import chunk_categories, in_order, is_ordered
 from mixedord.data.columns import as_series
 from mixedord.errors import DataError, suggestion
 
@@ -49,7 +50,7 @@ def as_frame(
         return _from_columns(data, wanted, borrow)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
         with reading():
-            return as_frame(pl.DataFrame(data), wanted)
+            return _from_arrow(data, wanted)
     hint = " Read a file with mixedord.read(path)." if isinstance(data, str | PathLike) else ""
     raise DataError(
         "The data must be a polars or pandas DataFrame, a LazyFrame, a mapping of columns or an "
@@ -118,6 +119,20 @@ def reading() -> Iterator[None]:
     except (pl.exceptions.PolarsError, OSError, TypeError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise DataError(f"The data could not be read: {cause}") from error
+
+
+def _from_arrow(data: Any, wanted: list[str] | None) -> pl.DataFrame:
+    pyarrow = sys.modules.get("pyarrow")
+    schema = getattr(data, "schema", None)
+    if not (pyarrow and isinstance(schema, pyarrow.Schema) and any(map(is_ordered, schema or ()))):
+        return as_frame(pl.DataFrame(data), wanted)
+    table = pyarrow.table(data)
+    frame = as_frame(pl.DataFrame(table), wanted)
+    return frame.with_columns(
+        in_order(column(field.name), field.name, chunk_categories(table[field.name]))
+        for field in table.schema
+        if is_ordered(field) and frame.schema.get(field.name, pl.Enum) != pl.Enum
+    )
 
 
 def _from_columns(data: Any, wanted: list[str] | None, borrow: bool) -> pl.DataFrame:

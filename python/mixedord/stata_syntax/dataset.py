@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.data.files import read_labelled
+from mixedord.data.files import FileWithOptions, read_labelled
 from mixedord.data.frames import as_frame, column, reading
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, ModelError, listing, suggestion
@@ -26,7 +26,8 @@ class Dataset:
     ) -> None:
         self.labels: Mapping[str, Mapping[int, str]] = {}
         if isinstance(data, str | os.PathLike):
-            data, self.labels = read_labelled(data, ReadOptions())
+            options = data.options if isinstance(data, FileWithOptions) else ReadOptions()
+            data, self.labels = read_labelled(data, options)
         self.frame = data if isinstance(data, pl.LazyFrame) else as_frame(data)
         with reading():
             self.types = dict(self.frame.collect_schema())

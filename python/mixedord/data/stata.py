@@ -1,0 +1,229 @@
+"""Stata's .dta files.
+
+pandas parses the file, since it knows every format from 102 to 119. It is asked only for the stored
+numbers and bytes: the text's encoding, the dates and the value labels are settled here.
+"""
+
+import io
+import re
+import struct
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from datetime import date
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from mixedord.data.dates import MS_PER_DAY, Clock, with_dates
+from mixedord.data.dta import Labels
+from mixedord.data.encodings import StoredText
+from mixedord.data.scratch import joined
+from mixedord.errors import DataError, listing, warn
+from mixedord.extras import import_extra
+
+_BATCH_BYTES = 1 << 25  # of the file. pandas may need eight times as much to convert them
+_CUT_SHORT = "It is cut short. Copy or save it again."
+
+# The layouts are those of Stata's `help dta`.
+_OPENING = b"<stata_dta><header><release>"
+_UNTAGGED_FORMATS = (102, 103, 104, 105, 108, 110, 111, 113, 114, 115)
+_TAGGED_FORMATS = (117, 118, 119, 120, 121)
+_FIRST_UNICODE_FORMAT = 118
+# Formats 120 and 121 add alias variables to 118 and 119, and nothing else.
+_SAME_LAYOUT = {b"120": b"118", b"121": b"119"}
+_ALIAS_TYPE = 65525
+# pandas 2 has the wrong missing codes, value labels or strLs for the others.
+_PANDAS_2_FORMATS = (113, 114, 115, 117, 118, 120)
+_LARGEST_CODE = 2_147_483_620  # larger codes in a table of labels are . and .a to .z
+
+_STRL = "Q"
+_NUMBER_TYPES = {"b": pl.Int8, "h": pl.Int16, "l": pl.Int32, "f": pl.Float32, "d": pl.Float64}
+_EPOCH = date(1960, 1, 1)
+_SHOWS_DAY = re.compile(r"CC|cc|YY|yy|JJJ|jjj|[Mm]on|NN|nn|DD|dd|[Dd]a|WW|ww|q")
+
+
+class _Variable(NamedTuple):
+    name: str  # as its bytes, one character each
+    storage: int | str  # the width of a str#, _STRL, or a key of _NUMBER_TYPES
+    display: str  # such as "%td"
+    label_table: str
+
+
+class _CutShortError(DataError):
+    """The file ends inside one of its parts."""
+
+
+class _Stream(io.BufferedReader):
+    """The file as pandas should see it: in a format that it knows, and never read in part."""
+
+    def __init__(self, file: Path) -> None:
+        super().__init__(io.FileIO(file))
+        self.size = file.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        start = self.tell()
+        # Checked first, since a damaged length would be allocated in full.
+        if size is not None and start + size > self.size:
+            raise _CutShortError(_CUT_SHORT)
+        content = super().read(size)
+        return _SAME_LAYOUT.get(content, content) if start == len(_OPENING) else content
+
+
+def scan_stata(
+    file: Path, encoding: str | None, scratch: ExitStack | None
+) -> tuple[pl.LazyFrame, Labels]:
+    """The codes, with . and .a to .z and empty text as null, and the value labels.
+
+    With `scratch`, a large file is not held in memory.
+    """
+    pandas = import_extra("pandas", "stata", "Reading a .dta file")
+    version = _format_version(file)
+    if pandas.__version__.startswith("2.") and version not in _PANDAS_2_FORMATS:
+        raise DataError(
+            f"Stata's format {version} needs pandas 3. Install it with: pip install 'pandas>=3'"
+        )
+    with _Stream(file) as stream, _reader(pandas, stream) as reader:
+        variables = _variables(reader)
+        frame = joined(_batches(reader, variables), scratch)
+        # Having read the labels, pandas would no longer read the strLs.
+        tables = _label_tables(reader, version)
+
+    numbers = [variable for variable in variables if variable.storage in _NUMBER_TYPES]
+    clocks = _clocks(numbers)
+    labels = _labels([v for v in numbers if v.name not in clocks], tables, file, version)
+    text = StoredText(frame, labels, declared_utf8=version >= _FIRST_UNICODE_FORMAT)
+    decoded = text.decoded(encoding, file)
+    clocks = {decoded.names[name]: clock for name, clock in clocks.items()}
+    if leaping := [decoded.names[v.name] for v in numbers if v.display.startswith("%tC")]:
+        warn(
+            f"The times in {listing(leaping)} have the format %tC, which counts leap seconds, so "
+            "they stay milliseconds since 1960. Stata's cofC() turns them into %tc."
+        )
+    return with_dates(decoded.frame, clocks), decoded.labels
+
+
+def _format_version(file: Path) -> int:
+    """The number of the file's format, if it is one that can be read."""
+    with file.open("rb") as stream:
+        start = stream.read(len(_OPENING) + 3)
+        stream.seek(max(file.stat().st_size - 64, 0))
+        end = stream.read()
+    if start[0] in _UNTAGGED_FORMATS and start[1:3] in (b"\0\1", b"\1\1", b"\2\1"):
+        return start[0]  # which the order of bytes and a 1 follow
+    if not start.startswith(b"<stata_dta>"):
+        raise DataError("It does not start as a Stata file does, so is not what its name says.")
+    if b"</stata_dta>" not in end:
+        raise DataError(_CUT_SHORT)
+    version = int(start.removeprefix(_OPENING))
+    if version not in _TAGGED_FORMATS:
+        raise DataError(
+            f"It is in Stata's format {version}, and formats up to {_TAGGED_FORMATS[-1]} can be "
+            "read. In Stata, save it with: saveold FILE, version(14)"
+        )
+    return version
+
+
+def _reader(pandas: Any, stream: _Stream) -> Any:
+    """pandas' reader, set to give text as its bytes.
+
+    pandas has no public way to choose the encoding, nor to see a variable's format or the name of
+    its labels. Hence the private names in this module, and the upper bound on pandas' version.
+    """
+
+    class AliasRefused(dict[int, str]):
+        def __missing__(self, storage: int) -> str:
+            if storage != _ALIAS_TYPE:
+                raise KeyError(storage)
+            raise DataError(
+                "It has alias variables (formats 120 and 121), whose values are in another frame. "
+                "In Stata, copy them in with frunalias, and save the file again."
+            )
+
+    reader = pandas.io.stata.StataReader(stream, convert_dates=False, convert_categoricals=False)
+    reader._set_encoding = lambda: setattr(reader, "_encoding", "latin-1")
+    reader.TYPE_MAP_XML = AliasRefused(reader.TYPE_MAP_XML)
+    return reader
+
+
+def _variables(reader: Any) -> list[_Variable]:
+    reader.variable_labels()  # which reads the header
+    fields = zip(reader._varlist, reader._typlist, reader._fmtlist, reader._lbllist, strict=True)
+    return [_Variable(*variable) for variable in fields]
+
+
+def _batches(reader: Any, variables: list[_Variable]) -> Iterator[pl.DataFrame]:
+    """The rows, in at least one batch."""
+    rows = reader._nobs
+    if not rows or not variables:
+        schema = {v.name: _NUMBER_TYPES.get(str(v.storage), pl.String) for v in variables}
+        yield pl.DataFrame(schema=schema)
+        return
+    step = max(_BATCH_BYTES // max(reader._dtype.itemsize, 1), 1)
+    if any(variable.storage == _STRL for variable in variables):
+        step = rows  # pandas would read all the strLs again for each batch
+    for _ in range(0, rows, step):
+        batch = reader.read(step)
+        yield pl.DataFrame([_series(variable, batch[variable.name]) for variable in variables])
+
+
+def _series(variable: _Variable, values: Any) -> pl.Series:
+    if variable.storage in _NUMBER_TYPES:
+        # pandas makes a column of floats when it meets a missing value.
+        numbers = pl.Series(variable.name, values.to_numpy(), nan_to_null=True)
+        return numbers.cast(_NUMBER_TYPES[str(variable.storage)])
+    text = pl.Series(variable.name, values.tolist(), pl.String)
+    if variable.storage != _STRL:
+        text = text.str.strip_chars_end(" ")
+    return text.replace("", None)
+
+
+def _label_tables(reader: Any, version: int) -> Mapping[str, Mapping[int, str]]:
+    """Each table of value labels, by its name."""
+    if version in _TAGGED_FORMATS:
+        return dict(reader.value_labels())
+    # An old file's tables run to its end, or to padding. Those before that point are whole.
+    with suppress(_CutShortError, struct.error):
+        reader.value_labels()
+    return dict(reader._value_label_dict)
+
+
+def _labels(
+    variables: list[_Variable], tables: Mapping[str, Mapping[int, str]], file: Path, version: int
+) -> Labels:
+    """Each labelled variable's labels, in the order of their codes."""
+    labels: Labels = {}
+    lost = []
+    for variable in variables:
+        table = tables.get(variable.label_table)
+        if variable.label_table and table is None:
+            lost.append(variable.name)
+        elif variable.label_table and table:
+            codes = sorted(int(code) for code in table if code <= _LARGEST_CODE)
+            if codes:
+                labels[variable.name] = {code: table[code] for code in codes}
+    if lost:
+        # Stata lets a variable name labels that were never defined.
+        doubt = "" if version in _TAGGED_FORMATS else " They were never defined, or were cut off."
+        warn(
+            f"{file.name} names value labels for {listing(lost)} but does not hold them, so the "
+            f"codes are kept.{doubt}"
+        )
+    return labels
+
+
+def _clocks(variables: list[_Variable]) -> dict[str, Clock]:
+    """The variables that count days or milliseconds.
+
+    Weeks, months, quarters, half-years and years stay Stata's counts of them. As dates they could
+    not be a trend, and a lag of one would be a day.
+    """
+    clocks = {}
+    for variable in variables:
+        if variable.display.startswith(("%td", "%d")):
+            clocks[variable.name] = Clock(_EPOCH, MS_PER_DAY, "date")
+        elif variable.display.startswith("%tc"):
+            details = variable.display.removeprefix("%tc")
+            time_only = details and not _SHOWS_DAY.search(details)
+            clocks[variable.name] = Clock(_EPOCH, 1, "time" if time_only else "datetime")
+    return clocks

@@ -1,0 +1,69 @@
+"""Workbooks as openpyxl writes them."""
+
+import openpyxl
+import pytest
+
+import mixedord as mo
+
+pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
+
+OLD = [["y", "x"], [1, 1], [2, 2]]
+NEW = [["y", "x"], [7, 7], [8, 8]]
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(*sheets, name="a.xlsx"):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for title, state, rows in sheets:
+            sheet = book.create_sheet(title)
+            sheet.sheet_state = state
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / name)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_the_default_sheet_is_the_first_that_can_be_seen(save, state):
+    path = save(("Old", state, OLD), ("Data", "visible", NEW), ("More", "visible", OLD))
+    assert mo.read(path)["y"].to_list() == [7, 8]
+    assert mo.read(path, sheet="Old")["y"].to_list() == [1, 2]
+    path = save(("Old", state, OLD), ("Data", "visible", [["y"], [7]]))
+    assert mo.read(path).rows() == [(7,)]
+    path = save(("Old", state, OLD), ("Note", "visible", [["Read me"]]), ("Data", "visible", NEW))
+    with pytest.raises(mo.DataError, match="sheet="):
+        mo.read(path)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "expected"),
+    [
+        ([["70,5", 1.125], ["1.064,25", 2]], {}, [(70.5, 1.125), (1064.25, 2)]),
+        (
+            [["70,5", "a,b"], [1.125, "1.10"], [2, "c"]],
+            {},
+            [(70.5, "a,b"), (1.125, "1.10"), (2, "c")],
+        ),
+        ([["70,5", "n/a"], ["NA", 1.5]], {}, [(70.5, None), (None, 1.5)]),
+        ([["1,250", "1,064.5"], [2, 1.125]], {}, [(1250, 1064.5), (2, 1.125)]),
+        ([["1,250", "1.250"], [1.125, 1.125]], {"decimal": ","}, [(1.25, 1250), (1.125, 1.125)]),
+        ([["1,250", "1.250"], [1.125, 1.125]], {"decimal": "."}, [(1250, 1.25), (1.125, 1.125)]),
+        ([["1.250", 1], ["2.500", 2]], {}, [(1.25, 1), (2.5, 2)]),
+    ],
+)
+def test_only_cells_of_text_have_a_decimal_mark(save, rows, options, expected):
+    assert mo.read(save(("Data", "visible", [["a", "b"], *rows])), **options).rows() == expected
+
+
+@pytest.mark.parametrize("row", [["1,250", "70,5"], ["1,250", 70.5], ["1.250", "70,5"]])
+def test_a_mark_that_may_be_either_is_refused(save, row):
+    with pytest.raises(mo.DataError, match=r"'a' has '1.250'.*decimal="):
+        mo.read(save(("Data", "visible", [["a", "b"], row])))
+
+
+def test_the_content_not_the_suffix_tells_the_kind_of_workbook(save):
+    assert mo.read(save(("Data", "visible", NEW), name="a.xls")).height == 2
