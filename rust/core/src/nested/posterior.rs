@@ -28,11 +28,20 @@ const MOST_MOVES: usize = 100;
 const SHORTEST_MOVE: f64 = 0.05;
 const LONGEST_MOVE: f64 = 3.0;
 
+/// Working space for a block of rows.
+#[derive(Clone)]
+struct Scratch<S: Simd> {
+    /// The effects at one vector of nodes.
+    u: Vec<V<S>>,
+    /// The block's log probability at every vector of nodes.
+    values: Vec<V<S>>,
+}
+
 /// The posterior probabilities of one cluster's nodes.
 pub struct NodePosterior<S: Simd> {
     simd: S,
     path: Path,
-    u: Vec<V<S>>,
+    scratch: Scratch<S>,
     /// Where each group's vectors start in the two arrays below.
     pub slots: Vec<usize>,
     /// The probability of each node given the node above it.
@@ -55,7 +64,7 @@ impl<S: Simd> NodePosterior<S> {
         Self {
             simd,
             path: Path::new(model),
-            u: vec![splat(simd, 0.0); model.z.size()],
+            scratch: Scratch { u: vec![splat(simd, 0.0); model.z.size()], values: Vec::new() },
             slots: Vec::new(),
             conditional: Vec::new(),
             joint: Vec::new(),
@@ -164,11 +173,19 @@ impl<S: Simd> NodePosterior<S> {
             let mut constant = 0.0;
             if let Some(shares) = cluster.shares(g) {
                 let blank = vec![splat(simd, 0.0); terms.len()];
-                let u = &self.u;
+                let scratch = &self.scratch;
                 let shares = cluster.run.map(shares, |rows| {
                     let mut terms = blank.clone();
                     Ok((
-                        add_rows(simd, cluster, rows, maps, &mut u.clone(), &mut terms, None)?,
+                        add_rows(
+                            simd,
+                            cluster,
+                            rows,
+                            maps,
+                            &mut scratch.clone(),
+                            &mut terms,
+                            None,
+                        )?,
                         terms,
                     ))
                 })?;
@@ -181,7 +198,7 @@ impl<S: Simd> NodePosterior<S> {
             } else {
                 let kept = keep.then_some(&mut self.kept);
                 constant =
-                    add_rows(simd, cluster, cluster.rows(g), maps, &mut self.u, terms, kept)?;
+                    add_rows(simd, cluster, cluster.rows(g), maps, &mut self.scratch, terms, kept)?;
             }
             taken_out += cluster.copies(g) * constant;
         }
@@ -303,7 +320,7 @@ fn add_rows<S: Simd>(
     cluster: &Cluster,
     rows: Range<usize>,
     maps: &Table,
-    u: &mut [V<S>],
+    Scratch { u, values }: &mut Scratch<S>,
     terms: &mut [V<S>],
     mut kept: Option<&mut KeptTiles<S>>,
 ) -> Result<f64> {
@@ -314,8 +331,9 @@ fn add_rows<S: Simd>(
         || {
             for rows in pieces(rows, if kept.is_some() { TILE } else { BLOCK }) {
                 cluster.run.check()?;
-                let mut constant = 0.0;
-                for (vector, term) in terms.iter_mut().enumerate() {
+                let mut largest = splat(simd, f64::NEG_INFINITY);
+                values.clear();
+                for vector in 0..terms.len() {
                     for c in 0..u.len() {
                         u[c] = grid.affine(simd, vector, &maps[c]);
                     }
@@ -329,10 +347,13 @@ fn add_rows<S: Simd>(
                         ),
                         None => leaf::value(simd, cluster, rows.clone(), u),
                     };
-                    if vector == 0 {
-                        constant = value.reduce_max();
-                    }
-                    *term += value - constant;
+                    largest = largest.max(value);
+                    values.push(value);
+                }
+                // It must be the largest of all: a far node's value can swamp every other's digits.
+                let constant = largest.reduce_max();
+                for (term, value) in terms.iter_mut().zip(&*values) {
+                    *term += *value - constant;
                 }
                 taken_out += constant;
             }
