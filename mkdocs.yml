@@ -56,6 +56,7 @@ nav:
       - models.md
       - formulas.md
       - random-effects.md
+      - status.md
       - weights.md
       - files.md
   - After a fit:
@@ -72,6 +73,7 @@ nav:
   - Coming from:
       - Stata: from-stata.md
       - R: from-r.md
+      - An earlier release: upgrading.md
   - Reference:
       - Overview: api.md
       - reference/models.md

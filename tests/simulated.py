@@ -4,7 +4,11 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-CDF = {"logit": special.expit, "probit": special.ndtr}
+CDF = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": lambda z: -np.expm1(-np.exp(np.minimum(z, 700))),
+}
 
 
 def grouped(sizes, sd=0.8, link="logit", seed=0, cuts=(-1.0, 0.0, 1.2), slope_sd=0.0):
@@ -36,7 +40,8 @@ def row_likelihoods(data, params, link, shift):
         cuts = np.r_[-np.inf, [v for k, v in params.items() if k.startswith("cut")], np.inf]
         lo, hi = cuts[data["y"].to_numpy(), None], cuts[data["y"].to_numpy() + 1, None]
     a, b = (lo - eta) / sigma, (hi - eta) / sigma
-    between = np.where(a > 0, CDF[link](-a) - CDF[link](-b), CDF[link](b) - CDF[link](a))
+    mirrored = (a > 0) & (link != "cloglog")  # a symmetric link keeps its digits in the lower tail
+    between = np.where(mirrored, CDF[link](-a) - CDF[link](-b), CDF[link](b) - CDF[link](a))
     return np.where(lo == hi, np.exp(-a * a / 2) / np.sqrt(2 * np.pi) / sigma, between)
 
 

@@ -74,7 +74,8 @@ intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace"}, optional
     group's posterior mean and variance, adapted to its mode and curvature, or not adapted; or by
     Laplace's method. The default is "mvaghermite", or "laplace" for crossed factors.
 intpoints : int, optional
-    The number of quadrature points in each dimension, 7 by default.
+    The number of quadrature points in each dimension. The default is 7, as in Stata, and more
+    where 7 would be inaccurate. A number that you give is always obeyed.
 weights : mo.pweight(...), mo.fweight(...) or mo.iweight(...), optional
     Sampling, frequency or importance weights, on the rows, the groups or both.
 vce : str, mo.cluster(...), mo.bootstrap(...) or mo.jackknife(...), optional

@@ -43,7 +43,7 @@ def estimate_covariance(
         solved.optimum.free,
         estimates.values,
         estimates.jacobian,
-        estimates.inverse,
+        estimates.bounded_inverse,
         units,
         _refit,
     )

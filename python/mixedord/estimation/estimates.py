@@ -41,6 +41,16 @@ class Estimates:
         vcov[self.unknown, self.unknown] = np.nan
         return vcov
 
+    @property
+    def bounded_inverse(self) -> Floats:
+        """`inverse` without the directions along which only the unknown parameters move."""
+        if not self.unknown.any():
+            return self.inverse
+        variances, vectors = np.linalg.eigh(self.inverse)
+        shares = (self.jacobian[~self.unknown] @ vectors) ** 2 * variances
+        matters = (shares > MOVES**2 * shares.sum(axis=1, keepdims=True)).any(axis=0)
+        return np.asarray((vectors * variances * matters) @ vectors.T)
+
     def names(self, chosen: Flags) -> list[str]:
         return [self.parameters[position].name for position in np.flatnonzero(chosen)]
 

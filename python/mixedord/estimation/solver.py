@@ -11,7 +11,7 @@ from mixedord.errors import Notes
 from mixedord.estimation import starts
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.iteration_log import Log
-from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value, searches_fully
+from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value
 from mixedord.estimation.ordering import narrowest_widths
 from mixedord.likelihood.crossed import nested_form
 from mixedord.likelihood.integration import Integration
@@ -30,6 +30,8 @@ _THINNINGS = range(4, 33)  # less saves too little, and more gains nothing
 # In every direction, in observations. A rare category or level may be missing from a pilot.
 _LEAST_PILOT_INFORMATION = 10
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
+# A second fit starts near its maximum, if it has one, and may have many nodes.
+_AGAIN = Maximize(iterate=50)
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,7 @@ class Solver:
             f"Fitting full model again{f', with {rule.describe()}' if rule.points else ''}:"
         )
         objective = self.objective(self.reported.parameter_map, rule=rule)
-        options = self.options if searches_fully(self.options) else DEFAULTS
-        return self._maximize(objective, start, rule, options)
+        return self._maximize(objective, start, rule, _AGAIN)
 
     def polish(self, solved: Solved) -> Solved:
         """Carried on to the maximum itself, by Newton's method under the default tolerances."""

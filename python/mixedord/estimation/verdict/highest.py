@@ -31,6 +31,7 @@ _OUTLYING = 4.0  # a group's effect, in standard deviations
 _LARGE = 10.0
 _MIDDLE = 0.5
 _SMALL = 0.003
+_FAR_SCALE = 6.0  # the spread of ln sigma at which some rows are all but fitted exactly
 _ROUGHLY = Maximize(iterate=40, ltolerance=1.0, nrtolerance=1e-3)
 
 
@@ -115,7 +116,9 @@ def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
 
     typical = [error * block.typical for block in parameter_map.blocks]
     if typical:
-        for share in (_LARGE, _SMALL):
+        has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
+        # A slope's variance may suit the one group whose covariate has a short range.
+        for share in (_LARGE, _SMALL, _LARGE**2) if has_slopes else (_LARGE, _SMALL):
             yield with_covariances([share * covariance for covariance in typical])
     if sum(parameter_map.model.dims) > 1:
         # The variance may belong to another effect: each in turn takes nearly all of it.
@@ -127,9 +130,12 @@ def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
     base = found if typical else plain
     if len(parameter_map.scale) and not typical:
         yield plain
-    for position in parameter_map.indices("scale"):
-        for value in (-1.0, 1.0):
-            start = base.copy()
-            start[parameter_map.slices["scale"]] = 0
-            start[position] = value
-            yield start
+    scale = parameter_map.slices["scale"]
+    each = np.eye(len(parameter_map.scale))
+    further = (
+        [_FAR_SCALE * found[scale] / np.linalg.norm(found[scale])] if found[scale].any() else []
+    )
+    for slopes in (*each, *-each, *further):
+        start = base.copy()
+        start[scale] = slopes
+        yield start

@@ -87,8 +87,8 @@ class _Variances(NamedTuple):
 
     total: Floats  # (rows,)
     log_gradient: Floats  # (rows, parameters)
-    loadings: list[Floats]  # z L by block: (rows, dimensions)
-    loading_gradients: list[Floats]  # by block: (rows, dimensions, the block's parameters)
+    effects: list[Floats]  # z L by block: (rows, dimensions)
+    effect_gradients: list[Floats]  # by block: (rows, dimensions, the block's parameters)
 
 
 @dataclass(frozen=True)
@@ -111,17 +111,17 @@ class _Point:
         total *= LINKS[parameter_map.model.link].variance
         gradient = 2 * total[:, None] * ln_sigma[:, :-1]
         z = np.array([np.ones(len(total)), *(slope[rows.rows] for slope in data.slopes)]).T
-        loadings = []
-        loading_gradients = []
+        effects = []
+        effect_gradients = []
         for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
             factor, derivatives = block.structure.factor(self.standardized[own])
-            loadings.append(z[:, block.columns] @ factor)
-            loading_gradients.append(
+            effects.append(z[:, block.columns] @ factor)
+            effect_gradients.append(
                 np.tensordot(z[:, block.columns], derivatives.transpose(1, 2, 0), 1)
             )
-            total += (loadings[-1] ** 2).sum(axis=1)
-            gradient[:, own] += 2 * np.einsum("nd,ndp->np", loadings[-1], loading_gradients[-1])
-        return _Variances(total, gradient / total[:, None], loadings, loading_gradients)
+            total += (effects[-1] ** 2).sum(axis=1)
+            gradient[:, own] += 2 * np.einsum("nd,ndp->np", effects[-1], effect_gradients[-1])
+        return _Variances(total, gradient / total[:, None], effects, effect_gradients)
 
     def of_bounds(self, data: LocalData, chosen: Indices) -> Floats:
         """The gradients of these rows' standardized bounds."""
@@ -132,7 +132,12 @@ class _Point:
         gradients = (
             bounds.linear[:, :-1] - values[:, None] * variances.log_gradient[bounds.rows] / 2
         )
-        return np.asarray(gradients / np.sqrt(variances.total[bounds.rows, None]))
+        gradients /= np.sqrt(variances.total[bounds.rows, None])
+        if not self.parameter_map.family.has_residual_variance:
+            return np.asarray(gradients)
+        # A known width reveals the scale, and so does the density of a point.
+        closed = np.bincount(bounds.rows, minlength=len(chosen)) == 2
+        return np.vstack([gradients, variances.log_gradient[closed]])
 
     def of_correlations(self, data: LocalData, pairs: Indices, shared: Flags) -> Floats:
         """The gradients for pairs of rows (pairs, 2), which share a group at some levels."""
@@ -142,9 +147,9 @@ class _Point:
         gradients = np.zeros_like(a.log_gradient)
         for k, block in enumerate(parameter_map.blocks):
             together = shared[:, block.level]
-            covariance += together * (a.loadings[k] * b.loadings[k]).sum(axis=1)
-            own = np.einsum("nd,ndp->np", a.loadings[k], b.loading_gradients[k])
-            own += np.einsum("nd,ndp->np", b.loadings[k], a.loading_gradients[k])
+            covariance += together * (a.effects[k] * b.effects[k]).sum(axis=1)
+            own = np.einsum("nd,ndp->np", a.effects[k], b.effect_gradients[k])
+            own += np.einsum("nd,ndp->np", b.effects[k], a.effect_gradients[k])
             gradients[:, parameter_map.block_slices[k]] = together[:, None] * own
         gradients -= covariance[:, None] * (a.log_gradient + b.log_gradient) / 2
         return np.asarray(gradients / np.sqrt(a.total * b.total)[:, None])

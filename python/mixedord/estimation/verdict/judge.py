@@ -17,7 +17,8 @@ from mixedord.estimation.verdict.identification import (
     find_unidentified,
     is_plainly_identified,
 )
-from mixedord.estimation.verdict.runaway import find_perfect_groups, find_runaway
+from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
+from mixedord.estimation.verdict.runaway import find_runaway
 from mixedord.estimation.verdict.separation import NoMaximum, find_separation
 from mixedord.linalg import spectrum
 from mixedord.parameters.constraints import row_norms
@@ -96,14 +97,17 @@ class _Case:
             return
         refined = points.refine(solver, self.solved)
         perfect = find_perfect_groups(solver, refined.solved)
-        if not (perfect or self.no_maximum):
+        # Under a rule that is not accurate, another start may only find a larger error.
+        unreached = refined.solved is not self.solved and not refined.is_accurate
+        if not (perfect or self.no_maximum or unreached):
             refined = self._highest(refined)
             perfect = find_perfect_groups(solver, refined.solved)
         self.solved = refined.solved
-        if not (self.no_maximum or _is_firm(solver, self.solved)):
-            self.no_maximum = perfect or find_runaway(solver, self.solved)
-        self.no_maximum = self.no_maximum or perfect
-        if not perfect:
+        runaway = perfect
+        if not (perfect or self.no_maximum or _is_firm(solver, self.solved)):
+            runaway = find_runaway(solver, self.solved)
+        self.no_maximum = self.no_maximum or runaway
+        if runaway is None or refined.is_accurate:
             points.describe(solver, refined, self.notes)
 
     def _highest(self, refined: points.Refined) -> points.Refined:

@@ -7,7 +7,7 @@ from mixedord.estimation.estimates import examine
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict import accuracy
 from mixedord.estimation.verdict.accuracy import IntegrationError
-from mixedord.estimation.verdict.runaway import find_perfect_groups
+from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
 from mixedord.likelihood.integration import Integration, is_affordable
 
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either
@@ -19,6 +19,12 @@ class Refined(NamedTuple):
     solved: Solved
     error: IntegrationError | None  # None if the integral is exact, or could not be checked
     checked: bool
+
+    @property
+    def is_accurate(self) -> bool:
+        optimum = self.solved.optimum
+        within = self.error is None or self.error.size <= 1
+        return optimum.converged and not optimum.frozen and within
 
 
 def refine(solver: Solver, solved: Solved) -> Refined:

@@ -11,12 +11,11 @@ from mixedord.estimation.data import LocalData
 from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.separation import NoMaximum
-from mixedord.likelihood.latent_rows import LatentRows, dense_columns, in_chunks
+from mixedord.likelihood.latent_rows import dense_columns, in_chunks
 from mixedord.likelihood.objective import Parameterization
 from mixedord.linalg import spectrum
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.constraints import FIXED_SHARE, split_space
-from mixedord.parameters.latent import error_variance, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 
 _DETERMINED = 0.5  # a standard error of ln sigma, below which its profile plainly turns down
@@ -25,8 +24,20 @@ _LEAST_FALL = 1e-5  # of the log likelihood, in observations
 # A sigma this many powers of e from the others' is lost in the rounding of the residuals.
 _BEYOND_ROUNDING = 18
 _PROFILE = Maximize(iterate=50)
-# The random effects' variance over the error's, beyond which quadrature cannot follow a profile.
-_STEP_LIKE = 25.0
+_STAYS = 0.05  # an estimate that changes by less than this share along the profile has a limit
+
+_SCALE_IS_INFINITE = (
+    "is really infinite, as happens when a level uses only the end categories, or when some rows "
+    "are fitted exactly. Drop the term from het=, or merge its levels."
+)
+_SIGMA_IS_ZERO = (
+    "is really zero, as happens when the model passes through every row's interval. These data "
+    "cannot tell the scale: if they are brackets, fit them with an ordered model."
+)
+_SIGMA_IS_INFINITE = (
+    "is really infinite, as happens when every row is censored and the limits make no difference. "
+    "These data cannot tell the scale: fit the side of the limit with oprobit."
+)
 
 
 def find_runaway(solver: Solver, solved: Solved) -> NoMaximum | None:
@@ -39,71 +50,32 @@ def find_runaway(solver: Solver, solved: Solved) -> NoMaximum | None:
     # Each of these gives the difference in ln sigma across the range of one scale column.
     spans = parameter_map.to_coefficients[parameter_map.slices["scale"]]
     spans = spans * np.ptp(extremes, axis=0)[:, None]
-    sources = [
-        source
-        for source, span in zip(parameter_map.indices("scale"), spans, strict=True)
-        if _never_falls(solver, solved, np.sign(span @ standardized) * span)
-    ]
-    advice = "Drop the term from het=, or merge its levels."
-    if sources:
-        cause = "as happens when a level uses only the end categories, or is fitted exactly"
-        fate = "is really infinite" if len(sources) == 1 else "are really infinite"
-    else:
-        sources = list(parameter_map.indices("sigma"))
-        outwards = np.eye(parameter_map.size)[sources].sum(axis=0)
-        advice = "These data cannot tell the scale. Fit their categories with an ordered model."
-        if sources and _never_falls(solver, solved, -outwards):
-            fate = "is really zero"
-            cause = "as happens when the model passes through every row's interval"
-        elif sources and _never_falls(solver, solved, outwards):
-            fate = "is really infinite"
-            cause = "as happens when every row is censored and the limits do not matter"
-        else:
-            return None
-    positions = [p for p, source in solver.reported.sources.items() if source in sources]
-    return _no_maximum(solver, positions, f"{fate}, {cause}. {advice}")
-
-
-def find_perfect_groups(solver: Solver, solved: Solved) -> NoMaximum | None:
-    """Where the error is all but gone, whether an intercept for each group fits all of its rows.
-
-    The integrand is then a step, which no quadrature follows, so the rows are asked instead.
-    """
-    parameter_map = solved.parameter_map
-    if not parameter_map.blocks:
+    far_points = {}
+    for source, span in zip(parameter_map.indices("scale").tolist(), spans, strict=True):
+        far_points[source] = _follow(solver, solved, np.sign(span @ standardized) * span)
+    reason = _SCALE_IS_INFINITE
+    if all(far is None for far in far_points.values()):
+        for source in parameter_map.indices("sigma").tolist():
+            # A sigma that has run off is far from the outcome's spread, on the side that it went.
+            outwards = np.sign(standardized[source]) * np.eye(parameter_map.size)[source]
+            far_points[source] = _follow(solver, solved, outwards)
+            reason = _SIGMA_IS_ZERO if standardized[source] < 0 else _SIGMA_IS_INFINITE
+    reached = {source: far for source, far in far_points.items() if far is not None}
+    if not reached:
         return None
-    standardized = solver.space.to_standardized(solved.optimum.free)[0]
-    error = error_variance(parameter_map, standardized)
-    if random_variance(parameter_map, standardized) < _STEP_LIKE * error or solver.space.texts:
-        return None
-    coefficients = parameter_map.to_coefficients @ standardized + parameter_map.coefficient_shift
-    for block in parameter_map.blocks:
-        if 0 not in block.columns or not block.structure.scale_free:
-            continue
-        if not all(solver.data.each_part(partial(_fits, parameter_map, coefficients, block.level))):
-            continue
-        level = parameter_map.model.design.levels[block.level].name
-        roles = [parameter.role for parameter in solver.reported.parameters]
-        intercept = block.columns.index(0)
-        position = solver.reported.block_positions(block)[intercept, intercept]
-        fate = "is really infinite"
-        if parameter_map.family.has_residual_variance:
-            position = roles.index("residual")
-            fate = "is really zero"
-        found = _no_maximum(
-            solver,
-            [position],
-            f"{fate}, because an effect for each group of {level!r} fits all of its rows. If the "
-            "outcome was measured once for each group, fit one row a group with no random effect.",
-        )
-        return found._replace(infinite=np.ones_like(found.infinite))
-    return None
+    positions = [p for p, source in solver.reported.sources.items() if source in reached]
+    named = no_maximum(solver, positions, reason)
+    values = solver.space.values(solved.optimum.free)[0]
+    far_values = np.array([solver.space.values(far)[0] for far in reached.values()])
+    stays = (np.abs(far_values - values) <= _STAYS * np.abs(values)).all(axis=0)
+    return named._replace(infinite=named.infinite | ~stays)
 
 
-def _no_maximum(solver: Solver, positions: list[int], rest: str) -> NoMaximum:
+def no_maximum(solver: Solver, positions: list[int], rest: str) -> NoMaximum:
     infinite = np.isin(np.arange(len(solver.reported.names)), positions)
     names = [solver.reported.names[position] for position in positions]
-    return NoMaximum(f"The likelihood has no maximum: {listing(names)} {rest}", infinite)
+    subject = f"each of {listing(names)}" if len(names) > 1 else listing(names)
+    return NoMaximum(f"The likelihood has no maximum: {subject} {rest}", infinite)
 
 
 @dataclass(frozen=True)
@@ -127,21 +99,21 @@ class _Plane:
         return self.basis.T @ term @ self.basis
 
 
-def _never_falls(solver: Solver, solved: Solved, outwards: Floats) -> bool:
-    """Whether the profile likelihood of `outwards @ standardized` holds up as that grows."""
+def _follow(solver: Solver, solved: Solved, outwards: Floats) -> Floats | None:
+    """Free parameters far along the profile of `outwards @ standardized`, unless it falls."""
     optimum = solved.optimum
     weight = solved.objective.weight
     standardized, jacobian = solver.space.to_standardized(optimum.free)
     gradient = outwards @ jacobian
     if np.linalg.norm(gradient) <= FIXED_SHARE * np.linalg.norm(outwards):
-        return False
+        return None
     curvatures, vectors = spectrum(optimum.hessian / weight)
     # How the other parameters follow it, to first order.
     tangent = vectors @ (gradient @ vectors / np.abs(curvatures).clip(1e-14))
     if optimum.converged and gradient @ tangent < _DETERMINED**2:
-        return False
+        return None
     if not optimum.converged and outwards @ standardized > _BEYOND_ROUNDING:
-        return True
+        return optimum.free + gradient / (gradient @ gradient)
     moves = [tangent / (gradient @ tangent), gradient / (gradient @ gradient)]
     basis = split_space(gradient[None])[1]
     objective = solved.objective.fork()
@@ -151,16 +123,16 @@ def _never_falls(solver: Solver, solved: Solved, outwards: Floats) -> bool:
         starts = [free + step * move for move in moves]
         values = [objective(start, 0).value for start in starts]
         if max(values) == -np.inf:
-            return False
+            return None
         plane = _Plane(objective.parameterization, starts[int(np.argmax(values))], basis)
         held = maximize(replace(objective, parameterization=plane), np.zeros(plane.size), _PROFILE)
         if held.value < value - _LEAST_FALL * weight:
-            return False
+            return None
         reached = plane.origin + basis @ held.free
         moves[0] = (reached - free) / step
         free = reached
         value = max(value, held.value)
-    return True
+    return free
 
 
 def _scale_extremes(parameter_map: ParameterMap, data: LocalData) -> Floats:
@@ -170,14 +142,3 @@ def _scale_extremes(parameter_map: ParameterMap, data: LocalData) -> Floats:
         columns = dense_columns(data.rows.scale, parameter_map.scale.positions, chunk)
         extremes += [columns.min(axis=0), columns.max(axis=0)]
     return np.array(extremes)
-
-
-def _fits(parameter_map: ParameterMap, coefficients: Floats, level: int, data: LocalData) -> bool:
-    """Whether, for each group, some shift of the predictor lies within all of its rows' bounds."""
-    grouping = data.rows.groups[level]
-    room = np.full((2, len(grouping.keys)), np.inf)  # downwards and upwards
-    for chunk in in_chunks(data.rows.count, parameter_map.size):
-        bounds = LatentRows(data.rows, parameter_map, chunk).bounds(coefficients[:, None])
-        where = ((bounds.signs > 0).astype(np.intp), grouping.codes[chunk][bounds.rows])
-        np.minimum.at(room, where, bounds.known + bounds.linear[:, 0])
-    return bool((room.sum(axis=0) > 0).all())

@@ -1,0 +1,98 @@
+"""The integral is always checked, and gets the points that it needs where none were given."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import optimize, special
+
+import mixedord as mo
+from simulated import grouped, two_level_loglik
+
+pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
+VARIANCE = "[g]var(Intercept)"
+PAIRS = grouped([2] * 300, sd=4.0, cuts=(0.0,))
+
+
+def exact_variance(data, link, weight=1):
+    """Of "y ~ 1 + (1 | g)" for a binary outcome, by the trapezoid rule on a fine grid."""
+    counts = data.group_by("g").agg(ones=pl.col("y").sum(), rows=pl.len())
+    ones, rows, groups = counts.group_by("ones", "rows").len().to_numpy().T[:, :, None]
+    log_cdf = {"logit": special.log_expit, "probit": special.log_ndtr}[link]
+    u = np.arange(-80, 80, 0.02)
+    given = weight * (ones * log_cdf(u) + (rows - ones) * log_cdf(-u))
+
+    def loss(p):
+        terms = given - (u - p[0]) ** 2 / 2 / np.exp(p[1]) - p[1] / 2
+        return -groups[:, 0] @ special.logsumexp(terms, axis=1)
+
+    return np.exp(optimize.minimize(loss, [0, 2], method="Nelder-Mead", tol=1e-8).x[1])
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize("method", [None, "mcaghermite", "ghermite"])
+def test_points_are_added_until_the_estimates_are_right(link, method):
+    fit = mo.ordinal("y ~ 1 + (1 | g)", PAIRS, link=link, intmethod=method)
+    assert fit.status == "converged" and fit.e["n_quad"] > 7
+    assert abs(fit.params[VARIANCE] - exact_variance(PAIRS, link)) < 0.1 * fit.std_errors[VARIANCE]
+    assert "intpoints=7 gives Stata's figures" in " ".join(fit.notes)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e5])
+def test_large_row_weights_hide_nothing(scale):
+    data = grouped([5] * 200, sd=1.5, cuts=(1.0,)).with_columns(w=200.0, v=scale)
+    fit = mo.meologit("y ~ 1 + (1 | g)", data, weights=mo.pweight("w", groups={"g": "v"}))
+    gap = fit.params[VARIANCE] - exact_variance(data, "logit", 200)
+    assert abs(gap) < 0.1 * fit.std_errors[VARIANCE]
+
+
+def test_given_points_are_obeyed_and_warned_of():
+    with pytest.warns(mo.MixedordWarning, match="More integration points"):
+        assert mo.meologit("y ~ 1 + (1 | g)", PAIRS, intpoints=7).e["n_quad"] == 7
+
+
+def test_seven_points_stay_where_they_are_accurate():
+    fit = mo.meologit("y ~ x + (1 | g)", grouped([10] * 500))
+    assert (fit.e["n_quad"], fit.notes) == (7, [])
+
+
+def test_a_small_sigma_at_one_level_of_the_scale_equation_is_seen():
+    sharp = PAIRS.with_columns(level=pl.lit(1.0))
+    mild = grouped([8] * 300, sd=0.3, cuts=(0.0,)).with_columns(pl.col("g") + 300, level=0.0)
+    data = pl.concat([mild, sharp])
+    fit, many = (
+        mo.meoprobit("y ~ x + (1 | g)", data, het="level", intpoints=n) for n in (None, 150)
+    )
+    gaps = [
+        abs(fit.params[name] - many.params[name]) / many.std_errors[name] for name in fit.params
+    ]
+    assert max(gaps) < 0.1
+
+
+def test_too_few_points_for_mprobit_are_warned_of():
+    with pytest.warns(mo.MixedordWarning, match="More integration points"):
+        mo.mprobit("y ~ x + w", grouped([5000]), intpoints=1)
+
+
+def test_a_far_node_takes_no_digits_from_the_others():
+    # In the doubly exponential tail, the outermost of many nodes has a log probability near -1e80.
+    data = grouped([4] * 30, sd=4.0, link="probit")
+    start = {"x": 0.7, "cut1": -1.0, "cut2": 0.0, "cut3": 1.2, VARIANCE: 16.0}
+    search = mo.Maximize(start=start, iterate=0)
+    fit = mo.ordinal("y ~ x + (1 | g)", data, link="cloglog", intpoints=300, maximize=search)
+    assert fit.loglik == pytest.approx(two_level_loglik(data, start, "cloglog"), abs=1e-3)
+
+
+def test_the_bias_of_laplace_s_method_is_measured_in_a_crossed_model():
+    data = grouped([3] * 600, sd=2.0, cuts=(0.0,)).with_columns(item=pl.int_range(pl.len()) % 7)
+    with pytest.warns(mo.MixedordWarning, match="Laplace's method is biased"):
+        mo.meologit("y ~ x + (1 | g) + (1 | item)", data)
+    large = grouped([70] * 20).with_columns(item=pl.int_range(pl.len()) % 7)
+    assert mo.meologit("y ~ x + (1 | g) + (1 | item)", large).converged
+
+
+def test_pisa_with_its_raw_weights(shared):
+    data = pl.read_csv(shared / "data" / "pisa2000.csv", infer_schema_length=None)
+    weights = mo.pweight("w_fstuwt", groups={"id_school": "wnrschbw"})
+    formula = "pass_read ~ female + isei + high_school + college + (1 | id_school)"
+    fit = mo.meologit(formula, data, weights=weights)
+    assert fit.params["[id_school]var(Intercept)"] == pytest.approx(42.8, abs=1)
