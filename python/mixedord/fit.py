@@ -559,7 +559,7 @@ class Fit:
         """The table of results, as text. The options have Stata's names.
 
         An option that is left out is off, unless the ``mo.stata`` command behind the fit set it.
-        No option hides the notes, or the warning that a fit did not converge.
+        No option hides the notes, or the warning that heads a fit without a single maximum.
 
         Parameters
         ----------
@@ -1136,7 +1136,8 @@ class Fit:
 
         The model is refitted with `nominal` for all terms together and for each alone, so this
         needs the rows that were fitted. The tests are likelihood-ratio tests under "oim" and "opg",
-        and otherwise Wald tests.
+        and otherwise Wald tests. Where cells are rare or clusters few, likelihood-ratio tests with
+        Rao and Scott's correction for the design take the Wald tests' place.
 
         Returns
         -------

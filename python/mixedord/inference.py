@@ -3,18 +3,24 @@
 import math
 from contextlib import suppress
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
-from mixedord.arrays import Floats
+from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError
 from mixedord.lazy import scipy
-from mixedord.results import Test
+from mixedord.linalg import covariance_root
+from mixedord.results import Results, Test
 
 # Degrees of freedom of t, for all estimates or for each. None is the normal distribution.
 DegreesOfFreedom = float | Floats | None
 # A hypothesis is dependent on earlier ones if they leave less than this share of its variance.
 _DEPENDENT = 1e-12
+# What a constraint fixes cancels to this share of the variance of its terms, and not to zero.
+_ROUNDING_ERROR = 1e-14
+# Either share, where a root of the covariance is used, which has twice the digits.
+_ROOT_ROUNDING_ERROR = 1e-24
 # A likelihood-ratio statistic below these is zero, as far as the optimizer can tell.
 _ABSOLUTE_TIE = 1e-6
 _RELATIVE_TIE = 1e-12
@@ -49,33 +55,85 @@ def standard_errors(variances: Floats) -> Floats:
     return np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
 
 
+class Covariance(NamedTuple):
+    """Of some estimates. A variance is NaN where the data do not determine the estimate."""
+
+    matrix: Floats
+    root: Floats | None = None  # see `Results.vcov_root`
+    df: float | None = None  # for t and F statistics
+    is_survey: bool = False  # whether F is adjusted
+
+    @classmethod
+    def of(cls, results: Results) -> "Covariance":
+        info = results.vcov_info
+        return cls(results.vcov, results.vcov_root, info.df, info.is_survey)
+
+    @property
+    def unknown(self) -> Flags:
+        return ~np.isfinite(self.matrix.diagonal())
+
+    def known_matrix(self) -> Floats:
+        """With zeros for the unknown estimates."""
+        unknown = self.unknown
+        return np.where(unknown | unknown[:, None], 0.0, self.matrix)
+
+    def known_root(self) -> Floats:
+        """A root of that, whether or not one was kept."""
+        if self.root is None:
+            return covariance_root(self.known_matrix())
+        return np.where(self.unknown[:, None], 0.0, self.root)
+
+    def between(self, weights: Floats) -> Floats:
+        """The covariance of the rows of `weights` times the estimates."""
+        if self.root is None:
+            covariance = weights @ self.known_matrix() @ weights.T
+        else:
+            half = weights @ self.known_root()
+            covariance = half @ half.T
+        unknown = weights[:, self.unknown].any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+
+    def errors(self, weights: Floats) -> Floats:
+        """Their standard errors; NaN where one cannot vary, or needs an unknown estimate."""
+        known = self.known_matrix()
+        if self.root is None:
+            variances = ((weights @ known) * weights).sum(axis=1)
+            rounding = _ROUNDING_ERROR
+        else:
+            variances = np.square(weights @ self.known_root()).sum(axis=1)
+            rounding = _ROOT_ROUNDING_ERROR
+        noise = rounding * (np.abs(weights) @ np.sqrt(np.abs(known.diagonal()))) ** 2
+        has_error = (variances > noise) & ~weights[:, self.unknown].any(axis=1)
+        return standard_errors(np.where(has_error, variances, np.nan))
+
+
 def wald(
     estimates: Floats,
-    vcov: Floats,
+    covariance: Covariance,
     contrast: Floats,
     target: Floats | None = None,
-    df: float | None = None,
     label: str = "",
 ) -> Test:
-    """Test contrast @ parameters = target; with design degrees of freedom `df`, by the adjusted F.
+    """Test contrast @ parameters = target; by F where the covariance has degrees of freedom.
 
     A row that has no variance beyond the earlier rows' is dropped, with a note. The statistic is
     NaN where nothing can be tested.
     """
     used = contrast.any(axis=0)
-    if not used.all():
-        contrast = contrast[:, used]
-        estimates = estimates[used]
-        vcov = vcov[used][:, used]
+    contrast = contrast[:, used]
+    vcov = covariance.matrix[used][:, used]
     # Each row is measured by the size of what it sums, which takes out the parameters' units.
     size = np.abs(contrast) @ np.sqrt(np.abs(vcov.diagonal()))
     size[size == 0] = 1.0
-    distance = (contrast @ estimates - (0.0 if target is None else target)) / size
+    distance = (contrast @ estimates[used] - (0.0 if target is None else target)) / size
     scaled = contrast / size[:, None]
-    covariance = scaled @ vcov @ scaled.T
     note = ""
-    if math.isfinite(covariance.sum()):
-        statistic, rank = _quadratic_form(covariance, distance)
+    if math.isfinite(vcov.sum()):
+        if covariance.root is None:
+            statistic, rank = _quadratic_form(scaled @ vcov @ scaled.T, distance)
+        else:
+            statistic, rank = _quadratic_form_by_root(scaled @ covariance.root[used], distance)
         if rank < len(distance):
             note = (
                 f"{len(distance) - rank} of {len(distance)} hypotheses left out, as redundant, set "
@@ -87,11 +145,13 @@ def wald(
         note = "The standard errors are missing."
     if rank == 0:
         statistic = math.nan
+    df = covariance.df
     if df is None:
         p_value = float(scipy.special.chdtrc(rank, statistic))
         return Test("Wald", statistic, rank, p_value, None, label, note)
-    denominator = df - rank + 1
-    if rank and denominator > 0:
+    # Stata adjusts the statistic and its degrees of freedom only under svy.
+    denominator = df - rank + 1 if covariance.is_survey else df
+    if 0 < rank < df + 1:
         statistic *= denominator / (rank * df)
     elif rank:
         statistic = math.nan
@@ -120,6 +180,23 @@ def _quadratic_form(covariance: Floats, distance: Floats) -> tuple[float, int]:
         regression = covariance[row] / pivot
         distance = distance - regression * distance[row]
         covariance = covariance - np.outer(regression, covariance[row])
+    return float(statistic), rank
+
+
+def _quadratic_form_by_root(root: Floats, distance: Floats) -> tuple[float, int]:
+    """The same elimination, on a root of the covariance: Gram-Schmidt with pivoting."""
+    statistic = 0.0
+    rank = 0
+    while rank < min(root.shape):
+        variances = np.square(root).sum(axis=1)
+        row = int(variances.astype(np.float32).argmax())  # near ties go to the earlier row
+        if variances[row] <= _ROOT_ROUNDING_ERROR:
+            break
+        statistic += distance[row] ** 2 / variances[row]
+        rank += 1
+        regression = root @ root[row] / variances[row]
+        distance = distance - regression * distance[row]
+        root = root - np.outer(regression, root[row])
     return float(statistic), rank
 
 

@@ -11,6 +11,12 @@ from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
 
 Status = Literal["converged", "boundary", "separated", "unidentified", "stopped"]
+# What is wrong with a fit of each status, to follow "the fit" or a fit's name.
+FAULTS: dict[Status, str] = {
+    "separated": "has no maximum: some estimates are infinite",
+    "unidentified": "is not identified: some estimates are arbitrary",
+    "stopped": "did not converge",
+}
 Role = Literal["mean", "scale", "cut", "nominal", "random", "residual"]
 
 
@@ -135,6 +141,11 @@ class VcovInfo:
     model_based: Floats | None = None  # the oim covariance, where `kind` is another
     random_sampling: Floats | None = None  # variances under simple random sampling, for surveys
 
+    @property
+    def is_survey(self) -> bool:
+        """A survey's jackknife is told from a plain one by its design effects."""
+        return self.kind in ("linearized", "brr", "sdr") or self.random_sampling is not None
+
 
 @dataclass(frozen=True)
 class Results:
@@ -152,6 +163,10 @@ class Results:
     nobs: int
     converged: bool
     status: Status = "converged"
+    # R with R R' = vcov, but for the NaNs. It is kept where vcov itself has lost many digits.
+    vcov_root: Floats | None = None
+    # Whether a separated fit has come to the likelihood's least upper bound, which tests can use.
+    at_supremum: bool = False
     level: float = 0.95
     pseudolikelihood: bool = False
     vcov_info: VcovInfo = VcovInfo()
@@ -171,3 +186,8 @@ class Results:
     # Stored results that follow from no other field, under Stata's keys: ic, ilog, gradient,
     # technique, wtype, Cns and so on. Values are numbers, text, or nested lists of them.
     stored: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def fault(self) -> str | None:
+        """Why the estimates are not the one maximum, if they are not: see `FAULTS`."""
+        return FAULTS.get(self.status, None if self.converged else FAULTS["stopped"])

@@ -9,7 +9,7 @@ from scipy import stats
 import mixedord as mo
 import records
 from mixedord import FormulaError, MixedordWarning, ModelError
-from mixedord.inference import likelihood_ratio, wald
+from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.postestimation import hypotheses
 from mixedord.postestimation.hypotheses import lincom, lrtest
 from mixedord.results import VcovInfo
@@ -21,19 +21,21 @@ W = (R @ B - 1) @ np.linalg.inv(R @ V @ R.T) @ (R @ B - 1)
 
 
 def test_wald_is_the_quadratic_form():
-    found = wald(B, V, R, np.ones(3))
+    found = wald(B, Covariance(V), R, np.ones(3))
     assert (found.kind, found.df, found.note) == ("Wald", 3, "")
     assert (found.statistic, found.p_value) == pytest.approx((W, stats.chi2.sf(W, 3)))
 
 
 def test_wald_does_not_depend_on_units():
     units = 10.0 ** np.array([-9, 0, 9, 4, -4])
-    found = wald(B * units, V * np.outer(units, units), np.eye(5))
+    found = wald(B * units, Covariance(V * np.outer(units, units)), np.eye(5))
     assert (found.statistic, found.df) == (pytest.approx(B @ np.linalg.solve(V, B)), 5)
 
 
 def test_redundant_rows_are_dropped():
-    found = wald(B, V, np.vstack([R, R[0] + R[1], np.zeros(5)]), np.array([1, 1, 1, 2, 0]))
+    found = wald(
+        B, Covariance(V), np.vstack([R, R[0] + R[1], np.zeros(5)]), np.array([1, 1, 1, 2, 0])
+    )
     assert (found.statistic, found.df) == (pytest.approx(W), 3)
     assert found.note.startswith("2 of 5")
 
@@ -42,20 +44,22 @@ def test_the_rank_of_a_singular_covariance_is_found():
     random = np.random.default_rng(0)
     for _ in range(30):
         scores = random.normal(size=(12, 7)) * 10.0 ** random.integers(-5, 5, (12, 1))
-        assert wald(np.ones(12), scores @ scores.T, np.eye(12)).df == 7
+        for root in (None, scores, np.c_[scores, scores] / np.sqrt(2)):
+            assert wald(np.ones(12), Covariance(scores @ scores.T, root), np.eye(12)).df == 7
 
 
 def test_the_adjusted_f():
-    found = wald(B, V, R, np.ones(3), df=20)
+    found = wald(B, Covariance(V, df=20, is_survey=True), R, np.ones(3))
     assert (found.kind, found.df, found.df_denominator) == ("F", 3, 18)
     assert (found.statistic, found.p_value) == pytest.approx((W * 0.3, stats.f.sf(W * 0.3, 3, 18)))
 
 
 @pytest.mark.parametrize(
-    "arguments", [(V * np.nan, R), (V * 0, R), (V, R[:0]), (V, R, None, 2), (V * 0, R, None, 9)]
+    ("vcov", "contrast", "df"),
+    [(V * np.nan, R, None), (V * 0, R, None), (V, R[:0], None), (V, R, 2), (V * 0, R, 9)],
 )
-def test_what_cannot_be_tested_is_nan(arguments):
-    found = wald(B, *arguments)
+def test_what_cannot_be_tested_is_nan(vcov, contrast, df):
+    found = wald(B, Covariance(vcov, df=df), contrast)
     assert math.isnan(found.statistic) and math.isnan(found.p_value)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy import special
 
 import mixedord as mo
 from r_data import r_data
@@ -59,12 +60,64 @@ def test_constrained_and_omitted_terms_are_left_out(data):
     assert "Constraints keep 'x' out" in test.note
 
 
-def test_a_term_with_no_maximum_gets_no_statistic():
+def table_of(counts):
+    arm, y = (np.repeat(index.ravel(), np.ravel(counts)) for index in np.indices(np.shape(counts)))
+    return pl.DataFrame({"y": y, "arm": arm})
+
+
+def test_empty_end_cells_match_r():
     fit = mo.ologit("rating ~ temp + contact", r_data("ordinal", "wine"))
-    with pytest.warns(mo.MixedordWarning, match="'temp'.*has no single maximum"):
-        table = fit.parallel_test().tidy()
-    # nominal_test(clm(rating ~ temp + contact, data=wine)) gives 0.5667 for contact.
-    assert table["statistic"].to_list() == [None, None, pytest.approx(0.5667, abs=1e-4)]
+    table = fit.parallel_test().tidy()
+    # nominal_test(clm(rating ~ temp + contact, data=wine))
+    assert table["df"].to_list() == [6, 3, 3]
+    np.testing.assert_allclose(table["statistic"][1:], [3.175, 0.5667], atol=1e-3)
+    assert table["p_value"][1] == pytest.approx(0.365, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("model", [mo.ologit, mo.oprobit])
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [[9, 0, 12, 7], [5, 6, 10, 11]],
+        [[9, 8, 0, 0, 7], [5, 6, 2, 1, 11]],
+        [[9, 8, 5, 0, 0], [0, 6, 0, 3, 11], [2, 4, 4, 1, 0]],
+    ],
+)
+def test_a_table_with_empty_cells_gives_its_deviance(model, counts):
+    counts = np.array(counts)
+    data = table_of(counts)
+    fit = model("y ~ C(arm)", data)
+    saturated = special.xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum()
+    expected = pytest.approx(2 * (saturated - fit.loglik), abs=1e-4)
+    df = (len(counts) - 1) * (counts.shape[1] - 2)
+    for vce in ("oim", "opg", "robust"):
+        test = model("y ~ C(arm)", data, vce=vce).parallel_test()
+        assert (test.kind, test.df, test.statistic) == ("LR", df, expected)
+    test = mo.lrtest(fit, model("y ~ 1", data, nominal="C(arm)"))
+    assert (test.statistic, test.df) == (expected, df)
+
+
+def test_what_the_scale_equation_allows_is_not_counted():
+    data = table_of([[6, 14, 12, 4, 0], [2, 5, 15, 9, 7]])
+    assert mo.hetoprobit("y ~ arm", data, het="arm").parallel_test().df == 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"vce": mo.cluster("id")},
+        {"survey": mo.Survey(psu="id")},
+        {"survey": mo.Survey(psu="id", method="jackknife")},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
+def test_copies_of_a_row_add_no_evidence(options):
+    data = table_of([[6, 14, 12, 4, 0], [0, 5, 15, 9, 7]]).with_row_index("id")
+    test = mo.ologit("y ~ arm", pl.concat([data] * 4), **options).parallel_test()
+    # R's nominal_test gives 4.6343 for one copy.
+    assert (test.df, test.statistic) == (3, pytest.approx(4.6343, rel=0.04))
+    assert "Rao and Scott" in test.note
 
 
 def test_models_with_nothing_to_test_are_refused(data):

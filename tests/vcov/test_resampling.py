@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import mixedord as mo
 from mixedord.vcov import resampling
+from simulated import grouped
 
 DATA = mo.datasets.students(600, seed=2).with_columns(
     district=pl.col("school") // 2, copies=1 + pl.int_range(pl.len()) % 3
@@ -166,3 +167,17 @@ def test_no_draws_give_no_interval(interval):
         fit = mo.ologit("grade ~ C(z)", rare, vce=mo.bootstrap(2, seed=1))
     assert fit.e["N_reps"] == 0
     assert fit.tidy(interval=interval)["conf_low"].is_null().all()
+
+
+def test_only_a_survey_adjusts_the_jackknifes_f():
+    # Stata's manual, [XT] vce_options, has F(2, 65) for 66 clusters.
+    data = grouped([15] * 12)
+    plain = mo.ologit("y ~ x + w", data, vce=mo.jackknife("g"))
+    slopes = np.array([plain.params["x"], plain.params["w"]])
+    chi2 = slopes @ np.linalg.solve(plain.vcov[:2, :2], slopes)
+    for test in (plain.model_test, plain.test("x", "w")):
+        assert (test.df, test.df_denominator, test.statistic) == (2, 11, pytest.approx(chi2 / 2))
+    assert plain.margins("x").test("m0 = 0", "m1 = 0").df_denominator == 11
+    survey = mo.ologit("y ~ x + w", data, survey=mo.Survey(psu="g", method="jackknife"))
+    for test in (survey.model_test, survey.test("x", "w")):
+        assert (test.df_denominator, test.statistic) == (10, pytest.approx(chi2 * 10 / 22, 1e-5))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import mixedord as mo
+from simulated import grouped
 
 THREE = "grade ~ pretest + (1 | school/class)"
 TWO = "grade ~ pretest + (1 | school)"
@@ -179,3 +180,17 @@ def test_sampling_weights_on_the_rows_alone_are_noted():
     assert "every group has weight one" in " ".join(alone.notes)
     assert "every group has weight one" not in " ".join(both.notes)
     assert (alone.e["marginswexp"], both.e["marginswexp"]) == ("= student_weight", "= f1 * f3")
+
+
+@pytest.mark.parametrize("scale", ["size", "effective"])
+def test_averages_over_rows_use_the_weights_as_given(scale):
+    data = grouped([8] * 30).with_columns(own=1 + pl.col("g") % 3 * 20 + pl.col("a"), top=2.0)
+    weights = mo.pweight("own", groups={"g": "top"}, scale=scale)
+    fit = mo.meologit("y ~ x + (1 | g)", data, weights=weights)
+    shares = data.with_columns(fit.predict(effects="marginal")).group_by("a")
+    expected = shares.agg(pl.col("pr_0").dot("own") / pl.col("own").sum()).sort("a")["pr_0"]
+    found = fit.margins(over="a", outcome=0).tidy()["estimate"]
+    np.testing.assert_allclose(found, expected, 1e-9)
+    mean = {"x": [np.average(data["x"], weights=data["own"])]}
+    at_means = fit.margins(atmeans=True).tidy()["estimate"]
+    np.testing.assert_allclose(at_means, fit.predict(mean, effects="marginal").row(0), 1e-9)

@@ -55,7 +55,7 @@ class Predictor:
         self,
         model: ScoringModel,
         columns: Sequence[tuple[str, int, int]],
-        errors: tuple[Floats, float, str, tuple[float, float]] | None,
+        errors: tuple[Floats, bool, float, str, tuple[float, float]] | None,
     ) -> None: ...
     def fill(
         self,

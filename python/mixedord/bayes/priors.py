@@ -56,7 +56,6 @@ class Priors:
             )
         self.subspace = subspace
         self._parameters = subspace.parameters
-        self.any_given = bool(asked)
         self.single: dict[int, Prior] = {}
         self.joint: dict[int, Prior] = {}
         self._coefficient = Prior(_EVERY, COEFFICIENT)
@@ -98,6 +97,26 @@ class Priors:
         for number, prior in self.joint.items():
             total += _log_joint(prior, self.subspace.blocks[number], factors[number])
         return total
+
+    def given_positions(self) -> list[int]:
+        """Of the parameters whose priors the user chose."""
+        positions = [position for position, prior in self.single.items() if prior.given]
+        for number, prior in self.joint.items():
+            if prior.given:
+                positions += self.subspace.blocks[number].positions
+        return positions
+
+    def default_scales(self) -> Floats:
+        """For each variance under a default prior, the scale of its inverse gamma; else zero."""
+        scales = np.zeros(len(self._parameters))
+        for position, prior in self.single.items():
+            if prior.distribution == _VARIANCE and not prior.given:
+                scales[position] = _VARIANCE.numbers[1]
+        for number, prior in self.joint.items():
+            if not prior.given:
+                variances = self.subspace.blocks[number].entries.diagonal()
+                scales[variances] = prior.distribution.numbers[1] / 2
+        return scales * [parameter.status == "free" for parameter in self._parameters]
 
     def correlation_bounds(self, position: int) -> tuple[float, float]:
         prior = self.single.get(position)

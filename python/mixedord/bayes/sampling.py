@@ -4,15 +4,17 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedord.arrays import Flags, Floats
+from mixedord.bayes import accuracy
+from mixedord.bayes.defaults import check_defaults
 from mixedord.bayes.diagnostics import diagnose
-from mixedord.bayes.draws import Draws, DrawSource, equal_tails
+from mixedord.bayes.draws import Draws, DrawSource
 from mixedord.bayes.mode import dispersed_start, find_mode, possible_start
 from mixedord.bayes.posterior import Posterior
-from mixedord.bayes.priors import COEFFICIENT, COEFFICIENT_SD, Priors
 from mixedord.bayes.target import Target
 from mixedord.errors import ModelError, Notes, listing, warn
 from mixedord.estimation.data import LocalData
@@ -28,10 +30,18 @@ _MOST_CUT_SHORT = 0.01  # the share of trajectories that may reach that depth wi
 # As Vehtari et al. (2021) advise.
 _GREATEST_R_HAT = 1.01
 _LEAST_EFFECTIVE = 400
-# The default normal prior is informative when it moves a mean by this many posterior standard
-# deviations, or when the posterior's is this share of its own, so that it narrows it by 8%.
-_NOTABLE_SHIFT = 0.25
-_NOTABLE_SPREAD = 0.4
+# Sampling starts again if its draws show the quadrature too coarse, or cutpoints crossing.
+_MOST_RUNS = 3
+
+
+class _Settings(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+    seed: int
+    threads: int
+    progress: bool | None
 
 
 def bayes(
@@ -63,13 +73,68 @@ def bayes(
             f"{chains:,} chains of {draws:,} draws are too many to keep. Lower draws=."
         )
     notes = Notes()
+    _repeat_warnings(results, notes)
     _check_likelihood(results, estimation, notes)
 
     target = Target(estimation, priors)
+    settings = _Settings(chains, warmup, draws, target_accept, seed, threads, progress)
+    points, statistics = _checked_draws(estimation, target, settings, notes)
+    values = target.values(points)
+    diagnostics = np.array([diagnose(each) for each in values.transpose(2, 0, 1)])
+    model = replace(
+        results,
+        parameters=target.subspace.parameters,
+        intmethod=results.intmethod and target.integration.method,
+        intpoints=results.intpoints and target.integration.points,
+        effects=(),
+    )
+    record = Draws(model, values, statistics, diagnostics, target.priors.listed(), warmup, seed)
+    converged = _check_chains(record, notes)
+    check_defaults(results, target.priors, record.flat, notes)
+    for warning in notes.warnings:
+        warn(warning)
+    model = replace(
+        model, converged=converged, notes=tuple(notes.sentences), warnings=tuple(notes.warnings)
+    )
+    source = DrawSource(training, target, np.concatenate(points))
+    return Posterior(replace(record, model=model), source)
+
+
+def _checked_draws(
+    estimation: Estimation, target: Target, settings: _Settings, notes: Notes
+) -> tuple[Floats, Floats]:
+    """The points and the sampler's statistics, both (chains, draws, any)."""
+    solver = estimation.solver
+    fitted = estimation.solved.integration
+    for run in range(1, _MOST_RUNS + 1):
+        points, statistics = _sample(estimation, target, settings)
+        flat = np.concatenate(points)
+        probes = flat[:: max(len(flat) // accuracy.PROBES, 1)]
+        error = accuracy.integration_error(solver, target, probes)
+        finer = None
+        if error is not None and error > accuracy.TOLERATED:
+            finer = accuracy.finer_rule(solver, fitted, target.integration)
+        crossing = 0
+        if target.order.can_cross:
+            crossing = sum(target.order.learn(target.kernel_params(point)) for point in flat)
+        if run == _MOST_RUNS or not (finer or crossing):
+            break
+        target.integration = finer or target.integration
+        target.record()
+    accuracy.describe(fitted, target.integration, error, notes)
+    if crossing:
+        notes.warn(
+            f"In {crossing:,} of {len(flat):,} draws the cutpoints cross in some row, which gives "
+            "a category a negative probability. Merge rare categories, or use fewer nominal= terms."
+        )
+    return points, statistics
+
+
+def _sample(estimation: Estimation, target: Target, settings: _Settings) -> tuple[Floats, Floats]:
+    chains, warmup, draws, target_accept, seed, threads, progress = settings
     random = np.random.default_rng(seed)
-    evaluate = partial(target.density(target.start).evaluate, threads=threads)
-    start = possible_start(evaluate, target.start, random)
-    mode, scale = find_mode(evaluate, start, estimation.solver.model.statistics.weight)
+    mode, scale = _place(estimation, target, random, threads)
+    evaluate = partial(target.density(mode).evaluate, threads=threads)
     starts = [
         (dispersed_start(evaluate, mode, scale, stream), int(stream.integers(2**63)))
         for stream in random.spawn(chains)
@@ -88,23 +153,39 @@ def bayes(
             mode, scale.ravel(), starts, schedule, threads, report
         )
     points, statistics = (np.reshape(x, (chains, draws, -1)) for x in zip(*sampled, strict=True))
-    values = target.values(points)
-    diagnostics = np.array([diagnose(each) for each in values.transpose(2, 0, 1)])
-    model = replace(
-        results,
-        parameters=target.subspace.parameters,
-        intmethod=results.intmethod and target.integration.method,
-        intpoints=results.intpoints and target.integration.points,
-        effects=(),
-    )
-    record = Draws(model, values, statistics, diagnostics, target.priors.listed(), warmup, seed)
-    converged = _check_chains(record, notes)
-    _check_defaults(results, target.priors, record.flat, notes)
-    for warning in notes.warnings:
-        warn(warning)
-    model = replace(model, converged=converged, notes=tuple(notes.sentences))
-    source = DrawSource(training, target, np.concatenate(points))
-    return Posterior(replace(record, model=model), source)
+    return points, statistics
+
+
+def _place(
+    estimation: Estimation, target: Target, random: np.random.Generator, threads: int
+) -> tuple[Floats, Floats]:
+    """The mode and the scale, after giving the target as many points as it needs around them."""
+    solver = estimation.solver
+    mode = target.start
+    normal = np.random.default_rng(0).standard_normal((accuracy.PROBES, len(mode)))
+    while True:
+        evaluate = partial(target.density(mode).evaluate, threads=threads)
+        start = possible_start(evaluate, mode, random)
+        mode, scale = find_mode(evaluate, start, solver.model.statistics.weight)
+        finer = accuracy.finer_rule(solver, estimation.solved.integration, target.integration)
+        if finer is None:
+            return mode, scale
+        error = accuracy.integration_error(solver, target, mode + normal @ scale.T)
+        if error is None or error <= accuracy.AIMED:
+            return mode, scale
+        target.use(finer)
+
+
+def _repeat_warnings(fit: Results, notes: Notes) -> None:
+    for sentence in fit.warnings:
+        notes.warn(sentence)
+    if fit.warnings:
+        notes.add(
+            "That was said of the maximum-likelihood fit. Where the data do not determine a "
+            "parameter, its posterior rests on its prior."
+            if fit.status in ("separated", "unidentified")
+            else "That was said of the maximum-likelihood fit, whose model the posterior shares."
+        )
 
 
 def _check_likelihood(results: Results, estimation: Estimation, notes: Notes) -> None:
@@ -160,32 +241,3 @@ def _check_chains(draws: Draws, notes: Notes) -> bool:
             f"{cut_short:,} of {count:,} trajectories were cut short, which slows the mixing."
         )
     return not disagreeing and not draws.divergences
-
-
-def _check_defaults(fit: Results, priors: Priors, values: Floats, notes: Notes) -> None:
-    """The default priors are vague only for parameters of moderate size."""
-    with np.errstate(all="ignore"):
-        sds = values.std(axis=0)
-        # A normal prior moves a mean by the posterior variance times its log density's slope.
-        shifts = sds * np.abs(values.mean(axis=0)) / COEFFICIENT_SD**2
-    is_moved = (shifts > _NOTABLE_SHIFT) | (sds > _NOTABLE_SPREAD * COEFFICIENT_SD)
-    moved = [
-        fit.parameters[i].name
-        for i, prior in priors.single.items()
-        if is_moved[i] and prior.distribution == COEFFICIENT and not prior.given
-    ]
-    if moved:
-        notes.warn(
-            f"The default prior {COEFFICIENT} is informative at the scale of {listing(moved)}. "
-            "Rescale the data, or choose the prior, as in priors={'*': 'normal(0, 1e6)'}."
-        )
-    if moved or not fit.converged or priors.any_given:
-        return
-    low, high = equal_tails(values, 0.95)
-    is_outside = (fit.estimates < low) | (fit.estimates > high)
-    moved = _names(fit, is_outside & [p.is_variance for p in fit.parameters])
-    if moved:
-        notes.warn(
-            f"The default priors are informative at the scale of {listing(moved)}: the maximum-"
-            "likelihood estimate is outside the 95% interval. Rescale the data, or pass priors=."
-        )

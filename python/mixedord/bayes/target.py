@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from mixedord import _core
 from mixedord.arrays import Floats
+from mixedord.bayes.ordering import CutpointOrder
 from mixedord.bayes.priors import Priors
 from mixedord.bayes.subspace import ReportedSubspace
 from mixedord.bayes.transform import ConstrainingTransform
 from mixedord.errors import ModelError
 from mixedord.estimation.pipeline import Estimation
 from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.kernel import Kernel
 from mixedord.parameters.tape import Value, linear, log
 
 
@@ -22,7 +25,15 @@ class Target:
         if not subspace.size:
             raise ModelError("The constraints fix every parameter, so there is nothing to sample.")
         self.priors = Priors(subspace, priors)
-        transform = ConstrainingTransform(self.priors)
+        self.order = CutpointOrder(estimation.solver, subspace)
+        self.integration = _integration(estimation)
+        self._data = estimation.solver.data
+        self.record()
+
+    def record(self) -> None:
+        """Write the tape, under the inequalities that `order` has now."""
+        subspace = self.subspace
+        transform = ConstrainingTransform(self.priors, self.order.widths())
         self.start = transform.start
         values = transform.quantities[: len(subspace.parameters)]
         kernel_params = list(_kernel_coefficients(subspace, transform.quantities))
@@ -41,8 +52,8 @@ class Target:
                         self._places[len(kernel_params)] = place
                         parameter_map.cholesky_entries.append((fitted.columns[effect], dimension))
                         kernel_params.append(entry)
-        self.integration = _integration(estimation)
-        self.kernel = estimation.solver.data.kernel(parameter_map, self.integration)
+        self._parameter_map = parameter_map
+        self.kernel = self.kernel_under(self.integration)
 
         tape = transform.tape
         log_prior = self.priors.log_density(values, transform.factors)
@@ -50,6 +61,13 @@ class Target:
         self._kernel_nodes = list(map(tape.index, kernel_params))
         self._value_nodes = list(map(tape.index, values))
         self._tape = tape.compile()
+
+    def kernel_under(self, rule: Integration) -> Kernel:
+        return self._data.kernel(self._parameter_map, rule)
+
+    def use(self, rule: Integration) -> None:
+        self.integration = rule
+        self.kernel = self.kernel_under(rule)
 
     def density(self, near: Floats) -> _core.Density:
         """Each of its evaluations seeks the random effects from where they are at `near`."""
@@ -87,7 +105,7 @@ def _integration(estimation: Estimation) -> Integration:
     if model.blocks and len(censoring) and not censoring[1:].any():
         return Integration("laplace", 1)  # exact for normal data
     # Mean-variance nodes depend on where their iteration stops, and their gradient is inexact.
-    return Integration("mcaghermite", used.points) if used.method == "mvaghermite" else used
+    return replace(used, method="mcaghermite") if used.method == "mvaghermite" else used
 
 
 def _kernel_coefficients(subspace: ReportedSubspace, quantities: list[Value]) -> Iterator[Value]:

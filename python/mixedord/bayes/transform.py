@@ -32,10 +32,11 @@ _ROUNDING = 1e-14  # a weight below this share of a quantity's greatest is left 
 
 class ConstrainingTransform:
     """`quantities`, each block's Cholesky factor and `log_jacobian`, on a tape whose inputs are the
-    coordinates. `start` is near the estimates."""
+    coordinates. `start` is near the estimates. `widths` are combinations that must be positive."""
 
-    def __init__(self, priors: Priors) -> None:
+    def __init__(self, priors: Priors, widths: Floats) -> None:
         self._priors = priors
+        self._widths = widths
         self._subspace = subspace = priors.subspace
         self.tape = Tape(subspace.size)
         self.start = np.zeros(subspace.size)
@@ -83,6 +84,8 @@ class ConstrainingTransform:
         for position, parameter in enumerate(parameters):
             if parameter.is_variance:
                 yield self._alone[position], 0, inf
+        for width in self._widths:
+            yield width, 0, inf
         for gap in np.diff(self._alone[self._subspace.indices("cuts")], axis=0):
             yield gap, 0, inf
 

@@ -128,15 +128,22 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 def _show(arguments: argparse.Namespace) -> int:
     fit = mo.load(arguments.model)
+    _repeat_warnings(fit)
     _print(export(fit, arguments.format, **_given(arguments, "exponentiate", "level")))
     return 0
+
+
+def _repeat_warnings(fit: mo.Fit) -> None:
+    for sentence in fit._results.warnings:
+        _say("warning", sentence)
 
 
 def _score(arguments: argparse.Namespace) -> int:
     _check_target(arguments.output, arguments.model, arguments.data)
     fit = mo.load(arguments.model)
-    if not fit.converged:
-        _say("warning", "The model did not converge, so its predictions are not reliable.")
+    _repeat_warnings(fit)
+    if fault := fit._results.fault:
+        _say("warning", f"The model {fault}, so its predictions are not reliable.")
     score_file(
         fit._results,
         _given(arguments, "statistic", *OPTIONS),

@@ -47,6 +47,7 @@ def _estimates(results: Results, format: OutputFormat, options: dict[str, Any]) 
         "groups": _records(groups(results)),
         "constraints": results.constraints,
         "notes": results.notes,
+        "warnings": results.warnings,
     }
     return json.dumps(document, indent=2)
 

@@ -21,6 +21,7 @@ _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "exp": pl.Expr.exp,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
+    "missing": lambda a: a.is_nan().fill_null(True).cast(pl.Float64),
 }
 # These would turn a NaN into a number, so their arguments' NaNs are made null first.
 _ABSORBING: dict[str, Callable[..., pl.Expr]] = {

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from mixedord.data.frames import AnyFrame, column, reading
+from mixedord.design.bounds import undefined_bounds
 from mixedord.design.expressions import col, columns_read, to_polars
 from mixedord.design.info import DesignInfo, Expr, Outcome
 from mixedord.errors import DataError, Notes
@@ -151,6 +152,9 @@ def _rules(
         lower = pl.col(LOWER)
         upper = pl.col(UPPER)
         missing[outcome.name] = (lower == -inf) & (upper == inf)
+        if is_undefined := undefined_bounds(outcome):
+            undefined[outcome.name] = to_polars(is_undefined) != 0
+            missing[outcome.name] &= ~undefined[outcome.name]
         swapped = "the lower bound is above the upper in \0. Swap or correct them."
         wrong_side = (
             "a bound is infinite on the wrong side in \0. "

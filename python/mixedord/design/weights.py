@@ -28,6 +28,7 @@ class Weights:
     rows: Floats | None = None
     groups: tuple[Floats | None, ...] = ()  # by level and group code; empty if there are none
     frequency: bool = False  # whether they count as copies
+    unscaled: "Weights | None" = None  # as they were given, if `scale=` has changed them
 
     def by_level(self, matrices: ModelMatrices) -> list[Floats | None]:
         return list(self.groups) or [None] * len(matrices.groups)
@@ -64,14 +65,16 @@ def resolve_weights(
     for level, name in weighted_levels(weighting, design).items():
         groups[level] = group_weights(values[name], name, matrices, level)
     own = None if weighting.rows is None else values[weighting.rows]
-    if weighting.scale is not None:
-        own = None if own is None else _rescaled(own, matrices.groups[-1].codes, weighting.scale)
-        for level, weights in enumerate(groups):
-            if level and weights is not None:
-                outer, inner = matrices.groups[level - 1 : level + 1]
-                parents = by_code(outer.codes, inner.codes, len(weights))[0]
-                groups[level] = _rescaled(weights, parents, weighting.scale)
-    return Weights(own, tuple(groups), frequency)
+    given = Weights(own, tuple(groups), frequency)
+    if weighting.scale is None:
+        return given
+    own = None if own is None else _rescaled(own, matrices.groups[-1].codes, weighting.scale)
+    for level, weights in enumerate(groups):
+        if level and weights is not None:
+            outer, inner = matrices.groups[level - 1 : level + 1]
+            parents = by_code(outer.codes, inner.codes, len(weights))[0]
+            groups[level] = _rescaled(weights, parents, weighting.scale)
+    return Weights(own, tuple(groups), frequency, given)
 
 
 def weighted_levels(weighting: Weighting, design: DesignInfo) -> dict[int, str]:

@@ -73,8 +73,10 @@ class RemoteKernel(Kernel):
     def scores(self, kernel_params: Floats) -> Iterator[tuple[slice, Floats]]:
         raise ModelError("The rows of a distributed fit stay on the workers, as do their scores.")
 
-    def outer(self, kernel_params: Floats, power: int = 1) -> Floats:
-        return np.asarray(reduce(add, self._call("outer", kernel_params, power)))
+    def outer(
+        self, kernel_params: Floats, power: int = 1, jacobian: Floats | None = None
+    ) -> Floats:
+        return np.asarray(reduce(add, self._call("outer", kernel_params, power, jacobian)))
 
     def mode_sums(self, kernel_params: Floats) -> Floats:
         return np.asarray(reduce(add, self._call("mode_sums", kernel_params)))

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedord.arrays import Floats
 from mixedord.design.info import Equation
+from mixedord.estimation.covariance import EstimatedCovariance
 from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.solver import Solver
 from mixedord.families.presets import PRESETS
-from mixedord.inference import likelihood_ratio, wald
+from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.parameters.basis import intercept_position
 from mixedord.parameters.parameter_map import Submodel
-from mixedord.results import Test, VcovInfo
+from mixedord.results import Test
+from mixedord.vcov.factored import FactoredCovariance
 
 
 class ModelTest(NamedTuple):
@@ -31,12 +32,11 @@ class ModelTests:
     solver: Solver
     estimates: Estimates
     loglik: float
-    vcov: Floats
-    vcov_info: VcovInfo
+    covariance: EstimatedCovariance
 
     @property
     def _allows_ratios(self) -> bool:
-        return self.vcov_info.kind in ("oim", "opg") and not self.solver.space.texts
+        return self.covariance.vcov_info.kind in ("oim", "opg") and not self.solver.space.texts
 
     def of_slopes(self) -> ModelTest:
         parameter_map = self.solver.reported.parameter_map
@@ -91,15 +91,19 @@ class ModelTests:
         ]
         if not tested:
             return None
-        values = self.estimates.values[tested]
-        block = np.ix_(tested, tested)
-        each = np.eye(len(tested))
-        test = wald(values, self.vcov[block], each, df=self.vcov_info.df, label=label)
+        values = self.estimates.values
+        contrast = np.eye(len(values))[tested]
+        vcov, root, _, info, _ = self.covariance
+        covariance = Covariance(vcov, root, info.df, info.is_survey)
+        test = wald(values, covariance, contrast, label=label)
         if not test.note:
             return test
         # Constraints lower the degrees of freedom. Too few clusters leave no test of all slopes.
-        model_based = self.vcov_info.model_based
-        df = test.df if model_based is None else wald(values, model_based[block], each).df
+        df = test.df
+        if info.model_based is not None:
+            factored = FactoredCovariance(self.estimates.jacobian, self.estimates.inverse)
+            model_based = Covariance(info.model_based, None if root is None else factored.root())
+            df = wald(values, model_based, contrast).df
         if df > test.df:
             note = "The covariance matrix is singular, as with too few clusters, so there is none."
             return replace(test, statistic=np.nan, df=df, p_value=np.nan, note=note)

@@ -20,6 +20,7 @@ from mixedord.parameters.parameter_map import ParameterMap
 _MARGIN = 1e-8
 _MOST_ROUNDS = 200
 _STIFFNESS = 1e4  # times the largest curvature
+_RIDGE = 1e-10  # likewise
 
 
 class Ordering:
@@ -38,9 +39,17 @@ class Ordering:
     def direction(self, free: Floats, current: Evaluation, difficult: bool) -> Direction:
         _, gradient, hessian = current
         weight = self._objective.weight
-        newton = direction(gradient, hessian, difficult, weight)
         if self._objective.narrowest is None:
-            return newton
+            return direction(gradient, hessian, difficult, weight)
+        # Empty cells leave directions flat. A move along one must cost next to nothing, since it
+        # may be what lets an inequality give way.
+        curvatures, vectors = np.linalg.eigh(-hessian / weight)
+        least = _RIDGE * curvatures.max(initial=0.0)
+        if abs(curvatures.min(initial=1.0)) < least:
+            root = vectors / np.sqrt(curvatures.clip(least))
+            step = self._ordered_step(free, root @ (gradient @ root) / weight, root)
+            return Direction(step, True, float(step @ gradient) / weight)
+        newton = direction(gradient, hessian, difficult, weight)
         if not newton.concave:
             # The likelihood need only be concave along the inequalities that bind.
             hessian = stiffened(hessian, self.binding(free))

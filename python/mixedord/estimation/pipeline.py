@@ -39,6 +39,9 @@ from mixedord.vcov.choice import choose_estimator, is_pseudolikelihood, stored_w
 from mixedord.vcov.survey import SurveyUnits
 from mixedord.vcov.units import LocalUnits, Units
 
+# Towards a finite supremum, what is left to gain is about as large as the slope.
+_LEVEL_SLOPE = 1e-4
+
 
 @dataclass(frozen=True)
 class Estimation:
@@ -49,6 +52,7 @@ class Estimation:
     solver: Solver
     solved: Solved
     estimates: Estimates
+    units: Units
     frame: pl.DataFrame | None = None  # the columns in use, over all input rows; None if remote
 
     def refit(self, **changes: Unpack[ModelOptions]) -> "Estimation":
@@ -138,15 +142,13 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         verdict = judge(solver, solver.full(notes), notes)
         _, solved, estimates = verdict
         effects = predict_effects(data, solved, solver.reported, estimates.standardized)
-        covariance, rank = estimate_covariance(
+        covariance = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes
         )
         optimum = solved.optimum
         above = below = ModelTest()
         if search._iterations:
-            tests = ModelTests(
-                name, solver, estimates, optimum.value, covariance.vcov, covariance.vcov_info
-            )
+            tests = ModelTests(name, solver, estimates, optimum.value, covariance)
             above = tests.of_slopes()
             below = tests.comparison(bool(options.get("waldhet")))
     censoring: Any = tuple(round(count) for count in model.statistics.censoring)
@@ -159,11 +161,13 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         parameters=estimates.parameters,
         estimates=estimates.values,
         vcov=covariance.vcov,
-        rank=rank,
+        vcov_root=covariance.root,
+        rank=covariance.rank,
         loglik=optimum.value,
         nobs=round(model.statistics.frequency),
         converged=verdict.converged,
         status=verdict.status,
+        at_supremum=verdict.status == "separated" and _has_levelled(solved),
         level=level,
         pseudolikelihood=is_pseudolikelihood(estimator, options),
         vcov_info=covariance.vcov_info,
@@ -193,7 +197,13 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
             **covariance.stored,
         },
     )
-    return Estimation(results, specification, solver, solved, estimates)
+    return Estimation(results, specification, solver, solved, estimates, units)
+
+
+def _has_levelled(solved: Solved) -> bool:
+    """Whether the log likelihood has stopped rising, though the estimates may run on."""
+    slope = np.abs(solved.optimum.gradient).max(initial=0.0) / solved.objective.weight
+    return solved.optimum.converged or bool(slope < _LEVEL_SLOPE)
 
 
 def _constraints(options: ModelOptions) -> list[str]:

@@ -31,8 +31,10 @@ class Training:
 
     @property
     def weights(self) -> Floats | None:
-        """The overall weight of each row in the sample."""
-        return self.local.overall
+        """How much of the population each row in the sample stands for. Rescaling serves only the
+        likelihood, so it is undone."""
+        unscaled = self.local.weights.unscaled
+        return self.local.overall if unscaled is None else unscaled.on_rows(self.local.rows)
 
     def given(self) -> object:
         """The data as given, or the model's columns if a stream may have been used up."""

@@ -75,10 +75,15 @@ class Kernel:
             sums = self.core.evaluate(kernel_params, 1, self.state, self.threads, scores=run)
             yield slice(*run), sums.scores
 
-    def outer(self, kernel_params: Floats, power: int = 1) -> Floats:
-        """The sum of the scores' outer products, each times its multiplier to this power."""
-        total = np.zeros((len(kernel_params), len(kernel_params)))
-        for run, scores in self.scores(kernel_params):
+    def outer(
+        self, kernel_params: Floats, power: int = 1, jacobian: Floats | None = None
+    ) -> Floats:
+        """The sum of the scores' outer products, each times its multiplier to this power. The
+        scores are first multiplied by `jacobian`, if there is one."""
+        size = len(kernel_params) if jacobian is None else jacobian.shape[1]
+        total = np.zeros((size, size))
+        for run, own in self.scores(kernel_params):
+            scores = own if jacobian is None else own @ jacobian
             weights = 1.0 if self.multipliers is None else self.multipliers[run] ** power
             total += (scores.T * weights) @ scores
         return total

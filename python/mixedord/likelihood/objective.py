@@ -1,6 +1,6 @@
 """The log likelihood as a function of the free parameters, which is all that later stages see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -52,11 +52,21 @@ class Objective:
                 hessian += self.parameterization.second_order_term(free, gradient)
             gradient = gradient @ jacobian
             finite = np.isfinite(gradient.sum() + hessian.sum())
+        if order == 2 and finite and self.kernel.hessian == "exact":
+            for j in self._imprecise:
+                hessian[j] = hessian[:, j] = self._precise_row(free, hessian[j], j)
         return Evaluation(value if finite else -np.inf, gradient, hessian)
 
     @property
     def exact(self) -> bool:
         return self.kernel.hessian == "exact"
+
+    @property
+    def _imprecise(self) -> Sequence[int]:
+        """The free parameters that move the kernel's by huge amounts, which nearly cancel. A
+        product of two such derivatives is mostly rounding error, if the kernel sums it. Only the
+        parameterizations that lead to standard errors name them."""
+        return getattr(self.parameterization, "imprecise", ())
 
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         """The same function with its own state, and with the units reweighted by `multipliers`."""
@@ -65,7 +75,21 @@ class Objective:
     def outer(self, free: Floats, power: int = 1) -> Floats:
         """The sum of the units' score products, each times its multiplier to this power."""
         kernel_params, jacobian = self.parameterization.to_kernel(free)
+        if len(self._imprecise):
+            return self.kernel.outer(kernel_params, power, jacobian)
         return jacobian.T @ self.kernel.outer(kernel_params, power) @ jacobian
+
+    def _precise_row(self, free: Floats, rough: Floats, j: int) -> Floats:
+        """Of the Hessian, by differences of the gradient, which has lost only half as many digits.
+        Adaptive nodes are held still, as they are in the analytic one."""
+        length = _STEP_IN_ERRORS / np.sqrt(abs(rough[j]) / self.weight + _LEAST_INFORMATION)
+        step = length * (np.arange(len(free)) == j)
+        forked = self.fork()
+        up = forked(free + step, 1, self.kernel.ignores_node_movement)
+        down = forked(free - step, 1, self.kernel.ignores_node_movement)
+        if not np.isfinite(up.value + down.value):
+            return rough
+        return np.asarray((up.gradient - down.gradient) / (2 * length))
 
     def differenced_hessian(self, free: Floats, rough: Floats) -> Floats:
         """By central differences of the gradient, in steps that a rough Hessian makes small."""

@@ -236,8 +236,12 @@ def fp(
         rows = [("fixed", chosen, 0)]
     estimation = estimate(specification(chosen), source)
     results = estimation.results
-    results = replace(results, notes=(*results.notes, *notes.sentences))
-    for warning in (*estimation.results.warnings, *notes.warnings):
+    results = replace(
+        results,
+        notes=(*results.notes, *notes.sentences),
+        warnings=(*results.warnings, *notes.warnings),
+    )
+    for warning in results.warnings:
         warn(warning)
     tried[chosen] = _candidate(results)
     table = _comparison(rows, tried, allows_likelihood_ratio(results))
@@ -296,7 +300,7 @@ def _search(
             results = estimate(plain, source).results
         except (DataError, ModelError) as error:
             return str(error)
-        return _candidate(results) if results.converged else "It did not converge."
+        return _candidate(results) if results.converged else f"It {results.fault}."
 
     tried = {}
     failed = {}

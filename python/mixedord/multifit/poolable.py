@@ -19,7 +19,7 @@ def check_poolable(records: Sequence[Results]) -> Notes:
 
 def _check_fit(number: int, results: Results, first: Results) -> None:
     if not results.converged:
-        raise ModelError(f"Fit {number} did not converge, so it cannot be pooled. See its notes.")
+        raise ModelError(f"Fit {number} {results.fault}, so it cannot be pooled. See its notes.")
     if results.vcov_info.kind in ("bootstrap", "jackknife") and not results.stored.get("prefix"):
         raise ModelError(
             f"Fit {number} has {results.vcov_info.kind} standard errors, which are not pooled. Use "
@@ -87,6 +87,12 @@ def _same(a: Expr | None, b: Expr | None) -> bool:
 
 def _warnings(records: Sequence[Results]) -> Notes:
     notes = Notes()
+    if doubted := [number for number, results in enumerate(records, 1) if results.warnings]:
+        which = f"{'Fit' if len(doubted) == 1 else 'Fits'} {listing(doubted)} of {len(records)}"
+        notes.add(f"{which} gave warnings, which hold for the pooled estimates too.")
+    for results in records:
+        for sentence in results.warnings:
+            notes.warn(sentence)
     sizes = [results.nobs for results in records]
     if min(sizes) < max(sizes):
         notes.warn(

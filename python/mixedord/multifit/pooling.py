@@ -14,6 +14,8 @@ from mixedord.arrays import Floats
 from mixedord.docstrings import DISPLAY_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
 from mixedord.fit import Fit
+from mixedord.inference import Covariance
+from mixedord.linalg import narrowed
 from mixedord.multifit.poolable import check_poolable
 from mixedord.options.checks import check_flag, keywords_checked, names_checked, without_none
 from mixedord.postestimation import hypotheses, intervals
@@ -109,6 +111,12 @@ class Pooled:
         deviations = (self._each - mean) * [p.status == "free" for p in parameters]
         within = np.mean([results.vcov for results in records], axis=0)
         between = deviations.T @ deviations / (m - 1)
+        within_root = total_root = None
+        if any(results.vcov_root is not None for results in records):
+            roots = [Covariance.of(results).known_root() for results in records]
+            within_root = narrowed(np.hstack(roots) / math.sqrt(m))
+            between_root = deviations.T * math.sqrt((1 + 1 / m) / (m - 1))
+            total_root = narrowed(np.c_[within_root, between_root])
         dfs = [results.vcov_info.df for results in records]
         self._complete_df = min(math.inf if df is None else df for df in dfs)
         first = records[0]
@@ -117,10 +125,13 @@ class Pooled:
             parameters=parameters,
             estimates=mean,
             vcov=within,
+            vcov_root=within_root,
             vcov_info=replace(first.vcov_info, df=None),
             notes=notes,
         )
-        self._total = replace(self._within, vcov=within + (1 + 1 / m) * between)
+        self._total = replace(
+            self._within, vcov=within + (1 + 1 / m) * between, vcov_root=total_root
+        )
         self._fit = Fit(self._total)
 
     def __repr__(self) -> str:
@@ -192,7 +203,7 @@ class Pooled:
 
     @property
     def notes(self) -> list[str]:
-        """The warnings that pooling gave.
+        """The warnings of the fits, and those that pooling gave.
 
         Returns
         -------
@@ -237,11 +248,15 @@ class Pooled:
         if not len(contrast):
             return None
         test = self._joint(
-            lambda results: inference.wald(results.estimates, results.vcov, contrast)
+            lambda results: inference.wald(results.estimates, Covariance.of(results), contrast)
         )
         # Constraints may lower the degrees of freedom, but too few clusters leave no test.
         based = total.vcov_info.model_based
-        df = test.df if based is None else inference.wald(total.estimates, based, contrast).df
+        df = (
+            test.df
+            if based is None
+            else inference.wald(total.estimates, Covariance(based), contrast).df
+        )
         if df > test.df:
             return Test("F", math.nan, df, math.nan, math.nan, note=_SINGULAR)
         return test
@@ -413,7 +428,11 @@ class Pooled:
         if shown.get("deff") or shown.get("interval", "normal") != "normal":
             raise ModelError("Pooled estimates have no design effects or bootstrap intervals.")
         frame = self.tidy(shown.get("exponentiate", False), shown.get("level"))
-        blocks: list[Element] = [] if shown.get("noheader") else [self._header(frame)]
+        blocks: list[Element] = []
+        if fault := next((results.fault for results in self._records if results.fault), None):
+            blocks.append(Prose((f"Warning: a fit {fault}. See the notes.",), strong=True))
+        if not shown.get("noheader"):
+            blocks.append(self._header(frame))
         if constraints := constraint_lines(total, shown):
             blocks.append(Prose(constraints))
         below: list[str] = []
@@ -484,7 +503,10 @@ class Pooled:
     def _with_covariance_of(self, fit: Results) -> Results:
         """The pooled estimates with one fit's covariance, filled in where that is on a boundary."""
         lacking = self._within.vcov.diagonal() * (fit.vcov.diagonal() == 0)
-        return replace(self._within, vcov=fit.vcov + np.diag(lacking))
+        root = fit.vcov_root
+        if root is not None:
+            root = np.c_[root, np.diag(np.sqrt(np.nan_to_num(lacking)))]
+        return replace(self._within, vcov=fit.vcov + np.diag(lacking), vcov_root=root)
 
     def _lowered_df(self, large: Floats, riv: Floats) -> Floats:
         """Large-sample degrees of freedom, lowered for the design's by Barnard and Rubin (1999)."""

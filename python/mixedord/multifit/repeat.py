@@ -169,7 +169,7 @@ class SubsetFitter:
             estimation = estimate(specification, rows)
             results = replace(estimation.results, command=self.specification.formula)
             fit = Fit(results, Training(estimation, rows))
-            return describe(fit, self.statistics, bool(estimation.results.warnings))
+            return describe(fit, self.statistics)
         except (FormulaError, InternalError):
             raise
         except Exception as error:

@@ -33,12 +33,12 @@ class SubsetResult:
     rows: pl.DataFrame | None = None
     error: str | None = None
     notes: list[str] = field(default_factory=list)
-    warned: bool = False
+    warnings: list[str] = field(default_factory=list)  # those of the notes that are
     # What the parameters are measured against, which a subset learns for itself.
     references: Mapping[str, str] = field(default_factory=dict)
 
 
-def describe(fit: Fit, statistics: FitStatistics | None, warned: bool) -> SubsetResult:
+def describe(fit: Fit, statistics: FitStatistics | None) -> SubsetResult:
     rows: object
     if statistics is None:
         nobs = pl.lit(fit.nobs, pl.Int64)
@@ -52,7 +52,8 @@ def describe(fit: Fit, statistics: FitStatistics | None, warned: bool) -> Subset
             f"statistics= gave a {type(rows).__name__}. Give a polars DataFrame, or a mapping "
             "such as {'loglik': fit.loglik}."
         )
-    return SubsetResult(rows, None, fit.notes, warned, _references(fit._results.design))
+    results = fit._results
+    return SubsetResult(rows, None, fit.notes, list(results.warnings), _references(results.design))
 
 
 def check_keys(keys: Sequence[str], others: Sequence[str], custom: bool) -> None:
@@ -112,11 +113,11 @@ def _note_differences(results: list[SubsetResult]) -> None:
     for result in results:
         for what, value in result.references.items():
             if value != usual[what]:
-                result.warned = True
-                result.notes.append(
+                result.warnings.append(
                     f"Here {what} {value}, but in other subsets {usual[what]}: "
                     "estimates do not compare."
                 )
+                result.notes.append(result.warnings[-1])
 
 
 def _warn(results: list[SubsetResult]) -> None:
@@ -125,5 +126,8 @@ def _warn(results: list[SubsetResult]) -> None:
             f"{len(errors):,} of {len(results):,} fits failed: see the column 'error'. "
             f"The first: {errors[0]}"
         )
-    if warned := sum(result.warned for result in results):
-        warn(f"{warned:,} of {len(results):,} fits are in doubt: see the column 'notes'.")
+    if firsts := [result.warnings[0] for result in results if result.warnings]:
+        warn(
+            f"{len(firsts):,} of {len(results):,} fits are in doubt: see the column 'notes'. "
+            f"The first: {firsts[0]}"
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -34,6 +35,12 @@ class Basis:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @cached_property
+    def cancellation(self) -> Floats:
+        """For each orthonormal column, the size of the terms that cancel in it."""
+        sds = np.linalg.norm(np.linalg.inv(self.whiten), axis=0)
+        return np.asarray(np.hypot(sds, self.plain_means - self.centres) @ np.abs(self.whiten))
 
 
 NO_COLUMNS = Basis(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedord.arrays import Flags, Floats
+from mixedord.arrays import Flags, Floats, Indices
 from mixedord.errors import ModelError, Notes
 from mixedord.formula.linear import sourced_equalities
 from mixedord.parameters.reported import ReportedParameters
@@ -57,6 +57,12 @@ class FreeParameters:
         self.matrix = np.zeros((0, len(reported.names)))
         self.target = np.zeros(0)
         self.fixed: Flags = np.zeros(len(reported.names), dtype=bool)
+
+    @property
+    def imprecise(self) -> Indices:
+        """Those of `ParameterMap`. Constraints may mix them into every free parameter."""
+        own = self.parameter_map.imprecise
+        return np.arange(self.size) if self.texts and len(own) else own
 
     def to_standardized(self, free: Floats) -> tuple[Floats, Floats]:
         """The standardized parameters, and their Jacobian (standardized, free)."""

@@ -7,6 +7,7 @@ factor.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -30,6 +31,8 @@ class Submodel:
 
 
 WHOLE = Submodel()
+# Beyond this cancellation in a column, its square leaves a Hessian fewer than seven digits.
+_GREAT_CANCELLATION = 3e3
 
 
 class ParameterMap:
@@ -95,6 +98,15 @@ class ParameterMap:
                 self._jacobian[rows, own] = block.structure.basis.transpose(1, 2, 0)[support]
             else:
                 self._nonlinear.append((block.structure, own, rows, support))
+
+    @cached_property
+    def imprecise(self) -> Indices:
+        """The parameters of columns that are nearly collinear with earlier ones."""
+        cancellation = np.zeros(self.size)
+        cancellation[self.slices["mean"]] = np.tile(self.mean.cancellation, self.equations)
+        cancellation[self.slices["scale"]] = self.scale.cancellation
+        cancellation[self.slices["nominal"]] = self.nominal.cancellation.repeat(self.cuts)
+        return np.flatnonzero(cancellation > _GREAT_CANCELLATION)
 
     def to_kernel(self, standardized: Floats) -> tuple[Floats, Floats]:
         """The kernel parameters, and their Jacobian (kernel, standardized)."""
@@ -177,7 +189,12 @@ class ParameterMap:
         Each part is built with the shift as its last column."""
         parts = [self._mean_design(equation) for equation in range(self.equations)]
         if self.cuts:
-            parts += self._cutpoint_designs()
+            anchors, widths = self._cutpoint_designs()
+            # The columns' centres cancel against the cutpoints. Left to the kernel, that would
+            # happen in its sums, and cost the Hessian twice as many digits.
+            anchors[: self.cuts + 1] += parts[0][0]
+            parts[0][0] = 0
+            parts += [anchors, widths]
         if self.has_scale:
             parts.append(self._scale_design())
         whole = np.concatenate(parts)

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.errors import FormulaError, ModelError, listing, warn
+from mixedord.errors import FormulaError, ModelError, Notes, listing, warn
 from mixedord.formula.linear import parse_linear
-from mixedord.inference import likelihood_ratio, wald
+from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.comparable import cautions, check_comparable, free_parameters
 from mixedord.postestimation.intervals import delta_method, exponentiated
@@ -31,7 +31,7 @@ def test(results: Results, *hypotheses: str | Iterable[str]) -> Test:
     target = np.concatenate(targets)
     check_consistent(contrast, target, texts)
     label = f"Wald test of {', '.join(texts)}"
-    result = wald(results.estimates, results.vcov, contrast, target, results.vcov_info.df, label)
+    result = wald(results.estimates, Covariance.of(results), contrast, target, label)
     if result.df == 0:
         raise ModelError(
             f"There is nothing to test in {listing(texts)}: the parameters are omitted, at a base "
@@ -99,9 +99,19 @@ def lrtest(small: Results, big: Results) -> Test:
             f"The fit with more parameters has the lower log likelihood ({big.loglik:.4f} against "
             f"{small.loglik:.4f}). The fits are not nested, or it has not reached its maximum."
         )
-    notes = []
-    if not (small.converged and big.converged):
-        notes.append("A fit did not converge, so the test is not reliable.")
-        warn(notes[-1])
+    notes = Notes()
+    for fit in (small, big):
+        if fit.at_supremum:
+            notes.add(
+                "A fit is separated. The test uses the least upper bound of its likelihood, which "
+                "is finite although some estimates are not."
+            )
+            continue
+        for sentence in fit.warnings:
+            notes.warn(sentence)
+        if not fit.converged:
+            notes.warn(f"A fit {fit.fault}, so the test is not reliable.")
+    for sentence in notes.warnings:
+        warn(sentence)
     result = likelihood_ratio(small.loglik, big.loglik, df, "Likelihood-ratio test")
-    return replace(result, note=" ".join([*notes, *cautions(small, big)]))
+    return replace(result, note=" ".join([*notes.sentences, *cautions(small, big)]))

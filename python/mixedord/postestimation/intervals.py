@@ -9,6 +9,7 @@ import polars as pl
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, check_choice
 from mixedord.inference import (
+    Covariance,
     DegreesOfFreedom,
     check_level,
     critical_value,
@@ -25,18 +26,6 @@ IntervalScale = Literal["linear", "log", "logit", "atanh"]
 
 
 ESTIMATE_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
-# What a constraint fixes cancels to this share of the variance of its terms, and not to zero.
-_ROUNDING_ERROR = 1e-14
-
-
-def combination_errors(weights: Floats, vcov: Floats) -> Floats:
-    """Standard errors of the rows of `weights` times the parameters; NaN where one cannot vary."""
-    used = weights.any(axis=0)
-    weights = weights[:, used]
-    vcov = vcov[np.ix_(used, used)]
-    variances = ((weights @ vcov) * weights).sum(axis=1)
-    noise = _ROUNDING_ERROR * (np.abs(weights) @ np.sqrt(np.abs(vcov.diagonal()))) ** 2
-    return standard_errors(np.where(variances > noise, variances, np.nan))
 
 
 def estimate_frame(
@@ -80,7 +69,7 @@ def delta_method(
     scale: IntervalScale | Sequence[IntervalScale] = "linear",
 ) -> pl.DataFrame:
     """The estimate frame of functions of the parameters, each with a row of `gradients`."""
-    errors = combination_errors(gradients, results.vcov)
+    errors = Covariance.of(results).errors(gradients)
     level = check_level(level, results.level)
     return estimate_frame(estimates, errors, level, results.vcov_info.df, scale=scale)
 

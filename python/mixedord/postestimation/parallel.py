@@ -2,23 +2,38 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
+import scipy
 
-from mixedord.design.info import Term
+from mixedord.arrays import Floats
+from mixedord.design.info import Equation, Term
 from mixedord.errors import ModelError, listing, warn
 from mixedord.estimation.pipeline import Estimation
 from mixedord.families import family_of
 from mixedord.formula.terms import Product, parse_formula, parse_side
-from mixedord.inference import likelihood_ratio, wald
+from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
 from mixedord.postestimation.comparable import starting_values
+from mixedord.postestimation.departures import Departures, design_df
 from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
-from mixedord.results import Results, Test
+from mixedord.results import Test
+from mixedord.vcov.choice import without_replicates
 
 _OVERALL = "(all terms)"
+# With less than these, a Wald test rejects too often: the observations that a departure from
+# parallel slopes rests on, and the variance's degrees of freedom for each one that is tested.
+_LEAST_COUNT = 20
+_LEAST_DF_EACH = 10
+_LEAST_SURVEY_DF_EACH = 2  # the adjusted F allows for there being few
+_INFINITE_DF = 1e9
+_CORRECTED = (
+    "some cells are rare or the clusters are few, where a Wald test rejects too often. So this is "
+    "the likelihood ratio over its mean design effect, with Rao and Scott's second-order p-value."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,8 +41,9 @@ class ParallelTest(Printable, Test):
     """The test of proportional odds, for all terms together. Print it for the table.
 
     `Fit.parallel_test` makes one, by refitting with the terms in `nominal=`. It is a `Test`, with
-    the same attributes: a likelihood-ratio test under the variances "oim" and "opg", and otherwise
-    a Wald test. `tidy()` adds the test of each term alone.
+    the same attributes: a likelihood-ratio test under the variances "oim" and "opg". Otherwise it
+    is a Wald test or, where cells are rare or clusters few, a likelihood-ratio test that is
+    corrected for the design. `tidy()` adds the test of each term alone.
 
     Examples
     --------
@@ -72,20 +88,21 @@ class ParallelTest(Printable, Test):
 
 
 def parallel_test(estimation: Estimation) -> ParallelTest:
-    """Compare the fit with ones that have its terms in `nominal=`, by likelihood ratio, or by a
-    Wald test where the variance is not the model's own."""
+    """Compare the fit with ones that have its terms in `nominal=`, all by one kind of test."""
     results = estimation.results
     if family_of(results.design).cutpoints(results.design.outcome) < 2:
         raise ModelError("parallel_test() needs an ordered outcome with three or more categories.")
-    if not results.converged:
-        raise ModelError("parallel_test() compares maxima, and this fit did not converge to one.")
+    if not (results.converged or results.at_supremum):
+        raise ModelError(f"parallel_test() compares maxima, and this fit {results.fault}.")
     terms, notes = _candidates(estimation)
     testable = [term for term in terms if any(column.status == "kept" for column in term.columns)]
     if not testable:
         raise ModelError("The model has no free slope that is common to all cutpoints to test.")
-    overall = _compare(estimation, terms, _OVERALL)
+    whole = _Comparison(estimation, terms)
+    by_wald = whole.allows_wald()
+    overall = whole.test(_OVERALL, by_wald)
     each = [
-        _compare(estimation, {term: terms[term]}, term.name)
+        _Comparison(estimation, {term: terms[term]}).test(term.name, by_wald)
         if len(testable) > 1
         else replace(overall, label=term.name)
         for term in testable
@@ -95,8 +112,11 @@ def parallel_test(estimation: Estimation) -> ParallelTest:
         notes.append(f"For {listing(test.label for test in tests)}: {note}")
         if math.isnan(tests[0].statistic):
             warn(notes[-1])
-    whole = replace(overall, label="Test of parallel slopes", note=" ".join(notes))
-    return ParallelTest(**vars(whole), _terms=tuple(each))
+    for sentence in results.warnings:
+        notes.append(sentence)
+        warn(sentence)
+    overall = replace(overall, label="Test of parallel slopes", note=" ".join(notes))
+    return ParallelTest(**vars(overall), _terms=tuple(each))
 
 
 def _candidates(estimation: Estimation) -> tuple[dict[Term, Product], list[str]]:
@@ -115,51 +135,107 @@ def _candidates(estimation: Estimation) -> tuple[dict[Term, Product], list[str]]
     return {term: x for term, x in terms.items() if term not in held}, [note]
 
 
-def _compare(estimation: Estimation, terms: dict[Term, Product], label: str) -> Test:
-    small = estimation.results
-    names = {column.name for term in terms for column in term.columns}
-    cuts = [p.name for p in small.parameters if p.role == "cut"]
-    # The larger model starts from the smaller, where no row's cutpoints cross.
-    start: dict[str, float] = {}
-    for name, value in starting_values(small).items():
-        copies = [f"[{cut}]{name}" for cut in cuts] if name in names else [name]
-        start |= dict.fromkeys(copies, value)
-    texts = [":".join(node.written for node in product) for product in terms.values()]
-    freed = filter(None, [estimation.specification.options.get("nominal"), *texts])
-    changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": Maximize(start=start)}
-    if small.levels:
-        changes["intpoints"] = small.intpoints
-        changes["intmethod"] = estimation.solved.integration.method  # type: ignore[typeddict-item]
-    big = estimation.refit(**changes)
-    if small.vcov_info.kind in ("oim", "opg"):
-        df = _identified(big) - _identified(estimation)
-        test = likelihood_ratio(small.loglik, big.results.loglik, df, label)
-    else:
-        test = _wald(big.results, names, label)
-    if not big.results.converged:
-        reason = (
-            "the model with free slopes has no single maximum, as when some outcome never occurs "
-            "at a level of a factor, or the scale equation does the same job."
-        )
-    elif test.df < 1:
-        reason = "other terms already let these slopes differ, so there is nothing to test."
-    else:
-        return test
+class _Comparison:
+    """A fit, and the larger one in which some terms have a slope at each cutpoint."""
+
+    def __init__(self, small: Estimation, terms: dict[Term, Product]) -> None:
+        self.small = small
+        results = small.results
+        options = small.specification.options
+        self.names = {column.name for term in terms for column in term.columns}
+        self.trusts_likelihood = results.vcov_info.kind in ("oim", "opg")
+        texts = [":".join(node.written for node in product) for product in terms.values()]
+        freed = filter(None, [options.get("nominal"), *texts])
+        # The larger model starts from the smaller, where no row's cutpoints cross.
+        start = Maximize(start=self._at_each_cut(starting_values(results)))
+        self.changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": start}
+        if results.levels:
+            self.changes["intpoints"] = results.intpoints
+            self.changes["intmethod"] = small.solved.integration.method  # type: ignore[typeddict-item]
+        spared = without_replicates(options)
+        if results.vcov_info.kind == "opg":
+            spared = {"vce": "oim"}  # an empty cell makes the outer product singular
+        self.big = small.refit(**(self.changes | spared))
+
+    def allows_wald(self) -> bool:
+        """Whether a Wald test is needed, and would hold its size."""
+        big = self.big
+        is_regular = big.results.fault is None and not len(big.solved.optimum.binding)
+        if self.trusts_likelihood or not is_regular or not len(self.contrast):
+            return False
+        is_survey = self.small.results.vcov_info.is_survey
+        least_df = self.departures.df * (_LEAST_SURVEY_DF_EACH if is_survey else _LEAST_DF_EACH)
+        has_units = 0 < least_df <= design_df(self.small.results)
+        return has_units and self.departures.typical_count() >= _LEAST_COUNT
+
+    def test(self, label: str, by_wald: bool) -> Test:
+        big = self.big.results
+        df = len(self.contrast)
+        if df and big.design.scale != Equation():
+            df = self.departures.df
+        test = likelihood_ratio(self.small.results.loglik, big.loglik, df, label)
+        if df < 1:
+            return _missing(
+                test, "other terms already let these slopes differ, so there is nothing to test."
+            )
+        if not (self.big.solved.optimum.converged or big.at_supremum):
+            return _missing(test, "the model with free slopes did not converge.")
+        if self.trusts_likelihood:
+            return test
+        if not by_wald:
+            return self._corrected(test)
+        if "N_reps" in self.small.results.stored:
+            big = self.small.refit(**self.changes).results
+        return wald(big.estimates, Covariance.of(big), self.contrast, label=label)
+
+    def _corrected(self, ratio: Test) -> Test:
+        """Rao and Scott's correction (1984), by Satterthwaite's approximation, with the F
+        distribution of Thomas and Rao (1987) for a variance on few degrees of freedom."""
+        effects = self.departures.design_effects()
+        if not effects.mean > 0:
+            return _missing(ratio, "the standard errors are missing.")
+        statistic = ratio.statistic / effects.mean
+        numerator = ratio.df / (1 + effects.squared_variation)
+        denominator = min(numerator * design_df(self.small.results), _INFINITE_DF)
+        p_value = float(scipy.special.fdtrc(numerator, denominator, statistic / ratio.df))
+        return replace(ratio, statistic=statistic, p_value=p_value, note=_CORRECTED)
+
+    @cached_property
+    def contrast(self) -> Floats:
+        """Each freed slope at a later cutpoint, less the same at the first."""
+        parameters = self.big.results.parameters
+        slopes = {
+            p.index: position
+            for position, p in enumerate(parameters)
+            if p.role == "nominal" and p.term not in self._already_free and p.status == "free"
+        }
+        identity = np.eye(len(parameters))
+        later = [position for (_, cut), position in slopes.items() if cut]
+        first = [slopes[column, 0] for column, cut in slopes if cut]
+        return np.asarray(identity[later] - identity[first])
+
+    @cached_property
+    def departures(self) -> Departures:
+        small = self.small.results
+        names = (parameter.name for parameter in small.parameters)
+        values = self._at_each_cut(dict(zip(names, small.estimates.tolist(), strict=True)))
+        null = np.array([values.get(p.name, 0.0) for p in self.big.results.parameters])
+        return Departures(self.small, self.big, null, self.contrast)
+
+    @cached_property
+    def _already_free(self) -> set[str]:
+        parameters = self.small.results.parameters
+        return {p.term for p in parameters if p.role == "nominal" and p.status != "omitted"}
+
+    def _at_each_cut(self, values: dict[str, float]) -> dict[str, float]:
+        """The smaller model's values, by the larger one's names."""
+        cuts = [p.name for p in self.small.results.parameters if p.role == "cut"]
+        renamed: dict[str, float] = {}
+        for name, value in values.items():
+            copies = [f"[{cut}]{name}" for cut in cuts] if name in self.names else [name]
+            renamed |= dict.fromkeys(copies, value)
+        return renamed
+
+
+def _missing(test: Test, reason: str) -> Test:
     return replace(test, statistic=math.nan, p_value=math.nan, note=reason)
-
-
-def _identified(estimation: Estimation) -> int:
-    """How many parameters the data determine. A term may also be in the scale equation."""
-    return int(np.linalg.matrix_rank(estimation.estimates.inverse, hermitian=True))
-
-
-def _wald(big: Results, names: set[str], label: str) -> Test:
-    slopes = {
-        p.index: position
-        for position, p in enumerate(big.parameters)
-        if p.role == "nominal" and p.term in names and p.status == "free"
-    }
-    pairs = [(position, slopes[column, 0]) for (column, cut), position in slopes.items() if cut]
-    identity = np.eye(len(big.parameters))
-    contrast = identity[[later for later, _ in pairs]] - identity[[first for _, first in pairs]]
-    return wald(big.estimates, big.vcov, contrast, df=big.vcov_info.df, label=label)

@@ -16,6 +16,8 @@ from mixedord.arrays import Floats
 from mixedord.design.expressions import coefficient_equations, num
 from mixedord.design.info import Equation, Expr
 from mixedord.errors import ModelError
+from mixedord.inference import Covariance
+from mixedord.linalg import narrowed
 from mixedord.predict.compiler import CodeStep, Compiler, is_empty
 from mixedord.predict.request import CONDITIONAL, PredictionRequest
 from mixedord.results import Results
@@ -82,10 +84,16 @@ class LinearPredictors:
             self.values[self._residual] = 0.5 * log(variance)
             self.jacobian[self._residual] = 0.5 / variance
 
-    def vcov(self) -> Floats:
-        """The covariance of `values`."""
-        vcov = self.results.vcov * np.outer(self.jacobian, self.jacobian)
-        return np.pad(vcov, (0, len(self.values) - len(vcov)))
+    def covariance(self) -> tuple[Floats, bool]:
+        """The covariance of `values`, and whether it is given by a root."""
+        covariance = Covariance.of(self.results)
+        constants = (0, len(self.values) - len(self.jacobian))
+        unknown = covariance.unknown
+        if covariance.root is None and not unknown.any():
+            matrix = covariance.matrix * np.outer(self.jacobian, self.jacobian)
+            return np.pad(matrix, constants), False
+        root = np.c_[narrowed(covariance.known_root()), np.where(unknown, nan, 0.0)]
+        return np.pad(root * self.jacobian[:, None], (constants, (0, 0))), True
 
     def null_space(self) -> Floats:
         """One row for each collinear column: a change in `values` that leaves the fit as it is."""

@@ -75,8 +75,9 @@ class PredictionPlan:
         self._group_columns = [key for level in results.design.levels for key in level.keys]
         errors = None
         if self._has_errors:
-            vcov = predictors.vcov().ravel()
-            errors = (vcov, _critical_value(results), statistic.scale, statistic.limits)
+            covariance, is_root = predictors.covariance()
+            critical = _critical_value(results)
+            errors = (covariance.ravel(), is_root, critical, statistic.scale, statistic.limits)
         columns = [(rule, which, part) for _, rule, which in picks for part in parts.values()]
         self.predictor = _core.Predictor(statistic.model(predictors), columns, errors)
 

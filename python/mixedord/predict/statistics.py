@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from mixedord import _core
+from mixedord.design.bounds import undefined_bounds
 from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
 from mixedord.families import family_of
@@ -69,6 +70,10 @@ def _set_bounds(predictors: LinearPredictors, statistic: StatisticDefinition, wh
     ends = [col(end) if isinstance(end, str) else num(end) for end in given]
     if which != "bounds":
         ends = _observed_bounds(predictors.design.outcome)
+        if is_undefined := undefined_bounds(predictors.design.outcome):
+            zero_or_nan = Expr("div", (num(0), Expr("eq", (is_undefined, num(0)))))
+            step = predictors.compiler.number(zero_or_nan, finite=False)
+            statistic.predictors[0].append(predictors.guard(step))
     lower, upper = (predictors.compiler.number(end, finite=False) for end in ends)
     if any(end.op != "num" for end in ends):
         statistic.predictors[0].append(

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol, overload
 
 import polars as pl
 
-from mixedord.errors import ModelError, check_choice
+from mixedord.errors import ModelError, check_choice, warn
 from mixedord.inference import check_level
 from mixedord.options.checks import check_flag, names_checked
 from mixedord.postestimation.intervals import tidy
@@ -125,6 +125,9 @@ def table(
     level = check_level(level, next(iter(models.values())).level)
     records = {name: _records(results, exponentiate, level) for name, results in models.items()}
     under = _BELOW[below] if below else ()
+    for name, results in models.items():
+        for sentence in results.warnings:
+            warn(f"In {name}: {sentence}")
     if format == "csv" or format == "dataframe":
         if stars or cformat:
             raise ModelError(f"format={format!r} holds plain numbers. Leave out stars and cformat.")
@@ -261,8 +264,9 @@ def _notes(
     models: Mapping[str, Results], below: Below, level: float, exponentiate: bool, stars: bool
 ) -> Iterator[str]:
     for name, results in models.items():
-        if not results.converged:
-            yield f"Warning: {name} did not converge."
+        if results.fault:
+            yield f"Warning: {name} {results.fault}."
+        yield from (f"Note on {name}: {sentence}" for sentence in results.warnings)
     if exponentiate:
         yield "Coefficients of the linear predictor are exponentiated."
     if below:

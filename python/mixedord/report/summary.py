@@ -19,8 +19,12 @@ def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
     """The table. Options that are not given are as the fit's command set them."""
     options = check_options({**results.stored.get("display", {}), **options})
     elements: list[Element] = []
-    if not results.converged:
-        warning = "Warning: the fit did not converge. These are not maximum-likelihood estimates."
+    if results.fault:
+        warning = f"Warning: the fit {results.fault}. "
+        if results.status in ("separated", "unidentified"):
+            warning += "See the notes."
+        else:
+            warning += "These are not maximum-likelihood estimates."
         elements.append(Prose((warning,), strong=True))
     if not options.get("noheader"):
         elements += _header(results, show_groups=not options.get("nogroup"))

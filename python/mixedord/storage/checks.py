@@ -33,6 +33,8 @@ def check(results: Results) -> None:
     paired = all(len(entry.codes) == len(entry.labels) for entry in design.value_labels)
     _require(paired, "the value labels do not match their codes")
     shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
+    if results.vcov_root is not None:
+        shaped = shaped and results.vcov_root.ndim == 2 and len(results.vcov_root) == size
     _require(shaped, "the estimates or their covariance do not match the parameters")
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
     _levels(results)

@@ -12,6 +12,7 @@ from mixedord.likelihood.objective import Objective
 from mixedord.linalg import spectrum
 from mixedord.parameters.constraints import FreeParameters
 from mixedord.results import VcovInfo
+from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.units import Units
 
 _FLAT = 1e-13  # an eigenvalue below this share of the largest is rounding error
@@ -38,14 +39,14 @@ class FittedLikelihood:
         curved = values > _FLAT * values.max(initial=0.0)
         return np.asarray(np.linalg.inv(vectors).T[:, curved] * np.sqrt(values[curved]))
 
-    def sandwich(self, meat: Floats) -> Floats:
+    def sandwich(self, meat: Floats) -> FactoredCovariance:
         """D M D, for the reported parameters."""
-        bread = self.jacobian @ self.inverse_information
-        return bread @ meat @ bread.T
+        bread = self.inverse_information
+        return FactoredCovariance(self.jacobian, bread @ meat @ bread)
 
 
 @dataclass(frozen=True)
 class VcovResult:
-    vcov: Floats  # of the reported parameters
+    covariance: FactoredCovariance  # of the reported parameters
     vcov_info: VcovInfo
     stored: dict[str, Any] = field(default_factory=dict)

@@ -5,11 +5,14 @@ import numpy as np
 from mixedord.arrays import Flags, Floats
 from mixedord.design.survey import SamplingStage, SurveyDesign
 from mixedord.errors import Notes
+from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import sum_by, weighted_scores
 
 
-def linearized(fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Notes) -> Floats:
+def linearized(
+    fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Notes
+) -> FactoredCovariance:
     """D M D. Each stage adds to M its strata's (1 - f) n / (n - 1) times the sum of squares of
     the units' score totals, times the sampling fractions of the stages before."""
     kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
@@ -95,4 +98,4 @@ def random_sampling(fitted: FittedLikelihood, survey_design: SurveyDesign) -> Fl
     population = weights.sum()
     rate = count / population if survey_design.stages[0].rates.any() and population > count else 0.0
     meat = fitted.objective.outer(fitted.free_params) * (1 - rate) * population / max(count - 1, 1)
-    return fitted.sandwich(meat).diagonal() * fitted.jacobian.any(axis=1)
+    return fitted.sandwich(meat).matrix().diagonal() * fitted.jacobian.any(axis=1)

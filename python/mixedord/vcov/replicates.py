@@ -8,6 +8,7 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.errors import Notes
 from mixedord.progress import Progress
+from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.fitted import FittedLikelihood
 from mixedord.vcov.units import LocalUnits, weighted_scores
 
@@ -27,7 +28,7 @@ class ReplicationPlan:
 
 @dataclass(frozen=True)
 class Replicated:
-    vcov: Floats
+    covariance: FactoredCovariance
     draws: Floats  # (successful replicates, parameters)
     done: int  # counting copies
     failed: int
@@ -71,11 +72,12 @@ def replicate(
     draws = draws[good]
     factors = plan.factors * copies
     if done < 2:
-        return Replicated(np.full((len(fitted.estimates),) * 2, np.nan), draws, done, failed)
+        unknown = FactoredCovariance.constant(len(fitted.estimates), np.nan)
+        return Replicated(unknown, draws, done, failed)
     deviations = draws - (fitted.estimates if plan.mse else copies[good] @ draws / done)
     deviations[:, ~fitted.jacobian.any(axis=1)] = 0
     factors = factors[good] * factors.sum() / factors[good].sum()
-    return Replicated((deviations.T * factors) @ deviations, draws, done, failed)
+    return Replicated(FactoredCovariance(deviations.T * np.sqrt(factors)), draws, done, failed)
 
 
 def _influence(fitted: FittedLikelihood) -> Floats | None:

@@ -96,7 +96,7 @@ def bootstrap(
     unbiased = 1.0 if estimator.mse else replicated.done / max(replicated.done - 1, 1)
     label = "Bayesian bootstrap" if estimator.bayesian else "Bootstrap"
     return VcovResult(
-        replicated.vcov * unbiased,
+        replicated.covariance.times(unbiased),
         population.info("bootstrap", label, None, replicated),
         {
             **replicated.stored,
@@ -136,4 +136,4 @@ def jackknife(
     replicated = replicate(fitted, plan, progress, notes)
     df = max(replicated.done - 1, 1)
     info = population.info("jackknife", "Jackknife", df, replicated)
-    return VcovResult(replicated.vcov, info, replicated.stored)
+    return VcovResult(replicated.covariance, info, replicated.stored)

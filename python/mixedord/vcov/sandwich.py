@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedord.errors import DataError
 from mixedord.results import VcovInfo
+from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 
 _SINGULAR = 1e-10  # the ratio of the least eigenvalue to the largest
@@ -20,7 +21,7 @@ def outer_product(fitted: FittedLikelihood) -> VcovResult:
             f"independent units for {len(values)} parameters. Use vce='oim'."
         )
     half = fitted.jacobian @ fitted.root @ vectors / np.sqrt(values)
-    return VcovResult(half @ half.T, VcovInfo("opg", "OPG"))
+    return VcovResult(FactoredCovariance(half), VcovInfo("opg", "OPG"))
 
 
 def robust(fitted: FittedLikelihood, frequency: bool, level: str | None) -> VcovResult:
@@ -31,7 +32,7 @@ def robust(fitted: FittedLikelihood, frequency: bool, level: str | None) -> Vcov
     meat = fitted.objective.outer(fitted.free_params, 1 if frequency else 2)
     clusters = None if level is None else round(count)
     info = VcovInfo("robust", "Robust", cluster=level, clusters=clusters)
-    return VcovResult(fitted.sandwich(meat) * count / (count - 1), info)
+    return VcovResult(fitted.sandwich(meat * count / (count - 1)), info)
 
 
 def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
@@ -41,7 +42,7 @@ def clustered(fitted: FittedLikelihood, name: str) -> VcovResult:
     count = len(totals)
     check_enough(count, "vce=mo.cluster()", name)
     info = VcovInfo("cluster", "Robust", cluster=name, clusters=count)
-    return VcovResult(fitted.sandwich(totals.T @ totals) * count / (count - 1), info)
+    return VcovResult(fitted.sandwich(totals.T @ totals * count / (count - 1)), info)
 
 
 def check_enough(count: float, option: str, name: str | None) -> None:

@@ -8,6 +8,7 @@ from mixedord.design.survey import SurveyDesign
 from mixedord.errors import Notes
 from mixedord.likelihood.model_data import ModelData
 from mixedord.results import VcovInfo
+from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 from mixedord.vcov.linearized import linearized, random_sampling
 from mixedord.vcov.replicates import replicate
@@ -42,15 +43,15 @@ def survey_variance(
     df = stored["N_psu"] - stored["N_strata"]
     draws = None
     if method == "linearized":
-        vcov = linearized(fitted, survey_design, notes)
+        covariance = linearized(fitted, survey_design, notes)
     else:
         plan = survey_plan(survey_design, notes)
         total = plan.factors.sum()
         # Lone units leave no variance, and a census none to find.
-        vcov = np.full((len(fitted.estimates),) * 2, total)
+        covariance = FactoredCovariance.constant(len(fitted.estimates), total)
         if total > 0:
             replicated = replicate(fitted, plan, progress, notes)
-            vcov = replicated.vcov
+            covariance = replicated.covariance
             stored |= replicated.stored
             # Under other multipliers the draws' percentiles need not be those of the estimates.
             if survey.multipliers is None:
@@ -71,7 +72,7 @@ def survey_variance(
         replicates=draws,
         random_sampling=random_sampling(fitted, survey_design),
     )
-    return VcovResult(vcov, info, stored | _settings(survey_design))
+    return VcovResult(covariance, info, stored | _settings(survey_design))
 
 
 def _counts(survey_design: SurveyDesign, notes: Notes) -> dict[str, Any]:

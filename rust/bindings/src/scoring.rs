@@ -10,7 +10,7 @@ use inputs::{Array, borrow};
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Error, Result};
 use mixedord_scoring::{
-    self as engine, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind, Term,
+    self as engine, Covariance, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind, Term,
 };
 use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
 use program::{Lookup, Program};
@@ -84,8 +84,9 @@ impl ScoringModel {
 #[pyclass(frozen, module = "mixedord._core")]
 struct Predictor(Arc<engine::Predictor>);
 
-/// The flat covariance, the critical value, the intervals' scale and their outer limits.
-type Uncertainty<'py> = (PyReadonlyArray1<'py, f64>, f64, String, [f64; 2]);
+/// The flat covariance or its root, whether it is a root, the critical value, the intervals' scale
+/// and their outer limits.
+type Uncertainty<'py> = (PyReadonlyArray1<'py, f64>, bool, f64, String, [f64; 2]);
 
 #[pymethods]
 impl Predictor {
@@ -102,14 +103,15 @@ impl Predictor {
                 "largest" => Ok((Pick::Largest, part)),
                 _ => Err(unknown(&pick)),
             };
-            let uncertainty = |(vcov, critical, scale, [low, high]): Uncertainty| {
+            let uncertainty = |(vcov, is_root, critical, scale, [low, high]): Uncertainty| {
                 let scale = match scale.as_str() {
                     "linear" => Scale::Linear(low, high),
                     "log" => Scale::Log,
                     "logit" => Scale::Logit,
                     _ => return Err(unknown(&scale)),
                 };
-                StandardErrors::new(&model.0, vcov.as_array().to_vec(), critical, scale)
+                let form = if is_root { Covariance::Root } else { Covariance::Matrix };
+                StandardErrors::new(&model.0, form(vcov.as_array().to_vec()), critical, scale)
             };
             let columns = columns.into_iter().map(column).collect::<Result<_>>().map_err(raise)?;
             let errors = errors.map(uncertainty).transpose().map_err(raise)?;

@@ -31,5 +31,5 @@ pub use lookup::Lookup;
 pub use model::{Model, RowCounts};
 pub use predict::{Pick, Predictor, PredictorWorkspace};
 pub use program::{Program, REFUSED, Slot};
-pub use standard_errors::{Scale, StandardErrors};
+pub use standard_errors::{Covariance, Scale, StandardErrors};
 pub use statistic::{Moment, StatisticKind};

@@ -258,7 +258,7 @@ impl Program {
     }
 }
 
-/// An operation on lines, and its number of arguments. A NaN in gives a NaN out.
+/// An operation on lines, and its number of arguments. Most give NaN for a NaN.
 fn operation(name: &str) -> Option<(Operation, usize)> {
     macro_rules! each {
         (|$a:ident| $value:expr) => {
@@ -289,6 +289,7 @@ fn operation(name: &str) -> Option<(Operation, usize)> {
         "exp" => each!(|a| a.exp()),
         "sqrt" => each!(|a| a.sqrt()),
         "abs" => each!(|a| a.abs()),
+        "missing" => each!(|a| f64::from(a.is_nan())),
         // Zero for bounds that make an interval, of which one may be open; else NaN.
         "bounded" => each!(|a, b| match (a.is_finite(), b.is_finite()) {
             (true, true) if a > b => f64::NAN,

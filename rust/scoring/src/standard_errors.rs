@@ -16,28 +16,40 @@ pub enum Scale {
     Logit,
 }
 
+/// The covariance of the scoring parameters. Either form has a row for each of them.
+pub enum Covariance {
+    /// The matrix itself.
+    Matrix(Vec<f64>),
+    /// R, where the matrix is R R'. It keeps twice the digits where estimates are nearly collinear,
+    /// and a NaN in it reaches only the rows that depend on that parameter.
+    Root(Vec<f64>),
+}
+
 /// What the delta method needs of a model.
 pub struct StandardErrors {
-    vcov: Vec<f64>,
+    vcov: Covariance,
     critical: f64,
     scale: Scale,
     /// The pairs of linear predictors whose covariance is needed.
     pairs: Vec<(usize, usize)>,
     /// For each statistic, the terms of its variance: two lines of derivatives, and a pair.
     terms: Vec<Vec<[usize; 3]>>,
+    /// Lines for the linear predictors' covariances, or for their changes.
+    working: usize,
 }
 
 /// Lines for each statistic: the standard error, the lower limit and the upper.
 pub(crate) const PARTS: usize = 3;
 
 impl StandardErrors {
-    /// `vcov` is scoring parameters by scoring parameters, and `critical` the multiple of a
-    /// standard error that an interval reaches.
-    pub fn new(model: &Model, vcov: Vec<f64>, critical: f64, scale: Scale) -> Result<Self> {
-        require(
-            vcov.len() == model.scoring_params.len().pow(2),
-            "The covariance has the wrong size.",
-        )?;
+    /// `critical` is the multiple of a standard error that an interval reaches.
+    pub fn new(model: &Model, vcov: Covariance, critical: f64, scale: Scale) -> Result<Self> {
+        let size = model.scoring_params.len();
+        let fits = match &vcov {
+            Covariance::Matrix(matrix) => matrix.len() == size * size,
+            Covariance::Root(root) => root.len().checked_rem(size) == Some(0),
+        };
+        require(fits, "The covariance has the wrong size.")?;
         let mut pairs = Vec::new();
         let mut places = BTreeMap::new();
         let mut terms = Vec::new();
@@ -54,36 +66,69 @@ impl StandardErrors {
             }
             terms.push(own);
         }
-        Ok(Self { vcov, critical, scale, pairs, terms })
+        let working = match vcov {
+            Covariance::Matrix(_) => pairs.len(),
+            Covariance::Root(_) => model.predictors.len(),
+        };
+        Ok(Self { vcov, critical, scale, pairs, terms, working })
     }
 
-    /// The lines that `evaluate` needs: its results, the covariances, and one to spare.
+    /// The lines that `evaluate` needs: its results, the working lines, and one to spare.
     pub(crate) fn lines(&self) -> usize {
-        PARTS * self.terms.len() + self.pairs.len() + 1
+        PARTS * self.terms.len() + self.working + 1
     }
 
     pub(crate) fn evaluate(&self, model: &Model, work: &Workspace, rows: usize, to: &mut Buffer) {
+        // Slopes are measured against the largest, lest their squares underflow in a tail. Until
+        // the end, a statistic's first line holds one over that, and its second the variance.
+        for (statistic, derivatives) in model.derivatives.iter().enumerate() {
+            let over = &mut to.line_mut(PARTS * statistic)[..rows];
+            over.fill(f64::MIN_POSITIVE);
+            for &(line, _) in derivatives {
+                over.iter_mut()
+                    .zip(work.tables.derivatives.line(line))
+                    .for_each(|(most, x)| *most = most.max(x.abs()));
+            }
+            over.iter_mut().for_each(|most| *most = most.recip());
+        }
+        match &self.vcov {
+            Covariance::Matrix(matrix) => self.variances_by_matrix(matrix, model, work, rows, to),
+            Covariance::Root(root) => self.variances_by_root(root, model, work, rows, to),
+        }
+        for statistic in 0..self.terms.len() {
+            let unit = PARTS * statistic;
+            for row in 0..rows {
+                // Rounding can leave a variance just below zero. A NaN must stay.
+                let variance = to.line(unit + 1)[row];
+                let error = if variance < 0.0 { 0.0 } else { variance.sqrt() / to.line(unit)[row] };
+                let (low, high) = self.limits(work.tables.values.line(statistic)[row], error);
+                for (part, value) in [error, low, high].into_iter().enumerate() {
+                    to.line_mut(unit + part)[row] = value;
+                }
+            }
+        }
+    }
+
+    /// From the covariances of the linear predictors.
+    fn variances_by_matrix(
+        &self,
+        matrix: &[f64],
+        model: &Model,
+        work: &Workspace,
+        rows: usize,
+        to: &mut Buffer,
+    ) {
         let first_pair = PARTS * self.terms.len();
         let spare = self.lines() - 1;
         for (place, &(a, b)) in self.pairs.iter().enumerate() {
             let line = &mut to.line_mut(first_pair + place)[..rows];
             let pair = [&model.predictors[a], &model.predictors[b]];
-            self.covariance(pair, model.scoring_params.len(), &work.registers, line);
+            covariance(matrix, pair, model.scoring_params.len(), &work.registers, line);
         }
+        let derivatives = &work.tables.derivatives;
         for (statistic, terms) in self.terms.iter().enumerate() {
-            // Slopes are measured against the largest, lest their squares underflow in a tail.
-            let derivatives = &work.tables.derivatives;
-            let unit = PARTS * statistic;
-            let over = &mut to.line_mut(unit)[..rows];
-            over.fill(f64::MIN_POSITIVE);
-            for &(line, _) in &model.derivatives[statistic] {
-                over.iter_mut()
-                    .zip(derivatives.line(line))
-                    .for_each(|(most, x)| *most = most.max(x.abs()));
-            }
-            over.iter_mut().for_each(|most| *most = most.recip());
             let (above, variance) = to.split(spare);
-            let over = &above.line(unit)[..rows];
+            let over = &above.line(PARTS * statistic)[..rows];
             let variance = &mut variance[..rows];
             variance.fill(0.0);
             for &[first, second, pair] in terms {
@@ -97,40 +142,44 @@ impl StandardErrors {
                 }
             }
             for row in 0..rows {
-                // Rounding can leave a variance just below zero. A NaN must stay.
-                let variance = to.line(spare)[row];
-                let error = if variance < 0.0 { 0.0 } else { variance.sqrt() / to.line(unit)[row] };
-                let (low, high) = self.limits(work.tables.values.line(statistic)[row], error);
-                for (part, value) in [error, low, high].into_iter().enumerate() {
-                    to.line_mut(unit + part)[row] = value;
-                }
+                to.line_mut(PARTS * statistic + 1)[row] = to.line(spare)[row];
             }
         }
     }
 
-    fn covariance(
+    /// As sums of squares, of each statistic's change along each column of the root.
+    fn variances_by_root(
         &self,
-        [a, b]: [&LinearPredictor; 2],
-        size: usize,
-        from: &Registers,
-        to: &mut [f64],
+        root: &[f64],
+        model: &Model,
+        work: &Workspace,
+        rows: usize,
+        to: &mut Buffer,
     ) {
-        let rows = to.len();
-        to.fill(0.0);
-        for (p, q) in a.terms.iter().flat_map(|p| b.terms.iter().map(move |q| (p, q))) {
-            let x = &from.line(p.value)[..rows];
-            let y = &from.line(q.value)[..rows];
-            if p.cell.is_none() && q.cell.is_none() {
-                let covariance = self.vcov[p.positions[0] * size + q.positions[0]];
-                (0..rows).for_each(|row| to[row] += x[row] * y[row] * covariance);
-                continue;
+        let columns = root.len() / model.scoring_params.len();
+        let first_predictor = PARTS * self.terms.len();
+        let spare = self.lines() - 1;
+        for statistic in 0..self.terms.len() {
+            to.line_mut(PARTS * statistic + 1)[..rows].fill(0.0);
+        }
+        for column in 0..columns {
+            for (place, predictor) in model.predictors.iter().enumerate() {
+                let line = &mut to.line_mut(first_predictor + place)[..rows];
+                change(predictor, |i| root[i * columns + column], &work.registers, line);
             }
-            let left = p.cell.map(|c| from.codes.line(c));
-            let right = q.cell.map(|c| from.codes.line(c));
-            for row in 0..rows {
-                let i = p.positions[left.map_or(0, |codes| codes[row] as usize)];
-                let j = q.positions[right.map_or(0, |codes| codes[row] as usize)];
-                to[row] += x[row] * y[row] * self.vcov[i * size + j];
+            for (statistic, derivatives) in model.derivatives.iter().enumerate() {
+                let (above, total) = to.split(spare);
+                let over = &above.line(PARTS * statistic)[..rows];
+                let total = &mut total[..rows];
+                total.fill(0.0);
+                for &(line, predictor) in derivatives {
+                    let slope = &work.tables.derivatives.line(line)[..rows];
+                    let moved = &above.line(first_predictor + predictor)[..rows];
+                    (0..rows).for_each(|row| total[row] += slope[row] * over[row] * moved[row]);
+                }
+                for row in 0..rows {
+                    to.line_mut(PARTS * statistic + 1)[row] += to.line(spare)[row].powi(2);
+                }
             }
         }
     }
@@ -150,6 +199,61 @@ impl StandardErrors {
                 (value / (value + rest * ratio), value / (value + rest / ratio))
             }
             _ => (value, value),
+        }
+    }
+}
+
+/// The covariance of two linear predictors on each row.
+fn covariance(
+    vcov: &[f64],
+    [a, b]: [&LinearPredictor; 2],
+    size: usize,
+    from: &Registers,
+    to: &mut [f64],
+) {
+    let rows = to.len();
+    to.fill(0.0);
+    for (p, q) in a.terms.iter().flat_map(|p| b.terms.iter().map(move |q| (p, q))) {
+        let x = &from.line(p.value)[..rows];
+        let y = &from.line(q.value)[..rows];
+        if p.cell.is_none() && q.cell.is_none() {
+            let covariance = vcov[p.positions[0] * size + q.positions[0]];
+            (0..rows).for_each(|row| to[row] += x[row] * y[row] * covariance);
+            continue;
+        }
+        let left = p.cell.map(|c| from.codes.line(c));
+        let right = q.cell.map(|c| from.codes.line(c));
+        for row in 0..rows {
+            let i = p.positions[left.map_or(0, |codes| codes[row] as usize)];
+            let j = q.positions[right.map_or(0, |codes| codes[row] as usize)];
+            to[row] += x[row] * y[row] * vcov[i * size + j];
+        }
+    }
+}
+
+/// A linear predictor's change on each row, when each scoring parameter moves by `step`.
+fn change(
+    predictor: &LinearPredictor,
+    step: impl Fn(usize) -> f64,
+    from: &Registers,
+    to: &mut [f64],
+) {
+    // A parameter whose column is zero has no part in the row, even if its step is NaN.
+    let times = |x: f64, step: f64| if x == 0.0 { 0.0 } else { x * step };
+    let rows = to.len();
+    to.fill(0.0);
+    for term in &predictor.terms {
+        let x = &from.line(term.value)[..rows];
+        if let Some(cell) = term.cell {
+            let codes = &from.codes.line(cell)[..rows];
+            for row in 0..rows {
+                to[row] += times(x[row], step(term.positions[codes[row] as usize]));
+            }
+        } else {
+            let step = step(term.positions[0]);
+            if step != 0.0 {
+                (0..rows).for_each(|row| to[row] += times(x[row], step));
+            }
         }
     }
 }

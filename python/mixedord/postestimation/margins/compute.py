@@ -94,8 +94,15 @@ def margins(
     table = np.concatenate(by_batch, axis=3).reshape(prod(shape), -1)
     if any(effect.label is not None for effect in wanted):
         notes.add("For a level of a factor, dy/dx is the change from the base level.")
-    if not results.converged:
-        notes.warn("The fit did not converge, so its margins are not reliable.")
+    for sentence in results.warnings:
+        notes.warn(sentence)
+    if results.status in ("separated", "unidentified"):
+        notes.warn(
+            f"The fit {results.fault}. Margins that depend on those have no standard errors, and "
+            "are not reliable."
+        )
+    elif results.fault:
+        notes.warn(f"The fit {results.fault}, so its margins are not reliable.")
     for warning in notes.warnings:
         warn(warning)
     keys = _keys(results, wanted, outcomes, _points(known, grid, points), groups, shape)

@@ -12,10 +12,10 @@ from mixedord.data.columns import label
 from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.formula.linear import parse_equalities, parse_linear
-from mixedord.inference import check_level, wald
+from mixedord.inference import Covariance, check_level, wald
 from mixedord.options.checks import names_checked
 from mixedord.postestimation.hypotheses import as_texts, check_consistent
-from mixedord.postestimation.intervals import combination_errors, estimate_frame
+from mixedord.postestimation.intervals import estimate_frame
 from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.rendering.numbers import general
 from mixedord.rendering.render import Element, Facts, Grid, Printable, Prose, Row
@@ -80,9 +80,8 @@ class Margins(Printable):
         >>> fit.margins(at={"pretest": [0, 1]}, outcome="A").vcov.round(5).tolist()
         [[0.0003, 0.00039], [0.00039, 0.0009]]
         """
-        vcov = self._results.vcov
-        covariance: Floats = self._jacobian @ np.nan_to_num(vcov) @ self._jacobian.T
-        unknown = np.isnan(self._estimates) | self._jacobian[:, np.isnan(vcov.diagonal())].any(1)
+        covariance = Covariance.of(self._results).between(self._jacobian)
+        unknown = np.isnan(self._estimates)
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
 
@@ -171,7 +170,7 @@ class Margins(Printable):
         # To first order, the margins are their estimates plus the Jacobian times a change.
         no_change = 0 * fit.estimates
         title = f"Wald test of {tested}"
-        test = wald(no_change, fit.vcov, jacobian, target - estimates, fit.vcov_info.df, title)
+        test = wald(no_change, Covariance.of(fit), jacobian, target - estimates, title)
         if test.df == 0:
             raise ModelError(f"There is nothing to test: {tested} cannot vary.")
         return test
@@ -222,17 +221,16 @@ class Margins(Printable):
         weights = weights[:, used]
         rows = self._jacobian[used]
         jacobian = weights @ rows
-
-        spread = np.sqrt(np.abs(np.nan_to_num(self._results.vcov.diagonal(), nan=1.0)))
-        jacobian[
-            np.abs(jacobian) @ spread <= _CANCELLED * np.abs(weights) @ np.abs(rows) @ spread
-        ] = 0.0
+        covariance = Covariance.of(self._results)
+        # An estimate with no standard error counts as if it had one of its own.
+        root = np.c_[covariance.known_root(), np.eye(len(rows.T))[:, covariance.unknown]]
+        summed = np.abs(weights) @ np.linalg.norm(rows @ root, axis=1)
+        jacobian[np.linalg.norm(jacobian @ root, axis=1) <= _CANCELLED * summed] = 0.0
         return weights @ self._estimates[used], jacobian
 
     def _table(self, estimates: Floats, jacobian: Floats, level: float | None) -> pl.DataFrame:
         fit = self._results
-        errors = combination_errors(jacobian, np.nan_to_num(fit.vcov))
-        errors[jacobian[:, np.isnan(fit.vcov.diagonal())].any(axis=1)] = np.nan
+        errors = Covariance.of(fit).errors(jacobian)
         return estimate_frame(estimates, errors, check_level(level, fit.level), fit.vcov_info.df)
 
     def _blocks(self) -> list[Element]:

@@ -1,0 +1,44 @@
+"""Which bounds of an interval outcome are undefined, as distinct from open."""
+
+from collections.abc import Iterator
+from math import inf
+
+from mixedord.design.expressions import columns_read, fold, leaves, num
+from mixedord.design.info import Expr, Outcome
+
+
+def undefined_bounds(outcome: Outcome) -> Expr | None:
+    """1 on the rows where a computed bound is undefined, and 0 on the others. None if no bound is
+    computed.
+
+    A bound is open where a column that it reads is missing, or infinite on the bound's own side.
+    It is open too where its limit is infinite, as log(0) and 1 / 0 are. But the log or the root of
+    a negative number, and a column divided by zero, say nothing about the outcome.
+    """
+    sides = ((outcome.lower, -inf), (outcome.upper, inf))
+    tests = [_undefined(bound, end) for bound, end in sides if bound and _is_computed(bound)]
+    return fold("or", tests) if tests else None
+
+
+def _is_computed(bound: Expr) -> bool:
+    return bool(bound.args and columns_read(bound))
+
+
+def _undefined(bound: Expr, open_end: float) -> Expr:
+    # Infinity less itself is NaN, as is zero over zero.
+    opened = [_missing(Expr("sub", (leaf, num(open_end)))) for leaf in dict.fromkeys(leaves(bound))]
+    over_zero = [_missing(Expr("div", (num(0), divisor))) for divisor in _divisors(bound)]
+    failed = fold("or", [_missing(bound), *over_zero])
+    return Expr("gt", (failed, fold("or", opened)))
+
+
+def _divisors(expr: Expr) -> Iterator[Expr]:
+    """All that a column is divided by."""
+    if expr.op == "div" and columns_read(expr.args[0]):
+        yield expr.args[1]
+    for arg in expr.args:
+        yield from _divisors(arg)
+
+
+def _missing(value: Expr) -> Expr:
+    return Expr("missing", (value,))
