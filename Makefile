@@ -34,8 +34,8 @@ examples: .venv/built .venv/tools
 
 # Every workload beside its peer. R's packages come from Debian, where apt-get may install them.
 bench: .venv/built .venv/peers
-	Rscript -e 'library(ordinal); library(survival)' >/dev/null 2>&1 || \
-		(apt-get update && apt-get install -y --no-install-recommends r-cran-ordinal r-cran-survival) || \
+	Rscript -e 'library(ordinal); library(survival); library(glmmTMB)' >/dev/null 2>&1 || \
+		(apt-get update && apt-get install -y --no-install-recommends r-cran-ordinal r-cran-survival r-cran-glmmtmb) || \
 		echo "R's peers could not be installed, and will be reported as missing."
 	$(BIN)/python benches/run.py $(BENCH)
 

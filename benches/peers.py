@@ -20,8 +20,10 @@ MISSING: Timed = (np.nan, np.full(len(COVARIATES), np.nan))
 _R_LIMIT = 900  # seconds
 
 
-def in_r(package: str, call: str, data: pl.DataFrame) -> Timed:
-    """`call` fits the data frame d, in which y, g and t are factors."""
+def in_r(
+    package: str, call: str, data: pl.DataFrame, slopes: str = 'coef(fit)[paste0("x", 0:9)]'
+) -> Timed:
+    """`call` fits the data frame d, in which y, g and t are factors. `slopes` reads its fit."""
     if shutil.which("Rscript") is None:
         return MISSING
     script = f"""
@@ -29,7 +31,7 @@ def in_r(package: str, call: str, data: pl.DataFrame) -> Timed:
         d <- read.csv("d.csv")
         for (name in intersect(c("y", "g", "t"), names(d))) d[[name]] <- factor(d[[name]])
         seconds <- system.time(fit <- {call})[["elapsed"]]
-        cat(seconds, format(coef(fit)[paste0("x", 0:9)], digits = 12))
+        cat("\\n", seconds, format({slopes}, digits = 12))
     """
     with tempfile.TemporaryDirectory() as folder:
         data.write_csv(Path(folder, "d.csv"), float_precision=10)
@@ -40,8 +42,8 @@ def in_r(package: str, call: str, data: pl.DataFrame) -> Timed:
             )
         except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
             return MISSING
-    seconds, *slopes = map(float, done.stdout.split()[-11:])
-    return seconds, np.array(slopes)
+    seconds, *found = map(float, done.stdout.splitlines()[-1].split())
+    return seconds, np.array(found)
 
 
 def _timed(call: Callable[[], np.ndarray]) -> Timed:

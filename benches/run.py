@@ -9,7 +9,9 @@ from harness import Row
 
 from mixedord import _core
 
-SUITES = ("fits", "crossed", "bootstrap", "scoring", "limits", "shapes")
+SUITES = ("fits", "crossed", "experiment", "bootstrap", "scoring", "limits", "shapes")
+# These take minutes, and run only when they are named.
+LONG_SUITES = ("scale",)
 
 
 def ratio(row: Row) -> float:
@@ -71,7 +73,7 @@ def chart(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("suites", nargs="*", help=f"{', '.join(SUITES)} by default; or {', '.join(LONG_SUITES)}")
     parser.add_argument("--quick", action="store_true", help="a subset that needs no R")
     parser.add_argument("--chart", metavar="PNG", help="also draw the ratios")
     arguments = parser.parse_args()
@@ -81,7 +83,7 @@ def main() -> None:
     for suite in arguments.suites or SUITES:
         for row in importlib.import_module(suite).rows(arguments.quick):
             print(line(row), flush=True)
-            raced += [row] * (suite in ("fits", "crossed", "scoring"))
+            raced += [row] * (suite in ("fits", "crossed", "experiment", "scoring"))
     if arguments.chart:
         chart(raced, arguments.chart)
 

@@ -57,20 +57,6 @@ def stata(command, **options):
     return mo.stata(command, data(), **options)
 
 
-def tangled(groups=120):
-    """Few crossed groups, with so many effects each that their factor is too large."""
-    rng = np.random.default_rng(0)
-    keys = {key: rng.integers(groups, size=12_000) for key in "abcd"}
-    bars = " + ".join(f"(C(k) || {key})" for key in keys)
-    return mo.meologit(f"y ~ {bars}", data().with_columns(**keys, k=pl.col("t") % 90))
-
-
-def scattered(groups=500_000):
-    """So many crossed groups, meeting at random, that they are refused from a sketch."""
-    keys = np.random.default_rng(0).integers(groups, size=(2, 3 * groups))
-    return mo.meologit("y ~ (1 | a) + (1 | b)", {"y": keys.sum(0) % 3, "a": keys[0], "b": keys[1]})
-
-
 def large_file():
     with open("large.json", "wb") as file:
         file.truncate(2 * CAP)  # sparse, so it takes no room on the disk
@@ -120,8 +106,6 @@ CASES = {
         "40,000 nodes",
         lambda: mo.meologit("y ~ x + (1 + x | g)", many_rows(), intpoints=200),
     ),
-    "a crossed factor": ("limit is 2 GiB", tangled),
-    "crossed groups": ("limit is 2 GiB", scattered),
     "threads": ("to 1,024", lambda: ologit("y ~ x", threads=10**6)),
     "a formula's length": ("100,000", lambda: ologit("y ~ x" + " + x" * 10**6)),
     "a command's length": ("100,000", lambda: stata("ologit y" + " x" * 10**6)),

@@ -69,10 +69,11 @@ covariance : mapping, optional
     "exchangeable" (one variance and one covariance), ``mo.fixed(...)`` or ``mo.pattern(...)``.
     A level with several random terms takes one for all, or a list with one for each. By default
     ``(1 + x | g)`` is unstructured and ``(1 + x || g)`` is independent.
-intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace"}, optional
+intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected"}, optional
     How the random effects are integrated out: by Gauss-Hermite quadrature adapted to each
     group's posterior mean and variance, adapted to its mode and curvature, or not adapted; or by
-    Laplace's method. The default is "mvaghermite", or "laplace" for crossed factors.
+    Laplace's method. The default is "mvaghermite", or "laplace" for crossed factors. For those,
+    "corrected" removes most of the bias of Laplace's method, by quadrature over each group.
 intpoints : int, optional
     The number of quadrature points in each dimension. The default is 7, as in Stata, and more
     where 7 would be inaccurate. A number that you give is always obeyed.
@@ -81,7 +82,8 @@ weights : mo.pweight(...), mo.fweight(...) or mo.iweight(...), optional
 vce : str, mo.cluster(...), mo.bootstrap(...) or mo.jackknife(...), optional
     How the covariance of the estimates is found. The names are "oim" (the observed information),
     "opg" (the outer product of the gradients), "robust", "bootstrap" and "jackknife". The default
-    is "oim", or "robust" under sampling weights. A crossed model takes only "oim".
+    is "oim", or "robust" under sampling weights. A crossed model takes the others only if its
+    groups fall into independent blocks.
 survey : mo.Survey, optional
     A survey's design, which sets the weights and the variance in place of `weights` and `vce`.
 constraints : str or sequence of str, optional

@@ -711,8 +711,9 @@ class Fit:
     def scores(self) -> pl.DataFrame:
         """Each unit's term of the gradient, weights included. It needs the rows that were fitted.
 
-        The units are the rows of the sample, or in a mixed model the top-level groups. A crossed
-        model has no such units.
+        The units are the rows of the sample, or in a mixed model the top-level groups. In a
+        crossed model they are the independent blocks of groups, of which there must be several.
+        A block has the keys of its first group.
 
         Returns
         -------

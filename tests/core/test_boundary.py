@@ -98,15 +98,18 @@ def calls():
     yield "nested", row_model(tree).nested, nesting
     yield "mprobit", _core.MultinomialProbit, mprobit
     yield "crossed", _core.crossed, crossed
+    yield "corrected", _core.crossed, (*crossed, [3, 3])
+    yield "independent_blocks", _core.independent_blocks, ([SIX, FOUR],)
     likelihoods = {
         "independent": row_model().independent(1),
         "mprobit": _core.MultinomialProbit(*mprobit).independent(1),
         "crossed": _core.crossed(*crossed),
+        "corrected": _core.crossed(*crossed, [3, 3]),
         **{m: nested(tree, [1, 1], m) for m in ("mvaghermite", "mcaghermite", "ghermite")},
     }
     for name, each in likelihoods.items():
         kernel_params, state = np.full(each.size, 0.3), np.full(each.state_size, np.nan)
-        units = (None, None) if name == "crossed" else (np.ones(each.units), (0, each.units))
+        units = (np.ones(each.units), (0, each.units))
         yield f"evaluate {name}", each.evaluate, (kernel_params, 2, state, 1, *units, False)
         if each.state_size:
             yield f"modes {name}", each.modes, (kernel_params, state, 1)

@@ -5,7 +5,6 @@ import pytest
 from scipy.special import expit
 
 from mixedord import _core
-from mixedord.errors import ModelError
 
 from .test_derivatives import KINDS, ROWS, row_model
 
@@ -27,14 +26,16 @@ def evaluate(likelihood, kernel_params, order=1, threads=1):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dims", [[1, 1], [2, 1], [1, 2, 2, 1]], ids=str)
-def test_gradient_follows_the_mode(kind, dims):
+@pytest.mark.parametrize("corrected", [False, True])
+def test_gradient_follows_the_mode(kind, dims, corrected):
     rng = np.random.default_rng(3)
     codes = [compact(rng.integers(count, size=ROWS)) for count in [30, 9, 4, 1][: len(dims)]]
     tree = _core.Tree(codes[:1])
-    rows, kernel_params = row_model(kind, tree, rng, weighted=False)
+    rows, kernel_params = row_model(kind, tree, rng, weighted=corrected)
     z = _core.Design(ROWS, True, [rng.normal(size=ROWS)], [], tree, 1)
     cholesky_entries = full_cholesky_entries(dims)
-    likelihood = _core.crossed(rows, z, codes, dims, cholesky_entries, tree)
+    points = [3] * len(dims) if corrected else None
+    likelihood = _core.crossed(rows, z, codes, dims, cholesky_entries, tree, 1, points)
     kernel_params = np.r_[kernel_params, rng.uniform(0.2, 0.9, len(cholesky_entries))]
     state = np.full(likelihood.state_size, np.nan)
     gradient = likelihood.evaluate(kernel_params, 1, state, 1)[1]
@@ -59,6 +60,7 @@ def layouts(name, rng):
         "banded": ([a, a + b % 4], [1, 1]),
         "separate blocks": ([a, a // 100 * 40 + b % 40], [1, 2]),
         "uneven": ([a, (400 * rng.random(n) ** 4).astype(int)], [1, 1]),
+        "nearly complete": ([a % 45, b % 40], [3, 3]),
         "one level": ([b], [2]),
     }[name]
 
@@ -108,6 +110,7 @@ class Binary:
 
 
 FILLS = ["dense", "slopes", "reordered", "nested leftovers", "banded", "separate blocks", "uneven"]
+FILLS += ["nearly complete"]
 
 
 @pytest.mark.parametrize("name", [*FILLS, "one level"])
@@ -169,7 +172,7 @@ def test_a_poor_state_or_impossible_parameters_do_no_harm():
     )
 
 
-def test_a_factor_that_cannot_fit_is_refused_with_its_size():
+def test_a_factor_that_cannot_fit_is_not_built():
     n = 60_000
     rng = np.random.default_rng(0)
     codes = [compact(rng.integers(2000, size=n)) for _ in range(3)]
@@ -177,8 +180,7 @@ def test_a_factor_that_cannot_fit_is_refused_with_its_size():
     rows = _core.CumulativeLink(
         "logit", [], [None, np.ones(n), None], np.ones(n, np.int8), None, None
     )
-    with pytest.raises(ModelError, match=r"60000 random effects.*GiB.*Drop a crossed factor"):
-        _core.crossed(rows, empty, codes, [10, 10, 10], [(0, 0)], None)
+    assert _core.crossed(rows, empty, codes, [10, 10, 10], [(0, 0)], None) is None
 
 
 def test_nested_posteriors_and_path_factors_match_dense_algebra():

@@ -158,8 +158,13 @@ def test_zero_and_missing_weights_drop_rows():
         (TWO, lambda: {"weights": mo.pweight(groups={"school": mo.fweight("f3")})}, "one kind"),
         (TWO, lambda: {"weights": mo.pweight("f1", scale="gk")}, "not known"),
         (TWO, lambda: {"weights": mo.pweight("f1"), "vce": "oim"}, "sampling weights"),
-        (TWO, lambda: {"weights": mo.fweight("f1"), "intmethod": "laplace"}, "Laplace"),
-        (TWO + " + (1 | class)", lambda: {"weights": mo.fweight("f1")}, "crossed"),
+        (TWO + " + (1 | class)", lambda: {"weights": mo.pweight("f1")}, "independent blocks"),
+        (TWO + " + (1 | class)", lambda: {"weights": mo.pweight("f1", scale="size")}, "crossed"),
+        (
+            TWO + " + (1 | class)",
+            lambda: {"weights": mo.fweight(groups={"school": "f3"})},
+            "crossed",
+        ),
         ("grade ~ 1", lambda: {"weights": mo.pweight("f1", scale="size")}, "random term"),
         ("grade ~ 1", lambda: {"weights": mo.pweight(groups={"school": "f3"})}, "no random term"),
         (

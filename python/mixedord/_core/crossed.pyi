@@ -12,4 +12,17 @@ def crossed(
     cholesky_entries: Sequence[tuple[int, int]],
     tree: Tree | None,
     threads: int = 1,
+    correction_points: Sequence[int] | None = None,
+) -> Likelihood | None: ...
+def crossed_iterative(
+    rows: CumulativeLink,
+    z: Design,
+    codes: Sequence[Codes],
+    dims: Sequence[int],
+    cholesky_entries: Sequence[tuple[int, int]],
+    tree: Tree | None,
+    threads: int,
+    probes: int,
 ) -> Likelihood: ...
+def dense_work(codes: Sequence[Codes], dims: Sequence[int]) -> float: ...
+def independent_blocks(codes: Sequence[Codes]) -> Codes: ...

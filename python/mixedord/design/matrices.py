@@ -1,10 +1,10 @@
 """The estimation sample as arrays, in the order of the input rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from mixedord.arrays import Codes, Flags, Floats
+from mixedord.arrays import Codes, Flags, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,14 @@ class Matrix:
     dense: dict[int, Floats]  # by position in Equation.columns
     coded: tuple[CodedColumns, ...] = ()
     offset: Floats | None = None
+
+    def take(self, rows: Indices) -> "Matrix":
+        dense = {position: column[rows] for position, column in self.dense.items()}
+        coded = tuple(
+            CodedColumns(c.columns, c.codes[rows], None if c.values is None else c.values[rows])
+            for c in self.coded
+        )
+        return Matrix(dense, coded, None if self.offset is None else self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -48,3 +56,18 @@ class ModelMatrices:
     nominal: Matrix
     groups: tuple[Grouping, ...]  # one per DesignInfo.levels
     extra: pl.DataFrame  # weight, cluster and design columns, on the sample's rows
+
+    def take(self, rows: Indices, groups: tuple[Grouping, ...]) -> "ModelMatrices":
+        """What a likelihood needs of these rows, whose `groups` have been numbered afresh."""
+        return replace(
+            self,
+            count=len(rows),
+            categories=None if self.categories is None else self.categories[rows],
+            lower=None if self.lower is None else self.lower[rows],
+            upper=None if self.upper is None else self.upper[rows],
+            mean=self.mean.take(rows),
+            scale=self.scale.take(rows),
+            nominal=self.nominal.take(rows),
+            groups=groups,
+            extra=pl.DataFrame(),
+        )

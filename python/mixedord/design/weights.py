@@ -79,10 +79,10 @@ def resolve_weights(
 
 def weighted_levels(weighting: Weighting, design: DesignInfo) -> dict[int, str]:
     """The weight column of each level that has one. Refuses weights that the model cannot take."""
-    if design.crossed:
+    if design.crossed and weighting.scale is not None:
         raise ModelError(
-            "Weights are not supported for crossed models, whose likelihood is not a sum over "
-            "groups. Drop the weights, or keep only nested random terms."
+            "scale= rescales weights within the group that holds a row, and in a crossed model "
+            "there are several. Rescale the column itself, for example to a mean of one."
         )
     if weighting.scale is not None and not design.levels:
         raise ModelError("scale= rescales weights within groups, so it needs a random term.")
@@ -91,6 +91,12 @@ def weighted_levels(weighting: Weighting, design: DesignInfo) -> dict[int, str]:
         level = level_index(design.levels, key, "groups=")
         if level in columns:
             raise ModelError(f"groups= gives {design.levels[level].name!r} two weights. Keep one.")
+        if design.crossed and (level or any(inner.parent is None for inner in design.levels[1:])):
+            raise ModelError(
+                f"groups= weights {design.levels[level].name!r}, whose groups have no integrals of "
+                "their own in a crossed model. Weight the rows, or a level that contains all the "
+                "others."
+            )
         columns[level] = name
     return columns
 

@@ -17,6 +17,7 @@ _MOST_TRIALS_ADAPTING = 12
 # A relative loss this small may be rounding, or the quadrature's error changing as the nodes move.
 _ROUNDING = 1e-13
 _QUADRATURE_NOISE = 1e-4
+_PROBE_NOISE = 0.1  # in observations: the same for probes, whatever the size of the value
 _MOST_OVERSHOOT = 0.8  # of the slope at the start, with the opposite sign
 
 
@@ -39,6 +40,8 @@ def line_search(
     adapting = objective.kernel.ignores_node_movement and not frozen
     noise = _QUADRATURE_NOISE if adapting else _ROUNDING
     noise *= abs(start.value) + 1e3 * objective.weight
+    if objective.kernel.has_probes:
+        noise += _PROBE_NOISE * objective.weight
     longest = _LONGEST_STEP * max(1.0, np.abs(free).max(initial=0.0))
     share = longest / max(direction.length, longest)
     for trial in range(_MOST_TRIALS_ADAPTING if adapting else _MOST_TRIALS):

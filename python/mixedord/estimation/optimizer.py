@@ -8,12 +8,15 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError
+from mixedord.estimation.covariance_search import CovarianceSearch
 from mixedord.estimation.directions import Direction, downward, secant_update
 from mixedord.estimation.iteration_log import Log
 from mixedord.estimation.line_search import line_search
 from mixedord.estimation.ordering import Ordering
+from mixedord.estimation.probed_hessian import corrected_hessian
 from mixedord.likelihood.objective import Objective
 from mixedord.options.maximize import Maximize
+from mixedord.parameters.constraints import FreeParameters
 
 DEFAULTS = Maximize()
 _TOLERANCES = ("tolerance", "ltolerance", "nrtolerance", "nonrtolerance")
@@ -21,6 +24,7 @@ _TOLERANCES = ("tolerance", "ltolerance", "nrtolerance", "nonrtolerance")
 # Under the default tolerances the search goes on past Stata's test, so that printed digits do not
 # depend on the path. It ends when Newton's decrement, g'(-H)^-1 g, is negligible, or stops falling.
 _NEGLIGIBLE_DECREMENT = 1e-10
+_NEGLIGIBLE_WITH_PROBES = 5e-6  # a step of 0.002 standard errors, which is within their error
 _MOST_POLISHING = 25
 _STALLED = 0.9  # of the previous decrement
 # The last step is taken without an evaluation, which is safe up to this length.
@@ -35,6 +39,9 @@ _MOST_ADAPTING = 60
 _SLOW_WITH_FIXED_NODES = 0.02
 _SLOW_WITH_ROUGH_HESSIAN = 0.002
 _MOST_ROUGH_HESSIANS = 10
+
+# In standard errors, over all the parameters at once: no two maxima are this near.
+_SAME_MAXIMUM = 1.0
 
 StoppingReason = Literal["converged", "iteration limit", "no step gains"]
 
@@ -64,6 +71,35 @@ def maximize(
 def maximum_value(objective: Objective, start: Floats, log: Log) -> Optimum:
     """For a comparison fit, whose value counts to every digit but whose estimates do not."""
     return _ValueSearch(objective, start, DEFAULTS, log).run()
+
+
+def explore(
+    objective: Objective, start: Floats, options: Maximize, log: Log, known: Floats | None
+) -> Floats | None:
+    """Roughly where a crossed model's search from another start ends, without the cost of a true
+    Hessian. None if it cannot start, or is plainly on its way to the `known` maximum."""
+    if search := _covariance_search(objective):
+        for iterate in search.iterations(start):
+            if known is not None and search.distance_of_aim(known) < _SAME_MAXIMUM:
+                return None
+            if iterate.decrement < options.nrtolerance:
+                return search.aim()
+            start = iterate.free
+    if objective(start, 1).value == -np.inf:
+        return None
+    return _RoughSearch(objective, start, options, log).run().free
+
+
+def _covariance_search(objective: Objective) -> CovarianceSearch | None:
+    """If the model is one that it serves, with nothing else that limits the parameters."""
+    space = objective.parameterization
+    is_plain = objective.narrowest is None and objective.kernel.multipliers is None
+    if objective.exact or not (is_plain and objective.kernel.leaves_posteriors):
+        return None
+    if not isinstance(space, FreeParameters) or space.texts:
+        return None
+    search = CovarianceSearch(objective, space.parameter_map)
+    return search if search.is_worthwhile else None
 
 
 def searches_fully(options: Maximize) -> bool:
@@ -98,6 +134,8 @@ class _Search:
             self._find_hessian()
 
     def run(self) -> Optimum:
+        if self.options.technique == DEFAULTS.technique and self.options._iterations:
+            self._search_covariances()
         runs = (repeat(name, count) for name, count in cycle(self.options._schedule()))
         techniques = chain.from_iterable(runs)
         reason: StoppingReason | None = None
@@ -127,6 +165,32 @@ class _Search:
             self.ordering.binding(self.free),
             self.frozen,
         )
+
+    def _search_covariances(self) -> None:
+        """Where it applies, that search does all the work, and Newton's method only confirms it."""
+        search = _covariance_search(self.objective)
+        if search is None:
+            return
+        goal = _NEGLIGIBLE_DECREMENT if self.polishes else self.options.nrtolerance
+        reached = None
+        for iterate in search.iterations(self.free):
+            if reached is not None:
+                shown = reached.evaluation._replace(hessian=self.current.hessian)
+                direction = Direction(reached.step, True, reached.decrement)
+                self.log.iteration(self._iteration, reached.free, shown, direction)
+                self.values.append(iterate.evaluation.value)
+            reached = iterate
+            if self._iteration >= self.options._iterations:
+                break
+            if iterate.decrement < goal:
+                self.barely_moved = True
+                break
+        if reached is None:
+            return
+        self.free = search.aim() if self.barely_moved else reached.free
+        self.current = self.objective(self.free)
+        if self.barely_moved:
+            self._find_hessian()
 
     @property
     def _iteration(self) -> int:
@@ -171,7 +235,8 @@ class _Search:
 
     def _is_polished(self, slack: float = 1.0) -> bool:
         """Whether the next step is negligible, or at most `slack` times that."""
-        negligible = self.direction.decrement < _NEGLIGIBLE_DECREMENT * slack**2
+        least = _NEGLIGIBLE_WITH_PROBES if self.objective.kernel.has_probes else _NEGLIGIBLE_DECREMENT
+        negligible = self.direction.decrement < least * slack**2
         return negligible or self.direction.length < DEFAULTS.tolerance * slack
 
     def _step(self, technique: str) -> StoppingReason | None:
@@ -237,10 +302,27 @@ class _Search:
     def _find_hessian(self) -> None:
         if self.objective.exact:
             self.current = self.objective(self.free, 2, self.frozen)
+        elif self.objective.kernel.has_probes:
+            hessian = corrected_hessian(self.objective, self.free)
+            self.current = self.current._replace(hessian=hessian)
         else:
             hessian = self.objective.differenced_hessian(self.free, self.current.hessian)
             self.current = self.current._replace(hessian=hessian)
         self.has_true_hessian = True
+
+
+class _RoughSearch(_Search):
+    """It takes the kernel's approximate Hessian for the true one."""
+
+    def _search_covariances(self) -> None:
+        """`explore` has tried that."""
+
+    def _find_hessian(self) -> None:
+        self.current = self.objective(self.free)
+        self.has_true_hessian = True
+
+    def _has_converged(self, technique: str) -> bool:
+        return self._passes()
 
 
 class _ValueSearch(_Search):

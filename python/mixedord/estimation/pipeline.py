@@ -23,6 +23,7 @@ from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import judge
+from mixedord.estimation.verdict.probes import describe_probes
 from mixedord.families import family_of
 from mixedord.families.presets import PRESETS
 from mixedord.inference import check_level
@@ -35,7 +36,7 @@ from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
 from mixedord.results import Results
 from mixedord.specification import Specification
-from mixedord.vcov.choice import choose_estimator, is_pseudolikelihood, stored_weights
+from mixedord.vcov.choice import check_blocks, choose_estimator, is_pseudolikelihood, stored_weights
 from mixedord.vcov.survey import SurveyUnits
 from mixedord.vcov.units import LocalUnits, Units
 
@@ -124,7 +125,10 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
     level = check_level(options.get("level"))
     search = options.get("maximize") or DEFAULTS
     integration = _integration(options, design, notes)
-    estimator = choose_estimator(options, design, integration)
+    estimator = choose_estimator(options, design)
+    if estimator.kind != "oim" or "bhhh" in search.technique:
+        # Only the exact factor gives a crossed likelihood block by block.
+        integration = replace(integration, exact_factor=True)
     model = build_model(
         design,
         specification.link,
@@ -139,8 +143,13 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
     name = (PRESETS[name].mixed_name or name) if design.levels else name
     with Progress(name, options.get("progress")) as progress:
         solver = Solver(data, model, integration, search, progress, _constraints(options))
+        if design.crossed and estimator.kind != "oim":
+            assert isinstance(data, LocalData)
+            kernel = data.kernel(solver.reported.parameter_map, solver.integration)
+            check_blocks(data, estimator, options, kernel.units)
         verdict = judge(solver, solver.full(notes), notes)
         _, solved, estimates = verdict
+        describe_probes(solved, notes)
         effects = predict_effects(data, solved, solver.reported, estimates.standardized)
         covariance = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes

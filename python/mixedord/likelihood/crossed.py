@@ -21,9 +21,13 @@ class LaplaceKernel(Kernel):
     """Laplace's method over all effects at once: equations 12 and 13 of docs/methods.md."""
 
     hessian = "approximate"
+    divides_by_units = False
+    leaves_posteriors = True
 
-    def __init__(self, core: _core.Likelihood, threads: int) -> None:
-        super().__init__(core, threads, None)
+    def __init__(
+        self, core: _core.Likelihood, threads: int, multipliers: Floats | None = None
+    ) -> None:
+        super().__init__(core, threads, multipliers)
         self._modes: list[GroupPosteriors] = []
         self._modes_key: object = None
 
@@ -138,7 +142,7 @@ class CrossedAsNestedKernel(Kernel):
     """Quadrature on the `nested` kernel of a `NestedForm`, with the `sources` of its `expand`."""
 
     def __init__(self, nested: Kernel, form: NestedForm, sources: list[int]) -> None:
-        super().__init__(nested.core, nested.threads, None)
+        super().__init__(nested.core, nested.threads, nested.multipliers)
         self._nested = nested
         self._form = form
         self.state = nested.state

@@ -8,6 +8,7 @@ from mixedord.options.checks import check_count
 
 MOST_POINTS = 300  # per dimension
 MOST_NODES = 50_000  # per group
+LEAST_PROBES = 8  # one vector of them
 _MOST_WORK = 2e10  # rows times nodes, some minutes a pass
 _DEFAULT_POINTS = 7  # as in Stata
 _LEAST_POINTS = {"mvaghermite": 3, "ghermite": 2}  # to find a variance
@@ -17,6 +18,8 @@ _MANY_DIMS = 5  # from here on, Stata's points are too dear to start with
 _REFINEMENT = 2.2  # each rule has this many times the nodes of the last
 # The points of a rule that is far better than Laplace's method, by dimensions; three beyond these.
 _GOOD_POINTS = {1: 8, 2: 8, 3: 6, 4: 4}
+# Of the correction to Laplace's method, by a level's dimensions: in use, and for a check.
+_CORRECTION_POINTS = {1: (11, 21), 2: (7, 11), 3: (5, 7), 4: (4, 6), 5: (4, 5)}
 _MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
 
 
@@ -27,6 +30,23 @@ class Integration:
     method: str
     points: int  # per dimension
     asked: bool = True  # whether the user chose the points
+    # For Laplace's method on crossed effects: whether to keep the exact factor wherever it fits,
+    # and not only where it is faster; and the random probes of the iterative path.
+    exact_factor: bool = True
+    probes: int = LEAST_PROBES
+    checking: bool = False  # whether "corrected", which counts as one point, takes its finer rules
+
+    def correction_points(self, dims: list[int]) -> list[int] | None:
+        """For each level of a crossed model, if Laplace's method is corrected."""
+        if self.method != "corrected":
+            return None
+        if not can_correct(dims):
+            raise ModelError(
+                f"intmethod='corrected' integrates over at most {max(_CORRECTION_POINTS)} effects "
+                f"of a group, and a level has {max(dims)}. Drop a slope, or pass "
+                "intmethod='laplace'."
+            )
+        return [_CORRECTION_POINTS[own][self.checking] for own in dims]
 
     def rough(self) -> "Integration | None":
         """A much cheaper rule whose maximum is within one Newton step of this one's, if any."""
@@ -64,18 +84,39 @@ class Integration:
 
     def for_exploring(self, dims: int) -> "Integration":
         """A rule that is good enough to find another maximum with."""
+        if self.method == "corrected":
+            return Integration("laplace", 1)
         if dims < 3 or self.method == "ghermite":
             return self
         return replace(self, points=min(self.points, max(3, self.points // 2)))
 
     def describe(self) -> str:
+        if self.probes > LEAST_PROBES:
+            return "a more accurate determinant"
         return f"{self.points} {'points' if self.method == 'laguerre' else 'adaptive points'}"
 
 
+def can_correct(dims: list[int]) -> bool:
+    """Whether intmethod="corrected" takes levels with these numbers of effects."""
+    return max(dims) in _CORRECTION_POINTS
+
+
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
+    if method is None and crossed and points is None:
+        return Integration("laplace", 1, exact_factor=False)
     if method is None:
-        method = "laplace" if crossed and points is None else "mvaghermite"
-    check_choice("intmethod", method, ("mvaghermite", "mcaghermite", "ghermite", "laplace"))
+        method = "mvaghermite"
+    methods = ("mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected")
+    check_choice("intmethod", method, methods)
+    if method == "corrected":
+        if not crossed:
+            raise ModelError(
+                "intmethod='corrected' is for crossed factors, and this model has none. Leave "
+                "intmethod= out: adaptive quadrature then does the whole integral."
+            )
+        if points not in (None, 1):
+            raise ModelError("intmethod='corrected' chooses its own points. Drop intpoints=.")
+        return Integration(method, 1)
     if method == "laplace":
         if points not in (None, 1):
             raise ModelError("Laplace's method has one point. Drop intpoints=, or use mcaghermite.")

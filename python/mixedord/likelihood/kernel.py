@@ -9,6 +9,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.parameters.cholesky import semidefinite_cholesky
+from mixedord.threads import processors
 
 _SCORES_AT_ONCE = 1 << 21  # 16 MiB of them
 _RUNS_SAMPLED = 4
@@ -46,6 +47,12 @@ class Kernel:
     hessian: Literal["exact", "approximate", "poor"] = "exact"
     # Whether the gradient leaves out the movement of adaptive nodes, as mvaghermite's does.
     ignores_node_movement = False
+    # Whether random probes estimate a part of it, so that the gradient is not quite the value's.
+    has_probes = False
+    # Whether a pass divides among threads by units. If not, passes are better run side by side.
+    divides_by_units = True
+    # Whether a gradient leaves the modes and inverse curvatures for `last_posteriors`.
+    leaves_posteriors = False
     # The kernel parameter behind each of the core's, where the core repeats some.
     repeated: list[int] | None = None
 
@@ -125,6 +132,16 @@ class Kernel:
             FactoredPosteriors(centres, covariances, semidefinite_cholesky(covariances))
             for centres, covariances in levels
         ]
+
+    def last_posteriors(self) -> list[GroupPosteriors]:
+        """Each level's, as the last evaluation left them. See `leaves_posteriors`."""
+        return self.core.posteriors(self.state)
+
+    def side_by_side(self) -> int:
+        """How many independent passes are worth running at once."""
+        if self.divides_by_units and self.units > 1:
+            return 1
+        return self.threads or processors()
 
     def mode_sums(self, kernel_params: Floats) -> Floats:
         """For each dimension, the sums over groups of the squared mode and of the share of the

@@ -10,11 +10,14 @@ from mixedord import _core
 from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Level
 from mixedord.design.matrices import Grouping, Matrix, ModelMatrices
-from mixedord.design.weights import Weights
+from mixedord.design.weights import Weights, by_code
+from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.families.family import RowDesigns, RowModel
+from mixedord.likelihood.blocks import independent_blocks
 from mixedord.likelihood.crossed import CrossedAsNestedKernel, LaplaceKernel, nested_form
 from mixedord.likelihood.integration import Integration, check_affordable
+from mixedord.likelihood.iterative import IterativeKernel, first_probes, is_faster
 from mixedord.likelihood.kernel import Kernel
 from mixedord.likelihood.nested import NestedKernel, Nesting
 from mixedord.parameters.model import slope_columns
@@ -93,10 +96,38 @@ class ModelData:
             return NestedKernel(nesting, integration, self.threads)
         if integration.points > 1:
             return self._crossed_as_nested(parameter_map, integration)
-        row_model = self._cumulative_link(parameter_map, None)
+        return self._laplace(parameter_map, integration)
+
+    def _laplace(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
+        """For crossed effects, by the exact factor or else by the iterative path."""
+        row_model = self._cumulative_link(parameter_map, self.weights.rows)
         codes = [grouping.codes for grouping in self.rows.groups]
-        core = _core.crossed(row_model, self.z, codes, dims, entries, self.tree, self.threads)
-        return LaplaceKernel(core, self.threads)
+        dims = parameter_map.model.dims
+        entries = parameter_map.cholesky_entries
+        arguments = (row_model, self.z, codes, dims, entries, self.tree, self.threads)
+        points = integration.correction_points(dims)
+        multipliers = self.weights.by_level(self.rows)[0]
+        effects = [len(own.keys) * size for own, size in zip(self.rows.groups, dims, strict=True)]
+        probes = max(integration.probes, first_probes(effects))
+        needs_factor = points is not None or multipliers is not None
+        if needs_factor or integration.exact_factor or not is_faster(codes, dims, effects, probes):
+            core = _core.crossed(*arguments, points)
+            if core is not None:
+                return LaplaceKernel(core, self.threads, multipliers)
+        if needs_factor:
+            subject = "intmethod='corrected'" if points else "A weight for each group"
+            raise ModelError(
+                f"{subject} needs the exact factor of the {sum(effects):,} crossed effects, and "
+                "that would not fit in 2 GiB. Leave it out, or fit a subset of the groups."
+            )
+        core = _core.crossed_iterative(*arguments, probes)
+        return IterativeKernel(core, self.threads, len(entries), probes)
+
+    @cached_property
+    def top_groups(self) -> Grouping:
+        """The independent units of a mixed model: its top-level groups, or its crossed blocks."""
+        groups = self.rows.groups
+        return independent_blocks(groups) if self.design.crossed else groups[0]
 
     def _crossed_as_nested(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
         form = nested_form(self.design.levels, self.rows.groups, parameter_map.model.dims)
@@ -107,13 +138,18 @@ class ModelData:
         nested = NestedKernel(nesting, integration, self.threads)
         return CrossedAsNestedKernel(nested, form, sources)
 
-    def renested(self, rows: ModelMatrices, groups: tuple[Grouping, ...]) -> "ModelData":
+    def renested(self, rows: ModelMatrices, groups: tuple[Grouping, ...], weights: Weights | None = None) -> "ModelData":
         """These rows, sorted for a chain of nested levels that have no slopes yet."""
         levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(groups)))
         design = replace(self.design, levels=levels)
-        return ModelData(
-            design, replace(rows, groups=groups), self.origin, self.weights, self.threads
-        )
+        if weights is None:
+            # Only a level that contains all the others has weights, which pass to its groups.
+            outer = self.weights.by_level(self.rows)[0]
+            if outer is not None:
+                on_rows = outer[self.rows.groups[0].codes]
+                outer = by_code(on_rows, groups[0].codes, len(groups[0].keys))[0]
+            weights = replace(self.weights, groups=(outer, *[None] * (len(groups) - 1)))
+        return ModelData(design, replace(rows, groups=groups), self.origin, weights, self.threads)
 
     def narrowest(self, positions: tuple[int, ...], slopes: Floats) -> Floats:
         """For each column of `slopes`, a width's slopes on these centred nominal columns: their

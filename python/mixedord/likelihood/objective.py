@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.likelihood.kernel import Evaluation, Kernel
-from mixedord.threads import in_threads, processors
+from mixedord.threads import in_threads
 
 _NOTHING = np.zeros(0)
 # Steps of finite differences: in standard errors, and for parameters of size one.
@@ -105,8 +105,7 @@ class Objective:
                 return np.asarray(rough[j])
             return np.asarray((up.gradient - down.gradient) / (2 * steps[j, j]))
 
-        # A kernel with one unit cannot share its pass out, so the passes are shared instead.
-        workers = (self.kernel.threads or processors()) if self.kernel.units == 1 else 1
+        workers = self.kernel.side_by_side()
         matrix = np.array(list(in_threads(column, range(len(free)), workers)))
         return np.asarray((matrix + matrix.T) / 2)
 

@@ -12,7 +12,7 @@ from mixedord.options.survey import Survey
 from mixedord.options.variance import Vce, as_estimator
 from mixedord.options.weights import Weighting, check_weighting
 
-IntegrationMethod = Literal["mvaghermite", "mcaghermite", "ghermite", "laplace"]
+IntegrationMethod = Literal["mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected"]
 
 _MOST_THREADS = 1024
 

@@ -100,6 +100,8 @@ def _approximate(results: Results) -> str | None:
         return "nonadaptive quadrature"
     if results.censoring is not None and not any(results.censoring[1:]):
         return None  # the integrand is normal
+    if results.intmethod == "corrected":
+        return "the corrected Laplace approximation"
     if results.intmethod == "laplace" or results.intpoints == 1:
         return "the Laplace approximation"
     return "adaptive quadrature"

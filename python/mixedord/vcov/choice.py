@@ -6,7 +6,8 @@ from typing import Any
 from mixedord.design.info import DesignInfo
 from mixedord.design.weights import weighted_levels
 from mixedord.errors import ModelError, Notes
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.blocks import check_several, check_summed
+from mixedord.likelihood.model_data import ModelData
 from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator, as_estimator
 from mixedord.options.weights import Weighting
@@ -17,18 +18,10 @@ from mixedord.vcov.survey import SurveyUnits, survey_variance
 OIM = Estimator("oim")
 
 
-def choose_estimator(
-    options: ModelOptions, design: DesignInfo, integration: Integration
-) -> Estimator:
-    weighting = options.get("weights")
+def choose_estimator(options: ModelOptions, design: DesignInfo) -> Estimator:
     given = options.get("vce")
     search = options.get("maximize")
     survey = options.get("survey")
-    if (weighting or (survey and survey._weights)) and design.levels and integration.points == 1:
-        raise ModelError(
-            "Weights are not supported under the Laplace approximation. Use the default "
-            "intmethod='mvaghermite', or mcaghermite with more than one point."
-        )
     if survey is not None:
         return Estimator("survey")
     sampled = _weight_kind(options) == "pweight"
@@ -45,12 +38,18 @@ def choose_estimator(
             f"vce={estimator.kind!r} is not valid with sampling weights, since it would take them "
             "for counts. Leave vce= out for robust errors, or use mo.iweight()."
         )
-    if design.crossed and estimator.kind != "oim":
-        raise ModelError(
-            f"vce={estimator.kind!r} is not offered for crossed random effects, whose likelihood "
-            "is not computed as a sum over groups. Use vce='oim'."
-        )
     return estimator
+
+
+def check_blocks(data: ModelData, estimator: Estimator, options: ModelOptions, units: int) -> None:
+    """A crossed model, whose kernel has `units`, must be a sum for any estimator but "oim"."""
+    subject = f"vce={estimator.kind!r}"
+    remedy = "Use vce='oim'."
+    if _weight_kind(options) == "pweight":
+        subject = "The robust variance that goes with sampling weights"
+        remedy = "Drop the weights, and add the variables that decided the sampling as covariates."
+    check_several(data.design, data.top_groups, subject, remedy)
+    check_summed(data.top_groups, units, subject)
 
 
 def find_variance(
@@ -62,13 +61,16 @@ def find_variance(
 ) -> VcovResult:
     """By any estimator but the observed information, which the maximum already has."""
     level = design.levels[0].name if design.levels else None
+    if design.crossed and any(inner.parent is None for inner in design.levels[1:]):
+        level = f"blocks of {level}"
     weighting = options.get("weights")
     rows_alone = weighting and not (weighting.groups or weighting.scale)
     if level and weighting and weighting.kind == "pweight" and rows_alone:
+        remedy = "rescale it to a mean of one" if design.crossed else "pass groups= or scale="
         notes.add(
             "Only the rows have sampling weights, so every group has weight one. If "
             f"{weighting.rows!r} is a final weight, and not one given the group, the estimates may "
-            "be biased: pass groups= or scale=."
+            f"be biased: {remedy}."
         )
     if isinstance(fitted.units, SurveyUnits):
         return survey_variance(fitted, fitted.units.survey_design, options.get("progress"), notes)

@@ -1,4 +1,4 @@
-"""The independent terms of a likelihood: its rows, or its top-level groups."""
+"""The independent terms of a likelihood: its rows, its top-level groups, or its crossed blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
@@ -44,7 +44,7 @@ class LocalUnits:
     def count(self) -> float:
         if (copies := self.copies()) is not None:
             return float(copies.sum())
-        return len(self.rows.groups[0].keys) if self.rows.groups else self.rows.count
+        return len(self.data.top_groups.keys) if self.rows.groups else self.rows.count
 
     def copies(self) -> Floats | None:
         weights = self.data.weights
@@ -57,8 +57,15 @@ class LocalUnits:
         if not self.rows.groups:
             return column
         values, codes = distinct(column)
-        top = self.rows.groups[0]
+        top = self.data.top_groups
         by_group, row = by_code(codes, top.codes, len(top.keys))
+        if row is not None and self.data.design.crossed:
+            raise DataError(
+                f"The crossed groups are not nested within the clusters or strata: the block of "
+                f"groups that rows tie to {group_phrase(self.rows, 0, row)} has more than one "
+                f"value of {name!r}. A block is one term of the likelihood, so choose a column "
+                "that is constant within it."
+            )
         if row is not None:
             raise DataError(
                 f"The groups are not nested within the clusters or strata: "

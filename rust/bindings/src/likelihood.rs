@@ -1,6 +1,6 @@
 //! The row models and the likelihoods built on them.
 
-use crate::columns::{Array, Design, Tree, share, share_one, slice};
+use crate::columns::{Array, Design, Owned, Tree, share, share_one, slice};
 use crate::records::{Object, Record, shaped};
 use crate::runner::{guard, raise, run};
 use mixedord_core::independent::Independent;
@@ -206,6 +206,11 @@ impl Likelihood {
             let levels = self.0.path_factors(self.readable(&state)?);
             levels.into_iter().map(|level| shaped(py, level.values, &level.shape)).collect()
         })
+    }
+
+    /// What each random probe gave for its part of the last value.
+    fn probe_terms<'py>(&self, py: Python<'py>, state: Array<f64>) -> PyResult<Owned<'py, f64>> {
+        guard(|| Ok(self.0.probe_terms(self.readable(&state)?).into_pyarray(py)))
     }
 
     /// Put the state at the posterior modes.

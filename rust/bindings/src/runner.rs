@@ -27,6 +27,7 @@ pub fn raise(error: Error) -> PyErr {
     match error {
         Error::Invalid(message) => ModelError::new_err(message),
         Error::Stopped => PyKeyboardInterrupt::new_err("The computation was stopped."),
+        Error::TooLarge => ModelError::new_err("The exact factor would not fit in memory."),
     }
 }
 

@@ -26,6 +26,8 @@ pub enum Error {
     Invalid(String),
     /// The pass was told to stop.
     Stopped,
+    /// An exact factor would not fit in memory.
+    TooLarge,
 }
 
 /// A result, or why there is none.

@@ -85,6 +85,12 @@ pub trait Likelihood: Send + Sync {
         Vec::new()
     }
 
+    /// Where random probes estimate a part of the value: what each gave for it in the last
+    /// evaluation, as `state` holds them. The value has their mean.
+    fn probe_terms(&self, _state: &[f64]) -> Vec<f64> {
+        Vec::new()
+    }
+
     /// The sums for a query whose shapes have been checked.
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums>;
 

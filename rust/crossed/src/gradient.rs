@@ -10,25 +10,32 @@
 //! in entry (c, d) of L:   z_c (v_d times the above in the position  +  l' a_d  -  w s_d)
 //! ```
 //!
-//! These are equations 21 and 22 of docs/methods.md.
+//! These are equations 21 and 22 of docs/methods.md. The correction depends on the parameters
+//! through the same things, so its derivatives join them on the way.
 
-use crate::inverse;
+use crate::correction::Correction;
 use crate::mode::Mode;
-use crate::posterior::{JointPosterior, inner};
+use crate::posterior::JointPosterior;
+use crate::units::Totals;
 use mixedord_core::Result;
 use mixedord_core::cumulative_link::{Depth, POSITION, PREDICTORS};
 use mixedord_core::likelihood::pair;
 use mixedord_core::products::BLOCK;
 
-/// One derivative for each kernel parameter.
-pub fn gradient(posterior: &mut JointPosterior, mode: &Mode) -> Result<Vec<f64>> {
+/// Totals by kernel parameters. `inverse` is the selected inverse of H.
+pub fn gradients(
+    posterior: &mut JointPosterior,
+    mode: &Mode,
+    mut inverse: Vec<f64>,
+    correction: &Correction,
+    totals: Totals,
+) -> Result<Vec<f64>> {
     let model = posterior.model;
     let v = &mode.v;
     let layout = &model.layout;
-    let parts = &model.rows.parts;
-    let inverse = inverse::selected(&mode.factor, posterior.run)?;
+    correction.in_precision.iter().for_each(|&(at, x)| inverse[at] += x);
     let mut a =
-        posterior.sweep(v.len() + model.cholesky_entries.len(), |chunk, rows, terms, sums| {
+        posterior.sweep(v.len() + totals.gradients_size(), |chunk, rows, terms, sums| {
             let mut s = vec![[0.0; BLOCK]; layout.dims()];
             for (d, e) in layout.pairs() {
                 let own = chunk.b(d, rows);
@@ -45,11 +52,12 @@ pub fn gradient(posterior: &mut JointPosterior, mode: &Mode) -> Result<Vec<f64>>
                 for (i, (b, weight)) in chunk.b(d, rows).iter().zip(chunk.weights(rows)).enumerate()
                 {
                     leverage[i] += b * s[i];
-                    s[i] *= weight;
+                    s[i] *= -weight;
                 }
-            }
-            for (sum, &(c, d)) in sums[v.len()..].iter_mut().zip(&model.cholesky_entries) {
-                *sum -= inner(model.z(c, rows), &s[d][..rows.len()]);
+                if let Some(own) = &chunk.correction {
+                    add(&own.in_b[d][chunk.local(rows)], s);
+                }
+                totals.add_dimension(d, rows, s, &mut sums[v.len()..]);
             }
             chunk.leverage.extend_from_slice(&leverage[..rows.len()]);
             chunk.derive(v, rows, Depth::Third, terms);
@@ -57,12 +65,16 @@ pub fn gradient(posterior: &mut JointPosterior, mode: &Mode) -> Result<Vec<f64>>
                 .iter_mut()
                 .zip(&terms.third[POSITION])
                 .for_each(|(h, third)| *h *= 0.5 * third);
+            if let Some(own) = &chunk.correction {
+                add(&own.in_predictors[POSITION][chunk.local(rows)], &mut leverage);
+            }
             chunk.add_transposed(&leverage, rows, sums);
         })?;
     drop(inverse);
     let direct = a.split_off(v.len());
+    add(&correction.in_effects, &mut a);
     mode.factor.solve(&mut a);
-    let mut gradient = posterior.sweep(parts.size + direct.len(), |chunk, rows, terms, sums| {
+    let mut gradients = posterior.sweep(direct.len(), |chunk, rows, terms, sums| {
         chunk.derive(v, rows, Depth::Third, terms);
         let mode_shift = chunk.times(&a, rows);
         let leverage = &chunk.leverage[chunk.local(rows)];
@@ -73,15 +85,25 @@ pub fn gradient(posterior: &mut JointPosterior, mode: &Mode) -> Result<Vec<f64>>
             for (i, x) in terms.third[c].iter_mut().enumerate() {
                 *x = first[i] + 0.5 * leverage[i] * *x + mode_shift[i] * second[i];
             }
+            if let Some(own) = &chunk.correction {
+                add(&own.in_predictors[c][chunk.local(rows)], &mut terms.third[c]);
+            }
         }
-        parts.add_gradient(rows.clone(), &terms.third, sums);
+        totals.add_predictors(rows, &terms.third, sums);
         let whole = &terms.third[POSITION];
         let slope = &terms.first[POSITION];
-        for (sum, &(c, d)) in sums[parts.size..].iter_mut().zip(&model.cholesky_entries) {
-            let each = layout.places(d, rows.clone()).zip(model.z(c, rows)).enumerate();
-            *sum += each.map(|(i, (at, z))| z * (whole[i] * v[at] + slope[i] * a[at])).sum::<f64>();
+        let mut in_b = [0.0; BLOCK];
+        for d in 0..layout.dims() {
+            for (i, at) in layout.places(d, rows.clone()).enumerate() {
+                in_b[i] = whole[i] * v[at] + slope[i] * a[at];
+            }
+            totals.add_dimension(d, rows, &in_b, sums);
         }
     })?;
-    gradient[parts.size..].iter_mut().zip(direct).for_each(|(sum, x)| *sum += x);
-    Ok(gradient)
+    add(&direct, &mut gradients);
+    Ok(gradients)
+}
+
+fn add(x: &[f64], out: &mut [f64]) {
+    out.iter_mut().zip(x).for_each(|(out, x)| *out += x);
 }

@@ -19,12 +19,14 @@ const MOST_TASKS: usize = 4;
 /// Keeps a column of zeros in L from giving 0 / 0.
 const LEAST_LENGTH: f64 = 1e-300;
 
-/// Kernel parameters by kernel parameters. `gradient` is that at the same `mode`.
+/// Kernel parameters by kernel parameters. `gradient` is that at the same `mode`, and `multipliers`
+/// weight the units.
 pub fn approximate(
     posterior: &mut JointPosterior,
     mode: &Mode,
     kernel_params: &[f64],
     gradient: &[f64],
+    multipliers: Option<&[f64]>,
 ) -> Result<Symmetric> {
     let model = posterior.model;
     let v = &mode.v;
@@ -34,6 +36,7 @@ pub fn approximate(
     let size = kernel_params.len();
     let fixed = parts.size;
     let effects = v.len();
+    let multiplier = |at: usize| multipliers.map_or(1.0, |each| each[layout.unit_of[at] as usize]);
     let mut cholesky_entries = model.cholesky_entries.clone();
     cholesky_entries.sort_unstable();
     cholesky_entries.dedup();
@@ -59,6 +62,10 @@ pub fn approximate(
         for (chunk, rows) in blocks {
             run.check()?;
             chunk.derive(v, rows, Depth::Second, &mut terms);
+            for column in terms.second.iter_mut().filter(|_| multipliers.is_some()) {
+                let each = column.iter_mut().zip(layout.places(0, rows.clone()));
+                each.for_each(|(x, at)| *x *= multiplier(at));
+            }
             parts.add_hessian(rows.clone(), &terms.second, &mut hessian);
             (0..PREDICTORS)
                 .for_each(|c| cross_derivatives[c].clone_from(&terms.second[pair(c, POSITION)]));
@@ -96,6 +103,10 @@ pub fn approximate(
         run.check()?;
         let mut column: Vec<f64> = mixed[j..].iter().step_by(size).copied().collect();
         mode.factor.forward(&mut column);
+        // The product of two such columns would have each multiplier twice.
+        for (at, x) in column.iter_mut().enumerate().filter(|&(at, _)| multiplier(at) > 0.0) {
+            *x /= multiplier(at).sqrt();
+        }
         Ok(column)
     })?;
     for (j, column) in halves.iter().enumerate() {

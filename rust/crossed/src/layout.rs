@@ -2,6 +2,8 @@
 
 use crate::ordering::{Graph, chains};
 use crate::pattern::Pattern;
+use crate::siblings::joined;
+use crate::units::independent_blocks;
 use mixedord_core::run::Run;
 use mixedord_core::{Result, require};
 use std::ops::Range;
@@ -30,6 +32,9 @@ pub struct EffectLayout {
     pub pattern: Pattern,
     /// For each column of the factor, its diagonal entry and the distance to the next column.
     pub diagonal: Vec<(u32, u32)>,
+    /// The number of independent blocks, and the one that each effect is in.
+    pub units: usize,
+    pub unit_of: Vec<u32>,
 }
 
 impl EffectLayout {
@@ -58,10 +63,11 @@ impl EffectLayout {
         let mut order: Vec<usize> = (0..widths.len()).collect();
         let remainder: usize = by_size[1..].iter().map(|&k| counts[k] * dims[k]).sum();
         if (remainder as f64).powi(3) > CHEAP * rows as f64 {
-            (order, graph) = graph.reordered(widths.iter().sum(), run)?;
+            (order, graph) = graph.reordered(run)?;
         }
         let widths: Vec<usize> = order.iter().map(|&node| widths[node]).collect();
-        let (pattern, columns) = Pattern::new(chains(&graph, &widths, run)?, &widths, run)?;
+        let chains = joined(chains(&graph, &widths, run)?, &widths);
+        let (pattern, columns) = Pattern::new(chains, &widths, run)?;
         let mut first = vec![0; order.len()];
         order.iter().zip(columns).for_each(|(&node, column)| first[node] = column);
         let mut levels = Vec::<Level>::new();
@@ -79,7 +85,15 @@ impl EffectLayout {
         let diagonal = (0..pattern.size() as u32)
             .map(|column| (pattern.slot(column, column), pattern.owner(column).height as u32))
             .collect();
-        Ok(Self { levels, level_of, pattern, diagonal })
+        let blocks = independent_blocks(codes)?;
+        let units = blocks.iter().max().map_or(0, |&last| last as usize + 1);
+        let mut unit_of = vec![0; pattern.size()];
+        for level in levels.iter().filter(|_| units > 1) {
+            for (&first, &group) in level.rows.iter().zip(codes[0]) {
+                unit_of[first as usize..][..level.dims.len()].fill(blocks[group as usize]);
+            }
+        }
+        Ok(Self { levels, level_of, pattern, diagonal, units, unit_of })
     }
 
     /// The dimensions that a row has over all levels.

@@ -2,8 +2,8 @@
 //!
 //! Each level is a factor with some dimensions for each group; nesting is only a pattern of codes.
 //! The effects are u = L v with v standard normal. The state holds, level by level and group by
-//! group, a row for each dimension: its mode, and then its covariances within the group, which only
-//! `modes` fills. A small factor of the precision follows them, to guide the next search.
+//! group, a row for each dimension: its mode, and then its covariances within the group, which `modes`
+//! and a gradient fill. A small factor of the precision follows them, to guide the next search.
 //!
 //! Within this crate v stands for minus the model's v, so that `z u` adds to a row's position. The
 //! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
@@ -13,17 +13,27 @@
 // Numerical code indexes several arrays by the subscripts of its formulas.
 #![allow(clippy::needless_range_loop)]
 
+mod correction;
 mod dense;
 mod factor;
+mod fill;
 mod gradient;
 mod hessian;
 mod inverse;
+mod iterative;
 mod layout;
 mod mode;
 mod ordering;
 mod pattern;
 mod posterior;
+mod siblings;
+mod units;
 
+pub use fill::dense_work;
+pub use iterative::Iterative;
+pub use units::independent_blocks;
+
+use correction::ProductRule;
 use factor::Factor;
 use layout::EffectLayout;
 use mixedord_core::cumulative_link::CumulativeLink;
@@ -36,22 +46,27 @@ use mixedord_core::products::BLOCK;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Error, Result, require};
 use mode::Mode;
-use posterior::JointPosterior;
+use posterior::{JointPosterior, inner};
 use std::ops::Range;
 use std::sync::Arc;
+use units::Totals;
 
 /// The most numbers of a factor that the state holds.
 const MOST_KEPT: usize = 1 << 22;
+/// A factor cuts the iterations about five times, so a solve may cost nearly this many products.
+const MOST_PRODUCTS_PER_SOLVE: usize = 3;
 /// Fewer rows are not worth a task.
 const LEAST_TASK_ROWS: usize = 4096;
 
-/// A likelihood whose one unit is the whole sample.
+/// A likelihood whose units are the independent blocks of groups. Most designs have only one.
 pub struct Crossed {
     rows: Arc<CumulativeLink>,
     z: Arc<Design>,
     cholesky_entries: Vec<(usize, usize)>,
     layout: EffectLayout,
     costs: Costs,
+    /// For each level, if Laplace's value is corrected.
+    correction_rules: Vec<ProductRule>,
 }
 
 /// Rough nanoseconds, from the sizes alone so that the same steps are taken on any machine.
@@ -68,6 +83,35 @@ impl Costs {
     fn favour_factor(self) -> bool {
         self.factor < mode::EXTRA_ITERATIONS * self.product
     }
+
+    /// Whether a factor that is there anyway is a better guide than the diagonal.
+    fn favour_guide(self) -> bool {
+        self.favour_factor() || self.solve < MOST_PRODUCTS_PER_SOLVE * self.product
+    }
+}
+
+/// Refuse the arguments of a crossed likelihood unless they fit one another.
+fn check_shapes(
+    rows: &CumulativeLink,
+    z: &Design,
+    codes: &[&[u32]],
+    dims: &[usize],
+    cholesky_entries: &[(usize, usize)],
+) -> Result<()> {
+    let count = rows.rows();
+    require(count > 0 && !codes.is_empty(), "There must be levels and rows.")?;
+    require(z.rows() == count && codes.iter().all(|x| x.len() == count), "The rows differ.")?;
+    require(z.is_plain(), "Random effects need a constant and dense columns.")?;
+    require(dims.len() == codes.len(), "The levels differ.")?;
+    require(
+        dims.iter().all(|own| (1..=MOST_EFFECTS).contains(own)),
+        "A level has 1 to 200 effects.",
+    )?;
+    let all: usize = dims.iter().sum();
+    require(
+        cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < all),
+        "No such Cholesky entry.",
+    )
 }
 
 impl Crossed {
@@ -82,27 +126,33 @@ impl Crossed {
         cholesky_entries: Vec<(usize, usize)>,
         run: Run,
     ) -> Result<Self> {
+        check_shapes(&rows, &z, codes, dims, &cholesky_entries)?;
         let count = rows.rows();
-        require(count > 0 && !codes.is_empty(), "There must be levels and rows.")?;
-        require(z.rows() == count && codes.iter().all(|x| x.len() == count), "The rows differ.")?;
-        require(z.is_plain(), "Random effects need a constant and dense columns.")?;
-        require(dims.len() == codes.len(), "The levels differ.")?;
-        require(
-            dims.iter().all(|own| (1..=MOST_EFFECTS).contains(own)),
-            "A level has 1 to 200 effects.",
-        )?;
         let all: usize = dims.iter().sum();
-        require(
-            cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < all),
-            "No such Cholesky entry.",
-        )?;
         let layout = EffectLayout::new(codes, dims, run)?;
         let costs = Costs {
             product: 2 * count * all,
             factor: count * all * (all + 1) / 2 + 2 * layout.pattern.cost(),
             solve: layout.pattern.entries + 30 * layout.pattern.panels.len(),
         };
-        Ok(Self { rows, z, cholesky_entries, layout, costs })
+        Ok(Self { rows, z, cholesky_entries, layout, costs, correction_rules: Vec::new() })
+    }
+
+    /// With Laplace's value corrected by quadrature over each group, at each level's `points`.
+    pub fn corrected(self, points: &[usize]) -> Result<Self> {
+        require(points.len() == self.layout.levels.len(), "The levels differ.")?;
+        let each = self.layout.levels.iter().zip(points);
+        let rules = each.map(|(level, &points)| ProductRule::new(points, level.dims.len()));
+        Ok(Self { correction_rules: rules.collect::<Result<_>>()?, ..self })
+    }
+
+    /// Put each group's block of the selected inverse in the state.
+    fn keep_covariances(&self, inverse: &[f64], state: &mut [f64]) {
+        self.visit(state, |first, i, row| {
+            for (j, x) in row[1..].iter_mut().enumerate() {
+                *x = inverse[self.layout.within(first, i.max(j), i.min(j))];
+            }
+        });
     }
 
     /// The rows of each task. A task sums into its own copy of v, so it has more rows than that.
@@ -134,7 +184,7 @@ impl Crossed {
     /// The length of the factor in the state.
     fn kept(&self) -> usize {
         let entries = self.layout.pattern.entries;
-        if self.costs.favour_factor() && entries <= MOST_KEPT { entries } else { 0 }
+        if self.costs.favour_guide() && entries <= MOST_KEPT { entries } else { 0 }
     }
 
     /// Move the state to the mode, or give None and leave it where `kernel_params` is impossible.
@@ -175,12 +225,13 @@ impl Likelihood for Crossed {
     }
 
     fn units(&self) -> usize {
-        1
+        self.layout.units
     }
 
     fn work(&self) -> usize {
         // A row and node of quadrature take about two nanoseconds.
-        (50 * self.costs.product + 3 * self.costs.factor) / 2
+        let nodes: usize = self.correction_rules.iter().map(ProductRule::count).sum();
+        (50 * self.costs.product + 3 * self.costs.factor) / 2 + 4 * nodes * self.rows.rows()
     }
 
     fn state_size(&self) -> usize {
@@ -198,12 +249,7 @@ impl Likelihood for Crossed {
         let tolerance = if rough { mode::ROUGH } else { mode::TOLERANCE };
         let (_, mode) =
             self.locate(kernel_params, state, tolerance, run)?.ok_or_else(impossible)?;
-        let inverse = inverse::selected(&mode.factor, run)?;
-        self.visit(state, |first, i, row| {
-            for (j, x) in row[1..].iter_mut().enumerate() {
-                *x = inverse[self.layout.within(first, i.max(j), i.min(j))];
-            }
-        });
+        self.keep_covariances(&inverse::selected(&mode.factor, run)?, state);
         Ok(())
     }
 
@@ -224,20 +270,41 @@ impl Likelihood for Crossed {
     }
 
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
-        let single = query.scores.is_none() && query.multipliers.is_none();
-        require(single, "Crossed effects leave no independent units to weight or score.")?;
         let Some((mut posterior, mode)) =
             self.locate(query.kernel_params, state, mode::TOLERANCE, run)?
         else {
             return Ok(Sums::impossible(self.size(), query.want));
         };
-        let mut sums = Sums { value: mode.value, ..Sums::zero(self.size(), query.want) };
-        if query.want >= Want::Gradient {
-            sums.gradient = gradient::gradient(&mut posterior, &mode)?;
+        let size = self.size();
+        let by_unit = query.scores.is_some() || query.multipliers.is_some();
+        let totals = Totals::new(self, by_unit);
+        let asked = query.units(self);
+        let multiplier = |unit: usize| match asked.contains(&unit) {
+            true => query.multipliers.map_or(1.0, |each| each[unit]),
+            false => 0.0,
+        };
+        let multipliers: Vec<f64> = (0..totals.count()).map(multiplier).collect();
+        let derive = query.want >= Want::Gradient;
+        let correction = correction::correction(&mut posterior, &mode.v, totals, derive)?;
+        let values = totals.values(&mut posterior, &mode)?;
+        let mut sums = Sums::zero(size, query.want);
+        sums.value = inner(&multipliers, &values) + inner(&multipliers, &correction.values);
+        if derive {
+            let inverse = inverse::selected(&mode.factor, run)?;
+            self.keep_covariances(&inverse, state);
+            let each = gradient::gradients(&mut posterior, &mode, inverse, &correction, totals)?;
+            for (by, own) in multipliers.iter().zip(each.chunks(size.max(1))) {
+                sums.gradient.iter_mut().zip(own).for_each(|(sum, x)| *sum += by * x);
+            }
+            if query.scores.is_some() {
+                sums.scores = each[asked.start * size..asked.end * size].to_vec();
+            }
         }
         if query.want == Want::Hessian {
+            let multipliers = by_unit.then_some(&multipliers[..]);
+            let params = query.kernel_params;
             sums.hessian =
-                hessian::approximate(&mut posterior, &mode, query.kernel_params, &sums.gradient)?;
+                hessian::approximate(&mut posterior, &mode, params, &sums.gradient, multipliers)?;
         }
         Ok(sums)
     }

@@ -17,17 +17,17 @@ pub const ROUGH: f64 = 0.01;
 /// About how many more iterations a search takes with the diagonal than with a factor.
 pub const EXTRA_ITERATIONS: usize = 20;
 /// Newton steps. A search usually takes fewer than ten.
-const MOST_ROUNDS: usize = 200;
+pub const MOST_ROUNDS: usize = 200;
 /// Below this, a squared step that does not shrink to `STALLED` times the last one is rounding.
-const ROUNDING: f64 = 1e-9;
-const STALLED: f64 = 0.25;
+pub const ROUNDING: f64 = 1e-9;
+pub const STALLED: f64 = 0.25;
 /// The rounding in the log posterior, by which a good step may seem to lose.
-const RELATIVE_SLACK: f64 = 1e-12;
-const ABSOLUTE_SLACK: f64 = 1e-7;
+pub const RELATIVE_SLACK: f64 = 1e-12;
+pub const ABSOLUTE_SLACK: f64 = 1e-7;
 /// With a smaller squared step the quadratic holds, and the step is taken whole.
-const WHOLE_STEP: f64 = 1e-6;
+pub const WHOLE_STEP: f64 = 1e-6;
 /// The least fraction of a step that is tried.
-const SHORTEST_STEP: f64 = 1e-14;
+pub const SHORTEST_STEP: f64 = 1e-14;
 /// Conjugate gradients cut the squared residual by this times its own mean over the effects, which
 /// keeps Newton's quadratic convergence, and at least to `LOOSEST` of it.
 const FORCING: f64 = 0.1;

@@ -56,18 +56,18 @@ impl Graph {
     }
 
     /// The nodes by approximate minimum degree (Amestoy, Davis and Duff 1996), and their graph.
-    pub fn reordered(&self, effects: usize, run: Run) -> Result<(Vec<usize>, Self)> {
+    pub fn reordered(&self, run: Run) -> Result<(Vec<usize>, Self)> {
         if self.nodes() > 4 * SKETCH.0 {
             // The search is slowest where it is hopeless. Its order is not the best one, so a
             // sketch must pass the limit by far to speak for the whole.
             let tied = self.sketch().search(run)?.tied;
             if tied * tied / 2 > 2 * MOST_ENTRIES {
-                return Err(too_large(effects, tied, tied * tied / 2));
+                return Err(Error::TooLarge);
             }
         }
-        let Ordering { order, rank, tied, entries } = self.search(run)?;
+        let Ordering { order, rank, entries, .. } = self.search(run)?;
         if entries > MOST_ENTRIES {
-            return Err(too_large(effects, tied, entries));
+            return Err(Error::TooLarge);
         }
         Ok((order, Self::new(self.nodes(), self.edges().map(|(a, b)| (rank[a], rank[b])))))
     }
@@ -159,7 +159,6 @@ pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
     let mut children: Vec<Vec<usize>> = vec![Vec::new(); widths.len()];
     let mut seen = vec![usize::MAX; widths.len()];
     let mut entries = 0;
-    let mut deepest = 0;
     for (node, &width) in widths.iter().enumerate() {
         run.check()?;
         let below = std::mem::take(&mut children[node]);
@@ -192,26 +191,13 @@ pub fn chains(graph: &Graph, widths: &[usize], run: Run) -> Result<Vec<Chain>> {
         chain.width += width;
         entries += chain.entries();
         // Whatever one column reaches becomes a dense block.
-        deepest = deepest.max(depth);
         let least = entries + depth * depth / 2;
         if least > MOST_ENTRIES {
-            return Err(too_large(widths.iter().sum(), deepest, least));
+            return Err(Error::TooLarge);
         }
         parent.into_iter().for_each(|parent| children[parent as usize].push(at));
     }
     Ok(chains)
-}
-
-/// The refusal of a factor that would not fit in memory.
-pub fn too_large(effects: usize, tied: usize, entries: usize) -> Error {
-    let gib = |entries: usize| entries as f64 / f64::from(1 << 27);
-    Error::Invalid(format!(
-        "The crossed factors have {effects} random effects, of which {tied} or more are all tied to \
-         one another. Factoring them needs at least {:.1} GiB, and the limit is {:.0} GiB. Drop a \
-         crossed factor or its slopes, merge its groups, or fit a subset of the groups.",
-        gib(entries),
-        gib(MOST_ENTRIES),
-    ))
 }
 
 #[cfg(test)]
@@ -227,6 +213,6 @@ mod tests {
         let edges = (0..nodes).flat_map(|j| [(j, j), (j, j + 1), (j, j + side)]);
         let graph = Graph::new(nodes, edges.filter(|&(_, other)| other < nodes));
         assert!(graph.sketch().search(Run::serial()).unwrap().tied < 4 * side);
-        assert!(graph.reordered(nodes, Run::serial()).is_ok());
+        assert!(graph.reordered(Run::serial()).is_ok());
     }
 }

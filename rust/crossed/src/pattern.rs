@@ -4,7 +4,7 @@
 //! on the diagonal, then the rows below that are not zero. The groups of the largest factor become
 //! narrow panels, and a dense remainder becomes wide ones, so one scheme serves any fill.
 
-use crate::ordering::{Chain, MOST_ENTRIES, too_large};
+use crate::ordering::{Chain, MOST_ENTRIES};
 use mixedord_core::Result;
 use mixedord_core::run::Run;
 use std::ops::Range;
@@ -148,8 +148,7 @@ impl Pattern {
         self.links.extend(links);
         self.places = places;
         if self.places.len() > 2 * MOST_ENTRIES {
-            let tied = self.panels.iter().map(|panel| panel.height).max().unwrap_or(0);
-            return Err(too_large(self.size(), tied, self.entries + self.places.len() / 2));
+            return Err(mixedord_core::Error::TooLarge);
         }
         Ok(())
     }

@@ -26,6 +26,55 @@ pub struct RowChunk<'a> {
     weights: Vec<f64>,
     /// b'H^-1 b, once a gradient has needed it.
     pub leverage: Vec<f64>,
+    /// Once a gradient of the corrected likelihood has needed it.
+    pub correction: Option<RowCorrection>,
+}
+
+/// The correction's derivatives in a chunk's rows.
+pub struct RowCorrection {
+    /// By linear predictor.
+    pub in_predictors: Vec<Vec<f64>>,
+    /// By dimension, apart from the derivative through the position at the mode.
+    pub in_b: Vec<Vec<f64>>,
+}
+
+/// Call `$function::<N>` with each run of up to four dimensions of one level, as (the rows' places
+/// in v, the run's first dimension in its level, its columns of b). A group's effects are
+/// neighbours in v, so a run takes one look-up a row.
+macro_rules! by_runs {
+    ($chunk:expr, $rows:expr, $function:ident($($argument:expr),*)) => {
+        for level in &$chunk.model.layout.levels {
+            let firsts = &level.rows[$rows.clone()];
+            for start in level.dims.clone().step_by(4) {
+                let own = start - level.dims.start;
+                let b = |d: usize| $chunk.b(start + d, $rows);
+                match level.dims.end - start {
+                    1 => $function::<1>(firsts, own, std::array::from_fn(b), $($argument),*),
+                    2 => $function::<2>(firsts, own, std::array::from_fn(b), $($argument),*),
+                    3 => $function::<3>(firsts, own, std::array::from_fn(b), $($argument),*),
+                    _ => $function::<4>(firsts, own, std::array::from_fn(b), $($argument),*),
+                }
+            }
+        }
+    };
+}
+
+fn gather<const N: usize>(firsts: &[u32], own: usize, b: [&[f64]; N], x: &[f64], out: &mut [f64]) {
+    let b = b.map(|column| &column[..firsts.len()]);
+    let out = &mut out[..firsts.len()];
+    for i in 0..firsts.len() {
+        let x = &x[firsts[i] as usize + own..][..N];
+        out[i] = (0..N).fold(out[i], |sum, d| sum + b[d][i] * x[d]);
+    }
+}
+
+fn scatter<const N: usize>(firsts: &[u32], own: usize, b: [&[f64]; N], y: &[f64], out: &mut [f64]) {
+    let b = b.map(|column| &column[..firsts.len()]);
+    let y = &y[..firsts.len()];
+    for i in 0..firsts.len() {
+        let out = &mut out[firsts[i] as usize + own..][..N];
+        (0..N).for_each(|d| out[d] += b[d][i] * y[i]);
+    }
 }
 
 impl RowChunk<'_> {
@@ -51,25 +100,32 @@ impl RowChunk<'_> {
     /// B x over a block of rows.
     pub fn times(&self, x: &[f64], rows: &Range<usize>) -> [f64; BLOCK] {
         let mut out = [0.0; BLOCK];
-        for d in 0..self.b.len() {
-            let terms = self.model.layout.places(d, rows.clone()).zip(self.b(d, rows));
-            terms.zip(&mut out).for_each(|((at, b), out)| *out += b * x[at]);
-        }
+        by_runs!(self, rows, gather(x, &mut out));
         out
     }
 
     /// `out += B' y` over a block of rows.
     pub fn add_transposed(&self, y: &[f64], rows: &Range<usize>, out: &mut [f64]) {
-        for d in 0..self.b.len() {
-            let terms = self.model.layout.places(d, rows.clone()).zip(self.b(d, rows));
-            terms.zip(y).for_each(|((at, b), y)| out[at] += b * y);
-        }
+        by_runs!(self, rows, scatter(y, out));
     }
 
     /// The terms of a block of rows at the effects `v`.
     pub fn derive(&self, v: &[f64], rows: &Range<usize>, depth: Depth, terms: &mut Terms) {
-        let shift = self.times(v, rows);
-        self.model.rows.derive(&self.prepared, rows.clone(), Some(&shift), depth, terms);
+        self.derive_at(&self.times(v, rows), rows, depth, terms);
+    }
+
+    /// The same, with `shift` in the place of B v.
+    pub fn derive_at(&self, shift: &[f64], rows: &Range<usize>, depth: Depth, terms: &mut Terms) {
+        self.model.rows.derive(&self.prepared, rows.clone(), Some(shift), depth, terms);
+    }
+
+    /// The correction's derivatives, which start at zero.
+    pub fn correction_to_fill(&mut self) -> &mut RowCorrection {
+        let zeros = |columns| vec![vec![0.0; self.weights.len()]; columns];
+        self.correction.get_or_insert_with(|| RowCorrection {
+            in_predictors: zeros(PREDICTORS),
+            in_b: zeros(self.b.len()),
+        })
     }
 }
 
@@ -98,7 +154,14 @@ impl<'a> JointPosterior<'a> {
             }
             let weights = vec![0.0; rows.len()];
             let leverage = Vec::new();
-            Ok(possible.then_some(RowChunk { model, prepared, b, weights, leverage }))
+            Ok(possible.then_some(RowChunk {
+                model,
+                prepared,
+                b,
+                weights,
+                leverage,
+                correction: None,
+            }))
         })?;
         Ok(chunks.into_iter().collect::<Option<_>>().map(|chunks| Self { model, run, chunks }))
     }

@@ -141,6 +141,7 @@ impl fmt::Display for Fault {
             Self::Impossible => "The parameters are impossible.",
             Self::Fatal(Error::Invalid(complaint)) => complaint,
             Self::Fatal(Error::Stopped) => "It was stopped.",
+            Self::Fatal(Error::TooLarge) => "It would not fit in memory.",
         })
     }
 }

@@ -104,6 +104,19 @@ def measure_crossed(
     )
 
 
+def measure_shift(
+    solver: Solver, solved: Solved, estimates: Estimates, reference: Integration, label: str
+) -> IntegrationError:
+    """Against a rule whose Hessian is not at hand, so of the estimates alone."""
+    other = replace(
+        solver.objective(solved.parameter_map, rule=reference), parameterization=solver.space
+    )
+    optimum = solved.optimum
+    used = Evaluation(optimum.value, optimum.gradient, optimum.hessian)
+    better = other(optimum.free, 1)._replace(hessian=optimum.hessian)
+    return _compare(estimates, _standard_errors(solver, solved, estimates), label, used, better)
+
+
 def _standard_errors(solver: Solver, solved: Solved, estimates: Estimates) -> Floats:
     """Zero where there is none. Weights that are not counts have no scale of their own, so with
     them these are the sandwich's."""

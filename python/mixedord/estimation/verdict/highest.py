@@ -12,11 +12,12 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.estimation import starts
 from mixedord.estimation.estimates import Estimates
-from mixedord.estimation.optimizer import maximize
+from mixedord.estimation.optimizer import explore, maximize
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.latent import error_variance
 from mixedord.parameters.parameter_map import Submodel
+from mixedord.threads import in_threads
 
 HIGHER = 1e-3  # in observations: what another maximum must gain to count as another
 # A variance is ill determined when its standard error is this share of it, as with eight groups.
@@ -26,6 +27,7 @@ _ILL_DETERMINED_SCALE = 0.15  # a standard error of ln sigma, for a typical row
 # may then favour different variances. Beyond the second figure, each may be sure of its own.
 _UNEQUAL = 5
 _VERY_UNEQUAL = 50
+_SCANNED = np.geomspace(1e-4, 1e4, 33)  # multiples of an estimated variance
 _OUTLYING = 4.0  # a group's effect, in standard deviations
 # Variances to start from, as shares of the error's.
 _LARGE = 10.0
@@ -58,12 +60,42 @@ def may_be_local(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
         x.max() / np.partition(x, len(x) // 4)[len(x) // 4] for x, _ in solver.group_sizes
     )
     has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
-    if inequality > _VERY_UNEQUAL or (vague and (has_slopes or inequality > _UNEQUAL)):
+    if vague and (has_slopes or inequality > _UNEQUAL):
+        return True
+    if inequality > _VERY_UNEQUAL and _groups_may_disagree(solved, estimates):
         return True
     if not has_slopes:
         return False
     levels = solved.objective.kernel.modes(parameter_map.to_kernel(estimates.standardized)[0], True)
     return any(np.abs(level.centres).max() > _OUTLYING for level in levels)
+
+
+def _groups_may_disagree(solved: Solved, estimates: Estimates) -> bool:
+    """Whether small and large groups may favour different variances.
+
+    Ratings are nearly always very unequal, and other starts would take most of their time. So on
+    the iterative path each variance is scanned first, with each group's likelihood as a normal one.
+    """
+    kernel = solved.objective.kernel
+    if not kernel.has_probes:
+        return True
+    for level in kernel.modes(solved.parameter_map.to_kernel(estimates.standardized)[0]):
+        variances = np.einsum("gdd->dg", level.covariances)
+        if any(map(has_several_peaks, level.centres.T, variances)):
+            return True
+    return False
+
+
+def has_several_peaks(modes: Floats, variances: Floats) -> bool:
+    """Whether the likelihood of these groups does, as their prior variance moves away from one."""
+    information = (1 / variances - 1).clip(0)
+    squared_scores = (modes / variances) ** 2
+    rises = []
+    for multiple in _SCANNED:
+        shrinkage = 1 / (1 + multiple * information)
+        rises.append((squared_scores * shrinkage - information) @ shrinkage > 0)
+    # With one peak it never rises again once it has fallen.
+    return rises != sorted(rises, reverse=True)
 
 
 def find_higher(solver: Solver, solved: Solved) -> Floats | None:
@@ -72,19 +104,28 @@ def find_higher(solver: Solver, solved: Solved) -> Floats | None:
     objective = replace(
         solver.objective(solved.parameter_map, rule=rule), parameterization=solver.space
     )
+    known = solved.optimum.free if solved.optimum.converged else None
     best = None
     to_beat = solved.optimum.value + HIGHER * objective.weight
-    for start in _other_starts(solver, solved):
+
+    def search(start: Floats) -> tuple[Floats, float]:
+        """Where it ends, and the log likelihood there."""
         free = solver.space.from_standardized(start)
         own = objective.fork()
+        if solver.model.design.crossed and rule.points == 1:
+            end = explore(own, free, _ROUGHLY, solver.quiet_log, known)
+            return (free, -np.inf) if end is None else (end, solved.objective.fork()(end, 0).value)
         if own(free, 1).value == -np.inf:
-            continue
+            return free, -np.inf
         optimum = maximize(own, free, _ROUGHLY, solver.quiet_log)
-        value = optimum.value
         if rule != solved.integration or optimum.frozen:
-            value = solved.objective.fork()(optimum.free, 0).value
+            return optimum.free, solved.objective.fork()(optimum.free, 0).value
+        return optimum.free, optimum.value
+
+    workers = objective.kernel.side_by_side() if solver.model.design.crossed else 1
+    for end, value in in_threads(search, _other_starts(solver, solved), workers):
         if value > to_beat:
-            best = optimum.free
+            best = end
             to_beat = value
     return best
 

@@ -18,6 +18,7 @@ from mixedord.estimation.verdict.identification import (
     is_plainly_identified,
 )
 from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
+from mixedord.estimation.verdict.probes import add_probes
 from mixedord.estimation.verdict.runaway import find_runaway
 from mixedord.estimation.verdict.separation import NoMaximum, find_separation
 from mixedord.linalg import spectrum
@@ -95,7 +96,7 @@ class _Case:
                     "The accuracy of the integral was not checked, for want of a single maximum."
                 )
             return
-        refined = points.refine(solver, self.solved)
+        refined = points.refine(solver, add_probes(solver, self.solved))
         perfect = find_perfect_groups(solver, refined.solved)
         # Under a rule that is not accurate, another start may only find a larger error.
         unreached = refined.solved is not self.solved and not refined.is_accurate

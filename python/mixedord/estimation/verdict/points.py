@@ -7,8 +7,9 @@ from mixedord.estimation.estimates import examine
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict import accuracy
 from mixedord.estimation.verdict.accuracy import IntegrationError
+from mixedord.estimation.verdict.correction import describe_correction
 from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
-from mixedord.likelihood.integration import Integration, is_affordable
+from mixedord.likelihood.integration import Integration, can_correct, is_affordable
 
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either
 # is wrong. So once points have been added, the error must fall to this share of what is tolerated.
@@ -36,6 +37,8 @@ def refine(solver: Solver, solved: Solved) -> Refined:
         rule = solved.integration
         if accuracy.is_exact(solver, rule):
             return Refined(solved, None, True)
+        if rule.method == "corrected":
+            return Refined(solved, None, False)  # `describe` has its checks
         settled = solved.optimum.converged and not solved.optimum.frozen
         error = _error(solver, solved) if solved.optimum.converged else None
         finer = None if rule.asked else rule.finer(dims)
@@ -77,7 +80,9 @@ def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
         if is_affordable(stata.points, dims, rows):
             sentence += f" intpoints={stata.points} gives Stata's figures."
         notes.add(sentence)
-    if solved.optimum.frozen:
+    if rule.method == "corrected" and solved.optimum.converged and not checked:
+        describe_correction(solver, solved, notes)
+    elif solved.optimum.frozen:
         notes.warn(
             f"Adaptive quadrature did not settle with {rule.points} points, so its nodes were "
             f"held still and the estimates are rough. {_remedy(solver, rule)}"
@@ -93,6 +98,8 @@ def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
 
 
 def _remedy(solver: Solver, rule: Integration) -> str:
+    if solver.model.design.crossed and rule.points == 1 and can_correct(solver.model.dims):
+        return "Pass intmethod='corrected', which removes most of this bias."
     if solver.model.design.crossed:
         return (
             "The bias shrinks as groups grow. A factor with few levels can be a fixed term "

@@ -1,0 +1,102 @@
+"""Laplace's method for crossed effects with no exact factor, and when that is the faster way."""
+
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedord import _core
+from mixedord.arrays import Codes, Floats
+from mixedord.likelihood.crossed import LaplaceKernel
+from mixedord.likelihood.integration import LEAST_PROBES
+from mixedord.likelihood.kernel import Evaluation
+
+# With the first eight probes, a row costs as much as this much of the exact factor's cube.
+_WORK_PER_ROW = 2500
+# The further probes that cost as much again.
+_PROBES_TO_DOUBLE = 24
+# A factor that ties this few effects together is quick at any number of rows.
+_FEW_TIED = 400
+_MOST_FIRST_PROBES = 128
+# Within this squared distance, in standard errors, the last Hessian serves again.
+_SAME_HESSIAN = 0.01
+
+
+class ProbeErrors(NamedTuple):
+    """Standard deviations over the choice of the random probes."""
+
+    estimates: float  # of any combination of the parameters, in its standard errors
+    loglik: float
+
+
+class _Evaluated(NamedTuple):
+    kernel_params: Floats
+    order: int
+    evaluation: Evaluation
+
+
+class IterativeKernel(LaplaceKernel):
+    """Its log determinant has a part that fixed random probes estimate. See docs/methods.md."""
+
+    has_probes = True
+    leaves_posteriors = False  # those that a gradient leaves are rough
+
+    def __init__(
+        self, core: _core.Likelihood, threads: int, cholesky_entries: int, probes: int
+    ) -> None:
+        super().__init__(core, threads)
+        self.cholesky_entries = cholesky_entries  # how many of the parameters, which come last
+        self.probes = probes
+        self.errors: ProbeErrors | None = None  # where the Hessian was last corrected
+        self._last: _Evaluated | None = None
+        self._last_with_hessian: _Evaluated | None = None
+
+    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
+        hessian = self._hessian_near(kernel_params) if order == 2 else None
+        if hessian is not None:
+            return self.evaluate(kernel_params, 1)._replace(hessian=hessian)
+        last = self._last
+        if last and order == 1 <= last.order and np.array_equal(last.kernel_params, kernel_params):
+            return last.evaluation
+        evaluation = super().evaluate(kernel_params, order)
+        self._last = _Evaluated(kernel_params.copy(), order, evaluation)
+        if order == 2 and evaluation.value > -np.inf:
+            self._last_with_hessian = self._last
+        return evaluation
+
+    def _hessian_near(self, kernel_params: Floats) -> Floats | None:
+        """It costs three gradients, and only steers until `corrected_hessian` has checked it."""
+        if self._last_with_hessian is None:
+            return None
+        hessian = self._last_with_hessian.evaluation.hessian
+        step = kernel_params - self._last_with_hessian.kernel_params
+        # The second test covers directions in which the likelihood is flat or curves upward.
+        is_near = abs(step @ hessian @ step) < _SAME_HESSIAN and abs(step).max() < _SAME_HESSIAN
+        return hessian if is_near else None
+
+    def side_by_side(self) -> int:
+        return 1
+
+    def probe_terms(self) -> Floats:
+        """What each random probe gave for its part of the last value, which has their mean."""
+        return self.core.probe_terms(self.state)
+
+
+def first_probes(effects: list[int]) -> int:
+    """From each level's effects. A third factor often has one of the others nested in it, and each
+    of its effects is then a direction that must count exactly."""
+    small = sum(sorted(effects)[:-2])
+    needed = LEAST_PROBES * (1 + ceil(small / LEAST_PROBES))
+    return needed if needed <= _MOST_FIRST_PROBES else LEAST_PROBES
+
+
+def is_faster(codes: list[Codes], dims: list[int], effects: list[int], probes: int) -> bool:
+    """Whether the iterative path beats the exact factor. Only the design decides, not the machine.
+
+    Slopes raise the cost of a row on both paths, but that of the iterative one by more.
+    """
+    per_row = _WORK_PER_ROW * (sum(dims) / 2) ** 2 * (1 + (probes - LEAST_PROBES) / _PROBES_TO_DOUBLE)
+    break_even = max(per_row * len(codes[0]), _FEW_TIED**3)
+    if (sum(effects) - max(effects)) ** 3 <= break_even:
+        return False
+    return _core.dense_work(codes, dims) > break_even
