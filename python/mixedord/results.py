@@ -176,6 +176,8 @@ class Results:
     comparison_loglik: float | None = None
     intmethod: str | None = None
     intpoints: int | None = None  # also of mprobit
+    # What stood in for equal points in every dimension. `intpoints` is then its most on any line.
+    intrule: str | None = None
     probitparam: bool = False  # mprobit coefficients are divided by sqrt(2)
     levels: tuple[LevelSummary, ...] = ()
     effects: tuple[Effects, ...] = ()

@@ -49,7 +49,7 @@ class CumulativeLink:
         cholesky_entries: Sequence[tuple[int, int]],
         weights: Sequence[Floats | None],
         method: str,
-        points: int,
+        rules: int | Sequence[tuple[Floats, Floats]],
     ) -> Likelihood: ...
 
 class MultinomialProbit:

@@ -57,9 +57,8 @@ def _header(draws: Draws, show_groups: bool) -> Facts:
     lines = [f"Bayesian {title(model).lower()}", f"No-U-turn sampler, seed {draws.seed}"]
     values = [("Number of obs", model.nobs)]
     if model.levels:
-        points = (
-            "" if model.intmethod in ("laplace", "corrected") else f", {model.intpoints} points"
-        )
+        rule = model.intrule or f"{model.intpoints} points"
+        points = "" if model.intmethod in ("laplace", "corrected") else f", {rule}"
         lines.append(f"Integration method: {model.intmethod}{points}")
     if show_groups:
         levels = zip(model.design.levels, model.levels, strict=True)

@@ -90,6 +90,9 @@ class RemoteKernel(Kernel):
     def factored(self, kernel_params: Floats, centre: Centre) -> list[FactoredPosteriors]:
         return _joined(self._call("factored", kernel_params, centre))
 
+    def start_from(self, other: Self) -> None:
+        self._steps = other._steps
+
     def sample(self, count: int) -> None:
         return None  # a pass over all shards takes no more messages
 

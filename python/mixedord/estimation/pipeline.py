@@ -56,13 +56,17 @@ class Estimation:
     units: Units
     frame: pl.DataFrame | None = None  # the columns in use, over all input rows; None if remote
 
-    def refit(self, **changes: Unpack[ModelOptions]) -> "Estimation":
-        """The same formula and data under other options."""
+    def refit(
+        self, rule: Integration | None = None, /, **changes: Unpack[ModelOptions]
+    ) -> "Estimation":
+        """The same formula and data under other options, and under a `rule` that none can name."""
         options = self.specification.options | changes
-        return estimate_locally(replace(self.specification, options=options), self.frame)
+        return estimate_locally(replace(self.specification, options=options), self.frame, rule)
 
 
-def estimate_locally(specification: Specification, data: object) -> Estimation:
+def estimate_locally(
+    specification: Specification, data: object, rule: Integration | None = None
+) -> Estimation:
     notes = Notes()
     request = design_request(specification)
     survey = specification.options.get("survey")
@@ -78,7 +82,7 @@ def estimate_locally(specification: Specification, data: object) -> Estimation:
         threads = specification.options.get("threads") or 0
         local = LocalData(design, rows, origin, survey_design.weights(), threads)
         units = SurveyUnits(local, survey_design)
-    return replace(estimate_on(specification, local, units, notes), frame=frame)
+    return replace(estimate_on(specification, local, units, notes, rule), frame=frame)
 
 
 def local_data(
@@ -119,12 +123,18 @@ def design_request(specification: Specification) -> DesignRequest:
     )
 
 
-def estimate_on(specification: Specification, data: Data, units: Units, notes: Notes) -> Estimation:
+def estimate_on(
+    specification: Specification,
+    data: Data,
+    units: Units,
+    notes: Notes,
+    rule: Integration | None = None,
+) -> Estimation:
     options = specification.options
     design = data.design
     level = check_level(options.get("level"))
     search = options.get("maximize") or DEFAULTS
-    integration = _integration(options, design, notes)
+    integration = replace(rule, asked=True) if rule else _integration(options, design, notes)
     estimator = choose_estimator(options, design)
     if estimator.kind != "oim" or "bhhh" in search.technique:
         # Only the exact factor gives a crossed likelihood block by block.
@@ -186,6 +196,7 @@ def estimate_on(specification: Specification, data: Data, units: Units, notes: N
         comparison_loglik=below.smaller_loglik,
         intmethod=integration.method if design.levels else None,
         intpoints=solved.integration.points or None,
+        intrule=solved.integration.tailored.describe() if solved.integration.tailored else None,
         probitparam=model.probitparam,
         levels=summarize_levels(solver, estimates.values),
         effects=effects,

@@ -32,6 +32,7 @@ _LEAST_PILOT_INFORMATION = 10
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
 # A second fit starts near its maximum, if it has one, and may have many nodes.
 _AGAIN = Maximize(iterate=50)
+_ON_CHEAPER_RULE = Maximize(iterate=30)
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,15 @@ class Solver:
     ) -> None:
         self.data = data
         self.model = model
-        # How many dimensions each node of the quadrature has.
-        self.integrated_dims = max(sum(model.dims), 1)
+        # How many dimensions the quadrature has at each level, and in all.
+        self.integrated_levels = tuple(model.dims) or (1,)
         if model.design.crossed and integration.points > 1:
             assert isinstance(data, LocalData)
             form = nested_form(model.design.levels, data.rows.groups, model.dims)
-            self.integrated_dims = sum(form.dims)
+            self.integrated_levels = tuple(form.dims)
+        self.integrated_dims = sum(self.integrated_levels)
         self.usual_integration = integration  # the one asked for, or else Stata's
-        self.integration = integration.first(self.integrated_dims)
+        self.integration = integration.first(self.integrated_levels, model.statistics.count)
         self.options = options
         self.progress = progress
         self.quiet_log = Log(DEFAULTS, progress)
@@ -83,8 +85,26 @@ class Solver:
         if self.constraints:
             self.space = ConstraintSubspace(self.reported, self.constraints, self.start, notes)
             self.start = starts.on_constraints(self.space, objective, self.start)
+        start = self._by_cheaper_rules(objective, self.start)
         self._log().heading("Fitting full model:")
-        return self._maximize(objective, self.start, self.integration, self.options)
+        return self._maximize(objective, start, self.integration, self.options)
+
+    def _by_cheaper_rules(self, objective: Objective, start: Floats) -> Floats:
+        """A start so near the maximum that a dear rule takes only a pass or two. Options that ask
+        for a certain path, or a short one, are given it."""
+        options = self.options
+        if not searches_fully(options) or options.iterate < DEFAULTS.iterate or options._logs:
+            return start
+        for rule in self.integration.pilots(self.integrated_levels):
+            cheap = self.objective(self.reported.parameter_map, rule=rule)
+            cheap = replace(cheap, parameterization=self.space)
+            cheap.kernel.start_from(objective.kernel)
+            optimum = maximize(cheap, start, _ON_CHEAPER_RULE, self.quiet_log)
+            if optimum.frozen or not optimum.converged:
+                break
+            start = optimum.free
+            objective.kernel.start_from(cheap.kernel)
+        return start
 
     def fit(self, start: Floats, rule: Integration) -> Solved:
         """The whole model again, from other free parameters or under another rule."""

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from math import ceil
 
+from mixedord.arrays import Floats
 from mixedord.errors import ModelError, check_choice
+from mixedord.likelihood.cubature import MOST_SPHERICAL_DIMS
+from mixedord.likelihood.tailored import FINE_SPHERES, FIRST_SPHERES, ROUGH_SPHERES, TailoredRule
 from mixedord.options.checks import check_count
 
 MOST_POINTS = 300  # per dimension
@@ -20,6 +23,11 @@ _REFINEMENT = 2.2  # each rule has this many times the nodes of the last
 _GOOD_POINTS = {1: 8, 2: 8, 3: 6, 4: 4}
 # Of the correction to Laplace's method, by a level's dimensions: in use, and for a check.
 _CORRECTION_POINTS = {1: (11, 21), 2: (7, 11), 3: (5, 7), 4: (4, 6), 5: (4, 5)}
+# Points go to the dimensions that need them once equal points would take more nodes than this, and
+# some dimension moves the rows by less than this share of what the strongest does.
+_FEW_NODES = 1000
+_WEAK = 0.5
+_PILOT_SAVING = 4  # a search on a cheaper rule pays if that has this many times fewer nodes
 _MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
 
 
@@ -28,8 +36,9 @@ class Integration:
     """A quadrature rule, by its name in `intmethod=`, or "laguerre" for mprobit."""
 
     method: str
-    points: int  # per dimension
+    points: int  # per dimension; of a tailored rule, the most on any line
     asked: bool = True  # whether the user chose the points
+    tailored: TailoredRule | None = None  # in place of the product of equal points
     # For Laplace's method on crossed effects: whether to keep the exact factor wherever it fits,
     # and not only where it is faster; and the random probes of the iterative path.
     exact_factor: bool = True
@@ -48,29 +57,78 @@ class Integration:
             )
         return [_CORRECTION_POINTS[own][self.checking] for own in dims]
 
+    def nodes(self, dims: int) -> int:
+        return int(self.points**dims) if self.tailored is None else self.tailored.nodes
+
+    def using(self, tailored: TailoredRule) -> "Integration":
+        return replace(self, points=tailored.most_points, tailored=tailored)
+
     def rough(self) -> "Integration | None":
         """A much cheaper rule whose maximum is within one Newton step of this one's, if any."""
         if self.method == "laguerre" and self.points > 2 * _ROUGH_POINTS:
             return Integration(self.method, _ROUGH_POINTS)
         return None
 
-    def first(self, dims: int) -> "Integration":
-        """The rule that a fit starts with. Points are added later if they are needed."""
-        return self if self.asked or dims < _MANY_DIMS else replace(self, points=3)
+    def pilots(self, levels: tuple[int, ...]) -> list["Integration"]:
+        """Much cheaper rules whose maxima lead to this one's, the cheapest first."""
+        if self.tailored is not None or self.method == "ghermite":
+            return []
+        if max(levels) > MOST_SPHERICAL_DIMS or sum(levels) == len(levels):
+            return []
+        rules = [TailoredRule.spherical(levels, x) for x in (FIRST_SPHERES, FINE_SPHERES)]
+        nodes = self.nodes(sum(levels))
+        return [_ADAPTIVE.using(rule) for rule in rules if _PILOT_SAVING * rule.nodes <= nodes]
+
+    def first(self, levels: tuple[int, ...], rows: int) -> "Integration":
+        """The rule that a fit starts with. Nodes are added later if they are needed."""
+        dims = sum(levels)
+        if self.asked or dims < _MANY_DIMS:
+            return self
+        if max(levels) <= MOST_SPHERICAL_DIMS:
+            for spheres in (FIRST_SPHERES, ROUGH_SPHERES):
+                rule = self.using(TailoredRule.spherical(levels, spheres))
+                if rule.is_affordable(dims, rows):
+                    return rule
+        return replace(self, points=3)
+
+    def following(
+        self, levels: tuple[int, ...], rows: int, strengths: Floats
+    ) -> "Integration | None":
+        """What to try when this rule is too coarse, if anything is cheap. `strengths` says how far
+        a standard deviation in each dimension moves the rows."""
+        dims = sum(levels)
+        if self.tailored is not None:
+            choices = [self.using(rule) for rule in self.tailored.finer(strengths)]
+        else:
+            finer = self.finer(dims)
+            choices = [finer] if finer else []
+            is_uneven = strengths.min() < _WEAK * strengths.max()
+            if is_uneven and (self.points + 1) ** dims > _FEW_NODES:
+                equal = TailoredRule(levels, (self.points,) * dims)
+                choices = [self.using(rule) for rule in equal.finer(strengths)] + choices
+        within = (x for x in choices if x.is_affordable(dims, rows) and x.is_cheap(dims, rows))
+        return next(within, None)
 
     def finer(self, dims: int) -> "Integration | None":
-        """The next rule of this kind, if there is one."""
+        """The next product of equal points, if there is one."""
         points = min(ceil(self.points * _REFINEMENT ** (1 / dims)), MOST_POINTS)
         while points > self.points and points**dims > MOST_NODES:
             points -= 1
         return replace(self, points=points) if points > self.points else None
 
     def is_cheap(self, dims: int, rows: int) -> bool:
-        return bool(self.points**dims * rows <= _CHEAP_WORK)
+        return self.nodes(dims) * rows <= _CHEAP_WORK
+
+    def is_affordable(self, dims: int, rows: int) -> bool:
+        nodes = self.nodes(dims)
+        return self.points <= MOST_POINTS and nodes <= MOST_NODES and nodes * rows <= _MOST_WORK
 
     def reference(self, dims: int, rows: int) -> "Integration | None":
         """A rule to check this one against: a better one, or failing that a worse one, since
         agreeing with that shows convergence too."""
+        if self.tailored is not None:
+            others = (_ADAPTIVE.using(rule) for rule in self.tailored.references())
+            return next((rule for rule in others if rule.is_affordable(dims, rows)), None)
         method = self.method if self.method == "laguerre" else "mvaghermite"
         finer = self.finer(dims)
         for points in range(_GOOD_POINTS.get(dims, 3), max((finer or self).points, 2), -1):
@@ -88,9 +146,13 @@ class Integration:
             return Integration("laplace", 1)
         if dims < 3 or self.method == "ghermite":
             return self
+        if self.tailored is not None:
+            return self.using(self.tailored.for_exploring())
         return replace(self, points=min(self.points, max(3, self.points // 2)))
 
     def describe(self) -> str:
+        if self.tailored is not None:
+            return f"another rule ({self.tailored.describe()})"
         if self.probes > LEAST_PROBES:
             return "a more accurate determinant"
         return f"{self.points} {'points' if self.method == 'laguerre' else 'adaptive points'}"
@@ -99,6 +161,9 @@ class Integration:
 def can_correct(dims: list[int]) -> bool:
     """Whether intmethod="corrected" takes levels with these numbers of effects."""
     return max(dims) in _CORRECTION_POINTS
+
+
+_ADAPTIVE = Integration("mvaghermite", _DEFAULT_POINTS)
 
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
@@ -134,16 +199,17 @@ def choose_integration(method: str | None, points: int | None, crossed: bool) ->
 
 
 def is_affordable(points: int, dims: int, rows: int) -> bool:
-    nodes = int(points**dims)
-    return nodes <= MOST_NODES and nodes * rows <= _MOST_WORK
+    return replace(_ADAPTIVE, points=points).is_affordable(dims, rows)
 
 
 def check_affordable(integration: Integration, dims: int, rows: int) -> None:
     points = integration.points
-    if is_affordable(points, dims, rows):
+    if integration.is_affordable(dims, rows):
         return
     fewer = [count for count in range(3, points) if is_affordable(count, dims, rows)]
     remedy = f", or intpoints={fewer[-1]}" if fewer else ""
+    if integration.asked and _MANY_DIMS <= dims <= MOST_SPHERICAL_DIMS:
+        remedy += ", or leave out intpoints= for a rule with fewer nodes"
     total = f" = {points**dims:,}" if dims < _MOST_DIMS_SPELLED else ""
     raise ModelError(
         f"{dims} dimensions at {points} points each need {points}^{dims}{total} nodes for every "

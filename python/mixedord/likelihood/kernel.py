@@ -105,6 +105,10 @@ class Kernel:
             forked.multipliers = multipliers * own
         return forked
 
+    def start_from(self, other: Self) -> None:
+        """Seek the random effects from where `other`, of the same model, last found them."""
+        self.state[:] = other.state
+
     def sample(self, count: int) -> "Kernel | None":
         """A fork that estimates the derivatives from about `count` units, if it can."""
         return _Sample(self.fork(), count) if self.multipliers is None else None

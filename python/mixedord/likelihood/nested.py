@@ -30,7 +30,7 @@ class Nesting:
 
 
 class NestedKernel(Kernel):
-    """Gauss-Hermite quadrature at every level, of which Laplace's method is one point.
+    """Gaussian quadrature at every level, of which Laplace's method is one point.
 
     These are equations 6 to 12 of docs/methods.md.
     """
@@ -39,6 +39,7 @@ class NestedKernel(Kernel):
         check_affordable(integration, sum(nesting.dims), nesting.count)
         self._nesting = nesting
         self._method = method = integration.method
+        tailored = integration.tailored
         core = nesting.rows.nested(
             nesting.tree,
             nesting.z,
@@ -46,7 +47,7 @@ class NestedKernel(Kernel):
             nesting.cholesky_entries,
             nesting.weights[1:],
             method,
-            integration.points,
+            integration.points if tailored is None else tailored.by_level(),
         )
         super().__init__(core, threads, nesting.weights[0])
         self.ignores_node_movement = method == "mvaghermite"

@@ -58,8 +58,8 @@ def free_parameters(results: Results) -> int:
 
 
 def cautions(small: Results, big: Results) -> Iterator[str]:
-    same_rule = (small.intmethod, small.intpoints) == (big.intmethod, big.intpoints)
-    if small.intpoints and _approximate(small) and not same_rule:
+    rules = {(fit.intmethod, fit.intpoints, fit.intrule) for fit in (small, big)}
+    if small.intpoints and _approximate(small) and len(rules) > 1:
         yield "The fits use different integration rules, which adds to their difference."
     if _variances(big) != _variances(small):
         yield (

@@ -149,13 +149,11 @@ class _Comparison:
         # The larger model starts from the smaller, where no row's cutpoints cross.
         start = Maximize(start=self._at_each_cut(starting_values(results)))
         self.changes: ModelOptions = {"nominal": " + ".join(freed), "maximize": start}
-        if results.levels:
-            self.changes["intpoints"] = results.intpoints
-            self.changes["intmethod"] = small.solved.integration.method  # type: ignore[typeddict-item]
+        self.rule = small.solved.integration if results.levels else None
         spared = without_replicates(options)
         if results.vcov_info.kind == "opg":
             spared = {"vce": "oim"}  # an empty cell makes the outer product singular
-        self.big = small.refit(**(self.changes | spared))
+        self.big = small.refit(self.rule, **(self.changes | spared))
 
     def allows_wald(self) -> bool:
         """Whether a Wald test is needed, and would hold its size."""
@@ -185,7 +183,7 @@ class _Comparison:
         if not by_wald:
             return self._corrected(test)
         if "N_reps" in self.small.results.stored:
-            big = self.small.refit(**self.changes).results
+            big = self.small.refit(self.rule, **self.changes).results
         return wald(big.estimates, Covariance.of(big), self.contrast, label=label)
 
     def _corrected(self, ratio: Test) -> Test:

@@ -1,16 +1,17 @@
 """Whether a fit's estimates hold under other numbers of integration points."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mixedord.errors import ModelError
 from mixedord.estimation.pipeline import Estimation
+from mixedord.estimation.verdict.points import following
 from mixedord.inference import standard_errors
 from mixedord.likelihood.crossed import nested_form
-from mixedord.likelihood.integration import MOST_POINTS, is_affordable
+from mixedord.likelihood.integration import MOST_POINTS, Integration, is_affordable
 from mixedord.likelihood.model_data import ModelData
 from mixedord.options.checks import check_count
 from mixedord.options.maximize import Maximize
@@ -107,9 +108,7 @@ class QuadCheck(Printable):
         rows = [Row("Log likelihood", tuple(general(x.loglik, 10) for x in fits)), Row(kind="rule")]
         for i, parameter in enumerate(fits[0].parameters):
             rows.append(Row(parameter.name, tuple(general(x.estimates[i]) for x in fits)))
-        titles = tuple(
-            ("1 point" if x.intpoints == 1 else f"{x.intpoints} points", 1) for x in fits
-        )
+        titles = tuple((_title(fit), 1) for fit in fits)
         moved = f"{name} moves most, by {shift:.2g} standard errors."
         if failed := [str(x.intpoints) for x in fits if not x.converged]:
             verdict = f"No verdict: with {' or '.join(failed)} points the fit did not converge."
@@ -121,6 +120,12 @@ class QuadCheck(Printable):
         return [Grid("Quadrature check", titles, tuple(rows), above), Prose((verdict,))]
 
 
+def _title(fit: Results) -> str:
+    if fit.intrule:
+        return fit.intrule.rpartition(", ")[2]  # its size, without its name
+    return "1 point" if fit.intpoints == 1 else f"{fit.intpoints} points"
+
+
 def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
     """Refit adaptively with each of `intpoints`; by default about 1.5 and 2 times the fit's."""
     results = estimation.results
@@ -128,12 +133,15 @@ def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = No
         raise ModelError("The model has no random effects, so there is no quadrature to check.")
     if not results.converged:
         raise ModelError("quadcheck() compares maxima, and this fit did not converge to one.")
+    if intpoints is None and results.intrule:
+        return _with_finer_rules(estimation)
     if intpoints is None:
         counts = _default_counts(estimation, results.intpoints)
     else:
         given = intpoints if isinstance(intpoints, Iterable) else [intpoints]
         counts = [check_count("intpoints", count, 1, MOST_POINTS) for count in given]
-        if not set(counts) - {results.intpoints if results.intmethod != "ghermite" else 0}:
+        repeats = results.intmethod != "ghermite" and not results.intrule
+        if (repeats and set(counts) <= {results.intpoints}) or not counts:
             raise ModelError(f"intpoints={intpoints!r} has no count that the fit did not use.")
     start = starting_values(results)
     fits = [results]
@@ -145,6 +153,33 @@ def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = No
             changes["intmethod"] = "mcaghermite" if by_mode else "mvaghermite"
         fits.append(estimation.refit(**changes).results)
     return QuadCheck(tuple(fits))
+
+
+def _with_finer_rules(estimation: Estimation) -> QuadCheck:
+    """For a tailored rule: the next two of its kind, or failing those the one that checked it."""
+    solver = estimation.solver
+    used = estimation.solved.integration
+    rules = []
+    rule: Integration | None = used
+    while rule and len(rules) < 2:
+        rule = following(solver, estimation.solved, rule)
+        rules.append(rule)
+    reference = used.reference(solver.integrated_dims, solver.model.statistics.count)
+    others = [rule for rule in rules if rule] or [reference]
+    changes = without_replicates(estimation.specification.options)
+    changes["maximize"] = Maximize(start=starting_values(estimation.results))
+    method = "mcaghermite" if used.method == "mcaghermite" else "mvaghermite"
+    refits = [estimation.refit(replace(x, method=method), **changes).results for x in others if x]
+    if not refits:
+        raise _nothing_to_compare(solver.integrated_dims)
+    return QuadCheck((estimation.results, *refits))
+
+
+def _nothing_to_compare(dims: int) -> ModelError:
+    return ModelError(
+        f"Quadrature over this model's {dims:,} dimensions is out of reach with any other "
+        "number of points, so there is nothing to compare. Check a smaller model instead."
+    )
 
 
 def _default_counts(estimation: Estimation, used: int) -> list[int]:
@@ -159,8 +194,5 @@ def _default_counts(estimation: Estimation, used: int) -> list[int]:
     # Where no finer rule is in reach, agreeing with a coarser one is the next best evidence.
     others = [n for n in within if n != used]
     if not others:
-        raise ModelError(
-            f"Quadrature over this model's {dims:,} dimensions is out of reach with any other "
-            "number of points, so there is nothing to compare. Check a smaller model instead."
-        )
+        raise _nothing_to_compare(dims)
     return [min(count, others[-1]) for count in wanted]

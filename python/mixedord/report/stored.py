@@ -210,6 +210,7 @@ def _of_levels(results: Results) -> dict[str, Any]:
         "ivars": " ".join(level.keys[-1] if level.keys else level.name for level in levels),
         "intmethod": results.intmethod,
         "n_quad": results.intpoints,
+        "intrule": results.intrule,
         "N_g": [sizes.groups for sizes in results.levels],
         "g_min": [sizes.smallest for sizes in results.levels],
         "g_avg": [sizes.average for sizes in results.levels],

@@ -68,7 +68,9 @@ def _header(results: Results, show_groups: bool) -> Iterator[Element]:
     if levels:
         lines += [""] * (len(values) - len(lines))
         lines.append(f"Integration method: {results.intmethod}")
-        if results.intmethod not in ("laplace", "corrected") and results.intpoints:
+        if results.intrule:
+            lines.append(f"Integration rule: {results.intrule}")
+        elif results.intmethod not in ("laplace", "corrected") and results.intpoints:
             values.append(("Integration pts.", count(results.intpoints)))
     if test := results.model_test:
         name, tail = _names(test)

@@ -60,7 +60,7 @@ RECORDS = {
     results.Results: Record(
         "model command link coding parameters estimates vcov rank loglik nobs converged status",
         dict.fromkeys(("model_test", "comparison_test", "null_loglik", "comparison_loglik"))
-        | dict.fromkeys(("intmethod", "intpoints", "censoring", "vcov_root"))
+        | dict.fromkeys(("intmethod", "intpoints", "intrule", "censoring", "vcov_root"))
         | {"level": 0.95, "pseudolikelihood": False, "probitparam": False, "variance": {}}
         | {"at_supremum": False}
         | {

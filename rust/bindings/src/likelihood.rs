@@ -7,13 +7,26 @@ use mixedord_core::independent::Independent;
 use mixedord_core::likelihood::{self, Query, Want};
 use mixedord_core::link::AnyLink;
 use mixedord_core::nested::{Nested, Placement, RandomEffects};
+use mixedord_core::quadrature::Cubature;
 use mixedord_core::{Error, cumulative_link, multinomial_probit, require};
-use numpy::{IntoPyArray, PyReadwriteArray1};
+use numpy::{IntoPyArray, PyReadonlyArray2, PyReadwriteArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
 static SUMS: Record = Record::new("LikelihoodSums", "value gradient hessian scores");
 static POSTERIORS: Record = Record::new("GroupPosteriors", "centres covariances");
+
+/// The points of a product rule, or each level's own nodes and the logs of their weights.
+#[derive(FromPyObject)]
+enum Rules<'py> {
+    Product(usize),
+    ByLevel(Vec<(PyReadonlyArray2<'py, f64>, Array<'py, f64>)>),
+}
+
+fn cubature((nodes, ln_weights): &(PyReadonlyArray2<f64>, Array<f64>)) -> Cubature {
+    let nodes = nodes.as_array().iter().copied().collect();
+    Cubature { nodes, ln_weights: ln_weights.as_array().to_vec() }
+}
 
 /// The row model of ordered, interval, censored and point data.
 #[pyclass(frozen)]
@@ -59,7 +72,7 @@ impl CumulativeLink {
         cholesky_entries: Vec<(usize, usize)>,
         weights: Vec<Option<Array<f64>>>,
         method: &str,
-        points: usize,
+        rules: Rules,
     ) -> PyResult<Likelihood> {
         guard(|| {
             let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
@@ -72,8 +85,15 @@ impl CumulativeLink {
                 weights,
             };
             let placement = Placement::named(method).map_err(raise)?;
-            let nested = Nested::new(self.0.clone(), effects, placement, points).map_err(raise)?;
-            Ok(Likelihood(Arc::new(nested)))
+            let rows = self.0.clone();
+            let nested = match rules {
+                Rules::Product(points) => Nested::new(rows, effects, placement, points),
+                Rules::ByLevel(given) => {
+                    let rules = Vec::from_iter(given.iter().map(cubature));
+                    Nested::with_rules(rows, effects, placement, &rules)
+                }
+            };
+            Ok(Likelihood(Arc::new(nested.map_err(raise)?)))
         })
     }
 }

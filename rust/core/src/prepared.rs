@@ -61,7 +61,7 @@ impl Prepared {
         self.z.iter().zip(&self.w).fold(possible, sound)
     }
 
-    /// Find the odds of rows that will all be shifted alike, where the link has them.
+    /// Find the odds of the rows before any shift, where the link has them.
     pub(crate) fn factor_out_odds(&mut self, link: AnyLink) {
         if link.properties().shortcut != Shortcut::Logistic || self.scaled || self.weighted {
             return;

@@ -96,3 +96,33 @@ impl Rule {
         Self { ln_weights: nodes.iter().map(ln_weight).collect(), nodes }
     }
 }
+
+/// A rule for the standard normal density in several dimensions, with positive weights.
+#[derive(Clone, Debug)]
+pub struct Cubature {
+    /// Nodes by dimensions.
+    pub nodes: Vec<f64>,
+    pub ln_weights: Vec<f64>,
+}
+
+impl Cubature {
+    /// `rule` in each of `dims` dimensions, the first of which changes fastest.
+    pub fn product(rule: &Rule, dims: usize) -> Self {
+        let points = rule.nodes.len();
+        let mut nodes = Vec::new();
+        let mut ln_weights = Vec::new();
+        for node in 0..points.pow(dims as u32) {
+            let digits = (0..dims).map(|d| node / points.pow(d as u32) % points);
+            nodes.extend(digits.clone().map(|k| rule.nodes[k]));
+            ln_weights.push(digits.map(|k| rule.ln_weights[k]).sum());
+        }
+        Self { nodes, ln_weights }
+    }
+
+    /// Whether this is at least one node in `dims` dimensions, with every number finite.
+    pub fn is_sound(&self, dims: usize) -> bool {
+        !self.ln_weights.is_empty()
+            && self.nodes.len() == self.ln_weights.len() * dims
+            && self.nodes.iter().chain(&self.ln_weights).all(|x| x.is_finite())
+    }
+}

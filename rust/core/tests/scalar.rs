@@ -140,12 +140,23 @@ fn factored_odds_agree_with_the_whole_interval() {
                 let all = [prob.ln(), prob.z, prob.w, prob.zz, prob.zw, prob.ww, prob.zzz, prob.zzw];
                 (*odds.reciprocal(side, &shift), all.map(|x| *x))
             });
+            let (quadratic, by_row) = dispatch!(level, simd => {
+                let span = Span::new::<Logistic>(splat(simd, side), splat(simd, w));
+                let odds = Odds::new(splat(simd, z), &span).unwrap();
+                let grown = lanes::exp(load(simd, &u) * side);
+                let prob = odds.probability_at(side, grown);
+                let all = [prob.ln(), prob.z, prob.w, prob.zz, prob.zw, prob.ww, prob.zzz, prob.zzw];
+                (*odds.quadratic(grown), all.map(|x| *x))
+            });
             for i in 0..LANES {
                 let a = side * moved[i];
                 let b = side * moved[i] + w;
                 let scalar = (-(-w).exp_m1()).ln() - a.exp().ln_1p() - (-b).exp().ln_1p();
                 assert_close(-reciprocal[i].ln(), scalar, 1e-15, 1e-14, name);
                 assert!(reciprocal[i].powi(8).is_finite());
+                assert_close(side * u[i] - quadratic[i].ln(), scalar, 1e-15, 3e-14, name);
+                assert!(quadratic[i].powi(4).is_normal());
+                (0..8).for_each(|k| assert_close(by_row[k][i], expected[k][i], 1e-14, 1e-14, name));
                 (0..8).for_each(|k| assert_close(found[k][i], expected[k][i], 1e-14, 1e-14, name));
             }
         }

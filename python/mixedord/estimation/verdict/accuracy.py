@@ -21,12 +21,13 @@ from mixedord.likelihood.objective import Objective
 
 TOLERATED_SHIFT = 0.1  # in standard errors
 TOLERATED_STRETCH = 0.05  # the relative change in a standard error
-# A sample of the groups clears the rule if it finds under this share of what is tolerated.
-_CLEARED = 0.25
+# A rough check, as on a sample of groups, clears a rule if it finds under this share of the aim.
+NEGLIGIBLE = 0.25
 # To move an estimate by a tenth of a standard error, over sqrt(G) of G groups must be badly
 # integrated. A sample of a few times sqrt(G) then meets some of them.
 _SAMPLED_PER_ROOT = 2
 _LEAST_SAMPLED_ROWS = 500
+_MOST_SAMPLED_WORK = 0.75  # under both rules, as a share of a whole pass under the better one
 
 
 class IntegrationError(NamedTuple):
@@ -60,12 +61,14 @@ def is_exact(solver: Solver, rule: Integration) -> bool:
 
 
 def measure(
-    solver: Solver, solved: Solved, estimates: Estimates, reference: Integration
+    solver: Solver, solved: Solved, estimates: Estimates, reference: Integration, negligible: float
 ) -> IntegrationError:
-    """Against another rule, on a sample of the groups if that shows the error to be negligible."""
+    """Against another rule, on a sample of the groups if that shows a `negligible` error."""
     other = replace(
         solver.objective(solved.parameter_map, rule=reference), parameterization=solver.space
     )
+    if solved.objective.kernel.ignores_node_movement:
+        other.kernel.start_from(solved.objective.kernel)
     label = reference.describe()
     free = solved.optimum.free
     errors = _standard_errors(solver, solved, estimates)
@@ -73,12 +76,14 @@ def measure(
     sampled = max(
         _SAMPLED_PER_ROOT * sqrt(units), _LEAST_SAMPLED_ROWS * units / solver.model.statistics.count
     )
-    if solved.objective.kernel.hessian == "exact" and 2 * sampled < units:
+    nodes = [rule.nodes(solver.integrated_dims) for rule in (solved.integration, reference)]
+    saves = sampled * sum(nodes) < _MOST_SAMPLED_WORK * units * nodes[1]
+    if solved.objective.kernel.hessian == "exact" and saves:
         samples = [x.kernel.sample(ceil(sampled)) for x in (solved.objective, other)]
         if samples[0] is not None and samples[1] is not None:
             used, better = (Objective(kernel, solver.space)(free) for kernel in samples if kernel)
             error = _compare(estimates, errors, label, used, better)
-            if error.size < _CLEARED:
+            if error.size < negligible:
                 return error
     optimum = solved.optimum
     used = Evaluation(optimum.value, optimum.gradient, optimum.hessian)

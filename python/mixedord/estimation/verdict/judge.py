@@ -118,7 +118,7 @@ class _Case:
             return refined
         rule = solved.integration.for_exploring(solver.integrated_dims)
         gradients = 1 if solved.objective.exact else solver.space.size
-        work = solver.model.statistics.count * max(rule.points, 1) ** solver.integrated_dims
+        work = solver.model.statistics.count * max(rule.nodes(solver.integrated_dims), 1)
         if work * gradients > _MOST_EXPLORING_WORK:
             self.notes.add(
                 "A model like this can have several maxima. Other starting values were not tried, "

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from mixedord.arrays import Floats
 from mixedord.errors import Notes
 from mixedord.estimation.estimates import examine
 from mixedord.estimation.solver import Solved, Solver
@@ -14,6 +17,8 @@ from mixedord.likelihood.integration import Integration, can_correct, is_afforda
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either
 # is wrong. So once points have been added, the error must fall to this share of what is tolerated.
 _ONCE_REFINED = 0.5
+# In several dimensions, a rule of our own choosing aims at 0.025 standard errors.
+_IN_SEVERAL_DIMS = 0.25
 
 
 class Refined(NamedTuple):
@@ -30,9 +35,6 @@ class Refined(NamedTuple):
 
 def refine(solver: Solver, solved: Solved) -> Refined:
     """The fit, made again with more points while those would matter and the user gave none."""
-    dims = solver.integrated_dims
-    rows = solver.model.statistics.count
-    tolerated = 1.0
     while True:
         rule = solved.integration
         if accuracy.is_exact(solver, rule):
@@ -41,17 +43,35 @@ def refine(solver: Solver, solved: Solved) -> Refined:
             return Refined(solved, None, False)  # `describe` has its checks
         settled = solved.optimum.converged and not solved.optimum.frozen
         error = _error(solver, solved) if solved.optimum.converged else None
-        finer = None if rule.asked else rule.finer(dims)
-        accurate = settled and error is not None and error.size <= tolerated
-        if (
-            accurate
-            or finer is None
-            or not finer.is_cheap(dims, rows)
-            or find_perfect_groups(solver, solved)
-        ):
+        accurate = settled and error is not None and error.size <= _aim(solver, rule)
+        finer = None if accurate or rule.asked else following(solver, solved, rule)
+        if finer is None or find_perfect_groups(solver, solved):
             return Refined(solved, error, error is not None)
         solved = solver.fit(solved.optimum.free if settled else solver.start, finer)
-        tolerated = _ONCE_REFINED
+
+
+def following(solver: Solver, solved: Solved, rule: Integration) -> Integration | None:
+    """The rule after this one for a model with these estimates, if one is cheap."""
+    rows = solver.model.statistics.count
+    return rule.following(solver.integrated_levels, rows, _strengths(solver, solved))
+
+
+def _aim(solver: Solver, rule: Integration) -> float:
+    """The error to settle for, as a share of what is tolerated."""
+    if rule == solver.usual_integration:
+        return 1.0
+    return _ONCE_REFINED if solver.integrated_dims == 1 else _IN_SEVERAL_DIMS
+
+
+def _strengths(solver: Solver, solved: Solved) -> Floats:
+    """How far a standard deviation in each dimension moves the rows, up to a common factor."""
+    if solver.model.design.crossed or solver.integrated_dims == 1:
+        return np.ones(solver.integrated_dims)
+    cross_products = solver.model.statistics.random
+    columns, dimensions = np.array(solved.parameter_map.cholesky_entries).T
+    factor = np.zeros((len(cross_products), solver.integrated_dims))
+    factor[columns, dimensions] = solver.space.to_kernel(solved.optimum.free)[0][-len(columns) :]
+    return np.asarray(np.sqrt((factor.T @ cross_products @ factor).diagonal().clip(0)))
 
 
 def _error(solver: Solver, solved: Solved) -> IntegrationError | None:
@@ -59,8 +79,16 @@ def _error(solver: Solver, solved: Solved) -> IntegrationError | None:
     rule = solved.integration
     if solver.model.design.crossed and rule.points == 1:
         return accuracy.measure_crossed(solver, solved, estimates)
+    negligible = accuracy.NEGLIGIBLE * _aim(solver, rule)
+    # Agreeing with a much cheaper rule clears this one. Differing from it proves nothing.
+    for pilot in rule.pilots(solver.integrated_levels)[-1:]:
+        error = accuracy.measure(solver, solved, estimates, pilot, negligible)
+        if error.size < negligible:
+            return error
     reference = rule.reference(solver.integrated_dims, solver.model.statistics.count)
-    return None if reference is None else accuracy.measure(solver, solved, estimates, reference)
+    if reference is None:
+        return None
+    return accuracy.measure(solver, solved, estimates, reference, negligible)
 
 
 def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
@@ -71,20 +99,16 @@ def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
     rows = solver.model.statistics.count
     stata = solver.usual_integration
     if not rule.asked and rule != stata:
-        reason = (
-            "as fewer would be inaccurate"
-            if rule != solver.integration
-            else "as more would be slow"
-        )
-        sentence = f"The integral has {rule.points} points in each dimension, {reason}."
+        sentence = _what_was_used(solver, rule)
         if is_affordable(stata.points, dims, rows):
             sentence += f" intpoints={stata.points} gives Stata's figures."
         notes.add(sentence)
     if rule.method == "corrected" and solved.optimum.converged and not checked:
         describe_correction(solver, solved, notes)
     elif solved.optimum.frozen:
+        size = f"{rule.nodes(dims):,} nodes" if rule.tailored else f"{rule.points} points"
         notes.warn(
-            f"Adaptive quadrature did not settle with {rule.points} points, so its nodes were "
+            f"Adaptive quadrature did not settle with {size}, so its nodes were "
             f"held still and the estimates are rough. {_remedy(solver, rule)}"
         )
     elif error is not None and error.size > 1:
@@ -93,8 +117,22 @@ def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
             f"{subject}More integration points would move the estimates: {error.describe()}. "
             + _remedy(solver, rule)
         )
+    elif error is not None and rule.tailored is not None and error.size > _aim(solver, rule):
+        notes.add(f"No finer rule is within reach, and a small error remains: {error.describe()}.")
     elif not checked and solved.optimum.converged:
         notes.add("The accuracy of the integral was not checked, as no finer rule is within reach.")
+
+
+def _what_was_used(solver: Solver, rule: Integration) -> str:
+    if rule.tailored is None:
+        is_first = rule == solver.integration
+        reason = "more would be slow" if is_first else "fewer would be inaccurate"
+        return f"The integral has {rule.points} points in each dimension, as {reason}."
+    usual = f"{solver.usual_integration.points} points in each dimension"
+    reason = "slow" if solver.integration.tailored else "inaccurate"
+    return (
+        f"The integral has its own rule ({rule.tailored.describe()}), as {usual} would be {reason}."
+    )
 
 
 def _remedy(solver: Solver, rule: Integration) -> str:

@@ -1,4 +1,4 @@
-//! Logistic intervals that are all shifted by one effect u, with the exponentials taken out.
+//! Logistic intervals that are shifted by a random part u, with the exponentials taken out.
 //!
 //! For the interval from a + u to b + u, with g = 1 - e^(a - b),
 //!
@@ -6,7 +6,8 @@
 //! 1 / P = 1 + 2 e^(a - b) / g  +  (e^a / g) e^u  +  (e^-b / g) e^-u
 //! ```
 //!
-//! Every term is positive, so no digits are lost, and a row and node cost two multiplications.
+//! Every term is positive, so no digits are lost. Where all rows share u, a row and node cost two
+//! multiplications. Where each has its own, e^u / P is a quadratic in e^u, which needs no division.
 //!
 //! P is equation 4 of docs/methods.md.
 
@@ -45,6 +46,12 @@ impl<S: Simd> Odds<S> {
     /// How many values of `reciprocal` may be multiplied together without overflow.
     pub const FACTORS: usize = 8;
 
+    /// How many values of `quadratic` may be. Each lies between 1e-14 and 1e49.
+    pub const QUADRATICS: usize = 4;
+
+    /// The largest shift that may be given, either way.
+    pub const REACH: f64 = REACH;
+
     /// None where an interval is too far out or too narrow.
     #[inline(always)]
     pub fn new(z: V<S>, span: &Span<S>) -> Option<Self> {
@@ -79,13 +86,38 @@ impl<S: Simd> Odds<S> {
     #[inline(always)]
     pub fn probability(&self, side: f64, shift: &Shift<S>) -> IntervalProbability<S> {
         let (near, far) = self.terms(side, shift);
-        let width = self.width;
-        let over_complement = self.width + 1.0;
-        let odds_a = near + width;
-        let odds_b = far + width;
+        let odds_a = near + self.width;
+        let odds_b = far + self.width;
         let factor = 1.0 / (odds_a + odds_b + 1.0);
-        let below_a = odds_a * factor;
-        let above_b = odds_b * factor;
+        self.with_tails(side, odds_a * factor, factor, odds_b * factor)
+    }
+
+    /// `grown` / P, where `grown` is e to the shift times `Span::side`.
+    #[inline(always)]
+    pub fn quadratic(&self, grown: V<S>) -> V<S> {
+        self.near.mul_add(grown, self.width.mul_add(2.0, 1.0)).mul_add(grown, self.far)
+    }
+
+    /// `probability`, from the `grown` of `quadratic`.
+    #[inline(always)]
+    pub fn probability_at(&self, side: f64, grown: V<S>) -> IntervalProbability<S> {
+        let below = self.near.mul_add(grown, self.width) * grown;
+        let above = self.width.mul_add(grown, self.far);
+        let over = 1.0 / (below + above + grown);
+        self.with_tails(side, below * over, grown * over, above * over)
+    }
+
+    /// From the probabilities below the interval, in it and above it.
+    #[inline(always)]
+    fn with_tails(
+        &self,
+        side: f64,
+        below_a: V<S>,
+        factor: V<S>,
+        above_b: V<S>,
+    ) -> IntervalProbability<S> {
+        let width = self.width;
+        let over_complement = width + 1.0;
         let a = (below_a, above_b + factor);
         let b = (below_a + factor, above_b);
         let exponent = splat(factor.simd, 0.0);

@@ -4,10 +4,11 @@
 //! They are the sums in equation 18 of docs/methods.md.
 
 use super::Nested;
-use super::tile::{TILE, Tile};
-use crate::cumulative_link::{PAIRS, POSITION, PREDICTORS};
-use crate::lanes::{LANES, V, splat};
-use crate::likelihood::{Symmetric, pair};
+use super::row_means::{RowMeans, by_dimension, by_dimensions};
+use super::tile::Tile;
+use crate::cumulative_link::PAIRS;
+use crate::lanes::{LANES, V};
+use crate::likelihood::Symmetric;
 use crate::products::{BLOCK, products};
 use crate::run::pieces;
 use fearless_simd::prelude::*;
@@ -18,21 +19,9 @@ const STRIDE: usize = BLOCK + LANES;
 /// With more parameters than this, it pays to look for the scores that are zero.
 const MANY_PARAMETERS: usize = 32;
 
-/// A posterior mean to keep for each row: the second derivative in a `pair` of linear predictors,
-/// times up to two of the effects v.
-struct Moment {
-    slot: usize,
-    pair: usize,
-    times: [Option<usize>; 2],
-}
-
 /// The Hessian's sums over a batch of clusters.
 pub struct Curvature<S: Simd> {
-    moments: Vec<Moment>,
-    /// Sums over the vectors of nodes so far, by moment and row of the tile.
-    partial: Vec<[V<S>; TILE]>,
-    /// By slot and row of the batch.
-    means: Vec<Vec<f64>>,
+    row_means: RowMeans<S>,
     batch: Range<usize>,
     /// Runs of the batch whose products are already in the Hessian.
     done: Vec<Range<usize>>,
@@ -43,42 +32,11 @@ pub struct Curvature<S: Simd> {
     nonzero: Vec<(usize, V<S>)>,
 }
 
-fn by_dimension(d: usize, predictor: usize) -> usize {
-    PAIRS + d * PREDICTORS + predictor
-}
-
-fn by_dimensions(dims: usize, d: usize, e: usize) -> usize {
-    PAIRS + dims * PREDICTORS + pair(d, e)
-}
-
 impl<S: Simd> Curvature<S> {
     #[inline(always)]
     pub fn new(simd: S, model: &Nested) -> Self {
-        let dims = model.dims;
-        let mut moments = Vec::new();
-        let used: Vec<usize> = (0..PREDICTORS).filter(|&c| model.rows.parts.uses(c)).collect();
-        for &a in &used {
-            for pair in used.iter().filter(|&&b| b <= a).map(|&b| pair(a, b)) {
-                moments.push(Moment { slot: pair, pair, times: [None; 2] });
-            }
-            for d in 0..dims {
-                let slot = by_dimension(d, a);
-                let pair = pair(a, POSITION);
-                moments.push(Moment { slot, pair, times: [Some(d), None] });
-            }
-        }
-        for (d, e) in (0..dims).flat_map(|d| (0..=d).map(move |e| (d, e))) {
-            let slot = by_dimensions(dims, d, e);
-            moments.push(Moment {
-                slot,
-                pair: pair(POSITION, POSITION),
-                times: [Some(d), Some(e)],
-            });
-        }
         Self {
-            partial: vec![[splat(simd, 0.0); TILE]; moments.len()],
-            moments,
-            means: vec![Vec::new(); by_dimensions(dims, dims, 0)],
+            row_means: RowMeans::new(simd, model),
             batch: 0..0,
             done: Vec::new(),
             centred_scores: vec![0.0; model.parameters() * STRIDE],
@@ -89,10 +47,7 @@ impl<S: Simd> Curvature<S> {
 
     /// Start a batch of these rows.
     pub fn begin(&mut self, batch: Range<usize>) {
-        for moment in &self.moments {
-            self.means[moment.slot].clear();
-            self.means[moment.slot].resize(batch.len(), 0.0);
-        }
+        self.row_means.begin(batch.len());
         self.batch = batch;
         self.done.clear();
     }
@@ -110,25 +65,10 @@ impl<S: Simd> Curvature<S> {
         tile: &Tile<S>,
         weight: V<S>,
         v: &[V<S>],
-        (first, last): (bool, bool),
+        ends: (bool, bool),
     ) {
-        for (moment, partial) in self.moments.iter().zip(&mut self.partial) {
-            let mut weight = weight;
-            for &d in moment.times.iter().flatten() {
-                weight *= v[d];
-            }
-            let means = &mut self.means[moment.slot][rows.start - self.batch.start..][..rows.len()];
-            for ((mean, partial), second) in
-                means.iter_mut().zip(partial).zip(&tile.second[moment.pair])
-            {
-                let sum = if first { *second * weight } else { second.mul_add(weight, *partial) };
-                if last {
-                    *mean = sum.reduce_sum();
-                } else {
-                    *partial = sum;
-                }
-            }
-        }
+        let first = self.batch.start;
+        self.row_means.add(rows.start - first..rows.end - first, tile, weight, v, ends);
     }
 
     /// Add the posterior mean of the batch's row Hessians. A Cholesky entry of column `c` on
@@ -142,7 +82,7 @@ impl<S: Simd> Curvature<S> {
             }
             let z: Vec<&[f64]> = model.z.block(rows.clone()).collect();
             let at = rows.start - self.batch.start;
-            let means = |slot: usize| self.means[slot].get(at..).unwrap_or_default();
+            let means = |slot: usize| self.row_means.means[slot].get(at..).unwrap_or_default();
             parts.add_hessian(rows.clone(), &std::array::from_fn::<_, PAIRS, _>(means), hessian);
             for (index, &(c, d)) in model.cholesky_entries.iter().enumerate() {
                 let out = hessian.row(parts.size + index);

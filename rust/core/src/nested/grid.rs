@@ -1,9 +1,9 @@
-//! The standard nodes z of the product rule, laid out in vectors for each level.
+//! The standard nodes z of the rule, laid out in vectors for each level.
 //!
 //! They are the t of equations 8 and 9 of docs/methods.md.
 
 use crate::lanes::{LANES, V, splat};
-use crate::quadrature::Rule;
+use crate::quadrature::Cubature;
 use fearless_simd::prelude::*;
 use std::ops::Range;
 
@@ -24,32 +24,29 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// One grid for each level, outermost first. `dims` gives each level's number of effects.
-    pub fn all(rule: &Rule, dims: &[usize]) -> Vec<Self> {
+    /// One grid for each level, outermost first. Each has a rule over its `dims` effects.
+    pub fn all(rules: &[Cubature], dims: &[usize]) -> Vec<Self> {
         let mut grids = Vec::new();
-        let points = rule.nodes.len();
         // The levels above: each node's coordinates and place.
         let mut paths = vec![Vec::new()];
         let mut parent_places = vec![(0, 0)];
-        for &own in dims {
+        for (rule, &own) in rules.iter().zip(dims) {
             let start = paths[0].len();
-            let nodes = points.pow(own as u32);
+            let nodes = rule.ln_weights.len();
             let end = start + own;
             let run = nodes.div_ceil(LANES);
-            let digit = |node: usize, d: usize| node / points.pow(d as u32) % points;
             let mut ln_weights = vec![[f64::NEG_INFINITY; LANES]; run];
             let mut z = vec![[0.0; LANES]; paths.len() * run * end];
             let mut next_paths = Vec::new();
             let mut next_places = Vec::new();
-            for node in 0..nodes {
-                let term = |k: usize| rule.ln_weights[k] + 0.5 * rule.nodes[k].powi(2);
-                ln_weights[node / LANES][node % LANES] =
-                    (0..own).map(|d| term(digit(node, d))).sum();
+            for (node, coordinates) in rule.nodes.chunks(own).enumerate() {
+                let square: f64 = coordinates.iter().map(|x| x * x).sum();
+                ln_weights[node / LANES][node % LANES] = rule.ln_weights[node] + 0.5 * square;
                 for (parent, above) in paths.iter().enumerate() {
                     let vector = parent * run + node / LANES;
                     let lane = node % LANES;
                     let mut path: Vec<f64> = above.clone();
-                    path.extend((0..own).map(|d| rule.nodes[digit(node, d)]));
+                    path.extend(coordinates);
                     (0..end).for_each(|d| z[vector * end + d][lane] = path[d]);
                     next_paths.push(path);
                     next_places.push((vector, lane));

@@ -1,6 +1,7 @@
 //! The inner loops: a run of rows against one vector of nodes.
 
 use super::cluster::Cluster;
+use super::sloped;
 use super::tile::{TILE, Tile};
 use crate::cumulative_link::{PAIRS, PREDICTORS, RowDerivatives};
 use crate::lanes::{Product, V, splat};
@@ -70,7 +71,7 @@ impl<'a, S: Simd> FactoredRows<'a, S> {
     #[inline(always)]
     fn new(cluster: &'a Cluster, rows: &Range<usize>, u: &[V<S>]) -> Option<Self> {
         let at = cluster.prepared;
-        if !at.factored {
+        if !at.factored || !cluster.slopes.is_empty() {
             return None;
         }
         let part = |column: &'a Vec<f64>| &column[rows.start - at.rows.start..][..rows.len()];
@@ -91,6 +92,11 @@ impl<'a, S: Simd> FactoredRows<'a, S> {
 #[inline(always)]
 pub fn value<S: Simd>(simd: S, cluster: &Cluster, rows: Range<usize>, u: &[V<S>]) -> V<S> {
     let Some(slice) = FactoredRows::new(cluster, &rows, u) else {
+        if sloped::applies(cluster)
+            && let Some(value) = sloped::value(simd, cluster, rows.clone(), u)
+        {
+            return value;
+        }
         let link = cluster.model.rows.link;
         return with_link!(link, link => value_with(simd, link, cluster, rows, u));
     };
@@ -116,7 +122,9 @@ pub fn derivatives<S: Simd>(
     out: &mut Tile<S>,
 ) {
     let Some(slice) = FactoredRows::new(cluster, &rows, u) else {
-        value_and_derivatives(simd, cluster, rows, u, out);
+        if !(sloped::applies(cluster) && sloped::derivatives(simd, cluster, rows.clone(), u, out)) {
+            value_and_derivatives(simd, cluster, rows, u, out);
+        }
         return;
     };
     for i in 0..rows.len().min(TILE) {

@@ -1,4 +1,4 @@
-//! The likelihood with nested random effects, by Gauss-Hermite quadrature at every level.
+//! The likelihood with nested random effects, by Gaussian quadrature at every level.
 //!
 //! The effects are u = L v with v standard normal. Along the path from a top group to a leaf the
 //! nodes are v = m + A z for standard nodes z, with A lower triangular and outer levels first, so
@@ -17,6 +17,8 @@ mod leaf;
 mod mode;
 mod node_movement;
 mod posterior;
+mod row_means;
+mod sloped;
 mod tile;
 mod tree;
 
@@ -31,7 +33,7 @@ use crate::likelihood::{
 };
 use crate::prepared::Prepared;
 use crate::products::BLOCK;
-use crate::quadrature::Rule;
+use crate::quadrature::{Cubature, Rule};
 use crate::run::Run;
 use crate::{Error, Result, require};
 use cluster::Cluster;
@@ -85,6 +87,13 @@ pub struct RandomEffects {
     pub weights: Vec<Option<Vec<f64>>>,
 }
 
+impl RandomEffects {
+    fn check_dims(&self) -> Result<()> {
+        let in_range = self.dims.iter().all(|own| (1..=MOST_EFFECTS).contains(own));
+        require(in_range, "A level has 1 to 200 effects.")
+    }
+}
+
 /// A likelihood whose units are the top-level clusters.
 pub struct Nested {
     rows: Arc<CumulativeLink>,
@@ -102,28 +111,43 @@ pub struct Nested {
 }
 
 impl Nested {
-    /// The rows of `rows` and `effects.z` are in the tree's order.
+    /// With the Gauss-Hermite product rule. The rows of `rows` and `effects.z` are in the tree's
+    /// order.
     pub fn new(
         rows: Arc<CumulativeLink>,
         effects: RandomEffects,
         placement: Placement,
         points: usize,
     ) -> Result<Self> {
-        let RandomEffects { tree, z, dims: each, cholesky_entries, weights: given } = effects;
         Rule::check(points)?;
+        effects.check_dims()?;
+        let nodes = points.checked_pow(effects.dims.iter().sum::<usize>() as u32);
+        require(nodes.is_some_and(|nodes| nodes <= MOST_NODES), "There are too many nodes.")?;
+        let rule = Rule::hermite(points);
+        let rules = Vec::from_iter(effects.dims.iter().map(|&own| Cubature::product(&rule, own)));
+        Self::with_rules(rows, effects, placement, &rules)
+    }
+
+    /// With a rule of its own for each level.
+    pub fn with_rules(
+        rows: Arc<CumulativeLink>,
+        effects: RandomEffects,
+        placement: Placement,
+        rules: &[Cubature],
+    ) -> Result<Self> {
+        effects.check_dims()?;
+        let RandomEffects { tree, z, dims: each, cholesky_entries, weights: given } = effects;
         require(rows.rows() == tree.order.len() && z.rows() == rows.rows(), "The rows differ.")?;
         require(z.is_plain(), "Random effects need a constant and dense columns.")?;
         require(each.len() == tree.depth() && given.len() + 1 == each.len(), "The levels differ.")?;
-        require(
-            each.iter().all(|own| (1..=MOST_EFFECTS).contains(own)),
-            "A level has 1 to 200 effects.",
-        )?;
+        let sound = rules.iter().zip(&each).all(|(rule, &own)| rule.is_sound(own));
+        require(sound && rules.len() == each.len(), "Each level needs a rule of its own shape.")?;
         let dims: usize = each.iter().sum();
         require(
             cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < dims),
             "No such Cholesky entry.",
         )?;
-        let nodes = points.checked_pow(dims as u32);
+        let nodes = rules.iter().try_fold(1, |n, rule| rule.ln_weights.len().checked_mul(n));
         require(nodes.is_some_and(|nodes| nodes <= MOST_NODES), "There are too many nodes.")?;
         let mut pairs = given.iter().zip(&tree.positions[1..]);
         let counted =
@@ -135,7 +159,7 @@ impl Nested {
             weights[at] = (own, own * weights[group.parent].1);
         }
         let stride = each.iter().max().unwrap_or(&0) * (1 + dims);
-        let grids = Grid::all(&Rule::hermite(points), &each);
+        let grids = Grid::all(rules, &each);
         Ok(Self { rows, tree, z, cholesky_entries, weights, placement, grids, dims, stride })
     }
 
@@ -208,7 +232,8 @@ impl Nested {
             if !self.rows.prepare(kernel_params, self.tree.rows(batch.clone()), &mut prepared) {
                 return Ok(Sums::impossible(self.size(), want));
             }
-            if slopes.is_empty() {
+            // With slopes the odds cost an exponential a row, which one node does not repay.
+            if slopes.is_empty() || self.leaf_grid().vectors() > 1 {
                 prepared.factor_out_odds(self.rows.link);
             }
             derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
