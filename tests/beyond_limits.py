@@ -57,6 +57,12 @@ def stata(command, **options):
     return mo.stata(command, data(), **options)
 
 
+def covariances(**options):
+    """Neither the structure of 100 effects nor their columns would fit under the cap."""
+    rows = many_rows().with_columns(k=pl.int_range(pl.len()) // 40 % 100)
+    return mo.meologit("y ~ x + (C(k) | g)", rows, intmethod="laplace", **options)
+
+
 def large_file():
     with open("large.json", "wb") as file:
         file.truncate(2 * CAP)  # sparse, so it takes no room on the disk
@@ -92,6 +98,11 @@ CASES = {
     "more parameters than rows": ("than rows", lambda: ologit("k101 ~ x", nominal="C(k501)")),
     "parameters": ("limit is 5,000", lambda: ologit("k101 ~ x", nominal="C(k60)")),
     "parameters of many columns": ("limit is 5,000", lambda: ologit("y ~ x", nominal="C(k4999)")),
+    "covariances": ("limit is 5,000", covariances),
+    "tied covariances": (
+        "limit is 5,000",
+        lambda: covariances(covariance={"g": mo.pattern(np.full((100, 100), np.nan))}),
+    ),
     "random terms": ("32 random", lambda: meologit("y ~ x" + " + (1 | g)" * 5000)),
     "effects": ("limit is 100", lambda: meologit("y ~ x + (C(k4999) | g)")),
     "points": ("to 300", lambda: meologit(MIXED, intpoints=10**9)),

@@ -13,6 +13,7 @@ ROOT = Path(mixedord.__file__).parent
 # A part may import those on earlier lines only.
 STAGES = """
     _core arrays docstrings errors lazy threads
+    forks
     datasets extras formula linalg options progress
     rendering
     data

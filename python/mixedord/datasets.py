@@ -8,10 +8,12 @@ import polars as pl
 
 from mixedord.arrays import Floats, Indices
 from mixedord.errors import DataError
+from mixedord.forks import never_hanging
 
 __all__ = ["commutes", "incomes", "ratings", "students"]
 
 
+@never_hanging
 def students(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
     """Grades of students in classes in schools, about 50 to a school.
 
@@ -80,6 +82,7 @@ def students(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
     ).with_columns(weight=pl.col("school_weight") * pl.col("student_weight"))
 
 
+@never_hanging
 def ratings(rows: int = 3000, *, seed: int = 0) -> pl.DataFrame:
     """Ratings from 1 to 7, by raters (about 25 ratings each) crossed with items (about 50 each).
 
@@ -136,6 +139,7 @@ def ratings(rows: int = 3000, *, seed: int = 0) -> pl.DataFrame:
     )
 
 
+@never_hanging
 def incomes(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
     """Incomes, in thousands, of people in regions of about 50.
 
@@ -196,6 +200,7 @@ def incomes(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:
     )
 
 
+@never_hanging
 def commutes(rows: int = 1500, *, seed: int = 0) -> pl.DataFrame:
     """How people travel to work: `mode` is the choice of highest utility.
 

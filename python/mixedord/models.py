@@ -11,6 +11,7 @@ from mixedord.arrays import Scalar
 from mixedord.docstrings import MODEL_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
 from mixedord.fit import Fit
+from mixedord.forks import never_hanging
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import Arguments, Returned, keywords_checked, without_none
 from mixedord.options.covariance import CovarianceByLevel
@@ -567,6 +568,7 @@ def lrtest(small: Fit, big: Fit) -> Test:
     return hypotheses.lrtest(small._results, big._results)
 
 
+@never_hanging
 def estimate(specified: specification.Specification, data: object) -> pipeline.Estimation:
     """Fit on this machine, or on the cluster that `client=` names."""
     if specified.options.get("client") is None:

@@ -245,3 +245,25 @@ def test_files_that_changed_are_not_read_into_a_lost_shard(client, students, tmp
     lose_a_worker(client, monkeypatch, lambda: write(altered, tmp_path))
     with pytest.raises(mo.DataError, match=r"other rows|could not be read"):
         mo.meologit(TWO_LEVELS, write(students, tmp_path), client=client)
+
+
+def test_the_workers_warnings_reach_the_caller(client, students):
+    crossing = mo.ologit("grade ~ hours", students, nominal="pretest")
+    grouped = mo.meologit(TWO_LEVELS, students)
+    padded = students.with_columns(school=pl.format("0{}", "school"))
+    for fit, data in (
+        (crossing, students.with_columns(pl.col("pretest") * 30)),
+        (grouped, padded),
+    ):
+        with pytest.warns(mo.MixedordWarning) as here:
+            fit.predict(data)
+        with pytest.warns(mo.MixedordWarning) as there:
+            fit.predict(data, client=client)
+        assert str(here[-1].message) == str(there[-1].message) and len(there) >= len(here)
+
+    def strangers(fit):
+        return fit.predict({"pretest": [0.0, 1.0], "school": [-1, -2]})
+
+    with pytest.warns(mo.MixedordWarning, match="No row has a value of 'school'"):
+        formula = "grade ~ pretest + (1 | school)"
+        by(mo.meologit, formula, students, by="sex", statistics=strangers, client=client)

@@ -255,3 +255,24 @@ print(score(row)["pr_10_low"], score(batch)["pr_10_low"][0], "scipy" in sys.modu
     done = subprocess.run([sys.executable, "-c", script], input=given, capture_output=True)
     wanted = str(score(row)["pr_10_low"])
     assert done.stdout.decode().split() == [wanted, wanted, "False"], done.stderr.decode()
+
+
+@pytest.mark.parametrize("engine", ["streaming", "in-memory"])
+def test_an_expression_never_sees_rows_that_the_query_removed(engine):
+    rows = DATA[:6].with_columns(text=pl.Series([*"abzazc"])).lazy()
+    wanted = predict(FIT, rows.filter(pl.col("text") != "z"))
+    likely = expr(FIT).struct.field("pr_10") > wanted["pr_10"].median()
+    known = pl.LazyFrame({"text": [*"abc"]})
+    for query in (
+        rows.filter(pl.col("text") != "z"),
+        rows.join(known, on="text"),
+        rows.join(known, on="text", how="semi"),
+    ):
+        assert query.filter(likely).collect(engine=engine).height == 2
+
+
+def test_a_pickled_expression_keeps_its_options():
+    pickled = pickle.dumps(expr(FIT, "cumulative", outcome=(k for k in [10]), effects="zero"))
+    assert b"mixedord.pickles" in pickled and b"mixedord.predict" not in pickled
+    found = DATA.select(pickle.loads(pickled)).unnest("prediction")
+    assert found.equals(predict(FIT, DATA, "cumulative", outcome=10, effects="zero"))

@@ -18,6 +18,7 @@ from mixedord.data.settings import ReadOptions
 from mixedord.data.spss_sas import SAS, SPSS, scan_sas, scan_spss
 from mixedord.data.stata import scan_stata
 from mixedord.errors import DataError, MixedordError, first_line, listing, nearest, suggestion
+from mixedord.forks import never_hanging
 from mixedord.options.checks import check_flag, keywords_checked
 
 FilePath = str | os.PathLike[str]
@@ -54,6 +55,7 @@ def _refuse(unknown: Iterable[str], _: object) -> None:
     raise DataError(f"{name!r} is not an option of read(). {suggestion(name, known)}")
 
 
+@never_hanging
 @keywords_checked(_refuse)
 def read(
     path: FilePath,

@@ -1,6 +1,6 @@
 """From a formula and data to the design info and the model matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -79,10 +79,20 @@ class DesignRequest:
     keep: str | None = None  # a Boolean column: a subset that the DesignInfo does not remember
 
 
-def prepare(request: DesignRequest, data: object, notes: Notes) -> tuple[DesignInfo, ModelMatrices]:
-    """Learn the design of `data` and encode it, sharing the work between the two."""
+def prepare(
+    request: DesignRequest,
+    data: object,
+    notes: Notes,
+    check: Callable[[DesignInfo], None] | None = None,
+) -> tuple[DesignInfo, ModelMatrices]:
+    """Learn the design of `data` and encode it, sharing the work between the two.
+
+    `check` may refuse the design before its matrices take any memory.
+    """
     design, sample = learn_sample(request, as_frame(data, columns(request)), notes)
     assert isinstance(sample, LoadedSample)
+    if check is not None:
+        check(design)
     return design, encode_sample(design, sample, (*request.extra, *request.weights))
 
 
@@ -228,18 +238,23 @@ def learn_sample(
     return with_value_labels(design, labels) if any(labels.values()) else design, sample
 
 
-def _check_size(
-    design: DesignInfo, family: OutcomeReader, sample: Sample, weight: str | None
-) -> None:
+def count_fixed_parameters(design: DesignInfo, family: OutcomeReader) -> int:
+    """All but those of the random effects, before any collinear columns are omitted."""
     mean, scale, nominal = (
         sum(column.status == "kept" for column in equation.columns)
         for equation in (design.mean, design.scale, design.nominal)
     )
-    count = len(family.equations(design.outcome)) * mean
+    count = len(family.equations(design.outcome)) * mean + scale
     if family.has_residual_variance:
         count += 1
-    count += family.cutpoints(design.outcome) * (1 + nominal)
-    count += scale + sum(len(block.equation.columns) for v in design.levels for block in v.blocks)
+    return count + family.cutpoints(design.outcome) * (1 + nominal)
+
+
+def _check_size(
+    design: DesignInfo, family: OutcomeReader, sample: Sample, weight: str | None
+) -> None:
+    count = count_fixed_parameters(design, family)
+    count += sum(len(block.equation.columns) for v in design.levels for block in v.blocks)
     rows = sample.count
     if count > rows and (
         weight is None or count > sample.aggregate(to_polars(col(weight)).sum())[0]

@@ -78,8 +78,12 @@ class Cluster:
         """Each future's position and result, as they finish."""
         positions = {future.key: i for i, future in enumerate(futures)}
         with self._explained():
-            for future in self._dask.as_completed(futures, loop=self._client.loop):
-                yield positions[future.key], future.result()
+            try:
+                for future in self._dask.as_completed(futures, loop=self._client.loop):
+                    yield positions[future.key], future.result()
+            except KeyboardInterrupt:
+                self._client.cancel(list(futures))
+                raise
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

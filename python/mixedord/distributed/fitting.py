@@ -20,6 +20,7 @@ from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
 from mixedord.options.model import ModelOptions
+from mixedord.parameters.model import check_size
 from mixedord.parameters.sums import find_origin, glimpse_step
 from mixedord.specification import Specification
 
@@ -54,6 +55,7 @@ def _distribute(
 ) -> tuple[RemoteData, Notes]:
     learned = run_near_data(source, cluster, partial(_learn, design_request(specification)))
     design = learned.design
+    check_size(design, specification.options.get("covariance"))
     count = learned.rows
     screen = partial(_screen, specification, design) if count < learned.extent.rows else identity
     if learned.shifted is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -31,7 +32,7 @@ from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_int
 from mixedord.options.checks import check_count
 from mixedord.options.model import ModelOptions
 from mixedord.options.variance import as_estimator
-from mixedord.parameters.model import build_model
+from mixedord.parameters.model import build_model, check_size
 from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
 from mixedord.results import Results
@@ -72,7 +73,8 @@ def estimate_locally(
     survey = specification.options.get("survey")
     names = columns(request)
     frame = as_frame(data, names) if survey is None else survey_frame(survey, data, names)
-    design, rows = prepare(request, frame, notes)
+    check = partial(check_size, covariance=specification.options.get("covariance"))
+    design, rows = prepare(request, frame, notes, check)
     origin = find_origin(design, rows)
     if survey is None:
         local = local_data(specification, design, rows, origin)

@@ -21,6 +21,7 @@ from mixedord.estimation.pipeline import design_request
 from mixedord.estimation.training import Training
 from mixedord.families.links import LinkName
 from mixedord.fit import Fit
+from mixedord.forks import never_hanging
 from mixedord.inference import likelihood_ratio
 from mixedord.models import estimate
 from mixedord.multifit.calls import ModelFunction, specify
@@ -120,6 +121,7 @@ class FractionalFit(Fit):
         return render([Prose(("Fractional polynomial comparisons",)), grid], format)
 
 
+@never_hanging
 @names_checked
 @shared_parameters(MANY_FITS_OPTIONS)
 def fp(

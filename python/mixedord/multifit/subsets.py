@@ -15,6 +15,7 @@ from mixedord.distributed.source import Source, collected, run_near_data
 from mixedord.docstrings import MANY_FITS_OPTIONS, shared_parameters
 from mixedord.errors import DataError, ModelError
 from mixedord.families.links import LinkName
+from mixedord.forks import never_hanging
 from mixedord.multifit.calls import ModelFunction, specify
 from mixedord.multifit.repeat import END, START, SubsetFitter, periods
 from mixedord.multifit.subset_results import FitStatistics
@@ -30,6 +31,7 @@ _MOST_WINDOWS = 1_000_000
 _LATEST = 2**62  # so that the sum of two periods fits in 64 bits
 
 
+@never_hanging
 @names_checked
 @shared_parameters(MANY_FITS_OPTIONS)
 def by(
@@ -112,6 +114,7 @@ def by(
     return job.run(source, run_near_data(source, job.cluster, partial(_combinations, keys)))
 
 
+@never_hanging
 @names_checked
 @shared_parameters(MANY_FITS_OPTIONS)
 def rolling(

@@ -8,6 +8,7 @@ from typing import cast, get_args
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.design.build import check_parameters, count_fixed_parameters
 from mixedord.design.info import Block, DesignInfo, Level
 from mixedord.design.levels import level_index
 from mixedord.errors import DataError, ModelError, Notes, check_choice, listing
@@ -77,6 +78,29 @@ def slope_columns(design: DesignInfo) -> dict[str, tuple[int, int, int]]:
                 if column.status == "kept" and (column.value is not None or column.cell):
                     found.setdefault(column.name, (i, j, position))
     return found
+
+
+def check_size(design: DesignInfo, covariance: CovarianceByLevel | None) -> None:
+    """Refuse too many parameters, by counting: a large structure is dear to build."""
+    if not design.levels:
+        return
+    count = count_fixed_parameters(design, family_of(design))
+    for level, choices in zip(design.levels, _choices(design.levels, covariance), strict=True):
+        for block, choice in zip(level.blocks, choices, strict=True):
+            count += _count_parameters(choice, len(block.equation.columns))
+    check_parameters(count)
+
+
+def _count_parameters(choice: Covariance, effects: int) -> int:
+    if not isinstance(choice, Restriction):
+        entries = effects * (effects + 1) // 2
+        counts = {"identity": 1, "exchangeable": 2, "independent": effects}
+        return min(counts.get(choice, entries), entries)
+    if choice.kind == "fixed":
+        varies = choice.matrix.diagonal() != 0
+        return int(np.tril(np.isnan(choice.matrix[varies][:, varies])).sum())
+    free = np.isnan(choice.matrix)
+    return int(np.tril(free).sum()) + len(np.unique(choice.matrix[~free]))
 
 
 def build_model(

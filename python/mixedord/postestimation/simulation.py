@@ -14,12 +14,14 @@ from mixedord.design.shifts import add_shifts
 from mixedord.errors import ModelError
 from mixedord.families import family_of
 from mixedord.families.family import Predict
+from mixedord.forks import never_hanging
 from mixedord.predict.frames import feed
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import PredictionRequest
 from mixedord.results import Effects, Results
 
 
+@never_hanging
 def simulate(
     results: Results, frame: pl.DataFrame, sample: Flags, seed: int | None = None
 ) -> pl.Series:
@@ -39,6 +41,7 @@ def simulate(
     return _on_all_rows(values, sample).alias(outcome.name)
 
 
+@never_hanging
 def residuals(
     results: Results, frame: pl.DataFrame, sample: Flags, seed: int | None = None
 ) -> pl.Series:

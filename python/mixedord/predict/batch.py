@@ -10,6 +10,7 @@ import polars as pl
 from mixedord import pickles
 from mixedord.data.frames import column
 from mixedord.families.categories import categories
+from mixedord.forks import never_hanging
 from mixedord.predict.frames import feed, gather, sources
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import check_request, is_list
@@ -17,6 +18,7 @@ from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 
+@never_hanging
 def predict(
     results: Results, data: object, statistic: str | None = None, **options: Any
 ) -> pl.DataFrame:

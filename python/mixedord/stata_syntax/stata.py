@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mixedord.arrays import Scalar
 from mixedord.errors import ModelError
 from mixedord.fit import Fit
+from mixedord.forks import never_hanging
 from mixedord.multifit.fractional import fp
 from mixedord.multifit.pooling import pool
 from mixedord.options.checks import check_column, names_checked
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _OUTER = ("by", "statsby", "rolling", "mi", "fp", "bayes")
 
 
+@never_hanging
 @names_checked
 def stata(
     command: str,

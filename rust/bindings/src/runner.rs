@@ -4,6 +4,7 @@
 use mixedord_core::{Error, Result, run::Run};
 use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -73,6 +74,12 @@ pub fn run<T: Send>(
     guard(|| schedule(py, threads, work, job))
 }
 
+/// Only the main thread sees Ctrl-C. It tells the threads that work for it through Python.
+fn check_stopped(py: Python<'_>) -> PyResult<()> {
+    static CHECK: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+    CHECK.import(py, "mixedord.threads", "check_stopped")?.call0().map(drop)
+}
+
 /// A panic on one of the pool's threads is resumed on this one.
 fn schedule<T: Send>(
     py: Python<'_>,
@@ -80,6 +87,7 @@ fn schedule<T: Send>(
     work: usize,
     job: impl FnOnce(Run) -> Result<T> + Send,
 ) -> PyResult<T> {
+    check_stopped(py)?;
     if work < WORTH_SHARING || (threads == 1 && work < WORTH_WATCHING) {
         return py.detach(|| job(Run::serial())).map_err(raise);
     }
@@ -100,7 +108,7 @@ fn schedule<T: Send>(
                 drop(alive);
             });
             while ended.recv_timeout(BETWEEN_CHECKS) == Err(RecvTimeoutError::Timeout) {
-                if let Err(error) = Python::attach(|py| py.check_signals()) {
+                if let Err(error) = Python::attach(|py| py.check_signals().and(check_stopped(py))) {
                     stop.store(true, Ordering::Relaxed);
                     interruption = Some(error);
                 }

@@ -14,6 +14,7 @@ from mixedord.design.info import Scalar
 from mixedord.errors import ModelError, Notes, warn
 from mixedord.families import family_of
 from mixedord.families.categories import categories, shown
+from mixedord.forks import never_hanging
 from mixedord.postestimation.intervals import ESTIMATE_COLUMNS
 from mixedord.postestimation.margins.averages import MarginAverager, means
 from mixedord.postestimation.margins.covariates import Covariate, covariates
@@ -42,6 +43,7 @@ _QUANTITIES = {
 }
 
 
+@never_hanging
 def margins(
     results: Results,
     frame: object,
