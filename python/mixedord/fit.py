@@ -1341,8 +1341,8 @@ class Fit:
         model_file.save(self._results, path)
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Open a model that `Fit.save` wrote.
+def load(path: str | PathLike[str]) -> Fit | Any:
+    """Open a model that `Fit.save`, `Posterior.save` or `Pooled.save` wrote.
 
     Parameters
     ----------
@@ -1351,9 +1351,9 @@ def load(path: str | PathLike[str]) -> Fit:
 
     Returns
     -------
-    Fit
-        It predicts, prints its table, and gives tests, intervals and random effects. It holds no
-        rows, so `predict` and `margins` need ``data=``.
+    Fit, Posterior or Pooled
+        Whichever was saved. A Fit predicts, prints its table, and gives tests, intervals and random
+        effects. None holds rows, so `predict` and `margins` need ``data=``.
 
     Raises
     ------
@@ -1371,4 +1371,4 @@ def load(path: str | PathLike[str]) -> Fit:
     >>> loaded.params == fit.params
     True
     """
-    return Fit(model_file.load(path))
+    return pickles.build(model_file.load(path))

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
 
@@ -193,3 +195,61 @@ class Results:
     def fault(self) -> str | None:
         """Why the estimates are not the one maximum, if they are not: see `FAULTS`."""
         return FAULTS.get(self.status, None if self.converged else FAULTS["stopped"])
+
+@dataclass(frozen=True)
+class DrawnEffects:
+    """Posterior draws of one level's effects."""
+
+    keys: tuple[tuple[Scalar, ...], ...]  # as in Effects
+    values: Floats  # (draws, groups, effects)
+
+    def at(self, draw: int) -> Effects:
+        """One draw, in the place of the predicted effects."""
+        effects = self.values[draw]
+        errors = np.zeros_like(effects)
+        return Effects(self.keys, effects, errors, effects, errors)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The record of a sampler's run, which is all that a saved Posterior holds."""
+
+    # The fit's record, with the posterior's statuses, integration, convergence and notes.
+    model: Results
+    values: Floats  # (chains, draws, parameters)
+    statistics: Floats  # (chains, draws, 3), which `sample_stats` names
+    diagnostics: Floats  # (parameters, fields of Diagnostics)
+    priors: tuple[tuple[str, str], ...]  # what has a prior, and that prior
+    warmup: int
+    seed: int
+    # A saved posterior has no rows to draw the groups' effects from, so it keeps some draws.
+    effect_draws: tuple[int, ...] = ()  # the rows of `flat` at which they were drawn
+    effects: tuple[DrawnEffects, ...] = ()  # by level
+
+    @property
+    def flat(self) -> Floats:
+        """(all chains' draws, parameters)."""
+        return self.values.reshape(-1, self.values.shape[2])
+
+    @property
+    def sample_stats(self) -> dict[str, Any]:
+        """(chains, draws) of each of the sampler's statistics, under ArviZ's names."""
+        diverging, steps, sizes = np.moveaxis(self.statistics, 2, 0).copy()
+        return {"diverging": diverging > 0, "n_steps": steps.astype(int), "step_size": sizes}
+
+    @property
+    def divergences(self) -> int:
+        return int(self.sample_stats["diverging"].sum())
+
+
+@dataclass(frozen=True)
+class Imputations:
+    """The fits that were pooled, which is all that a saved Pooled holds."""
+
+    fits: tuple[Results, ...]
+    mcerror: bool
+    notes: tuple[str, ...]
+
+
+# What a model file or a pickle holds.
+Saved = Results | Draws | Imputations

@@ -1,4 +1,5 @@
-"""Write a model file of each kind with its predictions and estimates, and one pickle.
+"""Write a model file of each kind with its predictions and estimates, and one pickle;
+then a posterior and a pool, each as a file and as a pickle.
 
     python tests/storage/write_samples.py
 
@@ -39,6 +40,29 @@ def fits():
         yield name, getattr(mo, name)(formula, data, **options), data[:3]
 
 
+def others():
+    students = mo.datasets.students(150)
+    fit = mo.meologit("grade ~ pretest + (1 | school)", students)
+    yield "posterior", fit.bayes(draws=10, chains=2, seed=1, warmup=50), {"draws": 5}
+    imputed = [mo.datasets.students(150, seed=seed) for seed in range(3)]
+    yield "pooled", mo.pool((mo.ologit("grade ~ hours", x) for x in imputed), mcerror=True), {}
+
+
+def write_others(folder):
+    expected = {}
+    kept = {}
+    folder.mkdir(exist_ok=True)
+    for name, result, options in others():
+        result.save(folder / f"{name}.json", **options)
+        kept[name] = mo.load(folder / f"{name}.json")
+        expected[name] = result.tidy().select("name", "estimate", "std_error").rows()
+    rows = {"pretest": [0.5, 0.5], "school": [1, 999]}
+    predicted = kept["posterior"].predict(rows, outcome="A", se=True).rows()
+    expected["predicted"] = {"rows": rows, "pr_A": predicted}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    (folder / "both.pickle").write_bytes(pickle.dumps(kept, protocol=0))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mo.MixedordWarning)
     folder, expected = FOLDER / f"version{VERSION}", {}
@@ -55,3 +79,4 @@ if __name__ == "__main__":
     fit = mo.load(folder / "meologit.json")
     kept = {"fit": fit, "scorer": fit.scorer("density", se=True)}
     (folder / "meologit.pickle").write_bytes(pickle.dumps(kept, protocol=0))
+    write_others(folder / "others")

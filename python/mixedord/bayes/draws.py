@@ -1,7 +1,6 @@
-"""The record of a sampler's run, and its summary by parameter."""
+"""A sampler's run, summarized by parameter."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,36 +12,7 @@ from mixedord.estimation.training import Training
 from mixedord.inference import check_level
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.intervals import slopes, tidy
-from mixedord.results import Results
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Plain data, with no training rows. A pickled Posterior names this class and its fields."""
-
-    # The fit's record, with the posterior's statuses, integration, convergence and notes.
-    model: Results
-    values: Floats  # (chains, draws, parameters)
-    statistics: Floats  # (chains, draws, 3), which `sample_stats` names
-    diagnostics: Floats  # (parameters, fields of Diagnostics)
-    priors: tuple[tuple[str, str], ...]  # what has a prior, and that prior
-    warmup: int
-    seed: int
-
-    @property
-    def flat(self) -> Floats:
-        """(all chains' draws, parameters)."""
-        return self.values.reshape(-1, self.values.shape[2])
-
-    @property
-    def sample_stats(self) -> dict[str, Any]:
-        """(chains, draws) of each of the sampler's statistics, under ArviZ's names."""
-        diverging, steps, sizes = np.moveaxis(self.statistics, 2, 0).copy()
-        return {"diverging": diverging > 0, "n_steps": steps.astype(int), "step_size": sizes}
-
-    @property
-    def divergences(self) -> int:
-        return int(self.sample_stats["diverging"].sum())
+from mixedord.results import Draws
 
 
 @dataclass(frozen=True)

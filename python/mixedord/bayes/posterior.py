@@ -1,25 +1,30 @@
 """The object that `Fit.bayes` returns."""
 
 from collections.abc import Mapping
+from os import PathLike
 from types import MappingProxyType
 from typing import Any, Literal
 
 import polars as pl
 
+from mixedord import pickles
 from mixedord.bayes import table
-from mixedord.bayes.draws import Draws, DrawSource, summarize
+from mixedord.bayes.draws import DrawSource, summarize
+from mixedord.bayes.effects import with_effect_draws
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import names_checked, without_none
 from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
 from mixedord.predict.request import Bound
 from mixedord.rendering.render import Format
+from mixedord.results import Draws
+from mixedord.storage import model_file
 
 
 class Posterior:
     """Draws from the posterior of a model's parameters, as `Fit.bayes` returns them.
 
-    Print it for the table. A pickled posterior keeps its draws, but not the training rows.
+    Print it for the table. A saved or pickled posterior keeps its draws, but not the training rows.
 
     Attributes
     ----------
@@ -49,7 +54,7 @@ class Posterior:
         self._names = [parameter.name for parameter in draws.model.parameters]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Posterior, (self._draws,)
+        return pickles.reduce("Posterior", self._draws)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -312,7 +317,7 @@ class Posterior:
             The most draws to average over. They are evenly spaced.
         effects : {"conditional", "modes", "zero", "marginal"}, default "conditional"
             The random effects at each draw: drawn anew given the data, at their modes, zero, or
-            integrated out. The first two need the training rows.
+            integrated out. The first two need the training rows, but for the draws that `save` kept.
         outcome : optional
             One category or a list of them, in place of all.
         bounds : tuple, optional
@@ -348,6 +353,38 @@ class Posterior:
         for name in ("self", "data", "statistic", "draws"):
             options.pop(name, None)
         return predict(self._draws, self._source, data, statistic, draws, options)
+
+    @names_checked
+    def save(self, path: str | PathLike[str], *, draws: int = 1000) -> None:
+        """Write the posterior as JSON, which `load` opens in this and every later release.
+
+        The file holds every draw of the parameters, and no rows. A mixed model's also holds the
+        groups' ids and draws of their effects, so that it predicts for known groups.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. If writing fails, an older file of that name is left whole.
+        draws : int, default 1000
+            The most draws of the groups' effects to keep. They are those that `predict` uses for
+            the same `draws`, and each takes about 20 bytes for every effect. 0 keeps none.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> import pathlib, tempfile
+        >>> posterior = mo.ologit("grade ~ pretest", mo.datasets.students(200)).bayes(seed=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     posterior.save(pathlib.Path(folder, "posterior.json"))
+        ...     loaded = mo.load(pathlib.Path(folder, "posterior.json"))
+        >>> loaded.draws.equals(posterior.draws)
+        True
+        """
+        model_file.save(with_effect_draws(self._draws, self._source, draws), path)
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's container, for its plots. It needs the extra ``mixedord[arviz]``.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mixedord.arrays import Floats, Indices
-from mixedord.bayes.draws import Draws, DrawSource, equal_tails
-from mixedord.bayes.effects import EffectDraws
+from mixedord.arrays import Floats
+from mixedord.bayes.draws import DrawSource, equal_tails
+from mixedord.bayes.effects import EffectDraws, SavedEffectDraws, evenly_spaced
 from mixedord.errors import ModelError, warn
 from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
@@ -17,6 +17,7 @@ from mixedord.predict.frames import feed, gather
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import PredictionRequest, check_request
 from mixedord.predict.tally import BatchTally
+from mixedord.results import Draws
 
 _KEPT_AT_ONCE = 1 << 25  # numbers
 _SUFFIXES = ("", "_se", "_low", "_high")
@@ -42,9 +43,7 @@ def predict(
         data = training.frame(end for end in request.bounds if isinstance(end, str))
         # Rows that the fit dropped may hold levels that it never saw.
         request = replace(request, new_levels=options.get("new_levels", "null"))
-    count = len(draws.flat)
-    chosen = np.linspace(0, count - 1, min(check_count("draws", most, 2), count)).astype(np.intp)
-    predictor = _DrawPredictor(draws, source, request, chosen, data)
+    predictor = _DrawPredictor(draws, source, request, check_count("draws", most, 2), data)
     names = predictor.names
     if asked.statistic == "stdp":
         names = [name.replace("xb", "stdp", 1) for name in names]
@@ -70,8 +69,8 @@ def predict(
 def _kept(source: DrawSource | None, purpose: str, remedy: str) -> DrawSource:
     if source is None:
         raise ModelError(
-            f"{purpose} needs the training rows, which an unpickled posterior does not hold. "
-            f"{remedy}."
+            f"{purpose} needs the training rows, which a loaded or unpickled posterior does not "
+            f"hold. {remedy}."
         )
     return source
 
@@ -82,17 +81,22 @@ class _DrawPredictor:
         draws: Draws,
         source: DrawSource | None,
         request: PredictionRequest,
-        chosen: Indices,
+        most: int,
         data: object,
     ) -> None:
         self._draws = draws
         self._request = request
-        self._chosen = chosen
-        self._effects: EffectDraws | None = None
+        self._chosen = evenly_spaced(len(draws.flat), most)
+        self._effects: EffectDraws | SavedEffectDraws | None = None
         conditional = request.effects in ("conditional", "modes")
         if conditional and draws.model.levels and request.statistic not in ("xb", "sigma"):
-            kept = _kept(source, f"effects={request.effects!r}", "Pass 'marginal' or 'zero'")
-            self._effects = EffectDraws(kept, draws.seed)
+            if draws.effects and request.effects == "conditional":
+                saved = np.array(draws.effect_draws)
+                self._chosen = saved[evenly_spaced(len(saved), most)]
+                self._effects = SavedEffectDraws(draws)
+            else:
+                kept = _kept(source, f"effects={request.effects!r}", "Pass 'marginal' or 'zero'")
+                self._effects = EffectDraws(kept, draws.seed)
         plan = self._plan(self._chosen[0])
         self.names = plan.names
         self.crossed = False  # whether cutpoints have crossed in any row at any draw

@@ -12,7 +12,7 @@ from mixedord.arrays import Flags, Floats
 from mixedord.bayes import accuracy
 from mixedord.bayes.defaults import check_defaults
 from mixedord.bayes.diagnostics import diagnose
-from mixedord.bayes.draws import Draws, DrawSource
+from mixedord.bayes.draws import DrawSource
 from mixedord.bayes.mode import dispersed_start, find_mode, possible_start
 from mixedord.bayes.posterior import Posterior
 from mixedord.bayes.target import Target
@@ -22,7 +22,7 @@ from mixedord.estimation.pipeline import Estimation
 from mixedord.estimation.training import Training
 from mixedord.options.checks import check_count, check_flag, check_number
 from mixedord.progress import Progress
-from mixedord.results import Results
+from mixedord.results import Draws, Results
 
 _MOST_KEPT = 10**9  # numbers, which take 8 GB
 _MAX_TREE_DEPTH = 10  # doublings of a trajectory, as in Stan

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mixedord.bayes.draws import Draws, summarize
+from mixedord.bayes.draws import summarize
 from mixedord.inference import check_level
 from mixedord.rendering.numbers import count, formatter
 from mixedord.rendering.render import Element, Facts, Prose, render
@@ -15,6 +15,7 @@ from mixedord.report.coefficients import (
 )
 from mixedord.report.options import check_options
 from mixedord.report.stored import title
+from mixedord.results import Draws
 
 
 def summary(draws: Draws, given: Mapping[str, Any]) -> str:

@@ -118,10 +118,11 @@ def _fit(arguments: argparse.Namespace) -> int:
     is_fit = isinstance(result, mo.Fit)
     if arguments.constraints and is_fit and not result._results.constraints:
         raise ModelError("--constraint is not used. Add constraints(1) to the command's options.")
-    if arguments.save and is_fit:
+    can_save = hasattr(result, "save")
+    if arguments.save and can_save:
         result.save(arguments.save)
     _print(export(result, arguments.format))
-    if arguments.save and not is_fit:
+    if arguments.save and not can_save:
         raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
     return NOT_CONVERGED if is_fit and not result.converged else 0
 
@@ -141,6 +142,11 @@ def _repeat_warnings(fit: mo.Fit) -> None:
 def _score(arguments: argparse.Namespace) -> int:
     _check_target(arguments.output, arguments.model, arguments.data)
     fit = mo.load(arguments.model)
+    if not isinstance(fit, mo.Fit):
+        raise ModelError(
+            f"{arguments.model!r} holds a {type(fit).__name__}, and score takes one fit. "
+            "Save the model without the bayes or mi prefix."
+        )
     _repeat_warnings(fit)
     if fault := fit._results.fault:
         _say("warning", f"The model {fault}, so its predictions are not reliable.")

@@ -26,7 +26,7 @@ def export(result: Any, format: OutputFormat, **options: Any) -> str:
         return str(result.summary(format=format, **options))
     if isinstance(result, Fit):
         return _estimates(result._results, format, options)
-    return _frame(result.tidy(), format)
+    return _frame(result.tidy(**options), format)
 
 
 def _estimates(results: Results, format: OutputFormat, options: dict[str, Any]) -> str:

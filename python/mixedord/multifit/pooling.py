@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from os import PathLike
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 import scipy
 
-from mixedord import inference
+from mixedord import inference, pickles
 from mixedord.arrays import Floats
 from mixedord.docstrings import DISPLAY_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
@@ -24,7 +25,8 @@ from mixedord.rendering.render import Element, Facts, Format, Prose, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
 from mixedord.report.options import check_options
 from mixedord.report.stored import title
-from mixedord.results import Results, Test
+from mixedord.results import Imputations, Results, Test
+from mixedord.storage import model_file
 
 _INFINITE_DF = 1e12  # beyond which F is chi-squared to all digits
 _TITLES = {"estimate": "Estimate", "std_error": "Std. err.", "statistic": "t", "p_value": "P>|t|"}
@@ -179,8 +181,11 @@ class Pooled:
         """
         return self._fit.std_errors
 
-    def __reduce__(self) -> tuple[type["Pooled"], tuple[object, ...]]:
-        return Pooled, (self._records, self._mcerror, self._total.notes)
+    def _imputations(self) -> Imputations:
+        return Imputations(tuple(self._records), self._mcerror, self._total.notes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickles.reduce("Pooled", self._imputations())
 
     @property
     def vcov(self) -> Floats:
@@ -455,6 +460,34 @@ class Pooled:
             blocks.append(Prose(tuple(below)))
         return render(blocks, format)
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the pooled fits as JSON, which `load` opens in this and every later release.
+
+        The file holds each imputation's fit, as `Fit.save` would write it, and no rows.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. If writing fails, an older file of that name is left whole.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> import pathlib, tempfile
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pooled.save(pathlib.Path(folder, "pooled.json"))
+        ...     loaded = mo.load(pathlib.Path(folder, "pooled.json"))
+        >>> loaded.tidy().equals(pooled.tidy())
+        True
+        """
+        model_file.save(self._imputations(), path)
+
     def _header(self, frame: pl.DataFrame) -> Facts:
         riv, fmi, df = (frame[name].drop_nulls().to_list() for name in ("riv", "fmi", "df"))
         values = [
@@ -543,6 +576,11 @@ class Pooled:
             else scipy.special.chdtrc(k, k * statistic)
         )
         return Test("F", statistic, k, float(p_value), df, test.label, test.note)
+
+
+def restored(saved: Imputations) -> Pooled:
+    """From a model file or a pickle."""
+    return Pooled(saved.fits, saved.mcerror, saved.notes)
 
 
 def _rubin_df(riv: Floats, m: int) -> Floats:

@@ -1,6 +1,7 @@
 """Whether the parts of a record that was read from a file agree with one another."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, product
 
 from mixedord.design.expressions import coefficient_equations, equations, expressions
@@ -8,7 +9,7 @@ from mixedord.design.info import Equation, Expr, Outcome
 from mixedord.families import FAMILIES, family_of
 from mixedord.families.links import LINKS
 from mixedord.families.presets import PRESETS
-from mixedord.results import Results
+from mixedord.results import Draws, Imputations, Results, Saved
 from mixedord.storage.codec import Mismatch
 
 # By their number of arguments.
@@ -17,6 +18,43 @@ _OPERATIONS = {
     1: ("neg", "log", "exp", "sqrt", "abs", "bspline"),
     2: ("add", "sub", "mul", "div", "pow", "and", "or", "lt", "le", "gt", "ge", "eq", "ne"),
 }
+_SAMPLER_STATISTICS = 3
+_DIAGNOSTICS = 4
+
+
+def check_saved(record: Saved) -> None:
+    """Raise a Mismatch unless the record can be used."""
+    if isinstance(record, Draws):
+        _draws(record)
+    elif isinstance(record, Imputations):
+        _imputations(record)
+    else:
+        check(record)
+
+
+def _draws(draws: Draws) -> None:
+    model = draws.model
+    check(model)
+    size = len(model.parameters)
+    runs = draws.values.shape[:2]  # chains, and draws in each
+    shapes = (draws.values.shape, draws.statistics.shape, draws.diagnostics.shape)
+    wanted = ((*runs, size), (*runs, _SAMPLER_STATISTICS), (size, _DIAGNOSTICS))
+    filled = len(runs) == 2 and runs[0] > 0 and runs[1] > 1
+    _require(filled and shapes == wanted, "the draws do not match the parameters")
+    kept = len(draws.effect_draws)
+    complaint = "the draws of the random effects are inconsistent"
+    _require(all(0 <= draw < len(draws.flat) for draw in draws.effect_draws), complaint)
+    _require(kept > 1 if draws.effects else kept == 0, complaint)
+    _require(all(x.values.ndim == 3 and len(x.values) == kept for x in draws.effects), complaint)
+    _levels(replace(model, effects=tuple(level.at(0) for level in draws.effects)))
+
+
+def _imputations(pooled: Imputations) -> None:
+    _require(len(pooled.fits) >= (3 if pooled.mcerror else 2), "there are too few imputations")
+    for fit in pooled.fits:
+        check(fit)
+    names = {tuple(parameter.name for parameter in fit.parameters) for fit in pooled.fits}
+    _require(len(names) == 1, "the imputations have different parameters")
 
 
 def check(results: Results) -> None:

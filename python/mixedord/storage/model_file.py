@@ -1,4 +1,4 @@
-"""A fit as a versioned JSON file that holds no training rows and no code."""
+"""A fit, a posterior or a pool as a versioned JSON file that holds no training rows and no code."""
 
 import hashlib
 import json
@@ -6,11 +6,12 @@ import os
 from typing import Any
 
 from mixedord.errors import DataError, ModelError
-from mixedord.results import Results
+from mixedord.results import Results, Saved
 from mixedord.storage.atomic import as_path, replacing
-from mixedord.storage.checks import check
+from mixedord.storage.checks import check_saved
 from mixedord.storage.codec import Mismatch, decode, encode
 from mixedord.storage.migration import migrate
+from mixedord.storage.schema import CONTENTS
 from mixedord.storage.schema import VERSION as VERSION
 
 FORMAT = "mixedord model"
@@ -18,36 +19,37 @@ MAX_BYTES = 512 * 2**20
 _REMEDY = "Restore it, or fit the model and save it again."
 
 
-def to_plain(results: Results) -> Any:
-    """The fit as JSON values, in the current version of the format."""
+def to_plain(record: Saved) -> Any:
+    """The record as JSON values, in the current version of the format."""
     try:
-        return encode(results, Results)
+        return encode(record, type(record))
     except Mismatch as error:
         raise ModelError(f"The fit cannot be saved: {error}.") from error
 
 
-def from_plain(plain: object, version: int, source: str) -> Results:
-    """The fit that `to_plain` gave under this `version`. `source` starts an error's sentence."""
+def from_plain(plain: object, version: int, source: str, kind: type[Saved]) -> Saved:
+    """The record that `to_plain` gave under this `version`. `source` starts an error's sentence."""
     _check_version(version, source)
     try:
-        results: Results = decode(migrate(plain, version), Results, "results")
-        check(results)
+        current = migrate(plain, version) if kind is Results else plain
+        record: Saved = decode(current, kind, CONTENTS[kind])
+        check_saved(record)
     except (ValueError, RecursionError) as error:
         raise _damaged(source, error) from error
-    return results
+    return record
 
 
-def save(results: Results, path: str | os.PathLike[str]) -> None:
-    body = _canonical(to_plain(results))
+def save(record: Saved, path: str | os.PathLike[str]) -> None:
+    body = _canonical(to_plain(record))
     head = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _digest(body)})
-    content = f'{head[:-1]},\n"results": {body}}}\n'.encode("ascii")
+    content = f'{head[:-1]},\n"{CONTENTS[type(record)]}": {body}}}\n'.encode("ascii")
     if len(content) > MAX_BYTES:
         raise ModelError(f"The fit needs {_too_large(len(content))} Pickle it instead.")
     with replacing(path) as draft:
         draft.write_bytes(content)
 
 
-def load(path: str | os.PathLike[str]) -> Results:
+def load(path: str | os.PathLike[str]) -> Saved:
     source = f"Model file {str(path)!r}"
     content = _read(path)
     try:
@@ -59,14 +61,16 @@ def load(path: str | os.PathLike[str]) -> Results:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{str(path)!r} is not a model file. Give one that fit.save() wrote.")
     _check_version(document.get("version"), source)
-    if document.keys() != {"format", "version", "sha256", "results"}:
+    kind = next((kind for kind, key in CONTENTS.items() if key in document), Results)
+    key = CONTENTS[kind]
+    if document.keys() != {"format", "version", "sha256", key}:
         raise _damaged(source, "its header is not that of a model file")
     try:
-        if document["sha256"] != _digest(_canonical(document["results"])):
+        if document["sha256"] != _digest(_canonical(document[key])):
             raise Mismatch("its contents do not match its checksum")
     except (ValueError, RecursionError) as error:
         raise _damaged(source, error) from error
-    return from_plain(document["results"], document["version"], source)
+    return from_plain(document[key], document["version"], source, kind)
 
 
 def _check_version(version: object, source: str) -> None:

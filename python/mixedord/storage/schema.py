@@ -72,6 +72,19 @@ RECORDS = {
             "stored": {},
         },
     ),
+    results.DrawnEffects: Record("keys values", {}),
+    results.Draws: Record(
+        "model values statistics diagnostics priors warmup seed",
+        {"effect_draws": [], "effects": []},
+    ),
+    results.Imputations: Record("fits mcerror notes", {}),
+}
+
+# The key under which a file has each kind of record. Version 1 has only the first.
+CONTENTS: dict[type[results.Saved], str] = {
+    results.Results: "results",
+    results.Draws: "posterior",
+    results.Imputations: "pooled",
 }
 
 # The field that a key is read into, where the two have different names.
