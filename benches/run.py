@@ -73,7 +73,9 @@ def chart(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"{', '.join(SUITES)} by default; or {', '.join(LONG_SUITES)}")
+    parser.add_argument(
+        "suites", nargs="*", help=f"{', '.join(SUITES)} by default; or {', '.join(LONG_SUITES)}"
+    )
     parser.add_argument("--quick", action="store_true", help="a subset that needs no R")
     parser.add_argument("--chart", metavar="PNG", help="also draw the ratios")
     arguments = parser.parse_args()

@@ -196,6 +196,7 @@ class Results:
         """Why the estimates are not the one maximum, if they are not: see `FAULTS`."""
         return FAULTS.get(self.status, None if self.converged else FAULTS["stopped"])
 
+
 @dataclass(frozen=True)
 class DrawnEffects:
     """Posterior draws of one level's effects."""

@@ -23,7 +23,11 @@ def small(kind, dims):
     entries = full_cholesky_entries(dims)
     arguments = (rows, z, codes, dims, entries, tree, 1)
     kernel_params = np.r_[kernel_params, rng.uniform(0.2, 0.9, len(entries))]
-    return _core.crossed_iterative(*arguments, EVERY_PROBE), _core.crossed(*arguments), kernel_params
+    return (
+        _core.crossed_iterative(*arguments, EVERY_PROBE),
+        _core.crossed(*arguments),
+        kernel_params,
+    )
 
 
 def large(dims, probes=8, count=20_000, groups=(900, 300, 40)):
@@ -122,7 +126,9 @@ def test_a_poor_state_or_extreme_parameters_do_no_harm():
     value = evaluate(iterative, kernel_params, 0).value
     for start in (50.0, 1e200, np.inf):
         state = np.full(iterative.state_size, start)
-        assert iterative.evaluate(kernel_params, 0, state, 1).value == pytest.approx(value, abs=1e-6)
+        assert iterative.evaluate(kernel_params, 0, state, 1).value == pytest.approx(
+            value, abs=1e-6
+        )
     assert iterative.evaluate(kernel_params * 1e200, 2, state, 1).value == -np.inf
     for variances in ([0, 0], [0.7, 0], [0, 0.7]):
         kernel_params[2:] = variances

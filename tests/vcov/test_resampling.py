@@ -172,7 +172,7 @@ def test_no_draws_give_no_interval(interval):
 def test_only_a_survey_adjusts_the_jackknifes_f():
     # Stata's manual, [XT] vce_options, has F(2, 65) for 66 clusters.
     data = grouped([15] * 12)
-    plain = mo.ologit("y ~ x + w", data, vce=mo.jackknife("g"))
+    plain = mo.ologit("y ~ x + w", data, vce=mo.jackknife(cluster="g"))
     slopes = np.array([plain.params["x"], plain.params["w"]])
     chi2 = slopes @ np.linalg.solve(plain.vcov[:2, :2], slopes)
     for test in (plain.model_test, plain.test("x", "w")):

@@ -317,7 +317,7 @@ class Posterior:
             The most draws to average over. They are evenly spaced.
         effects : {"conditional", "modes", "zero", "marginal"}, default "conditional"
             The random effects at each draw: drawn anew given the data, at their modes, zero, or
-            integrated out. The first two need the training rows, but for the draws that `save` kept.
+            integrated out. The first two need the training rows, or draws that `save` kept.
         outcome : optional
             One category or a list of them, in place of all.
         bounds : tuple, optional

@@ -86,7 +86,7 @@ def bayes(
         parameters=target.subspace.parameters,
         intmethod=results.intmethod and target.integration.method,
         intpoints=results.intpoints and target.integration.points,
-        intrule=target.integration.tailored and results.intrule,
+        intrule=results.intrule if target.integration.tailored else None,
         effects=(),
     )
     record = Draws(model, values, statistics, diagnostics, target.priors.listed(), warmup, seed)

@@ -19,6 +19,7 @@ from mixedord.distributed.source import Source, open_source, run_near_data
 from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.data import sign, signed_step
 from mixedord.estimation.pipeline import Estimation, design_request, estimate_on
+from mixedord.likelihood.integration import Integration
 from mixedord.options.model import ModelOptions
 from mixedord.parameters.model import check_size
 from mixedord.parameters.sums import find_origin, glimpse_step
@@ -29,12 +30,16 @@ from mixedord.specification import Specification
 class RemoteEstimation(Estimation):
     source: Source | None = None
 
-    def refit(self, **changes: Unpack[ModelOptions]) -> Estimation:
+    def refit(
+        self, rule: Integration | None = None, /, **changes: Unpack[ModelOptions]
+    ) -> Estimation:
         options = self.specification.options | changes
-        return estimate_remotely(replace(self.specification, options=options), self.source)
+        return estimate_remotely(replace(self.specification, options=options), self.source, rule)
 
 
-def estimate_remotely(specification: Specification, data: object) -> Estimation:
+def estimate_remotely(
+    specification: Specification, data: object, rule: Integration | None = None
+) -> Estimation:
     options = specification.options.copy()
     cluster = Cluster(options.pop("client"))
     if options.get("survey") is not None:
@@ -46,7 +51,7 @@ def estimate_remotely(specification: Specification, data: object) -> Estimation:
     # A shard's task has one of its worker's threads, unless it is told otherwise.
     options["threads"] = options.get("threads") or 1
     shards, notes = _distribute(cluster, replace(specification, options=options), source)
-    estimation = estimate_on(specification, shards, shards, notes)
+    estimation = estimate_on(specification, shards, shards, notes, rule)
     return RemoteEstimation(**vars(estimation), source=source)
 
 

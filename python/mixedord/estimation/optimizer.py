@@ -93,8 +93,9 @@ def explore(
 def _covariance_search(objective: Objective) -> CovarianceSearch | None:
     """If the model is one that it serves, with nothing else that limits the parameters."""
     space = objective.parameterization
-    is_plain = objective.narrowest is None and objective.kernel.multipliers is None
-    if objective.exact or not (is_plain and objective.kernel.leaves_posteriors):
+    if objective.exact or not objective.kernel.leaves_posteriors:
+        return None
+    if objective.narrowest is not None or objective.kernel.multipliers is not None:
         return None
     if not isinstance(space, FreeParameters) or space.texts:
         return None
@@ -235,7 +236,9 @@ class _Search:
 
     def _is_polished(self, slack: float = 1.0) -> bool:
         """Whether the next step is negligible, or at most `slack` times that."""
-        least = _NEGLIGIBLE_WITH_PROBES if self.objective.kernel.has_probes else _NEGLIGIBLE_DECREMENT
+        least = (
+            _NEGLIGIBLE_WITH_PROBES if self.objective.kernel.has_probes else _NEGLIGIBLE_DECREMENT
+        )
         negligible = self.direction.decrement < least * slack**2
         return negligible or self.direction.length < DEFAULTS.tolerance * slack
 

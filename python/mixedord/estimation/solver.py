@@ -11,7 +11,7 @@ from mixedord.errors import Notes
 from mixedord.estimation import starts
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.iteration_log import Log
-from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value
+from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value, searches_fully
 from mixedord.estimation.ordering import narrowest_widths
 from mixedord.likelihood.crossed import nested_form
 from mixedord.likelihood.integration import Integration

@@ -25,7 +25,7 @@ MOST_SPHERICAL_DIMS = 10
 # direction with k coordinates of plus or minus one and the rest zero. Degree 11 also has every
 # direction with one coordinate of plus or minus three and the rest plus or minus one. A search by
 # linear programming found these as the fewest such directions whose weights are positive.
-_NONZERO = {
+_NONZERO: dict[int, dict[int, tuple[int, ...]]] = {
     5: {dims: (1, dims) for dims in range(2, MOST_SPHERICAL_DIMS + 1)},
     7: {2: (1, 2)}
     | {dims: (1, 2, dims) for dims in range(3, 8)}
@@ -130,7 +130,7 @@ def _with_nonzero(dims: int, count: int) -> Floats:
 
 def _signed(vectors: Floats) -> Floats:
     """Of length one, with every choice of signs. All have equally many nonzero coordinates."""
-    count = np.count_nonzero(vectors[0])
+    count = int(np.count_nonzero(vectors[0]))
     signs = np.array(list(product((1.0, -1.0), repeat=count)))
     signed = np.repeat(vectors / np.linalg.norm(vectors[0]), len(signs), axis=0)
     signed[signed != 0] *= np.tile(signs.ravel(), len(vectors))

@@ -95,7 +95,9 @@ def is_faster(codes: list[Codes], dims: list[int], effects: list[int], probes: i
 
     Slopes raise the cost of a row on both paths, but that of the iterative one by more.
     """
-    per_row = _WORK_PER_ROW * (sum(dims) / 2) ** 2 * (1 + (probes - LEAST_PROBES) / _PROBES_TO_DOUBLE)
+    per_row = (
+        _WORK_PER_ROW * (sum(dims) / 2) ** 2 * (1 + (probes - LEAST_PROBES) / _PROBES_TO_DOUBLE)
+    )
     break_even = max(per_row * len(codes[0]), _FEW_TIED**3)
     if (sum(effects) - max(effects)) ** 3 <= break_even:
         return False

@@ -138,7 +138,9 @@ class ModelData:
         nested = NestedKernel(nesting, integration, self.threads)
         return CrossedAsNestedKernel(nested, form, sources)
 
-    def renested(self, rows: ModelMatrices, groups: tuple[Grouping, ...], weights: Weights | None = None) -> "ModelData":
+    def renested(
+        self, rows: ModelMatrices, groups: tuple[Grouping, ...], weights: Weights | None = None
+    ) -> "ModelData":
         """These rows, sorted for a chain of nested levels that have no slopes yet."""
         levels = tuple(Level("", (), (), i - 1 if i else None) for i in range(len(groups)))
         design = replace(self.design, levels=levels)

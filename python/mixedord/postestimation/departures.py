@@ -139,7 +139,7 @@ class Departures:
             objective, space, self._free, totals, self._directions.T, identity, small.units, total
         )
         design = small.results.design
-        estimator = choose_estimator(options, design, small.solved.integration)
+        estimator = choose_estimator(options, design)
         estimator = replace(estimator, seed=small.results.stored.get("seed"))
         return find_variance(fitted, estimator, options, design, Notes()).covariance.matrix()
 

@@ -159,13 +159,13 @@ def _with_finer_rules(estimation: Estimation) -> QuadCheck:
     """For a tailored rule: the next two of its kind, or failing those the one that checked it."""
     solver = estimation.solver
     used = estimation.solved.integration
-    rules = []
+    rules: list[Integration | None] = []
     rule: Integration | None = used
     while rule and len(rules) < 2:
         rule = following(solver, estimation.solved, rule)
         rules.append(rule)
     reference = used.reference(solver.integrated_dims, solver.model.statistics.count)
-    others = [rule for rule in rules if rule] or [reference]
+    others = rules if any(rules) else [reference]
     changes = without_replicates(estimation.specification.options)
     changes["maximize"] = Maximize(start=starting_values(estimation.results))
     method = "mcaghermite" if used.method == "mcaghermite" else "mvaghermite"

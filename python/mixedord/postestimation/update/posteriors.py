@@ -104,6 +104,11 @@ def _kernel(
     entries = [(1 + dimension, dimension) for dimension in range(len(slopes))]
     if crossed:
         core = _core.crossed(row_model, z, codes, dims, entries, tree, _ALL_CORES)
+        if core is None:
+            raise DataError(
+                "These rows tie too many crossed groups together for one update. "
+                "Pass them in several smaller batches, or fit the model again."
+            )
         return LaplaceKernel(core, _ALL_CORES)
     weights = list(rows.weights.groups) or [None] * len(dims)
     nesting = Nesting(row_model, rows.count, tree, z, dims, entries, weights)
