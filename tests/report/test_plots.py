@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import mixedord as mo
 import records
 from mixedord import MixedordError, ModelError
-from mixedord.postestimation.margins.plot import plot_margins
+from mixedord.postestimation.margins.plot import plot_frame
 from mixedord.report.plots import (
     plot,
     plot_coefficients,
@@ -45,7 +45,7 @@ def margins(terms=(None,), outcomes="abcdefg", **grid):
 
 
 def test_margins_over_a_grid_are_a_curve_for_each_outcome(ax):
-    assert plot_margins(margins(age=[70, 30, 50]), outcome="health", ax=ax) is ax
+    assert plot_frame(margins(age=[70, 30, 50]), outcome="health", ax=ax) is ax
     assert len(marks(ax)) == 7
     np.testing.assert_allclose(marks(ax)[1], [(30, 0.04), (50, 0.05), (70, 0.03)])
     np.testing.assert_allclose(ax.collections[1].get_segments()[0], [(30, 0.02), (30, 0.07)])
@@ -56,17 +56,17 @@ def test_margins_over_a_grid_are_a_curve_for_each_outcome(ax):
 
 def test_margins_choose_their_axis(ax):
     frame = margins(outcomes=["poor"], age=[30, 50], sex=["f", "m"])
-    plot_margins(frame, x="sex", ax=ax)
+    plot_frame(frame, x="sex", ax=ax)
     assert texts(ax.get_xticklabels()) == ["f", "m"]
     assert texts(ax.get_legend().get_texts()) == ["30", "50"]
     assert ax.get_title() == "outcome = poor"
     with pytest.raises(ModelError, match="Did you mean 'age'"):
-        plot_margins(frame, x="ag", ax=ax)
+        plot_frame(frame, x="ag", ax=ax)
 
 
 def test_effects_are_listed_by_term(ax):
     frame = margins(["age", "site"], "ab").with_columns(level=pl.Series([None, None, "2", "2"]))
-    plot_margins(frame.with_columns(pl.col("estimate").replace(0.01, None)), ax=ax)
+    plot_frame(frame.with_columns(pl.col("estimate").replace(0.01, None)), ax=ax)
     assert texts(ax.get_yticklabels()) == ["age", "site[2]"]
     assert list(marks(ax)[0][:, 0]) == [0, 0.02]
     assert "not estimable" in ax.get_title()

@@ -7,6 +7,8 @@ import polars as pl
 
 from mixedord.data.columns import label
 from mixedord.errors import check_choice
+from mixedord.families import family_of
+from mixedord.postestimation.margins.table import MarginsView
 from mixedord.rendering import drawing
 
 if TYPE_CHECKING:
@@ -17,7 +19,19 @@ _MOST_TICKS = 8  # beyond which a label at each value would crowd the axis
 _DASHES = ("-", "--", ":", "-.")
 
 
-def plot_margins(
+def plot_margins(view: MarginsView, *, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    design = view.results.design
+    return plot_frame(
+        view.keys.hstack(view.numbers),
+        title=view.axis_title,
+        outcome=design.outcome.name,
+        ordered=family_of(design).has_cutpoints,
+        x=x,
+        ax=ax,
+    )
+
+
+def plot_frame(
     frame: pl.DataFrame,
     *,
     title: str = "Estimate",

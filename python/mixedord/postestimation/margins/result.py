@@ -8,17 +8,15 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.data.columns import label
-from mixedord.errors import ModelError
-from mixedord.families import family_of
+from mixedord.errors import ModelError, check_choice
 from mixedord.formula.linear import parse_equalities, parse_linear
 from mixedord.inference import Covariance, check_level, wald
 from mixedord.options.checks import names_checked
 from mixedord.postestimation.hypotheses import as_texts, check_consistent
 from mixedord.postestimation.intervals import estimate_frame
 from mixedord.postestimation.margins.plot import plot_margins
-from mixedord.rendering.numbers import general
-from mixedord.rendering.render import Element, Facts, Grid, Printable, Prose, Row
+from mixedord.postestimation.margins.table import MarginsView, margins_blocks
+from mixedord.rendering.render import FORMATS, Element, Format, Printable, render
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -176,6 +174,37 @@ class Margins(Printable):
         return test
 
     @names_checked
+    def summary(
+        self, format: Format = "text", *, level: float | None = None, cformat: str | None = None
+    ) -> str:
+        """The table of margins, as a string that a notebook shows as a table.
+
+        Parameters
+        ----------
+        format : {"text", "markdown", "html", "latex"}, default "text"
+            The language of the table.
+        level : float, optional
+            The confidence level. The default is the fit's.
+        cformat : str, optional
+            The format of the estimates, their errors and their limits, such as "%9.3f" or ".3f".
+
+        Returns
+        -------
+        str
+            The header, the margins and the notes.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(500))
+        >>> margins = fit.margins(dydx="pretest", outcome="A")
+        >>> margins.summary("markdown", cformat=".2f").splitlines()[-1]
+        '| m0 | pretest | A | 0.11 | 0.01 | 8.29 | 0.000 | 0.09 | 0.14 |'
+        """
+        check_choice("format", format, FORMATS)
+        return render(margins_blocks(self._view(level), cformat), format)
+
+    @names_checked
     def plot(self, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the margins and their intervals, with a series for each outcome.
 
@@ -201,14 +230,7 @@ class Margins(Printable):
         >>> fit.margins(at={"pretest": [-1, 0, 1]}).plot().get_ylabel()
         'Probability'
         """
-        outcome = self._results.design.outcome
-        title = self._quantity
-        if not self._keys["term"].has_nulls():
-            title = f"Effect on {title[0].lower()}{title[1:]}"
-        ordered = family_of(self._results.design).has_cutpoints
-        return plot_margins(
-            self.tidy(), title=title, outcome=outcome.name, ordered=ordered, x=x, ax=ax
-        )
+        return plot_margins(self._view(), x=x, ax=ax)
 
     @property
     def _names(self) -> list[str]:
@@ -233,24 +255,23 @@ class Margins(Printable):
         errors = Covariance.of(fit).errors(jacobian)
         return estimate_frame(estimates, errors, check_level(level, fit.level), fit.vcov_info.df)
 
+    def _view(self, level: float | None = None) -> MarginsView:
+        """What `summary`, `plot` and `mo.table` show."""
+        effects = not self._keys["term"].has_nulls()
+        quantity = self._quantity
+        return MarginsView(
+            results=self._results,
+            keys=self._keys,
+            numbers=self._table(self._estimates, self._jacobian, level),
+            level=check_level(level, self._results.level),
+            heading=self._heading,
+            quantity=quantity,
+            estimate_title="dy/dx" if effects else "Margin",
+            axis_title=f"Effect on {quantity[0].lower()}{quantity[1:]}" if effects else quantity,
+            null_value=0.0 if effects else None,
+            nobs=self.nobs,
+            notes=tuple(self.notes),
+        )
+
     def _blocks(self) -> list[Element]:
-        fit = self._results
-        shown = [key for key in self._keys if key.null_count() < len(key)]
-        formats = (general, general, "{:.2f}".format, "{:.3f}".format, general, general)
-        rows = []
-        for row, numbers in enumerate(self._table(self._estimates, self._jacobian, None).rows()):
-            keys = ["" if key[row] is None else label(key[row]) for key in shown]
-            if numbers[0] is None:
-                rows.append(Row(f"m{row}", (*keys, "(not estimable)"), "remark"))
-            else:
-                cells = ("." if x is None else f(x) for x, f in zip(numbers, formats, strict=True))
-                rows.append(Row(f"m{row}", (*keys, *cells)))
-        z = "z" if fit.vcov_info.df is None else "t"
-        first = "Margin" if self._keys["term"].has_nulls() else "dy/dx"
-        singles = (*(key.name for key in shown), first, "Std. err.", z, f"P>|{z}|")
-        titles = [(title, 1) for title in singles]
-        titles.append((f"[{100 * fit.level:.10g}% conf. interval]", 2))
-        lines = (self._heading, f"Expression: {self._quantity}", f"Model VCE: {fit.vcov_info.kind}")
-        facts = Facts(lines, (("Number of rows", f"{self.nobs:,}"),))
-        notes = [Prose(tuple(f"Note: {note}" for note in self.notes))] if self.notes else []
-        return [facts, Grid("", tuple(titles), tuple(rows)), *notes]
+        return margins_blocks(self._view())
