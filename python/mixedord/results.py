@@ -11,6 +11,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.design.info import DesignInfo, Scalar
+from mixedord.rendering.render import Element, Grid, Printer, Prose, Row, render
 
 Status = Literal["converged", "boundary", "separated", "unidentified", "stopped"]
 # What is wrong with a fit of each status, to follow "the fit" or a fit's name.
@@ -90,12 +91,25 @@ class Test:
     note: str = ""
 
     def __str__(self) -> str:
-        if self.kind == "F":
-            name = f"F({self.df}, {self.df_denominator:g})"
-        else:
-            name = "chibar2(01)" if self.kind == "chibar2" else f"chi2({self.df})"
-        line = f"{self.label or self.kind}: {name} = {self.statistic:.2f}, p = {self.p_value:.4f}"
+        figures = f"{self._statistic_name} = {self.statistic:.2f}, p = {self.p_value:.4f}"
+        line = f"{self.label or self.kind}: {figures}"
         return f"{line}\nNote: {self.note}" if self.note else line
+
+    def _repr_pretty_(self, printer: Printer, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        row = Row(self.label or self.kind, (f"{self.statistic:.2f}", f"{self.p_value:.4f}"))
+        elements: list[Element] = [Grid("", ((self._statistic_name, 1), ("p", 1)), (row,))]
+        if self.note:
+            elements.append(Prose((f"Note: {self.note}",)))
+        return render(elements, "html")
+
+    @property
+    def _statistic_name(self) -> str:
+        if self.kind == "F":
+            return f"F({self.df}, {self.df_denominator:g})"
+        return "chibar2(01)" if self.kind == "chibar2" else f"chi2({self.df})"
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def flat(text):
                 "Log likelihood = -2119.7428 Prob > chi2 = 0.0000",
                 "thk Coefficient Std. err. z P>|z| [95% conf. interval]",
                 "prethk 0.4032892 0.0388600 10.38 0.000 0.3271250 0.4794534",
-                "cut1 -0.0884493 0.1641062 -0.410091",
+                "cut1 (1|2) -0.0884493 0.1641062 -0.410091",
                 "school var(Intercept) 0.0735112 0.0383106 0.026469",
                 "LR test vs. ologit model: chibar2(01) = 10.72, Prob >= chibar2 = 0.0005",
             ],

@@ -31,6 +31,7 @@ class Grid:
     titles: tuple[tuple[str, int], ...]
     rows: tuple[Row, ...]
     above: tuple[str, ...] = ()  # a word over each title, such as "Robust"
+    banner: str = ""  # one phrase over all the titles that `above` does not reach
 
     @property
     def columns(self) -> int:
@@ -39,10 +40,11 @@ class Grid:
 
 @dataclass(frozen=True)
 class Facts:
-    """Lines on the left, beside named values on the right."""
+    """Lines on the left, beside named values on the right. A name with no value is a heading."""
 
     lines: tuple[str, ...] = ()
     values: tuple[tuple[str, str], ...] = ()
+    parts: tuple[str, ...] = ()  # the names that are set in under the one above, such as "min"
 
 
 @dataclass(frozen=True)

@@ -3,21 +3,45 @@
 import html
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, repeat
+from itertools import chain, groupby, repeat
 
 from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row, visible
 
 
 def _full_titles(grid: Grid) -> Iterator[tuple[str, int]]:
-    for (title, span), word in zip(grid.titles, chain(grid.above, repeat("")), strict=False):
+    words = chain(grid.above, [grid.banner and f"{grid.banner}:"], repeat(""))
+    for (title, span), word in zip(grid.titles, words, strict=False):
         yield f"{word} {title}" if word else title, span
 
 
+def with_one_header(elements: Sequence[Element]) -> Iterator[Element]:
+    """The elements, with each run of facts joined: only text sets them apart by blank lines."""
+    for _, run in groupby(elements, type):
+        same = list(run)
+        facts = [element for element in same if isinstance(element, Facts)]
+        if facts:
+            yield Facts(
+                tuple(line for each in facts for line in each.lines if line),
+                tuple(pair for each in facts for pair in each.values),
+                tuple(name for each in facts for name in each.parts),
+            )
+        else:
+            yield from same
+
+
 def _as_elements(facts: Facts) -> list[Prose | Grid]:
-    """Facts for the formats that cannot set two lists side by side."""
-    lines = tuple(line for line in facts.lines if line)
-    rows = tuple(Row(name, (value,)) for name, value in facts.values)
-    elements: list[Prose | Grid] = [Prose(lines)] if lines else []
+    """Facts as paragraphs and a table. The parts under a heading share its row."""
+    pairs: list[tuple[str, str]] = []
+    under_heading = False
+    for name, value in facts.values:
+        if under_heading and name in facts.parts:
+            heading, earlier = pairs.pop()
+            pairs.append((heading, f"{earlier}, {name} {value}".removeprefix(", ")))
+        else:
+            under_heading = not value
+            pairs.append((name.removesuffix(":"), value))
+    rows = tuple(Row(name, (value,)) for name, value in pairs)
+    elements: list[Prose | Grid] = [Prose(facts.lines)] if facts.lines else []
     return [*elements, Grid("", (("", 1),), rows)] if rows else elements
 
 
@@ -26,6 +50,10 @@ def _titled(grid: Grid) -> bool:
 
 
 # HTML
+
+_SIDE_BY_SIDE = "display:flex;flex-wrap:wrap;align-items:flex-start;column-gap:3em"
+# JupyterLab would centre each table on the page, away from its header and its notes.
+_FLUSH_LEFT = "width:fit-content;max-width:100%;overflow-x:auto"
 
 
 def as_html(element: Element) -> str:
@@ -38,11 +66,12 @@ def as_html(element: Element) -> str:
         return f'<{tag}{spans} style="text-align:{align}{style}">{escape(text)}</{tag}>'
 
     if isinstance(element, Facts):
-        return "\n".join(map(as_html, _as_elements(element)))
+        sides = "\n".join(map(as_html, _as_elements(element)))
+        return f'<div style="{_SIDE_BY_SIDE}">\n{sides}\n</div>'
     if isinstance(element, Prose):
         text = "<br>\n".join(map(escape, element.paragraphs))
         return f"<p><strong>{text}</strong></p>" if element.strong else f"<p>{text}</p>"
-    lines = ["<table>"]
+    lines = [f'<div style="{_FLUSH_LEFT}">', "<table>"]
     if _titled(element):
         titles = "".join(cell("th", title, "right", span) for title, span in _full_titles(element))
         lines.append(f"<thead><tr>{cell('th', element.corner, 'left')}{titles}</tr></thead>")
@@ -59,7 +88,7 @@ def as_html(element: Element) -> str:
             if rest:
                 cells.append(cell("td", row.remark, "left", rest))
             lines.append(f"<tr>{''.join(cells)}</tr>")
-    return "\n".join([*lines, "</tbody>", "</table>"])
+    return "\n".join([*lines, "</tbody>", "</table>", "</div>"])
 
 
 # Markdown

@@ -1,12 +1,12 @@
 """A table in the format that was asked for."""
 
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, Protocol, get_args
 
 import polars as pl
 
 from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row
-from mixedord.rendering.markup import as_html, as_latex, as_markdown
+from mixedord.rendering.markup import as_html, as_latex, as_markdown, with_one_header
 from mixedord.rendering.text import as_text
 
 __all__ = [
@@ -16,8 +16,10 @@ __all__ = [
     "Format",
     "Grid",
     "Printable",
+    "Printer",
     "Prose",
     "Row",
+    "Shown",
     "render",
     "spreadsheet_safe",
 ]
@@ -29,12 +31,43 @@ _FORMULA = r"^[\s\x00-\x1f]*[=+\-@]"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
+class Printer(Protocol):
+    """What IPython hands to `_repr_pretty_`."""
+
+    def text(self, text: str) -> None: ...
+
+
+class Shown(str):
+    """A string that IPython shows as it prints, and a notebook as a table if it has `elements`."""
+
+    _elements: Sequence[Element] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle then opens without this class, in any release.
+        return str, (str(self),)
+
+    def _repr_pretty_(self, printer: Printer, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str | None:
+        return _written(self._elements, "html") if self._elements else None
+
+
 def render(elements: Sequence[Element], format: Format) -> str:
+    shown = Shown(_written(elements, format))
+    # Whoever asks for Markdown or LaTeX wants its source, to copy.
+    if format in ("text", "html"):
+        shown._elements = elements
+    return shown
+
+
+def _written(elements: Sequence[Element], format: Format) -> str:
     if format == "text":
         return as_text(elements)
+    joined = with_one_header(elements)
     if format == "html":
-        return "\n".join(['<div class="mixedord">', *map(as_html, elements), "</div>"])
-    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, elements))
+        return "\n".join(['<div class="mixedord">', *map(as_html, joined), "</div>"])
+    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, joined))
 
 
 class Printable:

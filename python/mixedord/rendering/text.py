@@ -21,11 +21,19 @@ def _right(text: str, width: int) -> str:
     return " " * (width - _width(text)) + text
 
 
+def _left(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
+
+
 def as_text(elements: Sequence[Element]) -> str:
     grids = {
         i: _text_grid(element) for i, element in enumerate(elements) if isinstance(element, Grid)
     }
     page = max([_PAGE, *(len(lines[0]) for lines in grids.values())])
+    headers = [element for element in elements if isinstance(element, Facts)]
+    pairs = [pair for facts in headers for pair in facts.values]
+    names = max((_width(name) for name, _ in pairs), default=0)
+    values = max((_width(value) for _, value in pairs), default=0)
     lines: list[str] = []
     for i, element in enumerate(elements):
         # What is said about a table sits right against it.
@@ -34,20 +42,23 @@ def as_text(elements: Sequence[Element]) -> str:
         if isinstance(element, Grid):
             lines += grids[i]
         elif isinstance(element, Facts):
-            lines += _text_facts(element, page)
+            lines += _text_facts(element, page, names, values)
         else:
             lines += map(visible, element.paragraphs)
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _text_facts(facts: Facts, page: int) -> list[str]:
-    names = max((_width(name) for name, _ in facts.values), default=0)
-    values = max((len(value) for _, value in facts.values), default=0)
-    right = [f"{name.ljust(names)} = {value.rjust(values)}" for name, value in facts.values]
+def _text_facts(facts: Facts, page: int, names: int, values: int) -> list[str]:
+    """`names` and `values` are the widths that line up the equals signs of the whole header."""
+    right = []
+    for name, value in facts.values:
+        text = visible(name)
+        text = _right(text, names) if name in facts.parts else _left(text, names)
+        right.append(text + (" = " if value else "   ") + _right(value, values))
     lines = []
     for left, pair in zip_longest(map(visible, facts.lines), right, fillvalue=""):
         room = page - _width(left)
-        if pair and room < len(pair) + 2:
+        if pair and room < _width(pair) + 2:
             lines += [left, _right(pair, page)]
         else:
             lines.append(left + _right(pair, room))
@@ -76,7 +87,10 @@ def _text_grid(grid: Grid) -> list[str]:
 
     inner = "-" * (stub + 1) + "+" + "-" * sum(widths)
     lines = ["-" * len(inner)]
-    if any(grid.above):
+    if grid.banner:
+        banner = grid.banner.center(sum(spans[len(grid.above) :]) - 2)
+        lines.append(line("", grid.above, spans) + "  " + banner)
+    elif any(grid.above):
         lines.append(line("", above, spans))
     lines += [line(visible(grid.corner), [title for title, _ in titles], spans), inner]
     for row in rows:
@@ -85,8 +99,6 @@ def _text_grid(grid: Grid) -> list[str]:
         elif row.kind == "values":
             lines.append(line(row.label, row.cells, widths))
         else:
-            label = row.label
-            if row.kind == "heading":
-                label += " " * (stub - _width(label))
+            label = _left(row.label, stub) if row.kind == "heading" else row.label
             lines.append(line(label, row.values, widths) + "  " + row.remark)
     return [*lines, lines[0]]

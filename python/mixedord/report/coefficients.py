@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mixedord.design.info import Column, Equation, Term
+from mixedord.data.columns import label as as_label
+from mixedord.design.info import Column, Equation, Outcome, Term
 from mixedord.errors import ModelError
 from mixedord.families.links import LINKS
 from mixedord.inference import check_level
@@ -54,6 +55,12 @@ class _Section:
 
 def estimate_title(results: Results, exponentiate: bool) -> str:
     return LINKS[results.link].exponentiated if exponentiate else "Coefficient"
+
+
+def divided(outcome: Outcome, cut: int, codes: bool = False) -> str:
+    """The categories on either side of a cutpoint, as in "(fair|good)"."""
+    names = [as_label(level) for level in outcome.levels] if codes else outcome.labels
+    return f"({names[cut]}|{names[cut + 1]})"
 
 
 def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ...]:
@@ -201,15 +208,23 @@ def _sections(results: Results, options: SummaryOptions) -> Iterator[_Section]:
         several = design.scale != Equation() or design.nominal != Equation()
         yield section(outcome.name if several else "", design.mean, "mean")
     for cut in dict.fromkeys(p.index[1] for p in parameters if p.role == "nominal"):
-        yield section("", design.nominal, "nominal", cut)
+        yield section(_cutpoint(results, cut, options), design.nominal, "nominal", cut)
     yield section("lnsigma", design.scale, "scale")
     others: dict[tuple[str, str], list[_Entry]] = {}
     for role in ("cut", "random", "residual"):
         for position, p in enumerate(parameters):
             if p.role == role and _shown(p.status, options):
-                others.setdefault((role, p.equation), []).append(_Entry(p.term, p.status, position))
+                label = _cutpoint(results, p.index[0], options) if role == "cut" else p.term
+                others.setdefault((role, p.equation), []).append(_Entry(label, p.status, position))
     for (_, heading), entries in others.items():
         yield _Section(heading, [entries])
+
+
+def _cutpoint(results: Results, cut: int, options: SummaryOptions) -> str:
+    """A cutpoint's name and its categories, which give way where the width is limited."""
+    name = f"cut{cut + 1}"
+    label = f"{name} {divided(results.design.outcome, cut, codes=_unlabelled(options))}"
+    return name if options.get("nolstretch") and len(label) > _NARROW else label
 
 
 def _groups(

@@ -13,6 +13,8 @@ from mixedord.results import LevelSummary, Results, Test
 
 _statistic = formatter("statistic", ".2f")
 _probability = formatter("probability", ".4f")
+_CENSORING = ("Uncensored", "Left-censored", "Right-censored", "Interval-cens.")
+_SIZES = ("min", "avg", "max")
 
 
 def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
@@ -44,34 +46,29 @@ def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
 
 
 def _header(results: Results, show_groups: bool) -> Iterator[Element]:
+    """The paragraphs of Stata's header: the sample, the groups, the integration and the fit."""
     levels = results.design.levels
-    lines = [title(results), *_weights(results)]
+    one_level = show_groups and len(levels) == 1
+    lines = [title(results)]
     values = [("Number of obs", count(results.nobs))]
     if results.censoring:
-        kinds = ("Uncensored", "Left-censored", "Right-censored", "Interval-cens.")
-        values += zip(kinds, map(count, results.censoring), strict=True)
-    if show_groups and len(levels) == 1:
-        lines.insert(1, f"Group variable: {levels[0].name}")
-        names = (
-            "Number of groups",
-            "Obs per group: min",
-            "Obs per group: avg",
-            "Obs per group: max",
-        )
-        values += zip(names, _group_sizes(results.levels[0]), strict=True)
+        values += zip(_CENSORING, map(count, results.censoring), strict=True)
+    if one_level:
+        lines += [""] * (len(values) - len(lines))
+        lines.append(f"Group variable: {levels[0].name}")
+        groups, *sizes = _group_sizes(results.levels[0])
+        values.append(("Number of groups", groups))
+    lines += _weights(results)
     values += [(name, count(value)) for name, value in results.vcov_info.header]
-    if show_groups and len(levels) > 1:
-        yield Facts(tuple(lines), tuple(values))
-        yield _group_grid(results)
+    if levels:
+        yield Facts(tuple(lines), tuple(values), _CENSORING)
+        if one_level:
+            yield Facts((), (("Obs per group:", ""), *zip(_SIZES, sizes, strict=True)), _SIZES)
+        elif show_groups:
+            yield _group_grid(results)
+        yield _integration(results)
         lines.clear()
         values.clear()
-    if levels:
-        lines += [""] * (len(values) - len(lines))
-        lines.append(f"Integration method: {results.intmethod}")
-        if results.intrule:
-            lines.append(f"Integration rule: {results.intrule}")
-        elif results.intmethod not in ("laplace", "corrected") and results.intpoints:
-            values.append(("Integration pts.", count(results.intpoints)))
     if test := results.model_test:
         name, tail = _names(test)
         name = name if test.kind == "F" else f"{test.kind} {name}"
@@ -81,7 +78,16 @@ def _header(results: Results, show_groups: bool) -> Iterator[Element]:
         values.append(("Pseudo R2", _probability(r2)))
     lines += [""] * (len(values) - len(lines) - 1)
     lines.append(f"{likelihood_title(results)} = {general(results.loglik, 8)}")
-    yield Facts(tuple(lines), tuple(values))
+    yield Facts(tuple(lines), tuple(values), _CENSORING)
+
+
+def _integration(results: Results) -> Facts:
+    method = f"Integration method: {results.intmethod}"
+    if results.intrule:
+        return Facts((method, f"Integration rule: {results.intrule}"))
+    if results.intmethod in ("laplace", "corrected") or not results.intpoints:
+        return Facts((method,))
+    return Facts((method,), (("Integration pts.", count(results.intpoints)),))
 
 
 def _weights(results: Results) -> Iterator[str]:
@@ -99,8 +105,8 @@ def _group_grid(results: Results) -> Grid:
         Row(level.name, _group_sizes(sizes))
         for level, sizes in zip(results.design.levels, results.levels, strict=True)
     )
-    titles = ("No. of groups", "Minimum obs", "Average obs", "Maximum obs")
-    return Grid("Group variable", tuple((text, 1) for text in titles), tuple(rows))
+    titles = tuple((text, 1) for text in ("groups", "Minimum", "Average", "Maximum"))
+    return Grid("Group variable", titles, tuple(rows), ("No. of",), "Observations per group")
 
 
 def _names(test: Test) -> tuple[str, str]:
