@@ -92,6 +92,34 @@ def test_jobs_under_way_stop_when_their_caller_does(nested):
     assert check_stopped() is None  # the caller itself can go on
 
 
+CTRL_C = """
+import os, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # which a test runner may have ignored
+from mixedord.threads import check_stopped, in_threads
+
+def job(number):
+    if number:
+        time.sleep(0.2)  # so that the main thread is waiting
+        os.kill(os.getpid(), signal.SIGINT)
+    while True:
+        check_stopped()
+        time.sleep(0.01)
+
+try:
+    list(in_threads(job, [0, 1], 2))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@on_linux
+def test_ctrl_c_reaches_a_caller_that_waits_for_threads():
+    """polars' signal handler makes the system take up an interrupted wait again."""
+    command = [sys.executable, "-c", CTRL_C]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    assert (done.returncode, done.stdout) == (0, "stopped\n"), done.stderr
+
+
 def score(folder, data, output, **options):
     mo.ologit("grade ~ pretest + program", mo.datasets.students(200)).save(folder / "model.json")
     command = [sys.executable, "-B", "-m", "mixedord", "score", "model.json", data, "-o", output]

@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import Context, ContextVar, copy_context
 from threading import Event
 from typing import TypeVar
@@ -12,6 +12,7 @@ Job = TypeVar("Job")
 Done = TypeVar("Done")
 
 _AHEAD = 8  # jobs for each thread that may be waiting at once
+_BETWEEN_CHECKS = 0.05  # seconds
 # One for each caller above this job, since a job may start jobs of its own.
 _STOP_EVENTS: ContextVar[tuple[Event, ...]] = ContextVar("stop events", default=())
 
@@ -48,10 +49,18 @@ def in_threads(task: Callable[[Job], Done], jobs: Iterable[Job], width: int) -> 
         for job in jobs:
             waiting.append(pool.submit(stoppable(stop).run, task, job))
             if len(waiting) > _AHEAD * width:
-                yield waiting.popleft().result()
+                yield _awaited(waiting.popleft())
         while waiting:
-            yield waiting.popleft().result()
+            yield _awaited(waiting.popleft())
     finally:
         # After Ctrl-C or an error, the jobs that are under way end by themselves.
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _awaited(future: Future[Done]) -> Done:
+    """polars handles SIGINT with SA_RESTART, so Ctrl-C would not end a wait that has no timeout."""
+    while not future.done():
+        wait([future], _BETWEEN_CHECKS)
+        check_stopped()
+    return future.result()

@@ -135,5 +135,16 @@ def test_the_command_line_saves_and_shows_them_but_does_not_score(tmp_path, caps
     assert main(["show", model, "--format", "csv", "--exponentiate"]) == 0
     shown = pl.read_csv(capsys.readouterr().out.encode())
     assert_allclose(shown["median"], mo.load(model).tidy(exponentiate=True)["median"])
-    assert main(["score", model, data, out]) == 1
+    assert main(["score", model, data, "-o", out]) == 1
     assert "holds a Posterior" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("format", ["text", "csv", "json", "latex"])
+def test_the_command_line_shows_a_pool_with_its_warnings(format, tmp_path, capsys):
+    fit = mo.ologit("grade ~ pretest", STUDENTS)
+    with pytest.warns(mo.MixedordWarning) as warned:
+        mo.pool([fit, fit]).save(tmp_path / "pooled.json")
+    assert main(["show", str(tmp_path / "pooled.json"), "--format", format, "--level", "0.9"]) == 0
+    shown = capsys.readouterr()
+    assert "pretest" in shown.out
+    assert shown.err == "".join(f"mixedord: warning: {x.message}\n" for x in warned)

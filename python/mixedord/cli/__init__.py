@@ -8,17 +8,26 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import mixedord as mo
+from mixedord import pickles
 from mixedord.cli.arguments import SURVEY, parse
 from mixedord.cli.export import export
 from mixedord.cli.score import score_file
 from mixedord.data.files import LABELLED, FileWithOptions, format_suffix
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, ModelError
+from mixedord.lazy import LazyModule
 from mixedord.predict.request import OPTIONS
+from mixedord.results import Draws, Imputations, Results, Saved
+from mixedord.storage import model_file
 from mixedord.storage.atomic import as_path
+
+if TYPE_CHECKING:
+    from mixedord.multifit import poolable
+else:
+    poolable = LazyModule("mixedord.multifit.poolable")
 
 # Exit statuses. argparse takes 2, for wrong usage.
 FAILED = 1
@@ -128,30 +137,36 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 
 def _show(arguments: argparse.Namespace) -> int:
-    fit = mo.load(arguments.model)
-    _repeat_warnings(fit)
-    _print(export(fit, arguments.format, **_given(arguments, "exponentiate", "level")))
+    record = model_file.load(arguments.model)
+    _repeat_warnings(record)
+    options = _given(arguments, "exponentiate", "level")
+    _print(export(pickles.build(record), arguments.format, **options))
     return 0
 
 
-def _repeat_warnings(fit: mo.Fit) -> None:
-    for sentence in fit._results.warnings:
+def _repeat_warnings(record: Saved) -> None:
+    sentences: Sequence[str]
+    if isinstance(record, Imputations):
+        sentences = poolable.check_poolable(record.fits).warnings
+    else:
+        sentences = (record.model if isinstance(record, Draws) else record).warnings
+    for sentence in sentences:
         _say("warning", sentence)
 
 
 def _score(arguments: argparse.Namespace) -> int:
     _check_target(arguments.output, arguments.model, arguments.data)
-    fit = mo.load(arguments.model)
-    if not isinstance(fit, mo.Fit):
+    results = model_file.load(arguments.model)
+    if not isinstance(results, Results):
         raise ModelError(
-            f"{arguments.model!r} holds a {type(fit).__name__}, and score takes one fit. "
-            "Save the model without the bayes or mi prefix."
+            f"{arguments.model!r} holds a {type(pickles.build(results)).__name__}, and score takes "
+            "one fit. Save the model without the bayes or mi prefix."
         )
-    _repeat_warnings(fit)
-    if fault := fit._results.fault:
+    _repeat_warnings(results)
+    if fault := results.fault:
         _say("warning", f"The model {fault}, so its predictions are not reliable.")
     score_file(
-        fit._results,
+        results,
         _given(arguments, "statistic", *OPTIONS),
         arguments.data,
         arguments.output,
