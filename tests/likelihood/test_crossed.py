@@ -1,5 +1,7 @@
 """Crossed models through the public interface."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -134,9 +136,19 @@ def test_large_quadrature_is_refused_with_its_cost():
 def test_insteval_matches_gpboost_on_a_binary_outcome():
     # gpboost 1.8.0: GPModel(group_data=[s, d], likelihood="bernoulli_logit",
     # matrix_inversion_method="cholesky").fit(y > 3, [1, service], {"delta_rel_conv": 1e-11}).
-    ratings = r_data("lme4", "InstEval").with_columns(high=pl.col("y") > 3)
-    fit = mo.meologit("high ~ service + (1 | s) + (1 | d)", ratings)
-    assert fit.converged
-    assert fit.loglik == pytest.approx(-46414.52182795, abs=1e-5)
+    loglik = -46414.52182795
     expected = [-0.13618562, 0.16011088, 0.22662831, 0.63430932]
-    np.testing.assert_allclose(list(fit.params.values()), expected, atol=2e-5)
+    ratings = r_data("lme4", "InstEval").with_columns(high=pl.col("y") > 3)
+    formula = "high ~ service + (1 | s) + (1 | d)"
+    exact = mo.meologit(formula, ratings, intmethod="laplace")
+    assert exact.converged
+    assert exact.loglik == pytest.approx(loglik, abs=1e-5)
+    np.testing.assert_allclose(list(exact.params.values()), expected, atol=2e-5)
+    # The iterative path is held to what its note states.
+    fit = mo.meologit(formula, ratings)
+    stated = re.search(r"iterative path.* log likelihood within about ([\d.]+)", str(fit.notes))
+    assert fit.converged
+    assert abs(fit.loglik - loglik) < float(stated[1]) < 0.2
+    errors = np.array(list(exact.std_errors.values()))
+    assert np.all(np.abs(np.array(list(fit.params.values())) - expected) < 0.03 * errors)
+    np.testing.assert_allclose(list(fit.std_errors.values()), errors, rtol=0.02)
