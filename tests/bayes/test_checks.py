@@ -37,9 +37,8 @@ def test_a_default_is_not_blamed_for_what_a_given_prior_did():
     assert not says(posterior, "informative at")
 
 
-def few_groups(**options):
-    """Twelve groups of four binary rows, by their number of ones."""
-    counts = np.array([3, 2, 2, 2, 3])
+def few_groups(counts=(3, 2, 2, 2, 3), **options):
+    """Groups of four binary rows, counted by their number of ones."""
     outcomes = np.concatenate([np.arange(4) < ones for ones in range(5)]).astype(int)
     data = {"g": np.repeat(range(5), 4), "y": outcomes, "n": np.repeat(counts, 4)}
     weights = mo.fweight(groups={"g": "n"})
@@ -47,19 +46,20 @@ def few_groups(**options):
 
 
 def test_points_are_added_for_the_tail_of_a_variance():
+    """The prior draws the posterior to where the points that serve the maximum are too few."""
     counts, fit = few_groups()
-    cut = np.linspace(-12, 12, 121)[:, None, None]
-    log_variance = np.linspace(-8, 7, 61)
-    v = np.linspace(-6, 6, 301)
+    cut = np.linspace(-30, 30, 121)[:, None, None]
+    log_variance = np.linspace(-1, 9, 41)
+    v = np.linspace(-6, 6, 901)
     eta = np.exp(log_variance / 2)[:, None] * v - cut
-    log_density = -0.01 * (log_variance + np.exp(-log_variance))
+    log_density = -((log_variance - 5) ** 2) / 2
     for ones, count in enumerate(counts):
         rows = ones * special.log_expit(eta) + (4 - ones) * special.log_expit(-eta)
         log_density = log_density + count * special.logsumexp(rows - v * v / 2, axis=2)
     chances = special.softmax(log_density).sum(axis=0)
     mean = chances @ log_variance
     sd = np.sqrt(chances @ (log_variance - mean) ** 2)
-    posterior = fit.bayes(seed=1)
+    posterior = fit.bayes({VARIANCE: "lognormal(5, 1)"}, seed=1, draws=4000)
     draws = np.log(posterior.draws[VARIANCE].to_numpy())
     assert says(posterior, "The sampler's integral has")
     assert draws.mean() == pytest.approx(mean, abs=0.08 * sd)
@@ -69,7 +69,7 @@ def test_points_are_added_for_the_tail_of_a_variance():
 @pytest.mark.parametrize("options", [{"intpoints": 5}, {"intmethod": "ghermite", "intpoints": 4}])
 def test_points_that_were_asked_for_are_kept_and_checked(options):
     with pytest.warns(mo.MixedordWarning, match="More integration points would move the posterior"):
-        posterior = few_groups(**options)[1].bayes(**QUICK)
+        posterior = few_groups((40, 10, 20, 10, 40), **options)[1].bayes(**QUICK)
     assert f"{options['intpoints']} points" in posterior.summary()
 
 

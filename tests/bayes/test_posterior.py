@@ -209,7 +209,9 @@ def test_a_prior_cures_separation_and_a_variance_of_zero():
     data = {"y": [0, 0, 0, 1, 1, 1] * 6, "x": [0, 0, 0, 1, 1, 1] * 6, "g": np.arange(36) // 6}
     fit = quietly(mo.meologit, "y ~ x + (1 | g)", data)
     priors = {"x": "normal(0, 2.5)", "[g]sd(Intercept)": "lognormal(-1, 0.5)"}
-    found = bayes(fit, priors, chains=2, target_accept=0.9)
+    with pytest.warns(mo.MixedordWarning, match="Separation"):
+        found = bayes(fit, priors, chains=2, target_accept=0.9)
+    assert any("rests on its prior" in note for note in found.notes)
     assert not fit.converged and found.converged and 4 < found.params["x"] < 8
 
 
