@@ -60,7 +60,7 @@ def test_digits_are_kept(model, formula, options, tmp_path):
     fit = model(formula, data, **options)
     expected = model(formula, centred(data), **options)
     assert fit.notes == expected.notes
-    assert_allclose(derived(fit, data), derived(expected, centred(data)), rtol=2e-4)
+    assert_allclose(derived(fit, data), derived(expected, centred(data)), rtol=1e-5)
     fit.save(tmp_path / "fit.json")
     assert mo.load(tmp_path / "fit.json").predict(data, se=True).equals(fit.predict(data, se=True))
     expected.save(tmp_path / "centred.json")
@@ -80,7 +80,7 @@ def test_pooling_keeps_them():
 
 def test_a_note_says_when_even_the_root_has_too_few_digits():
     data = years().with_columns(pl.col("x") + 1e12)
-    with pytest.warns(mo.MixedordWarning, match="'x', 'cut1'.*lose most of their digits"):
+    with pytest.warns(mo.MixedordWarning, match="'cut1', 'cut2'.*lose most of their digits"):
         fit = mo.ologit("y ~ x + w", data)
     expected = mo.ologit("y ~ x + w", data.with_columns(pl.col("x") - 1e12))
     assert fit.params["x"] == pytest.approx(expected.params["x"], rel=1e-6)

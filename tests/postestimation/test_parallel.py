@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import mixedord as mo
 from r_data import r_data
@@ -89,13 +89,31 @@ def test_a_table_with_empty_cells_gives_its_deviance(model, counts):
     data = table_of(counts)
     fit = model("y ~ C(arm)", data)
     saturated = special.xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum()
-    expected = pytest.approx(2 * (saturated - fit.loglik), abs=1e-4)
+    deviance = 2 * (saturated - fit.loglik)
     df = (len(counts) - 1) * (counts.shape[1] - 2)
-    for vce in ("oim", "opg", "robust"):
+    # The sandwich's factor n / (n - 1) is the only design effect here.
+    for vce, effect in {"oim": 1, "opg": 1, "robust": len(data) / (len(data) - 1)}.items():
         test = model("y ~ C(arm)", data, vce=vce).parallel_test()
+        expected = pytest.approx(deviance / effect, abs=1e-4)
         assert (test.kind, test.df, test.statistic) == ("LR", df, expected)
-    test = mo.lrtest(fit, model("y ~ 1", data, nominal="C(arm)"))
-    assert (test.statistic, test.df) == (expected, df)
+    freed = model("y ~ 1", data, nominal="C(arm)")
+    assert freed.status in ("boundary", "separated")
+    test = mo.lrtest(fit, freed)
+    assert (test.statistic, test.df) == (pytest.approx(deviance, abs=1e-4), df)
+
+
+@pytest.mark.parametrize("copies", [1, 100])
+def test_with_rare_cells_a_rejection_needs_pearsons_test_too(copies):
+    counts = np.array([[9, 0, 12, 7], [5, 6, 10, 11]])
+    data = table_of(counts).with_columns(n=copies)
+    fit = mo.ologit("y ~ arm", data, weights=mo.fweight("n"))
+    fitted = fit.predict({"arm": [0, 1]}).to_numpy() * counts.sum(axis=1, keepdims=True)
+    pearson = stats.chisquare(counts, fitted, axis=None).statistic
+    test = fit.parallel_test()
+    assert ("score test" in test.note) == (copies == 1)
+    assert test.p_value == pytest.approx(
+        stats.chi2.sf(pearson if copies == 1 else test.statistic, 2)
+    )
 
 
 def test_what_the_scale_equation_allows_is_not_counted():

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, listing
-from mixedord.estimation.directions import FLAT, direction
+from mixedord.estimation.directions import FLAT
 from mixedord.estimation.ordering import stiffened
 from mixedord.estimation.solver import Solved
 from mixedord.linalg import spectrum
@@ -60,7 +60,8 @@ def examine(solved: Solved, space: FreeParameters, searched: Floats | None = Non
     optimum = solved.optimum
     weight = solved.objective.weight
     hessian = optimum.hessian / weight
-    if len(optimum.binding) and not direction(optimum.gradient, hessian, False).concave:
+    if len(optimum.binding) and spectrum(hessian)[0].min() <= 10 * FLAT:
+        # A cutpoint between two empty categories is held in place by the order alone.
         hessian = stiffened(hessian, optimum.binding)
     curvatures, vectors = spectrum(hessian if searched is None else searched.T @ hessian @ searched)
     if searched is not None:

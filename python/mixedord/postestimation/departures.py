@@ -47,8 +47,8 @@ class Departures:
         self._data = big.solver.data
         space = big.solver.space
         self._free = space.from_standardized(big.solver.reported.to_standardized(null))
-        shares = predict(small.results, small.frame, effects="zero", new_levels="null")
-        self._probabilities = np.nan_to_num(shares.to_numpy()[self._data.rows.sample])
+        self._probabilities = self._predicted("pr")
+        self._random_part = (self._predicted("eta") - self._predicted("xb"))[:, 0]
         overall = self._data.overall
         self._weights = np.ones(self._data.rows.count) if overall is None else overall
         information = np.zeros((space.size, space.size))
@@ -71,19 +71,10 @@ class Departures:
             total += (probabilities * weights**power) @ leverages**2
         return self.df / total
 
-    def inflation(self) -> float:
-        """The likelihood ratio's mean over its degrees of freedom, as in Bartlett's correction.
-
-        In a table, a cell adds the mean deviance of a Poisson count, and one over an observation's
-        leverage is about its cell's expected count.
-        """
-        frequency = self._data.weights.frequency
-        total = 0.0
-        for probabilities, weights, scores in self._possible_scores():
-            leverages = np.square(scores @ self._directions).sum(axis=1)
-            counts = 1 / (leverages * (1.0 if frequency else weights)).clip(1e-300)
-            total += (probabilities * weights * leverages) @ _mean_deviance(counts)
-        return total / self.df
+    def score_statistic(self) -> float:
+        """Rao's, with the expected information. For a table this is Pearson's chi-squared."""
+        gradient = self._big.solved.objective.fork()(self._free, 1).gradient
+        return float(np.square(gradient @ self._directions).sum())
 
     def design_effects(self) -> DesignEffects:
         """From the variance of their scores, under the fit's own estimator.
@@ -102,9 +93,14 @@ class Departures:
         by_chance = _squared_variation(by_model) + self.df / design_df(self._small.results)
         return DesignEffects(float(mean), max(_squared_variation(by_design) - by_chance, 0.0))
 
+    def _predicted(self, statistic: str) -> Floats:
+        """(rows of the sample, columns), with the random effects at their posterior means."""
+        values = predict(self._small.results, self._small.frame, statistic, new_levels="null")
+        return np.nan_to_num(values.to_numpy()[self._data.rows.sample])
+
     def _possible_scores(self) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Runs of rows under each outcome that they could have had, with the random effects at
-        zero: its probability, the rows' weights, and the scores in the free parameters."""
+        """Runs of rows under each outcome that they could have had, with the random effects taken
+        as known: its probability, the rows' weights, and the scores in the free parameters."""
         data = self._data
         solver = self._big.solver
         recentred = solver.reported.parameter_map.recentred
@@ -112,9 +108,12 @@ class Departures:
         kernel_params, jacobian = solver.space.to_kernel(self._free)
         size = len(kernel_params) - len(solver.reported.parameter_map.cholesky_entries)
         design = replace(data.design, levels=())
+        mean = data.rows.mean
+        offset = self._random_part if mean.offset is None else mean.offset + self._random_part
+        mean = replace(mean, offset=offset)
         for category, probabilities in enumerate(self._probabilities.T):
             outcomes = np.full(data.rows.count, category, np.uint32)
-            rows = replace(data.rows, categories=outcomes, groups=())
+            rows = replace(data.rows, categories=outcomes, mean=mean, groups=())
             recoded = LocalData(design, rows, data.origin, Weights(), data.threads)
             kernel = recoded.kernel(fixed, Integration("none", 0))
             for run, scores in kernel.scores(kernel_params[:size]):
@@ -178,15 +177,6 @@ def _whitened(directions: Floats, information: Floats) -> Floats:
     values, vectors = np.linalg.eigh(directions.T @ information @ directions)
     informed = values > _ROUNDING * values.max(initial=0.0)
     return np.asarray(directions @ vectors[:, informed] / np.sqrt(values[informed]))
-
-
-def _mean_deviance(means: Floats) -> Floats:
-    """Of Poisson counts. It is 1 for large means, 1.16 near a mean of 1.3, and then falls to 0."""
-    grid = np.geomspace(1e-4, 100, 80)[:, None]
-    counts = np.arange(200)
-    chances = np.exp(counts * np.log(grid) - grid - scipy.special.gammaln(counts + 1))
-    deviances = (chances * 2 * scipy.special.kl_div(counts, grid)).sum(axis=1)
-    return np.asarray(np.interp(np.log(means), np.log(grid[:, 0]), deviances, right=1.0))
 
 
 def _squared_variation(matrix: Floats) -> float:

@@ -24,12 +24,17 @@ from mixedord.results import Test
 from mixedord.vcov.choice import without_replicates
 
 _OVERALL = "(all terms)"
-# With less than these, a Wald test rejects too often: the observations that a departure from
+# With less than these, a test rejects too often: the observations that a departure from
 # parallel slopes rests on, and the variance's degrees of freedom for each one that is tested.
 _LEAST_COUNT = 20
 _LEAST_DF_EACH = 10
 _LEAST_SURVEY_DF_EACH = 2  # the adjusted F allows for there being few
 _INFINITE_DF = 1e9
+_WORTH_CONFIRMING = 0.1  # a larger p-value rejects at none of the usual levels
+_BY_SCORE = (
+    "some cells are rare, where the likelihood ratio overstates the evidence. So the p-value is "
+    "that of the score test, which is larger."
+)
 _CORRECTED = (
     "some cells are rare or the clusters are few, where a Wald test rejects too often. So this is "
     "the likelihood ratio over its mean design effect, with Rao and Scott's second-order p-value."
@@ -43,7 +48,8 @@ class ParallelTest(Printable, Test):
     `Fit.parallel_test` makes one, by refitting with the terms in `nominal=`. It is a `Test`, with
     the same attributes: a likelihood-ratio test under the variances "oim" and "opg". Otherwise it
     is a Wald test or, where cells are rare or clusters few, a likelihood-ratio test that is
-    corrected for the design. `tidy()` adds the test of each term alone.
+    corrected for the design. Where cells are rare, a likelihood ratio's p-value below 0.1 gives way
+    to the score test's if that is larger. `tidy()` adds the test of each term alone.
 
     Examples
     --------
@@ -179,12 +185,22 @@ class _Comparison:
         if not (self.big.solved.optimum.converged or big.at_supremum):
             return _missing(test, "the model with free slopes did not converge.")
         if self.trusts_likelihood:
-            return test
+            return self._confirmed(test)
         if not by_wald:
             return self._corrected(test)
         if "N_reps" in self.small.results.stored:
             big = self.small.refit(self.rule, **self.changes).results
         return wald(big.estimates, Covariance.of(big), self.contrast, label=label)
+
+    def _confirmed(self, ratio: Test) -> Test:
+        """With rare cells the likelihood ratio rejects up to twice too often, and the score test
+        errs on other samples. Together they hold the size: see benches/parallel_size.py."""
+        if ratio.p_value > _WORTH_CONFIRMING or self.departures.typical_count() >= _LEAST_COUNT:
+            return ratio
+        p_value = float(scipy.special.chdtrc(ratio.df, self.departures.score_statistic()))
+        if p_value <= ratio.p_value:
+            return ratio
+        return replace(ratio, p_value=p_value, note=_BY_SCORE)
 
     def _corrected(self, ratio: Test) -> Test:
         """Rao and Scott's correction (1984), by Satterthwaite's approximation, with the F
