@@ -96,7 +96,7 @@ class Departures:
     def _predicted(self, statistic: str) -> Floats:
         """(rows of the sample, columns), with the random effects at their posterior means."""
         values = predict(self._small.results, self._small.frame, statistic, new_levels="null")
-        return np.nan_to_num(values.to_numpy()[self._data.rows.sample])
+        return np.asarray(np.nan_to_num(values.to_numpy()[self._data.rows.sample]))
 
     def _possible_scores(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Runs of rows under each outcome that they could have had, with the random effects taken
