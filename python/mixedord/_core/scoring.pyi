@@ -22,6 +22,7 @@ class RowCounts(NamedTuple):
 
 class StatisticSums(NamedTuple):
     sums: Floats  # (variables or 1, statistics, 1 + parameters): each sum, then its gradient
+    terms: Floats  # (rows, variables or 1, statistics), weighted; no rows unless asked for
     counts: RowCounts
 
 class Lookup:
@@ -48,6 +49,9 @@ class ScoringModel:
         kind: str,
         link: str,
         bounds: tuple[int, int],
+        *,
+        scores: Sequence[float] | None = None,
+        logarithms: bool = False,
     ) -> None: ...
 
 class Predictor:
@@ -78,6 +82,7 @@ class Averager:
         numbers: Sequence[_Chunks],
         keys: Sequence[tuple[_Chunks, Lookup]],
         weights: Floats | None,
+        each_row: bool = False,
     ) -> StatisticSums: ...
 
 class RowScorer:

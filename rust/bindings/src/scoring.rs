@@ -22,7 +22,7 @@ type Terms = Vec<(usize, Option<usize>, Vec<usize>)>;
 
 static COUNTS: Record = Record::new("RowCounts", "nulls crossed fault");
 static FAULT: Record = Record::new("RefusedValue", "step row");
-static SUMS: Record = Record::new("StatisticSums", "sums counts");
+static SUMS: Record = Record::new("StatisticSums", "sums terms counts");
 
 fn terms(predictors: Vec<Terms>) -> Vec<Vec<Term>> {
     let term = |(value, cell, positions)| Term { value, cell, positions };
@@ -43,13 +43,18 @@ fn kind_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<StatisticKin
     Ok(match name {
         "linear" => StatisticKind::Linear,
         "exponential" => StatisticKind::Exponential,
-        "ordered" => StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: false },
+        "ordered" | "mean score" => {
+            StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: false }
+        }
         "cumulative" => StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: true },
         "unordered" => StatisticKind::Unordered,
         "probability" => interval(Moment::Probability),
         "likelihood" => interval(Moment::Likelihood),
         "truncated" => interval(Moment::Truncated),
         "censored" => interval(Moment::Censored),
+        "lognormal" => interval(Moment::Lognormal),
+        "truncated lognormal" => interval(Moment::TruncatedLognormal),
+        "censored lognormal" => interval(Moment::CensoredLognormal),
         _ => return Err(unknown(name)),
     })
 }
@@ -60,6 +65,10 @@ struct ScoringModel(Arc<engine::Model>);
 #[pymethods]
 impl ScoringModel {
     #[new]
+    #[pyo3(signature = (
+        program, scoring_params, predictors, kind, link, bounds, *, scores=None, logarithms=false
+    ))]
+    #[allow(clippy::too_many_arguments)]
     fn new(
         program: &Program,
         scoring_params: PyReadonlyArray1<f64>,
@@ -67,6 +76,8 @@ impl ScoringModel {
         kind: &str,
         link: &str,
         bounds: [usize; 2],
+        scores: Option<Vec<f64>>,
+        logarithms: bool,
     ) -> PyResult<Self> {
         guard(|| {
             let kind = kind_named(kind, link, bounds).map_err(raise)?;
@@ -76,7 +87,11 @@ impl ScoringModel {
                 terms(predictors),
                 kind,
             );
-            Ok(Self(Arc::new(model.map_err(raise)?)))
+            let mut model = model.map_err(raise)?;
+            if let Some(scores) = &scores {
+                model = model.scored(scores).map_err(raise)?;
+            }
+            Ok(Self(Arc::new(if logarithms { model.in_logarithms() } else { model })))
         })
     }
 }
@@ -153,6 +168,7 @@ impl Averager {
         })
     }
 
+    #[pyo3(signature = (rows, numbers, keys, weights, each_row=false))]
     fn sum<'py>(
         &self,
         py: Python<'py>,
@@ -160,13 +176,17 @@ impl Averager {
         numbers: Vec<Vec<Array>>,
         keys: Vec<(Vec<Array>, Py<Lookup>)>,
         weights: Option<PyReadonlyArray1<f64>>,
+        each_row: bool,
     ) -> PyResult<Object<'py>> {
         guard(|| {
             let inputs = borrow(rows, &numbers, &keys)?;
             let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
             let work = rows.saturating_mul(self.0.cost());
-            let (sums, counts) = run(py, 0, work, |run| self.0.sum(run, &inputs, weights))?;
-            SUMS.of(py, (shaped(py, sums, &self.0.shape())?, named_counts(py, counts)?))
+            let found = run(py, 0, work, |run| self.0.sum(run, &inputs, weights, each_row))?;
+            let shape = self.0.shape();
+            let kept = found.terms.len().checked_div(shape[0] * shape[1]).unwrap_or(0);
+            let terms = shaped(py, found.terms, &[kept, shape[0], shape[1]])?;
+            SUMS.of(py, (shaped(py, found.sums, &shape)?, terms, named_counts(py, found.counts)?))
         })
     }
 }

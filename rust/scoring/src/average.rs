@@ -32,6 +32,15 @@ pub struct Averager {
     moving: Vec<usize>,
 }
 
+/// What a pass gives.
+pub struct Sums {
+    /// In the shape of `Averager::shape`. They are NaN if any row has no result.
+    pub sums: Vec<f64>,
+    /// Each row's weighted term of each sum, as (rows, variables, statistics), if asked for.
+    pub terms: Vec<f64>,
+    pub counts: RowCounts,
+}
+
 /// Lines for a block, beyond the model's.
 struct AverageWorkspace {
     /// The weighted derivatives, then their derivatives in each moving linear predictor.
@@ -49,7 +58,7 @@ impl Averager {
         statistics: Vec<usize>,
         rates: Vec<Vec<Vec<Term>>>,
     ) -> Result<Self> {
-        let fits = statistics.iter().all(|&statistic| statistic < model.shape.statistics)
+        let fits = statistics.iter().all(|&statistic| statistic < model.statistics())
             && rates.iter().all(|rates| rates.len() == model.predictors.len());
         require(fits, "The statistics or rates do not suit the model.")?;
         let build = |terms| LinearPredictor::new(terms, &model.program, &model.scoring_params);
@@ -74,13 +83,14 @@ impl Averager {
         self.model.shape.statistics * self.model.shape.derivatives
     }
 
-    /// The sums, which are NaN if any row has no result.
+    /// The sums, and with `each_row` their terms.
     pub fn sum(
         &self,
         run: Run,
         inputs: &Inputs,
         weights: Option<&[f64]>,
-    ) -> Result<(Vec<f64>, RowCounts)> {
+        each_row: bool,
+    ) -> Result<Sums> {
         inputs.check(&self.model.program)?;
         require(weights.is_none_or(|w| w.len() == inputs.rows), "Each row needs a weight.")?;
         let size = self.shape().iter().product();
@@ -91,6 +101,7 @@ impl Averager {
         let share = inputs.rows.div_ceil(tasks).max(1).next_multiple_of(4 * width);
         let parts = run.map(pieces(0..inputs.rows, share).collect(), |rows| {
             let mut sums = vec![0.0; size];
+            let mut terms = Vec::new();
             let mut counts = RowCounts::default();
             let mut work = self.model.workspace(width, true);
             let mut averaging = AverageWorkspace {
@@ -111,17 +122,57 @@ impl Averager {
                     averaging.weights[place] =
                         weights.map_or(1.0, |w| w[row]) + work.null_marks[place];
                 }
+                self.weigh_derivatives(&work, &mut averaging, block.len());
+                if each_row {
+                    self.add_terms(&work, &mut averaging, block.len(), &mut terms);
+                }
                 self.add_block(&mut work, &mut averaging, block.len(), &mut sums);
             }
-            Ok((sums, counts))
+            Ok(Sums { sums, terms, counts })
         })?;
-        let mut total = vec![0.0; size];
-        let mut counts = RowCounts::default();
-        for (sums, part) in parts {
-            total.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum);
-            counts.add(part, 0);
+        let counts = RowCounts::default();
+        let mut total = Sums { sums: vec![0.0; size], terms: Vec::new(), counts };
+        for part in parts {
+            total.sums.iter_mut().zip(part.sums).for_each(|(total, sum)| *total += sum);
+            total.terms.extend(part.terms);
+            total.counts.add(part.counts, 0);
         }
-        Ok((total, counts))
+        Ok(total)
+    }
+
+    /// Append the rows' terms of a block that has just been evaluated and weighted.
+    fn add_terms(
+        &self,
+        work: &Workspace,
+        averaging: &mut AverageWorkspace,
+        rows: usize,
+        terms: &mut Vec<f64>,
+    ) {
+        let [variables, statistics, _] = self.shape();
+        let start = terms.len();
+        terms.resize(start + rows * variables * statistics, 0.0);
+        let mut add = |place: usize, a: &[f64], b: &[f64]| {
+            let own = terms[start + place..].iter_mut().step_by(variables * statistics);
+            own.zip(a.iter().zip(b)).for_each(|(term, (a, b))| *term += a * b);
+        };
+        if self.rates.is_empty() {
+            for (place, &statistic) in self.statistics.iter().enumerate() {
+                add(place, work.tables.values.line(statistic), &averaging.weights);
+            }
+        }
+        for (variable, rates) in self.rates.iter().enumerate() {
+            for &predictor in &self.moving {
+                rates[predictor].evaluate(&work.registers, rows, &mut averaging.rates, predictor);
+            }
+            for (place, &statistic) in self.statistics.iter().enumerate() {
+                for &(line, predictor) in &self.model.derivatives[statistic] {
+                    if !rates[predictor].is_empty() {
+                        let rate = averaging.rates.line(predictor);
+                        add(variable * statistics + place, averaging.derivatives.line(line), rate);
+                    }
+                }
+            }
+        }
     }
 
     /// The derivatives of the wanted statistics: each one's line and linear predictor.
@@ -129,6 +180,14 @@ impl Averager {
         self.statistics
             .iter()
             .flat_map(|&statistic| self.model.derivatives[statistic].iter().copied())
+    }
+
+    fn weigh_derivatives(&self, work: &Workspace, averaging: &mut AverageWorkspace, rows: usize) {
+        for (line, _) in self.wanted() {
+            let terms = work.tables.derivatives.line(line).iter().zip(&averaging.weights[..rows]);
+            let weighted = averaging.derivatives.line_mut(line).iter_mut();
+            weighted.zip(terms).for_each(|(to, (x, w))| *to = x * w);
+        }
     }
 
     fn add_block(
@@ -140,15 +199,6 @@ impl Averager {
     ) {
         let model = &*self.model;
         let mut sums = sums.chunks_mut(self.shape()[2]);
-        for (line, _) in self.wanted() {
-            let terms = work.tables.derivatives.line(line).iter().zip(&averaging.weights[..rows]);
-            averaging
-                .derivatives
-                .line_mut(line)
-                .iter_mut()
-                .zip(terms)
-                .for_each(|(to, (x, w))| *to = x * w);
-        }
         if self.rates.is_empty() {
             for (&statistic, sum) in self.statistics.iter().zip(sums) {
                 sum[0] +=
@@ -225,7 +275,7 @@ impl Averager {
             *step = (moved - *t).recip();
             *t = moved;
         }
-        model.kind.evaluate(&model.shape, &work.registers, &mut work.tables, rows);
+        model.evaluate_statistics(work, rows);
         for (line, _) in self.wanted() {
             let (above, to) =
                 averaging.derivatives.split((1 + place) * self.derivative_lines() + line);

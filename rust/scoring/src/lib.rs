@@ -23,8 +23,9 @@ mod predict;
 mod program;
 mod standard_errors;
 mod statistic;
+mod transform;
 
-pub use average::Averager;
+pub use average::{Averager, Sums};
 pub use column::{Chunk, Column, Inputs};
 pub use linear_predictor::Term;
 pub use lookup::Lookup;

@@ -4,8 +4,9 @@ use crate::buffer::Buffer;
 use crate::linear_predictor::{LinearPredictor, Term, inner};
 use crate::program::{Program, Registers};
 use crate::statistic::{CURVE_POINTS, Curve, FIRST_CUT, Shape, StatisticKind, Tables};
-use mixedord_core::Result;
+use crate::transform::{DerivativeLines, MeanScore, take_logarithms};
 use mixedord_core::lanes::LANES;
+use mixedord_core::{Result, require};
 
 /// All that turns input columns into statistics.
 pub struct Model {
@@ -16,7 +17,9 @@ pub struct Model {
     pub(crate) shape: Shape,
     /// For each statistic, the line of `Tables::derivatives` and the linear predictor of each
     /// derivative that counts.
-    pub(crate) derivatives: Vec<Vec<(usize, usize)>>,
+    pub(crate) derivatives: DerivativeLines,
+    mean_score: Option<MeanScore>,
+    in_logarithms: bool,
     /// Whether any linear predictor that is the same on all rows is not finite.
     never_finite: bool,
     /// The cutpoints, but for the first, that may lie below the one before.
@@ -89,9 +92,35 @@ impl Model {
             kind,
             shape,
             derivatives,
+            mean_score: None,
+            in_logarithms: false,
             never_finite,
             unordered,
         })
+    }
+
+    /// The model whose one statistic is the mean of these scores. This one's statistics must be
+    /// the probabilities of all the outcomes.
+    pub fn scored(mut self, scores: &[f64]) -> Result<Self> {
+        let fits = scores.len() == self.statistics() && !self.is_transformed();
+        require(fits, "Each outcome needs one score.")?;
+        let predictors = self.predictors.len();
+        self.mean_score = Some(MeanScore::new(scores, predictors, &mut self.derivatives));
+        Ok(self)
+    }
+
+    /// The model of the statistics' logarithms, whose slopes are elasticities.
+    pub fn in_logarithms(self) -> Self {
+        Self { in_logarithms: true, ..self }
+    }
+
+    pub(crate) fn is_transformed(&self) -> bool {
+        self.mean_score.is_some() || self.in_logarithms
+    }
+
+    /// How many statistics a row has.
+    pub(crate) fn statistics(&self) -> usize {
+        self.derivatives.len()
     }
 
     pub(crate) fn lines(&self, derivatives: bool) -> usize {
@@ -165,8 +194,19 @@ impl Model {
             counts.nulls = null_marks.iter().filter(|null_mark| null_mark.is_nan()).count();
             counts.fault = self.infinity(&work.registers, null_marks);
         }
-        self.kind.evaluate(&self.shape, &work.registers, &mut work.tables, rows);
+        self.evaluate_statistics(work, rows);
         counts
+    }
+
+    /// The statistics of a block whose linear predictors are in place.
+    pub(crate) fn evaluate_statistics(&self, work: &mut Workspace, rows: usize) {
+        self.kind.evaluate(&self.shape, &work.registers, &mut work.tables, rows);
+        if let Some(mean_score) = &self.mean_score {
+            mean_score.apply(&mut work.tables, rows);
+        }
+        if self.in_logarithms {
+            take_logarithms(&self.derivatives, &mut work.tables, rows);
+        }
     }
 
     /// The first infinite input that left a row without a result.

@@ -51,7 +51,7 @@ impl Predictor {
             require(part <= if errors.is_some() { PARTS } else { 0 }, "There is no such part.")?;
             match pick {
                 Pick::Statistic(statistic) => {
-                    require(statistic < model.shape.statistics, "There is no such statistic.")?
+                    require(statistic < model.statistics(), "There is no such statistic.")?
                 }
                 Pick::Observed(step) => model.program.check_number(step)?,
                 Pick::Largest => {}
@@ -94,6 +94,7 @@ impl Predictor {
         let long = self.errors.is_none() && inputs.rows >= WORTH_A_CURVE;
         let curve = long.then(|| self.model.curve()).flatten().map(Arc::new);
         let plain = self.errors.is_none()
+            && !self.model.is_transformed()
             && self.columns.iter().all(|(pick, _)| matches!(pick, Pick::Statistic(_)));
         let each_counts = run.map(tasks, |(rows, mut outputs)| {
             let mut workspace = self.workspace_of(width);
@@ -169,7 +170,7 @@ impl Predictor {
     #[inline]
     pub fn write(&self, workspace: &PredictorWorkspace, column: usize, to: &mut [f64]) {
         let (pick, part) = self.columns[column];
-        let statistics = self.model.shape.statistics;
+        let statistics = self.model.statistics();
         let line = |statistic: usize| match part {
             0 => workspace.work.tables.values.line(statistic),
             _ => workspace.errors.line(PARTS * statistic + part - 1),

@@ -286,6 +286,8 @@ fn operation(name: &str) -> Option<(Operation, usize)> {
         "or" => each!(|a, b| known(a, b, a != 0.0 || b != 0.0)),
         "neg" => each!(|a| -a),
         "log" => each!(|a| a.ln()),
+        "log10" => each!(|a| a.log10()),
+        "log2" => each!(|a| a.log2()),
         "exp" => each!(|a| a.exp()),
         "sqrt" => each!(|a| a.sqrt()),
         "abs" => each!(|a| a.abs()),

@@ -120,7 +120,7 @@ def _average(
     # With every covariate held, all rows are alike and one stands for them.
     frame, weights = population if compiler.columns else (pl.DataFrame(height=1), None)
     inputs = feed(compiler, frame, numbered=False)
-    sums, (_, crossed, fault) = engine.sum(inputs.rows, inputs.numbers, inputs.keys, weights)
+    sums, _, (_, crossed, fault) = engine.sum(inputs.rows, inputs.numbers, inputs.keys, weights)
     inputs.check(compiler, fault)
     return sums / (inputs.rows if weights is None else weights.sum()), crossed
 

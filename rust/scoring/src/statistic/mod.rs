@@ -63,8 +63,8 @@ pub(crate) struct Tables {
     pub deferred: bool,
     /// What the curve fetches while it computes.
     pub ahead: Prefetcher,
+    pub has_derivatives: bool,
     places: curve::Places,
-    has_derivatives: bool,
     scratch: Buffer,
     rule: mixture::LogisticRule,
 }
