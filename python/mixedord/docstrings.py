@@ -134,11 +134,14 @@ groups : mapping of str to str, optional
 
 PREDICTION_OPTIONS = """
 statistic : str, optional
-    What to predict. The default is "pr", or "eta" for an interval model without `bounds`.
+    What to predict. The default is "pr". Without `bounds`, it is "mean" with `scores` or
+    `original`, and otherwise "eta" for an interval model.
 
     - "pr": Pr(Y = k) for each category, in ``pr_<label>``. For an interval model, Pr(a < Y < b).
     - "cumulative": Pr(Y <= k), for an ordered model.
     - "class": the most probable category.
+    - "mean": the expected score of an ordered outcome, or E(Y) for an interval model.
+    - "median": the median of Y, for an interval model.
     - "xb": the fixed part of the linear predictor, with its offset and without cutpoints or
       `nominal` terms. "stdp" is its standard error, and "eta" adds the random effects to it.
       For `mprobit` these have a column for each outcome.
@@ -153,6 +156,12 @@ effects : {"conditional", "modes", "zero", "marginal"}, default "conditional"
     columns.
 outcome : category or list of categories, optional
     The categories to predict, by value or label, in place of all.
+scores : sequence or mapping of float, optional
+    For "mean" in an ordered model, each category's score: in their order, or by value or label.
+    The default is the categories' own values if they are numbers, and otherwise 1 to K.
+original : bool, default False
+    For an outcome written with ``log()``, ``log10()`` or ``log2()``. True puts `bounds`, and the
+    results of "mean", "median", "pr", "e" and "ystar", in the units of the column inside.
 bounds : (a, b), optional
     For an interval model, the limits of "pr", "e" and "ystar". Each is a number, a column's name,
     or None for no bound.

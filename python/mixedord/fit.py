@@ -16,7 +16,7 @@ from mixedord.errors import ModelError
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
-from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels, Scores
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -764,7 +764,9 @@ class Fit:
         *,
         effects: EffectsChoice = "conditional",
         outcome: Any = None,
+        scores: Scores = None,
         bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
         se: bool = False,
         offset: bool = True,
         new_groups: NewGroups = "marginal",
@@ -822,7 +824,9 @@ class Fit:
         *,
         effects: EffectsChoice = "conditional",
         outcome: Any = None,
+        scores: Scores = None,
         bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
         se: bool = False,
         offset: bool = True,
         new_groups: NewGroups = "marginal",
@@ -977,7 +981,9 @@ class Fit:
         *,
         effects: EffectsChoice = "conditional",
         outcome: Any = None,
+        scores: Scores = None,
         bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
         se: bool = False,
         offset: bool = True,
         new_groups: NewGroups = "marginal",
@@ -1015,7 +1021,9 @@ class Fit:
         *,
         effects: EffectsChoice = "conditional",
         outcome: Any = None,
+        scores: Scores = None,
         bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
         se: bool = False,
         offset: bool = True,
         new_groups: NewGroups = "marginal",
@@ -1055,7 +1063,9 @@ class Fit:
         statistic: str | None = None,
         outcome: Any = None,
         effects: Literal["marginal", "conditional", "modes", "zero"] = "marginal",
+        scores: Scores = None,
         bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
         data: object = None,
     ) -> Margins:
         """Average predictions, or average marginal effects.

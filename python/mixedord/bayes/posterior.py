@@ -14,7 +14,7 @@ from mixedord.bayes.effects import with_effect_draws
 from mixedord.bayes.predict import predict
 from mixedord.extras import import_extra
 from mixedord.options.checks import names_checked, without_none
-from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
+from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels, Scores
 from mixedord.predict.request import Bound
 from mixedord.rendering.render import Format
 from mixedord.results import Draws
@@ -298,7 +298,9 @@ class Posterior:
         draws: int = 1000,
         effects: EffectsChoice = "conditional",
         outcome: Any = None,
+        scores: Scores = None,
         bounds: tuple[Bound, Bound] | None = None,
+        original: bool = False,
         se: bool = False,
         offset: bool = True,
         new_groups: NewGroups = "marginal",
@@ -320,9 +322,13 @@ class Posterior:
             integrated out. The first two need the training rows, or draws that `save` kept.
         outcome : optional
             One category or a list of them, in place of all.
+        scores : sequence or mapping of float, optional
+            Each category's score, for "mean" in an ordered model.
         bounds : tuple, optional
             The two ends for "pr", "e" and "ystar" in an interval model. Each is a number, a
             column's name or None.
+        original : bool, default False
+            True undoes the logarithm of an interval model's outcome, as in `Fit.predict`.
         se : bool, default False
             Add each column's posterior standard deviation and credible interval.
         offset : bool, default True

@@ -104,6 +104,8 @@ def _declare_score(parser: argparse.ArgumentParser) -> None:
     statistics = ", ".join(STATISTICS)
     add("--statistic", metavar="NAME", help=f"{statistics} (default: pr; for intervals, eta)")
     add("--outcome", nargs="+", metavar="LABEL", help="only these outcomes")
+    add("--scores", nargs="+", type=float, metavar="X", help="for mean: one for each outcome")
+    add("--original", action="store_true", default=None, help="undo the outcome's logarithm")
     add(
         "--bounds",
         nargs=2,

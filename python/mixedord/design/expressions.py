@@ -1,8 +1,9 @@
 """Stored expressions on frames: the columns they read, and their values."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,20 @@ from mixedord.arrays import Floats
 from mixedord.data.frames import column
 from mixedord.design.info import DesignInfo, Equation, Expr
 
+# The base of each.
+LOGARITHMS = {"log": math.e, "log10": 10.0, "log2": 2.0}
+
+
+def _exact_logarithm(function: np.ufunc, argument: pl.Expr) -> pl.Expr:
+    """polars divides two logarithms, so its log10(1000) would miss a censoring limit of 3."""
+
+    def of_batch(values: pl.Series) -> pl.Series:
+        with np.errstate(all="ignore"):
+            return pl.Series(function(values.to_numpy()))
+
+    return argument.map_batches(of_batch, pl.Float64, is_elementwise=True)
+
+
 _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -18,6 +33,8 @@ _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "div": operator.truediv,
     "neg": operator.neg,
     "log": pl.Expr.log,
+    "log10": partial(_exact_logarithm, np.log10),
+    "log2": partial(_exact_logarithm, np.log2),
     "exp": pl.Expr.exp,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,

@@ -21,7 +21,8 @@ class Expr:
       add sub mul div pow     of two `args`
       lt le gt ge eq ne       of two `args`, as 0 or 1
       and or                  of two `args`, nonzero being true
-      neg log exp sqrt abs    of one of `args`
+      neg exp sqrt abs        of one of `args`
+      log log10 log2          of one of `args`
       bspline                 basis function `numbers[1]` of degree `numbers[0]` on the full knot
                               vector `numbers[2:]`, at `args[0]`; the end pieces extrapolate
     `center`, `scale` and `poly` are rewritten as arithmetic on their learned constants.
@@ -136,6 +137,8 @@ class Outcome:
     lower: Expr | None = None  # null, NaN or infinite where open
     upper: Expr | None = None
     limits: tuple[float | None, float | None] = (None, None)  # of censored(y, lower, upper)
+    # Of a logarithm: the least and the greatest finite bound, against which bounds= is checked.
+    span: tuple[float, float] | None = field(default=None, compare=False)
 
     @property
     def has_bounds(self) -> bool:

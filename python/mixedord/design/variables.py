@@ -11,7 +11,7 @@ import polars as pl
 
 from mixedord.data.columns import MAX_EXACT_INTEGER
 from mixedord.data.frames import AnyFrame, is_text
-from mixedord.design.expressions import col, fold, num
+from mixedord.design.expressions import LOGARITHMS, col, fold, num
 from mixedord.design.factors import Contrast, not_numeric
 from mixedord.design.info import Expr, Shift
 from mixedord.errors import DataError, FormulaError, suggestion
@@ -25,7 +25,7 @@ _FLOAT32_RANGE = 1e38
 
 # Each function's parameters. Those with = are optional.
 _SIGNATURES = {
-    **dict.fromkeys(("I", "log", "exp", "sqrt", "abs", "center", "scale"), "x"),
+    **dict.fromkeys(("I", *LOGARITHMS, "exp", "sqrt", "abs", "center", "scale"), "x"),
     **dict.fromkeys(("offset", "subset", "omit"), "x"),
     **dict.fromkeys(("lag", "lead", "diff", "sdiff"), "x, n="),
     "C": "x, base=, only=, omit=, labels=",
@@ -160,7 +160,7 @@ class ExpressionBuilder:
         bound = arguments(node)
         if function == "I":
             return self.build(bound["x"])
-        if function in ("log", "exp", "sqrt", "abs"):
+        if function in (*LOGARITHMS, "exp", "sqrt", "abs"):
             return Expr(function, (self.number(bound["x"]),))
         if function in ("center", "scale"):
             x = self.numeric(self.source(bound["x"]))

@@ -40,10 +40,20 @@ class StatisticRule(NamedTuple):
     """How the prediction engine computes one of `predict`'s statistics."""
 
     function: str  # the engine's name for it
-    predictors: Literal["xb", "eta", "scale", "latent", "utilities", "unit utilities"]
+    predictors: Literal[
+        "xb",
+        "eta",
+        "scale",
+        "latent",
+        "utilities",
+        "unit utilities",
+        "natural eta",
+        "natural latent",
+    ]
     scale: str = "linear"  # on which its confidence intervals are symmetric
     each_outcome: bool = False  # whether it has a column for each category
     at: Literal["bounds", "observed category", "observed bounds", "observed upper"] | None = None
+    scored: bool = False  # whether it is the mean of a score for each category
 
 
 LINEAR_STATISTICS = {
@@ -79,6 +89,8 @@ class Family(OutcomeReader, ABC):
     predictor_sign = -1.0
     row_points: int | None = None  # the default rule, where a row's probability is an integral
     statistics: Mapping[str, StatisticRule]
+    # With original=True, for an outcome that is a logarithm.
+    original_statistics: Mapping[str, StatisticRule] = {}
     default_statistic = "pr"
 
     def check_formula(self, right: Side) -> None:

@@ -1,6 +1,7 @@
 """A normal outcome that is known as a point, an interval, or only to be beyond a limit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf, pi, sqrt
 from typing import Any
 
@@ -10,7 +11,7 @@ import polars as pl
 from mixedord import _core
 from mixedord.arrays import Floats, Indices
 from mixedord.design.build import DesignRequest
-from mixedord.design.expressions import to_polars
+from mixedord.design.expressions import LOGARITHMS, to_polars
 from mixedord.design.factors import Contrast
 from mixedord.design.info import DesignInfo, Expr, Outcome
 from mixedord.design.matrices import ModelMatrices
@@ -48,12 +49,20 @@ class Interval(Family):
     default_statistic = "eta"
     statistics = {  # noqa: RUF012
         **LINEAR_STATISTICS,
+        **dict.fromkeys(("mean", "median"), LINEAR_STATISTICS["eta"]),
         "density": StatisticRule("likelihood", "latent", "log", at="observed bounds"),
         "distribution": StatisticRule("probability", "latent", "logit", at="observed upper"),
         "sigma": SIGMA,
         "pr": StatisticRule("probability", "latent", "logit", at="bounds"),
         "e": StatisticRule("truncated", "latent", at="bounds"),
         "ystar": StatisticRule("censored", "latent", at="bounds"),
+    }
+    original_statistics = {  # noqa: RUF012
+        "mean": StatisticRule("lognormal", "natural latent", "log"),
+        "median": StatisticRule("exponential", "natural eta", "log"),
+        "pr": StatisticRule("probability", "natural latent", "logit", at="bounds"),
+        "e": StatisticRule("truncated lognormal", "natural latent", at="bounds"),
+        "ystar": StatisticRule("censored lognormal", "natural latent", at="bounds"),
     }
 
     def read_outcome(self, node: Node, builder: ExpressionBuilder) -> tuple[Outcome, Contrast]:
@@ -84,7 +93,7 @@ class Interval(Family):
         request: DesignRequest,
         notes: Notes,
     ) -> Outcome:
-        """There is nothing to learn, but some bounds allow no location and scale."""
+        """Some bounds allow no location and scale. Of a logarithm, the range is kept."""
         assert outcome.lower is not None
         lower = pl.col(LOWER) if outcome.has_bounds else to_polars(outcome.lower)
         upper = pl.col(UPPER) if outcome.has_bounds else lower
@@ -101,7 +110,12 @@ class Interval(Family):
             raise DataError(
                 f"Outcome {outcome.name!r} is the same in every row: nothing to explain."
             )
-        return outcome
+        if outcome.lower.op not in LOGARITHMS:
+            return outcome
+        finite = [bound.filter(bound.is_finite()) for bound in (lower, upper)]
+        extremes = sample.aggregate(*(x.min() for x in finite), *(x.max() for x in finite))
+        seen = [value for value in extremes if value is not None]
+        return replace(outcome, span=(min(seen), max(seen)))
 
     def is_complete(self, outcome: Outcome) -> bool:
         return not outcome.levels and None not in (outcome.lower, outcome.upper)

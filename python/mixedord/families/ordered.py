@@ -38,6 +38,7 @@ class Ordered(Categorical):
         "pr": StatisticRule("ordered", "latent", "logit", each_outcome=True),
         "cumulative": StatisticRule("cumulative", "latent", "logit", each_outcome=True),
         "class": StatisticRule("ordered", "latent", "logit"),
+        "mean": StatisticRule("mean score", "latent", scored=True),
         **LINEAR_STATISTICS,
         "density": StatisticRule("ordered", "latent", "logit", at="observed category"),
         "distribution": StatisticRule("cumulative", "latent", "logit", at="observed category"),

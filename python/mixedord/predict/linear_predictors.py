@@ -19,6 +19,7 @@ from mixedord.errors import ModelError
 from mixedord.inference import Covariance
 from mixedord.linalg import narrowed
 from mixedord.predict.compiler import CodeStep, Compiler, is_empty
+from mixedord.predict.log_outcome import original_units
 from mixedord.predict.request import CONDITIONAL, PredictionRequest
 from mixedord.results import Results
 
@@ -122,6 +123,20 @@ class LinearPredictors:
             cut = self._summand(ONE, self._positions["cut", (k,)])
             cuts.append([cut, *self._equation(self.design.nominal, "nominal", (k,), -1.0)])
         return [self.eta(), self.scale(), self.variance(), *cuts]
+
+    def natural_latent(self) -> list[LinearPredictor]:
+        """The mean, the log scale and the variance, where the outcome's logarithm is to base e."""
+        factor = original_units(self.design.outcome).to_natural
+        shift = self._summand(ONE, self._one, self.compiler.constant(log(factor)))
+        variance = self._times(self.variance(), factor**2)
+        return [self.natural_eta(), [*self.scale(), shift], variance]
+
+    def natural_eta(self) -> LinearPredictor:
+        return self._times(self.eta(), original_units(self.design.outcome).to_natural)
+
+    def _times(self, predictor: LinearPredictor, factor: float) -> LinearPredictor:
+        step = self.compiler.constant(factor)
+        return [x._replace(weight=self.compiler.apply("mul", x.weight, step)) for x in predictor]
 
     def utilities(self, reported: bool) -> list[LinearPredictor]:
         """Of each unordered outcome: as the coefficients are `reported`, or for unit errors."""

@@ -1,7 +1,7 @@
 """A prediction made ready for the engine. Frames, queries, arrays and rows all run one of these."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
 from mixedord.predict.linear_predictors import LinearPredictors
-from mixedord.predict.request import PredictionRequest
+from mixedord.predict.log_outcome import logarithm_of
+from mixedord.predict.request import PredictionRequest, far_bound_warnings
 from mixedord.predict.statistics import define
 from mixedord.results import Results
 
@@ -26,6 +27,7 @@ Chunks = Sequence[NDArray[Any]]
 
 # The engine's number for each part of a prediction, by the suffix of its column.
 _PARTS = {"": 0, "_se": 1, "_low": 2, "_high": 3}
+_TYPICAL_ROWS = 1000  # from which a column of bounds is judged
 
 
 class EngineInputs(NamedTuple):
@@ -73,6 +75,12 @@ class PredictionPlan:
                 "Ask for one outcome= at a time."
             )
         self._group_columns = [key for level in results.design.levels for key in level.keys]
+        self._results = results
+        self._request = request
+        # The columns of bounds that may be in the wrong units, until some rows have been seen.
+        self._unchecked = [end for end in request.bounds if isinstance(end, str)]
+        if logarithm_of(results.design.outcome) is None:
+            self._unchecked = []
         errors = None
         if self._has_errors:
             covariance, is_root = predictors.covariance()
@@ -106,7 +114,22 @@ class PredictionPlan:
             inputs.rows, inputs.numbers, inputs.keys, outputs
         )
         inputs.check(self.compiler, fault)
+        if self._unchecked and inputs.rows:
+            self._check_bounds(inputs)
         return outputs, bool(nulls) or self._has_errors, crossed
+
+    def _check_bounds(self, inputs: EngineInputs) -> None:
+        columns = {x: inputs.numbers[self.compiler.numbers.index(x)][0] for x in self._unchecked}
+        self._unchecked = []
+        for warning in far_bound_warnings(self._results, self._request, typical(columns)):
+            warn(warning)
+
+
+def typical(columns: Mapping[str, NDArray[Any]]) -> dict[str, float]:
+    """The median of each column's finite values, on evenly spaced rows."""
+    samples = {name: x[:: len(x) // _TYPICAL_ROWS + 1] for name, x in columns.items()}
+    finite = {name: x[np.isfinite(x)] for name, x in samples.items()}
+    return {name: float(np.median(x)) for name, x in finite.items() if len(x)}
 
 
 def warn_of_crossing(crossed: int, rows: int) -> None:

@@ -6,10 +6,14 @@ from math import inf, isnan
 from numbers import Real
 from typing import Any, get_args
 
+from mixedord.data.spelling import plain
 from mixedord.design.factors import find_level
-from mixedord.errors import ModelError, check_choice, listing, suggestion
+from mixedord.design.info import DesignInfo, Outcome
+from mixedord.errors import ModelError, check_choice, listing, shown, suggestion, warn
 from mixedord.families import FAMILIES, Family, family_of
+from mixedord.families.family import StatisticRule
 from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels
+from mixedord.predict.log_outcome import far_bound_warning, original_units
 from mixedord.results import Results
 
 # An end of an interval: a number, a column's name, or None where it is open.
@@ -17,8 +21,12 @@ Bound = float | str | None
 
 # The values of effects= under which a row's prediction uses its groups' own effects.
 CONDITIONAL = ("conditional", "modes")
-OPTIONS = ("effects", "outcome", "bounds", "se", "offset", "new_groups", "new_levels")
+OPTIONS = (
+    *("effects", "outcome", "scores", "bounds", "original"),
+    *("se", "offset", "new_groups", "new_levels"),
+)
 STATISTICS = tuple(dict.fromkeys(x for family in FAMILIES.values() for x in family.statistics))
+_LARGEST_SCORE = 1e100  # which leaves room for squares
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,14 @@ class PredictionRequest:
     offset: bool = True
     new_groups: str = "marginal"
     new_levels: str = "error"
+    scores: tuple[float, ...] | None = None  # of the categories, for their mean
+    original: bool = False  # whether results and bounds are in the units of a logged column
+
+
+def rule_of(design: DesignInfo, request: PredictionRequest) -> StatisticRule:
+    family = family_of(design)
+    rules = family.original_statistics if request.original else family.statistics
+    return rules[request.statistic]
 
 
 def check_request(
@@ -43,9 +59,13 @@ def check_request(
     given = dict(options)
     outcome = given.pop("outcome", None)
     bounds = given.pop("bounds", None)
+    scores = given.pop("scores", None)
     family = family_of(results.design)
-    if statistic is None:
-        statistic = family.default_statistic if bounds is None else "pr"
+    if statistic is None and bounds is not None:
+        statistic = "pr"
+    elif statistic is None:
+        is_mean = scores is not None or given.get("original") is True
+        statistic = "mean" if is_mean else family.default_statistic
     if isinstance(statistic, str) and statistic in STATISTICS - family.statistics.keys():
         raise ModelError(
             f"statistic={statistic!r} is not defined for the {family.kind} outcome of "
@@ -53,17 +73,78 @@ def check_request(
         )
     check_choice("statistic", statistic, family.statistics)
     outcomes = _outcomes(results, statistic, outcome)
+    if family.statistics[statistic].scored:
+        given["scores"] = _scores(results.design.outcome, scores)
+    elif scores is not None:
+        raise ModelError("scores= applies only to statistic='mean' in an ordered model.")
     request = PredictionRequest(statistic, outcomes, _bounds(family, statistic, bounds), **given)
     check_choice("effects", request.effects, get_args(EffectsChoice))
     check_choice("new_groups", request.new_groups, get_args(NewGroups))
     check_choice("new_levels", request.new_levels, get_args(NewLevels))
-    for name, value in (("se", request.se), ("offset", request.offset)):
-        if not isinstance(value, bool):
+    for name in ("se", "offset", "original"):
+        if not isinstance(value := getattr(request, name), bool):
             raise ModelError(f"{name}={value!r} must be True or False.")
     if request.se and statistic in ("class", "stdp"):
         other = "pr" if statistic == "class" else "xb"
         raise ModelError(f"statistic={statistic!r} has no standard error. Use se with {other!r}.")
+    if request.original:
+        _check_original(results.design, request)
+    for warning in far_bound_warnings(results, request):
+        warn(warning)
     return request
+
+
+def far_bound_warnings(
+    results: Results, request: PredictionRequest, medians: Mapping[str, float] | None = None
+) -> list[str]:
+    """Of the bounds that are numbers, or else of the columns whose `medians` are given."""
+    if medians is None:
+        named = {f"The bound {end:g}": end for end in request.bounds if not isinstance(end, str)}
+    else:
+        named = {f"The bound {name!r}, typically {x:.4g},": x for name, x in medians.items()}
+    found = (far_bound_warning(results, x, request.original, name) for name, x in named.items())
+    return [warning for warning in found if warning]
+
+
+def _check_original(design: DesignInfo, request: PredictionRequest) -> None:
+    original_units(design.outcome)
+    possible = family_of(design).original_statistics
+    if request.statistic not in possible:
+        raise ModelError(
+            f"statistic={request.statistic!r} has no original units. With original=True, choose "
+            f"from: {listing(possible)}."
+        )
+    if (upper := numeric_limits(*request.bounds)[1]) <= 0:
+        raise ModelError(
+            f"With original=True the outcome is positive, so the upper bound cannot be {upper:g}. "
+            "Give bounds= in the column's own units, not as logarithms."
+        )
+
+
+def _scores(outcome: Outcome, given: Any) -> tuple[float, ...]:
+    """One for each category: as given, or else the categories' own values, or else 1 to K."""
+    count = len(outcome.levels)
+    if given is None:
+        is_numeric = all(isinstance(level, Real) for level in outcome.levels)
+        given = outcome.levels if is_numeric else range(1, count + 1)
+    values = as_list(given)
+    if isinstance(given, Mapping):
+        by_position = {
+            find_level(outcome.levels, outcome.labels, category, "scores", outcome.name): score
+            for category, score in given.items()
+        }
+        values = [by_position[k] for k in sorted(by_position)]
+    if len(values) != count:
+        raise ModelError(
+            f"scores= needs a number for each of the {count} categories, as a mapping or in their "
+            f"order: {listing(outcome.labels)}. It has {len(values)}."
+        )
+    for value in map(plain, values):
+        if not (isinstance(value, int | float) and abs(value) < _LARGEST_SCORE):
+            raise ModelError(
+                f"scores= needs a finite number for each category, not {shown(value)}."
+            )
+    return tuple(map(float, values))
 
 
 def is_list(value: object) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
+from math import inf, ulp
 
 import numpy as np
 
@@ -10,15 +10,16 @@ from mixedord import _core
 from mixedord.design.bounds import undefined_bounds
 from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
-from mixedord.families import family_of
 from mixedord.predict.linear_predictors import LinearPredictor, LinearPredictors
-from mixedord.predict.request import numeric_limits
+from mixedord.predict.request import numeric_limits, rule_of
 
 _PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
     "xb": lambda predictors: [predictors.xb()],
     "eta": lambda predictors: [predictors.eta()],
     "scale": lambda predictors: [predictors.scale()],
     "latent": LinearPredictors.latent,
+    "natural eta": lambda predictors: [predictors.natural_eta()],
+    "natural latent": LinearPredictors.natural_latent,
     "utilities": lambda predictors: predictors.utilities(reported=True),
     "unit utilities": lambda predictors: predictors.utilities(reported=False),
 }
@@ -32,14 +33,22 @@ class StatisticDefinition:
     limits: tuple[float, float] = (-inf, inf)  # between which it lies
     bounds: tuple[int, int] = (0, 0)  # the steps that give the ends of an interval
     observed: int | None = None  # the step that picks one outcome's value for each row
+    scores: tuple[float, ...] | None = None  # of the outcomes, whose mean it is
 
-    def model(self, predictors: LinearPredictors) -> _core.ScoringModel:
+    def model(self, predictors: LinearPredictors, logarithms: bool = False) -> _core.ScoringModel:
         """The engine's model. Steps that are added to the program later are not in it."""
         compiled = list(map(predictors.compile, self.predictors))
         program = predictors.compiler.program
         link = predictors.results.link
         return _core.ScoringModel(
-            program, predictors.values, compiled, self.function, link, self.bounds
+            program,
+            predictors.values,
+            compiled,
+            self.function,
+            link,
+            self.bounds,
+            scores=self.scores,
+            logarithms=logarithms,
         )
 
 
@@ -49,10 +58,13 @@ def define(predictors: LinearPredictors) -> StatisticDefinition:
         predictors.request.statistic == "variance"
     ):  # of the integrated effects; for the library's own use
         return StatisticDefinition("linear", [predictors.variance()])
-    rule = family_of(predictors.design).statistics[predictors.request.statistic]
+    rule = rule_of(predictors.design, predictors.request)
     statistic = StatisticDefinition(
         rule.function, _PREDICTORS[rule.predictors](predictors), rule.scale
     )
+    if scores := predictors.request.scores:
+        statistic.scores = scores
+        statistic.limits = (min(scores), max(scores))
     if rule.at == "observed category":
         outcome = predictors.design.outcome
         assert outcome.source is not None
@@ -83,6 +95,19 @@ def _set_bounds(predictors: LinearPredictors, statistic: StatisticDefinition, wh
         lower = predictors.compiler.constant(-inf)
     statistic.limits = numeric_limits(*given)
     statistic.bounds = (lower, upper)
+    if predictors.request.original:
+        _take_logarithms(predictors, statistic)
+
+
+def _take_logarithms(predictors: LinearPredictors, statistic: StatisticDefinition) -> None:
+    """Of bounds in the original units. A lower one that is not positive becomes open, and such an
+    upper one leaves its row without a result."""
+    compiler = predictors.compiler
+    lower, upper = statistic.bounds
+    is_positive = compiler.apply("bounded", compiler.constant(ulp(0.0)), upper)
+    statistic.predictors[0].append(predictors.guard(is_positive))
+    statistic.bounds = (compiler.apply("log", lower), compiler.apply("log", upper))
+    statistic.limits = (max(statistic.limits[0], 0.0), statistic.limits[1])
 
 
 def _observed_bounds(outcome: Outcome) -> list[Expr]:

@@ -15,7 +15,7 @@ from mixedord.storage.codec import Mismatch
 # By their number of arguments.
 _OPERATIONS = {
     0: ("col", "is", "num"),
-    1: ("neg", "log", "exp", "sqrt", "abs", "bspline"),
+    1: ("neg", "log", "log10", "log2", "exp", "sqrt", "abs", "bspline"),
     2: ("add", "sub", "mul", "div", "pow", "and", "or", "lt", "le", "gt", "ge", "eq", "ne"),
 }
 _SAMPLER_STATISTICS = 3

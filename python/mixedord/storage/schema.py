@@ -32,7 +32,7 @@ RECORDS = {
     info.Level: Record("name keys blocks parent", {}),
     info.Outcome: Record(
         "kind name",
-        dict.fromkeys(("source", "base", "lower", "upper"))
+        dict.fromkeys(("source", "base", "lower", "upper", "span"))
         | {"levels": [], "labels": [], "limits": [None, None]},
     ),
     info.ValueLabels: Record("column codes labels", {}),

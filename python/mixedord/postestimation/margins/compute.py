@@ -29,12 +29,15 @@ from mixedord.postestimation.margins.options import (
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.rows import population, split
 from mixedord.predict.compiler import HeldValues
-from mixedord.predict.request import PredictionRequest, check_request
+from mixedord.predict.log_outcome import scale_note
+from mixedord.predict.request import PredictionRequest, check_request, rule_of
 from mixedord.results import Results
 
 _QUANTITIES = {
     "pr": "Probability",
     "cumulative": "Cumulative probability",
+    "mean": "Mean",
+    "median": "Median",
     "xb": "Linear prediction, fixed part",
     "eta": "Linear prediction",
     "sigma": "Standard deviation of the error",
@@ -96,6 +99,9 @@ def margins(
     table = np.concatenate(by_batch, axis=3).reshape(prod(shape), -1)
     if any(effect.label is not None for effect in wanted):
         notes.add("For a level of a factor, dy/dx is the change from the base level.")
+    rule = rule_of(results.design, request)
+    if not request.original and (note := scale_note(results.design.outcome, rule.at == "bounds")):
+        notes.add(note)
     for sentence in results.warnings:
         notes.warn(sentence)
     if results.status in ("separated", "unidentified"):

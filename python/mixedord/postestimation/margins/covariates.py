@@ -1,10 +1,11 @@
 """The covariates of a model: how to hold one at a value, and how to differentiate along it."""
 
 from dataclasses import dataclass, field, replace
+from math import log
 from typing import Any
 
 from mixedord.data.spelling import plain
-from mixedord.design.expressions import col, equations, fold, leaves, num
+from mixedord.design.expressions import LOGARITHMS, col, equations, fold, leaves, num
 from mixedord.design.identity import KnownValues, codes_by_label
 from mixedord.design.info import DesignInfo, Expr, Factor, Scalar, ValueLabels
 from mixedord.errors import ModelError, listing
@@ -139,6 +140,8 @@ def _partial(expr: Expr, position: int) -> Expr | None:
             return expr.args[1 - position]
         case ("div", 0) | ("log", _):
             return op("div", ONE, b)
+        case ("log10", _) | ("log2", _):
+            return op("div", num(1 / log(LOGARITHMS[expr.op])), b)
         case "div", 1:
             return op("neg", op("div", expr, b))
         case "pow", 0:
