@@ -77,6 +77,10 @@ intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected"}, 
 intpoints : int, optional
     The number of quadrature points in each dimension. The default is 7, as in Stata, and more
     where 7 would be inaccurate. A number that you give is always obeyed.
+small : bool, optional
+    True gives a mixed model tests and intervals that hold with few groups: the variances are
+    estimated by restricted likelihood (REML), and t and F have Satterthwaite's degrees of freedom.
+    It is refused with sampling weights, a survey, or a `vce` other than "oim".
 weights : mo.pweight(...), mo.fweight(...) or mo.iweight(...), optional
     Sampling, frequency or importance weights, on the rows, the groups or both.
 vce : str, mo.cluster(...), mo.bootstrap(...) or mo.jackknife(...), optional

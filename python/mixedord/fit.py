@@ -494,7 +494,8 @@ class Fit:
         polars.DataFrame
             A row for each parameter: ``name, equation, term, estimate, std_error, statistic,
             p_value, conf_low, conf_high``. The statistic is z, or t where a survey or the jackknife
-            gives degrees of freedom. Variances have no statistic.
+            gives degrees of freedom. Under ``small=True`` it is t, and a last column, ``df``, has
+            each one's degrees of freedom. Variances have no statistic.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""Large-sample tests and critical values, from plain estimates and their covariance."""
+"""Tests and critical values, from plain estimates and their covariance."""
 
 import math
 from contextlib import suppress
@@ -11,7 +11,7 @@ from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError
 from mixedord.lazy import scipy
 from mixedord.linalg import covariance_root
-from mixedord.results import Results, Test
+from mixedord.results import Results, Test, VcovUncertainty
 
 # Degrees of freedom of t, for all estimates or for each. None is the normal distribution.
 DegreesOfFreedom = float | Floats | None
@@ -24,6 +24,9 @@ _ROOT_ROUNDING_ERROR = 1e-24
 # A likelihood-ratio statistic below these is zero, as far as the optimizer can tell.
 _ABSOLUTE_TIE = 1e-6
 _RELATIVE_TIE = 1e-12
+# Satterthwaite's degrees of freedom are kept where t is finite, and is not yet the normal.
+_LEAST_DF = 0.1
+MOST_DF = 1e7
 
 
 def check_level(level: object, default: float = 0.95) -> float:
@@ -62,11 +65,12 @@ class Covariance(NamedTuple):
     root: Floats | None = None  # see `Results.vcov_root`
     df: float | None = None  # for t and F statistics
     is_survey: bool = False  # whether F is adjusted
+    uncertainty: VcovUncertainty | None = None  # in place of `df`, under small=True
 
     @classmethod
     def of(cls, results: Results) -> "Covariance":
         info = results.vcov_info
-        return cls(results.vcov, results.vcov_root, info.df, info.is_survey)
+        return cls(results.vcov, results.vcov_root, info.df, info.is_survey, info.uncertainty)
 
     @property
     def unknown(self) -> Flags:
@@ -107,6 +111,44 @@ class Covariance(NamedTuple):
         has_error = (variances > noise) & ~weights[:, self.unknown].any(axis=1)
         return standard_errors(np.where(has_error, variances, np.nan))
 
+    def degrees(self, weights: Floats) -> DegreesOfFreedom:
+        """Their degrees of freedom: the design's, or for each Satterthwaite's, which are twice its
+        squared variance over the variance of that variance."""
+        if self.uncertainty is None:
+            return self.df
+        loadings = (weights @ self.uncertainty.root) / self.errors(weights)[:, None]
+        changes = ((loadings @ self.uncertainty.changes) * loadings).sum(axis=2)
+        return _satterthwaite(np.square(changes).sum(axis=0))
+
+    def joint_degrees(self, weights: Floats) -> float | None:
+        """The denominator's degrees of freedom for an F test of all the rows together.
+
+        Under small=True they give F the mean of a sum of squared t statistics, as in Fai and
+        Cornelius (1996). Those are taken along the directions in which the covariance is most and
+        least certain, so that the way in which the hypothesis is written does not matter.
+        """
+        if self.uncertainty is None:
+            return self.df
+        errors = self.errors(weights)
+        varies = np.isfinite(errors)
+        if not varies.any():
+            return math.nan
+        scaled = weights[varies] / errors[varies, None]
+        vectors, lengths, _ = np.linalg.svd(scaled @ self.known_root(), full_matrices=False)
+        independent = lengths**2 > (_DEPENDENT if self.root is None else _ROOT_ROUNDING_ERROR)
+        whitened = (vectors[:, independent] / lengths[independent]).T @ scaled
+        loadings = whitened @ self.uncertainty.root
+        changes = loadings @ self.uncertainty.changes @ loadings.T
+        each = _satterthwaite(np.linalg.eigvalsh((changes @ changes).sum(axis=0)))
+        if each.min() <= 2:  # F then has no mean
+            return float(each.min())
+        return float(2 + 1 / np.mean(1 / (each - 2)))
+
+
+def _satterthwaite(relative_variances: Floats) -> Floats:
+    """The degrees of freedom of variance estimates with these squared coefficients of variation."""
+    return np.asarray((2 / relative_variances.clip(1 / MOST_DF)).clip(_LEAST_DF, MOST_DF))
+
 
 def wald(
     estimates: Floats,
@@ -120,6 +162,7 @@ def wald(
     A row that has no variance beyond the earlier rows' is dropped, with a note. The statistic is
     NaN where nothing can be tested.
     """
+    df = covariance.joint_degrees(contrast)
     used = contrast.any(axis=0)
     contrast = contrast[:, used]
     vcov = covariance.matrix[used][:, used]
@@ -145,13 +188,12 @@ def wald(
         note = "The standard errors are missing."
     if rank == 0:
         statistic = math.nan
-    df = covariance.df
     if df is None:
         p_value = float(scipy.special.chdtrc(rank, statistic))
         return Test("Wald", statistic, rank, p_value, None, label, note)
     # Stata adjusts the statistic and its degrees of freedom only under svy.
     denominator = df - rank + 1 if covariance.is_survey else df
-    if 0 < rank < df + 1:
+    if rank and (rank < df + 1 or covariance.uncertainty is not None):
         statistic *= denominator / (rank * df)
     elif rank:
         statistic = math.nan

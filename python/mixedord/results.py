@@ -58,7 +58,7 @@ class Test:
     kind : {"Wald", "LR", "chibar2", "F"}
         "Wald" and "LR" (likelihood ratio) are chi-squared tests. "chibar2" is the likelihood-ratio
         test that one variance is zero, whose p-value is half that of chi-squared on 1 degree of
-        freedom. "F" is the Wald test where there are design degrees of freedom.
+        freedom. "F" is the Wald test under ``small=True`` or design degrees of freedom.
     statistic : float
         The test statistic. It is NaN if nothing could be tested.
     df : int
@@ -144,6 +144,18 @@ class LevelSummary:
 
 
 @dataclass(frozen=True)
+class VcovUncertainty:
+    """How the coefficients' covariance errs with the variance parameters, under `small=True`.
+
+    With those known it is R R'. An error of one standard deviation in the kth of their
+    uncorrelated combinations changes it by R M[k] R', give or take the sign.
+    """
+
+    root: Floats  # R: (parameters, r)
+    changes: Floats  # M: (variance parameters, r, r)
+
+
+@dataclass(frozen=True)
 class VcovInfo:
     """How the covariance of the estimates was obtained."""
 
@@ -156,6 +168,8 @@ class VcovInfo:
     replicates: Floats | None = None  # (successful draws, parameters)
     model_based: Floats | None = None  # the oim covariance, where `kind` is another
     random_sampling: Floats | None = None  # variances under simple random sampling, for surveys
+    # It gives each estimate its own degrees of freedom, and `df` is then the parameters' least.
+    uncertainty: VcovUncertainty | None = None
 
     @property
     def is_survey(self) -> bool:

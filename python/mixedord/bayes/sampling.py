@@ -88,6 +88,7 @@ def bayes(
         intpoints=results.intpoints and target.integration.points,
         intrule=results.intrule if target.integration.tailored else None,
         effects=(),
+        vcov_info=replace(results.vcov_info, df=None, uncertainty=None),
     )
     record = Draws(model, values, statistics, diagnostics, target.priors.listed(), warmup, seed)
     converged = _check_chains(record, notes)

@@ -10,10 +10,11 @@ from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.inference import Covariance
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator
-from mixedord.results import VcovInfo
+from mixedord.results import VcovInfo, VcovUncertainty
 from mixedord.vcov.choice import find_variance
 from mixedord.vcov.factored import FactoredCovariance, loses_digits, singular_spreads
 from mixedord.vcov.fitted import FittedLikelihood
@@ -36,6 +37,12 @@ class EstimatedCovariance(NamedTuple):
     rank: int
     vcov_info: VcovInfo
     stored: dict[str, Any]
+
+    def with_degrees(self, uncertainty: VcovUncertainty) -> "EstimatedCovariance":
+        """With the degrees of freedom of small=True."""
+        covariance = Covariance(self.vcov, self.root, uncertainty=uncertainty)
+        least = np.nanmin(np.asarray(covariance.degrees(np.eye(len(self.vcov)))))
+        return self._replace(vcov_info=VcovInfo(df=float(least), uncertainty=uncertainty))
 
 
 def estimate_covariance(

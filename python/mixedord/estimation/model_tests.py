@@ -94,7 +94,7 @@ class ModelTests:
         values = self.estimates.values
         contrast = np.eye(len(values))[tested]
         vcov, root, _, info, _ = self.covariance
-        covariance = Covariance(vcov, root, info.df, info.is_survey)
+        covariance = Covariance(vcov, root, info.df, info.is_survey, info.uncertainty)
         test = wald(values, covariance, contrast, label=label)
         if not test.note:
             return test

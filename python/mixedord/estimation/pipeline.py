@@ -22,6 +22,7 @@ from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
 from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
+from mixedord.estimation.restricted import restrict
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import judge
 from mixedord.estimation.verdict.probes import describe_probes
@@ -37,7 +38,13 @@ from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
 from mixedord.results import Results
 from mixedord.specification import Specification
-from mixedord.vcov.choice import check_blocks, choose_estimator, is_pseudolikelihood, stored_weights
+from mixedord.vcov.choice import (
+    check_blocks,
+    check_small,
+    choose_estimator,
+    is_pseudolikelihood,
+    stored_weights,
+)
 from mixedord.vcov.survey import SurveyUnits
 from mixedord.vcov.units import LocalUnits, Units
 
@@ -52,7 +59,7 @@ class Estimation:
     results: Results
     specification: Specification
     solver: Solver
-    solved: Solved
+    solved: Solved  # the maximum of the likelihood, even under small=True
     estimates: Estimates
     units: Units
     frame: pl.DataFrame | None = None  # the columns in use, over all input rows; None if remote
@@ -138,8 +145,10 @@ def estimate_on(
     search = options.get("maximize") or DEFAULTS
     integration = replace(rule, asked=True) if rule else _integration(options, design, notes)
     estimator = choose_estimator(options, design)
-    if estimator.kind != "oim" or "bhhh" in search.technique:
-        # Only the exact factor gives a crossed likelihood block by block.
+    if options.get("small"):
+        check_small(estimator, options, design)
+    if estimator.kind != "oim" or "bhhh" in search.technique or options.get("small"):
+        # Only the exact factor gives a crossed likelihood block by block, or smoothly.
         integration = replace(integration, exact_factor=True)
     model = build_model(
         design,
@@ -160,12 +169,19 @@ def estimate_on(
             kernel = data.kernel(solver.reported.parameter_map, solver.integration)
             check_blocks(data, estimator, options, kernel.units)
         verdict = judge(solver, solver.full(notes), notes)
+        maximum = verdict
+        uncertainty = None
+        if options.get("small"):
+            verdict, uncertainty = restrict(solver, maximum, notes)
         _, solved, estimates = verdict
         describe_probes(solved, notes)
         effects = predict_effects(data, solved, solver.reported, estimates.standardized)
         covariance = estimate_covariance(
             solver, solved, estimates, units, estimator, options, notes
         )
+        if uncertainty is not None:
+            # The rank goes with the log likelihood, which is still the unrestricted maximum.
+            covariance = covariance.with_degrees(uncertainty)._replace(rank=maximum.estimates.rank)
         optimum = solved.optimum
         above = below = ModelTest()
         if search._iterations:
@@ -212,6 +228,7 @@ def estimate_on(
             "gradient": gradient.ravel().tolist(),
             "technique": search.technique,
             "datasignature": data.signature(),
+            **({"small": "small"} if options.get("small") else {}),
             "k_free": len(optimum.free),
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
             **stored_weights(options.get("weights"), design),
@@ -219,7 +236,7 @@ def estimate_on(
             **covariance.stored,
         },
     )
-    return Estimation(results, specification, solver, solved, estimates, units)
+    return Estimation(results, specification, solver, maximum.solved, maximum.estimates, units)
 
 
 def _has_levelled(solved: Solved) -> bool:

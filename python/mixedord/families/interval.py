@@ -43,7 +43,7 @@ _NO_TAIL = -40.0  # below this, the normal distribution function is zero in floa
 
 class Interval(Family):
     kind = "interval"
-    options = ("het", "waldhet", "covariance", "intmethod", "intpoints")
+    options = ("het", "waldhet", "covariance", "intmethod", "intpoints", "small")
     has_residual_variance = True
     outcome_columns = 2
     default_statistic = "eta"

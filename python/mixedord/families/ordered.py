@@ -31,7 +31,16 @@ _SMALLEST_SHARE = 1e-15  # keeps a starting cutpoint finite
 
 class Ordered(Categorical):
     kind = "ordered"
-    options = ("het", "waldhet", "covariance", "intmethod", "intpoints", "order", "nominal")
+    options = (
+        "het",
+        "waldhet",
+        "covariance",
+        "intmethod",
+        "intpoints",
+        "small",
+        "order",
+        "nominal",
+    )
     has_cutpoints = True
     most_categories = 500
     statistics = {  # noqa: RUF012

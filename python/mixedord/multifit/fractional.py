@@ -153,6 +153,7 @@ def fp(
     covariance: CovarianceByLevel | None = None,
     intmethod: IntegrationMethod | None = None,
     intpoints: int | None = None,
+    small: bool | None = None,
     order: Sequence[Scalar] | None = None,
     nominal: str | None = None,
     base: Scalar | None = None,

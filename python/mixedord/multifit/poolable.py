@@ -69,7 +69,8 @@ def _meaning(results: Results) -> Iterator[tuple[str, str, Sequence[str]]]:
     yield "their covariance structures", same, [s for x in results.levels for s in x.structures]
     held = [p.name for p in results.parameters if p.status not in ("free", "boundary")]
     yield "what is omitted or fixed", "Drop those terms, or merge their levels.", held
-    yield "their kind of standard error", same, [results.vcov_info.kind]
+    kind = "small=True" if results.vcov_info.uncertainty else results.vcov_info.kind
+    yield "their kind of standard error", same, [kind]
     yield "their weights", same, [results.stored.get("wtype") or "none"]
 
 

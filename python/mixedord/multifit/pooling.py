@@ -128,7 +128,7 @@ class Pooled:
             estimates=mean,
             vcov=within,
             vcov_root=within_root,
-            vcov_info=replace(first.vcov_info, df=None),
+            vcov_info=replace(first.vcov_info, df=None, uncertainty=None),
             notes=notes,
         )
         self._total = replace(
@@ -524,8 +524,9 @@ class Pooled:
         total = table(self._total)
         errors = total["std_error"].to_numpy()
         riv = np.maximum((errors / table(self._within)["std_error"].to_numpy()) ** 2 - 1, 0)
-        df = self._lowered_df(_rubin_df(riv, m), riv)
-        fmi = 1 - _t_information(df) / _t_information(self._complete_df) / (1 + riv)
+        complete = self._complete(lambda results: table(results)["df"].to_numpy())
+        df = _lowered_df(_rubin_df(riv, m), riv, complete)
+        fmi = 1 - _t_information(df) / _t_information(complete) / (1 + riv)
         level = inference.check_level(level, self._total.level)
         frame = intervals.estimate_frame(
             total["estimate"].to_numpy(), errors, level, df, scale=scale
@@ -541,11 +542,17 @@ class Pooled:
             root = np.c_[root, np.diag(np.sqrt(np.nan_to_num(lacking)))]
         return replace(self._within, vcov=fit.vcov + np.diag(lacking), vcov_root=root)
 
-    def _lowered_df(self, large: Floats, riv: Floats) -> Floats:
-        """Large-sample degrees of freedom, lowered for the design's by Barnard and Rubin (1999)."""
-        observed = _t_information(self._complete_df) * self._complete_df / (1 + riv)
+    def _complete(self, degrees: Callable[[Results], object]) -> float | Floats:
+        """The degrees of freedom with no values missing: the design's, or under small=True the
+        harmonic mean of the `degrees` that each fit's covariance gives."""
+        if self._records[0].vcov_info.uncertainty is None:
+            return self._complete_df
+        each = [
+            degrees(replace(self._with_covariance_of(fit), vcov_info=fit.vcov_info))
+            for fit in self._records
+        ]
         with np.errstate(divide="ignore"):
-            return np.asarray(1 / (1 / large + 1 / observed))
+            return np.asarray(1 / np.mean(1 / np.array(each, dtype=float), axis=0))
 
     def _joint(self, wald: Callable[[Results], Test]) -> Test:
         """The test of Li, Raghunathan and Rubin (1991), which takes the missing information to be
@@ -568,7 +575,8 @@ class Pooled:
         if k > 1 and t > 4:
             with np.errstate(divide="ignore"):
                 large = 4 + (t - 4) * (1 + (1 - 2 / t) / riv) ** 2
-        df = float(self._lowered_df(large, riv))
+        complete = self._complete(lambda results: wald(results).df_denominator)
+        df = float(_lowered_df(large, riv, complete))
         statistic = float(test.statistic / (k * (1 + riv)))
         p_value = (
             scipy.special.fdtrc(k, df, statistic)
@@ -586,6 +594,13 @@ def restored(saved: Imputations) -> Pooled:
 def _rubin_df(riv: Floats, m: int) -> Floats:
     with np.errstate(divide="ignore"):
         return np.asarray((m - 1) * (1 + 1 / riv) ** 2)
+
+
+def _lowered_df(large: Floats, riv: Floats, complete: float | Floats) -> Floats:
+    """Large-sample degrees of freedom, lowered for the `complete` by Barnard and Rubin (1999)."""
+    observed = _t_information(complete) * complete / (1 + riv)
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / (1 / large + 1 / observed))
 
 
 def _t_information(df: float | Floats) -> Floats:

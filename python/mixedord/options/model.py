@@ -40,6 +40,7 @@ class ModelOptions(_CommonOptions, total=False):
     covariance: CovarianceByLevel | None
     intmethod: IntegrationMethod | None
     intpoints: int | None
+    small: bool | None
     order: Sequence[Scalar] | None
     nominal: str | None
     base: Scalar | None
@@ -53,7 +54,7 @@ def check_values(options: Mapping[str, object]) -> None:
     for name, value in options.items():
         if value is None:
             continue
-        if name in ("collinear", "progress", "waldhet", "probitparam"):
+        if name in ("collinear", "progress", "waldhet", "probitparam", "small"):
             check_flag(name, value)
         elif name == "threads":
             check_count(name, value, 1, _MOST_THREADS)

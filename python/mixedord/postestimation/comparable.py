@@ -61,6 +61,11 @@ def cautions(small: Results, big: Results) -> Iterator[str]:
     rules = {(fit.intmethod, fit.intpoints, fit.intrule) for fit in (small, big)}
     if small.intpoints and _approximate(small) and len(rules) > 1:
         yield "The fits use different integration rules, which adds to their difference."
+    if small.vcov_info.uncertainty or big.vcov_info.uncertainty:
+        yield (
+            "The test compares unrestricted likelihoods and makes no allowance for few groups. "
+            "For coefficients, fit.test(...) does."
+        )
     if _variances(big) != _variances(small):
         yield (
             "No boundary correction is made: if the smaller model sets a variance to zero, the "

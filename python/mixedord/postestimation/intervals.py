@@ -9,6 +9,7 @@ import polars as pl
 from mixedord.arrays import Flags, Floats
 from mixedord.errors import ModelError, check_choice
 from mixedord.inference import (
+    MOST_DF,
     Covariance,
     DegreesOfFreedom,
     check_level,
@@ -70,8 +71,23 @@ def delta_method(
 ) -> pl.DataFrame:
     """The estimate frame of functions of the parameters, each with a row of `gradients`."""
     errors = Covariance.of(results).errors(gradients)
-    level = check_level(level, results.level)
-    return estimate_frame(estimates, errors, level, results.vcov_info.df, scale=scale)
+    return _with_degrees(results, estimates, errors, gradients, level, scale)
+
+
+def _with_degrees(
+    results: Results,
+    estimates: Floats,
+    errors: Floats,
+    gradients: Floats,
+    level: float | None,
+    scale: IntervalScale | Sequence[IntervalScale],
+) -> pl.DataFrame:
+    """Where each estimate has its own degrees of freedom, they are a last column, `df`."""
+    df = Covariance.of(results).degrees(gradients)
+    frame = estimate_frame(estimates, errors, check_level(level, results.level), df, scale=scale)
+    if not isinstance(df, np.ndarray):
+        return frame
+    return frame.with_columns(pl.Series("df", np.where(df >= MOST_DF, np.inf, df)).fill_nan(None))
 
 
 def exponentiated(frame: pl.DataFrame, rows: Flags) -> pl.DataFrame:
@@ -107,7 +123,7 @@ def tidy(
     free = np.array([p.status == "free" for p in parameters], dtype=bool)
     errors = np.where(free, standard_errors(results.vcov.diagonal()), np.nan)
     scales = interval_scales(results)
-    frame = estimate_frame(results.estimates, errors, level, results.vcov_info.df, scale=scales)
+    frame = _with_degrees(results, results.estimates, errors, np.eye(len(errors)), level, scales)
     if interval != "normal":
         low, high = np.where(np.isnan(errors), np.nan, _bootstrap_limits(results, level, interval))
         frame = frame.with_columns(

@@ -114,6 +114,8 @@ def _standard_columns(results: Results, options: SummaryOptions) -> Columns:
         (estimate_title(results, options.get("exponentiate", False)), {"estimate": number}),
         ("std. err." if results.vcov_info.label else "Std. err.", {"std_error": number}),
     ]
+    if results.vcov_info.uncertainty is not None:
+        columns.append(("df", {"df": formatter("df", ".1f")}))
     if not options.get("nopvalues"):
         letter = "z" if results.vcov_info.df is None else "t"
         columns += [
@@ -176,7 +178,9 @@ class _Cells:
         if entry.status != "free":
             return Row(label, (estimate, _REMARKS[entry.status]), "remark")
         untested = (
-            ("statistic", "p_value") if parameter.role == "cut" or parameter.is_variance else ()
+            ("df", "statistic", "p_value")
+            if parameter.role == "cut" or parameter.is_variance
+            else ()
         )
         cells = ("" if key in untested else show(record[key]) for key, show in self.formats.items())
         return Row(label, tuple(cells))

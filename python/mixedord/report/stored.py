@@ -148,7 +148,7 @@ def _common(results: Results) -> dict[str, Any]:
         "ll_c": results.comparison_loglik,
         "r2_p": pseudo_r2(results),
         "N_clust": vcov_info.clusters,
-        "df_r": vcov_info.df,
+        "df_r": None if vcov_info.uncertainty else vcov_info.df,
         "rank": results.rank,
         "rc": 0 if results.converged else 430,  # Stata's code for "convergence not achieved"
         "converged": int(results.converged),

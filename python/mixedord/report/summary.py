@@ -7,6 +7,7 @@ from mixedord.postestimation.comparable import weight_columns
 from mixedord.rendering.numbers import count, formatter, general
 from mixedord.rendering.render import Element, Facts, Grid, Prose, Row, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
+from mixedord.report.few_groups import few_groups_notes
 from mixedord.report.options import SummaryOptions, check_options
 from mixedord.report.stored import likelihood_title, pseudo_r2, title
 from mixedord.results import LevelSummary, Results, Test
@@ -112,7 +113,7 @@ def _group_grid(results: Results) -> Grid:
 def _names(test: Test) -> tuple[str, str]:
     """What Stata calls a statistic and its p-value."""
     if test.kind == "F":
-        return f"F({test.df}, {test.df_denominator:.10g})", "Prob > F"
+        return f"F({test.df}, {round(test.df_denominator or 0, 1):.10g})", "Prob > F"
     if test.kind == "chibar2":
         return "chibar2(01)", "Prob >= chibar2"
     return f"chi2({test.df})", "Prob > chi2"
@@ -138,3 +139,4 @@ def _below_table(results: Results, options: SummaryOptions) -> Iterator[str]:
         if test.note:
             yield f"Note: {test.note}"
     yield from scale_notes(results, options)
+    yield from few_groups_notes(results)

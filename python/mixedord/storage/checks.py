@@ -73,6 +73,10 @@ def check(results: Results) -> None:
     shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
     if results.vcov_root is not None:
         shaped = shaped and results.vcov_root.ndim == 2 and len(results.vcov_root) == size
+    if uncertainty := results.vcov_info.uncertainty:
+        width = uncertainty.root.shape[-1:]
+        shaped = shaped and uncertainty.root.shape == (size, *width)
+        shaped = shaped and uncertainty.changes.shape[1:] == width * 2
     _require(shaped, "the estimates or their covariance do not match the parameters")
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
     _levels(results)

@@ -52,10 +52,11 @@ RECORDS = {
     results.LevelSummary: Record(
         "groups smallest average largest structures covariance positions", {}
     ),
+    results.VcovUncertainty: Record("root changes", {}),
     results.VcovInfo: Record(
         "",
         dict.fromkeys(("df", "cluster", "clusters", "replicates", "model_based", "random_sampling"))
-        | {"kind": "oim", "label": "", "header": []},
+        | {"kind": "oim", "label": "", "header": [], "uncertainty": None},
     ),
     results.Results: Record(
         "model command link coding parameters estimates vcov rank loglik nobs converged status",

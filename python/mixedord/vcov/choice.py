@@ -29,6 +29,8 @@ def choose_estimator(options: ModelOptions, design: DesignInfo) -> Estimator:
         estimator = as_estimator(given)
     elif sampled:
         estimator = Estimator("robust")
+    elif options.get("small"):
+        return OIM
     elif search and not design.crossed and {name for name, _ in search._schedule()} == {"bhhh"}:
         estimator = Estimator("opg")
     else:
@@ -39,6 +41,27 @@ def choose_estimator(options: ModelOptions, design: DesignInfo) -> Estimator:
             "for counts. Leave vce= out for robust errors, or use mo.iweight()."
         )
     return estimator
+
+
+def check_small(estimator: Estimator, options: ModelOptions, design: DesignInfo) -> None:
+    """The restricted likelihood takes the model as true, and its groups as all the clustering."""
+    if not design.levels:
+        raise ModelError(
+            "small=True is for models with random effects. Add a term such as (1 | group), or for "
+            "few clusters use vce=mo.jackknife(cluster=...), which gives t statistics."
+        )
+    if estimator.kind == "survey":
+        raise ModelError(
+            "small=True is not allowed with survey=, whose design has its own degrees of freedom. "
+            "Leave small= out."
+        )
+    if _weight_kind(options) == "pweight" or estimator.kind != "oim":
+        other = "sampling weights" if _weight_kind(options) == "pweight" else None
+        raise ModelError(
+            f"small=True is not allowed with {other or f'vce={estimator.kind!r}'}, since its "
+            "degrees of freedom are those of the model's own standard errors. For robust errors "
+            "with few groups, leave it out and use vce='jackknife', which gives t statistics."
+        )
 
 
 def check_blocks(data: ModelData, estimator: Estimator, options: ModelOptions, units: int) -> None:

@@ -13,7 +13,7 @@ from mixedord.formula.linear import parse_equalities, parse_linear
 from mixedord.inference import Covariance, check_level, wald
 from mixedord.options.checks import names_checked
 from mixedord.postestimation.hypotheses import as_texts, check_consistent
-from mixedord.postestimation.intervals import estimate_frame
+from mixedord.postestimation.intervals import delta_method
 from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.postestimation.margins.table import MarginsView, margins_blocks
 from mixedord.rendering.render import FORMATS, Element, Format, Printable, render
@@ -252,8 +252,7 @@ class Margins(Printable):
 
     def _table(self, estimates: Floats, jacobian: Floats, level: float | None) -> pl.DataFrame:
         fit = self._results
-        errors = Covariance.of(fit).errors(jacobian)
-        return estimate_frame(estimates, errors, check_level(level, fit.level), fit.vcov_info.df)
+        return delta_method(fit, estimates, jacobian, level)
 
     def _view(self, level: float | None = None) -> MarginsView:
         """What `summary`, `plot` and `mo.table` show."""
