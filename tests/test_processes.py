@@ -157,3 +157,30 @@ def test_a_failed_command_does_not_shut_the_interpreter_down():
     command = [sys.executable, "-c", code, "show", "absent.json"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (1, "") and "absent.json" in done.stderr
+
+
+LATE_BATCH = """
+import threading, time
+import mixedord as mo, polars as pl
+from mixedord.predict.shutdown import delaying_exit
+
+fit = mo.load("model.json")
+started = threading.Event()
+
+@delaying_exit()
+def slow_batch():
+    started.set()
+    time.sleep(1)
+    print("left Python")
+
+threading.Thread(target=slow_batch, daemon=True).start()
+started.wait()
+pl.DataFrame({"pretest": [0.0], "program": ["unknown"]}).select(fit.expr())
+"""
+
+
+def test_a_program_whose_query_failed_waits_for_the_other_batches(tmp_path):
+    mo.ologit("grade ~ pretest + program", mo.datasets.students(200)).save(tmp_path / "model.json")
+    command = [sys.executable, "-c", LATE_BATCH]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE)
+    assert (done.returncode, done.stdout) == (1, "left Python\n") and "'unknown'" in done.stderr

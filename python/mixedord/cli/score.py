@@ -16,6 +16,7 @@ from mixedord.data.frames import column, require_columns
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, MixedordError, first_line, listing
 from mixedord.predict.batch import BatchScorer
+from mixedord.predict.shutdown import delaying_exit
 from mixedord.predict.tally import BatchTally
 from mixedord.progress import Progress
 from mixedord.rendering.render import spreadsheet_safe
@@ -50,6 +51,7 @@ def score_file(
 
     with files.scan(source, options) as (frame, labels), Progress("Scoring", progress) as bar:
 
+        @delaying_exit()
         def score(batch: Sequence[pl.Series]) -> pl.Series:
             if from_cells:
                 batch = list(map(columns.from_cells, batch))
@@ -84,6 +86,7 @@ def score_file(
     tally.report(scorer.plan.compiler)
 
 
+@delaying_exit()
 def _write(frame: pl.LazyFrame, file: Path, suffix: str) -> None:
     if suffix in _SEPARATORS:
         spreadsheet_safe(frame).sink_csv(file, separator=_SEPARATORS[suffix])

@@ -14,6 +14,7 @@ from mixedord.forks import never_hanging
 from mixedord.predict.frames import feed, gather, sources
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import check_request, is_list
+from mixedord.predict.shutdown import delaying_exit
 from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
@@ -53,6 +54,7 @@ class BatchScorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return pickles.reduce("expr", self._results, **self._keywords)
 
+    @delaying_exit()
     def __call__(self, columns: Sequence[pl.Series]) -> pl.Series:
         earlier = self._tallies[tuple(series.dtype.is_numeric() for series in columns)]
         tally = replace(earlier, rows=0, crossed=0)  # which shares what is known of the groups
