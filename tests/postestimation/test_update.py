@@ -140,6 +140,29 @@ def test_new_outermost_groups_are_exact(nested, random, options, tmp_path):
         assert_allclose(effects(updated, method), effects(reference, method), atol=2e-6)
 
 
+@pytest.mark.parametrize(
+    "random", ["(1 + x + z0 + z1 + z2 | g)", "(1 + x + z0 + z1 + z2 + z3 + z4 || g)"]
+)
+def test_a_fit_with_a_tailored_rule(random, tmp_path):
+    """The reference weights a million draws from the prior of one new group by its likelihood."""
+    generator = np.random.default_rng(5)
+    data = grouped([20] * 25, slope_sd=0.7, seed=2)
+    data = data.with_columns(**{f"z{k}": generator.normal(size=500) for k in range(5)})
+    fit = reloaded(quietly(mo.meologit, f"y ~ x + {random}", data), tmp_path)
+    assert fit._results.intrule
+    rows = data[:4].with_columns(g=99)
+    found = fit.update(rows).random_effects().filter(group="99")
+    covariance = fit._results.levels[0].covariance
+    draws = generator.multivariate_normal(np.zeros(len(covariance)), covariance, 500_000)
+    draws = np.vstack([draws, -draws])
+    z = rows.with_columns(Intercept=1.0).select(found["term"].to_list()).to_numpy()
+    eta = draws @ z.T + fit.params["x"] * rows["x"].to_numpy()
+    cuts = np.r_[-np.inf, [fit.params[f"cut{k}"] for k in (1, 2, 3)], np.inf]
+    y = np.searchsorted(np.unique(data["y"]), rows["y"])
+    weights = (special.expit(cuts[y + 1] - eta) - special.expit(cuts[y] - eta)).prod(axis=1)
+    assert_allclose(found["estimate"], np.average(draws, 0, weights), atol=3e-3)
+
+
 def normal_posterior(fit, data, designs):
     """Henderson's equations for point outcomes. `designs` has each level's keys and columns."""
     columns = []

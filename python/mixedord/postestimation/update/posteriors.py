@@ -13,7 +13,7 @@ from mixedord.arrays import Floats, Indices
 from mixedord.errors import DataError
 from mixedord.families.family import POSITION
 from mixedord.likelihood.crossed import LaplaceKernel
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.integration import Integration, choose_integration
 from mixedord.likelihood.kernel import Centre, FactoredPosteriors, Kernel
 from mixedord.likelihood.nested import NestedKernel, Nesting
 from mixedord.postestimation.update.normals import Normals
@@ -112,5 +112,18 @@ def _kernel(
         return LaplaceKernel(core, _ALL_CORES)
     weights = list(rows.weights.groups) or [None] * len(dims)
     nesting = Nesting(row_model, rows.count, tree, z, dims, entries, weights)
+    return NestedKernel(nesting, _integration(results, slopes, tuple(dims)), _ALL_CORES)
+
+
+def _integration(results: Results, slopes: Floats, dims: tuple[int, ...]) -> Integration:
+    """The fit's rule. One that was tailored to the fit's rows is tailored to these by the same
+    steps, until it is as fine."""
     assert results.intmethod is not None and results.intpoints is not None
-    return NestedKernel(nesting, Integration(results.intmethod, results.intpoints), _ALL_CORES)
+    if results.intrule is None:
+        return Integration(results.intmethod, results.intpoints)
+    rows = slopes.shape[1]
+    strengths = np.sqrt(np.mean(slopes**2, axis=1))
+    rule = choose_integration(results.intmethod, None, crossed=False).first(dims, rows)
+    while rule.points < results.intpoints and (finer := rule.following(dims, rows, strengths)):
+        rule = finer
+    return rule
