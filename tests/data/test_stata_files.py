@@ -1,6 +1,7 @@
 """Stata's files. pandas writes them, and their bytes are edited where it has no option."""
 
 import gzip
+import sys
 import warnings
 from datetime import date, datetime, time
 
@@ -238,3 +239,29 @@ def test_any_damage_is_read_or_refused(write):
             except mo.DataError:
                 refusals += 1
     assert refusals
+
+
+def test_the_first_releases_extra_reads_a_file_rightly_or_asks_for_pandas(shared, monkeypatch):
+    paths = sorted((shared / "files" / "dta").glob("*.dta"))
+    read = 0
+    with warnings.catch_warnings(action="ignore"):
+        expected = {path: mo.read(path) for path in paths}
+        monkeypatch.setitem(sys.modules, "pandas", None)
+        for path, frame in expected.items():
+            try:
+                found = mo.read(path)
+            except mo.MixedordError as error:
+                assert str(error).endswith("pip install pandas"), path.name
+            else:
+                assert found.schema == frame.schema and found.equals(frame), path.name
+                read += 1
+    assert read > len(paths) / 2
+
+
+def test_a_labelled_file_without_pandas(write, monkeypatch):
+    labels = {"y": {1: "schlecht", 2: "mäßig"}}
+    path = write({"y": [2, 1], "x": [0.5, np.nan]}, value_labels=labels)
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert mo.read(path).rows() == [("mäßig", 0.5), ("schlecht", None)]
+    with pytest.raises(mo.MixedordError, match="pip install pandas"):
+        mo.read(path, encoding="cp1251")

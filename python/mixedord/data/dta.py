@@ -1,5 +1,6 @@
-"""The value labels of Stata, SPSS and SAS files."""
+"""The value labels of Stata, SPSS and SAS files, and what both readers of Stata's must know."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import TypeVar
@@ -11,6 +12,9 @@ from mixedord.errors import listing, warn
 
 Labels = dict[str, dict[int, str]]
 _Code = TypeVar("_Code", int, str)
+
+FIRST_UNICODE_FORMAT = 118
+SHOWS_DAY = re.compile(r"CC|cc|YY|yy|JJJ|jjj|[Mm]on|NN|nn|DD|dd|[Dd]a|WW|ww|q")  # in a %tc format
 
 # With more values than this that have no label, a column is a quantity with a few special codes.
 _MOST_UNLABELLED = 20

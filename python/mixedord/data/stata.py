@@ -5,7 +5,6 @@ numbers and bytes: the text's encoding, the dates and the value labels are settl
 """
 
 import io
-import re
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
@@ -16,20 +15,21 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from mixedord.data.dates import MS_PER_DAY, Clock, with_dates
-from mixedord.data.dta import Labels
+from mixedord.data.dta import FIRST_UNICODE_FORMAT, SHOWS_DAY, Labels
 from mixedord.data.encodings import StoredText
 from mixedord.data.scratch import joined
+from mixedord.data.stata_fallback import scan_without_pandas
 from mixedord.errors import DataError, listing, warn
-from mixedord.extras import import_extra
+from mixedord.extras import has_extra, import_extra
 
 _BATCH_BYTES = 1 << 25  # of the file. pandas may need eight times as much to convert them
+_PURPOSE = "Reading this .dta file"
 _CUT_SHORT = "It is cut short. Copy or save it again."
 
 # The layouts are those of Stata's `help dta`.
 _OPENING = b"<stata_dta><header><release>"
 _UNTAGGED_FORMATS = (102, 103, 104, 105, 108, 110, 111, 113, 114, 115)
 _TAGGED_FORMATS = (117, 118, 119, 120, 121)
-_FIRST_UNICODE_FORMAT = 118
 # Formats 120 and 121 add alias variables to 118 and 119, and nothing else.
 _SAME_LAYOUT = {b"120": b"118", b"121": b"119"}
 _ALIAS_TYPE = 65525
@@ -40,7 +40,6 @@ _LARGEST_CODE = 2_147_483_620  # larger codes in a table of labels are . and .a 
 _STRL = "Q"
 _NUMBER_TYPES = {"b": pl.Int8, "h": pl.Int16, "l": pl.Int32, "f": pl.Float32, "d": pl.Float64}
 _EPOCH = date(1960, 1, 1)
-_SHOWS_DAY = re.compile(r"CC|cc|YY|yy|JJJ|jjj|[Mm]on|NN|nn|DD|dd|[Dd]a|WW|ww|q")
 
 
 class _Variable(NamedTuple):
@@ -77,9 +76,12 @@ def scan_stata(
 
     With `scratch`, a large file is not held in memory.
     """
-    pandas = import_extra("pandas", "stata", "Reading a .dta file")
     version = _format_version(file)
-    if pandas.__version__.startswith("2.") and version not in _PANDAS_2_FORMATS:
+    suits = has_extra("pandas") and _suits(import_extra("pandas", "stata", _PURPOSE), version)
+    if not suits and encoding is None and (scanned := scan_without_pandas(file, version)):
+        return scanned
+    pandas = import_extra("pandas", "stata", _PURPOSE)
+    if not suits:
         raise DataError(
             f"Stata's format {version} needs pandas 3. Install it with: pip install 'pandas>=3'"
         )
@@ -92,7 +94,7 @@ def scan_stata(
     numbers = [variable for variable in variables if variable.storage in _NUMBER_TYPES]
     clocks = _clocks(numbers)
     labels = _labels([v for v in numbers if v.name not in clocks], tables, file, version)
-    text = StoredText(frame, labels, declared_utf8=version >= _FIRST_UNICODE_FORMAT)
+    text = StoredText(frame, labels, declared_utf8=version >= FIRST_UNICODE_FORMAT)
     decoded = text.decoded(encoding, file)
     clocks = {decoded.names[name]: clock for name, clock in clocks.items()}
     if leaping := [decoded.names[v.name] for v in numbers if v.display.startswith("%tC")]:
@@ -101,6 +103,10 @@ def scan_stata(
             "they stay milliseconds since 1960. Stata's cofC() turns them into %tc."
         )
     return with_dates(decoded.frame, clocks), decoded.labels
+
+
+def _suits(pandas: Any, version: int) -> bool:
+    return not pandas.__version__.startswith("2.") or version in _PANDAS_2_FORMATS
 
 
 def _format_version(file: Path) -> int:
@@ -224,6 +230,6 @@ def _clocks(variables: list[_Variable]) -> dict[str, Clock]:
             clocks[variable.name] = Clock(_EPOCH, MS_PER_DAY, "date")
         elif variable.display.startswith("%tc"):
             details = variable.display.removeprefix("%tc")
-            time_only = details and not _SHOWS_DAY.search(details)
+            time_only = details and not SHOWS_DAY.search(details)
             clocks[variable.name] = Clock(_EPOCH, 1, "time" if time_only else "datetime")
     return clocks
