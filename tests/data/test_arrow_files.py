@@ -1,6 +1,8 @@
 """Parquet and Arrow files as pandas and pyarrow write them."""
 
+import subprocess
 import sys
+from decimal import Decimal
 
 import pandas as pd
 import polars as pl
@@ -106,3 +108,31 @@ def test_without_pyarrow_a_sound_file_is_not_called_damaged(tmp_path, monkeypatc
     with pytest.raises(mo.MixedordError, match=r"a\.arrow.*pip install pyarrow") as caught:
         mo.read(path)
     assert "damaged" not in str(caught.value)
+
+
+@pytest.mark.parametrize("kind", ["arrow", "arrows"])
+@pytest.mark.parametrize("edges", [[0, 4, 10, 20], [0.5, 4, 10, float("inf")]])
+def test_the_bands_of_pandas_cut_are_as_in_the_pandas_frame(tmp_path, kind, edges):
+    values = [15, 5, 1, 5]
+    bands = pd.DataFrame({"a": pd.cut(values, edges), "b": pd.cut(values, edges, right=False)})
+    table = pa.Table.from_pandas(bands)
+    for frame in (mo.read(saved(table, tmp_path, kind)), as_frame(table)):
+        for name, band in bands.items():
+            assert frame[name].dtype == pl.Enum(list(map(str, band.cat.categories)))
+            assert frame[name].to_list() == list(map(str, band))
+
+
+def test_a_missing_band(tmp_path):
+    """In a new process, since pyarrow cannot open such a file once pandas has written one."""
+    bands = pd.DataFrame({"a": pd.cut([15, 99, 5], [0, 10, 20], right=False)})
+    path = saved(pa.Table.from_pandas(bands), tmp_path, "arrow")
+    code = f"import mixedord as mo; print(mo.read({str(path)!r})['a'].to_list())"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed == "['[10, 20)', None, '[0, 10)']\n"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_decimals_too_wide_for_polars_become_floats(tmp_path, kind):
+    wide = pa.array([Decimal("1.25"), None, Decimal(-3)], pa.decimal256(76, 38))
+    frame = mo.read(saved(pa.table({"x": wide, "k": ["a", "b", "c"]}), tmp_path, kind))
+    assert frame.rows() == [(1.25, "a"), (None, "b"), (-3.0, "c")]

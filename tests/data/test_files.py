@@ -331,8 +331,9 @@ def test_sheets_read_as_their_csv_and_keep_every_digit(tmp_path):
 )
 def test_a_missing_extra_is_named(load, monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "polars_readstat", None)
     with pytest.raises(MixedordError, match=rf"mixedord\[{extra}\].*: pip install {module}$"):
-        load("x", name)
+        load(b"\x72\x02\x01", name)  # which starts as a .dta file of format 114 does
 
 
 @pytest.mark.parametrize(
@@ -376,3 +377,26 @@ def test_a_path_that_is_no_file(tmp_path, load):
     ]:
         with pytest.raises(DataError, match=message):
             read(path)
+
+
+@pytest.mark.parametrize("ids", ["1.1 1.2 1.10", "2.1 NA 2.100", "10.20 3.125 10.2 n/a"])
+@pytest.mark.parametrize("before", [0, 500])
+def test_ids_that_become_one_number_are_warned_of(load, ids, before):
+    cells = ["7.5"] * before + ids.split()
+    with pytest.warns(
+        MixedordWarning, match=r"'k' has '\d+\.\d' and '\d+\.\d0+', which are read as"
+    ):
+        load("k,x\n" + "".join(f"{cell},1\n" for cell in cells))
+
+
+@pytest.mark.parametrize("cells", ["1.10 1.20 1.15", "1.1 1.20", "1.0 1 10 1.5", "-1.5 1.5 1.50"])
+def test_other_spare_zeros_are_not(load, cells):
+    frame = load("k,x\n" + "".join(f"{cell},1\n" for cell in cells.split()))
+    assert frame["k"].to_list() == list(map(float, cells.split()))
+
+
+@pytest.mark.parametrize("word", ["Total", "GRAND TOTAL:", " Summe"])
+def test_a_row_of_totals_is_warned_of(load, word):
+    with pytest.warns(MixedordWarning, match=f"last row has '{word.strip()}' in 'town'"):
+        assert load(f"town,pay\nBern,1\nChur,2\n{word},3\n,\n").height == 3
+    assert load(f"town,pay\n{word},1\nChur,2\n{word},3\n").height == 3

@@ -1,5 +1,7 @@
 """Workbooks as openpyxl writes them."""
 
+from datetime import time
+
 import openpyxl
 import pytest
 
@@ -67,3 +69,14 @@ def test_a_mark_that_may_be_either_is_refused(save, row):
 
 def test_the_content_not_the_suffix_tells_the_kind_of_workbook(save):
     assert mo.read(save(("Data", "visible", NEW), name="a.xls")).height == 2
+
+
+def test_ids_keep_their_points_beside_decimal_commas(save):
+    rows = [["id", "x"], ["1.10", 1.5], [1.1, "2,5"], ["007", 3]]
+    assert mo.read(save(("A", "visible", rows))).rows() == [("1.10", 1.5), ("1.1", 2.5), ("007", 3)]
+
+
+def test_a_time_of_day_has_no_date(save):
+    rows = [["t", "x"], [time(8, 30), 1], [time(0, 0), 2], ["1899-12-31", 3]]
+    found = mo.read(save(("A", "visible", rows)))["t"].to_list()
+    assert found == ["08:30:00", "00:00:00", "1899-12-31"]

@@ -3,6 +3,7 @@
 The expected predictions come from a fit to the same rows with plain integer ids.
 """
 
+import gzip
 import pickle
 import unicodedata
 import warnings
@@ -10,8 +11,10 @@ from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
+import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
 
@@ -83,14 +86,23 @@ def files_of(frame, folder):
     frame.write_csv(folder / "comma.csv", separator=";", decimal_comma=True)
     (folder / "wide.txt").write_text(frame.write_csv(), encoding="utf-16")
     found = dict.fromkeys(("a.parquet", "a.arrow", "a.csv", "a.tsv", "wide.txt"), ())
+    (folder / "a.csv.gz").write_bytes(gzip.compress(frame.write_csv().encode()))
+    found["a.csv.gz"] = ()
     found["comma.csv"] = ("--decimal", ",")
+    if dtype in (pl.Date, pl.Time, pl.Datetime("us")):
+        book = openpyxl.Workbook()
+        for row in (frame.columns, *frame.rows()):
+            book.active.append(row)
+        book.save(folder / "a.xlsx")
+        found["a.xlsx"] = ()
     if dtype in (pl.String, pl.Float64):
         table = pd.DataFrame(frame.to_dict(as_series=False))
         table.to_stata(folder / "a.dta", write_index=False, version=118)
         table.to_excel(folder / "a.xlsx", index=False)
         found["a.xlsx"] = ()
-        if dtype != pl.String or not frame["k"].str.ends_with(" ").any():  # a .dta reader trims
-            found["a.dta"] = ()
+        if dtype != pl.String or not frame["k"].str.ends_with(" ").any():  # these formats trim
+            pyreadstat.write_sav(table, folder / "a.sav")
+            found |= {"a.dta": (), "a.sav": ()}
     return found
 
 
@@ -109,6 +121,7 @@ def test_all_routes_and_files_agree_on_awkward_values(family, role, tmp_path):
         batch = data[rows].drop("y")
         found = in_memory(fit, batch)
         found["pandas"] = fit.predict(pd.DataFrame(batch.to_dict(as_series=False)))["pr_0"]
+        found["augment"] = fit.augment(batch.lazy()).collect()["pr_0"]
         for name, flags in files_of(batch, tmp_path).items():
             found[name] = scored(fit, tmp_path / name, *flags)
         for route, probabilities in found.items():

@@ -12,10 +12,11 @@ from typing import Any
 
 import polars as pl
 
+from mixedord.data.arrow_bands import with_band_labels
 from mixedord.data.arrow_order import chunk_categories, in_order, warn_of_lost_order
 from mixedord.data.arrow_schema import dictionary_fields
 from mixedord.data.frames import as_frame, column
-from mixedord.errors import DataError, first_line
+from mixedord.errors import DataError, first_line, listing
 from mixedord.extras import has_extra, import_extra, install_command
 
 _FILE_MARK = b"ARROW1"
@@ -23,13 +24,19 @@ _FEATHER_1_MARK = b"FEA1"
 _MESSAGE_MARK = b"\xff\xff\xff\xff"  # before each message's length, since Arrow 0.15
 _END_OF_STREAM = _MESSAGE_MARK + bytes(4)
 _LENGTH = 4  # bytes
+_MOST_DIGITS = 38  # of a decimal in polars
 _CUT_SHORT = "It is cut short, or is not in an Arrow format."
 
 
 def scan_parquet(file: Path) -> pl.LazyFrame:
     frame = pl.scan_parquet(file, glob=False)
+    schema = frame.collect_schema()
+    if wide := [name for name, dtype in schema.items() if _is_wide_decimal(dtype)]:
+        purpose = f"{listing(wide)} has decimals too wide for polars. The other reader"
+        with import_extra("pyarrow.parquet", "arrow", purpose).ParquetFile(file) as source:
+            return _checked(source.read())
     # Parquet keeps a dictionary only for text.
-    names = [name for name, dtype in frame.collect_schema().items() if dtype == pl.Categorical]
+    names = [name for name, dtype in schema.items() if dtype == pl.Categorical]
     if not names:
         return frame
     message = base64.b64decode(pl.read_parquet_metadata(file).get("ARROW:schema", ""))
@@ -60,7 +67,7 @@ def scan_arrow(file: Path) -> pl.LazyFrame:
         frame = (
             pl.scan_ipc(file, glob=False) if content is None else pl.read_ipc_stream(content).lazy()
         )
-        frame.collect_schema()
+        frame.head(1).collect()  # which meets any type that polars lacks
         # pandas leaves -1 under a missing category, as Arrow allows. polars refuses it when met.
         frame.select(column(name).null_count() for name in fields).collect(engine="streaming")
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
@@ -69,12 +76,20 @@ def scan_arrow(file: Path) -> pl.LazyFrame:
         opener = pyarrow.ipc.open_file if content is None else pyarrow.ipc.open_stream
         with file.open("rb") as stream:
             return _checked(opener(stream).read_all())
+    frame = with_band_labels(frame, [name for name, ordered in fields.items() if ordered])
     ordered = _to_order(frame, fields)
     return _with_order(frame, ordered, _batches(file, content)) if ordered else frame
 
 
+def _is_wide_decimal(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.Decimal) and (dtype.precision or 0) > _MOST_DIGITS
+
+
 def _checked(table: Any) -> pl.LazyFrame:
     table.validate(full=True)  # polars trusts the offsets and codes that it is handed
+    for position, field in enumerate(table.schema):
+        if str(field.type).startswith("decimal256"):
+            table = table.set_column(position, field.name, table[position].cast("float64"))
     return as_frame(table).lazy()
 
 

@@ -20,6 +20,8 @@ _MISSING_NUMBER = r"(?i)^(\.[a-z]|n/a|#n/a|na|null|none)$"
 PADDING = " \t\r\n\0\xa0\u200b\u3000\ufeff"
 _INTEGER = re.compile(r"-?[0-9]+")
 _FRACTION = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]*\.[0-9]+([eE][-+]?[0-9]+)?")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal):?")
+_DOTTED = r"^[0-9]+\.[0-9]+$"  # as ids such as 1.10 are, and some measurements
 LOOKS_NUMERIC = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 
 
@@ -69,7 +71,11 @@ def infer_types(
     untidy = _UntidyColumns(cells, guessed, missing is None)
     decimal = decimal or untidy.decimal_mark(pl.Float64 in dtypes.values(), default_decimal)
     untidy.report_strays(decimal, len(values), numbers)
+    untidy.report_totals()
     values |= untidy.values(decimal, missing_codes)
+    padded = [key for key in dtypes if checks[key]["padded"]]
+    padded += [key for key, marks in untidy.marks.items() if decimal == "." and "." in marks]
+    _warn_of_merged_ids(cells, {key: titles[key] for key in padded if key not in numbers})
     values |= {key: pl.col(key) for key in texts}
     for key in numbers.keys() & guessed.keys():
         if key in labelled or untidy.is_text(key, decimal):
@@ -80,6 +86,40 @@ def infer_types(
         for key, name in zip(keys, names, strict=True)
         if name or key not in empty
     )
+
+
+def _warn_of_merged_ids(cells: pl.LazyFrame, titles: Mapping[str, str]) -> None:
+    """As numbers, the ids 1.1 and 1.10 are one. No program writes a number in two such ways."""
+    shapes = _summarize(cells, {key: _decimals_summary(pl.col(key)) for key in titles})
+    for key, shape in shapes.items():
+        if not (shape["dotted"] and shape["uneven"] and shape["padded"]):
+            continue
+        text = pl.col(key)
+        spellings = cells.select(text).filter(text.str.contains(_DOTTED)).unique()
+        merged = spellings.filter(text.cast(pl.Float64).is_duplicated()).sort(
+            text.cast(pl.Float64), text
+        )
+        if twins := merged.head(2).collect(engine="streaming").to_series().to_list():
+            warn(
+                f"Column {titles[key]!r} has {twins[0]!r} and {twins[1]!r}, which are read as one "
+                "number. If they are different ids, put a letter before each id, or read the file "
+                "with polars and give that column the type String."
+            )
+
+
+def _decimals_summary(text: pl.Expr) -> pl.Expr:
+    """Whether ids such as 1.1 and 1.10 could be among the cells. This needs no memory."""
+    dotted = pl.when(text.str.contains(_DOTTED)).then(text)
+    decimals = dotted.str.len_bytes() - dotted.str.find(".", literal=True)
+    return pl.struct(
+        dotted=~text.str.starts_with("-").any(),
+        uneven=decimals.min() < decimals.max(),
+        padded=_ends_in_spare_zero(dotted).any(),
+    )
+
+
+def _ends_in_spare_zero(text: pl.Expr) -> pl.Expr:
+    return text.str.ends_with("0") & ~text.str.ends_with(".0")
 
 
 def _with_words(cells: pl.LazyFrame, words: Mapping[str, Collection[str]]) -> set[str]:
@@ -127,13 +167,14 @@ def find_decimal_mark(cells: pl.DataFrame, missing: Sequence[str] | None) -> str
 
 
 def may_be_numbers(cells: pl.Series, missing: Sequence[str] | None) -> bool:
-    """Whether each cell is missing, or is a number under one decimal mark or the other."""
+    """Whether each cell is missing, or a number under either decimal mark, and not an id."""
     text = pl.lit(cells).str.strip_chars(PADDING).str.normalize("NFKC")
     fits = text.is_in(_MISSING if missing is None else ["", *missing])
     if missing is None:
         fits |= text.str.contains(_MISSING_NUMBER)
     for mark in ".,":
         fits |= _as_number(text.str.replace("\u2212", "-", literal=True), mark).is_not_null()
+    fits &= ~_is_identifier(text)
     return bool(pl.select((fits | text.is_null()).all()).item())
 
 
@@ -169,7 +210,9 @@ def _check_type(key: str, dtype: pl.DataType, tokens: list[str]) -> pl.Expr:
     if dtype == pl.Int64:
         fits &= (size == 1) | ~text.str.starts_with("0")
     # A cell must be a number or missing. One that is both, as "inf" may be, is not plain.
-    return pl.struct(confirmed=(fits ^ text.is_in(tokens)).all(), full=size.min() > 0)
+    confirmed = (fits ^ text.is_in(tokens)).all()
+    padded = _ends_in_spare_zero(text).any() if dtype == pl.Float64 else pl.lit(False)
+    return pl.struct(confirmed=confirmed, full=size.min() > 0, padded=padded)
 
 
 def _is_identifier(text: pl.Expr) -> pl.Expr:
@@ -192,6 +235,7 @@ class _UntidyColumns:
     """The columns that are not plain numbers: text, Booleans, and numbers as people write them."""
 
     def __init__(self, cells: pl.LazyFrame, titles: Mapping[str, str], lenient: bool) -> None:
+        self.cells = cells
         self.titles = titles
         self.lenient = lenient  # whether words such as "n/a" are missing among numbers
         self.summaries = _summarize(cells, {key: _text_summary(pl.col(key)) for key in titles})
@@ -267,6 +311,19 @@ class _UntidyColumns:
             values[key] = value
         return values
 
+    def report_totals(self) -> None:
+        """Warn of a last row that has a word such as "Total" where no other row has it."""
+        for key, summary in self.summaries.items():
+            word = summary["last"]
+            if word and _TOTAL.fullmatch(word):
+                count = self.cells.select((pl.col(key) == word).sum())
+                if count.collect(engine="streaming").item() == 1:
+                    warn(
+                        f"The last row has {word!r} in {self.titles[key]!r}, and is read as data. "
+                        "If it is a row of totals, remove it."
+                    )
+                    return
+
     def report_strays(self, decimal: str, plain_columns: int, expected: Collection[str]) -> None:
         """Refuse a row of text among numbers, and warn of numbers with a few cells of text."""
         nearly_numeric = {}
@@ -305,6 +362,7 @@ def _code_values(missing_codes: Sequence[str], decimal: str) -> list[float]:
 def _text_summary(text: pl.Expr) -> pl.Expr:
     return pl.struct(
         filled=text.count(),
+        last=text.last(),
         boolean=text.str.contains("(?i)^(true|false)$").all(),
         ascii=(text.str.len_bytes() == text.str.len_chars()).all(),
         numeric=text.str.contains(r"^\W*\d").any(),

@@ -20,6 +20,7 @@ from mixedord.extras import import_extra
 
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")  # the part that holds a locked workbook
 _THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}\.[0-9]{3}$"  # if the decimal mark is a comma
+_TIME_OF_DAY = r"^1899-12-31 (\d\d:\d\d:\d\d(\.\d+)?)$"  # on the day before Excel's first
 
 
 def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
@@ -104,9 +105,11 @@ def _visible_sheets(book: Any) -> Iterator[Any]:
 
 
 def _exact(texts: pl.Series, numbers: pl.Series) -> pl.Series:
-    """The reader's text, but with the digits that it rounds away, and dates without a midnight."""
+    """The reader's text, but with the digits that it rounds away, dates without a midnight, and
+    times of day without a date."""
     parsed = texts.cast(pl.Float64, strict=False)
     exact = numbers.cast(pl.String).zip_with((parsed != numbers).fill_null(False), texts)
+    exact = exact.str.replace(_TIME_OF_DAY, "$1")
     return exact.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(texts.name)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 
+from mixedord.data.arrow_bands import with_band_labels
 from mixedord.data.arrow_order import chunk_categories, in_order, is_ordered
 from mixedord.data.columns import as_series
 from mixedord.errors import DataError, suggestion
@@ -128,10 +129,12 @@ def _from_arrow(data: Any, wanted: list[str] | None) -> pl.DataFrame:
         return as_frame(pl.DataFrame(data), wanted)
     table = pyarrow.table(data)
     frame = as_frame(pl.DataFrame(table), wanted)
+    ordered = [field.name for field in table.schema if is_ordered(field)]
+    frame = with_band_labels(frame.lazy(), ordered).collect()
     return frame.with_columns(
-        in_order(column(field.name), field.name, chunk_categories(table[field.name]))
-        for field in table.schema
-        if is_ordered(field) and frame.schema.get(field.name, pl.Enum) != pl.Enum
+        in_order(column(name), name, chunk_categories(table[name]))
+        for name in ordered
+        if frame.schema.get(name, pl.Enum) != pl.Enum
     )
 
 
