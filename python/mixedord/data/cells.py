@@ -74,6 +74,7 @@ def infer_types(
     untidy.report_totals()
     values |= untidy.values(decimal, missing_codes)
     padded = [key for key in dtypes if checks[key]["padded"]]
+    padded = [key for key in padded if not head[key].str.starts_with("-").any()]
     padded += [key for key, marks in untidy.marks.items() if decimal == "." and "." in marks]
     _warn_of_merged_ids(cells, {key: titles[key] for key in padded if key not in numbers})
     values |= {key: pl.col(key) for key in texts}
@@ -92,7 +93,7 @@ def _warn_of_merged_ids(cells: pl.LazyFrame, titles: Mapping[str, str]) -> None:
     """As numbers, the ids 1.1 and 1.10 are one. No program writes a number in two such ways."""
     shapes = _summarize(cells, {key: _decimals_summary(pl.col(key)) for key in titles})
     for key, shape in shapes.items():
-        if not (shape["dotted"] and shape["uneven"] and shape["padded"]):
+        if not all(shape.values()):
             continue
         text = pl.col(key)
         spellings = cells.select(text).filter(text.str.contains(_DOTTED)).unique()
@@ -109,12 +110,11 @@ def _warn_of_merged_ids(cells: pl.LazyFrame, titles: Mapping[str, str]) -> None:
 
 def _decimals_summary(text: pl.Expr) -> pl.Expr:
     """Whether ids such as 1.1 and 1.10 could be among the cells. This needs no memory."""
-    dotted = pl.when(text.str.contains(_DOTTED)).then(text)
-    decimals = dotted.str.len_bytes() - dotted.str.find(".", literal=True)
+    decimals = text.str.len_bytes() - text.str.find(".", literal=True)
     return pl.struct(
-        dotted=~text.str.starts_with("-").any(),
+        unsigned=~text.str.starts_with("-").any(),
         uneven=decimals.min() < decimals.max(),
-        padded=_ends_in_spare_zero(dotted).any(),
+        padded=(_ends_in_spare_zero(text) & decimals.is_not_null()).any(),
     )
 
 
