@@ -38,6 +38,9 @@ JOBS = {
     "by": lambda: mo.by(mo.ologit, "y ~ x", data, by="g"),
     "numbers": lambda: fit.predict({"x": [0.0, 1.0], "g": [8, 9]}),
     "text": lambda: fit.predict({"x": [0.0], "g": ["1"]}),
+    "update": lambda: fit.update(data),
+    "evaluate": lambda: fit.evaluate(data),
+    "effects": lambda: fit.random_effects(),
     "mistake": lambda: fit.predict({"x": [0.0]}),
 }
 forked("before")
@@ -53,11 +56,11 @@ def test_a_forked_worker_works_or_refuses():
     command = [sys.executable, "-c", FORKS]
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     said = dict(line.split(": ", 1) for line in done.stdout.splitlines())
-    assert len(said) == 6, done.stderr
+    assert len(said) == 9, done.stderr
     assert said["before"] == "works, []"
     assert said["numbers"] == "works, ['<string>']"  # the warning points at the caller
     assert "no column 'g'" in said["mistake"]
-    for name in ("after", "by", "text"):
+    for name in ("after", "by", "text", "update", "evaluate", "effects"):
         assert said[name].startswith("works") or "get_context('spawn')" in said[name]
 
 

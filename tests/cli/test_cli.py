@@ -226,3 +226,16 @@ def test_the_module_runs_in_an_ascii_locale(run):
     command = [sys.executable, "-m", "mixedord", "show", "a.json"]
     done = subprocess.run(command, env=os.environ | plain, capture_output=True, check=True)
     assert "größe" in done.stdout.decode()
+
+
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_kept_ids_keep_their_digits_in_a_text_file(tmp_path, capsys, separator):
+    mo.ologit("grade ~ pretest", mo.datasets.students(200)).save(tmp_path / "model.json")
+    text = "id;padded;pretest\n1.10; 2.50;0.5\n1.1;n/a;1.5\nNA;-3.0;0.25\n"
+    text = text.replace(";", ",") if separator == "," else text.replace(".", ",")
+    (tmp_path / "new.csv").write_text(text)
+    model, data, out = (str(tmp_path / name) for name in ("model.json", "new.csv", "out.csv"))
+    assert main(["score", model, data, "-o", out, "--keep", "id", "padded"]) == 0
+    kept = pl.read_csv(out, infer_schema=False).select("id", "padded")
+    assert kept.rows() == [("1.10", "2.50"), ("1.1", None), (None, "-3.0")]
+    assert capsys.readouterr().err == ""

@@ -76,7 +76,14 @@ def infer_types(
     padded = [key for key in dtypes if checks[key]["padded"]]
     padded = [key for key in padded if not head[key].str.starts_with("-").any()]
     padded += [key for key, marks in untidy.marks.items() if decimal == "." and "." in marks]
-    _warn_of_merged_ids(cells, {key: titles[key] for key in padded if key not in numbers})
+    copied = [key for key, title in titles.items() if title in types.copied]
+    doubtful = {key: titles[key] for key in padded if key not in numbers and key not in copied}
+    _warn_of_merged_ids(cells, doubtful)
+    for key in copied:
+        if dtypes.get(key) == pl.Float64:
+            values[key] = pl.when(values[key].is_not_null()).then(pl.col(key))
+        elif decimal in untidy.marks.get(key, ()):
+            values[key] = pl.when(values[key].is_not_null()).then(untidy.digits(key, decimal))
     values |= {key: pl.col(key) for key in texts}
     for key in numbers.keys() & guessed.keys():
         if key in labelled or untidy.is_text(key, decimal):
@@ -280,6 +287,10 @@ class _UntidyColumns:
         typed = decimal in self.marks.get(key, ()) or summary["boolean"] or not summary["filled"]
         return not typed
 
+    def digits(self, key: str, decimal: str) -> pl.Expr:
+        """The numbers as text, with a decimal point and no thousands marks."""
+        return _as_number(self._normalized(key), decimal)
+
     def cell_by_cell(
         self, key: str, decimal: str, missing_codes: Sequence[str], words: Collection[str]
     ) -> pl.Expr:
@@ -299,7 +310,7 @@ class _UntidyColumns:
             value = pl.col(key)
             if decimal in self.marks.get(key, ()):
                 dtype = pl.Int64 if summary[f"whole {decimal}"] == summary["count"] else pl.Float64
-                value = _as_number(self._normalized(key), decimal).cast(dtype)
+                value = self.digits(key, decimal).cast(dtype)
                 if codes:
                     value = pl.when(~value.cast(pl.Float64).is_in(codes)).then(value)
             elif not summary["filled"]:

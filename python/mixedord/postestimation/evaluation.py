@@ -16,6 +16,7 @@ from mixedord.design.shifts import add_shifts
 from mixedord.design.weights import weight_values
 from mixedord.errors import DataError, warn
 from mixedord.families import family_of
+from mixedord.forks import never_hanging
 from mixedord.options.checks import check_column
 from mixedord.postestimation.new_weights import present_factors, weight_factors
 from mixedord.predict.frames import feed, sources
@@ -25,6 +26,7 @@ from mixedord.predict.tally import BatchTally
 from mixedord.results import Results
 
 
+@never_hanging
 def evaluate(
     results: Results, data: object, weights: str | None = None, **options: Any
 ) -> pl.DataFrame:

@@ -5,9 +5,11 @@ import polars as pl
 
 from mixedord.data.columns import label
 from mixedord.errors import ModelError, check_choice, warn
+from mixedord.forks import never_hanging
 from mixedord.results import Results
 
 
+@never_hanging
 def random_effects(results: Results, method: str = "means") -> pl.DataFrame:
     """level, group, term, estimate and std_error. A nested group is named like "3>1"."""
     check_choice("method", method, ("means", "modes"))

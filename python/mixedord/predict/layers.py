@@ -19,6 +19,7 @@ from mixedord.design.factors import check_groupable, scalars
 from mixedord.design.identity import KnownValues
 from mixedord.design.info import ValueLabels
 from mixedord.errors import DataError
+from mixedord.forks import never_hanging
 from mixedord.results import Effects, Results
 
 # A group's ids, one for each key column. Those of the group around it come first.
@@ -188,6 +189,7 @@ class LayeredResults:
     def whole(self) -> Results:
         return replace(self.without_effects, effects=tuple(x.whole() for x in self.levels))
 
+    @never_hanging
     def for_rows(self, data: object) -> Results | None:
         """A record that predicts these rows as `whole` does, from their groups alone. None if that
         would save little, or if the data are dear to read twice."""

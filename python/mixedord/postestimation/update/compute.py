@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Indices
 from mixedord.errors import ModelError, warn
+from mixedord.forks import never_hanging
 from mixedord.postestimation.update import old_files
 from mixedord.postestimation.update.normals import as_effects, has_plain_errors, priors
 from mixedord.postestimation.update.posteriors import posteriors
@@ -14,6 +15,7 @@ from mixedord.predict.layers import Key, LayeredResults
 from mixedord.results import Results
 
 
+@never_hanging
 def update(layered: LayeredResults, data: object) -> LayeredResults:
     """The same model, with a further layer for each level."""
     results = layered.without_effects
