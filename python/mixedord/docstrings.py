@@ -181,6 +181,42 @@ new_levels : {"error", "null"}, default "error"
     Whether a factor level that the fit never saw is refused, or gives a missing prediction.
 """
 
+# An entry here takes the place of a prediction's.
+MARGINS_OPTIONS = (
+    PREDICTION_OPTIONS
+    + """
+dydx : str or sequence of str, optional
+    The covariates whose effects are wanted, or "*" for all. For a factor, the effect is the change
+    from the base level. Without this option the margins are average predictions.
+at : mapping or sequence of mappings, optional
+    One value or several for some covariates. Every row is given each combination in turn. A list
+    holds several such grids, and a covariate that one leaves out stays as it was observed.
+levels : str or sequence of str, optional
+    Factors that are set to each of their levels in turn, in every combination.
+over : str or sequence of str, optional
+    Columns whose groups of rows are averaged separately. They need not be in the model.
+atmeans : bool, default False
+    True evaluates once, at the means of the covariates that no other option sets.
+balanced : bool, default False
+    True averages equally over every combination of the other factors' levels, as emmeans does.
+elasticity : {"eyex", "dyex", "eydx"}, optional
+    For the covariates in `dydx`: d ln y / d ln x, d y / d ln x or d ln y / d x, in place of the
+    slope. Each is the mean of the rows' own. A factor has only the last.
+vce : {"delta", "unconditional"}, default "delta"
+    Whether the covariates count as fixed, or as sampled with the fit's clusters or survey design.
+    The second needs the rows that were fitted.
+statistic : str, optional
+    What is averaged: "pr", "cumulative", "mean", "median", "xb", "eta", "sigma", "e" or "ystar",
+    with the meanings and the default of `Fit.predict`.
+effects : {"marginal", "conditional", "modes", "zero"}, default "marginal"
+    The random effects are integrated out, at each group's posterior means, at its posterior modes,
+    or at zero.
+data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
+    Other rows to average over, unweighted. A model that does not hold its rows needs them, unless
+    the options set every covariate.
+"""
+)
+
 DISPLAY_OPTIONS = """
 format : {"text", "html", "markdown", "latex"}, default "text"
     The kind of text to return. The LaTeX needs no package.

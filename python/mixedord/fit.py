@@ -11,12 +11,25 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 
 from mixedord.arrays import Floats, Scalar
-from mixedord.docstrings import DISPLAY_OPTIONS, PREDICTION_OPTIONS, shared_parameters
+from mixedord.docstrings import (
+    DISPLAY_OPTIONS,
+    MARGINS_OPTIONS,
+    PREDICTION_OPTIONS,
+    shared_parameters,
+)
 from mixedord.errors import ModelError
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
-from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels, Scores
+from mixedord.options.prediction import (
+    At,
+    EffectsChoice,
+    Elasticity,
+    MarginsVce,
+    NewGroups,
+    NewLevels,
+    Scores,
+)
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -38,7 +51,7 @@ if TYPE_CHECKING:
         simulation,
     )
     from mixedord.postestimation.margins import compute as margins
-    from mixedord.postestimation.margins import options as margins_options
+    from mixedord.postestimation.margins import rows as margins_rows
     from mixedord.postestimation.margins.result import Margins
     from mixedord.postestimation.parallel import ParallelTest
     from mixedord.postestimation.quadcheck import QuadCheck
@@ -61,7 +74,7 @@ else:
     intervals = LazyModule("mixedord.postestimation.intervals")
     layers = LazyModule("mixedord.predict.layers")
     margins = LazyModule("mixedord.postestimation.margins.compute")
-    margins_options = LazyModule("mixedord.postestimation.margins.options")
+    margins_rows = LazyModule("mixedord.postestimation.margins.rows")
     model_file = LazyModule("mixedord.storage.model_file")
     parallel = LazyModule("mixedord.postestimation.parallel")
     pickles = LazyModule("mixedord.pickles")
@@ -590,7 +603,7 @@ class Fit:
         return summary.summary(self._results, **_given(locals()))
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
-        """A Wald test of linear hypotheses, all together.
+        """A Wald test of some hypotheses, all together.
 
         Where there are design degrees of freedom, it is the adjusted F test. Redundant hypotheses
         are left out, with a note.
@@ -601,6 +614,7 @@ class Fit:
             Each is one of these, with parameters named as in `params`:
 
             - equalities, such as ``"x1 = x2"``, ``"2*x3 + x4 = 1"`` or ``"x1 = x2 = 0"``;
+            - nonlinear ones, such as ``"x1 / x2 = 2"``, written as for `nlcom`;
             - an expression that is to be zero, such as ``"x1 - x2"``;
             - a term, all of whose columns are to be zero: ``"program"``, or ``"[bus]area"``;
             - an equation, all of whose slopes are to be zero: ``"[lnsigma]"``;
@@ -653,6 +667,39 @@ class Fit:
         1.31
         """
         return hypotheses.lincom(self._results, expression, exponentiate, level)
+
+    @names_checked
+    def nlcom(self, expression: str, level: float | None = None) -> pl.DataFrame:
+        """A nonlinear combination of parameters, with its standard error by the delta method.
+
+        Parameters
+        ----------
+        expression : str
+            Such as ``"-age / (2 * I(age**2))"``, with parameters named as in `params`. It may use
+            ``+ - * / ^`` and the functions ``exp``, ``log`` or ``ln``, ``log10``, ``log2``,
+            ``sqrt``, ``abs``, ``tanh``, ``atanh``, ``logit``, ``invlogit`` or ``expit``, and the
+            normal distribution function ``normal`` with its inverse ``invnormal``.
+        level : float, optional
+            The confidence level, by default that of the fit.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row, as from `lincom`. Its test is that the combination is zero.
+
+        Notes
+        -----
+        The interval is symmetric, and is poor where the function bends within a few standard
+        errors, as a ratio does whose denominator may be near zero.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + hours", mo.datasets.students())
+        >>> round(fit.nlcom("pretest / hours")["estimate"].item(), 1)
+        6.8
+        """
+        return hypotheses.nlcom(self._results, expression, level)
 
     def icc(self, level: float | None = None) -> pl.DataFrame:
         """The intraclass correlations: those of the latent outcomes of two rows in one group.
@@ -1053,14 +1100,18 @@ class Fit:
         return scorer.Scorer(self._results, **_given(locals()))
 
     @names_checked
-    @shared_parameters(PREDICTION_OPTIONS)
+    @shared_parameters(MARGINS_OPTIONS)
     def margins(
         self,
         dydx: str | Sequence[str] | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: At = None,
+        levels: str | Sequence[str] | None = None,
         over: str | Sequence[str] | None = None,
         atmeans: bool = False,
+        balanced: bool = False,
+        elasticity: Elasticity | None = None,
+        vce: MarginsVce = "delta",
         statistic: str | None = None,
         outcome: Any = None,
         effects: Literal["marginal", "conditional", "modes", "zero"] = "marginal",
@@ -1072,32 +1123,17 @@ class Fit:
         """Average predictions, or average marginal effects.
 
         Averages use the fit's sample and its weights. Standard errors are by the delta method over
-        all the parameters, with the covariates taken as fixed.
+        all the parameters.
 
         Parameters
         ----------
-        dydx : str or sequence of str, optional
-            The covariates whose effects are wanted, or "*" for all. For a factor, the effect is the
-            change from the base level. Without this option the margins are average predictions.
-        at : mapping, optional
-            One value or several for some covariates. Every row is given each combination in turn.
-        over : str or sequence of str, optional
-            Columns whose groups of rows are averaged separately. They need not be in the model.
-        atmeans : bool, default False
-            True evaluates once, at the means of the covariates that `at` does not set.
-        statistic : {"pr", "cumulative", "xb", "eta", "sigma", "e", "ystar"}, optional
-            What is averaged, with the meanings and the default of `predict`.
-        effects : {"marginal", "conditional", "modes", "zero"}, default "marginal"
-            The random effects are integrated out, at each group's posterior means, at its posterior
-            modes, or at zero.
         {shared}
-        data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
-            Other rows to average over, unweighted. A fit that does not hold its rows needs them.
 
         Returns
         -------
         Margins
-            It prints as a table, and has ``tidy``, ``plot``, ``test`` and ``lincom``.
+            It prints as a table, and has ``tidy``, ``contrast``, ``plot``, ``test``, ``lincom``
+            and ``nlcom``.
 
         Examples
         --------
@@ -1109,13 +1145,8 @@ class Fit:
         [0.09, 0.34]
         """
         options = _given(locals(), "data")
-        sample = weights = None
-        if data is None:
-            training = self._training("margins() without data")
-            data = training.frame(margins_options.named_columns(over, bounds))
-            sample = training.sample
-            weights = training.weights
-        return margins.margins(self._results, data, sample, weights, **options)
+        source = margins_rows.row_source(self._kept, data, options)
+        return margins.margins(self._results, source, **options)
 
     def quadcheck(self, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
         """Refit with other numbers of integration points, and say whether the estimates hold.

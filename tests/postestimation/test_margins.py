@@ -12,6 +12,7 @@ from scipy import special, stats
 import mixedord as mo
 from invented import Reference, changed, delta_errors, invent, jacobian, sample_frame
 from mixedord.postestimation.margins.compute import margins
+from mixedord.postestimation.margins.rows import RowSource
 from mixedord.results import VcovInfo
 
 DATA = sample_frame()
@@ -20,7 +21,7 @@ WEIGHTS = FEW["w"].to_numpy()
 
 
 def of(fit, *args, data=FEW, weights=None, **options):
-    return margins(fit, data, None, weights, *args, **options)
+    return margins(fit, RowSource(data, None, weights), *args, **options)
 
 
 def average(fit, data, statistic=Reference.pr, weights=None, effects="marginal"):

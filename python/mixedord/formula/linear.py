@@ -22,7 +22,6 @@ from mixedord.formula.tokens import MAX_LENGTH, NUMBER
 MAX_DEPTH = 50
 
 _NUMBER = re.compile(NUMBER)
-_END = re.compile(r"\s*(?:[-+*/)=]|\Z)")
 _CONSTANT = -1
 
 # Coefficients by parameter position, with the constant under _CONSTANT.
@@ -41,7 +40,7 @@ def sourced_equalities(
     texts: Iterable[str], names: Sequence[str]
 ) -> tuple[Floats, Floats, list[str]]:
     """The same, with the text that each row came from."""
-    known = _NameIndex(names)
+    known = NameIndex(names)
     rows = []
     sources = []
     for text in [texts] if isinstance(texts, str) else texts:
@@ -57,7 +56,7 @@ def sourced_equalities(
 
 def parse_linear(text: str, names: Sequence[str]) -> tuple[Floats, float]:
     """`weights` and `constant` such that `text` is weights @ parameters + constant."""
-    sides = _LinearParser(text, _NameIndex(names)).sides()
+    sides = _LinearParser(text, NameIndex(names)).sides()
     if len(sides) > 1:
         raise FormulaError(f"{text!r} is an equality. Give an expression, such as 'x1 - x2'.")
     row = _dense(sides[0], len(names), text)
@@ -88,7 +87,7 @@ def _dense(total: _Combination, count: int, text: str) -> Floats:
     return row
 
 
-class _NameIndex:
+class NameIndex:
     def __init__(self, names: Sequence[str]) -> None:
         self.exact = {name: position for position, name in enumerate(names)}
         self.lengths = sorted({len(name) for name in names if name}, reverse=True)
@@ -96,10 +95,10 @@ class _NameIndex:
         for name, position in self.exact.items():
             self.loose.setdefault(loose(name), []).append(position)
 
-    def longest(self, text: str, start: int) -> str | None:
+    def longest(self, text: str, start: int, end: re.Pattern[str]) -> str | None:
         for length in self.lengths:
             name = text[start : start + length]
-            if len(name) == length and name in self.exact and _END.match(text, start + length):
+            if len(name) == length and name in self.exact and end.match(text, start + length):
                 return name
         return None
 
@@ -110,8 +109,12 @@ class _NameIndex:
         return matches[0] if len(matches) == 1 else None
 
 
-class _LinearParser:
-    def __init__(self, text: str, names: _NameIndex) -> None:
+class Scanner:
+    """A cursor over one text, which reads its names, numbers and operators."""
+
+    operators = "-+*/)="  # what may follow a name or a number
+
+    def __init__(self, text: str, names: NameIndex) -> None:
         if not isinstance(text, str):
             raise FormulaError(f"Expected text such as 'x1 = x2', not {text!r}.")
         if len(text) > MAX_LENGTH:
@@ -119,79 +122,51 @@ class _LinearParser:
         self.text = text
         self.names = names
         self.position = 0
+        self._end = re.compile(rf"\s*(?:[{self.operators}]|\Z)")
 
-    def sides(self) -> list[_Combination]:
-        sides = [self._sum(0)]
-        while self._take("==", "="):
-            sides.append(self._sum(0))
+    def finish(self) -> None:
         if self.position < len(self.text):
-            raise self._error(f"{self.text[self.position]!r} is not expected here.")
-        return sides
+            raise self.error(f"{self.text[self.position]!r} is not expected here.")
 
-    def _sum(self, depth: int) -> _Combination:
-        total = self._product(depth)
-        while sign := self._take("+", "-"):
-            _add(total, self._product(depth), 1.0 if sign == "+" else -1.0)
-        return total
+    def known_name(self) -> int | None:
+        """Skip spaces, then pass a name that is spelt exactly, and return its position."""
+        self.take()
+        name = self.names.longest(self.text, self.position, self._end)
+        if name is None:
+            return None
+        if _NUMBER.fullmatch(name):
+            raise self.error(
+                f"{name} is both a number and a parameter. Write `{name}` for the "
+                f"parameter, or 0{name} for the number."
+            )
+        self.position += len(name)
+        return self.names.exact[name]
 
-    def _product(self, depth: int) -> _Combination:
-        left = self._signed(depth)
-        while operator := self._take("*", "/"):
-            right = self._signed(depth)
-            if operator == "*" and left.keys() == {_CONSTANT}:
-                left, right = right, left
-            if right.keys() != {_CONSTANT}:
-                raise self._error("it is not linear. Multiply and divide by numbers only.")
-            number = right[_CONSTANT]
-            if operator == "/" and number == 0:
-                raise self._error("it divides by zero.")
-            left = {k: v * number if operator == "*" else v / number for k, v in left.items()}
-        return left
-
-    def _signed(self, depth: int) -> _Combination:
-        sign = 1.0
-        while True:
-            self._take()
-            if name := self.names.longest(self.text, self.position):
-                if _NUMBER.fullmatch(name):
-                    raise self._error(
-                        f"{name} is both a number and a parameter. Write `{name}` for the "
-                        f"parameter, or 0{name} for the number."
-                    )
-                self.position += len(name)
-                return {self.names.exact[name]: sign}
-            operator = self._take("+", "-")
-            if not operator:
-                return _add({}, self._atom(depth), sign)
-            sign = sign if operator == "+" else -sign
-
-    def _atom(self, depth: int) -> _Combination:
-        if self._take("("):
-            if depth >= MAX_DEPTH:
-                raise self._error(f"parentheses may be at most {MAX_DEPTH} deep.")
-            inner = self._sum(depth + 1)
-            if not self._take(")"):
-                raise self._error("a ')' is missing.")
-            return inner
+    def number(self) -> float | None:
         number = _NUMBER.match(self.text, self.position)
-        if number and _END.match(self.text, number.end()):
-            self.position = number.end()
-            return {_CONSTANT: float(number[0])}
-        word = self._word()
+        if not (number and self._end.match(self.text, number.end())):
+            return None
+        self.position = number.end()
+        return float(number[0])
+
+    def loose_name(self) -> int:
+        """Pass the next word, which must be a name give or take spaces and backticks."""
+        word = self.word()
         if not word:
-            raise self._error("a parameter or a number is missing.")
+            raise self.error("a parameter or a number is missing.")
         parameter = self.names.find(word)
         if parameter is not None:
             self.position += len(word)
-            return {parameter: 1.0}
+            return parameter
+        number = _NUMBER.match(word)
         rest = word[len(number[0]) :].strip() if number else ""
         if number and self.names.find(rest) is not None:
-            raise self._error(f"a '*' is missing. Write {number[0]}*{rest}.")
+            raise self.error(f"a '*' is missing. Write {number[0]}*{rest}.")
         if re.search("[<>]", word) and not re.search(r"[(\[]", word):
-            raise self._error("only equalities are possible, written with '='.")
-        raise self._error(f"{word!r} is not a parameter. {suggestion(word, self.names.exact)}")
+            raise self.error("only equalities are possible, written with '='.")
+        raise self.error(f"{word!r} is not a parameter. {suggestion(word, self.names.exact)}")
 
-    def _word(self) -> str:
+    def word(self) -> str:
         """The text up to the next operator that is outside brackets and backticks."""
         depth = 0
         quoted = False
@@ -202,7 +177,7 @@ class _LinearParser:
                 quoted = not quoted
             elif quoted:
                 pass
-            elif depth == 0 and letter in "+-*/)=":
+            elif depth == 0 and letter in self.operators:
                 break
             elif letter in "([":
                 depth += 1
@@ -211,7 +186,7 @@ class _LinearParser:
             end += 1
         return self.text[self.position : end].rstrip()
 
-    def _take(self, *operators: str) -> str:
+    def take(self, *operators: str) -> str:
         """Skip spaces, then pass and return whichever of `operators` comes next, or ""."""
         while self.text[self.position : self.position + 1].isspace():
             self.position += 1
@@ -221,6 +196,55 @@ class _LinearParser:
                 return operator
         return ""
 
-    def _error(self, reason: str) -> FormulaError:
+    def error(self, reason: str) -> FormulaError:
         shown = self.text if len(self.text) <= 200 else self.text[:200] + "..."
         return FormulaError(f"Cannot read {shown!r} at character {self.position + 1}: {reason}")
+
+
+class _LinearParser(Scanner):
+    def sides(self) -> list[_Combination]:
+        sides = [self._sum(0)]
+        while self.take("==", "="):
+            sides.append(self._sum(0))
+        self.finish()
+        return sides
+
+    def _sum(self, depth: int) -> _Combination:
+        total = self._product(depth)
+        while sign := self.take("+", "-"):
+            _add(total, self._product(depth), 1.0 if sign == "+" else -1.0)
+        return total
+
+    def _product(self, depth: int) -> _Combination:
+        left = self._signed(depth)
+        while operator := self.take("*", "/"):
+            right = self._signed(depth)
+            if operator == "*" and left.keys() == {_CONSTANT}:
+                left, right = right, left
+            if right.keys() != {_CONSTANT}:
+                raise self.error("it is not linear. Multiply and divide by numbers only.")
+            number = right[_CONSTANT]
+            if operator == "/" and number == 0:
+                raise self.error("it divides by zero.")
+            left = {k: v * number if operator == "*" else v / number for k, v in left.items()}
+        return left
+
+    def _signed(self, depth: int) -> _Combination:
+        sign = 1.0
+        while (position := self.known_name()) is None:
+            operator = self.take("+", "-")
+            if not operator:
+                return _add({}, self._atom(depth), sign)
+            sign = sign if operator == "+" else -sign
+        return {position: sign}
+
+    def _atom(self, depth: int) -> _Combination:
+        if self.take("("):
+            if depth >= MAX_DEPTH:
+                raise self.error(f"parentheses may be at most {MAX_DEPTH} deep.")
+            inner = self._sum(depth + 1)
+            if not self.take(")"):
+                raise self.error("a ')' is missing.")
+            return inner
+        number = self.number()
+        return {self.loose_name(): 1.0} if number is None else {_CONSTANT: number}

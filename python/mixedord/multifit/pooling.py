@@ -331,7 +331,7 @@ class Pooled:
         2.2
         """
         texts = hypotheses.as_texts(hypothesis)
-        return self._joint(lambda results: hypotheses.test(results, *texts))
+        return self._joint(lambda results: hypotheses.test(results, *texts, about=self._within))
 
     @names_checked
     def lincom(

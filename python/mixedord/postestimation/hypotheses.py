@@ -1,6 +1,6 @@
 """Wald tests, linear combinations and likelihood-ratio tests."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,12 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.errors import FormulaError, ModelError, Notes, listing, warn
 from mixedord.formula.linear import parse_linear
+from mixedord.formula.nonlinear import parse_expression
 from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.comparable import cautions, check_comparable, free_parameters
 from mixedord.postestimation.intervals import delta_method, exponentiated
-from mixedord.postestimation.names import HypothesisNames
+from mixedord.postestimation.names import HypothesisNames, Restrictions, linearized
 from mixedord.results import Results, Test
 
 # A singular value that counts as zero, once rows and columns have a largest entry of one.
@@ -22,14 +23,17 @@ _RANK_TOLERANCE = 1e-10
 _ABSOLUTE_SLACK = 1e-3
 _RELATIVE_SLACK = 1e-7
 
+NONLINEAR_NOTE = "A nonlinear Wald test depends on how the hypothesis is written."
 
-def test(results: Results, *hypotheses: str | Iterable[str]) -> Test:
-    """Jointly test equalities, and that whole terms, factors or equations are zero."""
+
+def test(results: Results, *hypotheses: str | Iterable[str], about: Results | None = None) -> Test:
+    """Jointly test equalities, and that whole terms, factors or equations are zero.
+
+    Nonlinear ones are linearized at the estimates, or at those of `about`.
+    """
     texts = as_texts(hypotheses)
-    contrasts, targets = zip(*map(HypothesisNames(results).hypothesis, texts), strict=True)
-    contrast = np.vstack(contrasts)
-    target = np.concatenate(targets)
-    check_consistent(contrast, target, texts)
+    names = HypothesisNames(about or results)
+    contrast, target, is_linear = joined([names.hypothesis(text) for text in texts], texts)
     label = f"Wald test of {', '.join(texts)}"
     result = wald(results.estimates, Covariance.of(results), contrast, target, label)
     if result.df == 0:
@@ -37,6 +41,8 @@ def test(results: Results, *hypotheses: str | Iterable[str]) -> Test:
             f"There is nothing to test in {listing(texts)}: the parameters are omitted, at a base "
             "level, or set by constraints."
         )
+    if not is_linear:
+        result = replace(result, note=f"{result.note} {NONLINEAR_NOTE}".strip())
     if any(results.parameters[i].is_variance for i in np.flatnonzero(contrast.any(axis=0))):
         caution = "Wald tests of variances are unreliable; prefer mo.lrtest."
         return replace(result, note=f"{result.note} {caution}".strip())
@@ -56,6 +62,16 @@ def lincom(
     return pl.DataFrame({"term": [expression.strip()]}).hstack(frame)
 
 
+def nlcom(results: Results, expression: str, level: float | None = None) -> pl.DataFrame:
+    """One row: a function of the parameters, by the delta method."""
+    names = HypothesisNames(results)
+    parsed = parse_expression(expression, names.known)
+    names.check_named(parsed)
+    value, gradient = linearized(parsed, names.values)
+    frame = delta_method(results, np.array([value]), names.estimated(gradient[None]), level)
+    return pl.DataFrame({"term": [parsed.text]}).hstack(frame)
+
+
 def as_texts(
     hypotheses: Iterable[object], example: str = "'x1 = x2' or a factor's name"
 ) -> list[str]:
@@ -72,16 +88,30 @@ def as_texts(
     return texts
 
 
-def check_consistent(contrast: Floats, target: Floats, texts: list[str]) -> None:
+def joined(parts: Sequence[Restrictions], texts: list[str]) -> Restrictions:
+    """The restrictions of all the `texts`, which must not contradict each other."""
+    contrast = np.vstack([part.contrast for part in parts])
+    target = np.concatenate([part.target for part in parts])
+    is_linear = all(part.is_linear for part in parts)
+    if _is_consistent(contrast, target):
+        return Restrictions(contrast, target, is_linear)
+    if is_linear:
+        raise ModelError(f"The hypotheses {listing(texts)} cannot all hold. Remove one.")
+    raise ModelError(
+        f"At the estimates, one of {listing(texts)} cannot vary, or varies only with the others. "
+        "Remove it."
+    )
+
+
+def _is_consistent(contrast: Floats, target: Floats) -> bool:
     if not target.any():
-        return
+        return True
     system = np.column_stack([contrast, target])
     for axis in (0, 1):
         size = np.abs(system).max(axis=axis, keepdims=True)
         system = system / np.where(size > 0, size, 1.0)
     rank = np.linalg.matrix_rank(system[:, :-1], _RANK_TOLERANCE)
-    if np.linalg.matrix_rank(system, _RANK_TOLERANCE) > rank:
-        raise ModelError(f"The hypotheses {listing(texts)} cannot all hold. Remove one.")
+    return bool(np.linalg.matrix_rank(system, _RANK_TOLERANCE) <= rank)
 
 
 def lrtest(small: Results, big: Results) -> Test:

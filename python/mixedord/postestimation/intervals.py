@@ -82,9 +82,13 @@ def _with_degrees(
     level: float | None,
     scale: IntervalScale | Sequence[IntervalScale],
 ) -> pl.DataFrame:
-    """Where each estimate has its own degrees of freedom, they are a last column, `df`."""
     df = Covariance.of(results).degrees(gradients)
     frame = estimate_frame(estimates, errors, check_level(level, results.level), df, scale=scale)
+    return with_own_degrees(frame, df)
+
+
+def with_own_degrees(frame: pl.DataFrame, df: DegreesOfFreedom) -> pl.DataFrame:
+    """Where each estimate has its own degrees of freedom, they are a last column, `df`."""
     if not isinstance(df, np.ndarray):
         return frame
     return frame.with_columns(pl.Series("df", np.where(df >= MOST_DF, np.inf, df)).fill_nan(None))

@@ -1,6 +1,8 @@
 """What the names in a hypothesis stand for: parameters, whole terms and whole equations."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from mixedord.arrays import Floats
 from mixedord.design.expressions import coefficient_equations
 from mixedord.errors import FormulaError, ModelError, suggestion
 from mixedord.formula.linear import loose, parse_equalities
+from mixedord.formula.nonlinear import Expression, parse_restrictions
 from mixedord.results import Results
 
 _NOT_ESTIMATED = {
@@ -15,6 +18,37 @@ _NOT_ESTIMATED = {
     "empty": "belongs to a cell with no rows, so it is not estimable. Leave it out.",
     "boundary": "is on the boundary and has no standard error. Compare fits with mo.lrtest.",
 }
+
+
+class Restrictions(NamedTuple):
+    """contrast @ parameters = target: exactly, or to first order about the estimates."""
+
+    contrast: Floats
+    target: Floats
+    is_linear: bool = True
+
+
+def restrictions(text: str, names: Sequence[str], estimates: Floats) -> Restrictions:
+    """Of an equality, or a chain of them. A nonlinear one is linearized at the `estimates`."""
+    expressions = parse_restrictions(text, names)
+    if expressions[0].is_linear:
+        return Restrictions(*parse_equalities([text], names))
+    values, gradients = map(
+        np.array, zip(*(linearized(x, estimates) for x in expressions), strict=True)
+    )
+    return Restrictions(gradients, gradients @ np.nan_to_num(estimates) - values, is_linear=False)
+
+
+def linearized(expression: Expression, estimates: Floats) -> tuple[float, Floats]:
+    """Its value and gradient, which must be finite."""
+    value = float(expression.value(estimates))
+    gradient = expression.gradient(estimates)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        raise ModelError(
+            f"{expression.text!r} has no finite value or slope at the estimates, as when it "
+            "divides by zero or takes the logarithm of a negative number."
+        )
+    return value, gradient
 
 
 def _term_key(text: str) -> tuple[str, ...]:
@@ -50,15 +84,24 @@ class HypothesisNames:
             for column in term.columns
         ]
         self.known = list(dict.fromkeys([*(p.name for p in self.parameters), *every]))
+        self.values = np.pad(results.estimates, (0, len(self.known) - len(self.parameters)))
 
-    def hypothesis(self, text: str) -> tuple[Floats, Floats]:
-        """Rows of contrasts over the parameters, and their targets."""
+    def hypothesis(self, text: str) -> Restrictions:
         if text not in self.known:
             rows = self._whole(text)
             if rows is not None:
-                return rows, np.zeros(len(rows))
-        extended, target = parse_equalities([text], self.known)
-        return self.estimated(extended), target
+                return Restrictions(rows, np.zeros(len(rows)))
+        for expression in parse_restrictions(text, self.known):
+            if not expression.is_linear:
+                self.check_named(expression)
+        extended = restrictions(text, self.known, self.values)
+        return extended._replace(contrast=self.estimated(extended.contrast))
+
+    def check_named(self, expression: Expression) -> None:
+        """A nonlinear expression may depend on a parameter although its slope there is zero."""
+        named = np.zeros((1, len(self.known)))
+        named[0, expression.positions] = 1.0
+        self.estimated(named)
 
     def estimated(self, extended: Floats) -> Floats:
         """Weights on the parameters alone, refusing those that the data do not determine."""

@@ -13,13 +13,21 @@ from mixedord.vcov.units import sum_by, weighted_scores
 def linearized(
     fitted: FittedLikelihood, survey_design: SurveyDesign, notes: Notes
 ) -> FactoredCovariance:
-    """D M D. Each stage adds to M its strata's (1 - f) n / (n - 1) times the sum of squares of
-    the units' score totals, times the sampling fractions of the stages before."""
+    """D M D, where M is the variance of the total score."""
     kernel_params, jacobian = fitted.space.to_kernel(fitted.free_params)
-    rows = survey_design.unit_rows()
-    scores = np.empty((len(rows), len(fitted.free_params)))
+    scores = np.empty((fitted.objective.kernel.units, len(fitted.free_params)))
     for run, part in weighted_scores(fitted.objective.kernel, kernel_params):
         scores[run] = part @ jacobian
+    return fitted.sandwich(variance_of_totals(scores, survey_design, notes))
+
+
+def variance_of_totals(scores: Floats, survey_design: SurveyDesign, notes: Notes) -> Floats:
+    """Of weighted columns that have a row for each unit of the likelihood.
+
+    Each stage adds its strata's (1 - f) n / (n - 1) times the sum of squares of the sampling units'
+    totals, times the sampling fractions of the stages before.
+    """
+    rows = survey_design.unit_rows()
     if (post := survey_design.poststrata) is not None:
         # What a poststratum's mean score explains is known, and does not vary between samples.
         sizes = np.bincount(post, survey_design.final)
@@ -28,7 +36,7 @@ def linearized(
         residuals[rows] += scores
         scores = residuals
         rows = np.arange(len(post))
-    meat = np.zeros((len(fitted.free_params),) * 2)
+    meat = np.zeros((scores.shape[1],) * 2)
     for number, stage in enumerate(survey_design.stages):
         if not stage.earlier.any():
             break
@@ -42,7 +50,7 @@ def linearized(
         totals -= means[stage.strata]
         factors = shares * stage.sizes / np.maximum(stage.sizes - 1, 1)
         meat += (totals.T * factors[stage.strata]) @ totals
-    return fitted.sandwich(meat)
+    return meat
 
 
 def counted_strata(survey_design: SurveyDesign, stage: SamplingStage) -> Flags:

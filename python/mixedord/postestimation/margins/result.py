@@ -1,21 +1,34 @@
 """The margins of a fit, with their covariance."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
-from mixedord.errors import ModelError, check_choice
-from mixedord.formula.linear import parse_equalities, parse_linear
-from mixedord.inference import Covariance, check_level, wald
-from mixedord.options.checks import names_checked
-from mixedord.postestimation.hypotheses import as_texts, check_consistent
-from mixedord.postestimation.intervals import delta_method
+from mixedord.design.info import Factor
+from mixedord.errors import ModelError, check_choice, warn
+from mixedord.formula.linear import parse_linear
+from mixedord.formula.nonlinear import Expression, parse_expression, parse_restrictions
+from mixedord.inference import check_level
+from mixedord.options.checks import check_flag, names_checked
+from mixedord.postestimation.hypotheses import NONLINEAR_NOTE, as_texts, joined
+from mixedord.postestimation.margins.adjustments import Adjustment, AdjustMethod
+from mixedord.postestimation.margins.contrasts import ContrastMethod, contrasted, plan_contrasts
+from mixedord.postestimation.margins.estimates import (
+    LOGARITHMS,
+    MarginEstimates,
+    linear,
+    nonlinear,
+    shifted,
+)
+from mixedord.postestimation.margins.options import ColumnNames
 from mixedord.postestimation.margins.plot import plot_margins
 from mixedord.postestimation.margins.table import MarginsView, margins_blocks
+from mixedord.postestimation.margins.titles import MarginTitles
+from mixedord.postestimation.names import linearized, restrictions
 from mixedord.rendering.render import FORMATS, Element, Format, Printable, render
 from mixedord.results import Results, Test
 
@@ -23,22 +36,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# Shares that must sum to one cancel to this part of their standard errors, and not to zero.
-_CANCELLED = 1e-7
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Margins(Printable):
     """Average predictions or marginal effects, with their covariance. Print it for the table.
 
     `Fit.margins` makes one. Standard errors are by the delta method over all parameters, with the
-    fit's covariance matrix and degrees of freedom. `test` and `lincom` name the rows of `tidy()`
-    m0, m1 and so on, as the printed table does.
+    fit's covariance matrix and degrees of freedom. `contrast` compares the margins. `test`,
+    `lincom` and `nlcom` name the rows of `tidy()` m0, m1 and so on, as the printed table does.
 
     Attributes
     ----------
     nobs : int
-        The number of rows that were averaged over.
+        The number of rows that were averaged over. It is 0 if the model held none and needed none.
     notes : list of str
         What was left out, and any warnings.
 
@@ -55,12 +64,12 @@ class Margins(Printable):
 
     _results: Results
     _keys: pl.DataFrame  # term, level, outcome, and the at and over columns
-    _estimates: Floats  # NaN where not estimable
-    _jacobian: Floats  # (margins, parameters)
-    _heading: str
-    _quantity: str
+    _estimates: MarginEstimates
+    _titles: MarginTitles
     nobs: int
     notes: list[str]
+    _factors: Mapping[str, Factor]  # behind the columns that levels= made
+    _adjustment: Adjustment | None = None
 
     @property
     def vcov(self) -> Floats:
@@ -78,19 +87,19 @@ class Margins(Printable):
         >>> fit.margins(at={"pretest": [0, 1]}, outcome="A").vcov.round(5).tolist()
         [[0.0003, 0.00039], [0.00039, 0.0009]]
         """
-        covariance = Covariance.of(self._results).between(self._jacobian)
-        unknown = np.isnan(self._estimates)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        return covariance
+        return self._estimates.vcov()
 
     @names_checked
-    def tidy(self, level: float | None = None) -> pl.DataFrame:
+    def tidy(self, level: float | None = None, *, exponentiate: bool = False) -> pl.DataFrame:
         """The margins as a table, with a row for each.
 
         Parameters
         ----------
         level : float, optional
             The confidence level. The default is the fit's.
+        exponentiate : bool, default False
+            True gives the exponentials of the estimates and their limits, and keeps the tests.
+            Under the logit link, contrasts of "xb" become odds ratios.
 
         Returns
         -------
@@ -107,7 +116,86 @@ class Margins(Printable):
         >>> table["level"].to_list(), table["estimate"].round(3).to_list()
         (['tutoring', 'online'], [0.067, 0.027])
         """
-        return self._keys.hstack(self._table(self._estimates, self._jacobian, level))
+        view = self._view(level, exponentiate)
+        return view.keys.hstack(view.numbers)
+
+    @names_checked
+    def contrast(
+        self,
+        factor: ColumnNames = None,
+        method: ContrastMethod = "pairwise",
+        *,
+        adjust: AdjustMethod | None = None,
+        ratio: bool = False,
+    ) -> "Margins":
+        """Compare the margins, within each outcome and each value of the other settings.
+
+        Parameters
+        ----------
+        factor : str or sequence of str, optional
+            The columns of `tidy()` whose values are compared. The default is all those that
+            `levels`, `at` and `over` vary.
+        method : {"pairwise", "reference", "adjacent", "mean", "poly"}, default "pairwise"
+            Each margin less every earlier one; less the first, or the base level of a factor in
+            `levels`; less the one before; or less the mean of them all. "poly" gives the linear,
+            quadratic and higher trends, in the values if they are numbers and else in their order.
+        adjust : {"bonferroni", "sidak", "holm", "scheffe", "tukey"}, optional
+            Makes the p-values and the intervals hold jointly, within each outcome and each value of
+            the other settings. "tukey" is for "pairwise" alone. "holm" has Bonferroni's intervals.
+        ratio : bool, default False
+            True divides in place of subtracting. Tests are then of a ratio of one, and they and the
+            intervals are found on the log scale.
+
+        Returns
+        -------
+        Margins
+            A column `contrast` takes the place of those that were compared. Its ``test()`` tests
+            all the contrasts together, and its ``contrast()`` gives differences of differences.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students(500))
+        >>> pairs = fit.margins(levels="program", outcome="A").contrast(adjust="tukey").tidy()
+        >>> pairs["contrast"].to_list()
+        ['tutoring - standard', 'online - standard', 'online - tutoring']
+        >>> pairs["estimate"].round(3).to_list()
+        [0.067, 0.027, -0.04]
+        """
+        check_choice("method", method, get_args(ContrastMethod))
+        ratio = check_flag("ratio", ratio)
+        if adjust is not None:
+            check_choice("adjust", adjust, get_args(AdjustMethod))
+        if adjust and self._estimates.credible:
+            raise ModelError(
+                "adjust= is for p-values, which a posterior has none of. Leave it out."
+            )
+        if adjust == "tukey" and method != "pairwise":
+            raise ModelError(
+                f"adjust='tukey' is for method='pairwise', not {method!r}. Use 'sidak' or 'holm'."
+            )
+        if ratio and method == "poly":
+            raise ModelError("A polynomial trend is not a ratio. Leave out ratio=True.")
+        plan = plan_contrasts(self._keys, factor, method, ratio, self._factors)
+        estimates = self._estimates.combined(contrasted(plan, ratio))
+        notes = [x for x in self.notes if not (self._adjustment and x == self._adjustment.note)]
+        adjustment = None if adjust is None else Adjustment(adjust, plan.families)
+        if adjustment:
+            notes.append(adjustment.note)
+        if ratio and not estimates.are_positive():
+            notes.append(
+                "Some ratios are not positive, so all are tested without taking logarithms. Where "
+                "a denominator may be near zero, that is not reliable: compare differences."
+            )
+            warn(notes[-1])
+        return replace(
+            self,
+            _keys=plan.keys,
+            _estimates=estimates,
+            _titles=self._titles.of_contrasts(plan.compared, method, ratio),
+            notes=notes,
+            _adjustment=adjustment,
+        )
 
     @names_checked
     def lincom(self, expression: str, level: float | None = None) -> pl.DataFrame:
@@ -135,9 +223,39 @@ class Margins(Printable):
         0.143
         """
         weights, constant = parse_linear(expression, self._names)
-        estimates, jacobian = self._combined(weights[None])
-        table = self._table(estimates + constant, jacobian, level)
-        return pl.DataFrame({"term": [expression.strip()]}).hstack(table)
+        self._check_estimable(np.flatnonzero(weights))
+        return self._row(
+            expression, self._estimates.combined(linear(weights[None], constant)), level
+        )
+
+    @names_checked
+    def nlcom(self, expression: str, level: float | None = None) -> pl.DataFrame:
+        """Estimate a nonlinear combination of margins, by the delta method.
+
+        Parameters
+        ----------
+        expression : str
+            In the names m0, m1 and so on, such as "log(m1 / m0)", with the operators and functions
+            of `Fit.nlcom`.
+        level : float, optional
+            The confidence level. The default is the fit's.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row, as from `lincom`. Its test is that the combination is zero.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(500))
+        >>> margins = fit.margins(at={"pretest": [0, 1]}, outcome="A")
+        >>> round(margins.nlcom("1 / (m1 - m0)")["estimate"].item(), 1)
+        7.0
+        """
+        parsed = parse_expression(expression, self._names)
+        self._check_defined(parsed)
+        return self._row(expression, self._estimates.combined(nonlinear([parsed])), level)
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """Test equalities between margins jointly, by a Wald test.
@@ -145,7 +263,8 @@ class Margins(Printable):
         Parameters
         ----------
         *hypothesis : str or iterable of str
-            Linear equalities in the names m0, m1 and so on, such as "m0 = m1 = m2".
+            Equalities in the names m0, m1 and so on, such as "m0 = m1 = m2" or "m1 / m0 = 2".
+            With none, the result of `contrast` tests all its rows.
 
         Returns
         -------
@@ -159,23 +278,26 @@ class Margins(Printable):
         >>> print(fit.margins(over="program", outcome="A").test("m0 = m1 = m2"))
         Wald test of m0 = m1 = m2: chi2(2) = 4.79, p = 0.0911
         """
-        texts = as_texts(hypothesis, example="'m0 = m1'")
-        weights, target = parse_equalities(texts, self._names)
-        check_consistent(weights, target, texts)
-        estimates, jacobian = self._combined(weights)
-        fit = self._results
-        tested = ", ".join(texts)
-        # To first order, the margins are their estimates plus the Jacobian times a change.
-        no_change = 0 * fit.estimates
-        title = f"Wald test of {tested}"
-        test = wald(no_change, Covariance.of(fit), jacobian, target - estimates, title)
+        if not hypothesis and self._titles.are_contrasts:
+            self._check_estimable(range(self._keys.height))
+            tested = "the contrasts"
+            test = self._about_zero()[0].test("Wald test of all the contrasts")
+        else:
+            texts = as_texts(hypothesis, example="'m0 = m1'")
+            tested = ", ".join(texts)
+            test = self._test(texts, f"Wald test of {tested}")
         if test.df == 0:
             raise ModelError(f"There is nothing to test: {tested} cannot vary.")
         return test
 
     @names_checked
     def summary(
-        self, format: Format = "text", *, level: float | None = None, cformat: str | None = None
+        self,
+        format: Format = "text",
+        *,
+        exponentiate: bool = False,
+        level: float | None = None,
+        cformat: str | None = None,
     ) -> str:
         """The table of margins, as a string that a notebook shows as a table.
 
@@ -183,6 +305,8 @@ class Margins(Printable):
         ----------
         format : {"text", "markdown", "html", "latex"}, default "text"
             The language of the table.
+        exponentiate : bool, default False
+            True shows the exponentials, as in `tidy`.
         level : float, optional
             The confidence level. The default is the fit's.
         cformat : str, optional
@@ -202,7 +326,7 @@ class Margins(Printable):
         '| m0 | pretest | A | 0.11 | 0.01 | 8.29 | 0.000 | 0.09 | 0.14 |'
         """
         check_choice("format", format, FORMATS)
-        return render(margins_blocks(self._view(level), cformat), format)
+        return render(margins_blocks(self._view(level, exponentiate), cformat), format)
 
     @names_checked
     def plot(self, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -234,42 +358,74 @@ class Margins(Printable):
 
     @property
     def _names(self) -> list[str]:
-        return [f"m{row}" for row in range(len(self._estimates))]
+        return [f"m{row}" for row in range(self._keys.height)]
 
-    def _combined(self, weights: Floats) -> tuple[Floats, Floats]:
-        used = weights.any(axis=0)
-        for row in np.flatnonzero(used & np.isnan(self._estimates)):
-            raise ModelError(f"Margin m{row} is not estimable. Leave it out.")
-        weights = weights[:, used]
-        rows = self._jacobian[used]
-        jacobian = weights @ rows
-        covariance = Covariance.of(self._results)
-        # An estimate with no standard error counts as if it had one of its own.
-        root = np.c_[covariance.known_root(), np.eye(len(rows.T))[:, covariance.unknown]]
-        summed = np.abs(weights) @ np.linalg.norm(rows @ root, axis=1)
-        jacobian[np.linalg.norm(jacobian @ root, axis=1) <= _CANCELLED * summed] = 0.0
-        return weights @ self._estimates[used], jacobian
+    def _check_estimable(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            if np.isnan(self._estimates.values[row]):
+                raise ModelError(f"Margin m{row} is not estimable. Leave it out.")
 
-    def _table(self, estimates: Floats, jacobian: Floats, level: float | None) -> pl.DataFrame:
-        fit = self._results
-        return delta_method(fit, estimates, jacobian, level)
+    def _check_defined(self, expression: Expression) -> None:
+        self._check_estimable(expression.positions)
+        linearized(expression, self._estimates.values)
 
-    def _view(self, level: float | None = None) -> MarginsView:
-        """What `summary`, `plot` and `mo.table` show."""
-        effects = not self._keys["term"].has_nulls()
-        quantity = self._quantity
+    def _row(self, expression: str, estimate: MarginEstimates, level: float | None) -> pl.DataFrame:
+        numbers = estimate.frame(check_level(level, self._results.level))
+        return pl.DataFrame({"term": [expression.strip()]}).hstack(numbers)
+
+    def _test(self, texts: list[str], label: str) -> Test:
+        names = self._names
+        expressions = [each for text in texts for each in parse_restrictions(text, names)]
+        for expression in expressions:
+            self._check_estimable(expression.positions)
+        parts = [restrictions(text, names, self._estimates.values) for text in texts]
+        weights, target, is_linear = joined(parts, texts)
+        if is_linear:
+            return self._estimates.combined(linear(weights, -target)).test(label)
+        test = self._estimates.combined(nonlinear(expressions)).test(label)
+        return replace(test, note=f"{test.note} {NONLINEAR_NOTE}".strip())
+
+    def _about_zero(self) -> tuple[MarginEstimates, bool]:
+        """The estimates on a scale where no effect is zero, and whether that is their logarithm."""
+        if not self._titles.are_ratios:
+            return self._estimates, False
+        if self._estimates.are_positive():
+            return self._estimates.combined(LOGARITHMS), True
+        return self._estimates.combined(shifted(-1.0, self._keys.height)), False
+
+    def _numbers(self, level: float, exponentiate: bool) -> pl.DataFrame:
+        if exponentiate and self._titles.are_ratios:
+            raise ModelError("These are ratios already. Leave out exponentiate=True.")
+        estimates, are_logarithms = self._about_zero()
+        exponentiate |= are_logarithms
+        if self._adjustment is None:
+            numbers = estimates.frame(level, exponentiate)
+        else:
+            plain = estimates.frame(level)
+            numbers = self._adjustment.apply(plain, level, estimates.degrees(), exponentiate)
+        if self._titles.are_ratios and not are_logarithms:
+            return numbers.with_columns(pl.col("estimate", "conf_low", "conf_high") + 1)
+        return numbers
+
+    def _view(self, level: float | None = None, exponentiate: bool = False) -> MarginsView:
+        """What `tidy`, `summary`, `plot` and `mo.table` show."""
+        level = check_level(level, self._results.level)
+        numbers = self._numbers(level, check_flag("exponentiate", exponentiate))
+        titles = self._titles.exponentiated() if exponentiate else self._titles
         return MarginsView(
             results=self._results,
-            keys=self._keys,
-            numbers=self._table(self._estimates, self._jacobian, level),
-            level=check_level(level, self._results.level),
-            heading=self._heading,
-            quantity=quantity,
-            estimate_title="dy/dx" if effects else "Margin",
-            axis_title=f"Effect on {quantity[0].lower()}{quantity[1:]}" if effects else quantity,
-            null_value=0.0 if effects else None,
+            keys=self._keys.rename({x: f"at_{x}" for x in numbers.columns if x in self._keys}),
+            numbers=numbers,
+            level=level,
+            heading=titles.heading,
+            quantity=titles.quantity,
+            estimate_title=titles.estimate_title,
+            axis_title=titles.axis_title,
+            null_value=titles.null_value,
             nobs=self.nobs,
             notes=tuple(self.notes),
+            details=titles.details,
+            credible=self._estimates.credible,
         )
 
     def _blocks(self) -> list[Element]:
