@@ -57,3 +57,17 @@ def choices(rows: int, outcomes: int = 5) -> pl.DataFrame:
     data, rng = simulate(rows).select(COVARIATES), np.random.default_rng(7)
     utilities = data.to_numpy() @ rng.normal(0, 0.3, (10, outcomes))
     return data.with_columns(y=(utilities + rng.normal(size=(rows, outcomes))).argmax(axis=1))
+
+
+def many_slopes(slopes: int, rows: int = 10_000, groups: int = 300) -> pl.DataFrame:
+    """The same covariates, with a random intercept of SD 0.8 and slopes of SD 0.4 on the first
+    few. `y` has five outcomes, and `high` splits its latent value at the median."""
+    data = simulate(rows, groups).select(*COVARIATES, "g")
+    rng = np.random.default_rng(11)
+    x = data.select(COVARIATES).to_numpy()
+    effects = rng.normal(0, [0.8] + [0.4] * slopes, (groups, 1 + slopes))[data["g"].to_numpy()]
+    latent = x @ SLOPES + effects[:, 0] + (x[:, :slopes] * effects[:, 1:]).sum(axis=1)
+    latent += rng.logistic(size=rows)
+    cuts = np.quantile(latent, np.arange(1, 5) / 5)
+    high = (latent > np.median(latent)).astype(int)
+    return data.with_columns(y=np.searchsorted(cuts, latent) + 1, high=high)
