@@ -27,6 +27,8 @@ class Log:
         options = self.options
         if self.progress is not None:
             self.progress.advance(f"log likelihood {at.value:.4f}")
+        if not options._logs:
+            return
         remark = "" if direction.concave else "  (not concave)"
         self.heading(f"Iteration {number}: log likelihood = {at.value:.8g}{remark}")
         if options.showtolerance:

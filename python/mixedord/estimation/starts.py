@@ -19,6 +19,7 @@ from mixedord.parameters.reported import ReportedParameters
 _FIRST_SHARE = 0.15  # of the error's variance, that each block of random effects starts with
 _MOST_ROUNDS = 4
 _NEAR_ENOUGH = 0.7  # in the log of a variance: a factor of two
+_MOST_HASTE = 2.0  # the factor by which each shortcut may differ from the fixed-point rule
 _DEFAULT_GRID = (0.1, 1.0, 10.0)  # Stata's
 
 
@@ -62,7 +63,8 @@ def least_squares(parameter_map: ParameterMap, objective: Objective, start: Floa
 
 def moment_variances(parameter_map: ParameterMap, objective: Objective, fixed: Floats) -> Floats:
     """Variances under which the posterior modes spread as much as the model expects, by the
-    fixed-point rule of MacKay (1992). It gets near in a round or two at any group size."""
+    fixed-point rule of MacKay (1992). It gets near in a round or two at any group size. The rule
+    alone falls short of its goal, which two shortcuts make up for."""
     start = fixed.copy()
     error = error_variance(parameter_map, fixed)
     blocks = list(zip(parameter_map.blocks, parameter_map.block_slices, strict=True))
@@ -72,14 +74,31 @@ def moment_variances(parameter_map: ParameterMap, objective: Objective, fixed: F
         kernel_params = parameter_map.to_kernel(make_room(parameter_map, start, error))[0]
         if not np.isfinite(kernel_params).all():
             break
-        squares, removed = objective.kernel.mode_sums(kernel_params)
+        squares, removed, information = objective.kernel.mode_sums(kernel_params)
         ratios = np.clip(squares / np.maximum(removed, 1e-12), 0.1, 30)
-        for (block, own), factor in zip(blocks, parameter_map.factors(start), strict=True):
-            stretched = factor * ratios[block.first : block.first + len(factor)]
+        # Fisher scoring is exact for normal groups of one size, and erratic for weak ones.
+        scoring = 1 + (squares - removed) / np.maximum(information, 1e-12)
+        multiples = scoring.clip(ratios / _MOST_HASTE, ratios * _MOST_HASTE)
+        factors = parameter_map.factors(start)
+        if not parameter_map.family.has_residual_variance:
+            multiples *= _growth_of_scale(parameter_map, factors, multiples, error)
+        for (block, own), factor in zip(blocks, factors, strict=True):
+            stretched = factor * multiples[block.first : block.first + len(factor)]
             start[own] = block.structure.nearest(stretched @ factor.T)
         if np.abs(np.log(ratios)).max() < _NEAR_ENOUGH:
             break
     return make_room(parameter_map, start, error)
+
+
+def _growth_of_scale(
+    parameter_map: ParameterMap, factors: list[Floats], multiples: Floats, error: float
+) -> float:
+    """`make_room` stretches the latent scale as the variances grow, and the effects with it. This
+    further multiple keeps the share of the latent variance that they were found to have."""
+    pairs = zip(parameter_map.blocks, factors, strict=True)
+    variances = np.concatenate([(block.moments @ own * own).sum(axis=0) for block, own in pairs])
+    left_to_error = 1 - float(variances @ (multiples - 1)) / error
+    return 1 / min(max(left_to_error, 1 / _MOST_HASTE), _MOST_HASTE)
 
 
 def make_room(parameter_map: ParameterMap, start: Floats, error: float) -> Floats:

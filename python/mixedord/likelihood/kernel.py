@@ -51,7 +51,7 @@ class Kernel:
     has_probes = False
     # Whether a pass divides among threads by units. If not, passes are better run side by side.
     divides_by_units = True
-    # Whether a gradient leaves the modes and inverse curvatures for `last_posteriors`.
+    # Whether a gradient leaves the posteriors' centres and covariances for `last_posteriors`.
     leaves_posteriors = False
     # The kernel parameter behind each of the core's, where the core repeats some.
     repeated: list[int] | None = None
@@ -148,12 +148,14 @@ class Kernel:
         return self.threads or processors()
 
     def mode_sums(self, kernel_params: Floats) -> Floats:
-        """For each dimension, the sums over groups of the squared mode and of the share of the
-        prior's variance that the data removed. They are equal when the variance suits the data."""
-        levels = self.modes(kernel_params, rough=True)
-        squares = [np.einsum("gd,gd->d", level.centres, level.centres) for level in levels]
-        removed = [len(level.centres) - np.einsum("gdd->d", level.covariances) for level in levels]
-        return np.array([np.concatenate(squares), np.concatenate(removed)])
+        """For each dimension, three sums over groups: of the squared mode, of the share of the
+        prior's variance that the data removed, and of that share's square. The first two are equal
+        when the variance suits the data."""
+        by_level = []
+        for centres, covariances in self.modes(kernel_params, rough=True):
+            removed = 1 - np.einsum("gdd->dg", covariances)
+            by_level.append(np.array([centres.T**2, removed, removed**2]).sum(axis=2))
+        return np.concatenate(by_level, axis=1)
 
 
 class _Sample(Kernel):
@@ -162,7 +164,7 @@ class _Sample(Kernel):
     def __init__(self, whole: Kernel, count: int) -> None:
         vars(self).update(vars(whole))
         length = -(-count // _RUNS_SAMPLED)
-        starts = np.linspace(0, self.units - length, _RUNS_SAMPLED).astype(int).tolist()
+        starts = [k * (self.units - length) // (_RUNS_SAMPLED - 1) for k in range(_RUNS_SAMPLED)]
         self._runs = [(start, start + length) for start in starts]
         self._factor = self.units / (length * _RUNS_SAMPLED)
 
@@ -171,5 +173,5 @@ class _Sample(Kernel):
             self.core.evaluate(kernel_params, order, self.state, self.threads, scores=run)[:3]
             for run in self._runs
         ]
-        totals = (self._factor * np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
+        totals = (self._factor * sum(terms) for terms in zip(*parts, strict=True))
         return Evaluation._make(totals)

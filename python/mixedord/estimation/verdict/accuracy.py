@@ -28,6 +28,7 @@ NEGLIGIBLE = 0.25
 _SAMPLED_PER_ROOT = 2
 _LEAST_SAMPLED_ROWS = 500
 _MOST_SAMPLED_WORK = 0.75  # under both rules, as a share of a whole pass under the better one
+_WORK_OF_SAMPLING = 20_000  # rows times nodes that take as long as its many small passes add
 
 
 class IntegrationError(NamedTuple):
@@ -73,13 +74,12 @@ def measure(
     free = solved.optimum.free
     errors = _standard_errors(solver, solved, estimates)
     units = other.kernel.units
-    sampled = max(
-        _SAMPLED_PER_ROOT * sqrt(units), _LEAST_SAMPLED_ROWS * units / solver.model.statistics.count
-    )
+    rows = solver.model.statistics.count
+    share = max(_SAMPLED_PER_ROOT / sqrt(units), _LEAST_SAMPLED_ROWS / rows)
     nodes = [rule.nodes(solver.integrated_dims) for rule in (solved.integration, reference)]
-    saves = sampled * sum(nodes) < _MOST_SAMPLED_WORK * units * nodes[1]
+    saves = share * rows * sum(nodes) + _WORK_OF_SAMPLING < _MOST_SAMPLED_WORK * rows * nodes[1]
     if solved.objective.kernel.hessian == "exact" and saves:
-        samples = [x.kernel.sample(ceil(sampled)) for x in (solved.objective, other)]
+        samples = [x.kernel.sample(ceil(share * units)) for x in (solved.objective, other)]
         if samples[0] is not None and samples[1] is not None:
             used, better = (Objective(kernel, solver.space)(free) for kernel in samples if kernel)
             error = _compare(estimates, errors, label, used, better)

@@ -81,10 +81,11 @@ class _Case:
         self.notes = notes
         self.no_maximum: NoMaximum | None = None
         self.unidentified: Unidentified | None = None
-        firm = _is_firm(solver, solved)
-        if not firm:
+        self.estimates: Estimates | None = None  # of `solved`, once it has been examined
+        self.began_firm = _is_firm(solver, solved)
+        if not self.began_firm:
             self.no_maximum = find_separation(solver)
-        if not (firm and is_plainly_identified(solver)):
+        if not (self.began_firm and is_plainly_identified(solver)):
             self.unidentified = find_unidentified(solver, solved)
 
     def improve(self) -> None:
@@ -101,11 +102,16 @@ class _Case:
         # Under a rule that is not accurate, another start may only find a larger error.
         unreached = refined.solved is not self.solved and not refined.is_accurate
         if not (perfect or self.no_maximum or unreached):
-            refined = self._highest(refined)
-            perfect = find_perfect_groups(solver, refined.solved)
+            best = self._highest(refined)
+            if best is not refined:
+                refined = best
+                perfect = find_perfect_groups(solver, best.solved)
+        is_unchanged = refined.solved is self.solved
+        firm = self.began_firm if is_unchanged else _is_firm(solver, refined.solved)
         self.solved = refined.solved
+        self.estimates = refined.estimates
         runaway = perfect
-        if not (perfect or self.no_maximum or _is_firm(solver, self.solved)):
+        if not (perfect or self.no_maximum or firm):
             runaway = find_runaway(solver, self.solved)
         self.no_maximum = self.no_maximum or runaway
         if runaway is None or refined.is_accurate:
@@ -114,7 +120,7 @@ class _Case:
     def _highest(self, refined: points.Refined) -> points.Refined:
         solver = self.solver
         solved = refined.solved
-        if not highest.may_be_local(solver, solved, examine(solved, solver.space)):
+        if not highest.may_be_local(solver, solved, refined.estimates):
             return refined
         rule = solved.integration.for_exploring(solver.integrated_dims)
         gradients = 1 if solved.objective.exact else solver.space.size
@@ -143,7 +149,7 @@ class _Case:
         solved = self.solved
         notes = self.notes
         searched = self.unidentified.searched if self.unidentified else None
-        estimates = examine(solved, self.solver.space, searched)
+        estimates = self.estimates or examine(solved, self.solver.space, searched)
         has_errors = estimates.jacobian.any(axis=1)
         unknown = estimates.unknown
         if self.unidentified:

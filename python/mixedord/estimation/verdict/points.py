@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import Notes
-from mixedord.estimation.estimates import examine
+from mixedord.estimation.estimates import Estimates, examine
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict import accuracy
 from mixedord.estimation.verdict.accuracy import IntegrationError
@@ -23,6 +23,7 @@ _IN_SEVERAL_DIMS = 0.25
 
 class Refined(NamedTuple):
     solved: Solved
+    estimates: Estimates
     error: IntegrationError | None  # None if the integral is exact, or could not be checked
     checked: bool
 
@@ -37,16 +38,17 @@ def refine(solver: Solver, solved: Solved) -> Refined:
     """The fit, made again with more points while those would matter and the user gave none."""
     while True:
         rule = solved.integration
+        estimates = examine(solved, solver.space)
         if accuracy.is_exact(solver, rule):
-            return Refined(solved, None, True)
+            return Refined(solved, estimates, None, True)
         if rule.method == "corrected":
-            return Refined(solved, None, False)  # `describe` has its checks
+            return Refined(solved, estimates, None, False)  # `describe` has its checks
         settled = solved.optimum.converged and not solved.optimum.frozen
-        error = _error(solver, solved) if solved.optimum.converged else None
+        error = _error(solver, solved, estimates) if solved.optimum.converged else None
         accurate = settled and error is not None and error.size <= _aim(solver, rule)
         finer = None if accurate or rule.asked else following(solver, solved, rule)
         if finer is None or find_perfect_groups(solver, solved):
-            return Refined(solved, error, error is not None)
+            return Refined(solved, estimates, error, error is not None)
         solved = solver.fit(solved.optimum.free if settled else solver.start, finer)
 
 
@@ -74,8 +76,7 @@ def _strengths(solver: Solver, solved: Solved) -> Floats:
     return np.asarray(np.sqrt((factor.T @ cross_products @ factor).diagonal().clip(0)))
 
 
-def _error(solver: Solver, solved: Solved) -> IntegrationError | None:
-    estimates = examine(solved, solver.space)
+def _error(solver: Solver, solved: Solved, estimates: Estimates) -> IntegrationError | None:
     rule = solved.integration
     if solver.model.design.crossed and rule.points == 1:
         return accuracy.measure_crossed(solver, solved, estimates)
@@ -93,7 +94,7 @@ def _error(solver: Solver, solved: Solved) -> IntegrationError | None:
 
 def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
     """Say what rule was used, if it is not Stata's, and whether it can be trusted."""
-    solved, error, checked = refined
+    solved, _, error, checked = refined
     rule = solved.integration
     dims = solver.integrated_dims
     rows = solver.model.statistics.count
