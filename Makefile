@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
+APT_GET := $(if $(filter 0,$(shell id -u)),,sudo -n) env DEBIAN_FRONTEND=noninteractive apt-get
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: demo quick test lint docs examples bench bench-quick lock
+.PHONY: demo quick test postgres lint docs examples bench bench-quick lock
 
 demo: .venv/built
 	$(BIN)/python examples/quickstart.py
@@ -16,6 +17,12 @@ quick: .venv/required
 test: .venv/built .venv/tools
 	cargo test --release --locked --workspace --exclude mixedord-bindings
 	$(BIN)/python -m pytest -q
+
+# The server that the tests of SQL start for themselves. It comes from Debian, where apt-get may install it.
+postgres:
+	ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || command -v initdb >/dev/null || \
+		($(APT_GET) update && $(APT_GET) install -y --no-install-recommends postgresql) || \
+		echo "PostgreSQL could not be installed. Its tests will skip, or fail under CI=true."
 
 lint: .venv/tools
 	$(BIN)/ruff check

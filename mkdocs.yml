@@ -64,6 +64,7 @@ nav:
       - results.md
       - margins.md
       - scoring.md
+      - sql.md
       - model-files.md
   - Beyond one fit:
       - bayes.md

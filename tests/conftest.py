@@ -1,8 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("published")
+pytest.register_assert_rewrite("databases", "published")
 
+from databases import duckdb_database, postgres_database  # noqa: E402
 from published import reference_folder  # noqa: E402
 
 settings.register_profile(
@@ -20,3 +21,22 @@ settings.load_profile("seeded")
 def shared():
     """The folder of published results and their data, which is not ours to distribute."""
     return reference_folder()
+
+
+@pytest.fixture(scope="session")
+def duckdb():
+    with duckdb_database() as database:
+        yield database
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A real server, for this session alone."""
+    with postgres_database() as database:
+        yield database
+
+
+@pytest.fixture(params=["duckdb", "postgres"])
+def database(request):
+    """Each database in turn."""
+    return request.getfixturevalue(request.param)

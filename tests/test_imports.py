@@ -23,7 +23,7 @@ STAGES = """
     parameters specification storage
     likelihood pickles
     predict vcov
-    estimation
+    estimation sql
     distributed postestimation
     report
     bayes

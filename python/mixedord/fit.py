@@ -62,6 +62,7 @@ if TYPE_CHECKING:
     from mixedord.rendering.render import Format
     from mixedord.report import options as summary_options
     from mixedord.report import plots, stored, summary
+    from mixedord.sql import select as sql
     from mixedord.storage import model_file
 else:
     augment = LazyModule("mixedord.predict.augment")
@@ -85,6 +86,7 @@ else:
     scorer = LazyModule("mixedord.predict.scorer")
     scores = LazyModule("mixedord.estimation.scores")
     simulation = LazyModule("mixedord.postestimation.simulation")
+    sql = LazyModule("mixedord.sql.select")
     stored = LazyModule("mixedord.report.stored")
     summary = LazyModule("mixedord.report.summary")
     summary_options = LazyModule("mixedord.report.options")
@@ -1098,6 +1100,65 @@ class Fit:
         0.08
         """
         return scorer.Scorer(self._results, **_given(locals()))
+
+    @names_checked
+    @shared_parameters(PREDICTION_OPTIONS)
+    def to_sql(
+        self,
+        table: str | Sequence[str],
+        *,
+        dialect: Literal["duckdb", "postgres"],
+        statistic: str | None = None,
+        keep: str | Sequence[str] = (),
+        effects: EffectsChoice = "conditional",
+        outcome: Any = None,
+        scores: Scores = None,
+        bounds: tuple[request.Bound, request.Bound] | None = None,
+        original: bool = False,
+        offset: bool = True,
+        new_groups: NewGroups = "marginal",
+        new_levels: NewLevels = "error",
+    ) -> str:
+        """`predict` as one SELECT, for scoring inside a database. It needs the extra `sql`.
+
+        The query holds the whole model, with its groups' effects, and reads only `table`. It gives
+        one row for each of the table's, and agrees with `predict` to 1e-9. A value that `predict`
+        refuses, such as a new level, stops the query with a message that quotes it.
+
+        Parameters
+        ----------
+        table : str or sequence of str
+            The table or view to score, as "name" or "schema.name". Each part is quoted, so its case
+            matters in PostgreSQL. Pass the parts as a list if one of them holds a dot.
+        dialect : {"duckdb", "postgres"}
+            The database. PostgreSQL must be version 14 or later. There, run ``SET jit = off``
+            first, or it may spend seconds on compiling the query.
+        keep : str or sequence of str, optional
+            Columns of the table to give before the predictions, such as a key to join them by.
+        {shared}
+
+        Returns
+        -------
+        str
+            The query, with no semicolon, so that it can stand in CREATE VIEW or in brackets.
+
+        Raises
+        ------
+        ModelError
+            For what SQL cannot express, such as statistic="stdp". The message gives the reason.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> import duckdb
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> database = duckdb.connect()
+        >>> _ = database.execute("CREATE TABLE pupils AS SELECT 0.4 AS pretest, 3 AS school")
+        >>> query = fit.to_sql("pupils", dialect="duckdb", outcome="A")
+        >>> round(database.execute(query).fetchone()[0], 2)
+        0.08
+        """
+        return sql.to_sql(self._results, table, dialect, **_given(locals(), "table", "dialect"))
 
     @names_checked
     @shared_parameters(MARGINS_OPTIONS)

@@ -128,6 +128,28 @@ def test_all_routes_and_files_agree_on_awkward_values(family, role, tmp_path):
             assert_allclose(probabilities, wanted[rows], atol=1e-5, err_msg=f"{route}: {batch}")
 
 
+@pytest.mark.parametrize("role", FORMULAS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_databases_agree_on_awkward_values(database, family, role):
+    values = pl.Series(FAMILIES[family])
+    numbered = ratings(len(values))
+    data = numbered.with_columns(k=values.gather(numbered["k"]))
+    wanted = quiet_fit(FORMULAS[role], numbered).predict()["pr_0"][: len(values)]
+    fit = quiet_fit(FORMULAS[role], data)
+    for batch in (data[: len(values)], data[: len(values)].cast({"k": pl.String})):
+        assert_allclose(database.agrees(fit, batch)["pr_0"], wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_databases_take_the_same_values_for_new(database, family):
+    values = pl.Series(FAMILIES[family])
+    numbered = ratings(len(values) // 2)
+    fit = quiet_fit(FORMULAS["level"], numbered.with_columns(k=values[::2].gather(numbered["k"])))
+    for others in FAMILIES.values():
+        batch = pl.DataFrame({"x": 0.0, "k": others})
+        database.agrees(fit, batch, new_levels="null")
+
+
 @pytest.mark.parametrize(
     ("fitted", "given"),
     [
@@ -141,16 +163,19 @@ def test_all_routes_and_files_agree_on_awkward_values(family, role, tmp_path):
         (FAMILIES["times"], [x.replace(tzinfo=UTC) for x in FAMILIES["times"]]),
         (FAMILIES["dates"], [f"{x} 00:00:00.000" for x in FAMILIES["dates"]]),
         ([timedelta(1), timedelta(hours=3)], [pd.Timedelta(days=1), pd.Timedelta(hours=3)]),
+        ([timedelta(hours=h) for h in (3, 13, -30.0001)],) * 2,
+        ([1e-120, 1e100, 1e20], [1e-120, 1e100, 1e20]),
     ],
 )
 @pytest.mark.parametrize("role", FORMULAS)
-def test_other_spellings_of_a_value(fitted, given, role):
+def test_other_spellings_of_a_value(database, fitted, given, role):
     numbered = ratings(len(fitted))
     fit = quiet_fit(FORMULAS[role], numbered.with_columns(k=pl.Series(fitted)[numbered["k"]]))
     wanted = fit.predict()["pr_0"][: len(given)]
     batch = numbered[: len(given)].with_columns(k=pl.Series(given))
     for route, probabilities in in_memory(fit, batch).items():
         assert_allclose(probabilities, wanted, rtol=1e-12, err_msg=route)
+    database.agrees(fit, batch)
     assert_allclose(fit.scorer()({"x": batch["x"], "k": given})["pr_0"], wanted, rtol=1e-12)
     if role == "level":
         at = [fit.margins(at={"k": k}).tidy()["estimate"] for k in (given[1], fitted[1])]
@@ -240,6 +265,17 @@ def test_codes_and_labels_stand_for_each_other(labels, by_code, model, tmp_path)
             for rows in ([1], [2, 5], [0, 1, 2, 3, 4, 5]):
                 frame[rows].write_csv(tmp_path / "some.csv")
                 assert_allclose(scored(fit, tmp_path / "some.csv"), wanted[rows], err_msg=form)
+
+
+@pytest.mark.parametrize("labels", [*LABELS.values(), {1: "0", 2: "1", 3: "2", 5: "3+", 9: "5"}])
+def test_codes_and_labels_in_a_database(database, labels, tmp_path):
+    path = labelled_file(tmp_path, labels)
+    labelled = mo.read(path)
+    with warnings.catch_warnings(action="ignore"):
+        fits = [mo.stata(f"meologit y x {k}", path) for k in ("|| k:", "i.k", "k")]
+    for fit in [*fits, quiet_fit(FORMULAS["group"], labelled)]:
+        database.agrees(fit, labelled[:6])
+        database.agrees(fit, mo.read(path, labels=False)[:6])
 
 
 def test_a_comparison_with_a_label_takes_codes(tmp_path):

@@ -1,4 +1,4 @@
-"""Frames, queries, arrays and single rows give one answer, whatever form the inputs take."""
+"""Frames, queries, databases, arrays and rows give one answer, whatever form the inputs take."""
 
 import multiprocessing
 import pickle
@@ -72,8 +72,10 @@ def everywhere(fit, frame, statistic=None, **options):
         ("v", "interval", "probit", {"statistic": "ystar", "bounds": (0, 2), "se": True}),
     ],
 )
-def test_routes_agree_and_a_null_stays_in_its_row(left, kind, link, options):
-    found = everywhere(invent(f"{left} ~ {RIGHT}", DATA, kind, link, het="x"), MESSY, **options)
+def test_routes_agree_and_a_null_stays_in_its_row(database, left, kind, link, options):
+    fit = invent(f"{left} ~ {RIGHT}", DATA, kind, link, het="x")
+    found = everywhere(fit, MESSY, **options)
+    database.agrees(fit, MESSY, **options | {"se": False})
     for column in found:
         assert column.is_null().to_list() == [row < len(HOLES) for row in range(40)]
 
@@ -103,9 +105,10 @@ def test_a_row_does_not_depend_on_its_batch():
     "dtype",
     [pl.Int16, pl.Int32, pl.UInt64, pl.Int128, pl.Float32, pl.Float64, pl.Decimal(9, 2), pl.String],
 )
-def test_ids_and_levels_are_found_in_any_type(dtype):
+def test_ids_and_levels_are_found_in_any_type(database, dtype):
     recast = MESSY.cast({"school": dtype, "n": dtype, "text": pl.Categorical, "size": pl.String})
     assert everywhere(FIT, recast[:, ::-1].drop("y")).equals(predict(FIT, MESSY))
+    database.agrees(FIT, recast)
 
 
 def test_other_codings_of_the_same_values():
@@ -131,12 +134,13 @@ def test_other_codings_of_the_same_values():
         ([datetime(2020, 1, 1), datetime(2021, 1, 1)], [date(2020, 1, 1), date(2021, 1, 1)]),
     ],
 )
-def test_awkward_ids(fitted, scored):
+def test_awkward_ids(database, fitted, scored):
     picks = np.arange(DATA.height) % len(fitted)
     data = DATA.with_columns(g=pl.Series(fitted).gather(picks))
     for formula in ("y ~ C(g)", "y ~ (1 | g)"):
         fit, new = invent(formula, data.drop_nulls("g")), pl.DataFrame({"g": scored})
         found = everywhere(fit, new, new_groups="error")
+        database.agrees(fit, new, new_groups="error")
         assert found.equals(predict(fit, data[: len(fitted)])) and found[0, 0] != found[1, 0]
         assert_allclose(Scorer(fit)(arrays(new[:2]))["pr_10"], found["pr_10"][:2])
 

@@ -146,6 +146,18 @@ def _bspline(x: pl.Expr, degree: int, index: int, knots: tuple[float, ...]) -> p
     return value
 
 
+def spline_pieces(
+    degree: int, index: int, knots: tuple[float, ...]
+) -> Iterator[tuple[float, float | None, Floats]]:
+    """Of a basis function: each span's start, its end (None for the last), and the coefficients."""
+    spans = [i for i in range(degree, len(knots) - degree - 1) if knots[i] < knots[i + 1]]
+    for span in spans:
+        end = None if span == spans[-1] else knots[span + 1]
+        inside = index <= span <= index + degree
+        piece = _polynomial_piece(degree, index, span, knots) if inside else np.zeros(degree + 1)
+        yield knots[span], end, piece
+
+
 def _polynomial_piece(degree: int, index: int, span: int, knots: tuple[float, ...]) -> Floats:
     """Cox and de Boor's recursion on coefficients, in rising powers of x - knots[span]."""
     if degree == 0:

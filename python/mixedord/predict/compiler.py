@@ -64,10 +64,14 @@ class Compiler:
     """Adds each step once. `numbers` and `keys` are the input columns, in the engine's order."""
 
     def __init__(
-        self, design: DesignInfo, new_levels: str = "error", held_values: HeldValues | None = None
+        self,
+        design: DesignInfo,
+        new_levels: str = "error",
+        held_values: HeldValues | None = None,
+        program: _core.Program | None = None,
     ) -> None:
         self.design = design
-        self.program = _core.Program()
+        self.program = _core.Program() if program is None else program
         self.numbers: list[str] = []
         self.keys: list[tuple[str, LevelCodes]] = []
         self.group_keys: dict[str, GroupKey] = {}
@@ -126,6 +130,12 @@ class Compiler:
     def _codes(self, name: str, levels: Sequence[Scalar], labels: Sequence[str] = ()) -> LevelCodes:
         return LevelCodes(levels, labels, self.design.labels_of(name), name)
 
+    def _numbers(self, level_codes: LevelCodes) -> _core.Lookup:
+        return level_codes.lookup
+
+    def _pairs(self, codes: Mapping[int, int]) -> _core.Lookup:
+        return _core.Lookup(list(codes), list(codes.values()), [])
+
     def _key(self, name: str, level_codes: LevelCodes, unseen: int) -> CodeStep:
         self.keys.append((name, level_codes))
         known = len(level_codes.levels)
@@ -148,8 +158,7 @@ class Compiler:
         codes = {pair: code for code, pair in enumerate(dict.fromkeys(pairs))}
         table = codes | dict.fromkeys(refused, _core.REFUSED)
         unseen = _core.REFUSED if refuse_new else len(codes)
-        lookup = _core.Lookup(list(table), list(table.values()), [])
-        step = self.program.join(len(codes), unseen, (left.step, right.step), lookup)
+        step = self.program.join(len(codes), unseen, (left.step, right.step), self._pairs(table))
         return CodeStep(step, len(codes)), [codes[pair] for pair in pairs]
 
     def factor(
@@ -164,7 +173,7 @@ class Compiler:
                 step = self._key(source.text, level_codes, unseen).step
             else:
                 step = self.program.classify(
-                    len(levels), unseen, self.number(source), level_codes.lookup
+                    len(levels), unseen, self.number(source), self._numbers(level_codes)
                 )
             self.refusals[step] = Refusal(
                 [column for column in columns_read(source) if column in self.columns],
@@ -214,12 +223,13 @@ class Compiler:
             self.group_keys.setdefault(name, GroupKey(len(self.keys), outermost=i == 0))
             own = self._key(name, known, _core.REFUSED if refuse else len(known.levels))
             pairs = [c * own.known + known.codes[x] for c, x in zip(codes, ids, strict=True)]
-            groups, codes = self._join(groups, own, pairs, refuse)
-            self.refusals[own.step] = self.refusals[groups.step] = Refusal(
+            self.refusals[own.step] = Refusal(
                 level.keys[: i + 1],
                 f"a group of {level.name!r} that the fit never saw. Pass new_groups='marginal' "
                 "to average over its effects, or 'zero'.",
             )
+            groups, codes = self._join(groups, own, pairs, refuse)
+            self.refusals[groups.step] = self.refusals[own.step]
         assert groups is not None
         order = [0] * groups.known
         for group, code in enumerate(codes):

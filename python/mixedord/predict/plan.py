@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedord import _core
-from mixedord.arrays import Floats
+from mixedord.arrays import Floats, Scalar
 from mixedord.data.frames import AbsentColumnError
 from mixedord.data.spelling import plain
 from mixedord.errors import DataError, ModelError, warn
@@ -20,7 +20,7 @@ from mixedord.predict.compiler import Compiler
 from mixedord.predict.linear_predictors import LinearPredictors
 from mixedord.predict.log_outcome import logarithm_of
 from mixedord.predict.request import PredictionRequest, far_bound_warnings
-from mixedord.predict.statistics import define
+from mixedord.predict.statistics import StatisticDefinition, define
 from mixedord.results import Results
 
 Chunks = Sequence[NDArray[Any]]
@@ -49,6 +49,22 @@ class EngineInputs(NamedTuple):
             raise DataError(f"{where} has {' and '.join(values)}, {reason}")
 
 
+def output_columns(
+    results: Results, request: PredictionRequest, statistic: StatisticDefinition
+) -> tuple[Sequence[Scalar] | None, list[tuple[str, str, int]]]:
+    """The categories, if the output is one. Then each column's name, the engine's rule for choosing
+    among the outcomes, and that rule's argument."""
+    name = request.statistic
+    outcome = results.design.outcome
+    if request.outcomes is not None:
+        return None, [(f"{name}_{outcome.labels[k]}", "statistic", k) for k in request.outcomes]
+    if statistic.observed is not None:
+        return None, [(name, "observed", statistic.observed)]
+    if name == "class":
+        return shown(outcome.levels, outcome.labels), [(name, "largest", 0)]
+    return None, [(name, "statistic", 0)]
+
+
 class PredictionPlan:
     """`names` are the output columns. Where the output is a category, it indexes `classes`."""
 
@@ -57,15 +73,7 @@ class PredictionPlan:
         predictors = LinearPredictors(results, request, self.compiler)
         statistic = define(predictors)
         name = request.statistic
-        outcome = results.design.outcome
-        self.classes = shown(outcome.levels, outcome.labels) if name == "class" else None
-        # A column's name, the engine's rule for choosing among the outcomes, and its argument.
-        if request.outcomes is not None:
-            picks = [(f"{name}_{outcome.labels[k]}", "statistic", k) for k in request.outcomes]
-        elif statistic.observed is not None:
-            picks = [(name, "observed", statistic.observed)]
-        else:
-            picks = [(name, "largest" if self.classes else "statistic", 0)]
+        self.classes, picks = output_columns(results, request, statistic)
         self._has_errors = request.se or name == "stdp"
         parts = _PARTS if request.se else {"": _PARTS["_se" if name == "stdp" else ""]}
         self.names = [column + suffix for column, _, _ in picks for suffix in parts]
