@@ -65,6 +65,7 @@ nav:
       - margins.md
       - scoring.md
       - sql.md
+      - scikit-learn.md
       - model-files.md
   - Beyond one fit:
       - bayes.md
@@ -83,6 +84,7 @@ nav:
       - reference/fit.md
       - reference/several-fits.md
       - reference/results.md
+      - reference/estimators.md
       - reference/data.md
       - reference/errors.md
   - How it works:

@@ -28,7 +28,7 @@ STAGES = """
     report
     bayes
     fit
-    models
+    models sklearn
     multifit
     stata_syntax
     __init__

@@ -23,6 +23,7 @@ import mixedord as mo
 from mixedord.families.links import LINKS, LinkName
 from mixedord.families.presets import PRESETS
 from mixedord.options.model import COMMON_OPTIONS
+from mixedord.sklearn import MixedClassifier, MixedRegressor
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -115,6 +116,14 @@ def results():
             yield from call(full, item) if inspect.isfunction(item) else [full]
 
 
+def estimators():
+    for kind in (MixedClassifier, MixedRegressor):
+        yield f"class {kind.__name__}()"
+        for name in ("__init__", "fit", "predict", "predict_proba"):
+            if hasattr(kind, name):
+                yield from call(f"{kind.__name__}.{name}", getattr(kind, name))
+
+
 def columns():
     """Programs select the columns of our frames by name, so those are pinned too."""
     fit, years = received()["Fit"], STUDENTS.with_columns(year=pl.int_range(pl.len()) % 2)
@@ -160,6 +169,7 @@ def interface():
     parts = {
         "mixedord": exports(),
         "Results": results(),
+        "mixedord.sklearn": estimators(),
         "Columns": columns(),
         "Command line": command_line(),
     }

@@ -13,12 +13,16 @@ _REQUIREMENTS = {
 }
 
 
+class MissingExtraError(MixedordError, ImportError):
+    """An optional dependency is not installed."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """The module, or an error that says how to install it. `purpose` starts the sentence."""
     try:
         return import_module(module)
     except ImportError as error:
-        raise MixedordError(
+        raise MissingExtraError(
             f"{purpose} needs the package {module.partition('.')[0]}, of the extra "
             f"mixedord[{extra}]. Install it with: {install_command(module)}"
         ) from error

@@ -20,6 +20,9 @@ class Specification:
     link: str
     formula: str
     options: ModelOptions
+    # Only the scikit-learn estimators set these.
+    alpha: float = 0.0  # of a ridge penalty
+    may_saturate: bool = False  # whether there may be more parameters than rows
 
     @property
     def family(self) -> Family:

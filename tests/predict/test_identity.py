@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose
 import mixedord as mo
 from mixedord.cli import main
 from mixedord.design.encode import encode
+from mixedord.sklearn import MixedClassifier
 
 pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
 
@@ -115,6 +116,8 @@ def test_all_routes_and_files_agree_on_awkward_values(family, role, tmp_path):
     data = numbered.with_columns(k=values.gather(numbered["k"]))
     wanted = quiet_fit(FORMULAS[role], numbered).predict()["pr_0"]
     fit = quiet_fit(FORMULAS[role], data)
+    with warnings.catch_warnings(action="ignore"):
+        model = MixedClassifier(FORMULAS[role].removeprefix("y ~")).fit(data.drop("y"), data["y"])
     # Few values in a file are what would mislead a guess at its types.
     for size in (1, 2, len(values)):
         rows = random.choice(len(values), size, replace=False)
@@ -122,6 +125,7 @@ def test_all_routes_and_files_agree_on_awkward_values(family, role, tmp_path):
         found = in_memory(fit, batch)
         found["pandas"] = fit.predict(pd.DataFrame(batch.to_dict(as_series=False)))["pr_0"]
         found["augment"] = fit.augment(batch.lazy()).collect()["pr_0"]
+        found["scikit-learn"] = model.predict_proba(batch.to_pandas())[:, 0]
         for name, flags in files_of(batch, tmp_path).items():
             found[name] = scored(fit, tmp_path / name, *flags)
         for route, probabilities in found.items():

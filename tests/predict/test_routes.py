@@ -18,6 +18,7 @@ from invented import Reference, changed, invent, sample_frame
 from mixedord import DataError, MixedordWarning
 from mixedord.predict.batch import expr, predict
 from mixedord.predict.scorer import Scorer
+from mixedord.sklearn import MixedClassifier, MixedRegressor
 
 DATA = sample_frame()
 RIGHT = "bs(w, df=4) + x * size + text + flag + C(n) + (1 + x | school) + (1 | school:class)"
@@ -84,6 +85,22 @@ def test_routes_agree_and_a_null_stays_in_its_row(database, left, kind, link, op
 def test_routes_agree_for_unordered_outcomes(statistic):
     found = everywhere(invent("choice ~ x + size", DATA, "unordered"), MESSY, statistic)
     assert set(found.null_count().row(0)) == {2}
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize(
+    ("estimator", "left", "method"),
+    [(MixedClassifier, "y", "predict_proba"), (MixedRegressor, "v", "predict")],
+)
+def test_an_estimator_is_one_more_route(database, estimator, left, method):
+    right = "bs(w, df=4) + x * size + text + flag + C(n) + (1 | school/class)"
+    data = DATA.with_columns(pl.col(left) + pl.col("school") // 3000 * 10)
+    model = estimator(right, options={"het": "x"}).fit(data.select(HOLES), data[left])
+    rows = MESSY[len(HOLES) :].select(HOLES)
+    wanted = everywhere(model.fit_._results, rows).to_numpy().squeeze()
+    database.agrees(model.fit_, rows)
+    for given in (rows, rows.to_pandas(), np.array(rows.rows(), object), rows.rows()):
+        assert_allclose(getattr(model, method)(given), wanted, rtol=1e-13)
 
 
 def test_a_model_with_no_inputs():

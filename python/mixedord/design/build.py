@@ -77,6 +77,7 @@ class DesignRequest:
     weights: tuple[str, ...] = ()  # likewise, and so does a zero
     frequency: str | None = None  # the row weight by which the most frequent level is found
     keep: str | None = None  # a Boolean column: a subset that the DesignInfo does not remember
+    may_saturate: bool = False  # whether there may be more parameters than rows
 
 
 def prepare(
@@ -233,7 +234,7 @@ def learn_sample(
     if design.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
         used = design_columns(replace(design, shifts=()))
         design = replace(design, shifts=tuple(s for s in design.shifts if s.name in used))
-    _check_size(design, request.family, sample, weight)
+    _check_size(design, request, sample, weight)
     labels = {name: recall_codes(name, dtype) for name, dtype in frame.collect_schema().items()}
     return with_value_labels(design, labels) if any(labels.values()) else design, sample
 
@@ -251,13 +252,15 @@ def count_fixed_parameters(design: DesignInfo, family: OutcomeReader) -> int:
 
 
 def _check_size(
-    design: DesignInfo, family: OutcomeReader, sample: Sample, weight: str | None
+    design: DesignInfo, request: DesignRequest, sample: Sample, weight: str | None
 ) -> None:
-    count = count_fixed_parameters(design, family)
+    count = count_fixed_parameters(design, request.family)
     count += sum(len(block.equation.columns) for v in design.levels for block in v.blocks)
     rows = sample.count
-    if count > rows and (
-        weight is None or count > sample.aggregate(to_polars(col(weight)).sum())[0]
+    if (
+        count > rows
+        and not request.may_saturate
+        and (weight is None or count > sample.aggregate(to_polars(col(weight)).sum())[0])
     ):
         raise DataError(
             f"The model has more parameters ({count:,}) than rows ({rows:,}). "

@@ -23,6 +23,7 @@ from mixedord.estimation.levels import predict_effects, stored_nesting, summariz
 from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.restricted import restrict
+from mixedord.estimation.ridge import Ridge
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import judge
 from mixedord.estimation.verdict.probes import describe_probes
@@ -129,6 +130,7 @@ def design_request(specification: Specification) -> DesignRequest:
         weights=weights,
         frequency=frequency,
         keep=None if survey is None or survey.subpop is None else SUBPOP,
+        may_saturate=specification.may_saturate,
     )
 
 
@@ -162,8 +164,9 @@ def estimate_on(
     )
     name = specification.model
     name = (PRESETS[name].mixed_name or name) if design.levels else name
+    ridge = Ridge(specification.alpha, data, model, notes) if specification.alpha else None
     with Progress(name, options.get("progress")) as progress:
-        solver = Solver(data, model, integration, search, progress, _constraints(options))
+        solver = Solver(data, model, integration, search, progress, _constraints(options), ridge)
         if design.crossed and estimator.kind != "oim":
             assert isinstance(data, LocalData)
             kernel = data.kernel(solver.reported.parameter_map, solver.integration)
@@ -184,7 +187,7 @@ def estimate_on(
             covariance = covariance.with_degrees(uncertainty)._replace(rank=maximum.estimates.rank)
         optimum = solved.optimum
         above = below = ModelTest()
-        if search._iterations:
+        if search._iterations and ridge is None:
             tests = ModelTests(name, solver, estimates, optimum.value, covariance)
             above = tests.of_slopes()
             below = tests.comparison(bool(options.get("waldhet")))
@@ -206,7 +209,7 @@ def estimate_on(
         status=verdict.status,
         at_supremum=verdict.status == "separated" and _has_levelled(solved),
         level=level,
-        pseudolikelihood=is_pseudolikelihood(estimator, options),
+        pseudolikelihood=is_pseudolikelihood(estimator, options) or ridge is not None,
         vcov_info=covariance.vcov_info,
         model_test=above.test,
         comparison_test=below.test,

@@ -13,6 +13,7 @@ from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.iteration_log import Log
 from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value, searches_fully
 from mixedord.estimation.ordering import narrowest_widths
+from mixedord.estimation.ridge import Ridge
 from mixedord.likelihood.crossed import nested_form
 from mixedord.likelihood.integration import Integration
 from mixedord.likelihood.objective import Differenced, Objective
@@ -52,7 +53,9 @@ class Solver:
         options: Maximize,
         progress: Progress,
         constraints: Sequence[str] = (),
+        ridge: Ridge | None = None,
     ) -> None:
+        self.ridge = ridge
         self.data = data
         self.model = model
         # How many dimensions the quadrature has at each level, and in all.
@@ -124,7 +127,7 @@ class Solver:
         self, plain: Objective, start: Floats, rule: Integration, options: Maximize
     ) -> Solved:
         kind = Differenced if self.options.dnumerical else Objective
-        objective = kind(plain.kernel, self.space, plain.weight, plain.narrowest)
+        objective = kind(plain.kernel, self.space, plain.weight, plain.narrowest, plain.penalty)
         optimum = maximize(objective, start, options, self._log())
         return Solved(self.reported.parameter_map, objective, optimum, rule)
 
@@ -162,7 +165,8 @@ class Solver:
         kernel = self.data.kernel(parameter_map, rule or self.integration, thinning)
         can_cross = len(parameter_map.nominal) and parameter_map.cuts > 1
         narrowest = partial(narrowest_widths, self.data, parameter_map) if can_cross else None
-        return Objective(kernel, parameter_map, self.model.weight, narrowest)
+        penalty = self.ridge.penalty(parameter_map) if self.ridge else None
+        return Objective(kernel, parameter_map, self.model.weight, narrowest, penalty)
 
     def _parameter_map(self, submodel: Submodel) -> ParameterMap:
         return ParameterMap(self.model, submodel, recentre=self._recentres)

@@ -17,6 +17,9 @@ _LEAST_INFORMATION = 10  # in observations, which keeps the step short along a f
 _GRADIENT_STEP = 1e-5
 _HESSIAN_STEP = 3e-4
 
+# What is added to the log likelihood, with both derivatives, given the kernel parameters.
+Penalty = Callable[[Floats], Evaluation]
+
 
 class Parameterization(Protocol):
     """A map from the free parameters to the kernel's."""
@@ -39,11 +42,12 @@ class Objective:
     # Where rows have cutpoints of their own: from the kernel parameters to the linear function of
     # them that gives each middle category's least width, (categories, kernel parameters).
     narrowest: Callable[[Floats], Floats] | None = None
+    penalty: Penalty | None = None
 
     def __call__(self, free: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
         """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""
         kernel_params, jacobian = self.parameterization.to_kernel(free)
-        value, gradient, hessian = self.kernel.evaluate(kernel_params, order, frozen)
+        value, gradient, hessian = self._in_kernel_parameters(kernel_params, order, frozen)
         if order == 0 or value == -np.inf:
             return Evaluation(value, _NOTHING, _NOTHING)
         with np.errstate(all="ignore"):
@@ -56,6 +60,18 @@ class Objective:
             for j in self._imprecise:
                 hessian[j] = hessian[:, j] = self._precise_row(free, hessian[j], j)
         return Evaluation(value if finite else -np.inf, gradient, hessian)
+
+    def _in_kernel_parameters(self, kernel_params: Floats, order: int, frozen: bool) -> Evaluation:
+        own = self.kernel.evaluate(kernel_params, order, frozen)
+        if self.penalty is None or own.value == -np.inf:
+            return own
+        with np.errstate(all="ignore"):
+            added = self.penalty(kernel_params)
+            return Evaluation(
+                own.value + added.value if np.isfinite(added.value) else -np.inf,
+                own.gradient + added.gradient if order > 0 else own.gradient,
+                own.hessian + added.hessian if order > 1 else own.hessian,
+            )
 
     @property
     def exact(self) -> bool:

@@ -153,6 +153,25 @@ class ParameterMap:
         first = (self.model.origin.mean_size if len(self.mean) else 1) + shape[0] * shape[1]
         return (first + np.arange(shape[0] * shape[1]).reshape(shape))[:, 1:-1]
 
+    def slope_positions(self) -> tuple[Indices, Indices]:
+        """The kernel parameters that are slopes, but for their sign: the mean's as (equations,
+        columns), and the nominal ones as (cutpoints, columns)."""
+        mean_size = self.model.origin.mean_size if len(self.mean) else 1
+        mean = mean_size * np.arange(self.equations)[:, None] + self.mean.index
+        anchors = mean_size + (self.cuts + 1) * np.arange(1, 1 + len(self.nominal))
+        return mean, anchors + np.arange(1, 1 + self.cuts)[:, None]
+
+    def ln_sigma_at(self, values: Floats) -> Floats:
+        """The linear function of the kernel parameters that gives ln sigma, without its offset,
+        where the whole model's scale columns have these values."""
+        weights = np.zeros(len(self._jacobian))
+        if self.has_scale:
+            first = len(weights) - len(self.cholesky_entries) - len(self._scale_design())
+            weights[first] = 1
+            if len(self.scale):
+                weights[first + self.scale.index] = values - self.scale.centres
+        return weights
+
     def _slopes_by_equation(self) -> list[slice]:
         return _consecutive([len(self.mean)] * self.equations, self.slices["mean"].start)
 

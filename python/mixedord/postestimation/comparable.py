@@ -18,7 +18,7 @@ def allows_likelihood_ratio(results: Results) -> bool:
 def check_comparable(one: Results, other: Results) -> None:
     for fit in (one, other):
         if not allows_likelihood_ratio(fit):
-            weights = "sampling weights or " if fit.pseudolikelihood else ""
+            weights = "sampling weights, a penalty or " if fit.pseudolikelihood else ""
             raise ModelError(
                 f"A likelihood-ratio test is not valid for a fit with {weights}"
                 f"{fit.vcov_info.kind} errors. Use the Wald test, fit.test(...), on the larger fit."

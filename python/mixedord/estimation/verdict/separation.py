@@ -41,7 +41,11 @@ def find_separation(solver: Solver) -> NoMaximum | None:
     plain = solver.part(Submodel(scale=False, random=False))
     parameter_map = plain.parameter_map
     optimum = maximize(plain.objective, plain.optimum.free)
-    own = np.setdiff1d(np.arange(parameter_map.size), parameter_map.indices("sigma"))
+    # A penalty keeps the slopes finite.
+    held = ("sigma", "mean", "nominal") if solver.ridge else ("sigma",)
+    own = np.setdiff1d(
+        np.arange(parameter_map.size), np.concatenate([parameter_map.indices(x) for x in held])
+    )
     information = -optimum.hessian[np.ix_(own, own)] / plain.objective.weight
     if parameter_map.family.has_residual_variance:
         information *= np.exp(2 * ln_sigma(parameter_map, optimum.free))
