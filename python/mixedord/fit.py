@@ -30,6 +30,8 @@ from mixedord.options.prediction import (
     NewLevels,
     Scores,
 )
+from mixedord.rendering.estimates import EstimateColumn
+from mixedord.rendering.maketables import Tabulable
 from mixedord.results import Results, Test
 
 if TYPE_CHECKING:
@@ -60,6 +62,7 @@ if TYPE_CHECKING:
     from mixedord.predict import effects as group_effects
     from mixedord.predict.scorer import Scorer
     from mixedord.rendering.render import Format
+    from mixedord.report import columns as table_columns
     from mixedord.report import options as summary_options
     from mixedord.report import plots, stored, summary
     from mixedord.sql import select as sql
@@ -90,6 +93,7 @@ else:
     stored = LazyModule("mixedord.report.stored")
     summary = LazyModule("mixedord.report.summary")
     summary_options = LazyModule("mixedord.report.options")
+    table_columns = LazyModule("mixedord.report.columns")
     updating = LazyModule("mixedord.postestimation.update.compute")
 
 # An unknown keyword goes to the check of the module that owns the options, which refuses it.
@@ -113,7 +117,7 @@ def _given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
     return without_none(kept)
 
 
-class Fit:
+class Fit(Tabulable):
     """A fitted model, as the model functions and `load` return it. Print it for the full table.
 
     A parameter is named ``term`` in the main equation and ``[equation]term`` elsewhere: ``age``,
@@ -161,6 +165,11 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary(format="html")
+
+    def _table_column(
+        self, exponentiate: bool = False, level: float | None = None
+    ) -> EstimateColumn:
+        return table_columns.fit_column(self._results, exponentiate, level)
 
     def _training(self, purpose: str) -> Training:
         if self._kept is None:
@@ -1379,18 +1388,21 @@ class Fit:
         level: float | None = None,
         group: str | None = None,
         term: str | None = None,
+        seed: int | None = None,
     ) -> Axes:
-        """Draw the coefficients, the random effects, or observed against predicted shares.
+        """Draw the coefficients, the random effects, the shares of the outcomes, or the residuals.
 
         It needs the extra ``mixedord[plot]``. An option that does not apply to `kind` is refused.
 
         Parameters
         ----------
-        kind : {"coefficients", "random_effects", "shares"}, default "coefficients"
+        kind : {"coefficients", "random_effects", "shares", "residuals"}, default "coefficients"
             "coefficients" shows the slopes and their intervals, by equation. "random_effects" shows
-            one level's posterior means in rank order, and names up to 40 groups. "shares" shows
-            each category's observed against its predicted share, in tenths of the rows by
-            prediction and with the random effects integrated out; it needs the fitted rows.
+            one level's posterior means in rank order, with the groups' names if they fit. "shares"
+            shows each category's observed against its predicted share, in tenths of the rows by
+            prediction and with the random effects integrated out. "residuals" has two panels: a
+            normal quantile plot of `residuals`, and those against the linear prediction. The last
+            two kinds need the fitted rows.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         exponentiate : bool, optional
@@ -1401,11 +1413,13 @@ class Fit:
             The level whose random effects are shown, by default the first.
         term : str, optional
             Which of that level's effects is shown, by default the first.
+        seed : int, optional
+            That of the residuals' draws. By default they differ at each call.
 
         Returns
         -------
         matplotlib.axes.Axes
-            The axes that were drawn on.
+            The axes that were drawn on, or the first of two panels.
 
         Examples
         --------

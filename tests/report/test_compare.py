@@ -1,18 +1,17 @@
 import csv
 import io
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
 import records
-from mixedord import ModelError
+from mixedord import Fit, ModelError
 from mixedord.rendering.render import FORMATS
 from mixedord.report.compare import table
 
 
 def fits(*results):
-    return [SimpleNamespace(_results=each) for each in results]
+    return [Fit(each) for each in results]
 
 
 PAIR = fits(records.two_level(), records.three_level())
@@ -28,7 +27,7 @@ def flat(text):
         ({}, "prethk 0.403 0.409 (0.039) (0.040)"),
         ({}, "Groups: school>class 135 Log likelihood -2119.74 -2114.59 AIC 4255.49 4247.18"),
         ({"stars": True}, "0.924*** 0.884*** (0.204) (0.210) tv[1] 0.275 0.236"),
-        ({"stars": True}, "cut2 1.153 1.177"),
+        ({"stars": True}, "cut2 (2 3) 1.153 1.177"),
         ({"exponentiate": True}, "prethk 1.497 1.505"),
         ({"below": "interval", "level": 0.9}, "[0.339, 0.467]"),
         ({"below": "p_value"}, "(0.164) (0.249)"),

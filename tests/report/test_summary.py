@@ -205,3 +205,22 @@ def test_terminal_codes_and_wide_letters_do_not_break_the_text():
     assert "\x1b" not in summary(marked_up("\x1b[2J"))
     plain, wide = (summary(records.health(yes=label)) for label in ("abcdefgh", "毎日運動"))
     assert wide.replace("毎日運動", "abcdefgh") == plain
+
+
+def test_the_header_is_laid_out_as_in_the_stata_manual():
+    lines = summary(records.two_level()).splitlines()[:12]
+    assert [" ".join(line.split()) for line in lines] == [
+        "Mixed-effects ologit regression Number of obs = 1,600",
+        "Group variable: school Number of groups = 28",
+        "",
+        "Obs per group:",
+        "min = 18",
+        "avg = 57.1",
+        "max = 137",
+        "",
+        "Integration method: mvaghermite Integration pts. = 7",
+        "",
+        "Wald chi2(4) = 128.06",
+        "Log likelihood = -2119.7428 Prob > chi2 = 0.0000",
+    ]
+    assert len({line.rindex(" = ") for line in lines if " = " in line}) == 1

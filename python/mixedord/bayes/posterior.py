@@ -16,12 +16,14 @@ from mixedord.extras import import_extra
 from mixedord.options.checks import names_checked, without_none
 from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels, Scores
 from mixedord.predict.request import Bound
+from mixedord.rendering.estimates import EstimateColumn
+from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.render import Format
 from mixedord.results import Draws
 from mixedord.storage import model_file
 
 
-class Posterior:
+class Posterior(Tabulable):
     """Draws from the posterior of a model's parameters, as `Fit.bayes` returns them.
 
     Print it for the table. A saved or pickled posterior keeps its draws, but not the training rows.
@@ -61,6 +63,11 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary(format="html")
+
+    def _table_column(
+        self, exponentiate: bool = False, level: float | None = None
+    ) -> EstimateColumn:
+        return table.posterior_column(self._draws, exponentiate, level)
 
     def _column(self, name: str) -> Mapping[str, float]:
         values = self.tidy()[name].to_numpy().tolist()

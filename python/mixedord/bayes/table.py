@@ -1,10 +1,12 @@
 """A posterior's printed table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mixedord.bayes.draws import summarize
 from mixedord.inference import check_level
+from mixedord.rendering.estimates import EstimateColumn
 from mixedord.rendering.numbers import count, formatter
 from mixedord.rendering.render import Element, Facts, Prose, render
 from mixedord.report.coefficients import (
@@ -13,6 +15,7 @@ from mixedord.report.coefficients import (
     estimate_title,
     scale_notes,
 )
+from mixedord.report.columns import parameter_column
 from mixedord.report.options import check_options
 from mixedord.report.stored import title
 from mixedord.results import Draws
@@ -50,6 +53,19 @@ def summary(draws: Draws, given: Mapping[str, Any]) -> str:
     if below:
         blocks.append(Prose(tuple(below)))
     return render(blocks, options.get("format", "text"))
+
+
+def posterior_column(draws: Draws, exponentiate: bool, level: float | None) -> EstimateColumn:
+    model = draws.model
+    return replace(
+        parameter_column(model, summarize(draws, exponentiate, level, hpd=False), level),
+        description="Posterior means",
+        status="converged" if model.converged else "stopped",
+        fault=None if model.converged else "has draws that may not represent the posterior",
+        notes=(),
+        variance="",
+        credible=True,
+    )
 
 
 def _header(draws: Draws, show_groups: bool) -> Facts:

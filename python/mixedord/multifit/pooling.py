@@ -20,9 +20,12 @@ from mixedord.linalg import narrowed
 from mixedord.multifit.poolable import check_poolable
 from mixedord.options.checks import check_flag, keywords_checked, names_checked, without_none
 from mixedord.postestimation import hypotheses, intervals
+from mixedord.rendering.estimates import EstimateColumn
+from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.numbers import count, formatter
 from mixedord.rendering.render import Element, Facts, Format, Prose, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
+from mixedord.report.columns import pooled_column
 from mixedord.report.options import check_options
 from mixedord.report.stored import title
 from mixedord.results import Imputations, Results, Test
@@ -83,7 +86,7 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     return Pooled(records, mcerror, tuple(notes.sentences))
 
 
-class Pooled:
+class Pooled(Tabulable):
     """Estimates combined over imputations, as `mo.pool` returns them. Print it for the table.
 
     Parameters are pooled as the table reports them, so variances as variances, whose intervals are
@@ -141,6 +144,13 @@ class Pooled:
 
     def _repr_html_(self) -> str:
         return self.summary(format="html")
+
+    def _table_column(
+        self, exponentiate: bool = False, level: float | None = None
+    ) -> EstimateColumn:
+        warnings = check_poolable(self._records).warnings
+        frame = self._tidy(exponentiate, level)
+        return pooled_column(self._total, self._records, warnings, frame, level)
 
     @property
     def params(self) -> Mapping[str, float]:

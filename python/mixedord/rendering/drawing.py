@@ -1,26 +1,31 @@
 """The marks, colours and labels that all figures are drawn with."""
 
+import textwrap
 from collections.abc import Sequence
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixedord.arrays import Floats
+from mixedord.arrays import Codes, Floats
 from mixedord.errors import ModelError
 from mixedord.extras import import_extra
 from mixedord.rendering.blocks import visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
 
 MARKERS = "os^Dv<>PXh"
 REFERENCE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _CYCLE_COLORS = 10  # in matplotlib's default style
 _MOST_MARKERS = 12  # on a curve
-_AXIS_CHARACTERS = 60  # that fit side by side under the axis
+AXIS_CHARACTERS = 60  # that fit side by side under the axis of a figure with one panel
+_MOST_TICKS = 8  # beyond which a label at each value would crowd the axis
 _LEGEND_ROWS = 16
+_LEGEND_CHARACTERS = 28  # in a line of an entry
+_TALLEST = 30.0  # inches
 
 
 def import_plotting(module: str) -> Any:
@@ -34,10 +39,15 @@ def axes(ax: "Axes | None", height: float | None = None) -> "Axes":
             raise ModelError(f"ax= must be one matplotlib Axes, not {type(ax).__name__}.")
         return ax
     pyplot = import_plotting("matplotlib.pyplot")
-    size = (7.0, 4.4 if height is None else min(max(height, 2.6), 30.0))
+    size = (7.0, 4.4 if height is None else min(max(height, 2.6), _TALLEST))
     made: Axes = pyplot.subplots(figsize=size, layout="constrained")[1]
     made.spines[["top", "right"]].set_visible(False)
     return made
+
+
+def titled(text: str, caution: str) -> str:
+    """A title, under any warning about the fit."""
+    return "\n".join(literal(line) for line in (caution, text) if line)
 
 
 def literal(text: str) -> str:
@@ -56,6 +66,20 @@ def colors(count: int, ordered: bool) -> list[Any]:
 def dodge(number: int, count: int) -> float:
     """A series' shift from its tick, so that intervals do not overlap."""
     return (number - (count - 1) / 2) * min(0.2, 0.75 / count)
+
+
+def equal_bins(values: Floats, weights: Floats, count: int) -> Codes:
+    """Each row's bin, from 0 up, among at most `count` of about equal weight.
+
+    Rows with one value share a bin, so that a model of factors shows its cells.
+    """
+    distinct, which = np.unique(values, return_inverse=True)
+    bins = np.arange(len(distinct))
+    if len(distinct) > count:
+        mass = np.bincount(which, weights)
+        middle = (mass.cumsum() - mass / 2) / mass.sum()
+        bins = np.unique((middle * count).astype(np.intp), return_inverse=True)[1]
+    return bins[which].astype(np.uint32)
 
 
 def points(ax: "Axes", where: Floats, figures: Floats, sideways: bool, style: Any) -> Any:
@@ -77,25 +101,44 @@ def curve(ax: "Axes", where: Floats, figures: Floats, dash: str, style: Any) -> 
     return ax.plot(where, estimate, linestyle=dash, markersize=4.5, markevery=every, **style)[0]
 
 
-def categories(ax: "Axes", names: Sequence[str], sideways: bool) -> None:
+def categories(
+    ax: "Axes", names: Sequence[str], sideways: bool, room: int = AXIS_CHARACTERS
+) -> None:
+    """`room` is the number of characters that fit under the axis."""
     texts = [literal(name) for name in names]
     if sideways:
         ax.set_yticks(range(len(texts)), texts)
         ax.set_ylim(len(texts) - 0.5, -0.5)
     else:
-        crowded = len(texts) * max(map(len, texts)) > _AXIS_CHARACTERS
+        crowded = len(texts) * max(map(len, texts)) > room
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
         ax.set_xticks(range(len(texts)), texts, **slant)
         ax.set_xlim(-0.5, len(texts) - 0.5)
 
 
-def legend(ax: "Axes", handles: list[Any], names: Sequence[str], heading: str) -> None:
-    ax.legend(
+def mark_values(ax: "Axes", values: Sequence[float], room: int) -> None:
+    """A tick at each value, unless their labels would touch."""
+    ordered = np.unique(values)
+    if len(ordered) > _MOST_TICKS:
+        return
+    characters = max(len(f"{value:g}") for value in ordered) + 1
+    if len(ordered) == 1 or np.diff(ordered).min() / np.ptp(ordered) * room >= characters:
+        ax.set_xticks(values)
+
+
+def legend(ax: "Axes", handles: list[Any], names: Sequence[str], heading: str) -> "Legend":
+    """To the right of the axes, where it hides no data."""
+
+    def wrapped(text: str) -> str:
+        return "\n".join(map(literal, textwrap.wrap(visible(text), _LEGEND_CHARACTERS)))
+
+    return ax.legend(
         handles,
-        [literal(name) for name in names],
-        title=literal(heading),
+        [wrapped(name) for name in names],
+        title=wrapped(heading),
         loc="upper left",
         bbox_to_anchor=(1.0, 1.0),
         frameon=False,
+        alignment="left",
         ncols=ceil(len(names) / _LEGEND_ROWS),
     )

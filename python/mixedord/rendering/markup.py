@@ -54,6 +54,7 @@ def _titled(grid: Grid) -> bool:
 _SIDE_BY_SIDE = "display:flex;flex-wrap:wrap;align-items:flex-start;column-gap:3em"
 # JupyterLab would centre each table on the page, away from its header and its notes.
 _FLUSH_LEFT = "width:fit-content;max-width:100%;overflow-x:auto"
+_CLOSE = "padding:2px 8px"  # a notebook would give each row of a long table two lines
 
 
 def as_html(element: Element) -> str:
@@ -61,9 +62,9 @@ def as_html(element: Element) -> str:
         # A notebook would read text between two dollar signs as mathematics.
         return html.escape(visible(text)).replace("$", "<span>$</span>")
 
-    def cell(tag: str, text: str, align: str, span: int = 1, style: str = "") -> str:
+    def cell(tag: str, text: str, align: str, span: int = 1) -> str:
         spans = f' colspan="{span}"' if span > 1 else ""
-        return f'<{tag}{spans} style="text-align:{align}{style}">{escape(text)}</{tag}>'
+        return f'<{tag}{spans} style="text-align:{align};{_CLOSE}">{escape(text)}</{tag}>'
 
     if isinstance(element, Facts):
         sides = "\n".join(map(as_html, _as_elements(element)))
@@ -140,6 +141,7 @@ _LATEX = str.maketrans(
         "\N{LESS-THAN OR EQUAL TO}": r"\ensuremath{\leq}",
         "\N{GREATER-THAN OR EQUAL TO}": r"\ensuremath{\geq}",
         "\N{NOT EQUAL TO}": r"\ensuremath{\neq}",
+        "\N{MULTIPLICATION SIGN}": r"\ensuremath{\times}",
         "\N{MINUS SIGN}": r"\ensuremath{-}",
     }
 )

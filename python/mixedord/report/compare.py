@@ -1,27 +1,34 @@
-"""Several fits side by side."""
+"""Several fits, or their margins, side by side."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, Protocol, overload
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal, overload
 
+import numpy as np
 import polars as pl
 
 from mixedord.errors import ModelError, check_choice, warn
-from mixedord.inference import check_level
 from mixedord.options.checks import check_flag, names_checked
-from mixedord.postestimation.intervals import tidy
+from mixedord.rendering.estimates import Estimate
+from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.numbers import Formatter, count, formatter
-from mixedord.rendering.render import FORMATS, Format, Grid, Prose, Row, render, spreadsheet_safe
-from mixedord.report.stored import aic, bic, likelihood_title
-from mixedord.results import Results
+from mixedord.rendering.render import (
+    FORMATS,
+    Element,
+    Format,
+    Grid,
+    Prose,
+    Row,
+    Shown,
+    render,
+    spreadsheet_safe,
+)
+from mixedord.report.selection import Names, check_labels, labelled, selected
+from mixedord.report.table_notes import Columns, incomparable, table_notes
 
-
-class Fitted(Protocol):
-    @property
-    def _results(self) -> Results: ...
-
-
-Fits = Iterable[Fitted] | Mapping[Any, Fitted]
+Fits = Tabulable | Iterable[Tabulable] | Mapping[Any, Tabulable]
 Below = Literal["std_error", "interval", "statistic", "p_value"] | None
 
 _BELOW = {
@@ -32,7 +39,7 @@ _BELOW = {
 }
 _STARS = (0.05, 0.01, 0.001)
 _LEAST_TWO_DIGITS = 0.00995  # the least value that three decimals show as 0.010
-_ROLES = ("mean", "nominal", "scale", "cut", "random", "residual")
+_SECTIONS = ("mean", "nominal", "scale", "cut", "random", "residual")
 
 
 @overload
@@ -43,8 +50,11 @@ def table(
     exponentiate: bool = ...,
     level: float | None = ...,
     below: Below = ...,
-    stars: bool = ...,
+    stars: bool | Iterable[float] = ...,
     cformat: str | None = ...,
+    keep: Names = ...,
+    drop: Names = ...,
+    labels: Mapping[str, str] | None = ...,
 ) -> str: ...
 @overload
 def table(
@@ -54,6 +64,9 @@ def table(
     exponentiate: bool = ...,
     level: float | None = ...,
     below: Below = ...,
+    keep: Names = ...,
+    drop: Names = ...,
+    labels: Mapping[str, str] | None = ...,
 ) -> pl.DataFrame: ...
 @names_checked
 def table(
@@ -63,28 +76,43 @@ def table(
     exponentiate: bool = False,
     level: float | None = None,
     below: Below = "std_error",
-    stars: bool = False,
+    stars: bool | Iterable[float] = False,
     cformat: str | None = None,
+    keep: Names = None,
+    drop: Names = None,
+    labels: Mapping[str, str] | None = None,
 ) -> str | pl.DataFrame:
-    """Set fits side by side, one column each.
+    """Set fits, or their margins, side by side, one column each.
+
+    No option hides a fit's warnings, or a status other than "converged". A note says when the fits
+    have different outcomes, rows or weights, so that their AICs do not compare.
 
     Parameters
     ----------
-    fits : iterable or mapping of Fit
+    fits : iterable or mapping of Fit, Margins, Pooled or Posterior
         A mapping's keys name the columns. Otherwise they are numbered.
     format : {"text", "markdown", "html", "latex", "csv", "dataframe"}, default "text"
-        The last two hold unrounded numbers. In CSV, text that a spreadsheet would compute (it
-        starts with ``=``, ``+``, ``-`` or ``@``) gets a leading ``'``.
+        A notebook shows "text" and "html" as a table. The last two hold unrounded numbers. In CSV,
+        text that a spreadsheet would compute (it starts with ``=``, ``+``, ``-`` or ``@``) gets a
+        leading ``'``.
     exponentiate : bool, default False
         True shows the exponentials of the linear predictor's coefficients.
     level : float, optional
         The confidence level, by default that of the first fit.
     below : {"std_error", "interval", "statistic", "p_value", None}, default "std_error"
         What stands under each estimate.
-    stars : bool, default False
-        True marks p-values under 0.05, 0.01 and 0.001.
+    stars : bool or iterable of float, default False
+        An estimate gets a star for each of these levels that its p-value is under. True means
+        0.05, 0.01 and 0.001.
     cformat : str, optional
         The format of the numbers, such as "%9.2f" or ".2f". The default is three decimals.
+    keep, drop : str or iterable of str, optional
+        The rows to show, in that order within each equation, and the rows to leave out. Each is a
+        row's name, a term such as ``"program"``, an equation such as ``"[lnsigma]"``, or a
+        margin's setting such as ``"grade=A"``. A ``*`` stands for any text, as in ``"cut*"``.
+    labels : mapping of str to str, optional
+        Labels for rows, by name, or for variables wherever they occur in a name. Entries that the
+        table has no use for are ignored.
 
     Returns
     -------
@@ -97,16 +125,11 @@ def table(
     >>> students = mo.datasets.students()
     >>> pooled = mo.ologit("grade ~ pretest", students)
     >>> mixed = mo.meologit("grade ~ pretest + (1 | school)", students)
-    >>> print(mo.table({"Pooled": pooled, "Mixed": mixed}, below=None, cformat=".1f"))
+    >>> print(mo.table({"Pooled": pooled, "Mixed": mixed}, below=None, cformat=".1f", drop="cut*"))
     --------------------------------------------
                            |    Pooled     Mixed
     -----------------------+--------------------
                    pretest |       0.8       0.9
-    -----------------------+--------------------
-                      cut1 |      -2.0      -2.2
-                      cut2 |      -0.8      -0.9
-                      cut3 |       0.3       0.4
-                      cut4 |       1.4       1.7
     -----------------------+--------------------
     [school]var(Intercept) |                 0.7
     -----------------------+--------------------
@@ -118,134 +141,179 @@ def table(
     --------------------------------------------
     """
     check_choice("format", format, (*FORMATS, "csv", "dataframe"))
-    check_flag("stars", stars)
+    limits = _check_stars(stars)
     if below is not None:
         check_choice("below", below, _BELOW)
-    models = _named(fits)
-    level = check_level(level, next(iter(models.values())).level)
-    records = {name: _records(results, exponentiate, level) for name, results in models.items()}
     under = _BELOW[below] if below else ()
-    for name, results in models.items():
-        for sentence in results.warnings:
+    labels = check_labels(labels)
+    columns = _columns(fits, exponentiate, level)
+    sections = _sections(columns, keep, drop, labels)
+    for name, column in columns.items():
+        for sentence in column.warnings:
             warn(f"In {name}: {sentence}")
+
     if format == "csv" or format == "dataframe":
-        if stars or cformat:
+        if limits or cformat:
             raise ModelError(f"format={format!r} holds plain numbers. Leave out stars and cformat.")
-        frame = _frame(models, records, under)
-        return spreadsheet_safe(frame.lazy()).collect().write_csv() if format == "csv" else frame
+        frame = _frame(columns, sections, under, labels)
+        if format == "dataframe":
+            return frame
+        return Shown(spreadsheet_safe(frame.lazy()).collect().write_csv())
+
     number = _decimals if cformat is None else formatter("cformat", cformat)
-    rows = [*_estimate_rows(models, records, under, stars, number), Row(kind="rule")]
-    for label, values in _statistics(models).items():
-        show = count if label == "N" or label.startswith("Groups") else "{:.2f}".format
+    rows: list[Row] = []
+    for section in sections:
+        for line in section:
+            rows += _estimate_rows(line, under, limits, number)
+        rows.append(Row(kind="rule"))
+    for label, values in _statistics(columns, labels).items():
+        is_size = label == "N" or label.startswith(("Groups", "Imputations"))
+        show = count if is_size else "{:.2f}".format
         rows.append(Row(label, tuple("" if value is None else show(value) for value in values)))
-    if stars and format == "text":  # leave room for them, so that the digits line up
-        rows = [_padded(row) for row in rows]
-    grid = Grid("", tuple((name, 1) for name in models), tuple(rows))
-    notes = tuple(_notes(models, below, level, exponentiate, stars))
-    return render([grid, Prose(notes)] if notes else [grid], format)
+    if limits and format == "text":
+        rows = [_padded(row, len(limits)) for row in rows]
+    elements: list[Element] = [Grid("", tuple((name, 1) for name in columns), tuple(rows))]
+    faults = tuple(f"Warning: {name} {x.fault}." for name, x in columns.items() if x.fault)
+    if faults:
+        elements.append(Prose(faults, strong=True))
+    if notes := tuple(table_notes(columns, below, exponentiate, limits)):
+        elements.append(Prose(notes))
+    return render(elements, format)
 
 
-def _named(fits: Fits) -> dict[str, Results]:
+def _check_stars(stars: object) -> tuple[float, ...]:
+    """The levels, from the largest down."""
+    if isinstance(stars, bool | np.bool_):
+        return _STARS if stars else ()
+    if isinstance(stars, Iterable) and not isinstance(stars, str | bytes):
+        given = list(stars)
+        limits = {float(x) for x in given if isinstance(x, Real) and 0 < float(x) < 1}
+        if len(limits) == len(given):
+            return tuple(sorted(limits, reverse=True))
+    raise ModelError(
+        f"stars={stars!r} is not valid. Pass True or False, or different levels between 0 and 1, "
+        "such as [0.1, 0.05, 0.01]."
+    )
+
+
+def _columns(fits: Fits, exponentiate: bool, level: float | None) -> Columns:
     if isinstance(fits, Mapping):
         pairs = [(str(name), fit) for name, fit in fits.items()]
     else:
         listed = fits if isinstance(fits, Iterable) else [fits]
         pairs = [(f"({number})", fit) for number, fit in enumerate(listed, 1)]
     for _, fit in pairs:
-        if not isinstance(getattr(fit, "_results", None), Results):
-            raise ModelError(f"table() takes a list or mapping of fits, not {type(fit).__name__}.")
-    models = {name: fit._results for name, fit in pairs}
-    if not pairs or len(models) < len(pairs):
+        if not isinstance(fit, Tabulable):
+            raise ModelError(
+                f"table() takes a list or mapping of fits or margins, not {type(fit).__name__}."
+            )
+    if not pairs or len(dict(pairs)) < len(pairs):
         raise ModelError("table() needs at least one fit, and a different name for each.")
-    return models
+    check_flag("exponentiate", exponentiate)
+    columns = {}
+    for name, fit in pairs:
+        columns[name] = fit._table_column(exponentiate, level)
+        level = columns[name].level
+    return columns
 
 
-def _records(results: Results, exponentiate: bool, level: float) -> dict[str, dict[str, Any]]:
-    """Each parameter's row of `tidy`, with its role and status."""
-    rows = tidy(results, exponentiate, level).to_dicts()
-    return {p.name: vars(p) | row for p, row in zip(results.parameters, rows, strict=True)}
+@dataclass(frozen=True)
+class _Line:
+    """One name's estimates, with None in the columns that lack it."""
+
+    label: str
+    gloss: str
+    estimates: list[Estimate | None]
 
 
-def _order(models: Mapping[str, Results]) -> list[list[str]]:
-    """The parameters' names, by role and equation, and otherwise as they first appear."""
-    sections: dict[tuple[str, str], dict[str, None]] = {}
-    for results in models.values():
-        for p in results.parameters:
-            sections.setdefault((p.role, p.equation), {})[p.name] = None
-    return [list(sections[key]) for key in sorted(sections, key=lambda key: _ROLES.index(key[0]))]
+def _sections(
+    columns: Columns, keep: Names, drop: Names, labels: Mapping[str, str]
+) -> list[list[_Line]]:
+    """The lines, by role and equation, and otherwise as they first appear."""
+    by_name = [{x.name: x for x in column.estimates} for column in columns.values()]
+    first: dict[str, Estimate] = {}
+    for estimates in by_name:
+        for name, estimate in estimates.items():
+            first.setdefault(name, estimate)
+    sections: dict[tuple[int, str], list[_Line]] = {}
+    for estimate in selected(list(first.values()), keep, drop):
+        across = [estimates.get(estimate.name) for estimates in by_name]
+        # A cutpoint divides other categories in a fit to another outcome.
+        agreed = len({x.gloss for x in across if x}) == 1 and estimate.name not in labels
+        line = _Line(labelled(estimate, labels), estimate.gloss if agreed else "", across)
+        if estimate.role == "margin":
+            key = (0, estimate.term if estimate.settings else "")
+        else:
+            key = (_SECTIONS.index(estimate.role), estimate.equation)
+        sections.setdefault(key, []).append(line)
+    return [sections[key] for key in sorted(sections, key=lambda key: key[0])]
 
 
-def _statistics(models: Mapping[str, Results]) -> dict[str, list[float | None]]:
-    rows: dict[str, list[float | None]] = {"N": [results.nobs for results in models.values()]}
-
-    def put(label: str, column: int, value: float) -> None:
-        rows.setdefault(label, [None] * len(models))[column] = value
-
-    for column, results in enumerate(models.values()):
-        for level, sizes in zip(results.design.levels, results.levels, strict=True):
-            put(f"Groups: {level.name}", column, sizes.groups)
-    for column, results in enumerate(models.values()):
-        put(likelihood_title(results), column, results.loglik)
-    rows["AIC"] = [aic(results) for results in models.values()]
-    rows["BIC"] = [bic(results) for results in models.values()]
+def _statistics(columns: Columns, labels: Mapping[str, str]) -> dict[str, list[float | None]]:
+    """The rows under the estimates: sizes, likelihoods and criteria."""
+    listed = list(columns.values())
+    kinds = [x.sizes for x in listed], [x.likelihood for x in listed], [x.criteria for x in listed]
+    rows = {}
+    for across in kinds:
+        for name in dict.fromkeys(name for values in across for name in values):
+            level = name.removeprefix("Groups: ")
+            label = name if level == name else f"Groups: {labels.get(level, level)}"
+            rows[name if label in rows else label] = [values.get(name) for values in across]
     return rows
 
 
-_Records = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by fit, parameter and tidy column
-
-
 def _frame(
-    models: Mapping[str, Results], records: _Records, under: tuple[str, ...]
+    columns: Columns, sections: list[list[_Line]], under: Sequence[str], labels: Mapping[str, str]
 ) -> pl.DataFrame:
-    clash = {"name", "statistic"} & set(models)
+    clash = {"name", "statistic"} & set(columns)
     if clash:
         raise ModelError(f"{min(clash)!r} is a column of the table. Give that fit another name.")
-    rows = [
-        (name, key, *(fit.get(name, {}).get(key) for fit in records.values()))
-        for section in _order(models)
-        for name in section
+    rows: list[tuple[Any, ...]] = [
+        (line.label, key, *(x and x.numbers[key] for x in line.estimates))
+        for section in sections
+        for line in section
         for key in ("estimate", *under)
     ]
-    converged: list[float | None] = [float(results.converged) for results in models.values()]
-    summaries = _statistics(models) | {"Converged": converged}
-    rows += [(label, "fit", *values) for label, values in summaries.items()]
-    schema = {"name": pl.String, "statistic": pl.String} | dict.fromkeys(models, pl.Float64)
+    rows += [(label, "fit", *values) for label, values in _statistics(columns, labels).items()]
+    rows.append(("Converged", "fit", *(float(not x.fault) for x in columns.values())))
+    # The columns hold numbers, so a sentence is a row's name, with 1 where it applies.
+    cautions = incomparable(columns)
+    sentences = []
+    for column in columns.values():
+        status = [] if column.status == "converged" else [f"Status: {column.status}"]
+        sentences.append([*status, *column.warnings, *(cautions if column.criteria else ())])
+    for sentence in dict.fromkeys(sentence for each in sentences for sentence in each):
+        rows.append((sentence, "warning", *(float(sentence in each) for each in sentences)))
+    schema = {"name": pl.String, "statistic": pl.String} | dict.fromkeys(columns, pl.Float64)
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
 def _estimate_rows(
-    models: Mapping[str, Results],
-    records: _Records,
-    under: tuple[str, ...],
-    stars: bool,
-    number: Formatter,
+    line: _Line, under: Sequence[str], limits: Sequence[float], number: Formatter
 ) -> Iterator[Row]:
-    def cells(record: Mapping[str, Any] | None) -> tuple[str, str]:
+    def cells(estimate: Estimate | None) -> tuple[str, str]:
         """An estimate, and what stands under it."""
-        if record is None:
+        if estimate is None:
             return "", ""
-        status = record["status"]
-        top = number(record["estimate"])
+        numbers = estimate.numbers
+        top = number(numbers["estimate"])
         bottom = ""
-        if status in ("omitted", "empty"):
-            top = f"({status})"
-        elif status != "free":
-            bottom = f"({status})"
-        elif under and record[under[0]] is not None:
-            bottom = ", ".join(number(record[key]) for key in under)
+        if estimate.status in ("omitted", "empty", "not estimable"):
+            top = f"({estimate.status})"
+        elif estimate.status != "free":
+            bottom = f"({estimate.status})"
+        elif under and numbers[under[0]] is not None:
+            bottom = ", ".join(number(numbers[key]) for key in under)
             bottom = f"[{bottom}]" if len(under) == 2 else f"({bottom})"
-        if stars and record["role"] != "cut" and record["p_value"] is not None:
-            top += "*" * sum(record["p_value"] < limit for limit in _STARS)
+        p_value = numbers["p_value"]
+        if estimate.role != "cut" and p_value is not None:
+            top += "*" * sum(p_value < limit for limit in limits)
         return top, bottom
 
-    for index, section in enumerate(_order(models)):
-        if index:
-            yield Row(kind="rule")
-        for name in section:
-            upper, lower = zip(*(cells(fit.get(name)) for fit in records.values()), strict=True)
-            yield Row(name, upper)
-            if under and any(lower):
-                yield Row("", lower)
+    upper, lower = zip(*map(cells, line.estimates), strict=True)
+    yield Row(f"{line.label} {line.gloss}" if line.gloss else line.label, upper)
+    if under and any(lower):
+        yield Row("", lower)
 
 
 def _decimals(value: float | None) -> str:
@@ -255,37 +323,7 @@ def _decimals(value: float | None) -> str:
     return f"{value:#.2g}" if 0 < abs(value) < _LEAST_TWO_DIGITS else f"{value:.3f}"
 
 
-def _padded(row: Row) -> Row:
-    cells = (cell + " " * (3 - len(cell) + len(cell.rstrip("*)]"))) for cell in row.cells)
+def _padded(row: Row, stars: int) -> Row:
+    """With room for the stars after each cell, so that the digits line up."""
+    cells = (cell + " " * (stars - len(cell) + len(cell.rstrip("*)]"))) for cell in row.cells)
     return Row(row.label, tuple(cells), row.kind)
-
-
-def _notes(
-    models: Mapping[str, Results], below: Below, level: float, exponentiate: bool, stars: bool
-) -> Iterator[str]:
-    for name, results in models.items():
-        if results.fault:
-            yield f"Warning: {name} {results.fault}."
-        yield from (f"Note on {name}: {sentence}" for sentence in results.warnings)
-    if exponentiate:
-        yield "Coefficients of the linear predictor are exponentiated."
-    if below:
-        yield {
-            "std_error": "Standard errors in parentheses.",
-            "interval": f"{100 * level:.10g}% confidence intervals in brackets.",
-            "statistic": "z or t statistics in parentheses.",
-            "p_value": "p-values in parentheses.",
-        }[below]
-    for name, results in models.items():
-        info = results.vcov_info
-        if info.label:
-            clusters = f", clustered by {info.cluster}" if info.cluster else ""
-            yield f"Variance of {name}: {info.label}{clusters}."
-    weighted = [name for name, fit in models.items() if fit.stored.get("wtype") == "pweight"]
-    if weighted:
-        yield (
-            f"AIC and BIC of {', '.join(weighted)} take sampling weights for counts, so they are "
-            "no guide to the choice of a model."
-        )
-    if stars:
-        yield ", ".join(f"{'*' * n} p < {limit}" for n, limit in enumerate(_STARS, 1))

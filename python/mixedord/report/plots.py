@@ -12,10 +12,14 @@ from mixedord.errors import ModelError, check_choice
 from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
 from mixedord.options.checks import check_names
+from mixedord.postestimation.columns import caution
 from mixedord.postestimation.intervals import slopes, tidy
+from mixedord.postestimation.simulation import residuals
 from mixedord.predict.batch import predict
 from mixedord.rendering import drawing
+from mixedord.rendering.panels import Panels
 from mixedord.report.coefficients import estimate_title
+from mixedord.report.residual_plot import plot_residuals
 from mixedord.results import Results
 
 if TYPE_CHECKING:
@@ -23,14 +27,19 @@ if TYPE_CHECKING:
 
     from mixedord.estimation.training import Training
 
-Kind = Literal["coefficients", "random_effects", "shares"]
+Kind = Literal["coefficients", "random_effects", "shares", "residuals"]
 
 _OPTIONS = {
     "coefficients": ("exponentiate", "level"),
     "random_effects": ("group", "term", "level"),
     "shares": (),
+    "residuals": ("seed",),
 }
-_MOST_NAMED_GROUPS = 40
+# Groups are named if each has a line of this many points, at which a new figure of 100 is
+# 15 inches high. The first few are named in any axes, in type as small as it takes.
+_NAME_POINTS = 10.0
+_MOST_NAMED_GROUPS = 100
+_ALWAYS_NAMED_GROUPS = 40
 _MOST_VECTOR_GROUPS = 2000  # more are rasterized, since a vector file would hold every line
 _BINS = 10
 
@@ -49,18 +58,49 @@ def plot(
     """`Fit.plot`. `training` gives the rows behind the fit, for the purpose that it is told."""
     check_options(kind, options)
     if kind == "coefficients":
-        return plot_coefficients(results, **options)
-    if kind == "random_effects":
-        return plot_random_effects(results, **options)
+        ax = plot_coefficients(results, **options)
+    elif kind == "random_effects":
+        ax = plot_random_effects(results, **options)
+    elif kind == "shares":
+        ax = _shares(results, training, **options)
+    else:
+        ax = _residuals(results, training("The plot of residuals"), **options)
+    if warning := caution(results):
+        title = "\n".join(filter(None, [warning, ax.get_title()]))
+        ax.set_title(title, fontsize="medium", wrap=True)
+    Panels([ax], 1, own=options.get("ax") is None and kind != "residuals").make_room()
+    return ax
+
+
+def _residuals(
+    results: Results, rows: "Training", seed: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    frame = rows.frame()
+    values = residuals(results, frame, rows.sample, seed).filter(rows.sample)
+    # The residuals still hold the groups' effects, and would rise with a prediction that did too.
+    predicted = predict(results, frame, "xb", new_levels="null").filter(rows.sample)
+    title = "Linear prediction, fixed part"
+    predictions = predicted.to_series().to_numpy()
+    if predicted.width > 1:
+        # Each category has a predictor. The residuals take the categories in their listed order.
+        title = "Expected position of the category"
+        shares = predict(results, frame, "pr", effects="marginal", new_levels="null")
+        predictions = shares.filter(rows.sample).to_numpy() @ np.arange(1, shares.width + 1)
+    return plot_residuals(values.to_numpy(), predictions, rows.weights, title, ax)
+
+
+def _shares(
+    results: Results, training: Callable[[str], "Training"], ax: "Axes | None" = None
+) -> "Axes":
     if not results.design.outcome.levels:
-        raise ModelError("An interval outcome has no shares to plot. Look at fit.residuals().")
+        raise ModelError("An interval outcome has no shares to plot. Use fit.plot('residuals').")
     rows = training("The plot of shares")
     observed = rows.local.rows.categories
     assert observed is not None
     # Posterior means were fitted to these same rows, and would flatter the model.
     predicted = predict(results, rows.frame(), "pr", effects="marginal", new_levels="null")
     return plot_shares(
-        results, observed, predicted.filter(rows.sample).to_numpy(), rows.weights, **options
+        results, observed, predicted.filter(rows.sample).to_numpy(), rows.weights, ax=ax
     )
 
 
@@ -148,15 +188,23 @@ def plot_random_effects(
     quantity = drawing.literal(
         f"{terms[column]} effect of {name}, with {100 * level:.10g}% interval"
     )
-    if len(order) <= _MOST_NAMED_GROUPS:
-        ax = drawing.axes(ax, 1.4 + 0.17 * len(order))
+    if ax is None:
+        named = len(order) <= _MOST_NAMED_GROUPS
+        line = 12.0 if len(order) <= _ALWAYS_NAMED_GROUPS else _NAME_POINTS
+        ax = drawing.axes(None, 1.4 + line / 72 * len(order) if named else None)
+    else:
+        ax = drawing.axes(ax)
+        line = 72 * ax.get_window_extent().height / ax.figure.dpi / len(order)
+        named = len(order) <= _ALWAYS_NAMED_GROUPS or line >= _NAME_POINTS
+    if named:
         drawing.points(ax, ranks, figures[::-1], True, {"color": "C0", "marker": "o"})
         ids = [" / ".join(label(key[row]) for key in effects.keys) for row in order[::-1]]
         drawing.categories(ax, ids, sideways=True)
+        usual = float(ax.get_yticklabels()[0].get_fontsize())
+        ax.tick_params(axis="y", labelsize=min(usual, 0.85 * line))
         ax.axvline(0.0, **drawing.REFERENCE)
         ax.set(xlabel=quantity, ylabel=drawing.literal(name))
     else:
-        ax = drawing.axes(ax)
         many = len(order) > _MOST_VECTOR_GROUPS
         ax.vlines(ranks + 1, *figures[:, 1:].T, color="#9ec4e0", linewidth=0.8, rasterized=many)
         ax.plot(ranks + 1, means, ".", color="C0", markersize=3, rasterized=many)
@@ -183,11 +231,7 @@ def plot_shares(
     colors = drawing.colors(len(outcome.labels), family_of(results.design).has_cutpoints)
     handles = []
     for k, (color, marker) in enumerate(zip(colors, cycle(drawing.MARKERS))):
-        # Rows with one prediction share a bin, so that a model of factors shows its cells.
-        values, which = np.unique(predicted[:, k], return_inverse=True)
-        mass = np.bincount(which, weights)
-        middle = (mass.cumsum() - mass / 2) / mass.sum()
-        bins = which if len(values) <= _BINS else (middle * _BINS).astype(np.intp)[which]
+        bins = drawing.equal_bins(predicted[:, k], weights, _BINS)
         total = np.bincount(bins, weights)
         x, y = (
             np.bincount(bins, weights * share)[total > 0] / total[total > 0]

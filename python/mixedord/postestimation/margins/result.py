@@ -26,9 +26,11 @@ from mixedord.postestimation.margins.estimates import (
 )
 from mixedord.postestimation.margins.options import ColumnNames
 from mixedord.postestimation.margins.plot import plot_margins
-from mixedord.postestimation.margins.table import MarginsView, margins_blocks
-from mixedord.postestimation.margins.titles import MarginTitles
+from mixedord.postestimation.margins.table import MarginsView, margins_blocks, margins_column
+from mixedord.postestimation.margins.titles import QUANTITIES, MarginTitles
 from mixedord.postestimation.names import linearized, restrictions
+from mixedord.rendering.estimates import EstimateColumn
+from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.render import FORMATS, Element, Format, Printable, render
 from mixedord.results import Results, Test
 
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Margins(Printable):
+class Margins(Printable, Tabulable):
     """Average predictions or marginal effects, with their covariance. Print it for the table.
 
     `Fit.margins` makes one. Standard errors are by the delta method over all parameters, with the
@@ -329,7 +331,9 @@ class Margins(Printable):
         return render(margins_blocks(self._view(level, exponentiate), cformat), format)
 
     @names_checked
-    def plot(self, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, x: str | None = None, ax: "Axes | None" = None, *, facet: str | bool | None = None
+    ) -> "Axes":
         """Draw the margins and their intervals, with a series for each outcome.
 
         This needs the extra `mixedord[plot]`.
@@ -337,15 +341,20 @@ class Margins(Printable):
         Parameters
         ----------
         x : str, optional
-            The column of `tidy()` to put on the axis. The default is the first column of `at` or
-            `over` that varies, else the terms, else the outcomes.
+            The column of `tidy()` to put on the axis. The default is the first setting that
+            varies, else the terms, else the outcomes. A numeric column of `at` or `over` goes
+            before the contrasts and the factors of `levels`.
         ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
+            Where to draw. The default is a new figure. Panels divide its place among them.
+        facet : str or bool, optional
+            The column of `tidy()` that has a panel for each value. True chooses one, and False
+            makes one panel. By default a new figure has panels if two or more columns, besides
+            the axis, make over four series.
 
         Returns
         -------
         matplotlib.axes.Axes
-            The axes that were drawn on.
+            The axes that were drawn on, or the first panel. Its ``figure.axes`` holds them all.
 
         Examples
         --------
@@ -354,7 +363,7 @@ class Margins(Printable):
         >>> fit.margins(at={"pretest": [-1, 0, 1]}).plot().get_ylabel()
         'Probability'
         """
-        return plot_margins(self._view(), x=x, ax=ax)
+        return plot_margins(self._view(), x=x, ax=ax, facet=facet)
 
     @property
     def _names(self) -> list[str]:
@@ -426,7 +435,20 @@ class Margins(Printable):
             notes=tuple(self.notes),
             details=titles.details,
             credible=self._estimates.credible,
+            factors=tuple(self._factors),
+            contrast=self._keys.columns[3] if titles.are_contrasts else None,
         )
+
+    def _table_column(
+        self, exponentiate: bool = False, level: float | None = None
+    ) -> EstimateColumn:
+        # A table's one option covers fits too, so it may not have been meant for these margins.
+        if exponentiate and self._titles.quantity not in (QUANTITIES["xb"], QUANTITIES["eta"]):
+            raise ModelError(
+                "exponentiate=True is for coefficients and margins of the linear prediction. Leave "
+                "it out, or give these margins a table of their own."
+            )
+        return margins_column(self._view(level, exponentiate))
 
     def _blocks(self) -> list[Element]:
         return margins_blocks(self._view())
