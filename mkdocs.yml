@@ -63,6 +63,7 @@ nav:
   - After a fit:
       - results.md
       - margins.md
+      - tables.md
       - scoring.md
       - sql.md
       - scikit-learn.md
