@@ -103,6 +103,44 @@ def test_measures_of_fit_on_mroz(terms, figures):
     assert found == tuple(map(printed, figures))
 
 
+@pytest.mark.parametrize(
+    ("terms", "ours", "derived"),
+    [
+        (
+            "k5 + k618 + C(agecat) + wc + hc + lwg + inc",
+            (0.121, 0.204, 0.215),
+            (905.447, 0.103, 0.152, 4.192, 0.153, 0.153, 0.676, 0.249),
+        ),
+        (
+            "k5 + C(agecat) + wc + inc + I(inc**2)",
+            (0.104, 0.179, 0.183),
+            (922.206, 0.091, 0.133, 4.026, 0.135, 0.135, 0.672, 0.240),
+        ),
+    ],
+)
+def test_r_squared_on_mroz(terms, ours, derived):
+    """fitstat, for the same models. Its other measures follow from ours or from predictions."""
+    women = r_data("carData", "Mroz").with_columns(agecat=(pl.col("age") // 10).clip(3, 5))
+    fit = mo.ologit(f"lfp ~ {terms}", women, order=["no", "yes"])
+    mcfadden, nagelkerke, latent = fit.r2().row(0)[:3]
+    assert (mcfadden, nagelkerke, latent) == pytest.approx(ours, abs=5e-4)
+    null = fit.e["ll_0"]
+    y = (women["lfp"] == "yes").to_numpy()
+    p = fit.predict(outcome="yes")["pr_yes"].to_numpy()
+    right = np.mean((p > 0.5) == y)
+    found = {
+        "deviance": -2 * fit.loglik,
+        "McFadden adjusted": mcfadden + len(fit.params) / null,
+        "Cox-Snell": nagelkerke * (1 - np.exp(2 * null / fit.nobs)),
+        "variance of y-star": np.pi**2 / 3 / (1 - latent),
+        "Efron": 1 - np.mean((y - p) ** 2) / y.var(),
+        "Tjur": p[y].mean() - p[~y].mean(),
+        "count": right,
+        "count adjusted": (right - y.mean()) / (1 - y.mean()),
+    }
+    assert list(found.values()) == pytest.approx(derived, abs=5e-4)
+
+
 def test_contrasts_of_a_factor():
     """Source: brycewang-stanford/StatsPAI-JSS-replication@e46ceb7, r2_postest_stata.json."""
     fit = mo.ologit("yb ~ C(g) + x + z", published_data.four_groups())

@@ -225,8 +225,9 @@ exponentiate : bool, optional
     odds ratios. This is Stata's ``or``.
 level : float, optional
     The confidence level, by default that of the fit.
-interval : {"normal", "percentile", "bc"}, optional
-    Wald intervals, which are the default; or after a bootstrap, percentile or bias-corrected ones.
+interval : {"normal", "percentile", "bc", "profile"}, optional
+    Wald intervals, which are the default; after a bootstrap, percentile or bias-corrected ones; or
+    profile-likelihood ones, which need the rows that were fitted.
 deff : bool, optional
     Add a column of design effects, for a survey.
 noheader : bool, optional

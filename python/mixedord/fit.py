@@ -17,7 +17,7 @@ from mixedord.docstrings import (
     PREDICTION_OPTIONS,
     shared_parameters,
 )
-from mixedord.errors import ModelError
+from mixedord.errors import ModelError, check_choice
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
 from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
@@ -44,11 +44,15 @@ if TYPE_CHECKING:
     from mixedord.estimation import scores
     from mixedord.estimation.training import Training
     from mixedord.postestimation import (
+        anova,
+        brant,
         components,
         evaluation,
+        explained,
         hypotheses,
         intervals,
         parallel,
+        profile,
         quadcheck,
         simulation,
     )
@@ -68,11 +72,14 @@ if TYPE_CHECKING:
     from mixedord.sql import select as sql
     from mixedord.storage import model_file
 else:
+    anova = LazyModule("mixedord.postestimation.anova")
     augment = LazyModule("mixedord.predict.augment")
     batch = LazyModule("mixedord.predict.batch")
+    brant = LazyModule("mixedord.postestimation.brant")
     components = LazyModule("mixedord.postestimation.components")
     distributed = LazyModule("mixedord.distributed.scoring")
     evaluation = LazyModule("mixedord.postestimation.evaluation")
+    explained = LazyModule("mixedord.postestimation.explained")
     group_effects = LazyModule("mixedord.predict.effects")
     hypotheses = LazyModule("mixedord.postestimation.hypotheses")
     intervals = LazyModule("mixedord.postestimation.intervals")
@@ -83,6 +90,7 @@ else:
     parallel = LazyModule("mixedord.postestimation.parallel")
     pickles = LazyModule("mixedord.pickles")
     plots = LazyModule("mixedord.report.plots")
+    profile = LazyModule("mixedord.postestimation.profile")
     quadcheck = LazyModule("mixedord.postestimation.quadcheck")
     request = LazyModule("mixedord.predict.request")
     sampling = LazyModule("mixedord.bayes.sampling")
@@ -509,9 +517,11 @@ class Fit(Tabulable):
             the logit link. Cutpoints, variances and the scale equation stay as they are.
         level : float, optional
             The confidence level, by default that of the fit.
-        interval : {"normal", "percentile", "bc"}, default "normal"
+        interval : {"normal", "percentile", "bc", "profile"}, default "normal"
             Wald intervals, on a scale that keeps them in range; or after a bootstrap, percentile or
-            bias-corrected ones, which need about 1,000 draws.
+            bias-corrected ones, which need about 1,000 draws. "profile" gives the values that a
+            likelihood-ratio test does not reject. It needs the rows that were fitted, and refits
+            about ten times for each parameter.
 
         Returns
         -------
@@ -529,7 +539,12 @@ class Fit(Tabulable):
         >>> row["name"], [round(row[key], 2) for key in ("estimate", "conf_low", "conf_high")]
         ('pretest', [2.48, 2.26, 2.71])
         """
+        if isinstance(interval, str) and interval == "profile":
+            return self._profiled(exponentiate, level)
         return intervals.tidy(self._results, exponentiate, level, interval)
+
+    def _profiled(self, exponentiate: bool, level: float | None) -> pl.DataFrame:
+        return profile.tidy(self._training("interval='profile'").estimation, exponentiate, level)
 
     def glance(self) -> pl.DataFrame:
         """The statistics of the whole fit, in one row with the same columns for every model.
@@ -611,7 +626,7 @@ class Fit(Tabulable):
           cut4 (B|A) |         1.44       0.06           1.33   1.55
         ------------------------------------------------------------
         """
-        return summary.summary(self._results, **_given(locals()))
+        return summary.summary(self._results, self._profiled, **_given(locals()))
 
     def test(self, *hypothesis: str | Iterable[str]) -> Test:
         """A Wald test of some hypotheses, all together.
@@ -711,6 +726,66 @@ class Fit(Tabulable):
         6.8
         """
         return hypotheses.nlcom(self._results, expression, level)
+
+    @names_checked
+    def anova(self, method: Literal["wald", "lr"] = "wald") -> pl.DataFrame:
+        """A test of each term, after all the other terms that do not contain it (type II).
+
+        A main effect is so tested as if its interactions were absent, and the choice of base level
+        does not matter. A term is tested in all the outcomes' or cutpoints' equations at once.
+
+        Parameters
+        ----------
+        method : {"wald", "lr"}, default "wald"
+            Wald tests, or likelihood-ratio tests by refits, which need the rows that were fitted.
+            Under sampling weights, or a `vce` other than "oim" and "opg", the likelihood ratios
+            have Rao and Scott's correction.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each term: ``term, statistic, df, p_value``. The statistic is chi-squared, or
+            F where there is a last column, ``df_denominator``. A term of the scale equation is
+            named like ``[lnsigma]age``.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest + program", mo.datasets.students())
+        >>> term, statistic, df, p_value = fit.anova("lr").row(1)
+        >>> term, round(statistic, 1), df
+        ('program', 22.4, 2)
+        """
+        check_choice("method", method, ("wald", "lr"))
+        if method == "wald":
+            return anova.by_wald(self._results)
+        return anova.by_likelihood_ratio(self._training("anova(method='lr')").estimation)
+
+    def r2(self) -> pl.DataFrame:
+        """Analogues of R-squared. Most need the rows that were fitted, and are otherwise null.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row, with null for a measure that does not apply.
+
+            - ``mcfadden``: 1 less the ratio of the log likelihood to that of the model with only
+              constants and offsets. It does not apply where some outcome is an exact value.
+            - ``nagelkerke``: Cox and Snell's measure against that model, over its largest value.
+            - ``mckelvey_zavoina`` and ``marginal``, which are equal: the share of the latent
+              outcome's variance that the fixed terms explain.
+            - ``conditional``: the share that the fixed and random terms explain together.
+
+            The last three do not apply to unordered outcomes, or with `nominal`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.meologit("grade ~ pretest + (1 | school)", mo.datasets.students())
+        >>> [round(fit.r2()[name].item(), 2) for name in ("marginal", "conditional")]
+        [0.17, 0.31]
+        """
+        return explained.r2(self._results, self._kept)
 
     def icc(self, level: float | None = None) -> pl.DataFrame:
         """The intraclass correlations: those of the latent outcomes of two rows in one group.
@@ -1244,13 +1319,20 @@ class Fit(Tabulable):
         """
         return quadcheck.quadcheck(self._training("quadcheck()").estimation, intpoints)
 
-    def parallel_test(self) -> ParallelTest:
+    @names_checked
+    def parallel_test(self, method: Literal["refit", "brant"] = "refit") -> ParallelTest:
         """Test that the slopes are the same at every cutpoint (proportional odds).
 
         The model is refitted with `nominal` for all terms together and for each alone, so this
         needs the rows that were fitted. The tests are likelihood-ratio tests under "oim" and "opg",
         and otherwise Wald tests. Where cells are rare or clusters few, likelihood-ratio tests with
         Rao and Scott's correction for the design take the Wald tests' place.
+
+        Parameters
+        ----------
+        method : {"refit", "brant"}, default "refit"
+            "brant" gives Brant's Wald test instead, which compares a binary logit at each cutpoint.
+            It is for a plain ordered logit, and takes the rows as independent whatever the `vce`.
 
         Returns
         -------
@@ -1265,7 +1347,11 @@ class Fit(Tabulable):
         >>> test.df, round(test.p_value, 2)
         (3, 0.89)
         """
-        return parallel.parallel_test(self._training("parallel_test()").estimation)
+        check_choice("method", method, ("refit", "brant"))
+        training = self._training("parallel_test()")
+        if method == "brant":
+            return brant.brant_test(training)
+        return parallel.parallel_test(training.estimation)
 
     @_bayes_checked
     def bayes(
@@ -1324,21 +1410,24 @@ class Fit(Tabulable):
         """
         return sampling.bayes(self._results, self._training("bayes()"), **_given(locals()))
 
-    def simulate(self, seed: int | None = None) -> pl.Series:
+    @names_checked
+    def simulate(self, seed: int | None = None, *, data: object = None) -> pl.Series:
         """Draw new random effects for every group, and then an outcome for every row.
-
-        It needs the rows that were fitted.
 
         Parameters
         ----------
         seed : int, optional
             It repeats the draws. By default they differ at each call.
+        data : DataFrame, LazyFrame, mapping of columns or Arrow stream, optional
+            Other rows, such as those of a planned study. They need no outcome, and may have any
+            groups. By default, the rows that were fitted, which the fit must then still hold.
 
         Returns
         -------
         polars.Series
-            An outcome for each input row, with nulls outside the sample. An interval model gives
-            the value itself, held within the limits of ``censored()``.
+            An outcome for each input row, with nulls outside the sample or where an input is
+            missing. An interval model gives the value itself, held within the limits of
+            ``censored()``.
 
         Examples
         --------
@@ -1347,7 +1436,11 @@ class Fit(Tabulable):
         >>> grades = fit.simulate(seed=1)
         >>> grades.name, len(grades)
         ('grade', 2000)
+        >>> len(fit.simulate(1, data={"school": [101, 101, 102], "pretest": [0.0, 1.0, -1.0]}))
+        3
         """
+        if data is not None:
+            return simulation.simulate_new(self._results, data, seed)
         training = self._training("simulate()")
         return simulation.simulate(self._results, training.frame(), training.sample, seed)
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import mixedord as mo
 from invented import Reference, changed, invent, sample_frame
 from mixedord import ModelError
 from mixedord.postestimation.simulation import residuals, simulate
@@ -79,3 +80,43 @@ def test_rows_outside_the_sample_are_null(function):
     assert function(fit, data, sample).is_not_null().to_list() == sample.tolist()
     with pytest.raises(ModelError, match="seed=-1"):
         function(fit, data, sample, -1)
+
+
+def test_new_rows_need_no_outcome_and_have_the_fitted_covariances(tmp_path):
+    students = mo.datasets.students(600)
+    fit = mo.meintreg(
+        "hours ~ pretest + (1 + pretest | school)",
+        students.with_columns(
+            hours=pl.col("hours") + pl.col("school") % 5 * (1 + pl.col("pretest"))
+        ),
+    )
+    fit.save(tmp_path / "model.json")
+    planned = {"school": np.repeat(np.arange(20_000), 2), "pretest": np.tile([0.0, 2.0], 20_000)}
+    pairs = mo.load(tmp_path / "model.json").simulate(1, data=planned).to_numpy().reshape(-1, 2)
+    params = fit.params
+    z = np.array([[1, 0], [1, 2]])
+    expected = z @ fit._results.levels[0].covariance @ z.T + params["var(Residual)"] * np.eye(2)
+    np.testing.assert_allclose(np.cov(pairs.T), expected, rtol=0.04)
+    np.testing.assert_allclose(
+        pairs.mean(axis=0), z @ [params["Intercept"], params["pretest"]], atol=0.1
+    )
+
+
+@pytest.mark.parametrize("random", ["", " + (1 | school/class)", " + (1 | school) + (1 | class)"])
+def test_the_fitted_rows_as_data_repeat_the_draws(random):
+    students = mo.datasets.students(400)
+    fit = mo.meologit(f"grade ~ pretest + program{random}", students)
+    assert fit.simulate(3, data=students.drop("grade").to_pandas()).equals(fit.simulate(3))
+
+
+@pytest.mark.parametrize("random", ["", " + (1 | school)"])
+def test_new_rows_with_gaps_give_nulls_and_unseen_levels_are_refused(random):
+    fit = mo.meologit(f"grade ~ pretest + program{random}", mo.datasets.students(400))
+    rows = {"school": ["a", "b", None], "pretest": [0.0, None, 1.0], "program": ["online"] * 3}
+    assert fit.simulate(1, data=rows).is_null().to_list() == [False, True, bool(random)]
+    assert fit.simulate(1, data=pl.DataFrame(rows).head(0)).is_empty()
+    assert fit.simulate(1, data=pl.DataFrame(rows)[1]).to_list() == [None]
+    with pytest.raises(mo.DataError, match="'evening'"):
+        fit.simulate(1, data=rows | {"program": ["evening"] * 3})
+    with pytest.raises(mo.DataError, match="pretest"):
+        fit.simulate(1, data=pl.DataFrame(rows).drop("pretest"))

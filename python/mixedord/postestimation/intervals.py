@@ -1,7 +1,7 @@
 """Test statistics and confidence intervals from estimates and their standard errors."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -21,7 +21,7 @@ from mixedord.lazy import scipy
 from mixedord.options.checks import check_flag
 from mixedord.results import Results
 
-IntervalMethod = Literal["normal", "percentile", "bc"]
+IntervalMethod = Literal["normal", "percentile", "bc", "profile"]
 # The scale on which an interval is symmetric: for any number, a variance, a share, a correlation.
 IntervalScale = Literal["linear", "log", "logit", "atanh"]
 
@@ -119,17 +119,25 @@ def tidy(
     exponentiate: bool = False,
     level: float | None = None,
     interval: IntervalMethod = "normal",
+    *,
+    limits: Floats | None = None,
 ) -> pl.DataFrame:
-    """One row for each parameter."""
+    """One row for each parameter. `limits` are a profile's, as (2, parameters)."""
     level = check_level(level, results.level)
-    check_choice("interval", interval, ("normal", "percentile", "bc"))
+    check_choice("interval", interval, get_args(IntervalMethod))
+    if interval == "profile":
+        raise ModelError(
+            "interval='profile' needs the training rows. Use tidy() or summary() of the fit itself."
+        )
     parameters = results.parameters
     free = np.array([p.status == "free" for p in parameters], dtype=bool)
     errors = np.where(free, standard_errors(results.vcov.diagonal()), np.nan)
     scales = interval_scales(results)
     frame = _with_degrees(results, results.estimates, errors, np.eye(len(errors)), level, scales)
     if interval != "normal":
-        low, high = np.where(np.isnan(errors), np.nan, _bootstrap_limits(results, level, interval))
+        limits = np.where(np.isnan(errors), np.nan, _bootstrap_limits(results, level, interval))
+    if limits is not None:
+        low, high = limits
         frame = frame.with_columns(
             pl.DataFrame({"conf_low": low, "conf_high": high}).fill_nan(None)
         )

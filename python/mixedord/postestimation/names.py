@@ -51,7 +51,7 @@ def linearized(expression: Expression, estimates: Floats) -> tuple[float, Floats
     return value, gradient
 
 
-def _term_key(text: str) -> tuple[str, ...]:
+def term_key(text: str) -> tuple[str, ...]:
     """The same for "C(a):x" and "x:a"."""
     return tuple(sorted(re.sub(r"\bC\(([^(),]*)(,[^()]*)?\)", r"\1", loose(text)).split(":")))
 
@@ -139,14 +139,14 @@ class HypothesisNames:
 
         With no equation named, the main one is meant if it has the term, else all that have it.
         """
-        key = _term_key(term)
+        key = term_key(term)
         positions = []
         for position, owner in self.terms.items():
             parameter = self.parameters[position]
             if equation is not None and equation != (parameter.equation or self.main):
                 continue
             if term:
-                wanted = key == _term_key(owner.name) or loose(term) == loose(parameter.term)
+                wanted = key == term_key(owner.name) or loose(term) == loose(parameter.term)
             else:
                 wanted = bool(owner.factors) or owner.columns[0].value is not None
             if wanted:

@@ -7,8 +7,11 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Flags, Floats
+from mixedord.data.frames import as_frame
 from mixedord.design.encode import encode
+from mixedord.design.expressions import design_columns
 from mixedord.design.factors import scalars
+from mixedord.design.info import Outcome
 from mixedord.design.matrices import Grouping
 from mixedord.design.shifts import add_shifts
 from mixedord.errors import ModelError
@@ -29,14 +32,39 @@ def simulate(
 
     An interval model gives the value itself, held within the limits of `censored()`.
     """
+    groups = encode(results.design, frame, keep=sample).groups if results.levels else ()
+    return _simulate(results, frame, sample, groups, seed)
+
+
+@never_hanging
+def simulate_new(results: Results, data: object, seed: int | None = None) -> pl.Series:
+    """One outcome for each row of `data`, null where an input is missing. All groups are new."""
+    outcome = Outcome(results.design.outcome.kind, results.design.outcome.name)
+    design = replace(results.design, outcome=outcome, subset=None)
+    frame = as_frame(data, design_columns(design))
+    groups: tuple[Grouping, ...] = ()
+    sample = np.ones(frame.height, dtype=bool)
+    if results.levels:
+        rows = encode(design, frame)
+        groups = rows.groups
+        sample = rows.sample
+    return _simulate(results, frame, sample, groups, seed)
+
+
+def _simulate(
+    results: Results,
+    frame: pl.DataFrame,
+    sample: Flags,
+    groups: tuple[Grouping, ...],
+    seed: int | None,
+) -> pl.Series:
     random = _generator(seed)
     outcome = results.design.outcome
-    groups = encode(results.design, frame, keep=sample).groups if results.levels else ()
     pairs = zip(groups, results.levels, strict=True)
     drawn = replace(
         results, effects=tuple(_draw(g, level.covariance, random) for g, level in pairs)
     )
-    predict = _predictor(drawn, frame, sample, "conditional")
+    predict = predictor(drawn, frame, sample, "conditional")
     values = family_of(results.design).simulate(outcome, predict, random)
     return _on_all_rows(values, sample).alias(outcome.name)
 
@@ -51,12 +79,13 @@ def residuals(
     """
     observed = encode(results.design, frame, keep=sample)
     uniform = _generator(seed).random(observed.count)
-    predict = _predictor(results, frame, sample, "marginal")
+    predict = predictor(results, frame, sample, "marginal")
     values = family_of(results.design).residuals(observed, predict, uniform)
     return _on_all_rows(pl.Series("residual", values, nan_to_null=True), sample)
 
 
-def _predictor(results: Results, frame: pl.DataFrame, sample: Flags, effects: str) -> Predict:
+def predictor(results: Results, frame: pl.DataFrame, sample: Flags, effects: str) -> Predict:
+    """It gives any statistic on the rows of the sample."""
     rows = add_shifts(frame, results.design).filter(sample)
 
     def predict(statistic: str) -> Floats:

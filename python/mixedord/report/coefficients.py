@@ -29,7 +29,12 @@ _REMARKS = {
     "fixed": "(constrained)",
     "boundary": "(boundary)",
 }
-_INTERVALS = {"normal": "conf. interval", "percentile": "percentile interval", "bc": "BC interval"}
+_INTERVALS = {
+    "normal": "conf. interval",
+    "percentile": "percentile interval",
+    "bc": "BC interval",
+    "profile": "profile interval",
+}
 # The width of the labels under nolstretch, and else once fvwrap or fvwrapon asks for wrapping.
 _NARROW = 12
 _WRAPPED = 24

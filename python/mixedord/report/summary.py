@@ -1,7 +1,9 @@
 """A fit's printed table: the header, the estimates, the comparison test and the notes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Unpack
+
+import polars as pl
 
 from mixedord.postestimation.comparable import weight_columns
 from mixedord.rendering.numbers import count, formatter, general
@@ -18,8 +20,14 @@ _CENSORING = ("Uncensored", "Left-censored", "Right-censored", "Interval-cens.")
 _SIZES = ("min", "avg", "max")
 
 
-def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
-    """The table. Options that are not given are as the fit's command set them."""
+def summary(
+    results: Results,
+    profile: Callable[[bool, float | None], pl.DataFrame] | None = None,
+    /,
+    **options: Unpack[SummaryOptions],
+) -> str:
+    """The table. Options that are not given are as the fit's command set them. `profile` gives
+    the estimates with profile intervals, from `exponentiate` and `level`."""
     options = check_options({**results.stored.get("display", {}), **options})
     elements: list[Element] = []
     if results.fault:
@@ -36,7 +44,10 @@ def summary(results: Results, **options: Unpack[SummaryOptions]) -> str:
         above = tuple(_above_table(results, options))
         if above:
             elements.append(Prose(above))
-        elements.append(coefficient_grid(results, options))
+        frame = None
+        if profile is not None and options.get("interval") == "profile":
+            frame = profile(options.get("exponentiate", False), options.get("level"))
+        elements.append(coefficient_grid(results, options, frame))
         below += _below_table(results, options)
     if results.model_test and results.model_test.note and not options.get("noheader"):
         below.append(f"Note: Model test: {results.model_test.note}")
