@@ -173,6 +173,15 @@ def test_status_and_warnings_show_in_every_format(format):
             assert ("Status: separated" if format == "csv" else "Warning: ") in text
 
 
+def test_a_wald_test_shows_the_trouble_of_its_fit():
+    fit = separated()
+    stopped = quietly(mo.ologit, "grade ~ pretest", STUDENTS, maximize=mo.Maximize(iterate=1))
+    margins = quietly(stopped.margins, outcome=["F", "A"])
+    assert "has no maximum" in fit.test("pretest")._repr_html_()
+    assert "did not converge" in str(margins.test("m0 = m1"))
+    assert not FIT.test("pretest").note
+
+
 def test_a_boundary_shows_though_its_row_is_dropped():
     data = pl.concat([STUDENTS.with_columns(copy=k) for k in range(3)])
     fit = mo.meologit("grade ~ pretest + (1 | copy)", data)

@@ -45,8 +45,14 @@ def test(results: Results, *hypotheses: str | Iterable[str], about: Results | No
         result = replace(result, note=f"{result.note} {NONLINEAR_NOTE}".strip())
     if any(results.parameters[i].is_variance for i in np.flatnonzero(contrast.any(axis=0))):
         caution = "Wald tests of variances are unreliable; prefer mo.lrtest."
-        return replace(result, note=f"{result.note} {caution}".strip())
-    return result
+        result = replace(result, note=f"{result.note} {caution}".strip())
+    return with_warnings(result, results)
+
+
+def with_warnings(test: Test, results: Results) -> Test:
+    """A Wald test is no better than its fit, and is often shown without it."""
+    fault = [f"The fit {results.fault}."] if results.fault else []
+    return replace(test, note=" ".join([test.note, *fault, *results.warnings]).strip())
 
 
 def lincom(

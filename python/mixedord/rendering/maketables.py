@@ -59,6 +59,7 @@ class Tabulable:
             **column.criteria,
             "Estimates": column.description or "Coefficients",
             "Status": column.status,
+            "Notes": " ".join(column.notes) or None,
             "Warnings": " ".join(column.warnings) or None,
         }
         return known.get(_USUAL_KEYS.get(key, key))

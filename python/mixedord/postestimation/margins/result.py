@@ -14,7 +14,7 @@ from mixedord.formula.linear import parse_linear
 from mixedord.formula.nonlinear import Expression, parse_expression, parse_restrictions
 from mixedord.inference import check_level
 from mixedord.options.checks import check_flag, names_checked
-from mixedord.postestimation.hypotheses import NONLINEAR_NOTE, as_texts, joined
+from mixedord.postestimation.hypotheses import NONLINEAR_NOTE, as_texts, joined, with_warnings
 from mixedord.postestimation.margins.adjustments import Adjustment, AdjustMethod
 from mixedord.postestimation.margins.contrasts import ContrastMethod, contrasted, plan_contrasts
 from mixedord.postestimation.margins.estimates import (
@@ -290,7 +290,7 @@ class Margins(Printable, Tabulable):
             test = self._test(texts, f"Wald test of {tested}")
         if test.df == 0:
             raise ModelError(f"There is nothing to test: {tested} cannot vary.")
-        return test
+        return with_warnings(test, self._results)
 
     @names_checked
     def summary(
