@@ -93,6 +93,12 @@ def test_one_panel_keeps_its_width_beside_a_legend_of_long_labels():
     check_room(survey(labels).plot("shares"), 4.3)
 
 
+def test_a_few_series_are_each_in_the_legend():
+    ax = FIT.margins(at=GRID | {"race": GROUPS[:2]}, outcome=LIKERT[2:4]).plot()
+    assert ax.get_legend().get_title().get_text() == "y, race"
+    assert texts(ax.get_legend().get_texts())[:2] == ["Neither, White", "Neither, Black"]
+
+
 def test_uneven_values_do_not_crowd_the_axis():
     check_room(FIT.margins(at={"age": [20, 20.5, 21, 80]}).plot(), 4.3)
 

@@ -29,9 +29,6 @@ class Panels:
     def is_left(self, number: int) -> bool:
         return number % self.columns == 0
 
-    def is_lowest(self, number: int) -> bool:
-        return number + self.columns >= len(self.axes)
-
     def legend(self, handles: list[Any], names: list[str], heading: str) -> None:
         """One legend, to the right of all the panels."""
         corner = self.axes[self.columns - 1]

@@ -211,25 +211,28 @@ class _Series:
         drawing.points(ax, where + shift, figures, sideways, self._look(name)[1])
 
     def legend(self, figure: Panels, headings: list[str], lines: bool) -> None:
-        """The colours, and then the dashes, rather than every pair of them."""
+        """Each series, or if there are many, the colours and then the dashes."""
         line = drawing.import_plotting("matplotlib.lines").Line2D
 
         def handle(name: tuple[Any, ...], **changes: Any) -> Any:
             dash, style = self._look(name)
             return line([], [], linestyle=dash if lines else "", markersize=4.5, **style | changes)
 
+        if len(headings) == 1 or len(self.names) <= _MOST_CROSSED_SERIES:
+            texts = [", ".join(map(_text, name)) for name in self.names]
+            figure.legend([handle(name) for name in self.names], texts, ", ".join(headings))
+            return
         handles = [handle(hue + self.dashes[0]) for hue in self.hues]
+        handles += [handle(self.hues[0] + dash, color="0.3") for dash in self.dashes]
         texts = [_text(value) for (value,) in self.hues]
-        if len(headings) > 1:
-            handles += [handle(self.hues[0] + dash, color="0.3") for dash in self.dashes]
-            texts += [", ".join(map(_setting, headings[1:], dash)) for dash in self.dashes]
+        texts += [", ".join(map(_setting, headings[1:], dash)) for dash in self.dashes]
         figure.legend(handles, texts, headings[0])
 
 
 def _label_axes(
     figure: Panels, quantity: str, axis: str, sideways: bool, scales: list[Any]
 ) -> None:
-    """Labels along the left and the bottom. Panels with one value in `scales` share their scale."""
+    """Labels under each panel and at the left. Panels alike in `scales` share their scale."""
     one_scale = len(set(scales)) == 1
     for number, panel in enumerate(figure.axes):
         leader = figure.axes[scales.index(scales[number])]
@@ -237,7 +240,6 @@ def _label_axes(
             (panel.sharex if sideways else panel.sharey)(leader)
             leader.autoscale(axis="x" if sideways else "y")
         panel.set_xlabel(drawing.literal(quantity if sideways else axis))
-        panel.xaxis.label.set_visible(figure.is_lowest(number))
         if figure.is_left(number):
             panel.set_ylabel(drawing.literal(axis if sideways else quantity))
         elif sideways or one_scale:
