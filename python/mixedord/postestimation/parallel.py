@@ -13,6 +13,7 @@ from mixedord.design.info import Equation, Term
 from mixedord.errors import ModelError, listing, warn
 from mixedord.estimation.pipeline import Estimation
 from mixedord.families import family_of
+from mixedord.forks import never_hanging
 from mixedord.formula.terms import Product, parse_formula, parse_side
 from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
@@ -93,6 +94,7 @@ class ParallelTest(Printable, Test):
         return [grid, Prose((f"Note: {self.note}",))] if self.note else [grid]
 
 
+@never_hanging
 def parallel_test(estimation: Estimation) -> ParallelTest:
     """Compare the fit with ones that have its terms in `nominal=`, all by one kind of test."""
     results = estimation.results

@@ -9,6 +9,7 @@ import polars as pl
 from mixedord.errors import ModelError
 from mixedord.estimation.pipeline import Estimation
 from mixedord.estimation.verdict.points import following
+from mixedord.forks import never_hanging
 from mixedord.inference import standard_errors
 from mixedord.likelihood.crossed import nested_form
 from mixedord.likelihood.integration import MOST_POINTS, Integration, is_affordable
@@ -126,6 +127,7 @@ def _title(fit: Results) -> str:
     return "1 point" if fit.intpoints == 1 else f"{fit.intpoints} points"
 
 
+@never_hanging
 def quadcheck(estimation: Estimation, intpoints: int | Iterable[int] | None = None) -> QuadCheck:
     """Refit adaptively with each of `intpoints`; by default about 1.5 and 2 times the fit's."""
     results = estimation.results
