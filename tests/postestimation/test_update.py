@@ -339,7 +339,9 @@ def test_the_covariances_of_nested_intercepts_are_recovered_from_their_errors(ne
         updated = without_factors(fit).update(nested[1::16])
     designs = [(["top"], ["Intercept"]), (["top", "g"], ["Intercept"])]
     expected = normal_posterior(fit, pl.concat([nested[::2], nested[1::16]]), designs)
-    assert_allclose(effects(updated), expected, atol=1e-6)
+    assert_allclose(effects(updated, "modes"), expected, atol=1e-12)
+    # A fit's means stop where its adaptive nodes do, and an update inherits that error.
+    assert_allclose(effects(updated), effects(fit.update(nested[1::16])), atol=1e-6)
 
 
 def test_a_file_of_version_1(tmp_path):
