@@ -1,6 +1,6 @@
 """The object that `Fit.bayes` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from types import MappingProxyType
 from typing import Any, Literal
@@ -11,10 +11,21 @@ from mixedord import pickles
 from mixedord.bayes import table
 from mixedord.bayes.draws import DrawSource, summarize
 from mixedord.bayes.effects import with_effect_draws
+from mixedord.bayes.margins import margins
 from mixedord.bayes.predict import predict
+from mixedord.docstrings import MARGINS_OPTIONS, shared_parameters
 from mixedord.extras import import_extra
 from mixedord.options.checks import names_checked, without_none
-from mixedord.options.prediction import EffectsChoice, NewGroups, NewLevels, Scores
+from mixedord.options.prediction import (
+    At,
+    EffectsChoice,
+    Elasticity,
+    MarginsVce,
+    NewGroups,
+    NewLevels,
+    Scores,
+)
+from mixedord.postestimation.margins.result import Margins
 from mixedord.predict.request import Bound
 from mixedord.rendering.estimates import EstimateColumn
 from mixedord.rendering.maketables import Tabulable
@@ -366,6 +377,63 @@ class Posterior(Tabulable):
         for name in ("self", "data", "statistic", "draws"):
             options.pop(name, None)
         return predict(self._draws, self._source, data, statistic, draws, options)
+
+    @names_checked
+    @shared_parameters(MARGINS_OPTIONS)
+    def margins(
+        self,
+        dydx: str | Sequence[str] | None = None,
+        *,
+        at: At = None,
+        levels: str | Sequence[str] | None = None,
+        over: str | Sequence[str] | None = None,
+        atmeans: bool = False,
+        balanced: bool = False,
+        elasticity: Elasticity | None = None,
+        vce: MarginsVce = "delta",
+        statistic: str | None = None,
+        outcome: Any = None,
+        effects: EffectsChoice = "marginal",
+        scores: Scores = None,
+        bounds: tuple[Bound, Bound] | None = None,
+        original: bool = False,
+        data: object = None,
+        draws: int = 1000,
+    ) -> Margins:
+        """The posterior of a fit's margins, which are computed at each draw.
+
+        Contrasts and other functions of the margins are also taken at each draw.
+
+        Parameters
+        ----------
+        {shared}
+        vce : {"delta", "unconditional"}, default "delta"
+            Whether the covariates count as fixed, or as sampled. The second reweights the rows, or
+            the top-level groups, at each draw by the Bayesian bootstrap.
+        effects : {"marginal", "conditional", "modes", "zero"}, default "marginal"
+            The random effects at each draw: integrated out, drawn anew given the data, at their
+            modes, or zero.
+        draws : int, default 1000
+            The most draws to use. They are evenly spaced.
+
+        Returns
+        -------
+        Margins
+            As from `Fit.margins`, with posterior means, standard deviations and credible intervals
+            of equal tails. It has no test statistics or p-values.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> fit = mo.ologit("grade ~ pretest", mo.datasets.students(200))
+        >>> effect = fit.bayes(seed=1).margins("pretest", outcome="A", draws=200)
+        >>> round(effect.tidy()["estimate"].item(), 1)
+        0.1
+        """
+        options = without_none(locals())
+        for name in ("self", "data", "draws"):
+            options.pop(name, None)
+        return margins(self._draws, self._source, draws, data, options)
 
     @names_checked
     def save(self, path: str | PathLike[str], *, draws: int = 1000) -> None:

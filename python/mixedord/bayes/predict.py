@@ -17,7 +17,7 @@ from mixedord.predict.frames import feed, gather
 from mixedord.predict.plan import PredictionPlan
 from mixedord.predict.request import PredictionRequest, check_request
 from mixedord.predict.tally import BatchTally
-from mixedord.results import Draws
+from mixedord.results import Draws, Results
 
 _KEPT_AT_ONCE = 1 << 25  # numbers
 _SUFFIXES = ("", "_se", "_low", "_high")
@@ -43,7 +43,7 @@ def predict(
         data = training.frame(end for end in request.bounds if isinstance(end, str))
         # Rows that the fit dropped may hold levels that it never saw.
         request = replace(request, new_levels=options.get("new_levels", "null"))
-    predictor = _DrawPredictor(draws, source, request, check_count("draws", most, 2), data)
+    predictor = _DrawPredictor(draws, source, request, most, data)
     names = predictor.names
     if asked.statistic == "stdp":
         names = [name.replace("xb", "stdp", 1) for name in names]
@@ -75,6 +75,31 @@ def _kept(source: DrawSource | None, purpose: str, remedy: str) -> DrawSource:
     return source
 
 
+class DrawnModels:
+    """The fit's record at evenly spaced draws, with the groups' effects if they are needed."""
+
+    def __init__(
+        self, draws: Draws, source: DrawSource | None, request: PredictionRequest, most: int
+    ) -> None:
+        self._draws = draws
+        self._modes = request.effects == "modes"
+        self.chosen = evenly_spaced(len(draws.flat), check_count("draws", most, 2))
+        self._effects: EffectDraws | SavedEffectDraws | None = None
+        conditional = request.effects in ("conditional", "modes")
+        if conditional and draws.model.levels and request.statistic not in ("xb", "sigma"):
+            if draws.effects and request.effects == "conditional":
+                saved = np.array(draws.effect_draws)
+                self.chosen = saved[evenly_spaced(len(saved), most)]
+                self._effects = SavedEffectDraws(draws)
+            else:
+                kept = _kept(source, f"effects={request.effects!r}", "Pass 'marginal' or 'zero'")
+                self._effects = EffectDraws(kept, draws.seed)
+
+    def at(self, draw: int) -> Results:
+        effects = self._effects.at(draw, self._modes) if self._effects else ()
+        return replace(self._draws.model, estimates=self._draws.flat[draw], effects=effects)
+
+
 class _DrawPredictor:
     def __init__(
         self,
@@ -84,19 +109,9 @@ class _DrawPredictor:
         most: int,
         data: object,
     ) -> None:
-        self._draws = draws
         self._request = request
-        self._chosen = evenly_spaced(len(draws.flat), most)
-        self._effects: EffectDraws | SavedEffectDraws | None = None
-        conditional = request.effects in ("conditional", "modes")
-        if conditional and draws.model.levels and request.statistic not in ("xb", "sigma"):
-            if draws.effects and request.effects == "conditional":
-                saved = np.array(draws.effect_draws)
-                self._chosen = saved[evenly_spaced(len(saved), most)]
-                self._effects = SavedEffectDraws(draws)
-            else:
-                kept = _kept(source, f"effects={request.effects!r}", "Pass 'marginal' or 'zero'")
-                self._effects = EffectDraws(kept, draws.seed)
+        self._models = DrawnModels(draws, source, request, most)
+        self._chosen = self._models.chosen
         plan = self._plan(self._chosen[0])
         self.names = plan.names
         self.crossed = False  # whether cutpoints have crossed in any row at any draw
@@ -134,10 +149,7 @@ class _DrawPredictor:
         return found
 
     def _plan(self, draw: int) -> PredictionPlan:
-        modes = self._request.effects == "modes"
-        effects = self._effects.at(draw, modes) if self._effects else ()
-        model = replace(self._draws.model, estimates=self._draws.flat[draw], effects=effects)
-        return PredictionPlan(model, self._request)
+        return PredictionPlan(self._models.at(draw), self._request)
 
     def _each(self, frame: pl.DataFrame) -> Iterator[Floats]:
         """The predictions at each draw, (columns, rows)."""

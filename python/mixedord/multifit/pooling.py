@@ -8,18 +8,22 @@ from typing import Any, Literal
 
 import numpy as np
 import polars as pl
-import scipy
 
 from mixedord import inference, pickles
 from mixedord.arrays import Floats
-from mixedord.docstrings import DISPLAY_OPTIONS, shared_parameters
+from mixedord.docstrings import DISPLAY_OPTIONS, MARGINS_OPTIONS, shared_parameters
 from mixedord.errors import ModelError, warn
+from mixedord.estimation.training import Training
 from mixedord.fit import Fit
 from mixedord.inference import Covariance
 from mixedord.linalg import narrowed
+from mixedord.multifit import pooled_margins, rubin
 from mixedord.multifit.poolable import check_poolable
 from mixedord.options.checks import check_flag, keywords_checked, names_checked, without_none
+from mixedord.options.prediction import At, EffectsChoice, Elasticity, MarginsVce, Scores
 from mixedord.postestimation import hypotheses, intervals
+from mixedord.postestimation.margins.result import Margins
+from mixedord.predict.request import Bound
 from mixedord.rendering.estimates import EstimateColumn
 from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.numbers import count, formatter
@@ -31,9 +35,7 @@ from mixedord.report.stored import title
 from mixedord.results import Imputations, Results, Test
 from mixedord.storage import model_file
 
-_INFINITE_DF = 1e12  # beyond which F is chi-squared to all digits
 _TITLES = {"estimate": "Estimate", "std_error": "Std. err.", "statistic": "t", "p_value": "P>|t|"}
-_SINGULAR = "The covariance matrices are singular, as with too few clusters, so there is no test."
 
 
 @names_checked
@@ -83,7 +85,9 @@ def pool(fits: Iterable[Fit], *, mcerror: bool = False) -> "Pooled":
     notes = check_poolable(records)
     for warning in notes.warnings:
         warn(warning)
-    return Pooled(records, mcerror, tuple(notes.sentences))
+    pooled = Pooled(records, mcerror, tuple(notes.sentences))
+    pooled._trainings = [fit._kept for fit in given]
+    return pooled
 
 
 class Pooled(Tabulable):
@@ -105,6 +109,7 @@ class Pooled(Tabulable):
         self, records: Sequence[Results], mcerror: bool = False, notes: tuple[str, ...] = ()
     ) -> None:
         self._records = list(records)
+        self._trainings: list[Training | None] = [None] * len(records)  # their rows, for margins
         self._mcerror = mcerror
         m = len(records)
         self._each = np.array([results.estimates for results in records])
@@ -273,7 +278,7 @@ class Pooled(Tabulable):
             else inference.wald(total.estimates, Covariance(based), contrast).df
         )
         if df > test.df:
-            return Test("F", math.nan, df, math.nan, math.nan, note=_SINGULAR)
+            return Test("F", math.nan, df, math.nan, math.nan, note=rubin.SINGULAR)
         return test
 
     @names_checked
@@ -373,6 +378,57 @@ class Pooled(Tabulable):
         """
         frame = self._frame(lambda results: hypotheses.lincom(results, expression), level, "linear")
         return intervals.exponentiated(frame, np.array([check_flag("exponentiate", exponentiate)]))
+
+    @names_checked
+    @shared_parameters(MARGINS_OPTIONS)
+    def margins(
+        self,
+        dydx: str | Sequence[str] | None = None,
+        *,
+        at: At = None,
+        levels: str | Sequence[str] | None = None,
+        over: str | Sequence[str] | None = None,
+        atmeans: bool = False,
+        balanced: bool = False,
+        elasticity: Elasticity | None = None,
+        vce: MarginsVce = "delta",
+        statistic: str | None = None,
+        outcome: Any = None,
+        effects: EffectsChoice = "marginal",
+        scores: Scores = None,
+        bounds: tuple[Bound, Bound] | None = None,
+        original: bool = False,
+        data: object = None,
+    ) -> Margins:
+        """The margins of each imputation, over its own rows, combined by Rubin's rules.
+
+        Contrasts and other functions of the margins are also taken in each imputation, and then
+        pooled.
+
+        Parameters
+        ----------
+        {shared}
+        data : data frame or list of data frames, optional
+            Other rows to average over, unweighted: one frame for all the imputations, or one for
+            each. Loaded fits need them, unless the options set every covariate.
+
+        Returns
+        -------
+        Margins
+            As from `Fit.margins`. Its ``tidy()`` also has `df`, `riv`, `fmi` and `efficiency`.
+
+        Examples
+        --------
+        >>> import mixedord as mo
+        >>> imputed = [mo.datasets.students(300, seed=k) for k in range(3)]  # stand-ins
+        >>> pooled = mo.pool(mo.ologit("grade ~ pretest + hours", data) for data in imputed)
+        >>> round(pooled.margins("pretest", statistic="mean").tidy()["estimate"].item(), 1)
+        0.4
+        """
+        options = without_none(locals())
+        for name in ("self", "data"):
+            options.pop(name, None)
+        return pooled_margins.margins(self._records, self._trainings, data, options)
 
     @keywords_checked(lambda unknown, _: check_options(unknown))
     @shared_parameters(DISPLAY_OPTIONS)
@@ -535,14 +591,12 @@ class Pooled(Tabulable):
         errors = total["std_error"].to_numpy()
         riv = np.maximum((errors / table(self._within)["std_error"].to_numpy()) ** 2 - 1, 0)
         complete = self._complete(lambda results: table(results)["df"].to_numpy())
-        df = _lowered_df(_rubin_df(riv, m), riv, complete)
-        fmi = 1 - _t_information(df) / _t_information(complete) / (1 + riv)
+        more = rubin.diagnostics(riv, m, complete)
         level = inference.check_level(level, self._total.level)
         frame = intervals.estimate_frame(
-            total["estimate"].to_numpy(), errors, level, df, scale=scale
+            total["estimate"].to_numpy(), errors, level, more["df"].to_numpy(), scale=scale
         )
-        more = {"df": df, "riv": riv, "fmi": fmi, "efficiency": 1 / (1 + fmi / m)}
-        return total.with_columns(*frame, *pl.DataFrame(more, nan_to_null=True))
+        return total.with_columns(*frame, *more)
 
     def _with_covariance_of(self, fit: Results) -> Results:
         """The pooled estimates with one fit's covariance, filled in where that is on a boundary."""
@@ -565,54 +619,15 @@ class Pooled(Tabulable):
             return np.asarray(1 / np.mean(1 / np.array(each, dtype=float), axis=0))
 
     def _joint(self, wald: Callable[[Results], Test]) -> Test:
-        """The test of Li, Raghunathan and Rubin (1991), which takes the missing information to be
-        the same in every direction. `wald` is a chi-squared test under a record's covariance."""
-        test = wald(self._within)
-        m = len(self._records)
-        k = test.df
-        t = k * (m - 1)
-        # A mean of singular matrices has more rank than they, but no more information.
-        if k > min(wald(self._with_covariance_of(results)).df for results in self._records):
-            test = replace(test, statistic=math.nan, p_value=math.nan, note=_SINGULAR)
-        if not math.isfinite(test.statistic):
-            return replace(test, kind="F", df_denominator=math.nan)
-        # The statistics of the imputations exceed that of their mean by (m - 1) tr(B W^-1) in all.
-        excess = sum(
-            wald(replace(self._within, estimates=x)).statistic - test.statistic for x in self._each
+        """`wald` is a chi-squared test under a record's covariance."""
+        return rubin.joint_test(
+            wald(self._within),
+            min(wald(self._with_covariance_of(results)).df for results in self._records),
+            [wald(replace(self._within, estimates=x)).statistic for x in self._each],
+            lambda: self._complete(lambda results: wald(results).df_denominator),
         )
-        riv = np.array(max((1 + 1 / m) * excess / t, 0.0))
-        large = _rubin_df(riv, m) * k * (1 + 1 / k) / 2
-        if k > 1 and t > 4:
-            with np.errstate(divide="ignore"):
-                large = 4 + (t - 4) * (1 + (1 - 2 / t) / riv) ** 2
-        complete = self._complete(lambda results: wald(results).df_denominator)
-        df = float(_lowered_df(large, riv, complete))
-        statistic = float(test.statistic / (k * (1 + riv)))
-        p_value = (
-            scipy.special.fdtrc(k, df, statistic)
-            if df < _INFINITE_DF
-            else scipy.special.chdtrc(k, k * statistic)
-        )
-        return Test("F", statistic, k, float(p_value), df, test.label, test.note)
 
 
 def restored(saved: Imputations) -> Pooled:
     """From a model file or a pickle."""
     return Pooled(saved.fits, saved.mcerror, saved.notes)
-
-
-def _rubin_df(riv: Floats, m: int) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.asarray((m - 1) * (1 + 1 / riv) ** 2)
-
-
-def _lowered_df(large: Floats, riv: Floats, complete: float | Floats) -> Floats:
-    """Large-sample degrees of freedom, lowered for the `complete` by Barnard and Rubin (1999)."""
-    observed = _t_information(complete) * complete / (1 + riv)
-    with np.errstate(divide="ignore"):
-        return np.asarray(1 / (1 / large + 1 / observed))
-
-
-def _t_information(df: float | Floats) -> Floats:
-    """The information of a t distribution about its centre, relative to the normal's."""
-    return np.asarray(1 - 2 / (df + 3))

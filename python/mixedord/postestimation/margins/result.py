@@ -42,9 +42,10 @@ if TYPE_CHECKING:
 class Margins(Printable, Tabulable):
     """Average predictions or marginal effects, with their covariance. Print it for the table.
 
-    `Fit.margins` makes one. Standard errors are by the delta method over all parameters, with the
-    fit's covariance matrix and degrees of freedom. `contrast` compares the margins. `test`,
-    `lincom` and `nlcom` name the rows of `tidy()` m0, m1 and so on, as the printed table does.
+    `Fit.margins` makes one, and so do a pool and a posterior. A fit's standard errors are by the
+    delta method over all parameters, with its covariance matrix and degrees of freedom. `contrast`
+    compares the margins. `test`, `lincom` and `nlcom` name the rows of `tidy()` m0, m1 and so on,
+    as the printed table does.
 
     Attributes
     ----------
@@ -184,7 +185,7 @@ class Margins(Printable, Tabulable):
         adjustment = None if adjust is None else Adjustment(adjust, plan.families)
         if adjustment:
             notes.append(adjustment.note)
-        if ratio and not estimates.are_positive():
+        if ratio and not (estimates.are_positive() or estimates.credible):
             notes.append(
                 "Some ratios are not positive, so all are tested without taking logarithms. Where "
                 "a denominator may be near zero, that is not reliable: compare differences."

@@ -39,7 +39,7 @@ def margins_blocks(view: MarginsView, cformat: str | None = None) -> list[Elemen
     """The header, the table and the notes."""
     fit = view.results
     number = formatter("cformat", "%9.0g" if cformat is None else cformat)
-    letter = "z" if fit.vcov_info.df is None else "t"
+    letter = "z" if fit.vcov_info.df is None and "df" not in view.numbers else "t"
     formats = {"estimate": number, "std_error": number}
     titles = [view.estimate_title, "Std. dev." if view.credible else "Std. err."]
     if not view.credible:
