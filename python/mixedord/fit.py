@@ -1527,7 +1527,7 @@ class Fit(Tabulable):
         """Write the model as JSON, which `load` opens in this and every later release.
 
         The file holds no rows. It does hold factor levels, group ids with their predicted effects,
-        and the constants of transforms, so treat it as being as private as those.
+        the constants of transforms and a logged outcome's range, so treat it as being as private.
 
         Parameters
         ----------
