@@ -43,7 +43,9 @@ class RemoteKernel(Kernel):
         self._steps: list[Future | None] = [None] * len(shards)
         descriptions = cluster.ask(_describe, shards, self._setups)
         self._units = [units for units, *_ in descriptions]
-        _, self._stateful, self.hessian, self.ignores_node_movement = descriptions[0]
+        _, self._stateful, self.hessian, ignores, leaves = descriptions[0]
+        self.ignores_node_movement = ignores
+        self.leaves_posteriors = leaves
 
     @property
     def units(self) -> int:
@@ -90,6 +92,9 @@ class RemoteKernel(Kernel):
     def factored(self, kernel_params: Floats, centre: Centre) -> list[FactoredPosteriors]:
         return _joined(self._call("factored", kernel_params, centre))
 
+    def last_posteriors(self) -> list[GroupPosteriors]:
+        return _joined(self.each(_last_posteriors))
+
     def start_from(self, other: Self) -> None:
         self._steps = other._steps
 
@@ -135,9 +140,14 @@ def _reweight(multipliers: Floats, _: Shard, setup: _Setup) -> _Setup:
     return _Setup(setup.recipe, multipliers * earlier)
 
 
-def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool]:
+def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool, bool]:
     kernel = shard.kernel(setup.recipe)
-    return kernel.units, len(kernel.state) > 0, kernel.hessian, kernel.ignores_node_movement
+    traits = (kernel.hessian, kernel.ignores_node_movement, kernel.leaves_posteriors)
+    return kernel.units, len(kernel.state) > 0, *traits
+
+
+def _last_posteriors(_: LocalData, kernel: Kernel) -> list[GroupPosteriors]:
+    return kernel.last_posteriors()
 
 
 def _step(

@@ -76,8 +76,8 @@ def maximum_value(objective: Objective, start: Floats, log: Log) -> Optimum:
 def explore(
     objective: Objective, start: Floats, options: Maximize, log: Log, known: Floats | None
 ) -> Floats | None:
-    """Roughly where a crossed model's search from another start ends, without the cost of a true
-    Hessian. None if it cannot start, or is plainly on its way to the `known` maximum."""
+    """Roughly where a search by Laplace's method ends, without the cost of a true Hessian. None if
+    it cannot start, or is plainly on its way to the `known` maximum."""
     if search := _covariance_search(objective):
         for iterate in search.iterations(start):
             if known is not None and search.distance_of_aim(known) < _SAME_MAXIMUM:
@@ -88,6 +88,11 @@ def explore(
     if objective(start, 1).value == -np.inf:
         return None
     return _RoughSearch(objective, start, options, log).run().free
+
+
+def has_covariance_search(objective: Objective) -> bool:
+    """Without one, `explore` cannot tell early where a search is going."""
+    return _covariance_search(objective) is not None
 
 
 def _covariance_search(objective: Objective) -> CovarianceSearch | None:

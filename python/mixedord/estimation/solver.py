@@ -8,14 +8,21 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import Notes
-from mixedord.estimation import starts
+from mixedord.estimation import pivoting, starts
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.iteration_log import Log
-from mixedord.estimation.optimizer import DEFAULTS, Optimum, maximize, maximum_value, searches_fully
+from mixedord.estimation.optimizer import (
+    DEFAULTS,
+    Optimum,
+    explore,
+    maximize,
+    maximum_value,
+    searches_fully,
+)
 from mixedord.estimation.ordering import narrowest_widths
 from mixedord.estimation.ridge import Ridge
 from mixedord.likelihood.crossed import nested_form
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.integration import LAPLACE, MANY_DIMS, Integration
 from mixedord.likelihood.objective import Differenced, Objective
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.constraints import ConstraintSubspace, FreeParameters, holds_in_any_unit
@@ -34,6 +41,7 @@ _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
 # A second fit starts near its maximum, if it has one, and may have many nodes.
 _AGAIN = Maximize(iterate=50)
 _ON_CHEAPER_RULE = Maximize(iterate=30)
+_BY_LAPLACE = Maximize(iterate=40, ltolerance=1.0, nrtolerance=0.3)
 
 
 @dataclass(frozen=True)
@@ -83,14 +91,36 @@ class Solver:
 
     def full(self, notes: Notes) -> Solved:
         """The whole model, from its starting values. Its optimum is a point of `space`."""
+        pilot = self._pivot()
         objective = self.objective(self.reported.parameter_map)
-        self.start = self._full_start(objective, self._log())
+        self.start = self._full_start(objective, self._log(), pilot)
         if self.constraints:
             self.space = ConstraintSubspace(self.reported, self.constraints, self.start, notes)
             self.start = starts.on_constraints(self.space, objective, self.start)
         start = self._by_cheaper_rules(objective, self.start)
         self._log().heading("Fitting full model:")
         return self._maximize(objective, start, self.integration, self.options)
+
+    def _pivot(self) -> Floats | None:
+        """Where the rule is our own, put the strongest effects first, and give the estimates that
+        showed which they are. No option of the search bears on the order, since the rule's nodes
+        follow it, and the likelihood must be one function."""
+        is_own_rule = self.integration.tailored is not None and self.integrated_dims >= MANY_DIMS
+        has_order = any(map(pivoting.has_order, self.model.blocks))
+        if self.model.design.crossed or not (is_own_rule and has_order):
+            return None
+        parameter_map = self.reported.parameter_map
+        laplace = self.objective(parameter_map, rule=LAPLACE)
+        laplace = replace(laplace, parameterization=self.space)
+        fixed = self._from(Submodel(random=False), parameter_map)
+        start = starts.moment_variances(parameter_map, laplace, fixed)
+        end = explore(laplace, start, _BY_LAPLACE, self.quiet_log, None)
+        if end is None:
+            return None
+        self.model, start = pivoting.pivot(parameter_map, end)
+        self.reported = ReportedParameters(self._parameter_map(WHOLE))
+        self.space = FreeParameters(self.reported)
+        return start
 
     def _by_cheaper_rules(self, objective: Objective, start: Floats) -> Floats:
         """A start so near the maximum that a dear rule takes only a pass or two. Options that ask
@@ -171,10 +201,22 @@ class Solver:
     def _parameter_map(self, submodel: Submodel) -> ParameterMap:
         return ParameterMap(self.model, submodel, recentre=self._recentres)
 
-    def _full_start(self, objective: Objective, log: Log) -> Floats:
-        parameter_map = self.reported.parameter_map
+    def _full_start(self, objective: Objective, log: Log, pilot: Floats | None) -> Floats:
         options = self.options
         shown = options._iterations == 0  # the start is then the result, and follows Stata's
+        if pilot is not None and options.startvalues == DEFAULTS.startvalues and not shown:
+            start = pilot
+        else:
+            start = self._named_start(objective, shown)
+        start = starts.given(self.reported, start, options)
+        if options.startgrid is not False:
+            start = starts.best_on_grid(self.reported, objective, start, options, log)
+        return start
+
+    def _named_start(self, objective: Objective, shown: bool) -> Floats:
+        """The one that `startvalues` names."""
+        parameter_map = self.reported.parameter_map
+        options = self.options
         if options.startvalues == "zero":
             start = starts.zeros(self.reported)
         elif options.startvalues == "constantonly":
@@ -189,9 +231,6 @@ class Solver:
             start = starts.moment_variances(parameter_map, objective, start)
         elif parameter_map.blocks:
             start = starts.unit_variances(self.reported, start)
-        start = starts.given(self.reported, start, options)
-        if options.startgrid is not False:
-            start = starts.best_on_grid(self.reported, objective, start, options, log)
         return start
 
     def _from(self, submodel: Submodel, parameter_map: ParameterMap) -> Floats:

@@ -17,7 +17,7 @@ _DEFAULT_POINTS = 7  # as in Stata
 _LEAST_POINTS = {"mvaghermite": 3, "ghermite": 2}  # to find a variance
 _ROUGH_POINTS = 4  # a start from this Laguerre rule pays if the final one is over twice as long
 _CHEAP_WORK = 2e8  # what a pass may take without being asked: some seconds
-_MANY_DIMS = 5  # from here on, Stata's points are too dear to start with
+MANY_DIMS = 5  # from here on, Stata's points are too dear to start with
 _REFINEMENT = 2.2  # each rule has this many times the nodes of the last
 # The points of a rule that is far better than Laplace's method, by dimensions; three beyond these.
 _GOOD_POINTS = {1: 8, 2: 8, 3: 6, 4: 4}
@@ -82,7 +82,8 @@ class Integration:
     def first(self, levels: tuple[int, ...], rows: int) -> "Integration":
         """The rule that a fit starts with. Nodes are added later if they are needed."""
         dims = sum(levels)
-        if self.asked or dims < _MANY_DIMS:
+        # Nodes that do not adapt need every point they can get, and a cheap rule has too few.
+        if self.asked or dims < MANY_DIMS or self.method == "ghermite":
             return self
         if max(levels) <= MOST_SPHERICAL_DIMS:
             for spheres in (FIRST_SPHERES, ROUGH_SPHERES):
@@ -143,7 +144,7 @@ class Integration:
     def for_exploring(self, dims: int) -> "Integration":
         """A rule that is good enough to find another maximum with."""
         if self.method == "corrected":
-            return Integration("laplace", 1)
+            return LAPLACE
         if dims < 3 or self.method == "ghermite":
             return self
         if self.tailored is not None:
@@ -164,6 +165,7 @@ def can_correct(dims: list[int]) -> bool:
 
 
 _ADAPTIVE = Integration("mvaghermite", _DEFAULT_POINTS)
+LAPLACE = Integration("laplace", 1)
 
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
@@ -208,7 +210,7 @@ def check_affordable(integration: Integration, dims: int, rows: int) -> None:
         return
     fewer = [count for count in range(3, points) if is_affordable(count, dims, rows)]
     remedy = f", or intpoints={fewer[-1]}" if fewer else ""
-    if integration.asked and _MANY_DIMS <= dims <= MOST_SPHERICAL_DIMS:
+    if integration.asked and MANY_DIMS <= dims <= MOST_SPHERICAL_DIMS:
         remedy += ", or leave out intpoints= for a rule with fewer nodes"
     total = f" = {points**dims:,}" if dims < _MOST_DIMS_SPELLED else ""
     raise ModelError(

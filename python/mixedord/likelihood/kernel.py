@@ -51,7 +51,7 @@ class Kernel:
     has_probes = False
     # Whether a pass divides among threads by units. If not, passes are better run side by side.
     divides_by_units = True
-    # Whether a gradient leaves the posteriors' centres and covariances for `last_posteriors`.
+    # Whether a gradient leaves the modes and inverse curvatures for `last_posteriors`.
     leaves_posteriors = False
     # The kernel parameter behind each of the core's, where the core repeats some.
     repeated: list[int] | None = None

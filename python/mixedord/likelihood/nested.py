@@ -51,6 +51,7 @@ class NestedKernel(Kernel):
         )
         super().__init__(core, threads, nesting.weights[0])
         self.ignores_node_movement = method == "mvaghermite"
+        self.leaves_posteriors = method == "laplace"
         if method in ("mcaghermite", "laplace"):
             self.hessian = "approximate" if integration.points >= _POINTS_FOR_HESSIAN else "poor"
 

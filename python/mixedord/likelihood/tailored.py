@@ -97,7 +97,7 @@ class TailoredRule:
     def references(self) -> list["TailoredRule"]:
         """Rules to check this one against, the best first. Each differs from it in every
         dimension, in its radii and in its directions, so that the two share no error. The last is
-        coarser, since agreeing with that shows convergence too."""
+        coarser if any rule is, since agreeing with that shows convergence too."""
         more = [count and max(count + 1, int(_GROWTH * count) - 2) for count in self.points]
         fewer = [count and max(int(count / _GROWTH), _LEAST_POINTS) for count in self.points]
         degree = max(self.spheres.degree, FIRST_SPHERES.degree)
@@ -106,6 +106,8 @@ class TailoredRule:
         if radii > 1:
             coarser = Spheres(FIRST_SPHERES.degree if radii > 2 else 5, radii - 1, turned=True)
             found.append(TailoredRule(self.levels, tuple(fewer), coarser))
+        else:
+            found.append(TailoredRule(self.levels, tuple(more), Spheres(5, 2, turned=True)))
         return found
 
     def for_exploring(self) -> "TailoredRule":

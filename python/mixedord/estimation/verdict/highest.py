@@ -12,8 +12,9 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.estimation import starts
 from mixedord.estimation.estimates import Estimates
-from mixedord.estimation.optimizer import explore, maximize
+from mixedord.estimation.optimizer import explore, has_covariance_search, maximize
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.likelihood.integration import LAPLACE
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.latent import error_variance
 from mixedord.parameters.parameter_map import Submodel
@@ -34,6 +35,7 @@ _LARGE = 10.0
 _MIDDLE = 0.5
 _SMALL = 0.003
 _FAR_SCALE = 6.0  # the spread of ln sigma at which some rows are all but fitted exactly
+_SCREENED_DIMS = 4  # from here on, a search by quadrature costs many by Laplace's method
 _ROUGHLY = Maximize(iterate=40, ltolerance=1.0, nrtolerance=1e-3)
 
 
@@ -123,11 +125,33 @@ def find_higher(solver: Solver, solved: Solved) -> Floats | None:
         return optimum.free, optimum.value
 
     workers = objective.kernel.side_by_side() if solver.model.design.crossed else 1
-    for end, value in in_threads(search, _other_starts(solver, solved), workers):
+    for end, value in in_threads(search, _promising_starts(solver, solved), workers):
         if value > to_beat:
             best = end
             to_beat = value
     return best
+
+
+def _promising_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
+    """With many effects, each start is first followed by Laplace's method. Those that lead to the
+    same maximum of that likelihood as the estimates do are replaced by that one maximum."""
+    others = _other_starts(solver, solved)
+    is_dear = solver.integrated_dims >= _SCREENED_DIMS and solved.integration.points > 1
+    if solver.model.design.crossed or not (is_dear and solved.optimum.converged):
+        yield from others
+        return
+    laplace = solver.objective(solved.parameter_map, rule=LAPLACE)
+    laplace = replace(laplace, parameterization=solver.space)
+
+    def follow(start: Floats, known: Floats | None) -> Floats | None:
+        return explore(laplace.fork(), start, _ROUGHLY, solver.quiet_log, known)
+
+    nearest = follow(solved.optimum.free, None) if has_covariance_search(laplace) else None
+    if nearest is None:
+        yield from others
+        return
+    yield nearest
+    yield from (start for start in others if follow(start, nearest) is not None)
 
 
 def _submodel(solver: Solver) -> Solved:
