@@ -15,6 +15,7 @@ from mixedord.bayes.margins import margins
 from mixedord.bayes.predict import predict
 from mixedord.docstrings import MARGINS_OPTIONS, shared_parameters
 from mixedord.extras import import_extra
+from mixedord.forks import never_hanging
 from mixedord.options.checks import names_checked, without_none
 from mixedord.options.prediction import (
     At,
@@ -202,6 +203,7 @@ class Posterior(Tabulable):
         return list(self._draws.model.notes)
 
     @names_checked
+    @never_hanging
     def tidy(
         self, exponentiate: bool = False, level: float | None = None, hpd: bool = False
     ) -> pl.DataFrame:
