@@ -207,6 +207,26 @@ def test_pooled_fits_and_posteriors_bring_their_own_numbers():
     assert "Bayes: 95% credible intervals" in text and "AIC" not in text
 
 
+def test_margins_of_pooled_fits_and_posteriors_say_what_they_are():
+    fits = [mo.ologit("grade ~ program", mo.datasets.students(200, seed=k)) for k in range(3)]
+    posterior = quietly(fits[0].bayes, draws=20, chains=1, warmup=20, seed=1)
+    pooled, drawn = (
+        quietly(result.margins, levels="program", outcome="A").contrast()
+        for result in (mo.pool(fits), posterior)
+    )
+    frame = quietly(mo.table, [pooled, drawn], "dataframe", below="interval")
+    for name, margins in (("(1)", pooled), ("(2)", drawn)):
+        assert list(frame.filter(statistic="conf_low")[name]) == list(margins.tidy()["conf_low"])
+    text = quietly(mo.table, [pooled, drawn], below="interval")
+    assert "Rubin's rules" in text and "(2): 95% credible intervals" in text
+
+
+def test_a_correction_for_few_groups_is_named():
+    fit = mo.meologit("grade ~ pretest + (1 | school)", STUDENTS, small=True)
+    assert "Variance of (2): Corrected for few groups" in mo.table([FIT, fit])
+    assert "few groups" not in mo.table([FIT])
+
+
 def in_word(folder, results, **options):
     """The rows of the table in a Word file that maketables wrote, by their labels."""
     path = folder / "table.docx"

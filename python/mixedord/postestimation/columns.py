@@ -18,6 +18,9 @@ def column_of(
 ) -> EstimateColumn:
     info = results.vcov_info
     clusters = f", clustered by {info.cluster}" if info.cluster else ""
+    variance = info.label and info.label + clusters
+    if info.uncertainty:
+        variance = "Corrected for few groups, with Satterthwaite's degrees of freedom"
     stopped = results.fault and results.status in ("converged", "boundary")
     return EstimateColumn(
         estimates=tuple(estimates),
@@ -28,5 +31,5 @@ def column_of(
         fault=results.fault,
         warnings=results.warnings,
         notes=(AT_BOUNDARY,) if results.status == "boundary" else (),
-        variance=info.label and info.label + clusters,
+        variance=variance,
     )
