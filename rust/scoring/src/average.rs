@@ -11,11 +11,14 @@ use crate::model::{Model, RowCounts, Workspace};
 use mixedord_core::likelihood::MOST_TASKS;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// Of a difference, relative to the linear predictor's unit. Its error, about half of this,
-/// outweighs rounding.
-const STEP: f64 = 1e-7;
+/// Of a difference, relative to the linear predictor's unit. Its error is about the square of this.
+/// A shorter step has more rounding, which nearly collinear columns magnify in a standard error.
+const STEP: f64 = 1e-4;
+/// Richardson's extrapolation from two forward differences: each one's steps, and its weight.
+const DIFFERENCES: [(f64, f64); 2] = [(1.0, 2.0), (2.0, -1.0)];
 /// A step must also be this large beside the linear predictor, or rounding would swallow it.
 const LEAST_RELATIVE_STEP: f64 = 1e-15;
 /// The most numbers in all the tasks' own sums together, 160 MB.
@@ -190,6 +193,11 @@ impl Averager {
         }
     }
 
+    /// Their lines, each once, since statistics may share one.
+    fn wanted_lines(&self) -> BTreeSet<usize> {
+        self.wanted().map(|(line, _)| line).collect()
+    }
+
     fn add_block(
         &self,
         work: &mut Workspace,
@@ -255,11 +263,29 @@ impl Averager {
         }
     }
 
-    /// The weighted second derivatives that involve one moving linear predictor. The difference is
-    /// a forward one, because a variance may be zero.
+    /// The weighted second derivatives that involve one moving linear predictor. The differences
+    /// are forward ones, because a variance may be zero.
     fn second_derivatives(
         &self,
         place: usize,
+        work: &mut Workspace,
+        averaging: &mut AverageWorkspace,
+        rows: usize,
+    ) {
+        for line in self.wanted_lines() {
+            averaging.derivatives.line_mut((1 + place) * self.derivative_lines() + line).fill(0.0);
+        }
+        for (multiple, share) in DIFFERENCES {
+            self.add_difference(place, multiple, share, work, averaging, rows);
+        }
+    }
+
+    /// Adds a `share` of the difference quotient over `multiple` steps.
+    fn add_difference(
+        &self,
+        place: usize,
+        multiple: f64,
+        share: f64,
         work: &mut Workspace,
         averaging: &mut AverageWorkspace,
         rows: usize,
@@ -270,13 +296,13 @@ impl Averager {
         model.kind.units(&model.shape, &work.tables.predictors, predictor, steps);
         averaging.kept.copy_from_slice(work.tables.predictors.line(predictor));
         for (t, step) in work.tables.predictors.line_mut(predictor).iter_mut().zip(&mut *steps) {
-            // Keep the reciprocal of the step that was taken, after rounding.
-            let moved = *t + (*step * STEP).max(t.abs() * LEAST_RELATIVE_STEP);
-            *step = (moved - *t).recip();
+            // Divide by the step that was taken, after rounding.
+            let moved = *t + multiple * (*step * STEP).max(t.abs() * LEAST_RELATIVE_STEP);
+            *step = share / (moved - *t);
             *t = moved;
         }
         model.evaluate_statistics(work, rows);
-        for (line, _) in self.wanted() {
+        for line in self.wanted_lines() {
             let (above, to) =
                 averaging.derivatives.split((1 + place) * self.derivative_lines() + line);
             let start = &above.line(line)[..rows];
@@ -284,7 +310,7 @@ impl Averager {
             let to = &mut to[..rows];
             let weights = &averaging.weights[..rows];
             for row in 0..rows {
-                to[row] = (now[row] * weights[row] - start[row]) * steps[row];
+                to[row] += (now[row] * weights[row] - start[row]) * steps[row];
             }
         }
         work.tables.predictors.line_mut(predictor).copy_from_slice(&averaging.kept);
