@@ -15,6 +15,7 @@ from mixedord.distributed import partitions
 from mixedord.distributed.kernel import RemoteKernel
 from mixedord.multifit.fractional import fp
 from mixedord.multifit.subsets import by, rolling
+from sloped import many_slopes
 
 distributed = pytest.importorskip("distributed")
 
@@ -89,6 +90,7 @@ def assert_same(remote, local):
         (mo.meologit, "grade ~ poly(pretest, 2) + program*female + (1 | name/class)", {}),
         (mo.meoprobit, "grade ~ scale(hours) + (1 + pretest | school)", {}),
         (mo.meoprobit, "female ~ hours + (1 | district)", {"intmethod": "laplace"}),
+        (mo.meologit, "grade ~ hours + (1 + pretest | school)", {"intmethod": "laplace"}),
         (mo.hetoprobit, "grade ~ bs(pretest, df=4)", {"het": "program", "vce": "robust"}),
         (mo.mprobit, "program ~ pretest", {"vce": mo.cluster("name")}),
         (
@@ -123,6 +125,15 @@ def test_a_fit_to_files_equals_the_local_one(client, students, files, model, for
     assert_same(
         model(formula, files, client=client, **options), model(formula, students, **options)
     )
+
+
+def test_a_tailored_rule_and_its_order_are_those_of_the_local_fit(client):
+    data, right = many_slopes(40, 20, [0.8, 0.5, 0.5, 0.5, 0.0])
+    local = mo.meologit(f"y ~ {right}", data)
+    remote = mo.meologit(f"y ~ {right}", data, client=client)
+    assert remote.e["intrule"] == local.e["intrule"] == "spherical-radial, 165 nodes"
+    assert remote.loglik == pytest.approx(local.loglik, abs=1e-6, rel=0)
+    assert dict(remote.params) == pytest.approx(dict(local.params), abs=1e-5, rel=0)
 
 
 @pytest.mark.parametrize("kind", ["frame", "query", "paths"])

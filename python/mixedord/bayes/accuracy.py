@@ -10,8 +10,9 @@ import numpy as np
 from mixedord.arrays import Floats
 from mixedord.bayes.target import Target
 from mixedord.errors import Notes
-from mixedord.estimation.solver import Solver
+from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.accuracy import is_exact
+from mixedord.estimation.verdict.points import following
 from mixedord.likelihood.integration import Integration
 
 TOLERATED = 0.1  # in posterior standard deviations
@@ -48,19 +49,26 @@ def integration_error(solver: Solver, target: Target, points: Floats) -> float |
     return float(np.std(better[both] - used[both])) if both.sum() > 1 else None
 
 
-def finer_rule(solver: Solver, fitted: Integration, rule: Integration) -> Integration | None:
+def finer_rule(solver: Solver, fitted: Solved, rule: Integration) -> Integration | None:
     """The next rule, unless the user chose the points or sampling would take too long."""
     dims = solver.integrated_dims
-    finer = None if rule.asked else rule.finer(dims)
+    if rule.asked:
+        return None
+    finer = rule.finer(dims) if rule.tailored is None else following(solver, fitted, rule)
     if finer is None:
         return None
-    nodes = finer.points**dims
+    nodes = finer.nodes(dims)
     is_cheap = nodes * solver.model.statistics.count <= _CHEAP_WORK
-    return finer if is_cheap or nodes <= _MOST_SLOWDOWN * fitted.points**dims else None
+    return finer if is_cheap or nodes <= _MOST_SLOWDOWN * fitted.integration.nodes(dims) else None
 
 
 def describe(fitted: Integration, rule: Integration, error: float | None, notes: Notes) -> None:
-    if rule.points > max(fitted.points, 1):
+    if rule.tailored is not None and rule.tailored != fitted.tailored:
+        notes.add(
+            f"The sampler's integral has a finer rule ({rule.tailored.describe()}), as the fit's "
+            "would be inaccurate in part of the posterior."
+        )
+    elif rule.points > max(fitted.points, 1):
         notes.add(
             f"The sampler's integral has {rule.points} points in each dimension, as fewer would be "
             "inaccurate in part of the posterior."

@@ -86,7 +86,7 @@ def bayes(
         parameters=target.subspace.parameters,
         intmethod=results.intmethod and target.integration.method,
         intpoints=results.intpoints and target.integration.points,
-        intrule=results.intrule if target.integration.tailored else None,
+        intrule=target.integration.name,
         effects=(),
         vcov_info=replace(results.vcov_info, df=None, uncertainty=None),
     )
@@ -115,7 +115,7 @@ def _checked_draws(
         error = accuracy.integration_error(solver, target, probes)
         finer = None
         if error is not None and error > accuracy.TOLERATED:
-            finer = accuracy.finer_rule(solver, fitted, target.integration)
+            finer = accuracy.finer_rule(solver, estimation.solved, target.integration)
         crossing = 0
         if target.order.can_cross:
             crossing = sum(target.order.learn(target.kernel_params(point)) for point in flat)
@@ -169,7 +169,7 @@ def _place(
         evaluate = partial(target.density(mode).evaluate, threads=threads)
         start = possible_start(evaluate, mode, random)
         mode, scale = find_mode(evaluate, start, solver.model.statistics.weight)
-        finer = accuracy.finer_rule(solver, estimation.solved.integration, target.integration)
+        finer = accuracy.finer_rule(solver, estimation.solved, target.integration)
         if finer is None:
             return mode, scale
         error = accuracy.integration_error(solver, target, mode + normal @ scale.T)

@@ -43,13 +43,17 @@ class RemoteKernel(Kernel):
         self._steps: list[Future | None] = [None] * len(shards)
         descriptions = cluster.ask(_describe, shards, self._setups)
         self._units = [units for units, *_ in descriptions]
-        _, self._stateful, self.hessian, ignores, leaves = descriptions[0]
+        _, self._stateful, self.hessian, ignores, leaves, self._weighted = descriptions[0]
         self.ignores_node_movement = ignores
         self.leaves_posteriors = leaves
 
     @property
     def units(self) -> int:
         return sum(self._units)
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self._weighted
 
     def each(self, action: Action[T]) -> list[T]:
         """What `action` gives on each shard's rows and kernel."""
@@ -107,6 +111,7 @@ class RemoteKernel(Kernel):
     def fork(self, multipliers: Floats | None = None, threads: int | None = None) -> Self:
         forked = copy(self)
         if multipliers is not None:
+            forked._weighted = True
             runs = np.split(multipliers, np.cumsum(self._units)[:-1])
             forked._setups = [
                 self._cluster.submit(partial(_reweight, run), shard, setup)
@@ -140,10 +145,10 @@ def _reweight(multipliers: Floats, _: Shard, setup: _Setup) -> _Setup:
     return _Setup(setup.recipe, multipliers * earlier)
 
 
-def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool, bool]:
+def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool, bool, bool]:
     kernel = shard.kernel(setup.recipe)
     traits = (kernel.hessian, kernel.ignores_node_movement, kernel.leaves_posteriors)
-    return kernel.units, len(kernel.state) > 0, *traits
+    return kernel.units, len(kernel.state) > 0, *traits, kernel.has_multipliers
 
 
 def _last_posteriors(_: LocalData, kernel: Kernel) -> list[GroupPosteriors]:

@@ -100,7 +100,7 @@ def _covariance_search(objective: Objective) -> CovarianceSearch | None:
     space = objective.parameterization
     if objective.exact or not objective.kernel.leaves_posteriors:
         return None
-    if objective.narrowest is not None or objective.kernel.multipliers is not None:
+    if objective.narrowest is not None or objective.kernel.has_multipliers:
         return None
     if not isinstance(space, FreeParameters) or space.texts:
         return None

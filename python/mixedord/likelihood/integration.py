@@ -60,6 +60,11 @@ class Integration:
     def nodes(self, dims: int) -> int:
         return int(self.points**dims) if self.tailored is None else self.tailored.nodes
 
+    @property
+    def name(self) -> str | None:
+        """Of a tailored rule, as `Results.intrule` has it."""
+        return None if self.tailored is None else self.tailored.describe()
+
     def using(self, tailored: TailoredRule) -> "Integration":
         return replace(self, points=tailored.most_points, tailored=tailored)
 

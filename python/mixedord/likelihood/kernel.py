@@ -67,6 +67,10 @@ class Kernel:
     def units(self) -> int:
         return self.core.units
 
+    @property
+    def has_multipliers(self) -> bool:
+        return self.multipliers is not None
+
     def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
         """With `order` derivatives. `frozen` keeps the nodes of the last evaluation."""
         sums = self.core.evaluate(
