@@ -56,6 +56,7 @@ nav:
       - models.md
       - formulas.md
       - random-effects.md
+      - unordered.md
       - few-groups.md
       - status.md
       - weights.md

@@ -5,6 +5,7 @@ import itertools
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -18,8 +19,20 @@ MIXED = {
     "meoprobit": (mo.meoprobit, "y ~ x + treated + (1 | g)"),
     "meintreg": (mo.meintreg, "interval(lo, hi) ~ x + treated + (1 | g)"),
     "meologit, slope": (mo.meologit, "y ~ x + treated + (1 + x | g)"),
+    "mlogit, mixed": (partial(mo.mlogit, base=0), "y ~ x + treated + (1 | g)"),
+    "mprobit, mixed": (partial(mo.mprobit, base=0), "y ~ x + treated + (1 | g)"),
 }
+PLAIN = {
+    "hetoprobit": (partial(mo.hetoprobit, het="x"), "y ~ x + treated"),
+    "mprobit": (partial(mo.mprobit, base=0), "y ~ x + treated"),
+    "mlogit": (partial(mo.mlogit, base=0), "y ~ x + treated"),
+}
+MODELS = MIXED | PLAIN
 Cell = tuple[str, int, int, float]
+
+
+def is_multinomial(model: str) -> bool:
+    return model.startswith(("mlogit", "mprobit"))
 
 
 def draw(cell: Cell, seed: int) -> pl.DataFrame:
@@ -36,6 +49,12 @@ def draw(cell: Cell, seed: int) -> pl.DataFrame:
     y = np.searchsorted([-0.8, 0.2, 1.2], latent)
     if model == "mprobit":
         y = np.argmax([rng.normal(size=len(g)), latent, rng.normal(size=len(g))], axis=0)
+    elif is_multinomial(model):
+        # Against the base, the two effects have the cell's variance and a correlation of one half.
+        utilities = rng.normal(0, np.sqrt(variance / 2), (3, groups))[:, g]
+        utilities += (rng.gumbel if "logit" in model else rng.normal)(size=utilities.shape)
+        utilities[1] += eta
+        y = utilities.argmax(axis=0)
     lo = np.where(latent < -2, -np.inf, np.minimum(np.floor(2 * latent) / 2, 2))
     hi = np.where(latent > 2, np.inf, np.maximum(np.ceil(2 * latent) / 2, -2))
     return pl.DataFrame({"g": g, "x": x, "treated": treated, "y": y, "lo": lo, "hi": hi})
@@ -43,15 +62,12 @@ def draw(cell: Cell, seed: int) -> pl.DataFrame:
 
 def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
     warnings.simplefilter("ignore", mo.MixedordWarning)
+    model = cell[0]
+    function, formula = MODELS[model]
+    prefix = "[1]" if is_multinomial(model) else ""
     found = []
     for seed in range(repeats):
-        data, model, prefix = draw(cell, seed), cell[0], ""
-        if model == "hetoprobit":
-            fit = mo.hetoprobit("y ~ x + treated", data, het="x", threads=1)
-        elif model == "mprobit":
-            fit, prefix = mo.mprobit("y ~ x + treated", data, base=0, threads=1), "[1]"
-        else:
-            fit = MIXED[model][0](MIXED[model][1], data, threads=1)
+        fit = function(formula, draw(cell, seed), threads=1)
         row = {
             "model": model,
             "groups": cell[1],
@@ -59,7 +75,7 @@ def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
             "variance": cell[3],
             "seed": seed,
         }
-        row |= {"converged": fit.converged, "separated": any("Separation" in n for n in fit.notes)}
+        row |= {"converged": fit.converged, "separated": fit.status == "separated"}
         for name, truth in SLOPES.items():
             error = fit.params[prefix + name] - truth
             row |= {
@@ -73,9 +89,14 @@ def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=400, help="data sets for each cell")
-    repeats = parser.parse_args().repeats
+    parser.add_argument(
+        "--models", nargs="+", choices=MODELS, default=MODELS, help="all by default"
+    )
+    arguments = parser.parse_args()
+    repeats = arguments.repeats
     cells = [*itertools.product(MIXED, GROUPS, SIZES, VARIANCES)]
-    cells += itertools.product(("hetoprobit", "mprobit"), GROUPS, SIZES, [0.0])
+    cells += itertools.product(PLAIN, GROUPS, SIZES, [0.0])
+    cells = [cell for cell in cells if cell[0] in arguments.models]
     counts = [repeats if cell[0] in MIXED else repeats * len(VARIANCES) for cell in cells]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         fits = pl.DataFrame([row for rows in pool.map(run, cells, counts) for row in rows])

@@ -9,7 +9,16 @@ from harness import Row
 
 from mixedord import _core
 
-SUITES = ("fits", "crossed", "experiment", "bootstrap", "scoring", "limits", "shapes")
+SUITES = (
+    "fits",
+    "crossed",
+    "experiment",
+    "multinomial",
+    "bootstrap",
+    "scoring",
+    "limits",
+    "shapes",
+)
 # These take minutes, and run only when they are named.
 LONG_SUITES = ("scale",)
 

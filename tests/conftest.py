@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("databases", "published")
+pytest.register_assert_rewrite("databases", "differences", "published")
 
 from databases import duckdb_database, postgres_database  # noqa: E402
 from published import reference_folder  # noqa: E402

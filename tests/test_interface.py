@@ -190,7 +190,7 @@ def test_the_reference_has_every_public_name():
 @pytest.mark.parametrize("model", PRESETS)
 def test_a_model_function_takes_the_options_of_its_family(model):
     preset = PRESETS[model]
-    options = {*COMMON_OPTIONS, *preset.family.options}
+    options = {*COMMON_OPTIONS, *preset.options}
     if preset.takes_link:
         options.add("link")
     formula, data, *keywords = inspect.signature(getattr(mo, model)).parameters.values()

@@ -49,7 +49,8 @@ link : {"logit", "probit", "cloglog", "loglog"}, default "logit"
 base : category, optional
     The base outcome, by default the most frequent.
 probitparam : bool, optional
-    True divides the coefficients by sqrt(2), so that two outcomes give an ordinary probit.
+    True divides the coefficients by sqrt(2) and any variances by 2, so that two outcomes give an
+    ordinary probit.
 order : sequence, optional
     The outcome's labels, from low to high. Numbers, Booleans and dates are ordered by value, and
     an Enum or ordered pandas categorical by its own order. Other text needs this option.
@@ -148,7 +149,7 @@ statistic : str, optional
     - "median": the median of Y, for an interval model.
     - "xb": the fixed part of the linear predictor, with its offset and without cutpoints or
       `nominal` terms. "stdp" is its standard error, and "eta" adds the random effects to it.
-      For `mprobit` these have a column for each outcome.
+      For an unordered outcome these have a column for each outcome.
     - "sigma": the exponential of the scale equation. For an interval model, the residual
       standard deviation.
     - "density": the probability of the observed outcome, or the density at an observed point.

@@ -646,7 +646,7 @@ class Fit(Tabulable):
             - an equation, all of whose slopes are to be zero: ``"[lnsigma]"``;
             - two equations that are to have the same slopes: ``"[bus] = [bike]"``.
 
-            A name with no equation means the main one; for `mprobit` it means every outcome.
+            A name with no equation means the main one; if unordered, it means every outcome.
 
         Returns
         -------

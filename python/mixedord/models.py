@@ -276,7 +276,10 @@ def mprobit(
     base: Scalar | None = None,
     probitparam: bool | None = None,
     order: Sequence[Scalar] | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
     intpoints: int | None = None,
+    small: bool | None = None,
     weights: Weighting | None = None,
     vce: Vce | None = None,
     survey: Survey | None = None,
@@ -290,7 +293,7 @@ def mprobit(
     progress: bool | None = None,
     client: object = None,
 ) -> Fit:
-    """Multinomial probit regression with independent errors.
+    """Multinomial probit regression with independent errors, and any random effects.
 
     Each outcome has a utility with its own standard normal error, and the highest is chosen.
     There is one equation for each outcome but the base.
@@ -298,12 +301,15 @@ def mprobit(
     Parameters
     ----------
     formula : str
-        The outcome and its covariates, such as ``"mode ~ distance + area"``. ``0 +`` drops the
-        intercepts. Random terms are not allowed.
+        The outcome and its terms, such as ``"mode ~ distance + area + (1 | person)"``. ``0 +``
+        drops the intercepts. A random term gives its effects to each outcome but the base, with
+        an unstructured covariance. Levels may be nested, but not crossed.
     order : sequence, optional
         The outcome's labels, in the order that their equations are to have.
     intpoints : int, optional
-        The number of quadrature points for each row's probability, 15 by default.
+        Without random terms, the number of quadrature points for each row's probability, 15 by
+        default. With them, the number in each dimension of the random effects, as in `meoprobit`;
+        a row's probability is then found to ten digits.
     {shared}
 
     Returns
@@ -319,6 +325,61 @@ def mprobit(
     -0.14
     """
     return _fit("mprobit", **locals())
+
+
+@_model_function
+def mlogit(
+    formula: str,
+    data: object,
+    *,
+    base: Scalar | None = None,
+    order: Sequence[Scalar] | None = None,
+    covariance: CovarianceByLevel | None = None,
+    intmethod: IntegrationMethod | None = None,
+    intpoints: int | None = None,
+    small: bool | None = None,
+    weights: Weighting | None = None,
+    vce: Vce | None = None,
+    survey: Survey | None = None,
+    constraints: str | Sequence[str] | None = None,
+    collinear: bool | None = None,
+    maximize: Maximize | None = None,
+    panel: str | None = None,
+    time: str | None = None,
+    level: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    client: object = None,
+) -> Fit:
+    """Multinomial logistic regression, with any random effects.
+
+    The model is Pr(Y = k) = exp(eta_k) / sum of exp(eta_j), where the base outcome's eta is zero
+    and each other outcome has its own equation. ``exponentiate=True`` in `Fit.summary` or
+    `Fit.tidy` gives relative-risk ratios.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and its terms, such as ``"mode ~ distance + area + (1 | person)"``. ``0 +``
+        drops the intercepts. A random term gives its effects to each outcome but the base, with
+        an unstructured covariance. Levels may be nested, but not crossed.
+    order : sequence, optional
+        The outcome's labels, in the order that their equations are to have.
+    {shared}
+
+    Returns
+    -------
+    Fit
+        The fitted model. Print it for the table.
+
+    Examples
+    --------
+    >>> import mixedord as mo
+    >>> fit = mo.mlogit("mode ~ distance + income", mo.datasets.commutes(), base="car")
+    >>> round(fit.params["[bike]distance"], 2)
+    -0.22
+    """
+    return _fit("mlogit", **locals())
 
 
 @_model_function

@@ -23,11 +23,16 @@ FAULTS: dict[Status, str] = {
 Role = Literal["mean", "scale", "cut", "nominal", "random", "residual"]
 
 
+def error_sd(probitparam: bool) -> float:
+    """Of the latent error, in standard ones. Under `probitparam` a difference of two has that."""
+    return 0.5**0.5 if probitparam else 1.0
+
+
 @dataclass(frozen=True)
 class Parameter:
     """What one reported number is. `role` and `index` say where it acts in the model:
 
-    mean       (column,) of DesignInfo.mean; for mprobit (column, outcome)
+    mean       (column,) of DesignInfo.mean; if unordered, (column, outcome)
     scale      (column,) of DesignInfo.scale
     cut        (cutpoint,)
     nominal    (column, cutpoint): Pr(Y <= k) = F((cut_k - x b - w b_k) / sigma)
@@ -205,7 +210,7 @@ class Results:
     null_loglik: float | None = None  # behind an LR model test
     comparison_loglik: float | None = None
     intmethod: str | None = None
-    intpoints: int | None = None  # also of mprobit
+    intpoints: int | None = None  # of the groups' integrals, or else of mprobit's rows
     # What stood in for equal points in every dimension. `intpoints` is then its most on any line.
     intrule: str | None = None
     probitparam: bool = False  # mprobit coefficients are divided by sqrt(2)

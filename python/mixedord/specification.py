@@ -30,7 +30,7 @@ class Specification:
 
 
 def check_option_names(model: str, names: Iterable[str]) -> None:
-    check_names(model, names, [*COMMON_OPTIONS, *PRESETS[model].family.options])
+    check_names(model, names, [*COMMON_OPTIONS, *PRESETS[model].options])
 
 
 def specify(model: str, formula: str, options: Mapping[str, object]) -> Specification:

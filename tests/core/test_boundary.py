@@ -57,7 +57,7 @@ def use(made):
     elif isinstance(made, _core.Design):
         made.gram(1)
         use(_core.CumulativeLink("logit", [(0, made)], [None] * 3, SIDES, None, None))
-    elif isinstance(made, _core.CumulativeLink | _core.MultinomialProbit):
+    elif isinstance(made, _core.CumulativeLink | _core.Multinomial):
         use(made.independent(1))
     elif isinstance(made, _core.Likelihood):
         kernel_params, state = np.full(made.size, 0.3), np.full(made.state_size, np.nan)
@@ -82,7 +82,8 @@ def nested(tree, dims, method="mvaghermite"):
 def calls():
     tree, flat = _core.Tree([THREE, SIX]), _core.Tree([SIX])
     cholesky_entries = [(0, 0), (1, 1)]
-    mprobit = design(), THREE, 3, 5
+    mprobit = "probit", 1.0, 5, design(), THREE, 3, [X, X], X * X, None
+    mlogit = _core.Multinomial("logit", 1.0, None, design(tree), THREE, 3, [], None, tree)
     crossed = row_model(flat), design(flat), [SIX, FOUR], [1, 1], cholesky_entries, flat, 1
     rows = "probit", [(0, design()), (2, design())], (X, X * X, X), SIDES, X * X
     nesting = tree, design(tree), [1, 1], cholesky_entries, [np.ones(6)], "mvaghermite", 3
@@ -96,13 +97,15 @@ def calls():
     yield "anchor_intervals", _core.anchor_intervals, (X, X + 1, 0.0)
     yield "independent", row_model().independent, (1,)
     yield "nested", row_model(tree).nested, nesting
-    yield "mprobit", _core.MultinomialProbit, mprobit
+    yield "mprobit", _core.Multinomial, mprobit
+    yield "nested mlogit", mlogit.nested, nesting
     yield "crossed", _core.crossed, crossed
     yield "corrected", _core.crossed, (*crossed, [3, 3])
     yield "independent_blocks", _core.independent_blocks, ([SIX, FOUR],)
     likelihoods = {
         "independent": row_model().independent(1),
-        "mprobit": _core.MultinomialProbit(*mprobit).independent(1),
+        "mprobit": _core.Multinomial(*mprobit).independent(1),
+        "mlogit": mlogit.nested(*nesting),
         "crossed": _core.crossed(*crossed),
         "corrected": _core.crossed(*crossed, [3, 3]),
         **{m: nested(tree, [1, 1], m) for m in ("mvaghermite", "mcaghermite", "ghermite")},

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from differences import check
 from mixedord import _core
 
 ROWS = 150
@@ -52,26 +53,6 @@ def nested_model(kind, method, points, dims, weighted, levels=3):
     return likelihood, np.r_[kernel_params, rng.uniform(0.2, 0.7, len(cholesky_entries))]
 
 
-def check(likelihood, kernel_params, frozen=False, hessian=True):
-    state = np.full(likelihood.state_size, np.nan)
-    multipliers = np.random.default_rng(2).uniform(0, 2, likelihood.units)
-
-    def at(point, order=1, **more):
-        return likelihood.evaluate(point, order, state, 1, multipliers, **more)
-
-    at(kernel_params)
-    _, gradient, second, scores = at(kernel_params, 2, frozen=frozen, scores=(0, likelihood.units))
-    np.testing.assert_allclose(multipliers @ scores, gradient, atol=1e-9)
-    for j, step in enumerate(2e-6 * np.eye(kernel_params.size)):
-        up, down = at(kernel_params + step, frozen=frozen), at(kernel_params - step, frozen=frozen)
-        assert gradient[j] == pytest.approx((up.value - down.value) / 4e-6, rel=1e-6, abs=1e-6)
-        if hessian:
-            row = second[j]
-            np.testing.assert_allclose(
-                row, (up.gradient - down.gradient) / 4e-6, rtol=1e-6, atol=1e-5
-            )
-
-
 KINDS = ["logit", "probit", "cloglog", "loglog", "interval"]
 SHAPES = [[1], [2], [1, 1], [2, 1], [1, 1, 2]]
 
@@ -80,15 +61,6 @@ SHAPES = [[1], [2], [1, 1], [2, 1], [1, 1, 2]]
 def test_independent_rows(kind):
     rows, kernel_params = row_model(kind, None, np.random.default_rng(0), weighted=True)
     check(rows.independent(1), kernel_params)
-
-
-@pytest.mark.parametrize("outcomes", [2, 3, 5])
-def test_mprobit(outcomes):
-    rng = np.random.default_rng(0)
-    design = _core.Design(ROWS, True, list(rng.normal(size=(2, ROWS))), [], None, 1)
-    chosen = rng.integers(outcomes, size=ROWS).astype(np.uint32)
-    likelihood = _core.MultinomialProbit(design, chosen, outcomes, 15).independent(1)
-    check(likelihood, rng.normal(size=likelihood.size))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -52,9 +52,30 @@ class CumulativeLink:
         rules: int | Sequence[tuple[Floats, Floats]],
     ) -> Likelihood: ...
 
-class MultinomialProbit:
-    def __init__(self, design: Design, chosen: Codes, outcomes: int, points: int) -> None: ...
+class Multinomial:
+    def __init__(
+        self,
+        link: str,
+        sigma: float,  # of the probit's errors
+        points: int | None,  # of the probit's Laguerre rule; without them it is always accurate
+        design: Design,
+        chosen: Codes,  # the base is numbered last
+        outcomes: int,
+        offsets: Sequence[Floats],  # none, or one for each outcome but the base
+        weights: Floats | None,
+        tree: Tree | None,
+    ) -> None: ...
     def independent(self, thinning: int) -> Likelihood: ...
+    def nested(
+        self,
+        tree: Tree,
+        z: Design,
+        dims: Sequence[int],
+        cholesky_entries: Sequence[tuple[int, int]],
+        weights: Sequence[Floats | None],
+        method: str,
+        rules: int | Sequence[tuple[Floats, Floats]],
+    ) -> Likelihood: ...
 
 class LikelihoodSums(NamedTuple):
     value: float  # minus infinity at impossible parameters

@@ -50,6 +50,7 @@ class ScoringModel:
         link: str,
         bounds: tuple[int, int],
         *,
+        outcomes: int | None = None,  # if unordered, and a covariance follows the utilities
         scores: Sequence[float] | None = None,
         logarithms: bool = False,
     ) -> None: ...

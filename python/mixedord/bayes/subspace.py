@@ -40,7 +40,7 @@ class CovarianceBlock:
         )
         # The effects by dimension of integration, as in the fit where its factor is triangular.
         last = (self.structure.support * np.arange(1, self.size + 1)).max(axis=1)
-        self.order = sorted(range(self.size), key=lambda i: (last[i], fitted.columns[i] == 0))
+        self.order = sorted(range(self.size), key=lambda i: (last[i], fitted.intercepts[i]))
         self.ordered_entries = self.entries[self.order][:, self.order]
 
     def directions(self) -> Floats:

@@ -18,7 +18,7 @@ from mixedord.design.expressions import (
 )
 from mixedord.design.factors import Contrast, check_groupable
 from mixedord.design.identity import with_value_labels
-from mixedord.design.info import DesignInfo, Equation, Expr, Outcome, Scalar
+from mixedord.design.info import DesignInfo, Equation, Expr, Level, Outcome, Scalar
 from mixedord.design.levels import learn_levels
 from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import LoadedSample, Sample, draw_sample
@@ -41,6 +41,10 @@ class OutcomeReader(Protocol):
 
     def check_formula(self, right: Side) -> None:
         """Refuse what this family's formulas cannot hold."""
+
+    def adapt_levels(self, design: DesignInfo) -> tuple[Level, ...]:
+        """The levels with this family's effects, from those that the formula writes."""
+        return design.levels
 
     def read_outcome(self, node: Node, builder: ExpressionBuilder) -> tuple[Outcome, Contrast]:
         """The outcome as far as the formula alone says, with any labels that it gives."""
@@ -231,6 +235,7 @@ def learn_sample(
         nominal=Equation(tuple(terms[len(common) :])),
         levels=learn_levels(model.right.bars, coder),
     )
+    design = replace(design, levels=request.family.adapt_levels(design))
     if design.shifts:  # lag(lag(x)) and the like leave steps that nothing reads
         used = design_columns(replace(design, shifts=()))
         design = replace(design, shifts=tuple(s for s in design.shifts if s.name in used))

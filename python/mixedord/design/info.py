@@ -71,6 +71,14 @@ class Column:
     # A collinear column as a sum of others: (position in Equation.columns or -1 for the constant,
     # coefficient) pairs.
     alias: tuple[tuple[int, float], ...] | None = None
+    # Of a random effect, the label of the outcome whose equation it is in, where there are such
+    # equations. The name then starts with that, as in "[bus]Intercept".
+    equation: str | None = None
+
+    @property
+    def plain_name(self) -> str:
+        """Without the equation."""
+        return self.name if self.equation is None else self.name[len(self.equation) + 2 :]
 
 
 @dataclass(frozen=True)

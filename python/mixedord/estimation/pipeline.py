@@ -145,7 +145,7 @@ def estimate_on(
     design = data.design
     level = check_level(options.get("level"))
     search = options.get("maximize") or DEFAULTS
-    integration = replace(rule, asked=True) if rule else _integration(options, design, notes)
+    integration = replace(rule, asked=True) if rule else _integration(specification, design, notes)
     estimator = choose_estimator(options, design)
     if options.get("small"):
         check_small(estimator, options, design)
@@ -253,19 +253,22 @@ def _constraints(options: ModelOptions) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _integration(options: ModelOptions, design: DesignInfo, notes: Notes) -> Integration:
+def _integration(specification: Specification, design: DesignInfo, notes: Notes) -> Integration:
+    options = specification.options
     method = options.get("intmethod")
     points = options.get("intpoints")
-    row_points = family_of(design).row_points
-    if row_points:
-        count = check_count("intpoints", points or row_points, 1, MOST_POINTS)
-        return Integration("laguerre", count, asked=points is not None)
-    chosen = choose_integration(method, points, design.crossed)
+    row_points = None if design.levels else family_of(design).row_points(specification.link)
+    chosen = choose_integration(method, None if row_points else points, design.crossed)
     if design.levels:
         return chosen
     asked = options.get("covariance")
     if asked is not None and (not isinstance(asked, Mapping) or asked):
         raise ModelError("covariance= needs a random term in the formula, such as (1 + x | group).")
+    if row_points:
+        if method is not None:
+            raise ModelError("intmethod= needs a random term in the formula, such as (1 | group).")
+        count = check_count("intpoints", points or row_points, 1, MOST_POINTS)
+        return Integration("laguerre", count, asked=points is not None)
     if method is not None or points is not None:
         notes.add("There are no random effects, so nothing is integrated: the likelihood is exact.")
     return Integration("none", 0)

@@ -15,6 +15,7 @@ from mixedord.parameters.constraints import ConstraintSubspace
 from mixedord.parameters.latent import error_variance, ln_sigma, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.reported import ReportedParameters
+from mixedord.results import error_sd
 
 _FIRST_SHARE = 0.15  # of the error's variance, that each block of random effects starts with
 _MOST_ROUNDS = 4
@@ -34,7 +35,7 @@ def constants_only(parameter_map: ParameterMap) -> Floats:
     if parameter_map.cuts:
         start[slices["cuts"]] = np.exp(ln_sigma(parameter_map, start)) * constants
     elif len(parameter_map.indices("intercept")):
-        start[slices["intercept"]] = constants
+        start[slices["intercept"]] = error_sd(model.probitparam) * constants
     elif model.origin.outcome:
         # Without an intercept, the slopes must carry the outcome's level.
         level = model.origin.outcome / model.origin.unit
@@ -97,7 +98,7 @@ def _growth_of_scale(
     further multiple keeps the share of the latent variance that they were found to have."""
     pairs = zip(parameter_map.blocks, factors, strict=True)
     variances = np.concatenate([(block.moments @ own * own).sum(axis=0) for block, own in pairs])
-    left_to_error = 1 - float(variances @ (multiples - 1)) / error
+    left_to_error = 1 - float(variances @ (multiples - 1)) / (error * parameter_map.equations)
     return 1 / min(max(left_to_error, 1 / _MOST_HASTE), _MOST_HASTE)
 
 
@@ -105,8 +106,8 @@ def make_room(parameter_map: ParameterMap, start: Floats, error: float) -> Float
     """A fit without random effects took them for error. Give their share back."""
     start = start.copy()
     share = random_variance(parameter_map, start) / error
-    if parameter_map.cuts:
-        for name in ("mean", "cuts", "nominal"):
+    if not parameter_map.family.has_residual_variance:
+        for name in ("intercept", "mean", "cuts", "nominal"):
             start[parameter_map.slices[name]] *= np.sqrt(1 + min(share, 20))
     else:
         start[parameter_map.slices["sigma"]] += np.log(max(1 - share, 0.05)) / 2

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from mixedord.arrays import Floats, Indices
 from mixedord.design.build import OutcomeReader
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
+from mixedord.families.links import LINKS, Exponentiated
 from mixedord.formula.terms import Side
 from mixedord.results import Results
 
@@ -23,7 +24,8 @@ class RowDesigns(NamedTuple):
     """What a row model is built from, apart from the outcome."""
 
     link: str
-    points: int  # of the rule for the row's own integral, if it has one
+    points: int | None  # of a given rule for the row's own integral
+    error_sd: float  # where no parameter sets it
     mean: _core.Design
     scale: _core.Design | None
     nominal: list[Floats]
@@ -32,8 +34,15 @@ class RowDesigns(NamedTuple):
     threads: int
 
 
-class RowModel(Protocol):
-    def independent(self, thinning: int) -> _core.Likelihood: ...
+RowModel = _core.CumulativeLink | _core.Multinomial
+
+
+class KnownPredictors(NamedTuple):
+    """Some rows' linear predictors, at given parameters."""
+
+    etas: Floats  # (equations, rows)
+    ln_sigma: Floats
+    cuts: Floats  # (cutpoints, rows)
 
 
 class StatisticRule(NamedTuple):
@@ -45,6 +54,7 @@ class StatisticRule(NamedTuple):
         "eta",
         "scale",
         "latent",
+        "fixed utilities",
         "utilities",
         "unit utilities",
         "natural eta",
@@ -87,7 +97,6 @@ class Family(OutcomeReader, ABC):
     outcome_columns = 1  # that a Stata command names
     # The kernels take a bound less the linear predictor, or else the predictor itself.
     predictor_sign = -1.0
-    row_points: int | None = None  # the default rule, where a row's probability is an integral
     statistics: Mapping[str, StatisticRule]
     # With original=True, for an outcome that is a logarithm.
     original_statistics: Mapping[str, StatisticRule] = {}
@@ -95,6 +104,17 @@ class Family(OutcomeReader, ABC):
 
     def check_formula(self, right: Side) -> None:
         """Most families take any formula."""
+
+    def row_points(self, link: str) -> int | None:
+        """The default rule, where a row's probability is an integral."""
+        return None
+
+    def error_variance(self, link: str) -> float:
+        """Of the standard error that a linear predictor competes with."""
+        return LINKS[link].variance
+
+    def exponentiated(self, link: str) -> Exponentiated:
+        return LINKS[link].exponentiated
 
     def cutpoints(self, outcome: Outcome) -> int:
         return len(outcome.levels) - 1 if self.has_cutpoints else 0
@@ -129,6 +149,36 @@ class Family(OutcomeReader, ABC):
         self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
     ) -> Bounds:
         """What these rows' outcomes say of their errors, given eta as (equations, rows, m)."""
+
+    def known_rows(
+        self,
+        results: Results,
+        matrices: ModelMatrices,
+        known: KnownPredictors,
+        weights: Floats | None,
+        tree: _core.Tree,
+    ) -> RowModel:
+        """The row model at these predictors. Its parameters are a shift of each eta."""
+
+        def cutpoints(rows: Indices, which: Indices) -> Floats:
+            return known.cuts[which, rows, None]
+
+        count = matrices.count
+        bounds = self.bounds(
+            results.design.outcome, matrices, np.arange(count), np.zeros((1, count, 1)), cutpoints
+        )
+        values = bounds.signs * (bounds.known + bounds.linear[:, 0])
+        is_upper = bounds.signs > 0
+        lower = np.full(count, -np.inf)
+        upper = np.full(count, np.inf)
+        lower[bounds.rows[~is_upper]] = values[~is_upper]
+        upper[bounds.rows[is_upper]] = values[is_upper]
+        middle = float(np.median(known.etas[0]))
+        anchors, widths, sides = _core.anchor_intervals(lower, upper, middle)
+        constant = _core.Design(count, True, [], [], tree, 0)
+        offsets = [anchors - (known.etas[0] - middle), widths, known.ln_sigma]
+        designs = [(POSITION, constant)]
+        return _core.CumulativeLink(results.link, designs, offsets, sides, weights, tree)
 
     @abstractmethod
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:

@@ -4,7 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import log, log1p, pi
 from statistics import NormalDist
-from typing import Literal
+from typing import Literal, NamedTuple
+
+
+class Exponentiated(NamedTuple):
+    """What the exponentials of coefficients are called."""
+
+    title: str = "exp(b)"
+    in_words: str = "exp(b)"
+
+
+_PLAIN = Exponentiated()
 
 
 @dataclass(frozen=True)
@@ -19,13 +29,17 @@ class Link:
     quantile: Callable[[float], float]
     title: str  # "{title} regression"
     mixed_title: str = ""  # where Stata's mixed command has another
-    exponentiated: str = "exp(b)"  # what the exponential of a coefficient is called
+    exponentiated: Exponentiated = _PLAIN
 
 
 LinkName = Literal["logit", "probit", "cloglog", "loglog"]
 LINKS = {
     "logit": Link(
-        pi**2 / 3, lambda p: log(p / (1 - p)), "ordered logistic", "ologit", "Odds ratio"
+        pi**2 / 3,
+        lambda p: log(p / (1 - p)),
+        "ordered logistic",
+        "ologit",
+        Exponentiated("Odds ratio", "odds ratios"),
     ),
     "probit": Link(1.0, NormalDist().inv_cdf, "ordered probit", "oprobit"),
     "cloglog": Link(pi**2 / 6, lambda p: log(-log1p(-p)), "ordered cloglog"),

@@ -7,6 +7,7 @@ from mixedord.families import FAMILIES, Family
 
 _ORDERED = FAMILIES["ordered"]
 _INTERVAL = FAMILIES["interval"]
+_UNORDERED = FAMILIES["unordered"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,12 @@ class Preset:
     mixed_name: str | None = None  # what it is called once its formula has random terms
     needs_het: bool = False
     takes_link: bool = False
+    lacks: tuple[str, ...] = ()  # of its family's options
+
+    @property
+    def options(self) -> list[str]:
+        """Beyond those of every model."""
+        return [name for name in self.family.options if name not in self.lacks]
 
 
 PRESETS = {
@@ -30,5 +37,6 @@ PRESETS = {
     "hetoprobit": Preset(_ORDERED, "probit", "constants and scale", needs_het=True),
     "meintreg": Preset(_INTERVAL, "probit", mixed=True),
     "intreg": Preset(_INTERVAL, "probit", "constants and scale", mixed_name="meintreg"),
-    "mprobit": Preset(FAMILIES["unordered"], "probit"),
+    "mprobit": Preset(_UNORDERED, "probit"),
+    "mlogit": Preset(_UNORDERED, "logit", "constants", lacks=("probitparam",)),
 }

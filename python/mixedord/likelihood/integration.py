@@ -33,7 +33,7 @@ _MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
 
 @dataclass(frozen=True)
 class Integration:
-    """A quadrature rule, by its name in `intmethod=`, or "laguerre" for mprobit."""
+    """A quadrature rule, by its name in `intmethod=`, or "laguerre" for mprobit's rows."""
 
     method: str
     points: int  # per dimension; of a tailored rule, the most on any line
@@ -44,6 +44,11 @@ class Integration:
     exact_factor: bool = True
     probes: int = LEAST_PROBES
     checking: bool = False  # whether "corrected", which counts as one point, takes its finer rules
+
+    @property
+    def row_points(self) -> int | None:
+        """Of the rule for each row's own integral, if this is one."""
+        return self.points if self.method == "laguerre" else None
 
     def correction_points(self, dims: list[int]) -> list[int] | None:
         """For each level of a crossed model, if Laplace's method is corrected."""

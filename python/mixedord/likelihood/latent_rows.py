@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedord.arrays import Floats, Indices
 from mixedord.design.matrices import Matrix, ModelMatrices
-from mixedord.families.family import Bounds
+from mixedord.families.family import Bounds, Cutpoints
 from mixedord.parameters.parameter_map import ParameterMap
 
 _NUMBERS_AT_ONCE = 1 << 22
@@ -40,6 +40,16 @@ class LatentRows:
                 values -= column[rows, None] * own[which]
             return values
 
+        return self._finite_bounds(eta, cutpoints)
+
+    def loadings(self) -> Floats:
+        """How much each of those bounds grows with each equation's eta: (bounds, equations)."""
+        count = self.parameter_map.equations
+        eta = np.repeat(np.eye(count)[:, None], len(self.rows), axis=1)
+        return self._finite_bounds(eta, lambda rows, _: np.zeros((len(rows), count))).linear
+
+    def _finite_bounds(self, eta: Floats, cutpoints: Cutpoints) -> Bounds:
+        parameter_map = self.parameter_map
         outcome = parameter_map.model.design.outcome
         bounds = parameter_map.family.bounds(outcome, self.matrices, self.rows, eta, cutpoints)
         if (offset := self.matrices.mean.offset) is not None:
@@ -83,6 +93,12 @@ def dense_columns(matrix: Matrix, positions: tuple[int, ...], rows: Indices) -> 
             position: (codes == code) * values for code, position in enumerate(coded.columns)
         }
     return np.array([columns[position] for position in positions]).reshape(-1, len(rows)).T
+
+
+def effect_columns(slopes: list[Floats], rows: Indices, loadings: Floats) -> Floats:
+    """How far each random effect moves a combination of each row's etas: (rows, effects)."""
+    z = np.array([np.ones(len(rows)), *(slope[rows] for slope in slopes)]).T
+    return (loadings[:, :, None] * z[:, None]).reshape(len(rows), loadings.shape[1] * z.shape[1])
 
 
 def in_chunks(count: int, width: int) -> Iterator[Indices]:

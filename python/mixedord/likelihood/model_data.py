@@ -23,6 +23,7 @@ from mixedord.likelihood.nested import NestedKernel, Nesting
 from mixedord.parameters.model import slope_columns
 from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.sums import Origin, Placed, SampleSums, densified
+from mixedord.results import error_sd
 
 
 class ModelData:
@@ -66,13 +67,14 @@ class ModelData:
         family = family_of(self.design)
         weight = rows.count if self.overall is None else float(self.overall.sum())
         offsets = [0.0 if m.offset is None else m.offset.sum() for m in (rows.mean, rows.scale)]
+        equations = len(family.equations(self.design.outcome))
         return SampleSums(
             count=rows.count,
             weight=weight,
             frequency=weight if self.weights.frequency else rows.count,
             mean=self._cross_products(self._mean),
             scale=self._cross_products(self._scale),
-            random=self._cross_products(self.z),
+            random=np.asarray(np.kron(np.eye(equations), self._cross_products(self.z))),
             categories=family.totals(self.design.outcome, rows, self.overall),
             censoring=family.censoring(rows, self.overall if self.weights.frequency else None),
             offsets=np.array(offsets),
@@ -86,7 +88,7 @@ class ModelData:
             # Sorted rows carry their weights with them; unsorted ones are the units themselves.
             is_sorted = self.tree is not None
             weights = self.overall if is_sorted else None
-            row_model = self._row_model(parameter_map, weights, integration.points)
+            row_model = self._row_model(parameter_map, weights, integration.row_points)
             multipliers = None if is_sorted else self.overall
             return Kernel(row_model.independent(thinning), self.threads, multipliers)
         dims = parameter_map.model.dims
@@ -100,7 +102,8 @@ class ModelData:
 
     def _laplace(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
         """For crossed effects, by the exact factor or else by the iterative path."""
-        row_model = self._cumulative_link(parameter_map, self.weights.rows)
+        row_model = self._row_model(parameter_map, self.weights.rows)
+        assert isinstance(row_model, _core.CumulativeLink)  # other families refuse crossed levels
         codes = [grouping.codes for grouping in self.rows.groups]
         dims = parameter_map.model.dims
         entries = parameter_map.cholesky_entries
@@ -167,26 +170,19 @@ class ModelData:
         entries: list[tuple[int, int]],
     ) -> Nesting:
         assert self.tree is not None
-        row_model = self._cumulative_link(parameter_map, self.weights.rows)
+        row_model = self._row_model(parameter_map, self.weights.rows)
         weights = self.weights.by_level(self.rows)
         return Nesting(row_model, self.rows.count, self.tree, z, dims, entries, weights)
 
-    def _cumulative_link(
-        self, parameter_map: ParameterMap, weights: Floats | None
-    ) -> _core.CumulativeLink:
-        """The row model, which must be of the type that random effects are integrated over."""
-        row_model = self._row_model(parameter_map, weights, 0)
-        assert isinstance(row_model, _core.CumulativeLink)
-        return row_model
-
     def _row_model(
-        self, parameter_map: ParameterMap, weights: Floats | None, points: int
+        self, parameter_map: ParameterMap, weights: Floats | None, points: int | None = None
     ) -> RowModel:
         """With its designs in the order of the kernel parameters."""
         scale = self._scale if len(parameter_map.scale) else self._constant
         designs = RowDesigns(
             link=parameter_map.model.link,
-            points=points if family_of(self.design).row_points else 0,
+            points=points,
+            error_sd=error_sd(parameter_map.model.probitparam),
             mean=self._mean if len(parameter_map.mean) else self._constant,
             scale=scale if parameter_map.has_scale else None,
             nominal=[self._nominal[position] for position in parameter_map.nominal.positions],

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedord import _core
 from mixedord.arrays import Floats
+from mixedord.families.family import RowModel
 from mixedord.likelihood.integration import Integration, check_affordable
 from mixedord.likelihood.kernel import Centre, FactoredPosteriors, GroupPosteriors, Kernel
 
@@ -20,12 +21,13 @@ _POINTS_FOR_HESSIAN = 3
 class Nesting:
     """All that the core integrates over. `rows` and `z` are in the tree's order."""
 
-    rows: _core.CumulativeLink
+    rows: RowModel
     count: int  # of rows
     tree: _core.Tree
     z: _core.Design  # a constant and the random slopes
     dims: list[int]  # of v, by level
-    cholesky_entries: list[tuple[int, int]]  # (column of z, dimension over all levels)
+    # (effect, dimension over all levels). Effects lie by equation, and then by column of z.
+    cholesky_entries: list[tuple[int, int]]
     weights: list[Floats | None]  # by level and group code
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.families.links import LINKS
 from mixedord.parameters.parameter_map import ParameterMap
 
 
@@ -21,10 +20,11 @@ def ln_sigma(parameter_map: ParameterMap, standardized: Floats) -> float:
 def error_variance(parameter_map: ParameterMap, standardized: Floats) -> float:
     """Of the latent error in a typical row."""
     sigma = parameter_map.model.origin.unit * np.exp(ln_sigma(parameter_map, standardized))
-    return float(LINKS[parameter_map.model.link].variance * sigma**2)
+    return float(parameter_map.model.error_variance * sigma**2)
 
 
 def random_variance(parameter_map: ParameterMap, standardized: Floats) -> float:
-    """What the random effects add to the linear predictor's variance, on average."""
+    """What the random effects add to a linear predictor's variance, on average."""
     pairs = zip(parameter_map.blocks, parameter_map.factors(standardized), strict=True)
-    return sum(float(np.vdot(block.moments @ factor, factor)) for block, factor in pairs)
+    total = sum(float(np.vdot(block.moments @ factor, factor)) for block, factor in pairs)
+    return total / parameter_map.equations

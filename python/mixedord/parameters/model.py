@@ -24,16 +24,18 @@ from mixedord.parameters.basis import (
 from mixedord.parameters.patterned import restricted_structure
 from mixedord.parameters.structures import Structure, linear_structure
 from mixedord.parameters.sums import Origin, SampleSums
+from mixedord.results import error_sd
 
 
 @dataclass(frozen=True)
 class RandomBlock:
     level: int
     effects: tuple[int, ...]  # its kept columns, among all of the level's
-    columns: tuple[int, ...]  # the same, in the random effects' design
+    columns: tuple[int, ...]  # the same, in the random effects' design, which each equation repeats
+    intercepts: tuple[bool, ...]  # whether each is one
     first: int  # its first dimension, over all levels
     structure: Structure
-    typical: Floats  # a covariance under which the block adds about 1 to the predictor's variance
+    typical: Floats  # a covariance under which the block adds about 1 to a predictor's variance
     moments: Floats  # Z'Z / n
 
 
@@ -48,6 +50,11 @@ class Model:
     scale: Basis
     blocks: tuple[RandomBlock, ...]
     probitparam: bool = False
+
+    @property
+    def error_variance(self) -> float:
+        """Of the latent error where the scale equation is zero, in the outcome's unit."""
+        return family_of(self.design).error_variance(self.link) * error_sd(self.probitparam) ** 2
 
     @property
     def collinear(self) -> bool:
@@ -76,7 +83,7 @@ def slope_columns(design: DesignInfo) -> dict[str, tuple[int, int, int]]:
         for j, block in enumerate(level.blocks):
             for position, column in enumerate(block.equation.columns):
                 if column.status == "kept" and (column.value is not None or column.cell):
-                    found.setdefault(column.name, (i, j, position))
+                    found.setdefault(column.plain_name, (i, j, position))
     return found
 
 
@@ -160,6 +167,9 @@ def _random_blocks(
 ) -> tuple[tuple[Level, ...], tuple[RandomBlock, ...]]:
     choices = _choices(design.levels, asked)
     slopes = {name: i for i, name in enumerate(slope_columns(design), 1)}
+    labels = family_of(design).equations(design.outcome)
+    width = 1 + len(slopes)
+    starts: dict[str | None, int] = {label: width * k for k, label in enumerate(labels)}
     levels = []
     blocks: list[RandomBlock] = []
     for number, level in enumerate(design.levels):
@@ -167,7 +177,8 @@ def _random_blocks(
         for block, choice in zip(level.blocks, choices[number], strict=True):
             names = [column.name for column in block.equation.columns]
             kept = [i for i, column in enumerate(block.equation.columns) if column.status == "kept"]
-            columns = [slopes.get(names[i], 0) for i in kept]
+            own = [block.equation.columns[i] for i in kept]
+            columns = [starts.get(c.equation, 0) + slopes.get(c.plain_name, 0) for c in own]
             moments = statistics.random[columns][:, columns] / statistics.count
             usable = moments.diagonal() > 0
             if choice == "unstructured":
@@ -182,15 +193,18 @@ def _random_blocks(
             if not kept:
                 raise DataError(f"The random effects {listing(names)} are zero on every row.")
             # Stata integrates slopes first and the intercept last.
-            order = sorted(range(len(kept)), key=lambda i: columns[i] == 0)
+            intercepts = tuple(column % width == 0 for column in columns)
+            order = sorted(range(len(kept)), key=intercepts.__getitem__)
             structure = _structure(choice, level, block, kept, moments, order, unit)
             whitened = moments if choice == "unstructured" else np.diag(moments.diagonal())
-            typical = np.linalg.inv(whitened) / len(kept)
+            typical = np.linalg.inv(whitened) * len(labels) / len(kept)
             start = sum(len(earlier.equation.columns) for earlier in revised)
             effects = tuple(start + i for i in kept)
             first = sum(len(earlier.effects) for earlier in blocks)
             blocks.append(
-                RandomBlock(number, effects, tuple(columns), first, structure, typical, moments)
+                RandomBlock(
+                    number, effects, tuple(columns), intercepts, first, structure, typical, moments
+                )
             )
             revised.append(block)
         levels.append(replace(level, blocks=tuple(revised)))

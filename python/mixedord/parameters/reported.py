@@ -38,7 +38,6 @@ class ReportedParameters:
             raise FormulaError(f"{listing(twice)} would be estimated twice. Drop one of the terms.")
         self._rows = list(self.sources)
         self._sources = list(self.sources.values())
-        self._factor = np.sqrt(0.5) if parameter_map.model.probitparam else 1.0
         # The gradient of ln sigma at the scale columns' means, where that was taken out of the fit.
         self._ln_unit = np.zeros(parameter_map.size)
         if parameter_map.recentred:
@@ -61,7 +60,7 @@ class ReportedParameters:
         """The same in the `unit` of the latent scale that was fitted."""
         parameter_map = self.parameter_map
         jacobian = np.zeros((len(self.names), parameter_map.size))
-        jacobian[self._rows] = self._factor * parameter_map.to_coefficients[self._sources]
+        jacobian[self._rows] = parameter_map.to_coefficients[self._sources]
         values = np.zeros(len(self.names))
         values[self._rows] = jacobian[self._rows] @ standardized
         values[self._rows] += parameter_map.coefficient_shift[self._sources]
@@ -95,7 +94,7 @@ class ReportedParameters:
         for _ in range(2):
             scaled = values / self.unit(standardized) ** self.powers
             coefficients = -parameter_map.coefficient_shift
-            coefficients[self._sources] += scaled[self._rows] / self._factor
+            coefficients[self._sources] += scaled[self._rows]
             standardized[:] = np.linalg.solve(parameter_map.to_coefficients, coefficients)
         for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
             rows = self.block_positions(block)

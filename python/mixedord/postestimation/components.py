@@ -8,10 +8,10 @@ import polars as pl
 from mixedord.arrays import Floats
 from mixedord.design.info import Level
 from mixedord.errors import ModelError, listing, warn
-from mixedord.families.links import LINKS
+from mixedord.families import family_of
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.intervals import IntervalScale, delta_method
-from mixedord.results import Results
+from mixedord.results import Results, error_sd
 
 _PERFECT_CORRELATION = 1 - 1e-8  # beyond which a correlation is 1, but for rounding
 
@@ -57,6 +57,11 @@ def icc(results: Results, level: float | None = None) -> pl.DataFrame:
     They then share the groups that it is nested in, and no others.
     """
     levels = results.design.levels
+    if levels and len(family_of(results.design).equations(results.design.outcome)) > 1:
+        raise ModelError(
+            "icc() needs one latent variable, and this model has one for each pair of outcomes. "
+            "variance_components() gives the variances and correlations of the effects."
+        )
     own = np.array([_intercept_variance(results, index) for index in range(len(levels))])
     shown = [index for index, each in enumerate(levels) if _intercepts(each)]
     if not shown:
@@ -120,7 +125,12 @@ def _intercept_variance(results: Results, index: int) -> Floats:
 def _residual_variance(results: Results) -> Floats:
     """The variance of a row's own error, followed by its gradient."""
     gradient = np.array([p.role == "residual" for p in results.parameters], dtype=float)
-    value = gradient @ results.estimates if gradient.any() else LINKS[results.link].variance
+    known = family_of(results.design).error_variance(results.link)
+    value = (
+        gradient @ results.estimates
+        if gradient.any()
+        else known * error_sd(results.probitparam) ** 2
+    )
     return np.concatenate([[value], gradient])
 
 

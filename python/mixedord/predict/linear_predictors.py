@@ -7,7 +7,7 @@ effects that are integrated out, and the cutpoints less their nominal terms.
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
-from math import log, nan, sqrt
+from math import log, nan
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,13 @@ from mixedord.arrays import Floats
 from mixedord.design.expressions import coefficient_equations, num
 from mixedord.design.info import Equation, Expr
 from mixedord.errors import ModelError
+from mixedord.families import family_of
 from mixedord.inference import Covariance
 from mixedord.linalg import narrowed
 from mixedord.predict.compiler import CodeStep, Compiler, is_empty
 from mixedord.predict.log_outcome import original_units
 from mixedord.predict.request import CONDITIONAL, PredictionRequest
-from mixedord.results import Results
+from mixedord.results import Results, error_sd
 
 ONE = num(1.0)
 
@@ -118,11 +119,14 @@ class LinearPredictors:
 
     def latent(self) -> list[LinearPredictor]:
         """The mean, the log scale, the variance, and any cutpoints."""
+        return [self.eta(), self.scale(), self.variance(), *self.cutpoints()]
+
+    def cutpoints(self) -> list[LinearPredictor]:
         cuts = []
-        for k in range(len(self.design.outcome.levels) - 1):
+        for k in range(family_of(self.design).cutpoints(self.design.outcome)):
             cut = self._summand(ONE, self._positions["cut", (k,)])
             cuts.append([cut, *self._equation(self.design.nominal, "nominal", (k,), -1.0)])
-        return [self.eta(), self.scale(), self.variance(), *cuts]
+        return cuts
 
     def natural_latent(self) -> list[LinearPredictor]:
         """The mean, the log scale and the variance, where the outcome's logarithm is to base e."""
@@ -138,32 +142,43 @@ class LinearPredictors:
         step = self.compiler.constant(factor)
         return [x._replace(weight=self.compiler.apply("mul", x.weight, step)) for x in predictor]
 
-    def utilities(self, reported: bool) -> list[LinearPredictor]:
-        """Of each unordered outcome: as the coefficients are `reported`, or for unit errors."""
-        factor = sqrt(2) if self.results.probitparam and not reported else 1.0
+    def utilities(self, with_effects: bool) -> list[LinearPredictor]:
+        """The eta, or else the xb, of each unordered outcome."""
         outcome = self.design.outcome
-        return [
-            [] if k == outcome.base else self._equation(self.design.mean, "mean", (k,), factor)
-            for k in range(len(outcome.levels))
-        ]
+        predictor = self.eta if with_effects else self.xb
+        return [[] if k == outcome.base else predictor((k,)) for k in range(len(outcome.levels))]
 
-    def xb(self) -> LinearPredictor:
-        return self._equation(self.design.mean, "mean")
+    def unit_utilities(self) -> list[LinearPredictor]:
+        """Each outcome's eta for standard errors. If any effects are integrated out, the lower
+        triangle of the covariance that they add follows, row by row."""
+        factor = 1 / error_sd(self.results.probitparam)
+        utilities = [self._times(eta, factor) for eta in self.utilities(with_effects=True)]
+        outcomes = range(len(utilities) if self.results.levels else 0)
+        covariance = [
+            self._times(self.variance((k,), (j,)), factor**2)
+            for k in outcomes
+            for j in range(k + 1)
+        ]
+        return utilities + covariance if any(covariance) else utilities
+
+    def xb(self, which: tuple[int, ...] = ()) -> LinearPredictor:
+        """`which` names one of several equations, as in `Parameter.index`."""
+        return self._equation(self.design.mean, "mean", which)
 
     def scale(self) -> LinearPredictor:
         constant = [] if self._residual is None else [self._summand(ONE, self._residual)]
         return constant + self._equation(self.design.scale, "scale")
 
-    def eta(self) -> LinearPredictor:
+    def eta(self, which: tuple[int, ...] = ()) -> LinearPredictor:
         """xb, plus z u where the effects are conditioned on. A new group's u is zero."""
-        predictor = self.xb()
+        predictor = self.xb(which)
         if not self._conditional:
             return predictor
         for level in range(len(self.design.levels)):
             groups, order = self._grouping(level)
             fitted = self.results.effects[level]
             effects = fitted.modes if self.request.effects == "modes" else fitted.means
-            for j, (value, weight) in enumerate(self._random_columns(level)):
+            for j, value, weight in self._random_columns(level, which):
                 if groups is None:
                     u = self.compiler.constant(effects[0, j])
                 else:
@@ -171,8 +186,8 @@ class LinearPredictors:
                 predictor.append(self._summand(value, self._one, weight, u))
         return predictor
 
-    def variance(self) -> LinearPredictor:
-        """z' Sigma z, over the levels at which a row's effects are integrated out."""
+    def variance(self, one: tuple[int, ...] = (), other: tuple[int, ...] = ()) -> LinearPredictor:
+        """z' Sigma z between two equations, over the levels whose effects are integrated out."""
         request = self.request
         if request.effects == "zero" or (self._conditional and request.new_groups != "marginal"):
             return []
@@ -184,12 +199,12 @@ class LinearPredictors:
                 if groups is None:
                     continue
                 integrated = self.compiler.table(groups, np.zeros(groups.known), new=1.0)
-            columns = self._random_columns(level)
-            for i, (a, first) in enumerate(columns):
-                for j, (b, second) in enumerate(columns[: i + 1]):
+            for i, a, first in self._random_columns(level, one):
+                for j, b, second in self._random_columns(level, other):
                     position = summary.positions[i][j]
-                    if position >= 0:
-                        times = self.compiler.constant(1.0 if i == j else 2.0)
+                    # Within one equation, an entry below the diagonal stands for its mirror too.
+                    if position >= 0 and (one != other or j <= i):
+                        times = self.compiler.constant(2.0 if one == other and j < i else 1.0)
                         weights = (times, first, second, integrated)
                         predictor.append(self._summand(Expr("mul", (a, b)), position, *weights))
         return predictor
@@ -243,7 +258,13 @@ class LinearPredictors:
             self._groups[level] = self.compiler.groups(own, keys, refuse)
         return self._groups.get(level, (None, []))
 
-    def _random_columns(self, level: int) -> list[tuple[Expr, int]]:
+    def _random_columns(self, level: int, which: tuple[int, ...]) -> list[tuple[int, Expr, int]]:
+        """Those of `_effect_columns` that are in one equation, each after its number."""
+        label = self.design.outcome.labels[which[0]] if which else None
+        pairs = zip(self.design.levels[level].columns, self._effect_columns(level), strict=True)
+        return [(j, *z) for j, (column, z) in enumerate(pairs) if column.equation == label]
+
+    def _effect_columns(self, level: int) -> list[tuple[Expr, int]]:
         """For each effect of a level, z as a value and a step to multiply it by."""
         if level in self._effects:
             return self._effects[level]

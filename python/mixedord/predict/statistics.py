@@ -20,8 +20,9 @@ _PREDICTORS: dict[str, Callable[[LinearPredictors], list[LinearPredictor]]] = {
     "latent": LinearPredictors.latent,
     "natural eta": lambda predictors: [predictors.natural_eta()],
     "natural latent": LinearPredictors.natural_latent,
-    "utilities": lambda predictors: predictors.utilities(reported=True),
-    "unit utilities": lambda predictors: predictors.utilities(reported=False),
+    "fixed utilities": lambda predictors: predictors.utilities(with_effects=False),
+    "utilities": lambda predictors: predictors.utilities(with_effects=True),
+    "unit utilities": LinearPredictors.unit_utilities,
 }
 
 
@@ -47,6 +48,7 @@ class StatisticDefinition:
             self.function,
             link,
             self.bounds,
+            outcomes=len(predictors.design.outcome.levels),
             scores=self.scores,
             logarithms=logarithms,
         )

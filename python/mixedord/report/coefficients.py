@@ -9,7 +9,7 @@ import polars as pl
 from mixedord.data.columns import label as as_label
 from mixedord.design.info import Column, Equation, Outcome, Term
 from mixedord.errors import ModelError
-from mixedord.families.links import LINKS
+from mixedord.families import family_of
 from mixedord.inference import check_level
 from mixedord.postestimation.intervals import tidy
 from mixedord.rendering.numbers import Formatter, formatter
@@ -59,7 +59,8 @@ class _Section:
 
 
 def estimate_title(results: Results, exponentiate: bool) -> str:
-    return LINKS[results.link].exponentiated if exponentiate else "Coefficient"
+    names = family_of(results.design).exponentiated(results.link)
+    return names.title if exponentiate else "Coefficient"
 
 
 def divided(outcome: Outcome, cut: int, codes: bool = False) -> str:
@@ -76,7 +77,7 @@ def constraint_lines(results: Results, options: SummaryOptions) -> tuple[str, ..
 def scale_notes(results: Results, options: SummaryOptions) -> Iterator[str]:
     """What a reader must know of the scale that the table's estimates are on."""
     if options.get("exponentiate") and any(p.role != "mean" for p in results.parameters):
-        shown = estimate_title(results, True).replace("Odds ratio", "odds ratios")
+        shown = family_of(results.design).exponentiated(results.link).in_words
         yield f"Note: Only the coefficients of the linear predictor are shown as {shown}."
     if results.probitparam:
         yield "Note: Probit parameterization: each differenced error has variance 1."

@@ -28,11 +28,9 @@ def bic(results: Results) -> float:
 
 
 def pseudo_r2(results: Results) -> float | None:
-    """McFadden's, where the null model has cutpoints alone. A survey has none, as in Stata."""
-    ordered = (
-        family_of(results.design).has_cutpoints and PRESETS[results.model].null_model == "constants"
-    )
-    if not (ordered and results.null_loglik) or results.stored.get("prefix") == "svy":
+    """McFadden's, where the null model has constants alone. A survey has none, as in Stata."""
+    has_null = PRESETS[results.model].null_model == "constants"
+    if not (has_null and results.null_loglik) or results.stored.get("prefix") == "svy":
         return None
     return 1 - results.loglik / results.null_loglik
 

@@ -60,7 +60,7 @@ def write_equations(command: Command, data: Dataset) -> Equations:
         left = labelled(outcome[0], data) if outcome[0].name in data.labels else outcome[0].series
 
     right = _linear(terms[count:], command.options, data)
-    right += _random(command.equations, data, written)
+    right += _random(command.equations, data, written, "base" in PRESETS[command.model].options)
     if command.clauses.keys() & {"if", "in"}:
         subset = add_condition(data, command.clauses.get("if"), command.clauses.get("in"), data.by)
         right.append(f"subset({quote_name(subset)})")
@@ -91,8 +91,14 @@ def _random(
     equations: list[RandomEquation],
     data: Dataset,
     written: Equations,
+    has_base: bool,
 ) -> list[str]:
-    """One bar term for each equation. Each level is nested in those to its left."""
+    """One bar term for each equation. Each level is nested in those to its left.
+
+    A model with a base outcome has no such syntax in Stata. Its effects are unstructured by
+    default, so that the base does not matter, and a matrix lists them in our order.
+    """
+    usual = "unstructured" if has_base else "independent"
     bars: list[str] = []
     path: tuple[str, ...] = ()
     with_constant = set()
@@ -110,7 +116,7 @@ def _random(
         options = equation.options
         written.weights += [(level_name(keys), options[k]) for k in options if k.endswith("weight")]
         factor = equation.effects.text.startswith(("R.", "r."))
-        structure, matrix = _structure(options, "identity" if factor else "independent")
+        structure, matrix = _structure(options, "identity" if factor else usual)
         constant = "noconstant" not in options and keys not in with_constant
         if factor:
             written.crossed = True
@@ -135,10 +141,10 @@ def _random(
         blocks = written.structures.setdefault(level_name(keys), [])
         if matrix:
             build = fixed if structure == "fixed" else pattern
-            blocks.append(build(_reordered(matrix, data, constant)))
+            blocks.append(build(_reordered(matrix, data, constant and not has_base)))
         else:
             blocks.append(structure)
-        bar = "||" if structure == "independent" and len(effects) > 1 else "|"
+        bar = "||" if structure == "independent" and (has_base or len(effects) > 1) else "|"
         bars.append(f"({' + '.join(effects)} {bar} {':'.join(map(quote_name, keys)) or '_all'})")
     return bars
 

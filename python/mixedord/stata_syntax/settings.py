@@ -33,7 +33,7 @@ _DEFAULT_GRID = [0.1, 1.0, 10.0]  # Stata's, for startgrid()
 
 def display_settings(options: CommandOptions) -> dict[str, object]:
     """The defaults of `Fit.summary` that a command asks for."""
-    display: dict[str, object] = {"exponentiate": True} if "or" in options else {}
+    display: dict[str, object] = {"exponentiate": True} if options.keys() & {"or", "rrr"} else {}
     for name in (*by_full_name(DISPLAY), "nogroup"):
         if name in options and name != "level":
             display[name] = options[name].value

@@ -55,7 +55,8 @@ def stata(
     Parameters
     ----------
     command : str
-        A call of meologit, meoprobit, meintreg, hetoprobit, mprobit, ologit, oprobit or intreg,
+        A call of meologit, meoprobit, meintreg, hetoprobit, mprobit, mlogit, ologit, oprobit or
+        intreg,
         such as ``"meologit y x i.a || school:, or"``.
     data : DataFrame, LazyFrame, mapping of columns, or path
         Anything that the model functions take, or the path of a file that `read` takes. Only the

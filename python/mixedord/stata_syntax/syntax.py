@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, field
 
 from mixedord.errors import suggestion
-from mixedord.families.presets import PRESETS
 from mixedord.stata_syntax.options import (
     CommandOptions,
     Option,
@@ -21,8 +20,9 @@ DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vs
 _MAXIMIZE = """DIFficult TECHnique() ITERate(integer) LOg NOLOg TRace GRADient showstep HESSian
     SHOWTOLerance TOLerance(real) LTOLerance(real) NRTOLerance(real) NONRTOLerance from()"""
 _COMMON = f"{DISPLAY} {_MAXIMIZE} CONSTraints() vce() Robust CLuster() COLlinear"
-_MIXED = f"""{_COMMON} OFFset() NOGRoup INTMethod() INTPoints(integer) STARTValues() STARTGrid()?
-    NOESTimate DNUMerical"""
+_INTEGRAL = """NOGRoup INTMethod() INTPoints(integer) STARTValues() STARTGrid()? NOESTimate
+    DNUMerical"""
+_MIXED = f"{_COMMON} OFFset() {_INTEGRAL}"
 _RANDOM = "COVariance() NOCONStant FWeight() IWeight() PWeight()"
 
 # Each model's options, spelt as options.py describes.
@@ -31,7 +31,8 @@ MODELS = {
     "meoprobit": _MIXED,
     "meintreg": f"{_MIXED} NOCONStant",
     "hetoprobit": f"{_COMMON} OFFset() het() waldhet",
-    "mprobit": f"{_COMMON} NOCONStant Baseoutcome() PROBITparam INTPoints(integer)",
+    "mprobit": f"{_COMMON} {_INTEGRAL} NOCONStant Baseoutcome() PROBITparam",
+    "mlogit": f"{_COMMON} {_INTEGRAL} NOCONStant Baseoutcome() RRr",
     "ologit": f"{_COMMON} OFFset() or",
     "oprobit": f"{_COMMON} OFFset()",
     "intreg": f"{_COMMON} OFFset() NOCONStant het()",
@@ -56,7 +57,7 @@ PREFIXES = {
 _ALIASES = {"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"}
 _ALIASES |= dict.fromkeys(("bys", "byso", "bysor", "bysort"), "by")
 # What any prefix may say about the output, and the option of the model that says the same.
-_SHOWN = f"{DISPLAY} NOGRoup or EForm dots()? NODOTS"
+_SHOWN = f"{DISPLAY} NOGRoup or RRr EForm dots()? NODOTS"
 _SYNONYMS = {"eform": "or", "clevel": "level"}
 # Postestimation commands, and what does their work.
 _AFTERWARDS = {
@@ -126,9 +127,10 @@ def read_command(text: str) -> Command:
         raise word.error(f"{name!r} is not a model or a prefix that is known here. {hint}")
 
     fixed, *random = after.split(r"\|\|")
-    if random and not PRESETS[name].mixed:
+    if random and _INTEGRAL not in MODELS[name]:
         raise random[0].error(
-            f"{name} has no random effects. They are for meologit, meoprobit and meintreg."
+            f"{name} has no random effects. They are for meologit, meoprobit, meintreg, "
+            "mlogit and mprobit."
         )
     body, options = fixed.partition(",")
     if not body and not random:

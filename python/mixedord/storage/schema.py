@@ -24,7 +24,9 @@ RECORDS = {
     info.Shift: Record("name column periods", {}),
     info.Factor: Record("name source levels labels base", {}),
     info.Column: Record(
-        "name", {"cell": [], "value": None, "status": "kept", "vacant": False, "alias": None}
+        "name",
+        {"cell": [], "value": None, "status": "kept", "vacant": False, "alias": None}
+        | {"equation": None},
     ),
     info.Term: Record("name factors columns", {}),
     info.Equation: Record("", {"terms": [], "offset": None, "offset_name": None}),

@@ -6,9 +6,9 @@ use crate::runner::{guard, raise, run};
 use mixedord_core::independent::Independent;
 use mixedord_core::likelihood::{self, Query, Want};
 use mixedord_core::link::AnyLink;
-use mixedord_core::nested::{Nested, Placement, RandomEffects};
+use mixedord_core::nested::{self, Placement, RandomEffects, Rows};
 use mixedord_core::quadrature::Cubature;
-use mixedord_core::{Error, cumulative_link, multinomial_probit, require};
+use mixedord_core::{Error, cumulative_link, multinomial, require};
 use numpy::{IntoPyArray, PyReadonlyArray2, PyReadwriteArray1};
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -74,51 +74,64 @@ impl CumulativeLink {
         method: &str,
         rules: Rules,
     ) -> PyResult<Likelihood> {
-        guard(|| {
-            let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
-            let weights = weights.iter().map(copy).collect();
-            let effects = RandomEffects {
-                tree: tree.0.clone(),
-                z: z.0.clone(),
-                dims,
-                cholesky_entries,
-                weights,
-            };
-            let placement = Placement::named(method).map_err(raise)?;
-            let rows = self.0.clone();
-            let nested = match rules {
-                Rules::Product(points) => Nested::new(rows, effects, placement, points),
-                Rules::ByLevel(given) => {
-                    let rules = Vec::from_iter(given.iter().map(cubature));
-                    Nested::with_rules(rows, effects, placement, &rules)
-                }
-            };
-            Ok(Likelihood(Arc::new(nested.map_err(raise)?)))
-        })
+        let rows = Rows::CumulativeLink(self.0.clone());
+        nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
     }
+}
+
+#[allow(clippy::too_many_arguments)]
+fn nest(
+    rows: Rows,
+    tree: &Tree,
+    z: &Design,
+    dims: Vec<usize>,
+    cholesky_entries: Vec<(usize, usize)>,
+    weights: Vec<Option<Array<f64>>>,
+    method: &str,
+    rules: Rules,
+) -> PyResult<Likelihood> {
+    guard(|| {
+        let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
+        let weights = weights.iter().map(copy).collect();
+        let effects =
+            RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
+        let placement = Placement::named(method).map_err(raise)?;
+        let rules = match rules {
+            Rules::Product(points) => nested::Rules::Product(points),
+            Rules::ByLevel(given) => nested::Rules::ByLevel(given.iter().map(cubature).collect()),
+        };
+        Ok(Likelihood(rows.nested(effects, placement, rules).map_err(raise)?))
+    })
 }
 
 /// The row model of unordered outcomes.
 #[pyclass(frozen)]
-pub struct MultinomialProbit(Arc<multinomial_probit::MultinomialProbit>);
+pub struct Multinomial(Arc<multinomial::Multinomial>);
 
 #[pymethods]
-impl MultinomialProbit {
+impl Multinomial {
     #[new]
+    #[allow(clippy::too_many_arguments)]
     fn new<'py>(
         py: Python<'py>,
+        link: &str,
+        sigma: f64,
+        points: Option<usize>,
         design: &Design,
         chosen: Array<'py, u32>,
         outcomes: usize,
-        points: usize,
+        offsets: Vec<Array<'py, f64>>,
+        weights: Option<Array<'py, f64>>,
+        tree: Option<&Tree>,
     ) -> PyResult<Self> {
         guard(|| {
-            let chosen = share(py, &[chosen], None, 1)?.remove(0);
-            let rows = multinomial_probit::MultinomialProbit::new(
+            let rows = multinomial::Multinomial::new(
+                multinomial::Errors::named(link, outcomes, sigma, points).map_err(raise)?,
                 design.0.clone(),
-                chosen,
+                share(py, &[chosen], tree, 1)?.remove(0),
                 outcomes,
-                points,
+                share(py, &offsets, tree, 1)?,
+                share_one(py, weights, tree)?,
             );
             Ok(Self(Arc::new(rows.map_err(raise)?)))
         })
@@ -127,6 +140,22 @@ impl MultinomialProbit {
     /// The rows as independent, using one block of them in `thinning`.
     fn independent(&self, thinning: usize) -> Likelihood {
         Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
+    }
+
+    /// As for `CumulativeLink`. Each outcome but the base has an effect for each column of `z`.
+    #[allow(clippy::too_many_arguments)]
+    fn nested(
+        &self,
+        tree: &Tree,
+        z: &Design,
+        dims: Vec<usize>,
+        cholesky_entries: Vec<(usize, usize)>,
+        weights: Vec<Option<Array<f64>>>,
+        method: &str,
+        rules: Rules,
+    ) -> PyResult<Likelihood> {
+        let rows = Rows::Multinomial(self.0.clone());
+        nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
     }
 }
 
@@ -255,7 +284,7 @@ impl Likelihood {
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<CumulativeLink>()?;
-    module.add_class::<MultinomialProbit>()?;
+    module.add_class::<Multinomial>()?;
     SUMS.register(module)?;
     POSTERIORS.register(module)?;
     module.add_class::<Likelihood>()

@@ -10,7 +10,8 @@ use inputs::{Array, borrow};
 use mixedord_core::link::AnyLink;
 use mixedord_core::{Error, Result};
 use mixedord_scoring::{
-    self as engine, Covariance, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind, Term,
+    self as engine, Covariance, Moment, Pick, RowCounts, Scale, StandardErrors, StatisticKind,
+    Term, UtilityError,
 };
 use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadwriteArray1};
 use program::{Lookup, Program};
@@ -38,7 +39,12 @@ fn unknown(name: &str) -> Error {
     Error::Invalid(format!("The scoring engine has no {name:?}."))
 }
 
-fn kind_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<StatisticKind> {
+fn kind_named(
+    name: &str,
+    link: &str,
+    bounds: [usize; 2],
+    outcomes: usize,
+) -> Result<StatisticKind> {
     let interval = |moment| StatisticKind::Interval { moment, bounds };
     Ok(match name {
         "linear" => StatisticKind::Linear,
@@ -47,7 +53,14 @@ fn kind_named(name: &str, link: &str, bounds: [usize; 2]) -> Result<StatisticKin
             StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: false }
         }
         "cumulative" => StatisticKind::Ordered { link: AnyLink::named(link)?, cumulative: true },
-        "unordered" => StatisticKind::Unordered,
+        "unordered" => {
+            let error = match link {
+                "logit" => UtilityError::Gumbel,
+                "probit" => UtilityError::Normal,
+                _ => return Err(unknown(link)),
+            };
+            StatisticKind::Unordered { error, outcomes }
+        }
         "probability" => interval(Moment::Probability),
         "likelihood" => interval(Moment::Likelihood),
         "truncated" => interval(Moment::Truncated),
@@ -66,7 +79,8 @@ struct ScoringModel(Arc<engine::Model>);
 impl ScoringModel {
     #[new]
     #[pyo3(signature = (
-        program, scoring_params, predictors, kind, link, bounds, *, scores=None, logarithms=false
+        program, scoring_params, predictors, kind, link, bounds, *, outcomes=None, scores=None,
+        logarithms=false
     ))]
     #[allow(clippy::too_many_arguments)]
     fn new(
@@ -76,11 +90,13 @@ impl ScoringModel {
         kind: &str,
         link: &str,
         bounds: [usize; 2],
+        outcomes: Option<usize>,
         scores: Option<Vec<f64>>,
         logarithms: bool,
     ) -> PyResult<Self> {
         guard(|| {
-            let kind = kind_named(kind, link, bounds).map_err(raise)?;
+            let outcomes = outcomes.unwrap_or(predictors.len());
+            let kind = kind_named(kind, link, bounds, outcomes).map_err(raise)?;
             let model = engine::Model::new(
                 program.0.clone(),
                 scoring_params.to_vec()?,

@@ -161,10 +161,12 @@ impl RowModel for CumulativeLink {
         self.sides.len()
     }
 
+    #[inline(always)]
     fn predictors(&self) -> usize {
         PREDICTORS
     }
 
+    #[inline(always)]
     fn parts(&self) -> &Parts {
         &self.parts
     }

@@ -18,7 +18,7 @@ pub struct Terms {
     pub first: Vec<Vec<f64>>,
     /// By `pair` of linear predictors.
     pub second: Vec<Vec<f64>>,
-    /// Twice in the first linear predictor and once in each.
+    /// Twice in the predictors that random effects shift, and once in each.
     pub third: Vec<Vec<f64>>,
 }
 
@@ -42,7 +42,7 @@ impl Terms {
 
 /// A row's probability as a function of a few linear predictors.
 pub trait RowModel: Send + Sync {
-    type Scratch: Default;
+    type Scratch: Default + Sync;
 
     fn rows(&self) -> usize;
 

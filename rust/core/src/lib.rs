@@ -10,7 +10,7 @@ pub mod independent;
 pub mod lanes;
 pub mod likelihood;
 pub mod link;
-pub mod multinomial_probit;
+pub mod multinomial;
 pub mod nested;
 pub mod prefetch;
 pub mod prepared;

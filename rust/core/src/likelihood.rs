@@ -134,10 +134,10 @@ impl GroupPosteriors {
         Self { dims, centres, covariances }
     }
 
-    /// Take the next centre from a state. The kernels add their effects to the position, which is
-    /// a cutpoint less eta, so a state holds -v. This is the one place where that sign is undone.
-    pub fn push_centre(&mut self, in_state: f64) {
-        self.centres.push(-in_state);
+    /// Take the next centre, as it adds to a position. That is a cutpoint less eta, so the state of
+    /// cumulative-link rows holds -v. This is the one place where that sign is undone.
+    pub fn push_centre(&mut self, in_position: f64) {
+        self.centres.push(-in_position);
     }
 }
 

@@ -33,4 +33,4 @@ pub use model::{Model, RowCounts};
 pub use predict::{Pick, Predictor, PredictorWorkspace};
 pub use program::{Program, REFUSED, Slot};
 pub use standard_errors::{Covariance, Scale, StandardErrors};
-pub use statistic::{Moment, StatisticKind};
+pub use statistic::{Moment, StatisticKind, UtilityError};

@@ -3,7 +3,9 @@
 use crate::buffer::Buffer;
 use crate::linear_predictor::{LinearPredictor, Term, inner};
 use crate::program::{Program, Registers};
-use crate::statistic::{CURVE_POINTS, Curve, FIRST_CUT, Shape, StatisticKind, Tables};
+use crate::statistic::{
+    CURVE_POINTS, Curve, FIRST_CUT, Shape, StatisticKind, Tables, UtilityError,
+};
 use crate::transform::{DerivativeLines, MeanScore, take_logarithms};
 use mixedord_core::lanes::LANES;
 use mixedord_core::{Result, require};
@@ -130,8 +132,12 @@ impl Model {
 
     /// A row's cost, in units of some nanoseconds.
     pub fn cost(&self) -> usize {
-        let integrates = self.kind == StatisticKind::Unordered || self.shape.mixed;
-        self.lines(false).div_ceil(32) * if integrates { 10 } else { 1 }
+        let nodes = match (self.kind, self.shape.mixed) {
+            (StatisticKind::Unordered { .. }, true) => 500,
+            (StatisticKind::Unordered { error: UtilityError::Normal, .. }, _) | (_, true) => 10,
+            _ => 1,
+        };
+        self.lines(false).div_ceil(32) * nodes
     }
 
     pub(crate) fn workspace<'a>(&self, width: usize, derivatives: bool) -> Workspace<'a> {

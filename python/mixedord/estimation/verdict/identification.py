@@ -18,8 +18,7 @@ from mixedord.estimation import starts
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.estimates import moves_along
 from mixedord.estimation.solver import Solved, Solver
-from mixedord.families.links import LINKS
-from mixedord.likelihood.latent_rows import LatentRows, in_chunks
+from mixedord.likelihood.latent_rows import LatentRows, effect_columns, in_chunks
 from mixedord.parameters.constraints import row_norms
 from mixedord.parameters.latent import error_variance
 from mixedord.parameters.parameter_map import ParameterMap
@@ -103,14 +102,15 @@ class _Point:
         values = matrix @ self.standardized + self.parameter_map.coefficient_shift
         return np.column_stack([matrix, values])
 
-    def variances(self, data: LocalData, rows: LatentRows) -> _Variances:
+    def variances(self, data: LocalData, rows: Indices, loadings: Floats) -> _Variances:
+        """Of the combination of each row's equations that its `loadings` give."""
         parameter_map = self.parameter_map
-        ln_sigma = rows.ln_sigma(self.coefficients)
+        ln_sigma = LatentRows(data.rows, parameter_map, rows).ln_sigma(self.coefficients)
         offset = data.rows.scale.offset
-        total = np.exp(2 * (ln_sigma[:, -1] + (0.0 if offset is None else offset[rows.rows])))
-        total *= LINKS[parameter_map.model.link].variance
+        total = np.exp(2 * (ln_sigma[:, -1] + (0.0 if offset is None else offset[rows])))
+        total *= parameter_map.model.error_variance
         gradient = 2 * total[:, None] * ln_sigma[:, :-1]
-        z = np.array([np.ones(len(total)), *(slope[rows.rows] for slope in data.slopes)]).T
+        z = effect_columns(data.slopes, rows, loadings)
         effects = []
         effect_gradients = []
         for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
@@ -126,23 +126,24 @@ class _Point:
     def of_bounds(self, data: LocalData, chosen: Indices) -> Floats:
         """The gradients of these rows' standardized bounds."""
         rows = LatentRows(data.rows, self.parameter_map, chosen)
-        variances = self.variances(data, rows)
         bounds = rows.bounds(self.coefficients)
+        variances = self.variances(data, chosen[bounds.rows], rows.loadings())
         values = bounds.known + bounds.linear[:, -1]
-        gradients = (
-            bounds.linear[:, :-1] - values[:, None] * variances.log_gradient[bounds.rows] / 2
-        )
-        gradients /= np.sqrt(variances.total[bounds.rows, None])
+        gradients = bounds.linear[:, :-1] - values[:, None] * variances.log_gradient / 2
+        gradients /= np.sqrt(variances.total[:, None])
         if not self.parameter_map.family.has_residual_variance:
             return np.asarray(gradients)
         # A known width reveals the scale, and so does the density of a point.
-        closed = np.bincount(bounds.rows, minlength=len(chosen)) == 2
+        closed = np.bincount(bounds.rows, minlength=len(chosen))[bounds.rows] == 2
         return np.vstack([gradients, variances.log_gradient[closed]])
 
     def of_correlations(self, data: LocalData, pairs: Indices, shared: Flags) -> Floats:
         """The gradients for pairs of rows (pairs, 2), which share a group at some levels."""
         parameter_map = self.parameter_map
-        a, b = (self.variances(data, LatentRows(data.rows, parameter_map, x)) for x in pairs.T)
+        # Where rows have several equations, each pair compares one of each.
+        each = np.eye(parameter_map.equations)
+        random = np.random.default_rng(0)
+        a, b = (self.variances(data, x, random.choice(each, len(x))) for x in pairs.T)
         covariance = np.zeros(len(pairs))
         gradients = np.zeros_like(a.log_gradient)
         for k, block in enumerate(parameter_map.blocks):
@@ -164,7 +165,10 @@ def _gram(point: _Point, every_row: bool, data: LocalData) -> Floats:
         chosen = chosen[:: max(len(chosen) // _FIRST_ROWS, 1)]
     size = point.parameter_map.size
     dims = point.parameter_map.model.dims
-    pairs, shared = _pairs(data, chosen, rounds=2 * max(dims, default=0) if every_row else 1)
+    equations = point.parameter_map.equations
+    pairs, shared = _pairs(
+        data, chosen, rounds=equations * (2 * max(dims, default=0) if every_row else 1)
+    )
     gram = np.zeros((size, size))
 
     def add(jacobian: Floats) -> None:
@@ -172,7 +176,7 @@ def _gram(point: _Point, every_row: bool, data: LocalData) -> Floats:
         jacobian /= row_norms(jacobian).clip(1.0)[:, None]
         gram[:] += jacobian.T @ jacobian
 
-    for chunk in in_chunks(len(chosen), 4 * size):
+    for chunk in in_chunks(len(chosen), 4 * size * equations):
         add(point.of_bounds(data, chosen[chunk]))
     for chunk in in_chunks(len(pairs), size * (2 + sum(dims))):
         add(point.of_correlations(data, pairs[chunk], shared[chunk]))

@@ -13,7 +13,7 @@ from mixedord.estimation.data import LocalData
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.runaway import no_maximum
 from mixedord.estimation.verdict.separation import NoMaximum
-from mixedord.likelihood.latent_rows import LatentRows
+from mixedord.likelihood.latent_rows import LatentRows, effect_columns
 from mixedord.parameters.latent import error_variance, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 
@@ -57,15 +57,15 @@ def _fit(parameter_map: ParameterMap, coefficients: Floats, level: int, data: Lo
     order = codes.argsort(kind="stable")
     starts = np.unique(codes[order].searchsorted(codes[order[::_ROWS_AT_ONCE]]))
     for rows in np.split(order, starts[1:]):
-        bounds = LatentRows(data.rows, parameter_map, rows).bounds(coefficients[:, None])
+        latent = LatentRows(data.rows, parameter_map, rows)
+        bounds = latent.bounds(coefficients[:, None])
         room = (bounds.known + bounds.linear[:, 0]) / parameter_map.model.origin.unit
         own = rows[bounds.rows]
         groups = codes[own] - codes[rows[0]]
         # Maximize the least room, which is the last unknown, over the groups' effects.
         parts = []
-        for column in columns:
-            z = data.slopes[column - 1][own] if column else np.ones(len(own))
-            entries = bounds.signs * z / max(np.abs(z).max(), 1e-300)
+        for z in effect_columns(data.slopes, own, latent.loadings()).T[sorted(columns)]:
+            entries = z / max(np.abs(z).max(), 1e-300)
             parts.append(scipy.sparse.csr_array((entries, (np.arange(len(own)), groups))))
         matrix = scipy.sparse.hstack([*parts, scipy.sparse.csr_array(np.ones((len(own), 1)))])
         cost = -np.eye(1, matrix.shape[1], matrix.shape[1] - 1)[0]

@@ -11,7 +11,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Floats, Indices
 from mixedord.errors import DataError
-from mixedord.families.family import POSITION
+from mixedord.families import family_of
 from mixedord.likelihood.crossed import LaplaceKernel
 from mixedord.likelihood.integration import Integration, choose_integration
 from mixedord.likelihood.kernel import Centre, FactoredPosteriors, Kernel
@@ -64,15 +64,15 @@ def _standard_posteriors(
     results: Results, rows: FurtherRows, priors: list[Normals], centre: Centre
 ) -> list[FactoredPosteriors]:
     dims = [level.dims for level in results.design.levels]
-    eta = rows.xb.copy()
-    slopes = np.zeros((sum(dims), rows.count))
+    etas = rows.fixed.etas.copy()
+    slopes = np.zeros((len(etas), sum(dims), rows.count))
     ends = accumulate(dims)
     for z, grouping, prior, end in zip(rows.z, rows.groups, priors, ends, strict=True):
-        eta += np.einsum("re,re->r", z, prior.centres[grouping.codes])
-        loadings = np.einsum("re,red->dr", z, prior.factors[grouping.codes])
-        slopes[end - len(loadings) : end] += loadings
-    kernel = _kernel(results, rows, eta, slopes, dims)
-    kernel_params = np.r_[0.0, np.ones(len(slopes))]
+        etas += np.einsum("kre,re->kr", z, prior.centres[grouping.codes])
+        loadings = np.einsum("kre,red->kdr", z, prior.factors[grouping.codes])
+        slopes[:, end - loadings.shape[1] : end] += loadings
+    kernel = _kernel(results, rows, etas, slopes, dims)
+    kernel_params = np.r_[np.zeros(len(etas)), np.ones(len(etas) * sum(dims))]
     # This also puts adaptive nodes at the means.
     if not np.isfinite(kernel.evaluate(kernel_params, 0).value):
         raise DataError(
@@ -83,9 +83,10 @@ def _standard_posteriors(
 
 
 def _kernel(
-    results: Results, rows: FurtherRows, eta: Floats, slopes: Floats, dims: list[int]
+    results: Results, rows: FurtherRows, etas: Floats, slopes: Floats, dims: list[int]
 ) -> Kernel:
-    """Its parameters are a shift of eta, and a standard deviation for each of the `slopes`."""
+    """Its parameters are a shift of each eta, and a multiple of each of the `slopes`, which are
+    (equations, dimensions, rows)."""
     codes = [grouping.codes for grouping in rows.groups]
     crossed = results.design.crossed
     if crossed:  # the rows follow the factor with most effects, which is eliminated first
@@ -93,16 +94,18 @@ def _kernel(
         tree = _core.Tree([codes[sizes.index(max(sizes))]])
     else:
         tree = _core.Tree(codes)
-    middle = float(np.median(eta))
-    anchors, widths, sides = _core.anchor_intervals(rows.lower, rows.upper, middle)
-    constant = _core.Design(rows.count, True, [], [], tree, _ALL_CORES)
-    offsets = [anchors - (eta - middle), widths, rows.ln_sigma]
-    row_model = _core.CumulativeLink(
-        results.link, [(POSITION, constant)], offsets, sides, rows.weights.rows, tree
-    )
-    z = _core.Design(rows.count, True, list(slopes), [], tree, _ALL_CORES)
-    entries = [(1 + dimension, dimension) for dimension in range(len(slopes))]
+    known = rows.fixed._replace(etas=etas)
+    family = family_of(results.design)
+    row_model = family.known_rows(results, rows.matrices, known, rows.weights.rows, tree)
+    columns = list(slopes.reshape(-1, rows.count))
+    z = _core.Design(rows.count, True, columns, [], tree, _ALL_CORES)
+    # An equation has an effect for every column of z, and uses only those of its own slopes.
+    entries = [
+        (equation * z.size + 1 + column, dimension)
+        for column, (equation, dimension) in enumerate(np.ndindex(slopes.shape[:2]))
+    ]
     if crossed:
+        assert isinstance(row_model, _core.CumulativeLink)  # other families refuse crossed levels
         core = _core.crossed(row_model, z, codes, dims, entries, tree, _ALL_CORES)
         if core is None:
             raise DataError(
@@ -121,8 +124,8 @@ def _integration(results: Results, slopes: Floats, dims: tuple[int, ...]) -> Int
     assert results.intmethod is not None and results.intpoints is not None
     if results.intrule is None:
         return Integration(results.intmethod, results.intpoints)
-    rows = slopes.shape[1]
-    strengths = np.sqrt(np.mean(slopes**2, axis=1))
+    rows = slopes.shape[2]
+    strengths = np.sqrt(np.mean(slopes**2, axis=(0, 2)))
     rule = choose_integration(results.intmethod, None, crossed=False).first(dims, rows)
     while rule.points < results.intpoints and (finer := rule.following(dims, rows, strengths)):
         rule = finer

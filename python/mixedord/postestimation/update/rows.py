@@ -1,13 +1,14 @@
 """Further rows, reduced to what they say of the random effects."""
 
 from dataclasses import dataclass, replace
-from math import inf, prod
+from functools import partial
+from math import prod
 
 import numpy as np
 import polars as pl
 
 from mixedord import _core
-from mixedord.arrays import Flags, Floats, Indices
+from mixedord.arrays import Flags, Floats
 from mixedord.data.frames import as_frame, column_names, rereadable
 from mixedord.design.encode import encode
 from mixedord.design.expressions import design_columns
@@ -17,6 +18,7 @@ from mixedord.design.shifts import add_shifts
 from mixedord.design.weights import Weights, resolve_weights, weight_values
 from mixedord.errors import warn
 from mixedord.families import family_of
+from mixedord.families.family import KnownPredictors
 from mixedord.options.weights import Weighting
 from mixedord.postestimation.new_weights import present_factors, weight_factors
 from mixedord.predict.compiler import Compiler
@@ -30,13 +32,11 @@ from mixedord.results import Results
 
 @dataclass(frozen=True)
 class FurtherRows:
-    """Each row says that xb + z u + sigma e lies between its bounds."""
+    """The rows' outcomes, their predictors without random effects, and what adds those."""
 
-    lower: Floats
-    upper: Floats
-    xb: Floats
-    ln_sigma: Floats
-    z: list[Floats]  # by level: (rows, effects)
+    matrices: ModelMatrices
+    fixed: KnownPredictors
+    z: list[Floats]  # by level: (equations, rows, effects)
     groups: tuple[Grouping, ...]
     keys: list[list[Key]]  # by level and group code
     weights: Weights
@@ -44,7 +44,7 @@ class FurtherRows:
 
     @property
     def count(self) -> int:
-        return len(self.xb)
+        return self.matrices.count
 
 
 def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | None, int]:
@@ -61,7 +61,9 @@ def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | N
         return None, 0
     matrices = encode(design, frame, weights=weight_names)
     predictors = _fixed_predictors(results, frame.filter(matrices.sample))
-    possible = _possible(predictors)
+    labels = list(family_of(design).equations(design.outcome))
+    scale = len(labels)
+    possible = _possible(predictors, predictors[scale + 1 :])
     if not possible.all():
         keep = matrices.sample.copy()
         keep[matrices.sample] = possible
@@ -72,15 +74,12 @@ def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | N
         return None, left_out
     identified = list(map(_identified, layered.levels, matrices.groups))
     matrices = replace(matrices, groups=tuple(grouping for grouping, _ in identified))
-    lower, upper = _bounds(results, matrices, predictors[2:])
     weights = _weights(results, matrices, factors)
     copies = weights.on_rows(matrices) if weights.frequency else None
     rows = FurtherRows(
-        lower,
-        upper,
-        xb=predictors[0],
-        ln_sigma=predictors[1],
-        z=list(map(_random_columns, design.levels, matrices.groups)),
+        matrices,
+        KnownPredictors(predictors[:scale], predictors[scale], predictors[scale + 1 :]),
+        z=list(map(partial(_random_columns, labels), design.levels, matrices.groups)),
         groups=matrices.groups,
         keys=[keys for _, keys in identified],
         weights=weights,
@@ -90,11 +89,11 @@ def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | N
 
 
 def _fixed_predictors(results: Results, frame: pl.DataFrame) -> Floats:
-    """xb, ln sigma and then each cutpoint, as `predict` has them: (predictors, rows)."""
+    """Each equation's xb, ln sigma and each cutpoint, as `predict` has them: (predictors, rows)."""
     compiler = Compiler(results.design, "null")
     builder = LinearPredictors(results, PredictionRequest("xb", effects="zero"), compiler)
-    xb, ln_sigma, _, *cuts = builder.latent()
-    wanted = [xb, ln_sigma, *cuts]
+    equations = family_of(results.design).equations(results.design.outcome)
+    wanted = [*map(builder.xb, equations.values()), builder.scale(), *builder.cutpoints()]
     model = StatisticDefinition("linear", wanted).model(builder)
     engine = _core.Predictor(model, [("statistic", k, 0) for k in range(len(wanted))], None)
     inputs = feed(compiler, frame, numbered=False)
@@ -103,9 +102,9 @@ def _fixed_predictors(results: Results, frame: pl.DataFrame) -> Floats:
     return np.array(outputs)
 
 
-def _possible(predictors: Floats) -> Flags:
+def _possible(predictors: Floats, cuts: Floats) -> Flags:
     """The rows for which the model is a probability model, with a warning of the others."""
-    in_order = (np.diff(predictors[2:], axis=0) > 0).all(axis=0)
+    in_order = (np.diff(cuts, axis=0) > 0).all(axis=0)
     possible = np.asarray(np.isfinite(predictors).all(axis=0) & in_order)
     if not possible.all():
         warn(
@@ -127,32 +126,14 @@ def _identified(known: LevelLayers, grouping: Grouping) -> tuple[Grouping, list[
     return Grouping(renumbered[grouping.codes], grouping.keys[first], grouping.blocks), [*numbers]
 
 
-def _bounds(results: Results, matrices: ModelMatrices, cuts: Floats) -> tuple[Floats, Floats]:
-    """The ends of each row's interval on the latent scale."""
-
-    def cutpoints(rows: Indices, which: Indices) -> Floats:
-        return cuts[which, rows, None]
-
-    count = matrices.count
-    bounds = family_of(results.design).bounds(
-        results.design.outcome, matrices, np.arange(count), np.zeros((1, count, 1)), cutpoints
-    )
-    values = bounds.signs * (bounds.known + bounds.linear[:, 0])
-    is_upper = bounds.signs > 0
-    lower = np.full(count, -inf)
-    upper = np.full(count, inf)
-    lower[bounds.rows[~is_upper]] = values[~is_upper]
-    upper[bounds.rows[is_upper]] = values[is_upper]
-    return lower, upper
-
-
-def _random_columns(level: Level, grouping: Grouping) -> Floats:
+def _random_columns(labels: list[str], level: Level, grouping: Grouping) -> Floats:
     """An omitted effect is zero with no variance, so its column does not matter."""
     ones = np.ones(len(grouping.codes))
     columns = []
     for block, matrix in zip(level.blocks, grouping.blocks, strict=True):
         columns += [matrix.dense.get(i, ones) for i in range(len(block.equation.columns))]
-    return np.column_stack(columns)
+    acts = [[column.equation in (None, label) for column in level.columns] for label in labels]
+    return np.asarray(np.array(acts)[:, None] * np.column_stack(columns))
 
 
 def _weights(

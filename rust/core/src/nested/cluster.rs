@@ -2,7 +2,7 @@
 
 use super::Nested;
 use super::grid::Grid;
-use crate::prepared::Prepared;
+use super::rows::MixedRows;
 use crate::run::{Run, pieces};
 use std::ops::{Index, IndexMut, Range};
 
@@ -47,17 +47,17 @@ impl IndexMut<usize> for Table {
 }
 
 /// A cluster's groups are numbered from 0, its top group, in depth-first order.
-pub struct Cluster<'a> {
-    pub model: &'a Nested,
+pub struct Cluster<'a, M: MixedRows> {
+    pub model: &'a Nested<M>,
     pub kernel_params: &'a [f64],
-    pub prepared: &'a Prepared,
+    pub prepared: &'a M::Scratch,
     /// The slope columns of the random effects, over all rows.
     pub slopes: &'a [&'a [f64]],
     pub groups: Range<usize>,
     pub run: Run<'a>,
 }
 
-impl Cluster<'_> {
+impl<M: MixedRows> Cluster<'_, M> {
     /// The number of groups, at all levels.
     #[inline(always)]
     pub fn len(&self) -> usize {
@@ -127,10 +127,10 @@ impl Cluster<'_> {
         if c == 0 { 1.0 } else { self.slopes[c - 1][row] }
     }
 
-    /// Each Cholesky entry as (column, dimension, value).
+    /// Each Cholesky entry as (effect, dimension, value).
     #[inline(always)]
     pub fn cholesky_entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
-        let values = &self.kernel_params[self.model.rows.parts.size..];
+        let values = &self.kernel_params[self.model.rows.parts().size..];
         self.model.cholesky_entries.iter().zip(values).map(|(&(c, d), &value)| (c, d, value))
     }
 
@@ -162,13 +162,13 @@ impl Cluster<'_> {
 pub struct Path {
     /// v = m + A z by dimension, with A lower triangular.
     pub v: Table,
-    /// u = L v by design column, at a leaf.
+    /// u = L v by effect, at a leaf.
     pub u: Table,
 }
 
 impl Path {
-    pub fn new(model: &Nested) -> Self {
+    pub fn new(model: &Nested<impl MixedRows>) -> Self {
         let width = 1 + model.dims;
-        Self { v: Table::new(model.dims, width), u: Table::new(model.z.size(), width) }
+        Self { v: Table::new(model.dims, width), u: Table::new(model.effects(), width) }
     }
 }

@@ -4,11 +4,11 @@
 //! They are the sums in equation 18 of docs/methods.md.
 
 use super::Nested;
-use super::row_means::{RowMeans, by_dimension, by_dimensions};
+use super::row_means::RowMeans;
+use super::rows::MixedRows;
 use super::tile::Tile;
-use crate::cumulative_link::PAIRS;
 use crate::lanes::{LANES, V};
-use crate::likelihood::Symmetric;
+use crate::likelihood::{Symmetric, pair};
 use crate::products::{BLOCK, products};
 use crate::run::pieces;
 use fearless_simd::prelude::*;
@@ -34,7 +34,7 @@ pub struct Curvature<S: Simd> {
 
 impl<S: Simd> Curvature<S> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested) -> Self {
+    pub fn new(simd: S, model: &Nested<impl MixedRows>) -> Self {
         Self {
             row_means: RowMeans::new(simd, model),
             batch: 0..0,
@@ -62,7 +62,7 @@ impl<S: Simd> Curvature<S> {
     pub fn add_rows(
         &mut self,
         rows: Range<usize>,
-        tile: &Tile<S>,
+        tile: &impl Tile<S>,
         weight: V<S>,
         v: &[V<S>],
         ends: (bool, bool),
@@ -72,9 +72,9 @@ impl<S: Simd> Curvature<S> {
     }
 
     /// Add the posterior mean of the batch's row Hessians. A Cholesky entry of column `c` on
-    /// dimension `d` acts like a column `z_c v_d` of the position.
-    pub fn end(&self, model: &Nested, hessian: &mut Symmetric) {
-        let parts = &model.rows.parts;
+    /// dimension `d` acts like a column `z_c v_d` of the predictor that its effect shifts.
+    pub fn end(&self, model: &Nested<impl MixedRows>, hessian: &mut Symmetric) {
+        let parts = model.rows.parts();
         let mut by = [0.0; BLOCK];
         for rows in pieces(self.batch.clone(), BLOCK) {
             if self.done.iter().any(|done| done.start <= rows.start && rows.end <= done.end) {
@@ -82,18 +82,23 @@ impl<S: Simd> Curvature<S> {
             }
             let z: Vec<&[f64]> = model.z.block(rows.clone()).collect();
             let at = rows.start - self.batch.start;
-            let means = |slot: usize| self.row_means.means[slot].get(at..).unwrap_or_default();
-            parts.add_hessian(rows.clone(), &std::array::from_fn::<_, PAIRS, _>(means), hessian);
-            for (index, &(c, d)) in model.cholesky_entries.iter().enumerate() {
+            let means = |pair, times| self.row_means.of(pair, times).get(at..).unwrap_or_default();
+            let pairs = 0..pair(model.rows.predictors(), 0);
+            let plain = Vec::from_iter(pairs.map(|pair| means(pair, [None; 2])));
+            parts.add_hessian(rows.clone(), &plain, hessian);
+            for (index, &(effect, d)) in model.cholesky_entries.iter().enumerate() {
+                let (shifted, c) = model.place(effect);
                 let out = hessian.row(parts.size + index);
                 for part in &parts.parts {
-                    let terms = z[c].iter().zip(means(by_dimension(d, part.predictor)));
+                    let terms =
+                        z[c].iter().zip(means(pair(shifted, part.predictor), [Some(d), None]));
                     by.iter_mut().zip(terms).for_each(|(by, (z, mean))| *by = z * mean);
                     part.design.transposed(rows.clone(), &by[..rows.len()], &mut out[part.at..]);
                 }
-                for (other, &(other_c, e)) in model.cholesky_entries[..=index].iter().enumerate() {
-                    let terms =
-                        z[c].iter().zip(z[other_c]).zip(means(by_dimensions(model.dims, d, e)));
+                for (other, &(effect, e)) in model.cholesky_entries[..=index].iter().enumerate() {
+                    let (other_shifted, other_c) = model.place(effect);
+                    let means = means(pair(shifted, other_shifted), [Some(d), Some(e)]);
+                    let terms = z[c].iter().zip(z[other_c]).zip(means);
                     by.iter_mut().zip(terms).for_each(|(by, ((a, b), mean))| *by = a * b * mean);
                     out[parts.size + other] += crate::lanes::sum(&by[..rows.len()]);
                 }

@@ -8,29 +8,27 @@
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
 use super::curvature::Curvature;
-use super::leaf;
 use super::posterior::NodePosterior;
+use super::rows::MixedRows;
 use super::tile::{TILE, Tile};
 use crate::Result;
-use crate::cumulative_link::POSITION;
-use crate::lanes::{LANES, V, splat};
+use crate::lanes::{V, splat};
 use crate::likelihood::Symmetric;
-use crate::prepared::Prepared;
 use crate::run::pieces;
 use fearless_simd::prelude::*;
 use std::ops::Range;
 use std::slice::Iter;
 
 /// The workspace for one cluster's derivatives at a time.
-pub struct Derivatives<S: Simd> {
+pub struct Derivatives<S: Simd, M: MixedRows> {
     simd: S,
     path: Path,
     u: Vec<V<S>>,
     v: Vec<V<S>>,
-    tile: Box<Tile<S>>,
+    tile: Box<M::Tile<S>>,
     /// The open group of each level: its scores, vectors by parameters.
     node_scores: Vec<Vec<V<S>>>,
-    /// A leaf's derivative in u, vectors by design columns.
+    /// A leaf's derivative in u, vectors by effects.
     u_gradients: Vec<V<S>>,
     means: Vec<f64>,
     /// The cluster's score.
@@ -42,19 +40,19 @@ pub struct Derivatives<S: Simd> {
     pub adjoints: Option<Table>,
 }
 
-impl<S: Simd> Derivatives<S> {
+impl<S: Simd, M: MixedRows> Derivatives<S, M> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested, hessian: bool, moves_with_mode: bool) -> Self {
+    pub fn new(simd: S, model: &Nested<M>, hessian: bool, moves_with_mode: bool) -> Self {
         let zero = splat(simd, 0.0);
         let size = model.parameters();
         Self {
             simd,
             path: Path::new(model),
-            u: vec![zero; model.z.size()],
+            u: vec![zero; model.effects()],
             v: vec![zero; model.dims],
-            tile: Box::new(Tile::new(simd)),
+            tile: Box::new(model.rows.tile(simd)),
             node_scores: model.grids.iter().map(|grid| vec![zero; grid.vectors() * size]).collect(),
-            u_gradients: vec![zero; model.leaf_grid().vectors() * model.z.size()],
+            u_gradients: vec![zero; model.leaf_grid().vectors() * model.effects()],
             means: vec![0.0; size],
             score: vec![0.0; size],
             curvature: if hessian { Some(Curvature::new(simd, model)) } else { None },
@@ -66,9 +64,9 @@ impl<S: Simd> Derivatives<S> {
     #[inline(never)]
     pub fn add(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         nodes: &[f64],
-        posterior: &NodePosterior<S>,
+        posterior: &NodePosterior<S, M>,
         multiplier: f64,
         hessian: &mut Symmetric,
     ) -> Result<()> {
@@ -104,11 +102,11 @@ impl<S: Simd> Derivatives<S> {
     #[inline(always)]
     fn leaf(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         g: usize,
         joint: &[V<S>],
         weight: f64,
-        kept: &mut Iter<Tile<S>>,
+        kept: &mut Iter<M::Tile<S>>,
         hessian: &mut Symmetric,
     ) -> Result<()> {
         let simd = self.simd;
@@ -124,7 +122,7 @@ impl<S: Simd> Derivatives<S> {
         let scores = &mut self.node_scores[cluster.level(g)];
         for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
             for (score, &(c, d)) in
-                scores[model.rows.parts.size..].iter_mut().zip(&model.cholesky_entries)
+                scores[model.rows.parts().size..].iter_mut().zip(&model.cholesky_entries)
             {
                 *score = self.u_gradients[vector * columns + c]
                     * grid.affine(simd, vector, &self.path.v[d]);
@@ -137,11 +135,11 @@ impl<S: Simd> Derivatives<S> {
     #[inline(never)]
     fn add_rows(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         rows: Range<usize>,
         joint: &[V<S>],
         weight: f64,
-        kept: &mut Iter<Tile<S>>,
+        kept: &mut Iter<M::Tile<S>>,
     ) -> Result<()> {
         let simd = self.simd;
         let model = cluster.model;
@@ -154,10 +152,7 @@ impl<S: Simd> Derivatives<S> {
             || {
                 for rows in pieces(rows, TILE) {
                     cluster.run.check()?;
-                    let Prepared { ahead, rows: batch, .. } = cluster.prepared;
-                    for row in (rows.start.next_multiple_of(LANES)..rows.end).step_by(LANES) {
-                        ahead.fetch(row - batch.start);
-                    }
+                    M::fetch_ahead(cluster.prepared, &rows);
                     for (vector, scores) in scores.chunks_exact_mut(size).enumerate() {
                         let tile = match kept.next() {
                             Some(tile) => tile,
@@ -165,18 +160,18 @@ impl<S: Simd> Derivatives<S> {
                                 for c in 0..columns {
                                     self.u[c] = grid.affine(simd, vector, &self.path.u[c]);
                                 }
-                                leaf::derivatives(
+                                M::derivatives(
                                     simd,
                                     cluster,
                                     rows.clone(),
                                     &self.u,
                                     &mut self.tile,
                                 );
-                                &self.tile
+                                &*self.tile
                             }
                         };
-                        for part in &model.rows.parts.parts {
-                            let by = &tile.first[part.predictor][..rows.len()];
+                        for part in &model.rows.parts().parts {
+                            let by = &tile.first()[part.predictor][..rows.len()];
                             part.design.transposed_lanes(
                                 simd,
                                 rows.start,
@@ -184,13 +179,16 @@ impl<S: Simd> Derivatives<S> {
                                 &mut scores[part.at..],
                             );
                         }
-                        let by = &tile.first[POSITION][..rows.len()];
-                        model.z.transposed_lanes(
-                            simd,
-                            rows.start,
-                            by,
-                            &mut self.u_gradients[vector * columns..],
-                        );
+                        for shifted in 0..model.rows.shifted() {
+                            let by = &tile.first()[shifted][..rows.len()];
+                            let at = vector * columns + shifted * model.z.size();
+                            model.z.transposed_lanes(
+                                simd,
+                                rows.start,
+                                by,
+                                &mut self.u_gradients[at..],
+                            );
+                        }
                         if let Some(curvature) = &mut self.curvature {
                             for d in 0..model.dims {
                                 self.v[d] = grid.affine(simd, vector, &self.path.v[d]);
@@ -215,7 +213,7 @@ impl<S: Simd> Derivatives<S> {
     #[inline(never)]
     fn add_shares(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         shares: Vec<Range<usize>>,
         joint: &[V<S>],
         weight: f64,
@@ -249,9 +247,9 @@ impl<S: Simd> Derivatives<S> {
     #[inline(always)]
     fn close(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         g: usize,
-        posterior: &NodePosterior<S>,
+        posterior: &NodePosterior<S, M>,
         multiplier: f64,
         hessian: &mut Symmetric,
     ) {
@@ -288,7 +286,7 @@ impl<S: Simd> Derivatives<S> {
 
     /// The posterior mean of (the log integrand's slope in v) times (1, z).
     #[inline(always)]
-    fn add_adjoints(&mut self, cluster: &Cluster, g: usize, joint: &[V<S>]) {
+    fn add_adjoints(&mut self, cluster: &Cluster<M>, g: usize, joint: &[V<S>]) {
         let Some(adjoints) = &mut self.adjoints else { return };
         let simd = self.simd;
         let grid = cluster.grid(g);

@@ -4,21 +4,23 @@
 //! nodes are v = m + A z for standard nodes z, with A lower triangular and outer levels first, so
 //! that inner nodes move with the outer ones. The state holds each group's own rows of `[m, A]`.
 //!
-//! Within this module v stands for minus the model's v, so that `z u` adds to a row's position. The
-//! prior is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
+//! The rows may be of any model that implements `MixedRows`, and `z u` adds to its shifted linear
+//! predictors. Where those are a bound less eta, v here stands for minus the model's v. The prior
+//! is symmetric, so only the centres show it, and `GroupPosteriors` turns them back.
 //!
 //! The likelihood is equations 6 and 7 of docs/methods.md.
 
+mod choices;
 mod cluster;
+mod cumulative;
 mod curvature;
 mod derivatives;
 mod grid;
-mod leaf;
 mod mode;
 mod node_movement;
 mod posterior;
 mod row_means;
-mod sloped;
+mod rows;
 mod tile;
 mod tree;
 
@@ -26,12 +28,11 @@ pub use tree::Tree;
 
 use crate::cumulative_link::CumulativeLink;
 use crate::design::Design;
-use crate::independent::RowModel;
 use crate::lanes::{LANES, level};
 use crate::likelihood::{
     GroupPosteriors, Likelihood, MOST_EFFECTS, PathFactors, Query, Sums, Want, task_count,
 };
-use crate::prepared::Prepared;
+use crate::multinomial::Multinomial;
 use crate::products::BLOCK;
 use crate::quadrature::{Cubature, Rule};
 use crate::run::Run;
@@ -43,6 +44,7 @@ use grid::Grid;
 use mode::ModeFinder;
 use node_movement::{NodeMovement, inner};
 use posterior::NodePosterior;
+use rows::MixedRows;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -80,8 +82,8 @@ pub struct RandomEffects {
     pub z: Arc<Design>,
     /// How many dimensions of v each level has.
     pub dims: Vec<usize>,
-    /// The entries of L that are parameters, as (column of z, dimension of v over all levels).
-    /// They come after the row model's parameters.
+    /// The entries of L that are parameters, as (effect, dimension of v over all levels). They come
+    /// after the row model's parameters. Effects lie by shifted predictor, and then by column of z.
     pub cholesky_entries: Vec<(usize, usize)>,
     /// For each level below the top, each group's weight by code, if it has weights.
     pub weights: Vec<Option<Vec<f64>>>,
@@ -94,9 +96,57 @@ impl RandomEffects {
     }
 }
 
-/// A likelihood whose units are the top-level clusters.
-pub struct Nested {
-    rows: Arc<CumulativeLink>,
+/// The standard nodes of the levels.
+pub enum Rules {
+    /// This many Gauss-Hermite points in every dimension.
+    Product(usize),
+    ByLevel(Vec<Cubature>),
+}
+
+impl Rules {
+    fn by_level(self, dims: &[usize]) -> Result<Vec<Cubature>> {
+        match self {
+            Self::ByLevel(rules) => Ok(rules),
+            Self::Product(points) => {
+                Rule::check(points)?;
+                let nodes = points.checked_pow(dims.iter().sum::<usize>() as u32);
+                require(
+                    nodes.is_some_and(|nodes| nodes <= MOST_NODES),
+                    "There are too many nodes.",
+                )?;
+                let rule = Rule::hermite(points);
+                Ok(dims.iter().map(|&own| Cubature::product(&rule, own)).collect())
+            }
+        }
+    }
+}
+
+/// The row models that take nested effects. Their rows are in the tree's order, as are those of z.
+pub enum Rows {
+    CumulativeLink(Arc<CumulativeLink>),
+    Multinomial(Arc<Multinomial>),
+}
+
+impl Rows {
+    /// Their likelihood, whose units are the top-level clusters.
+    pub fn nested(
+        self,
+        effects: RandomEffects,
+        placement: Placement,
+        rules: Rules,
+    ) -> Result<Arc<dyn Likelihood>> {
+        Ok(match self {
+            Self::CumulativeLink(rows) => Arc::new(Nested::new(rows, effects, placement, rules)?),
+            Self::Multinomial(rows) => {
+                require(rows.rivals <= choices::MOST_RIVALS, "There are too many outcomes.")?;
+                Arc::new(Nested::new(rows, effects, placement, rules)?)
+            }
+        })
+    }
+}
+
+struct Nested<M> {
+    rows: Arc<M>,
     tree: Arc<Tree>,
     z: Arc<Design>,
     cholesky_entries: Vec<(usize, usize)>,
@@ -110,32 +160,15 @@ pub struct Nested {
     stride: usize,
 }
 
-impl Nested {
-    /// With the Gauss-Hermite product rule. The rows of `rows` and `effects.z` are in the tree's
-    /// order.
-    pub fn new(
-        rows: Arc<CumulativeLink>,
+impl<M: MixedRows> Nested<M> {
+    fn new(
+        rows: Arc<M>,
         effects: RandomEffects,
         placement: Placement,
-        points: usize,
-    ) -> Result<Self> {
-        Rule::check(points)?;
-        effects.check_dims()?;
-        let nodes = points.checked_pow(effects.dims.iter().sum::<usize>() as u32);
-        require(nodes.is_some_and(|nodes| nodes <= MOST_NODES), "There are too many nodes.")?;
-        let rule = Rule::hermite(points);
-        let rules = Vec::from_iter(effects.dims.iter().map(|&own| Cubature::product(&rule, own)));
-        Self::with_rules(rows, effects, placement, &rules)
-    }
-
-    /// With a rule of its own for each level.
-    pub fn with_rules(
-        rows: Arc<CumulativeLink>,
-        effects: RandomEffects,
-        placement: Placement,
-        rules: &[Cubature],
+        rules: Rules,
     ) -> Result<Self> {
         effects.check_dims()?;
+        let rules = rules.by_level(&effects.dims)?;
         let RandomEffects { tree, z, dims: each, cholesky_entries, weights: given } = effects;
         require(rows.rows() == tree.order.len() && z.rows() == rows.rows(), "The rows differ.")?;
         require(z.is_plain(), "Random effects need a constant and dense columns.")?;
@@ -144,7 +177,7 @@ impl Nested {
         require(sound && rules.len() == each.len(), "Each level needs a rule of its own shape.")?;
         let dims: usize = each.iter().sum();
         require(
-            cholesky_entries.iter().all(|&(c, d)| c < z.size() && d < dims),
+            cholesky_entries.iter().all(|&(c, d)| c < rows.shifted() * z.size() && d < dims),
             "No such Cholesky entry.",
         )?;
         let nodes = rules.iter().try_fold(1, |n, rule| rule.ln_weights.len().checked_mul(n));
@@ -159,7 +192,7 @@ impl Nested {
             weights[at] = (own, own * weights[group.parent].1);
         }
         let stride = each.iter().max().unwrap_or(&0) * (1 + dims);
-        let grids = Grid::all(rules, &each);
+        let grids = Grid::all(&rules, &each);
         Ok(Self { rows, tree, z, cholesky_entries, weights, placement, grids, dims, stride })
     }
 
@@ -167,8 +200,21 @@ impl Nested {
         &self.grids[self.grids.len() - 1]
     }
 
+    /// How many there are in u.
+    #[inline(always)]
+    fn effects(&self) -> usize {
+        self.rows.shifted() * self.z.size()
+    }
+
+    /// An effect's shifted predictor, and its column of z.
+    #[inline(always)]
+    fn place(&self, effect: usize) -> (usize, usize) {
+        let width = self.z.size();
+        if self.rows.shifted() == 1 { (0, effect) } else { (effect / width, effect % width) }
+    }
+
     fn parameters(&self) -> usize {
-        self.rows.parts.size + self.cholesky_entries.len()
+        self.rows.parts().size + self.cholesky_entries.len()
     }
 
     /// The rows `[m, A]` of the group at `position`, whose level has this grid.
@@ -177,7 +223,7 @@ impl Nested {
         state: &'a [f64],
         position: usize,
         grid: &'a Grid,
-    ) -> impl Iterator<Item = &'a [f64]> + Clone + use<'a> {
+    ) -> impl Iterator<Item = &'a [f64]> + Clone + use<'a, M> {
         let own = &state[position * self.stride..];
         own.chunks(1 + self.dims).take(grid.dims.len()).map(|row| &row[..1 + grid.dims.end])
     }
@@ -222,21 +268,19 @@ impl Nested {
         let want = query.want;
         let moves_with_mode = self.placement == Placement::ModeCurvature && !query.frozen;
         let slopes = Vec::from_iter(self.z.columns());
-        let mut prepared = Prepared::default();
+        let mut prepared = M::Scratch::default();
         let mut modes = ModeFinder::new(self);
         let mut posterior = NodePosterior::new(simd, self, want >= Want::Gradient);
         let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, moves_with_mode);
         let mut movement = NodeMovement::new(self);
         let mut sums = Sums::zero(self.size(), want);
         for batch in self.tree.runs(units.clone(), 2 * BLOCK) {
-            if !self.rows.prepare(kernel_params, self.tree.rows(batch.clone()), &mut prepared) {
+            let rows = self.tree.rows(batch.clone());
+            if !self.rows.prepare(kernel_params, rows.clone(), &mut prepared) {
                 return Ok(Sums::impossible(self.size(), want));
             }
-            // With slopes the odds cost an exponential a row, which one node does not repay.
-            if slopes.is_empty() || self.leaf_grid().vectors() > 1 {
-                prepared.factor_out_odds(self.rows.link);
-            }
-            derivatives.curvature.iter_mut().for_each(|sum| sum.begin(prepared.rows.clone()));
+            self.rows.factor(&mut prepared, !slopes.is_empty(), self.leaf_grid().vectors());
+            derivatives.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
             for unit in batch {
                 let multiplier = query.multipliers.map_or(1.0, |each| each[unit]);
                 if multiplier == 0.0 && query.scores.is_none() {
@@ -289,14 +333,14 @@ impl Nested {
     }
 }
 
-fn place_at_prior(cluster: &Cluster, nodes: &mut [f64]) {
+fn place_at_prior(cluster: &Cluster<impl MixedRows>, nodes: &mut [f64]) {
     nodes.fill(0.0);
     for g in 0..cluster.len() {
         cluster.grid(g).dims.clone().for_each(|d| nodes[cluster.node_row(g, d)][1 + d] = 1.0);
     }
 }
 
-impl Likelihood for Nested {
+impl<M: MixedRows> Likelihood for Nested<M> {
     fn size(&self) -> usize {
         self.parameters()
     }
@@ -307,7 +351,7 @@ impl Likelihood for Nested {
 
     fn work(&self) -> usize {
         // Each node is visited about three times.
-        self.rows.rows() * self.leaf_grid().vectors() * LANES * 3
+        self.rows.rows() * self.rows.nodes() * self.leaf_grid().vectors() * LANES * 3
     }
 
     fn state_size(&self) -> usize {
@@ -322,7 +366,7 @@ impl Likelihood for Nested {
         run.map(self.tasks(0..self.units(), state), |(units, state)| {
             let mut modes = ModeFinder::new(self);
             let slopes = Vec::from_iter(self.z.columns());
-            let mut prepared = Prepared::default();
+            let mut prepared = M::Scratch::default();
             for batch in self.tree.runs(units.clone(), BLOCK) {
                 let possible =
                     self.rows.prepare(kernel_params, self.tree.rows(batch.clone()), &mut prepared);
@@ -350,7 +394,7 @@ impl Likelihood for Nested {
             for &position in positions {
                 let rows = self.state_rows(state, position, grid);
                 for row in rows.clone() {
-                    level.push_centre(row[0]);
+                    level.push_centre(if M::RISES_WITH_ETA { -row[0] } else { row[0] });
                     let covariances = rows.clone().map(|other| inner(&row[1..], &other[1..]));
                     level.covariances.extend(covariances);
                 }

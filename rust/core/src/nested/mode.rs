@@ -4,10 +4,11 @@
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
+use super::rows::MixedRows;
 use crate::Result;
-use crate::cumulative_link::{Depth, POSITION, PREDICTORS};
 use crate::independent::Terms;
 use crate::lanes::{LANES, sum};
+use crate::likelihood::pair;
 
 /// A tolerance for modes that only serve as a start. They take their last step unchecked.
 pub const ROUGH: f64 = 0.05;
@@ -31,33 +32,38 @@ pub struct ModeFinder {
     path: Path,
     /// For each group and each dimension of its path: the gradient, then the precision's row.
     blocks: Table,
-    /// The rows' random part at the mode.
-    pub shift: Vec<f64>,
+    /// The rows' random part at the mode, by shifted predictor.
+    pub shifts: Vec<Vec<f64>>,
     terms: Terms,
     /// The Newton step, by group and dimension.
     step: Table,
     standard_step: Vec<f64>,
-    /// For a leaf and each design column: Z' l', then Z' l'' Z.
+    /// For a leaf and each effect: Z' l', then Z' l'' Z.
     pub moments: Table,
 }
 
 impl ModeFinder {
-    pub fn new(model: &Nested) -> Self {
-        let columns = model.z.size();
+    pub fn new(model: &Nested<impl MixedRows>) -> Self {
+        let effects = model.effects();
         Self {
             path: Path::new(model),
             blocks: Table::new(0, 1 + model.dims),
-            shift: Vec::new(),
-            terms: Terms::new(PREDICTORS),
+            shifts: vec![Vec::new(); model.rows.shifted()],
+            terms: Terms::new(model.rows.predictors()),
             step: Table::new(0, model.dims),
             standard_step: vec![0.0; model.dims],
-            moments: Table::new(columns, 1 + columns),
+            moments: Table::new(effects, 1 + effects),
         }
     }
 
     /// Move `nodes` to the mode, from where they are, until the squared Newton step in posterior
     /// standard deviations is below `tolerance`.
-    pub fn find(&mut self, cluster: &Cluster, nodes: &mut [f64], tolerance: f64) -> Result<()> {
+    pub fn find(
+        &mut self,
+        cluster: &Cluster<impl MixedRows>,
+        nodes: &mut [f64],
+        tolerance: f64,
+    ) -> Result<()> {
         if !nodes[0].is_finite() {
             nodes.fill(0.0);
         }
@@ -89,7 +95,7 @@ impl ModeFinder {
         Ok(())
     }
 
-    fn advance(&self, cluster: &Cluster, nodes: &mut [f64], length: f64) {
+    fn advance(&self, cluster: &Cluster<impl MixedRows>, nodes: &mut [f64], length: f64) {
         for g in 0..cluster.len() {
             for d in cluster.grid(g).dims.clone() {
                 nodes[cluster.node_row(g, d).start] += length * self.step[g][d];
@@ -98,54 +104,79 @@ impl ModeFinder {
     }
 
     /// The log posterior at the nodes' centres, leaving its row derivatives in `terms`.
-    fn expand(&mut self, cluster: &Cluster, nodes: &[f64]) -> f64 {
-        // With room for a whole last vector.
-        self.shift.resize(self.shift.len().max(cluster.rows(0).len() + LANES), 0.0);
+    fn expand(&mut self, cluster: &Cluster<impl MixedRows>, nodes: &[f64]) -> f64 {
+        let shifts = &mut self.shifts[..cluster.model.rows.shifted()];
+        for shift in &mut *shifts {
+            // With room for a whole last vector.
+            shift.resize(shift.len().max(cluster.rows(0).len() + LANES), 0.0);
+        }
         let mut value = 0.0;
         for g in 0..cluster.len() {
             cluster.enter(g, nodes, &mut self.path);
             let square: f64 = cluster.grid(g).dims.clone().map(|d| self.path.v[d][0].powi(2)).sum();
             value -= 0.5 * cluster.copies(g) * square;
-            if cluster.is_leaf(g) {
-                let shift = &mut self.shift[cluster.own_rows(g)];
-                shift.fill(self.path.u[0][0]);
+            if !cluster.is_leaf(g) {
+                continue;
+            }
+            for (shifted, shift) in shifts.iter_mut().enumerate() {
+                let first = shifted * (1 + cluster.slopes.len());
+                let shift = &mut shift[cluster.own_rows(g)];
+                shift.fill(self.path.u[first][0]);
                 for (c, slope) in cluster.slopes.iter().enumerate() {
-                    let u = self.path.u[c + 1][0];
+                    let u = self.path.u[first + c + 1][0];
                     shift.iter_mut().zip(&slope[cluster.rows(g)]).for_each(|(to, z)| *to += u * z);
                 }
             }
         }
-        let rows = cluster.rows(0);
-        let shift = Some(&self.shift[..]);
-        cluster.model.rows.derive(cluster.prepared, rows, shift, Depth::Position, &mut self.terms);
+        cluster.model.rows.expand(cluster.prepared, cluster.rows(0), shifts, &mut self.terms);
         let leaves = (0..cluster.len()).filter(|&g| cluster.is_leaf(g));
         leaves.fold(value, |value, g| {
             value + cluster.copies(g) * sum(&self.terms.value[cluster.own_rows(g)])
         })
     }
 
-    /// Fill `moments` for leaf `g` from the cluster's row derivatives in the position.
-    pub fn gather(moments: &mut Table, cluster: &Cluster, g: usize, first: &[f64], second: &[f64]) {
+    /// Fill `moments` for leaf `g` from the cluster's row derivatives in the shifted predictors.
+    pub fn gather(
+        moments: &mut Table,
+        cluster: &Cluster<impl MixedRows>,
+        g: usize,
+        first: &[Vec<f64>],
+        second: &[Vec<f64>],
+    ) {
         let rows = cluster.rows(g);
         let own = cluster.own_rows(g);
-        let first = &first[own.clone()];
-        let second = &second[own];
-        moments[0][0] = sum(first);
-        moments[0][1] = sum(second);
-        for (c, slope) in cluster.slopes.iter().enumerate().map(|(c, z)| (c + 1, &z[rows.clone()]))
-        {
-            moments[c][0] = slope.iter().zip(first).map(|(z, l)| z * l).sum();
-            for e in 0..=c {
-                let terms = slope.iter().zip(second).zip(rows.clone());
-                moments[c][1 + e] = terms.map(|((z, l), row)| z * l * cluster.z(e, row)).sum();
-                moments[e][1 + c] = moments[c][1 + e];
+        let width = 1 + cluster.slopes.len();
+        let slopes = || cluster.slopes.iter().enumerate().map(|(c, z)| (c + 1, &z[rows.clone()]));
+        for a in 0..cluster.model.rows.shifted() {
+            let first = &first[a][own.clone()];
+            moments[a * width][0] = sum(first);
+            for (c, slope) in slopes() {
+                moments[a * width + c][0] = slope.iter().zip(first).map(|(z, l)| z * l).sum();
+            }
+            for b in 0..=a {
+                let second = &second[pair(a, b)][own.clone()];
+                let mut set = |c: usize, e: usize, value: f64| {
+                    moments[a * width + c][1 + b * width + e] = value;
+                    if b < a {
+                        moments[b * width + e][1 + a * width + c] = value;
+                    }
+                };
+                set(0, 0, sum(second));
+                for (c, slope) in slopes() {
+                    for e in 0..=c {
+                        let terms = slope.iter().zip(second).zip(rows.clone());
+                        let value = terms.map(|((z, l), row)| z * l * cluster.z(e, row)).sum();
+                        set(c, e, value);
+                        set(e, c, value);
+                    }
+                }
             }
         }
     }
 
     /// Write the factor A of the inverse precision into `nodes`, and find the Newton step.
     /// With the precision R'R, R lower triangular, A is the inverse of R.
-    fn solve(&mut self, cluster: &Cluster, nodes: &mut [f64]) -> f64 {
+    fn solve(&mut self, cluster: &Cluster<impl MixedRows>, nodes: &mut [f64]) -> f64 {
         let dims = cluster.model.dims;
         self.blocks.reset(cluster.len() * dims);
         self.step.reset(cluster.len());
@@ -153,8 +184,7 @@ impl ModeFinder {
             let own = cluster.grid(g).dims.clone();
             let at = g * dims;
             if cluster.is_leaf(g) {
-                let first = &self.terms.first[POSITION];
-                let second = &self.terms.second[0];
+                let Terms { first, second, .. } = &self.terms;
                 Self::gather(&mut self.moments, cluster, g, first, second);
                 for (c, d, value) in cluster.cholesky_entries() {
                     self.blocks[at + d][0] += value * self.moments[c][0];

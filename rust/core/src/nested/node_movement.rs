@@ -1,6 +1,6 @@
 //! What the gradient gains when the nodes follow the posterior mode and curvature.
 //!
-//! The precision is H = I - sum l'' b b', where b = L'z is a row's covariates for v, and A A' is
+//! The precision is H = I - sum B l'' B', where B = L'z holds a row's covariates for v, and A A' is
 //! its inverse. A change dH moves A by -A low(A' dH A), `low` being the lower triangle with half
 //! the diagonal. The mode moves by the inverse of H times the change in the slope. Both are carried
 //! backwards here from the derivatives in the nodes' maps, one sweep of the tree for each step.
@@ -10,7 +10,7 @@
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
 use super::mode::ModeFinder;
-use crate::cumulative_link::{Depth, POSITION, PREDICTORS};
+use super::rows::MixedRows;
 use crate::independent::Terms;
 use crate::likelihood::pair;
 
@@ -20,11 +20,11 @@ pub struct NodeMovement {
     terms: Terms,
     /// The symmetric S along the path, for which the likelihood changes by -trace(S A' dH A).
     trace_weights: Table,
-    /// U S and U S U', where U = L A.
+    /// U S by group and effect, and U S U', where U = L A.
     u_s: Table,
     u_s_u: Table,
-    /// Each row's derivative of the likelihood in its own l''.
-    leverage: Vec<f64>,
+    /// Each row's derivative of the likelihood in its own l'', by pair of shifted predictors.
+    leverage: Vec<Vec<f64>>,
     /// Each row's derivative of the likelihood in each linear predictor.
     by_predictor: Vec<Vec<f64>>,
     /// The derivative of the likelihood in the mode, times A'.
@@ -33,17 +33,18 @@ pub struct NodeMovement {
 
 impl NodeMovement {
     /// Sized for the model's effects.
-    pub fn new(model: &Nested) -> Self {
+    pub fn new(model: &Nested<impl MixedRows>) -> Self {
         let dims = model.dims;
-        let columns = model.z.size();
+        let effects = model.effects();
+        let predictors = model.rows.predictors();
         Self {
             path: Path::new(model),
-            terms: Terms::new(PREDICTORS),
+            terms: Terms::new(predictors),
             trace_weights: Table::new(dims, dims),
-            u_s: Table::new(columns, dims),
-            u_s_u: Table::new(columns, columns),
-            leverage: Vec::new(),
-            by_predictor: vec![Vec::new(); PREDICTORS],
+            u_s: Table::new(0, dims),
+            u_s_u: Table::new(effects, effects),
+            leverage: vec![Vec::new(); pair(model.rows.shifted(), 0)],
+            by_predictor: vec![Vec::new(); predictors],
             standard: vec![0.0; dims],
         }
     }
@@ -52,7 +53,7 @@ impl NodeMovement {
     /// `adjoints`, from `Derivatives`, is overwritten.
     pub fn add(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<impl MixedRows>,
         nodes: &[f64],
         modes: &mut ModeFinder,
         adjoints: &mut Table,
@@ -60,28 +61,29 @@ impl NodeMovement {
     ) {
         let model = cluster.model;
         let rows = cluster.rows(0);
-        model.rows.derive(
-            cluster.prepared,
-            rows.clone(),
-            Some(&modes.shift),
-            Depth::Third,
-            &mut self.terms,
-        );
         self.by_predictor
             .iter_mut()
-            .chain([&mut self.leverage])
+            .chain(&mut self.leverage)
             .for_each(|x| x.resize(rows.len(), 0.0));
-        let (fixed, cholesky_entries) = score.split_at_mut(model.rows.parts.size);
+        let (fixed, cholesky_entries) = score.split_at_mut(model.rows.parts().size);
         self.standardize(cluster, nodes, adjoints);
         pass_up(cluster, adjoints, |d| 1..2 + d);
+        self.find_leverage(cluster, nodes, adjoints);
+        let Self { leverage, terms, .. } = self;
+        model.rows.expand_further(cluster.prepared, rows.clone(), &modes.shifts, leverage, terms);
         self.through_curvature(cluster, nodes, adjoints, &mut modes.moments, cholesky_entries);
         pass_up(cluster, adjoints, |_| 0..1);
         self.through_mode(cluster, nodes, adjoints, cholesky_entries);
-        model.rows.parts.add_gradient(rows, &self.by_predictor, fixed);
+        model.rows.parts().add_gradient(rows, &self.by_predictor, fixed);
     }
 
     /// Multiply each group's derivatives by A', and add that of ln det A.
-    fn standardize(&mut self, cluster: &Cluster, nodes: &[f64], adjoints: &mut Table) {
+    fn standardize(
+        &mut self,
+        cluster: &Cluster<impl MixedRows>,
+        nodes: &[f64],
+        adjoints: &mut Table,
+    ) {
         for g in 0..cluster.len() {
             cluster.enter(g, nodes, &mut self.path);
             let own = cluster.grid(g).dims.clone();
@@ -96,16 +98,16 @@ impl NodeMovement {
         }
     }
 
-    fn through_curvature(
+    fn find_leverage(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<impl MixedRows>,
         nodes: &[f64],
-        adjoints: &mut Table,
-        moments: &mut Table,
-        by_entry: &mut [f64],
+        adjoints: &Table,
     ) {
         let dims = cluster.model.dims;
-        let columns = cluster.model.z.size();
+        let effects = cluster.model.effects();
+        let width = cluster.model.z.size();
+        self.u_s.reset(cluster.len() * effects);
         for g in 0..cluster.len() {
             cluster.enter(g, nodes, &mut self.path);
             for d in cluster.grid(g).dims.clone() {
@@ -118,72 +120,109 @@ impl NodeMovement {
             if !cluster.is_leaf(g) {
                 continue;
             }
-            let Path { v, u } = &self.path;
-            for c in 0..columns {
+            let u = &self.path.u;
+            for c in 0..effects {
+                let u_s = &mut self.u_s[g * effects + c];
                 for d in 0..dims {
-                    self.u_s[c][d] = inner(&u[c][1..], &self.trace_weights[d]);
+                    u_s[d] = inner(&u[c][1..], &self.trace_weights[d]);
                 }
-                for e in 0..columns {
-                    self.u_s_u[c][e] = inner(&self.u_s[c], &u[e][1..]);
+                for e in 0..effects {
+                    self.u_s_u[c][e] = inner(u_s, &u[e][1..]);
                 }
             }
-            let position_adjoints = &mut self.by_predictor[POSITION];
-            for (i, row) in cluster.own_rows(g).zip(cluster.rows(g)) {
-                let along = |c: usize| {
-                    (0..columns).map(|e| self.u_s_u[c][e] * cluster.z(e, row)).sum::<f64>()
-                };
-                self.leverage[i] = (0..columns).map(|c| cluster.z(c, row) * along(c)).sum();
-                position_adjoints[i] = self.leverage[i] * self.terms.third[POSITION][i];
+            for a in 0..cluster.model.rows.shifted() {
+                for b in 0..=a {
+                    let leverage = &mut self.leverage[pair(a, b)][cluster.own_rows(g)];
+                    for (leverage, row) in leverage.iter_mut().zip(cluster.rows(g)) {
+                        let along = |c: usize| {
+                            let entries = &self.u_s_u[a * width + c][b * width..][..width];
+                            (0..width).map(|e| entries[e] * cluster.z(e, row)).sum::<f64>()
+                        };
+                        *leverage = (0..width).map(|c| cluster.z(c, row) * along(c)).sum();
+                    }
+                }
             }
-            ModeFinder::gather(moments, cluster, g, position_adjoints, &self.terms.second[0]);
+        }
+    }
+
+    fn through_curvature(
+        &mut self,
+        cluster: &Cluster<impl MixedRows>,
+        nodes: &[f64],
+        adjoints: &mut Table,
+        moments: &mut Table,
+        by_entry: &mut [f64],
+    ) {
+        let dims = cluster.model.dims;
+        let effects = cluster.model.effects();
+        for g in 0..cluster.len() {
+            // A lone group's path is still in place.
+            if cluster.len() > 1 {
+                cluster.enter(g, nodes, &mut self.path);
+            }
+            if !cluster.is_leaf(g) {
+                continue;
+            }
+            let Path { v, u } = &self.path;
+            ModeFinder::gather(moments, cluster, g, &self.terms.third, &self.terms.second);
             for d in 0..dims {
                 adjoints[g * dims + d][0] +=
-                    (0..columns).map(|c| u[c][1 + d] * moments[c][0]).sum::<f64>();
+                    (0..effects).map(|c| u[c][1 + d] * moments[c][0]).sum::<f64>();
             }
             for (out, (c, d, _)) in by_entry.iter_mut().zip(cluster.cholesky_entries()) {
-                let terms =
-                    (0..columns).map(|e| moments[c][1 + e] * inner(&v[d][1..], &self.u_s[e]));
-                *out += 2.0 * cluster.copies(g) * terms.sum::<f64>();
+                let term = |e| moments[c][1 + e] * inner(&v[d][1..], &self.u_s[g * effects + e]);
+                *out += 2.0 * cluster.copies(g) * (0..effects).map(term).sum::<f64>();
             }
         }
     }
 
     fn through_mode(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<impl MixedRows>,
         nodes: &[f64],
         adjoints: &Table,
         by_entry: &mut [f64],
     ) {
-        let columns = cluster.model.z.size();
+        let model = cluster.model;
+        let width = model.z.size();
         for g in 0..cluster.len() {
             cluster.enter(g, nodes, &mut self.path);
             for d in cluster.grid(g).dims.clone() {
-                self.standard[d] = adjoints[g * cluster.model.dims + d][0];
+                self.standard[d] = adjoints[g * model.dims + d][0];
             }
             if !cluster.is_leaf(g) {
                 continue;
             }
             let Path { v, u } = &self.path;
             let copies = cluster.copies(g);
-            // The derivative of the likelihood in the leaf's Z' l'.
-            let by_column = &mut self.u_s_u[0];
-            (0..columns).for_each(|c| by_column[c] = inner(&u[c][1..], &self.standard));
-            for (i, row) in cluster.own_rows(g).zip(cluster.rows(g)) {
-                let by_slope: f64 = (0..columns).map(|c| by_column[c] * cluster.z(c, row)).sum();
-                for predictor in 0..PREDICTORS {
-                    let through_curvature = self.leverage[i] * self.terms.third[predictor][i];
-                    let through_mode = by_slope * self.terms.second[pair(predictor, POSITION)][i];
-                    self.by_predictor[predictor][i] = copies * (through_curvature + through_mode);
+            let own = cluster.own_rows(g);
+            // The derivative of the likelihood in the leaf's Z' l', and then in each row's l'.
+            let by_effect = &mut self.u_s_u[0];
+            (0..model.effects()).for_each(|c| by_effect[c] = inner(&u[c][1..], &self.standard));
+            let by_slopes = &mut self.leverage[..model.rows.shifted()];
+            for (by_slope, by_column) in by_slopes.iter_mut().zip(by_effect.chunks(width)) {
+                for (by_slope, row) in by_slope[own.clone()].iter_mut().zip(cluster.rows(g)) {
+                    *by_slope = (0..width).map(|c| by_column[c] * cluster.z(c, row)).sum();
                 }
             }
-            for (out, (c, d, _)) in by_entry.iter_mut().zip(cluster.cholesky_entries()) {
+            for predictor in 0..model.rows.predictors() {
+                let through = &mut self.terms.third[predictor][own.clone()];
+                for (shifted, by_slope) in by_slopes.iter().enumerate() {
+                    let second = &self.terms.second[pair(predictor, shifted)][own.clone()];
+                    let terms = by_slope[own.clone()].iter().zip(second);
+                    through.iter_mut().zip(terms).for_each(|(sum, (by, l))| *sum += by * l);
+                }
+                let out = &mut self.by_predictor[predictor][own.clone()];
+                out.iter_mut().zip(through).for_each(|(out, sum)| *out = copies * *sum);
+            }
+            for (out, (effect, d, _)) in by_entry.iter_mut().zip(cluster.cholesky_entries()) {
+                let (shifted, c) = model.place(effect);
                 let mode = v[d][0];
                 let shift = copies * inner(&v[d][1..], &self.standard);
-                for (i, row) in cluster.own_rows(g).zip(cluster.rows(g)) {
-                    let position = self.by_predictor[POSITION][i];
-                    let slope = self.terms.first[POSITION][i];
-                    *out += cluster.z(c, row) * (position * mode + slope * shift);
+                let adjoints = &self.by_predictor[shifted][own.clone()];
+                let slopes = &self.terms.first[shifted][own.clone()];
+                for ((adjoint, slope), row) in adjoints.iter().zip(slopes).zip(cluster.rows(g)) {
+                    *out += cluster.z(c, row) * (adjoint * mode + slope * shift);
                 }
             }
         }
@@ -197,7 +236,7 @@ pub fn inner(a: &[f64], b: &[f64]) -> f64 {
 
 /// Add the given columns of each group's rows for the dimensions above it to its parent's.
 fn pass_up(
-    cluster: &Cluster,
+    cluster: &Cluster<impl MixedRows>,
     adjoints: &mut Table,
     columns: impl Fn(usize) -> std::ops::Range<usize>,
 ) {

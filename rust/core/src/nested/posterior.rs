@@ -4,8 +4,8 @@
 
 use super::Nested;
 use super::cluster::{Cluster, Path, Table};
-use super::leaf;
 use super::mode::{ModeFinder, ROUGH};
+use super::rows::MixedRows;
 use super::tile::{KeptTiles, TILE};
 use crate::Result;
 use crate::lanes::{V, exp, splat};
@@ -38,7 +38,7 @@ struct Scratch<S: Simd> {
 }
 
 /// The posterior probabilities of one cluster's nodes.
-pub struct NodePosterior<S: Simd> {
+pub struct NodePosterior<S: Simd, M: MixedRows> {
     simd: S,
     path: Path,
     scratch: Scratch<S>,
@@ -55,16 +55,16 @@ pub struct NodePosterior<S: Simd> {
     last_move: Vec<f64>,
     /// Whether derivatives follow each integral.
     keeps_derivatives: bool,
-    pub kept: KeptTiles<S>,
+    pub kept: KeptTiles<S, M>,
 }
 
-impl<S: Simd> NodePosterior<S> {
+impl<S: Simd, M: MixedRows> NodePosterior<S, M> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested, keeps_derivatives: bool) -> Self {
+    pub fn new(simd: S, model: &Nested<M>, keeps_derivatives: bool) -> Self {
         Self {
             simd,
             path: Path::new(model),
-            scratch: Scratch { u: vec![splat(simd, 0.0); model.z.size()], values: Vec::new() },
+            scratch: Scratch { u: vec![splat(simd, 0.0); model.effects()], values: Vec::new() },
             slots: Vec::new(),
             conditional: Vec::new(),
             joint: Vec::new(),
@@ -80,7 +80,7 @@ impl<S: Simd> NodePosterior<S> {
     /// one negligible move short, which is left in `proposal`.
     pub fn adapt(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Cluster<M>,
         nodes: &mut [f64],
         modes: &mut ModeFinder,
     ) -> Result<f64> {
@@ -130,7 +130,7 @@ impl<S: Simd> NodePosterior<S> {
     /// The log integral at `nodes`, leaving the posterior on them. They are likely the `last`
     /// tried.
     #[inline(never)]
-    pub fn integrate(&mut self, cluster: &Cluster, nodes: &[f64], last: bool) -> Result<f64> {
+    pub fn integrate(&mut self, cluster: &Cluster<M>, nodes: &[f64], last: bool) -> Result<f64> {
         let keep = self.kept.begin(cluster, last && self.keeps_derivatives);
         self.simd.vectorize(
             #[inline(always)]
@@ -145,7 +145,7 @@ impl<S: Simd> NodePosterior<S> {
     /// Put each node's log term in `conditional`, less a constant for each leaf, whose sum is
     /// returned. Taking it out keeps the differences between nodes exact in a huge group.
     #[inline(always)]
-    fn log_terms(&mut self, cluster: &Cluster, nodes: &[f64], keep: bool) -> Result<f64> {
+    fn log_terms(&mut self, cluster: &Cluster<M>, nodes: &[f64], keep: bool) -> Result<f64> {
         let simd = self.simd;
         let mut taken_out = 0.0;
         self.slots.clear();
@@ -207,7 +207,7 @@ impl<S: Simd> NodePosterior<S> {
 
     /// Integrate each group into its parent's terms, innermost first.
     #[inline(always)]
-    fn sum_up(&mut self, cluster: &Cluster, nodes: &[f64]) -> f64 {
+    fn sum_up(&mut self, cluster: &Cluster<M>, nodes: &[f64]) -> f64 {
         let mut value = 0.0;
         for g in (0..cluster.len()).rev() {
             let grid = cluster.grid(g);
@@ -240,7 +240,7 @@ impl<S: Simd> NodePosterior<S> {
     }
 
     #[inline(always)]
-    fn spread_down(&mut self, cluster: &Cluster) {
+    fn spread_down(&mut self, cluster: &Cluster<M>) {
         self.joint.clear();
         for g in 0..cluster.len() {
             let grid = cluster.grid(g);
@@ -257,7 +257,7 @@ impl<S: Simd> NodePosterior<S> {
     /// Fill `proposal`, and return the largest move to it. If z has posterior mean `mu` and
     /// Cholesky factor `M`, the nodes `m + A z` become `m + A mu + A M z`.
     #[inline(never)]
-    fn propose(&mut self, cluster: &Cluster, nodes: &[f64]) -> f64 {
+    fn propose(&mut self, cluster: &Cluster<M>, nodes: &[f64]) -> f64 {
         self.proposal.clear();
         self.proposal.resize(nodes.len(), 0.0);
         let mut moved: f64 = 0.0;
@@ -291,7 +291,7 @@ impl<S: Simd> NodePosterior<S> {
 
     /// E z_d, and E z_d z_e for e up to d.
     #[inline(always)]
-    fn raw_moments(&mut self, cluster: &Cluster, g: usize, d: usize) {
+    fn raw_moments(&mut self, cluster: &Cluster<M>, g: usize, d: usize) {
         let simd = self.simd;
         let grid = cluster.grid(g);
         let joint = &self.joint[self.slots[g]..][..grid.vectors()];
@@ -315,14 +315,14 @@ impl<S: Simd> NodePosterior<S> {
 
 /// Add the log probability of a leaf's `rows` to each node's term, less the constant returned.
 #[inline(never)]
-fn add_rows<S: Simd>(
+fn add_rows<S: Simd, M: MixedRows>(
     simd: S,
-    cluster: &Cluster,
+    cluster: &Cluster<M>,
     rows: Range<usize>,
     maps: &Table,
     Scratch { u, values }: &mut Scratch<S>,
     terms: &mut [V<S>],
-    mut kept: Option<&mut KeptTiles<S>>,
+    mut kept: Option<&mut KeptTiles<S, M>>,
 ) -> Result<f64> {
     let grid = cluster.model.leaf_grid();
     let mut taken_out = 0.0;
@@ -338,14 +338,14 @@ fn add_rows<S: Simd>(
                         u[c] = grid.affine(simd, vector, &maps[c]);
                     }
                     let value = match &mut kept {
-                        Some(kept) => leaf::value_and_derivatives(
+                        Some(kept) => M::value_and_derivatives(
                             simd,
                             cluster,
                             rows.clone(),
                             u,
-                            kept.next(simd),
+                            kept.next(simd, &cluster.model.rows),
                         ),
-                        None => leaf::value(simd, cluster, rows.clone(), u),
+                        None => M::value(simd, cluster, rows.clone(), u),
                     };
                     largest = largest.max(value);
                     values.push(value);

@@ -3,8 +3,8 @@
 //! These are the first sum in equation 18 of docs/methods.md, before the products with the designs.
 
 use super::Nested;
+use super::rows::MixedRows;
 use super::tile::{TILE, Tile};
-use crate::cumulative_link::{PAIRS, POSITION, PREDICTORS};
 use crate::lanes::{V, splat};
 use crate::likelihood::pair;
 use fearless_simd::prelude::*;
@@ -19,12 +19,15 @@ const DEPTH: usize = 23;
 const TALL: usize = 2;
 const WIDE: usize = 3;
 
+/// Up to two dimensions of v.
+type Times = [Option<usize>; 2];
+
 /// A posterior mean to keep for each row: the second derivative in a `pair` of linear predictors,
 /// times up to two of the effects v.
 struct Moment {
     slot: usize,
     pair: usize,
-    times: [Option<usize>; 2],
+    times: Times,
 }
 
 impl Moment {
@@ -38,14 +41,11 @@ impl Moment {
     }
 }
 
-/// The slot of the moment in the position and `predictor`, times effect `d`.
-pub fn by_dimension(d: usize, predictor: usize) -> usize {
-    PAIRS + d * PREDICTORS + predictor
-}
-
-/// The slot of the moment in the position twice, times two effects.
-pub fn by_dimensions(dims: usize, d: usize, e: usize) -> usize {
-    PAIRS + dims * PREDICTORS + pair(d, e)
+/// Where a moment's means are kept, among those of `pairs` pairs of linear predictors.
+#[inline]
+fn slot(pairs: usize, own: usize, times: Times) -> usize {
+    let [d, e] = times.map(|dimension| dimension.map_or(0, |d| d + 1));
+    pair(d, e) * pairs + own
 }
 
 /// What is kept from one vector of nodes to the next.
@@ -55,7 +55,7 @@ enum Pending<S: Simd> {
     /// The two factors of a product, of which `held` vectors are filled.
     Factors {
         /// By pair and row of the tile. A pair that has no moment has no rows.
-        seconds: [Vec<[V<S>; DEPTH]>; PAIRS],
+        seconds: Vec<Vec<[V<S>; DEPTH]>>,
         /// By moment.
         multipliers: Vec<[V<S>; DEPTH]>,
         held: usize,
@@ -67,41 +67,52 @@ pub struct RowMeans<S: Simd> {
     /// In the order of their pairs.
     moments: Vec<Moment>,
     pending: Pending<S>,
-    /// By slot and row of the batch. The first slots are the pairs themselves.
-    pub means: Vec<Vec<f64>>,
+    /// How many pairs of linear predictors there are.
+    pairs: usize,
+    /// By slot and row of the batch.
+    means: Vec<Vec<f64>>,
 }
 
 impl<S: Simd> RowMeans<S> {
     #[inline(always)]
-    pub fn new(simd: S, model: &Nested) -> Self {
+    pub fn new(simd: S, model: &Nested<impl MixedRows>) -> Self {
         let dims = model.dims;
+        let parts = &model.rows.parts().parts;
+        let pairs = pair(model.rows.predictors(), 0);
+        // Each parameter moves one linear predictor, times an effect if it is a Cholesky entry.
+        let entries = model.cholesky_entries.iter().map(|&(c, d)| (model.place(c).0, Some(d)));
+        let mut moves =
+            Vec::from_iter(parts.iter().map(|part| (part.predictor, None)).chain(entries));
+        moves.sort_unstable();
+        moves.dedup();
         let mut moments = Vec::new();
-        let used: Vec<usize> = (0..PREDICTORS).filter(|&c| model.rows.parts.uses(c)).collect();
-        for &a in &used {
-            for pair in used.iter().filter(|&&b| b <= a).map(|&b| pair(a, b)) {
-                moments.push(Moment { slot: pair, pair, times: [None; 2] });
+        let mut wanted = vec![false; pair(dims + 1, 0) * pairs];
+        for (index, &(a, d)) in moves.iter().enumerate() {
+            for &(b, e) in &moves[..=index] {
+                let times = [d.min(e), d.max(e)];
+                let slot = slot(pairs, pair(a, b), times);
+                if !std::mem::replace(&mut wanted[slot], true) {
+                    moments.push(Moment { slot, pair: pair(a, b), times });
+                }
             }
-            for d in 0..dims {
-                let slot = by_dimension(d, a);
-                let pair = pair(a, POSITION);
-                moments.push(Moment { slot, pair, times: [Some(d), None] });
-            }
-        }
-        for (d, e) in (0..dims).flat_map(|d| (0..=d).map(move |e| (d, e))) {
-            let slot = by_dimensions(dims, d, e);
-            let pair = pair(POSITION, POSITION);
-            moments.push(Moment { slot, pair, times: [Some(d), Some(e)] });
         }
         moments.sort_by_key(|moment| moment.pair);
         let zero = splat(simd, 0.0);
         let pending = if dims >= MANY_DIMS && model.leaf_grid().vectors() >= MANY_VECTORS {
             let rows = |pair| if moments.iter().any(|x| x.pair == pair) { TILE } else { 0 };
-            let seconds = std::array::from_fn(|pair| vec![[zero; DEPTH]; rows(pair)]);
+            let seconds = (0..pairs).map(|pair| vec![[zero; DEPTH]; rows(pair)]).collect();
             Pending::Factors { seconds, multipliers: vec![[zero; DEPTH]; moments.len()], held: 0 }
         } else {
             Pending::Sums(vec![[zero; TILE]; moments.len()])
         };
-        Self { moments, pending, means: vec![Vec::new(); by_dimensions(dims, dims, 0)] }
+        Self { moments, pending, pairs, means: vec![Vec::new(); wanted.len()] }
+    }
+
+    /// The batch's means of the second derivative in a `pair`, `times` some effects. They are empty
+    /// if no parameter needs them.
+    #[inline]
+    pub fn of(&self, pair: usize, times: Times) -> &[f64] {
+        &self.means[slot(self.pairs, pair, times)]
     }
 
     /// Start a batch of this many rows, with means of zero.
@@ -118,7 +129,7 @@ impl<S: Simd> RowMeans<S> {
     pub fn add(
         &mut self,
         rows: Range<usize>,
-        tile: &Tile<S>,
+        tile: &impl Tile<S>,
         weight: V<S>,
         v: &[V<S>],
         (first, last): (bool, bool),
@@ -129,7 +140,7 @@ impl<S: Simd> RowMeans<S> {
                     let by = moment.multiplier(weight, v);
                     let means = &mut self.means[moment.slot][rows.clone()];
                     for ((mean, partial), second) in
-                        means.iter_mut().zip(partial).zip(&tile.second[moment.pair])
+                        means.iter_mut().zip(partial).zip(&tile.second()[moment.pair])
                     {
                         let sum = if first { *second * by } else { second.mul_add(by, *partial) };
                         if last {
@@ -141,7 +152,7 @@ impl<S: Simd> RowMeans<S> {
                 }
             }
             Pending::Factors { seconds, multipliers, held } => {
-                for (to, from) in seconds.iter_mut().zip(&tile.second) {
+                for (to, from) in seconds.iter_mut().zip(tile.second()) {
                     for (to, &from) in to.iter_mut().zip(&from[..rows.len()]) {
                         to[*held] = from;
                     }

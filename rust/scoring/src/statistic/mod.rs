@@ -1,6 +1,7 @@
 //! The statistics of a row as functions of its linear predictors, with their derivatives.
 
 mod curve;
+mod effects_rule;
 mod interval;
 mod mixture;
 mod ordered;
@@ -8,10 +9,12 @@ mod unordered;
 
 pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
+pub use unordered::UtilityError;
 
 use crate::buffer::Buffer;
 use crate::linear_predictor::LinearPredictor;
 use crate::program::{Program, Registers};
+use mixedord_core::likelihood::pair;
 use mixedord_core::link::AnyLink;
 use mixedord_core::prefetch::Prefetcher;
 use mixedord_core::{Result, require};
@@ -36,9 +39,9 @@ pub enum StatisticKind {
     Exponential,
     /// The probability of each category, or of it and all below.
     Ordered { link: AnyLink, cumulative: bool },
-    /// The probability that each linear predictor, plus its own standard normal error, is the
-    /// largest.
-    Unordered,
+    /// The probability that each of the first linear predictors, plus its own error, is the
+    /// largest. Any others are the covariance, by `pair`, of normal effects that add to those.
+    Unordered { error: UtilityError, outcomes: usize },
     /// A normal outcome between the bounds that two steps give. One that is not finite is open.
     Interval { moment: Moment, bounds: [usize; 2] },
 }
@@ -67,6 +70,7 @@ pub(crate) struct Tables {
     places: curve::Places,
     scratch: Buffer,
     rule: mixture::LogisticRule,
+    effects_rule: effects_rule::EffectsRule,
 }
 
 impl Tables {
@@ -86,6 +90,7 @@ impl Tables {
             has_derivatives,
             scratch,
             rule: mixture::LogisticRule::default(),
+            effects_rule: effects_rule::EffectsRule::default(),
         }
     }
 }
@@ -96,7 +101,11 @@ impl StatisticKind {
         let (fits, statistics, derivatives) = match self {
             Self::Linear | Self::Exponential => (count > 0, count, 1),
             Self::Ordered { .. } => (count > FIRST_CUT, count.saturating_sub(2), FIRST_CUT + 2),
-            Self::Unordered => (count > 1, count, count),
+            Self::Unordered { outcomes, .. } => {
+                let fits = (2..=count).contains(&outcomes)
+                    && [0, pair(outcomes, 0)].contains(&(count - outcomes));
+                (fits, outcomes, count)
+            }
             Self::Interval { bounds, .. } => {
                 bounds.iter().try_for_each(|&step| program.check_number(step))?;
                 (count == FIRST_CUT, 1, FIRST_CUT)
@@ -104,7 +113,9 @@ impl StatisticKind {
         };
         require(fits, "The number of linear predictors does not suit the kind of statistic.")?;
         let has = |predictor: usize| self.is_latent() && !predictors[predictor].is_empty();
-        Ok(Shape { statistics, derivatives, scaled: has(LN_SCALE), mixed: has(VARIANCE) })
+        let has_covariance = matches!(self, Self::Unordered { outcomes, .. } if outcomes < count);
+        let mixed = has(VARIANCE) || has_covariance;
+        Ok(Shape { statistics, derivatives, scaled: has(LN_SCALE), mixed })
     }
 
     fn is_latent(self) -> bool {
@@ -182,7 +193,7 @@ impl StatisticKind {
             Self::Ordered { link, cumulative } => {
                 ordered::evaluate(link, cumulative, shape, tables, rows)
             }
-            Self::Unordered => unordered::evaluate(shape.statistics, tables, rows),
+            Self::Unordered { error, .. } => unordered::evaluate(error, shape, tables, rows),
             Self::Interval { moment, bounds } => {
                 interval::evaluate(moment, bounds, from, tables, rows)
             }

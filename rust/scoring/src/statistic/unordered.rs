@@ -1,10 +1,17 @@
-//! Multinomial probit: Pr(k) is the integral of phi(t - eta_k) times Phi(t - eta_j) for all other
-//! j, over the winning utility t. One trapezoid grid serves every outcome.
+//! The probability that each outcome has the highest utility.
+//!
+//! Under the probit, Pr(k) is the integral of phi(t - eta_k) times Phi(t - eta_j) for all other j,
+//! over the winning utility t. One trapezoid grid serves every outcome.
+//!
+//! Random effects add a normal vector to the utilities, which is integrated out row by row. The
+//! derivative in an entry of its covariance is half the mean second derivative (Price 1958).
 
-use super::Tables;
+use super::effects_rule::EffectsRule;
+use super::{Shape, Tables};
 use crate::buffer::vectors;
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, limit, splat};
+use mixedord_core::lanes::{self, V, exp, limit, splat};
+use mixedord_core::likelihood::pair;
 use mixedord_core::link::{Link, Normal};
 
 /// An outcome this far behind the best has a probability below the smallest float.
@@ -16,33 +23,83 @@ const BELOW: f64 = 5.2;
 /// The trapezoid rule's step, in standard deviations of a normal peak, for an error near 1e-12.
 const UNIT_STEP: f64 = 0.85;
 
-/// Fill each outcome's probability, and its derivatives if they are wanted.
-pub fn evaluate(outcomes: usize, tables: &mut Tables, rows: usize) {
-    dispatch!(lanes::level(), simd => integrate(simd, outcomes, tables, rows));
+/// The distribution of each utility's own error.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UtilityError {
+    Gumbel,
+    Normal,
 }
 
-#[inline(always)]
-fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize) {
-    let Tables { predictors, values, derivatives, scratch, has_derivatives, .. } = tables;
-    let zero = splat(simd, 0.0);
-    let pairs = if *has_derivatives { outcomes } else { 0 };
-    // The integrand's curvature is at most the number of outcomes.
-    let h = UNIT_STEP / (outcomes as f64).sqrt();
-    for at in vectors(rows) {
-        let mut best = predictors.get(simd, 0, at);
-        for k in 1..outcomes {
-            best = best.max(predictors.get(simd, k, at));
+/// Sums of the probabilities and of their derivatives in the utilities. Those are symmetric in the
+/// outcome and the utilities, and sum to zero over any one of them.
+struct Sums<S: Simd> {
+    error: UtilityError,
+    /// How many derivatives are kept.
+    order: usize,
+    utilities: Vec<V<S>>,
+    /// At one point, each outcome's factor in the probabilities, and in their second derivatives.
+    ratios: Vec<V<S>>,
+    bends: Vec<V<S>>,
+    values: Vec<V<S>>,
+    /// By `pair`.
+    first: Vec<V<S>>,
+    /// By outcome and `pair`. Of three different indices, only the descending order is filled.
+    second: Vec<V<S>>,
+}
+
+impl<S: Simd> Sums<S> {
+    #[inline(always)]
+    fn new(simd: S, error: UtilityError, outcomes: usize, order: usize) -> Self {
+        let each = vec![splat(simd, 0.0); outcomes];
+        let pairs = vec![splat(simd, 0.0); if order > 0 { pair(outcomes, 0) } else { 0 }];
+        Self {
+            error,
+            order,
+            utilities: each.clone(),
+            ratios: each.clone(),
+            bends: each.clone(),
+            values: each,
+            second: pairs.repeat(if order > 1 { outcomes } else { 0 }),
+            first: pairs,
         }
-        // Scratch holds each outcome's distance behind the best, then its phi / Phi at a node.
-        let mut worst = zero;
-        for k in 0..outcomes {
-            let behind = limit(best - predictors.get(simd, k, at), 0.0, HOPELESS);
-            scratch.set(k, at, behind);
-            worst = behind.simd_gt(worst).select(behind, worst);
-            values.set(k, at, zero);
-            for j in 0..pairs {
-                derivatives.set(k * outcomes + j, at, zero);
+    }
+
+    #[inline(always)]
+    fn clear(&mut self, simd: S) {
+        for sums in [&mut self.values, &mut self.first, &mut self.second] {
+            sums.fill(splat(simd, 0.0));
+        }
+    }
+
+    /// Add `weight` times the probabilities at `utilities`, which are overwritten.
+    #[inline(always)]
+    fn add(&mut self, weight: V<S>) {
+        let simd = weight.simd;
+        let zero = splat(simd, 0.0);
+        let outcomes = self.values.len();
+        let mut best = self.utilities[0];
+        for &utility in &self.utilities[1..] {
+            best = best.max(utility);
+        }
+        if self.error == UtilityError::Gumbel {
+            let mut total = zero;
+            for (ratio, &utility) in self.ratios.iter_mut().zip(&self.utilities) {
+                *ratio = exp(utility - best);
+                total += *ratio;
             }
+            let over = 1.0 / total;
+            for (ratio, bend) in self.ratios.iter_mut().zip(&mut self.bends) {
+                *ratio *= over;
+                *bend = ratio.mul_add(2.0, -1.0);
+            }
+            return self.add_point(weight, 2.0);
+        }
+        // The integrand's curvature is at most the number of outcomes.
+        let h = UNIT_STEP / (outcomes as f64).sqrt();
+        let mut worst = zero;
+        for behind in &mut self.utilities {
+            *behind = limit(best - *behind, 0.0, HOPELESS);
+            worst = behind.simd_gt(worst).select(*behind, worst);
         }
         let end = worst * -0.5 - (BELOW + h);
         for node in 0.. {
@@ -51,35 +108,156 @@ fn integrate<S: Simd>(simd: S, outcomes: usize, tables: &mut Tables, rows: usize
             if !inside.any_true() {
                 break;
             }
-            let mut all = inside.select(splat(simd, h), zero);
+            let mut all = inside.select(weight * h, zero);
             for k in 0..outcomes {
-                let z = scratch.get(simd, k, at) + t;
+                let z = self.utilities[k] + t;
                 let below = Normal.tails(z).0;
-                scratch.set(outcomes + k, at, Normal.density(z).0 / below);
+                self.ratios[k] = Normal.density(z).0 / below;
+                self.bends[k] = -z;
                 all *= below;
             }
-            for k in 0..outcomes {
-                let term = all * scratch.get(simd, outcomes + k, at);
-                values.set(k, at, values.get(simd, k, at) + term);
-                for j in 0..k.min(pairs) {
-                    let line = k * outcomes + j;
-                    let ratio = scratch.get(simd, outcomes + j, at);
-                    derivatives.set(
-                        line,
-                        at,
-                        (-term).mul_add(ratio, derivatives.get(simd, line, at)),
-                    );
+            self.add_point(all, 1.0);
+        }
+    }
+
+    /// Pr(k) gains `all` times its ratio. A derivative in another utility brings in minus that
+    /// one's ratio, and two in different ones the factor `distinct` too.
+    #[inline(always)]
+    fn add_point(&mut self, all: V<S>, distinct: f64) {
+        let pairs = self.first.len();
+        for k in 0..self.values.len() {
+            let term = all * self.ratios[k];
+            self.values[k] += term;
+            for j in 0..if self.order > 0 { k } else { 0 } {
+                self.first[pair(k, j)] = (-term).mul_add(self.ratios[j], self.first[pair(k, j)]);
+                if self.order > 1 {
+                    let both = term * self.ratios[j];
+                    self.second[k * pairs + pair(j, j)] += both * self.bends[j];
+                    self.second[j * pairs + pair(k, k)] += both * self.bends[k];
+                    for i in 0..j {
+                        self.second[k * pairs + pair(j, i)] += both * self.ratios[i] * distinct;
+                    }
                 }
             }
         }
+    }
+
+    /// Of Pr(k), in utility j.
+    #[inline(always)]
+    fn first(&self, k: usize, j: usize) -> V<S> {
+        if k != j {
+            return self.first[pair(k, j)];
+        }
+        let mut sum = splat(self.values[0].simd, 0.0);
+        for other in (0..self.values.len()).filter(|&other| other != k) {
+            sum -= self.first[pair(k, other)];
+        }
+        sum
+    }
+
+    /// Of Pr(k), in utilities a and b, summed over the lanes.
+    #[inline(always)]
+    fn second(&self, k: usize, a: usize, b: usize) -> f64 {
+        let pairs = self.first.len();
+        let mut indices = [k, a, b];
+        indices.sort_unstable();
+        let [low, middle, high] = indices;
+        if low < middle {
+            let (once, rest) = if middle == high { (low, high) } else { (high, low) };
+            return self.second[once * pairs + pair(middle, rest)].reduce_sum();
+        }
+        let mut sum = 0.0;
+        for other in (0..self.values.len()).filter(|&other| other != low) {
+            let entry = self.second[other * pairs + pair(low, low)].reduce_sum();
+            if other == high {
+                return entry;
+            }
+            sum -= entry;
+        }
+        sum
+    }
+}
+
+/// Fill each outcome's probability, and its derivatives if they are wanted.
+pub fn evaluate(error: UtilityError, shape: &Shape, tables: &mut Tables, rows: usize) {
+    if shape.mixed {
+        dispatch!(lanes::level(), simd => marginal(simd, error, shape, tables, rows));
+    } else {
+        dispatch!(lanes::level(), simd => conditional(simd, error, shape.statistics, tables, rows));
+    }
+}
+
+/// The lanes are rows.
+#[inline(always)]
+fn conditional<S: Simd>(
+    simd: S,
+    error: UtilityError,
+    outcomes: usize,
+    tables: &mut Tables,
+    rows: usize,
+) {
+    let mut sums = Sums::new(simd, error, outcomes, usize::from(tables.has_derivatives));
+    for at in vectors(rows) {
+        sums.clear(simd);
         for k in 0..outcomes {
-            values.set(k, at, limit(values.get(simd, k, at), 0.0, 1.0));
-            // The derivatives are symmetric, and moving all utilities together changes nothing.
-            for j in 0..k.min(pairs) {
-                let derivative = derivatives.get(simd, k * outcomes + j, at);
-                derivatives.set(j * outcomes + k, at, derivative);
-                for own in [k * outcomes + k, j * outcomes + j] {
-                    derivatives.set(own, at, derivatives.get(simd, own, at) - derivative);
+            sums.utilities[k] = tables.predictors.get(simd, k, at);
+        }
+        sums.add(splat(simd, 1.0));
+        for k in 0..outcomes {
+            tables.values.set(k, at, limit(sums.values[k], 0.0, 1.0));
+            for j in 0..if tables.has_derivatives { outcomes } else { 0 } {
+                tables.derivatives.set(k * outcomes + j, at, sums.first(k, j));
+            }
+        }
+    }
+}
+
+/// The lanes are nodes. The effects' covariance follows the utilities, by `pair`.
+#[inline(always)]
+fn marginal<S: Simd>(
+    simd: S,
+    error: UtilityError,
+    shape: &Shape,
+    tables: &mut Tables,
+    rows: usize,
+) {
+    let outcomes = shape.statistics;
+    let mut sums = Sums::new(simd, error, outcomes, 2 * usize::from(tables.has_derivatives));
+    let mut predictors = vec![0.0; shape.derivatives];
+    // Rows of known groups lie among those of new ones, and should not displace their rule.
+    let mut no_effects = EffectsRule::default();
+    for row in 0..rows {
+        for (line, value) in predictors.iter_mut().enumerate() {
+            *value = tables.predictors.line(line)[row];
+        }
+        // A row without a result is marked elsewhere.
+        if !predictors.iter().all(|value| value.is_finite()) {
+            predictors.fill(0.0);
+        }
+        let (utilities, covariance) = predictors.split_at(outcomes);
+        let has_effects = covariance.iter().any(|&entry| entry != 0.0);
+        let rule = if has_effects { &mut tables.effects_rule } else { &mut no_effects };
+        rule.suit(error, outcomes, covariance);
+        let inverse_sigma = rule.inverse_sigma;
+        sums.clear(simd);
+        for nodes in rule.nodes.chunks_exact(1 + outcomes) {
+            for k in 0..outcomes {
+                let effect = V::load_array_ref(simd, &nodes[1 + k]);
+                sums.utilities[k] = (effect + utilities[k]) * inverse_sigma;
+            }
+            sums.add(V::load_array_ref(simd, &nodes[0]));
+        }
+        for k in 0..outcomes {
+            tables.values.line_mut(k)[row] = sums.values[k].reduce_sum().clamp(0.0, 1.0);
+            let line = k * shape.derivatives;
+            for a in 0..if tables.has_derivatives { outcomes } else { 0 } {
+                tables.derivatives.line_mut(line + a)[row] =
+                    sums.first(k, a).reduce_sum() * inverse_sigma;
+                for b in 0..=a {
+                    // An entry off the diagonal stands in the matrix twice.
+                    let share = if a == b { 0.5 } else { 1.0 };
+                    tables.derivatives.line_mut(line + outcomes + pair(a, b))[row] =
+                        share * sums.second(k, a, b) * inverse_sigma * inverse_sigma;
                 }
             }
         }

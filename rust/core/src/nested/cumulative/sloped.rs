@@ -3,8 +3,7 @@
 //! Each row has a shift of its own, and so an exponential at each node. Four rows go together,
 //! which shares the reading of the effects and lets their exponentials overlap.
 
-use super::cluster::Cluster;
-use super::tile::Tile;
+use super::{Cluster, Tile};
 use crate::lanes::{Product, V, exp_in_range, splat};
 use crate::link::Odds;
 use fearless_simd::prelude::*;

@@ -1,11 +1,10 @@
 //! The inner loops: a run of rows against one vector of nodes.
 
-use super::cluster::Cluster;
-use super::sloped;
-use super::tile::{TILE, Tile};
+use super::{Cluster, Tile, sloped};
 use crate::cumulative_link::{PAIRS, PREDICTORS, RowDerivatives};
 use crate::lanes::{Product, V, splat};
-use crate::link::{IntervalProbability, Link, Odds, Shift, Span};
+use crate::link::{Link, Odds, Shift, Span};
+use crate::nested::tile::{TILE, Total};
 use crate::run::pieces;
 use crate::with_link;
 use fearless_simd::prelude::*;
@@ -145,39 +144,6 @@ pub fn value_and_derivatives<S: Simd>(
     with_link!(cluster.model.rows.link, link => derivatives_with(simd, link, cluster, rows, u, out))
 }
 
-/// A log probability being summed. Without weights, one logarithm serves all the rows.
-struct Total<S: Simd> {
-    product: Product<S>,
-    sum: V<S>,
-    weighted: bool,
-}
-
-impl<S: Simd> Total<S> {
-    #[inline(always)]
-    fn new(simd: S, cluster: &Cluster) -> Self {
-        Self {
-            product: Product::one(simd),
-            sum: splat(simd, 0.0),
-            weighted: cluster.prepared.weighted,
-        }
-    }
-
-    #[inline(always)]
-    fn add(&mut self, prob: &IntervalProbability<S>, weight: V<S>) {
-        if self.weighted {
-            self.sum = prob.ln().mul_add(weight, self.sum);
-        } else {
-            self.product.times(prob.factor);
-            self.sum += prob.exponent;
-        }
-    }
-
-    #[inline(always)]
-    fn finish(self) -> V<S> {
-        self.product.ln() + self.sum
-    }
-}
-
 #[inline(never)]
 fn value_with<S: Simd, L: Link>(
     simd: S,
@@ -190,10 +156,11 @@ fn value_with<S: Simd, L: Link>(
         #[inline(always)]
         || {
             let slice = RowSlice::new(cluster, &rows);
-            let mut total = Total::new(simd, cluster);
+            let mut total = Total::new(simd, cluster.prepared.weighted);
             for i in 0..slice.len() {
                 let (z, span, _, weight) = slice.row(simd, i, u);
-                total.add(&link.interval(z, &span), weight);
+                let prob = link.interval(z, &span);
+                total.add(prob.factor, prob.exponent, weight);
             }
             total.finish()
         },
@@ -213,12 +180,12 @@ fn derivatives_with<S: Simd, L: Link>(
         #[inline(always)]
         || {
             let slice = RowSlice::new(cluster, &rows);
-            let mut total = Total::new(simd, cluster);
+            let mut total = Total::new(simd, cluster.prepared.weighted);
             let plain = !cluster.prepared.scaled && !cluster.prepared.weighted;
             for i in 0..slice.len().min(TILE) {
                 let (z, span, inverse_sigma, weight) = slice.row(simd, i, u);
                 let prob = link.interval(z, &span);
-                total.add(&prob, weight);
+                total.add(prob.factor, prob.exponent, weight);
                 if plain {
                     out.set_plain(i, &prob);
                 } else {
