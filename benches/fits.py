@@ -42,7 +42,7 @@ def race(
 
 def rows(quick: bool) -> Iterator[Row]:
     plain, grouped = f"y ~ {RIGHT}", f"y ~ {RIGHT} + (1 | g)"
-    for model, link, goal in ((mo.meologit, "logit", 60), (mo.meoprobit, "probit", 50)):
+    for model, link, goal in ((mo.meologit, "logit", 120), (mo.meoprobit, "probit", 100)):
         yield race(
             f"{model.__name__}, 100,000 rows, 5,000 groups",
             partial(model, grouped),
@@ -89,7 +89,7 @@ def rows(quick: bool) -> Iterator[Row]:
         "R clmm2",
         ordinal(f"clmm2({plain}, random = g, data = d, nAGQ = 7, Hess = TRUE)"),
         simulate(1600, 28),
-        300,
+        800,
         SAME_RULE,
     )
     for workload, terms, data in (
