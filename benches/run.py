@@ -11,6 +11,7 @@ from mixedord import _core
 
 SUITES = (
     "fits",
+    "slopes",
     "crossed",
     "experiment",
     "multinomial",
@@ -94,7 +95,7 @@ def main() -> None:
     for suite in arguments.suites or SUITES:
         for row in importlib.import_module(suite).rows(arguments.quick):
             print(line(row), flush=True)
-            raced += [row] * (suite in ("fits", "crossed", "experiment", "scoring"))
+            raced += [row] * (suite in ("fits", "slopes", "crossed", "experiment", "scoring"))
     if arguments.chart:
         chart(raced, arguments.chart)
 

@@ -77,7 +77,8 @@ intmethod : {"mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected"}, 
     "corrected" removes most of the bias of Laplace's method, by quadrature over each group.
 intpoints : int, optional
     The number of quadrature points in each dimension. The default is 7, as in Stata, and more
-    where 7 would be inaccurate. A number that you give is always obeyed.
+    where 7 would be inaccurate. With five or more effects, the default is the cheapest rule that is
+    accurate. A number that you give is always obeyed.
 small : bool, optional
     True gives a mixed model tests and intervals that hold with few groups: the variances are
     estimated by restricted likelihood (REML), and t and F have Satterthwaite's degrees of freedom.

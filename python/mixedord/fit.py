@@ -1302,7 +1302,7 @@ class Fit(Tabulable):
         ----------
         intpoints : int or iterable of int, optional
             The numbers to try. By default, about 1.5 and 2 times the fit's, or 5 and 9 after
-            Laplace's method.
+            Laplace's method. After a rule for many effects, the next two finer ones of its kind.
 
         Returns
         -------
