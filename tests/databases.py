@@ -28,6 +28,7 @@ _SECONDS_TO_START = 60
 _POSTGRES_TYPES = {
     pl.Boolean: "boolean",
     pl.Int8: "smallint",
+    pl.UInt8: "smallint",
     pl.Int16: "smallint",
     pl.Int32: "integer",
     pl.Int64: "bigint",

@@ -36,6 +36,7 @@ FOLDS = list(KFold(3, shuffle=True, random_state=0).split(STUDENTS))
 ESTIMATORS = [
     MixedClassifier(),
     MixedClassifier(alpha=1.0),
+    MixedClassifier(model="mlogit"),
     MixedClassifier(model="mprobit"),
     MixedRegressor(),
     MixedRegressor(alpha=1.0),
@@ -182,12 +183,13 @@ def test_each_column_belongs_to_its_class(labels):
     assert_allclose(model.predict_proba(FEATURES), wanted[:, np.argsort(distinct)], atol=1e-9)
 
 
-def test_text_is_never_put_in_alphabetical_order():
+@pytest.mark.parametrize(("ordered", "unordered"), [("ologit", "mlogit"), ("oprobit", "mprobit")])
+def test_text_is_never_put_in_alphabetical_order(ordered, unordered):
     text = STUDENTS["grade"].cast(pl.String)
     for y in (text, pd.Series(pd.Categorical(text.to_list()))):
-        with pytest.warns(mo.MixedordWarning, match="order is unknown, and m.* is fitted"):
-            model = MixedClassifier("pretest", model="oprobit").fit(FEATURES, y)
-        wanted = mo.mprobit("grade ~ pretest", STUDENTS).predict()
+        with pytest.warns(mo.MixedordWarning, match=f"order is unknown, and {unordered} is fitted"):
+            model = MixedClassifier("pretest", model=ordered).fit(FEATURES, y)
+        wanted = getattr(mo, unordered)("grade ~ pretest", STUDENTS).predict()
         columns = sorted(wanted.columns)
         assert_allclose(model.predict_proba(FEATURES), wanted.select(columns), atol=1e-6)
         with pytest.raises(mo.DataError, match=r"order is unknown. Pass options=\{'order'"):

@@ -65,6 +65,35 @@ def test_the_linear_models_of_scikit_learn(design, weights, alpha):
     assert_allclose(ours.predict_proba(columns), theirs.predict_proba(scaled), atol=1e-6)
 
 
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_multinomial_logit_of_scikit_learn(design):
+    columns, rows = DESIGNS[design]
+    theirs = make_pipeline(StandardScaler(), LogisticRegression(C=1 / ALPHA, tol=1e-14))
+    theirs.fit(columns[rows], CLASS[rows])
+    ours = MixedClassifier(model="mlogit", alpha=ALPHA).fit(columns[rows], CLASS[rows])
+    assert_allclose(ours.predict_proba(columns), theirs.predict_proba(columns), atol=1e-6)
+
+
+def test_a_mixed_multinomial_logit():
+    z = standardized(X[:, :2])
+    nodes, weights = special.roots_hermitenorm(24)
+    grid = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
+    weights = np.outer(weights, weights).ravel() / (2 * np.pi)
+
+    def penalized(p):  # every outcome has slopes of its own
+        effects = [[0, 0], [p[2], 0], [0, p[3]]] @ grid
+        utilities = (np.r_[0, p[:2]] + z @ p[4:].reshape(2, 3))[..., None] + effects
+        rows = special.log_softmax(utilities, axis=1)[np.arange(ROWS), CLASS]
+        groups = np.exp(np.eye(20)[GROUP].T @ rows)
+        return np.log(groups @ weights).sum() - ALPHA / 2 * p[4:] @ p[4:]
+
+    options = {"base": 0, "covariance": {"g": "independent"}, "intpoints": 24}
+    model = MixedClassifier("a + b + (1 | g)", model="mlogit", alpha=ALPHA, options=options)
+    fit = model.fit(FRAME, CLASS).fit_
+    _, value = maximum(penalized, np.r_[0, 0, 0.5, 0.5, np.zeros(6)])
+    assert_allclose(fit.loglik, value, rtol=1e-6)
+
+
 def test_an_ordered_model_with_scale_and_nominal_terms():
     z = standardized(X, WEIGHTS)
 

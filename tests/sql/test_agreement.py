@@ -176,12 +176,31 @@ def test_narrow_and_far_intervals(database, statistic):
     database.agrees(fit, frame, statistic, bounds=("a", "b"))
 
 
-@pytest.mark.parametrize("probitparam", [False, True])
+@pytest.mark.parametrize(
+    ("link", "probitparam"), [("probit", False), ("probit", True), ("logit", False)]
+)
 @pytest.mark.parametrize("count", [2, 9])
-def test_unordered_outcomes_near_and_far(database, count, probitparam):
+def test_unordered_outcomes_near_and_far(database, count, link, probitparam):
     fit = invent("k ~ x", DATA.with_columns(k=pl.int_range(pl.len()) % count), "unordered")
     rows = pl.DataFrame({"x": [0, 1e-200, 1, -4, 20, -70, 1e4, 1e200]}, {"x": pl.Float64})
-    database.agrees(replace(fit, probitparam=probitparam), rows)
+    database.agrees(replace(fit, link=link, probitparam=probitparam), rows)
+
+
+@pytest.mark.parametrize("model", [mo.mlogit, mo.mprobit])
+def test_unordered_outcomes_in_groups(database, model):
+    students = mo.datasets.students(300).with_columns(pl.col("grade").to_physical() % 3)
+    students = students.with_columns(
+        pl.when(pl.int_range(300) % 2 == 0).then(pl.col("school") % 3).otherwise("grade").alias("y")
+    )
+    fit = model("y ~ pretest + (1 | school)", students, intpoints=3)
+    rows = students[:30].with_columns(pl.col("school") + 100 * (pl.int_range(30) % 2))
+    for statistic in ("pr", "class", "density", "xb", "eta"):
+        database.agrees(fit, rows, statistic, new_groups="zero")
+    known = database.agrees(fit, rows[::2], new_groups="error")
+    assert not known.equals(database.agrees(fit, rows[::2], effects="zero"))
+    for options in ({}, {"effects": "marginal"}):
+        with pytest.raises(mo.ModelError, match="cannot express the integral"):
+            database.predict(fit, rows, **options)
 
 
 def test_rows_whose_cutpoints_cross_have_no_result(database):

@@ -21,7 +21,7 @@ from mixedord.predict.request import is_list
 from mixedord.sklearn.estimator import MixedEstimator, checked_weights, name_or
 
 _MODELS = [name for name, preset in PRESETS.items() if not preset.family.has_residual_variance]
-_UNORDERED = "mprobit"
+_UNORDERED = {"logit": "mlogit", "probit": "mprobit"}  # by link
 
 
 class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
@@ -29,8 +29,8 @@ class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
 
     The order of the classes is that of ``options["order"]``, or of a polars Enum or an ordered
     pandas categorical, or else that of their numbers. It is never alphabetical: three or more text
-    labels with no order are fitted by `mprobit`, with a warning, or refused if that cannot take the
-    formula. `classes_` and the columns of `predict_proba` are sorted, whatever that order.
+    labels with no order are fitted by `mlogit` or `mprobit`, with a warning, or refused if there
+    are random terms. `classes_` and the columns of `predict_proba` are always sorted.
 
     A known group is predicted with its own effects, and a new one by averaging over them.
 
@@ -40,7 +40,7 @@ class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
         A right-hand side, such as ``"age + arm + (1 | clinic)"``. None means every column. The
         columns of an array are named x0, x1 and so on.
     model : str, default "ologit"
-        The model function: "ologit", "oprobit", "ordinal", "hetoprobit", "mprobit" and so on.
+        The model function: "ologit", "oprobit", "ordinal", "hetoprobit", "mlogit" and so on.
     alpha : float, default 0.0
         A ridge penalty. The fit maximizes the log likelihood, summed over the rows, less alpha / 2
         times the sum of the squared slopes that the columns would have at a standard deviation of
@@ -153,8 +153,9 @@ class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
         side = parse_side(self._right_side(["x"]), "formula")
         if side.bars or side.offsets or options.keys() - set(COMMON_OPTIONS):
             raise DataError(f"{problem}. {remedy}")
-        warn(f"{problem}, and {_UNORDERED} is fitted in place of {self.model}. {remedy}")
-        return _UNORDERED
+        model = _UNORDERED[PRESETS[self.model].link]
+        warn(f"{problem}, and {model} is fitted in place of {self.model}. {remedy}")
+        return model
 
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each class.

@@ -12,6 +12,7 @@ from mixedord.errors import ModelError
 from mixedord.sql.arithmetic import (
     OPERATIONS,
     clamp,
+    decay,
     moderate,
     multiply,
 )
@@ -31,7 +32,7 @@ MEAN, LN_SCALE, VARIANCE, FIRST_CUT = range(4)
 WITH_CUTPOINTS = ("ordered", "cumulative", "mean score")
 _MOST_LN_SCALE = 300.0  # as in the engine
 _UNIT_STEP = 0.85  # of the trapezoid rule, in deviations of a normal peak, for an error near 1e-12
-_MOST_UNORDERED = 30  # the query's length grows as the square of the number of outcomes
+_MOST_PROBIT_OUTCOMES = 30  # the query's length grows as the square of the number of outcomes
 
 
 class Row(NamedTuple):
@@ -82,23 +83,39 @@ def _ordered(row: Row, cumulative: bool) -> list[str]:
 
 
 def _unordered(row: Row) -> list[str]:
-    """Pr(k) is the integral of phi(t) times Phi(t + its lead over j), for all other j."""
-    query = row.query
-    count = row.outcomes
-    if row.link != "probit" or len(row.predictors) != count:
-        raise inexpressible("the probabilities of this unordered model")
-    if count > _MOST_UNORDERED:
+    if len(row.predictors) != row.outcomes:  # the others are the covariances of the effects
         raise ModelError(
-            f"The query for {count} unordered outcomes would be too long: the limit is "
-            f"{_MOST_UNORDERED}. Use fit.predict, or statistic='xb'."
+            "SQL cannot express the integral over the random effects of unordered outcomes. Pass "
+            "new_groups='error', or 'zero' for a typical group and not the average one; or use "
+            "fit.predict."
+        )
+    if row.link not in _CHOICES:
+        raise inexpressible(f"unordered outcomes under the {row.link} link")
+    return _CHOICES[row.link](row.query, row.predictors)
+
+
+def _logit_choice(query: Query, utilities: list[str]) -> list[str]:
+    highest = query.let(f"GREATEST({', '.join(utilities)})")
+    odds = [query.let(decay(f"({utility} - {highest})")) for utility in utilities]
+    whole = query.let(total(odds))
+    return [query.let(f"{own} / {whole}") for own in odds]
+
+
+def _probit_choice(query: Query, utilities: list[str]) -> list[str]:
+    """Pr(k) is the integral of phi(t) times Phi(t + its lead over j), for all other j."""
+    count = len(utilities)
+    if count > _MOST_PROBIT_OUTCOMES:
+        raise ModelError(
+            f"The query for {count} outcomes of mprobit would be too long: the limit is "
+            f"{_MOST_PROBIT_OUTCOMES}. Use fit.predict, or statistic='xb'."
         )
     step = _UNIT_STEP / sqrt(count)  # the integrand's curvature is at most the number of outcomes
     nodes = ceil(NORMAL_REACH / step)
     t = f"k * {number(step)}"
     values = []
-    for k, own in enumerate(row.predictors):
+    for k, own in enumerate(utilities):
         logs = [f"{LN_PEAK} - {t} * {t} / 2"]
-        for other in row.predictors[:k] + row.predictors[k + 1 :]:
+        for other in utilities[:k] + utilities[k + 1 :]:
             difference = query.let(f"{own} - {other}")
             lead = query.let(moderate(difference, LAST_NORMAL - NORMAL_REACH - 1))
             logs.append(f"ln({normal_below(f'({lead} + {t})')})")
@@ -106,6 +123,9 @@ def _unordered(row: Row) -> list[str]:
         integral = query.dialect.total(term, str(-nodes), str(nodes))
         values.append(query.let(f"LEAST({number(step)} * {integral}, 1)"))
     return values
+
+
+_CHOICES = {"logit": _logit_choice, "probit": _probit_choice}
 
 
 def _interval(moment: Callable[[Between], str], row: Row) -> list[str]:
