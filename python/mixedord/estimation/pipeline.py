@@ -217,7 +217,7 @@ def estimate_on(
         comparison_loglik=below.smaller_loglik,
         intmethod=integration.method if design.levels else None,
         intpoints=solved.integration.points or None,
-        intrule=solved.integration.tailored.describe() if solved.integration.tailored else None,
+        intrule=solved.integration.name,
         probitparam=model.probitparam,
         levels=summarize_levels(solver, estimates.values),
         effects=effects,

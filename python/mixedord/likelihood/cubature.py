@@ -2,7 +2,7 @@
 
 A product of n Gauss-Hermite points integrates every polynomial of degree 2n - 1, and a great many
 more that matter little. A spherical-radial rule leaves those out: it has the centre, and one set of
-directions on each of a few spheres. This is equation 8a of docs/methods.md.
+directions on each of a few spheres. See "Tailored rules" in docs/methods.md.
 
 Every rule here has positive weights, so the posterior on its nodes is a distribution. Unless
 it is turned, it is unchanged when an axis is reversed, so a variance of zero stays stationary.
