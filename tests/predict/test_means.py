@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -189,6 +190,34 @@ def test_bounds_in_the_wrong_units_are_warned_of(unit, tmp_path, recwarn):
         fit.predict(rows, bounds=("income", None))
     with pytest.warns(mo.MixedordWarning, match="not as logarithms"):
         fit.predict(rows, bounds=(math.log(30 * unit) / 2, None), original=True)
+
+
+def test_margins_and_posteriors_warn_of_bounds_too():
+    rows = incomes()
+    fit = mo.intreg("interval(log(low), log(high)) ~ x", rows)
+    for bound in (100, "income"):
+        with pytest.warns(mo.MixedordWarning, match="far outside"):
+            assert "far outside" in " ".join(fit.margins(bounds=(bound, None)).notes)
+    with pytest.warns(mo.MixedordWarning, match="far outside"):
+        fit.bayes(seed=1).predict(rows, bounds=("income", None), draws=2)
+
+
+def test_without_the_range_only_huge_bounds_are_caught(recwarn):
+    """As in a model file of version 1."""
+    results = mo.intreg("log(income) ~ x", incomes())._results
+    outcome = replace(results.design.outcome, span=None)
+    fit = mo.Fit(replace(results, design=replace(results.design, outcome=outcome)))
+    fit.scorer(bounds=(44, None))
+    assert not recwarn
+    with pytest.warns(mo.MixedordWarning, match="far outside"):
+        fit.scorer(bounds=(46, None))
+
+
+def test_imputed_outcomes_may_have_other_ranges():
+    fits = [mo.intreg("log10(income) ~ x", incomes(unit)) for unit in (1.0, 1.01)]
+    means = [fit.margins(original=True).tidy()["estimate"].item() for fit in fits]
+    pooled = mo.pool(fits).margins(original=True).tidy()["estimate"].item()
+    assert pooled == pytest.approx(np.mean(means))
 
 
 def test_margins_say_which_scale_they_are_on(logged):

@@ -117,10 +117,10 @@ class _DrawPredictor:
         self.crossed = False  # whether cutpoints have crossed in any row at any draw
         self._frame = gather(draws.model.design, plan.compiler.columns, data)
         self._compiler = plan.compiler
+        inputs = feed(plan.compiler, self._frame)
+        plan.check_bounds(inputs)
         if self._request.new_groups != "error":
-            BatchTally().count(plan.compiler, feed(plan.compiler, self._frame)).report(
-                plan.compiler
-            )
+            BatchTally().count(plan.compiler, inputs).report(plan.compiler)
 
     def mean(self) -> Floats:
         """(columns, rows)."""

@@ -122,11 +122,13 @@ class PredictionPlan:
             inputs.rows, inputs.numbers, inputs.keys, outputs
         )
         inputs.check(self.compiler, fault)
-        if self._unchecked and inputs.rows:
-            self._check_bounds(inputs)
+        self.check_bounds(inputs)
         return outputs, bool(nulls) or self._has_errors, crossed
 
-    def _check_bounds(self, inputs: EngineInputs) -> None:
+    def check_bounds(self, inputs: EngineInputs) -> None:
+        """Warn, once, of columns of bounds that seem to be in the wrong units."""
+        if not (self._unchecked and inputs.rows):
+            return
         columns = {x: inputs.numbers[self.compiler.numbers.index(x)][0] for x in self._unchecked}
         self._unchecked = []
         for warning in far_bound_warnings(self._results, self._request, typical(columns)):
