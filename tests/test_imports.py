@@ -31,6 +31,7 @@ STAGES = """
     models sklearn
     multifit
     stata_syntax
+    dofile
     __init__
     cli
     __main__

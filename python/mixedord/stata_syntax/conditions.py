@@ -22,7 +22,9 @@ from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.varlists import read_single
 
 _WORDS = re.compile(
-    rf"""(?P<space>\s+)|(?P<number>{NUMBER})|(?P<missing>\.[a-z]?(?!\w))|(?P<name>{NAME})
+    rf"""(?P<space>\s+)|(?P<number>{NUMBER})|(?P<missing>\.[a-z]?(?!\w))
+    |(?P<stored>[er]\(\s*\w+\s*\)|(?:\[[^\[\]]*\]\s*)?_(?:b|se|coef)\[(?:[^\[\]]|\[[^\[\]]*\])*\])
+    |(?P<name>{NAME})
     |(?P<text>"[^"]*"(?::\w+)?)|(?P<symbol>[<>=!~]=|[-+*/^&|~!<>(),=])""",
     re.VERBOSE,
 )
@@ -253,10 +255,22 @@ class _ExpressionParser:
         if token.kind == "text":
             text = token.text.split('"')[1]
             return _Value(pl.lit(text), True, literal=text)
+        if token.kind == "stored":
+            return self.stored(token)
         if token.text in ("_n", "_N"):
             rows = pl.int_range(1, pl.len() + 1) if token.text == "_n" else pl.len()
             return self.result(rows.over(map(column, self.by)) if self.by else rows, token)
         return self.call(token) if reader.accept("(") else self.variable(token)
+
+    def stored(self, token: Token) -> _Value:
+        if self.data.stored is None:
+            raise self.reader.error("Stored results can be read only in a do-file.", token)
+        value = self.data.stored(self.place(token))
+        if isinstance(value, str):
+            return _Value(pl.lit(value), True, literal=value)
+        if isinstance(value, pl.Series):  # as a column, so that it can be cut into groups
+            return self.result(column(self.data.add(token.text, pl.lit(value))), token)
+        return self.result(pl.lit(value, pl.Float64), token)
 
     def variable(self, token: Token) -> _Value:
         atom = read_single(self.place(token), self.data, "a variable in an expression")

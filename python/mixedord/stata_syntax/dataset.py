@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from bisect import bisect_left
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -16,6 +16,9 @@ from mixedord.data.frames import as_frame, column, reading
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, ModelError, listing, suggestion
 from mixedord.stata_syntax.spans import Span
+
+# A stored result. None is missing, and a Series, such as e(sample), has a value for each row.
+Stored = float | str | pl.Series | None
 
 
 class Dataset:
@@ -39,6 +42,7 @@ class Dataset:
         self.matrices = matrices
         self.by: list[str] = []  # the variables of a by prefix
         self.fractional: str | None = None  # the variable of an fp prefix
+        self.stored: Callable[[Span], Stored] | None = None  # reads e(), r() and _b[] in a do-file
 
     def add(self, name: str, value: pl.Expr) -> str:
         """Add a column under `name`, primed if that is taken, and give the name."""

@@ -123,10 +123,10 @@ def stata(
     }
     passed = {name: value for name, value in given.items() if value is not None}
     load = partial(Dataset, panel=panel, time=time, matrices=matrices or {})
-    return _run(parsed, Context(command.strip(), constraints, survey, passed), data, load)
+    return run_command(parsed, Context(command.strip(), constraints, survey, passed), data, load)
 
 
-def _run(
+def run_command(
     command: Command, context: Context, data: object, load: Callable[[object], Dataset]
 ) -> object:
     """Fit under the command's prefixes."""
