@@ -73,6 +73,11 @@ def invent(formula, data, kind="ordered", link="probit", seed=0, **request):
         effects.append(Effects(keys, means, abs(means) + 0.1, modes, abs(modes) + 0.2))
     parameters, values = zip(*found, strict=True)
     estimates = np.array(values, float)
+    # To predictions the effects are exact. tests/predict/test_effect_errors.py has their errors.
+    for at, own in enumerate(effects):
+        exact = np.zeros((*own.means.shape, design.path_dims[at]))
+        responses = np.zeros((*own.means.shape, len(estimates)))
+        effects[at] = replace(own, mean_factors=exact, mode_factors=exact, responses=responses)
     free = np.array([p.status == "free" for p in parameters])
     root = random.normal(0, 0.04, (len(free), len(free))) * (free * abs(estimates))[:, None]
     return Results(

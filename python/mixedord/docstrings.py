@@ -173,7 +173,7 @@ bounds : (a, b), optional
     or None for no bound.
 se : bool, default False
     True adds delta-method standard errors and confidence limits, in ``<column>_se``,
-    ``<column>_low`` and ``<column>_high``. They treat a known group's effects as known.
+    ``<column>_low`` and ``<column>_high``. They include the error in a known group's effects.
 offset : bool, default True
     False leaves out the offsets of the mean and scale equations.
 new_groups : {"marginal", "zero", "error"}, default "marginal"

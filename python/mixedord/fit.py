@@ -20,7 +20,13 @@ from mixedord.docstrings import (
 from mixedord.errors import ModelError, check_choice
 from mixedord.inference import standard_errors
 from mixedord.lazy import LazyModule
-from mixedord.options.checks import check_names, keywords_checked, names_checked, without_none
+from mixedord.options.checks import (
+    check_flag,
+    check_names,
+    keywords_checked,
+    names_checked,
+    without_none,
+)
 from mixedord.options.prediction import (
     At,
     EffectsChoice,
@@ -161,12 +167,24 @@ class Fit(Tabulable):
     def _layered(self) -> layers.LayeredResults:
         return layers.LayeredResults.of(self._results)
 
+    @property
+    def _complete(self) -> Fit:
+        """The same fit with what only the standard errors of predictions need, which is dear."""
+        return self if self._kept is None else self._completed
+
+    @cached_property
+    def _completed(self) -> Fit:
+        return Fit(self._training("se=True").completed(self._results))
+
+    def _for_errors(self, se: bool) -> Fit:
+        return self._complete if se is not None and check_flag("se", se) else self
+
     def _results_for(self, data: object) -> Results:
         """The record, with only the groups of these rows if that is quicker."""
         return self._layered.for_rows(data) or self._results
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickles.reduce("Fit", self._results)
+        return pickles.reduce("Fit", self._complete._results)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -945,9 +963,10 @@ class Fit(Tabulable):
             data = training.frame(end for end in ends if isinstance(end, str))
             # Rows that the fit dropped may hold levels that it never saw.
             options.setdefault("new_levels", "null")
+        fit = self._for_errors(se)
         if client is not None:
-            return distributed.predict_remotely(self._results, data, client, statistic, **options)
-        return batch.predict(self._results_for(data), data, statistic, **options)
+            return distributed.predict_remotely(fit._results, data, client, statistic, **options)
+        return batch.predict(fit._results_for(data), data, statistic, **options)
 
     @names_checked
     @shared_parameters(PREDICTION_OPTIONS)
@@ -1003,7 +1022,7 @@ class Fit(Tabulable):
         if data is None:
             data = self._training("augment() without data").given()
             options.setdefault("new_levels", "null")
-        return augment.augment(self._results_for(data), data, **options)
+        return augment.augment(self._for_errors(se)._results_for(data), data, **options)
 
     @names_checked
     @shared_parameters(PREDICTION_OPTIONS)
@@ -1105,7 +1124,7 @@ class Fit(Tabulable):
         >>> updated.params == fit.params
         True
         """
-        return Fit(updating.update(self._layered, data))
+        return Fit(updating.update(self._complete._layered, data))
 
     @_prediction_checked
     @shared_parameters(PREDICTION_OPTIONS)
@@ -1145,7 +1164,7 @@ class Fit(Tabulable):
         >>> round(query.collect()["pr_A"].mean(), 2)
         0.22
         """
-        return batch.expr(self._results, **_given(locals()))
+        return batch.expr(self._for_errors(se)._results, **_given(locals()))
 
     @_prediction_checked
     @shared_parameters(PREDICTION_OPTIONS)
@@ -1183,7 +1202,7 @@ class Fit(Tabulable):
         >>> round(score({"pretest": 0.4, "school": 3})["pr_A"], 2)
         0.08
         """
-        return scorer.Scorer(self._results, **_given(locals()))
+        return scorer.Scorer(self._for_errors(se)._results, **_given(locals()))
 
     @names_checked
     @shared_parameters(PREDICTION_OPTIONS)
@@ -1548,7 +1567,7 @@ class Fit(Tabulable):
         ...     print([path.name for path in pathlib.Path(folder).iterdir()])
         ['model.json']
         """
-        model_file.save(self._results, path)
+        model_file.save(self._complete._results, path)
 
 
 def load(path: str | PathLike[str]) -> Fit | Any:

@@ -132,6 +132,12 @@ class Effects:
     # None where F is the standard error alone, and in files of version 1.
     mean_factors: Floats | None = None
     mode_factors: Floats | None = None
+    # The derivatives of the modes in the reported parameters: (groups, effects, parameters). None
+    # for a very large level, in files of version 1, and until `estimation.responses` finds them.
+    responses: Floats | None = None
+    # In a crossed model, a factor of the modes' covariance that keeps most of that between levels.
+    # Its first columns are for standard normals that all levels share; the last `effects` are own.
+    crossed_factors: Floats | None = None
 
 
 @dataclass(frozen=True)

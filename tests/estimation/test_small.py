@@ -228,6 +228,17 @@ def same_inference(one, other, names):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
+def test_a_multinomial_model_of_two_outcomes_is_the_ordered_one():
+    data = trial().with_columns(pl.col("y").clip(0, 1))
+    formula = "y ~ x + treated + (1 | g)"
+    tables = [
+        mo.mlogit(formula, data, base=0, small=True).tidy(),
+        mo.meologit(formula, data, small=True).tidy(),
+    ]
+    found, expected = (x.head(2).select("estimate", "std_error", "df").to_numpy() for x in tables)
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
 def test_frequency_weights_are_copies():
     data = trial().with_columns(copies=1 + pl.int_range(96) % 3)
     repeated = data[np.repeat(np.arange(96), data["copies"])]

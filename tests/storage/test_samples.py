@@ -6,6 +6,7 @@ import pickletools
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -14,6 +15,17 @@ from mixedord.pickles import restore
 from mixedord.storage.schema import FIELDS, RECORDS, VERSION
 
 FOLDER = Path(__file__).parent / "samples"
+pytestmark = pytest.mark.filterwarnings("ignore:This model does not hold the dependence")
+
+
+def same_predictions(found, expected, version, fit):
+    """Not to the bit, since instruction sets round differently."""
+    found, expected = np.array(found), np.array(expected)
+    if version == "version1" and len(fit.groups):
+        # That release's standard errors left out the error in the groups' effects.
+        assert (found[:, 1] > expected[:, 1]).all()
+        found, expected = found[:, 0], expected[:, 0]
+    assert_allclose(found, expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.json")), ids=lambda path: path.stem)
@@ -21,9 +33,8 @@ def test_a_saved_model(path):
     expected = json.loads(path.parent.with_suffix(".json").read_text())[path.stem]
     fit = pickle.loads(pickle.dumps(mo.load(path)))
     assert dict(fit.params) == expected["params"]
-    # Not to the bit, since instruction sets round differently.
     found = fit.predict(expected["rows"], "density", se=True)
-    assert_allclose(found.rows(), expected["density"], rtol=1e-11)
+    same_predictions(found.rows(), expected["density"], path.parent.name, fit)
     assert f"{fit.nobs:,}" in str(fit) and fit.e["ll"] == fit.loglik
     with pytest.raises(mo.ModelError, match="needs the training rows"):
         fit.predict()
@@ -48,7 +59,8 @@ def test_a_kept_pickle(version):
     kept = pickle.loads((FOLDER / f"version{version}" / "meologit.pickle").read_bytes())
     assert dict(kept["fit"].params) == expected["params"]
     scored = kept["scorer"](expected["rows"])
-    assert_allclose(list(zip(*scored.values(), strict=True)), expected["density"], rtol=1e-11)
+    found = list(zip(*scored.values(), strict=True))
+    same_predictions(found, expected["density"], f"version{version}", kept["fit"])
 
 
 def test_a_pickle_names_the_stable_loader_and_nothing_else():

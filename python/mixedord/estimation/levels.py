@@ -47,14 +47,10 @@ def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
     return {"within": pairs}
 
 
-def predict_effects(
-    data: Data, solved: Solved, reported: ReportedParameters, standardized: Floats
-) -> tuple[Effects, ...]:
-    parameter_map = solved.parameter_map
-    if not parameter_map.blocks:
-        return ()
+def level_factors(reported: ReportedParameters, standardized: Floats) -> list[Floats]:
+    """Each level's map from its standard effects v to the reported ones: u = L v."""
+    parameter_map = reported.parameter_map
     dims = parameter_map.model.dims
-    # Each level's map from its standard effects v to the reported ones: u = L v.
     factors = [np.zeros((len(p), own)) for p, own in zip(reported.positions, dims, strict=True)]
     unit = reported.unit(standardized)
     for block, factor in zip(
@@ -62,6 +58,16 @@ def predict_effects(
     ):
         own = np.arange(len(factor)) + block.first - sum(dims[: block.level])
         factors[block.level][np.array(block.effects)[:, None], own] = unit * factor
+    return factors
+
+
+def predict_effects(
+    data: Data, solved: Solved, reported: ReportedParameters, standardized: Floats
+) -> tuple[Effects, ...]:
+    parameter_map = solved.parameter_map
+    if not parameter_map.blocks:
+        return ()
+    factors = level_factors(reported, standardized)
     kernel = solved.objective.kernel
     kernel_params = parameter_map.to_kernel(standardized)[0]
     means = kernel.factored(kernel_params, "means")

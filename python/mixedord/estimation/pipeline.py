@@ -22,6 +22,7 @@ from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
 from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.optimizer import DEFAULTS
+from mixedord.estimation.responses import with_responses
 from mixedord.estimation.restricted import restrict
 from mixedord.estimation.ridge import Ridge
 from mixedord.estimation.solver import Solved, Solver
@@ -239,6 +240,8 @@ def estimate_on(
             **covariance.stored,
         },
     )
+    if not isinstance(data, LocalData):  # the workers may be gone by the time that they are needed
+        results = with_responses(results, solver, solved)
     return Estimation(results, specification, solver, maximum.solved, maximum.estimates, units)
 
 

@@ -11,6 +11,8 @@ from mixedord.design.survey import SUBPOP
 from mixedord.errors import DataError, ModelError, listing
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import Estimation
+from mixedord.estimation.responses import with_responses
+from mixedord.results import Results
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Training:
         likelihood, so it is undone."""
         unscaled = self.local.weights.unscaled
         return self.local.overall if unscaled is None else unscaled.on_rows(self.local.rows)
+
+    def completed(self, results: Results) -> Results:
+        """The fit's record, with what the standard errors of predictions need."""
+        return with_responses(results, self.estimation.solver, self.estimation.solved)
 
     def given(self) -> object:
         """The data as given, or the model's columns if a stream may have been used up."""

@@ -100,7 +100,7 @@ class FractionalFit(Fit):
 
     def __reduce__(self) -> tuple[Any, ...]:
         columns = self.comparison.to_dict(as_series=False)
-        return pickles.reduce("fp", self._results, powers=self.powers, comparison=columns)
+        return pickles.reduce("fp", self._complete._results, powers=self.powers, comparison=columns)
 
     def __repr__(self) -> str:
         return f"{self._compared('text')}\n\n{super().__repr__()}"

@@ -89,13 +89,16 @@ class LinearPredictors:
     def covariance(self) -> tuple[Floats, bool]:
         """The covariance of `values`, and whether it is given by a root."""
         covariance = Covariance.of(self.results)
-        constants = (0, len(self.values) - len(self.jacobian))
         unknown = covariance.unknown
         if covariance.root is None and not unknown.any():
-            matrix = covariance.matrix * np.outer(self.jacobian, self.jacobian)
-            return np.pad(matrix, constants), False
+            return self.on_values(self.on_values(covariance.matrix).T), False
         root = np.c_[narrowed(covariance.known_root()), np.where(unknown, nan, 0.0)]
-        return np.pad(root * self.jacobian[:, None], (constants, (0, 0))), True
+        return self.on_values(root), True
+
+    def on_values(self, errors: Floats) -> Floats:
+        """Columns of errors in the reported parameters, as errors in `values`."""
+        constants = (0, len(self.values) - len(self.jacobian))
+        return np.pad(errors * self.jacobian[:, None], (constants, (0, 0)))
 
     def null_space(self) -> Floats:
         """One row for each collinear column: a change in `values` that leaves the fit as it is."""

@@ -17,6 +17,7 @@ from mixedord.errors import DataError, ModelError, warn
 from mixedord.families.categories import shown
 from mixedord.inference import critical_value
 from mixedord.predict.compiler import Compiler
+from mixedord.predict.effect_errors import UncertainEffects, needs_effect_errors
 from mixedord.predict.linear_predictors import LinearPredictors
 from mixedord.predict.log_outcome import logarithm_of
 from mixedord.predict.request import PredictionRequest, far_bound_warnings
@@ -70,7 +71,8 @@ class PredictionPlan:
 
     def __init__(self, results: Results, request: PredictionRequest) -> None:
         self.compiler = Compiler(results.design, request.new_levels)
-        predictors = LinearPredictors(results, request, self.compiler)
+        kind = UncertainEffects if needs_effect_errors(results, request) else LinearPredictors
+        predictors = kind(results, request, self.compiler)
         statistic = define(predictors)
         name = request.statistic
         self.classes, picks = output_columns(results, request, statistic)

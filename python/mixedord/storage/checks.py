@@ -153,6 +153,14 @@ def _levels(results: Results) -> None:
                 getattr(a, "shape", None) for a in (effects.mean_factors, effects.mode_factors)
             }
             _require(shapes in ({None}, {shape}), complaint)
+            shape = (groups, size, len(results.parameters))
+            _require(effects.responses is None or effects.responses.shape == shape, complaint)
+            if effects.crossed_factors is not None:
+                *leading, columns = effects.crossed_factors.shape or (0,)
+                _require(leading == [groups, size] and columns >= size, complaint)
+    crossed = [effects.crossed_factors for effects in results.effects]
+    shared = {None if x is None else x.shape[2] - x.shape[1] for x in crossed}
+    _require(len(shared) < 2, "the covariances between the levels' effects are inconsistent")
     for parameter in results.parameters:
         if parameter.role == "random":
             placed = len(parameter.index) == 3 and parameter.index[0] in range(len(levels))

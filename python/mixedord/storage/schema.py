@@ -49,7 +49,8 @@ RECORDS = {
         "kind statistic df p_value", {"df_denominator": None, "label": "", "note": ""}
     ),
     results.Effects: Record(
-        "keys means mean_errors modes mode_errors", dict.fromkeys(("mean_factors", "mode_factors"))
+        "keys means mean_errors modes mode_errors",
+        dict.fromkeys(("mean_factors", "mode_factors", "responses", "crossed_factors")),
     ),
     results.LevelSummary: Record(
         "groups smallest average largest structures covariance positions", {}

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mixedord.arrays import Indices
+from mixedord.data.frames import rereadable
 from mixedord.errors import ModelError, warn
 from mixedord.forks import never_hanging
 from mixedord.postestimation.update import old_files
 from mixedord.postestimation.update.normals import as_effects, has_plain_errors, priors
 from mixedord.postestimation.update.posteriors import posteriors
+from mixedord.postestimation.update.responses import Update, with_responses
 from mixedord.postestimation.update.rows import FurtherRows, further_rows
 from mixedord.predict.layers import Key, LayeredResults
 from mixedord.results import Results
@@ -26,6 +28,7 @@ def update(layered: LayeredResults, data: object) -> LayeredResults:
         )
     if not layered.levels:
         raise ModelError("This fit holds no predicted random effects, so none can be updated.")
+    data = rereadable(data)
     rows, left_out = further_rows(layered, data)
     if rows is None:
         if left_out:
@@ -44,10 +47,12 @@ def update(layered: LayeredResults, data: object) -> LayeredResults:
         warn(old_files.GUESSED)
     means = posteriors(results, rows, [prior["means"] for prior, _ in before], parents, "means")
     modes = posteriors(results, rows, [prior["modes"] for prior, _ in before], parents, "modes")
-    levels = tuple(
-        layers.with_layer(as_effects(keys[i], means[i], modes[i], has_plain_errors(results, i)))
-        for i, layers in enumerate(layered.levels)
-    )
+    moved = [
+        as_effects(keys[i], means[i], modes[i], has_plain_errors(results, i))
+        for i in range(len(keys))
+    ]
+    moved = with_responses(Update(layered, data, rows, keys, parents), moved)
+    levels = tuple(old.with_layer(new) for old, new in zip(layered.levels, moved, strict=True))
     return LayeredResults(_counted(results, rows.nobs, left_out), levels)
 
 
