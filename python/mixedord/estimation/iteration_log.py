@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,15 +20,19 @@ class Log:
     # From the free parameters to the reported names, values and Jacobian.
     describe: Callable[[Floats], tuple[list[str], Floats, Floats]] | None = None
 
+    @cached_property
+    def _prints(self) -> bool:
+        return self.options._logs
+
     def heading(self, text: str) -> None:
-        if self.options._logs:
+        if self._prints:
             print(text)
 
     def iteration(self, number: int, free: Floats, at: Evaluation, direction: Direction) -> None:
         options = self.options
         if self.progress is not None:
             self.progress.advance(f"log likelihood {at.value:.4f}")
-        if not options._logs:
+        if not self._prints:
             return
         remark = "" if direction.concave else "  (not concave)"
         self.heading(f"Iteration {number}: log likelihood = {at.value:.8g}{remark}")
