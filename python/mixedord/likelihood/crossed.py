@@ -15,6 +15,8 @@ from mixedord.design.matrices import Grouping
 from mixedord.likelihood.kernel import Evaluation, GroupPosteriors, Kernel
 
 _WHOLE = -1  # the level whose one group is the whole sample
+# In rows times effects. A smaller model is so quick that central differences' extra digit is free.
+_LEAST_FOR_FORWARD = 10_000
 
 
 class LaplaceKernel(Kernel):
@@ -25,9 +27,15 @@ class LaplaceKernel(Kernel):
     leaves_posteriors = True
 
     def __init__(
-        self, core: _core.Likelihood, threads: int, multipliers: Floats | None = None
+        self,
+        core: _core.Likelihood,
+        threads: int,
+        multipliers: Floats | None = None,
+        row_effects: int = 0,
     ) -> None:
+        """`row_effects` is the number of rows times the effects that each has."""
         super().__init__(core, threads, multipliers)
+        self.differences_forward = row_effects >= _LEAST_FOR_FORWARD
         self._modes: list[GroupPosteriors] = []
         self._modes_key: object = None
 

@@ -49,6 +49,8 @@ class Kernel:
     ignores_node_movement = False
     # Whether random probes estimate a part of it, so that the gradient is not quite the value's.
     has_probes = False
+    # Whether forward differences of the gradient give the Hessian, at half the cost of central.
+    differences_forward = False
     # Whether a pass divides among threads by units. If not, passes are better run side by side.
     divides_by_units = True
     # Whether a gradient leaves the modes and inverse curvatures for `last_posteriors`.

@@ -116,7 +116,7 @@ class ModelData:
         if needs_factor or integration.exact_factor or not is_faster(codes, dims, effects, probes):
             core = _core.crossed(*arguments, points)
             if core is not None:
-                return LaplaceKernel(core, self.threads, multipliers)
+                return LaplaceKernel(core, self.threads, multipliers, self.rows.count * sum(dims))
         if needs_factor:
             subject = "intmethod='corrected'" if points else "A weight for each group"
             raise ModelError(

@@ -13,6 +13,7 @@ from mixedord.threads import in_threads
 _NOTHING = np.zeros(0)
 # Steps of finite differences: in standard errors, and for parameters of size one.
 _STEP_IN_ERRORS = 3e-3
+_FORWARD_STEP_IN_ERRORS = 5e-5  # standard errors then have four or five digits
 _LEAST_INFORMATION = 10  # in observations, which keeps the step short along a flat direction
 _GRADIENT_STEP = 1e-5
 _HESSIAN_STEP = 3e-4
@@ -108,18 +109,25 @@ class Objective:
         return np.asarray((up.gradient - down.gradient) / (2 * length))
 
     def differenced_hessian(self, free: Floats, rough: Floats) -> Floats:
-        """By central differences of the gradient, in steps that a rough Hessian makes small."""
+        """By differences of the gradient, in steps that a rough Hessian makes small."""
         information = np.abs(rough.diagonal()) / self.weight + _LEAST_INFORMATION
-        steps = np.diag(_STEP_IN_ERRORS / np.sqrt(information))
+        centre = self(free, 1) if self.kernel.differences_forward else None
+        length = _STEP_IN_ERRORS if centre is None else _FORWARD_STEP_IN_ERRORS
+        steps = np.diag(length / np.sqrt(information))
 
         def column(j: int) -> Floats:
             ahead = self.fork()
             up = ahead(free + steps[j], 1)
-            behind = replace(self, kernel=self.kernel.opposite(ahead.kernel))
-            down = behind(free - steps[j], 1)
+            if centre is None:
+                behind = replace(self, kernel=self.kernel.opposite(ahead.kernel))
+                down = behind(free - steps[j], 1)
+                span = 2 * steps[j, j]
+            else:
+                down = centre
+                span = steps[j, j]
             if not np.isfinite(up.value + down.value):
                 return np.asarray(rough[j])
-            return np.asarray((up.gradient - down.gradient) / (2 * steps[j, j]))
+            return np.asarray((up.gradient - down.gradient) / span)
 
         workers = self.kernel.side_by_side()
         matrix = np.array(list(in_threads(column, range(len(free)), workers)))

@@ -73,6 +73,8 @@ pub fn gradients(
     drop(inverse);
     let direct = a.split_off(v.len());
     add(&correction.in_effects, &mut a);
+    // With the log posterior's own slope in it, a mode that is slightly off does little harm.
+    add(&mode.slope, &mut a);
     mode.factor.solve(&mut a);
     let mut gradients = posterior.sweep(direct.len(), |chunk, rows, terms, sums| {
         chunk.derive(v, rows, Depth::Third, terms);

@@ -38,6 +38,8 @@ const FINEST_GOAL: f64 = 0.2 * TOLERANCE;
 /// The joint posterior mode of all the effects.
 pub struct Mode<'a> {
     pub v: Vec<f64>,
+    /// What is left of the log posterior's slope there.
+    pub slope: Vec<f64>,
     /// The factor of H at the mode.
     pub factor: Factor<'a>,
     /// Laplace's approximation to the log likelihood.
@@ -102,7 +104,7 @@ pub fn find<'a>(
         if decrement < tolerance || only_rounding_is_left {
             let factor = search.posterior.factor(search.preconditioner.take_factor())?;
             let value = value - factor.ln_det;
-            return Ok(value.is_finite().then_some(Mode { v, factor, value }));
+            return Ok(value.is_finite().then_some(Mode { v, slope, factor, value }));
         }
         if !decrement.is_finite() {
             break;

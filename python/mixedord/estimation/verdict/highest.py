@@ -14,6 +14,7 @@ from mixedord.estimation import starts
 from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.optimizer import explore, has_covariance_search, maximize
 from mixedord.estimation.solver import Solved, Solver
+from mixedord.estimation.verdict.balance import is_balanced_crossing
 from mixedord.likelihood.integration import LAPLACE
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.latent import error_variance
@@ -62,9 +63,10 @@ def may_be_local(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
         x.max() / np.partition(x, len(x) // 4)[len(x) // 4] for x, _ in solver.group_sizes
     )
     has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
-    if vague and (has_slopes or inequality > _UNEQUAL):
+    if vague and has_slopes and not is_balanced_crossing(solver, _UNEQUAL):
         return True
-    if inequality > _VERY_UNEQUAL and _groups_may_disagree(solved, estimates):
+    is_unequal = inequality > (_UNEQUAL if vague else _VERY_UNEQUAL)
+    if is_unequal and _groups_may_disagree(solved, estimates):
         return True
     if not has_slopes:
         return False
@@ -77,9 +79,10 @@ def _groups_may_disagree(solved: Solved, estimates: Estimates) -> bool:
 
     Ratings are nearly always very unequal, and other starts would take most of their time. So on
     the iterative path each variance is scanned first, with each group's likelihood as a normal one.
+    A variance of zero leaves no modes to scan with.
     """
     kernel = solved.objective.kernel
-    if not kernel.has_probes:
+    if not kernel.has_probes or estimates.boundaries:
         return True
     for level in kernel.modes(solved.parameter_map.to_kernel(estimates.standardized)[0]):
         variances = np.einsum("gdd->dg", level.covariances)

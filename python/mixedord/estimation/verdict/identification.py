@@ -158,11 +158,7 @@ class _Point:
 
 def _gram(point: _Point, every_row: bool, data: LocalData) -> Floats:
     """J'J, for the Jacobian J of the bounds and correlations on these data."""
-    chosen = np.arange(data.rows.count)
-    if not every_row:
-        if data.rows.groups:
-            chosen = np.flatnonzero(data.rows.groups[0].codes < _FIRST_GROUPS)
-        chosen = chosen[:: max(len(chosen) // _FIRST_ROWS, 1)]
+    chosen = np.arange(data.rows.count) if every_row else _first_rows(data)
     size = point.parameter_map.size
     dims = point.parameter_map.model.dims
     equations = point.parameter_map.equations
@@ -181,6 +177,19 @@ def _gram(point: _Point, every_row: bool, data: LocalData) -> Floats:
     for chunk in in_chunks(len(pairs), size * (2 + sum(dims))):
         add(point.of_correlations(data, pairs[chunk], shared[chunk]))
     return gram
+
+
+def _first_rows(data: LocalData) -> Indices:
+    """Some rows of the first groups, of each factor if they are crossed. They are drawn at random,
+    since rows at even steps may all have one condition of an experiment."""
+    groups = data.rows.groups if data.design.crossed else data.rows.groups[:1]
+    pools = [np.flatnonzero(grouping.codes < _FIRST_GROUPS) for grouping in groups]
+    random = np.random.default_rng(0)
+    drawn = [
+        pool if len(pool) <= _FIRST_ROWS else random.choice(pool, _FIRST_ROWS, replace=False)
+        for pool in pools or [np.arange(data.rows.count)]
+    ]
+    return np.unique(np.concatenate(drawn))
 
 
 def _pairs(data: LocalData, chosen: Indices, rounds: int) -> tuple[Indices, Flags]:
