@@ -113,6 +113,21 @@ def test_eight_probes_come_close_on_a_design_with_communities(dims):
         np.testing.assert_allclose(*np.sqrt(variances), rtol=0.02)
 
 
+def test_the_estimate_depends_on_the_covariance_and_not_on_its_factor():
+    iterative, _, kernel_params = large([1, 2], count=4000)
+    entries = full_cholesky_entries([1, 2])
+    # With the intercepts' entry at zero, the slopes' two entries may turn in any direction.
+    slope = [2 + entries.index(entry) for entry in ((1, 1), (1, 2))]
+    kernel_params[2 + entries.index((0, 1))] = 0
+    values = []
+    for angle in (0, 0.7, 2.5):
+        kernel_params[slope] = 0.6 * np.cos(angle), 0.6 * np.sin(angle)
+        values.append(evaluate(iterative, kernel_params, 0).value)
+    np.testing.assert_allclose(values, values[0], atol=1e-7, rtol=0)
+    kernel_params[2:] = [0.7, 0.7, 0.3, 0]
+    assert abs(evaluate(iterative, kernel_params).gradient[-1]) < 1e-9
+
+
 @pytest.mark.parametrize("dims", [[1, 1], [2, 1, 2]], ids=str)
 def test_threads_do_not_change_a_bit(dims):
     iterative, _, kernel_params = large(dims, probes=16, count=40_000, groups=(900, 100, 40))

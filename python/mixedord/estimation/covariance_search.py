@@ -18,6 +18,7 @@ import numpy as np
 
 from mixedord.arrays import Floats, Indices
 from mixedord.estimation.directions import downward, secant_update
+from mixedord.estimation.line_search import is_uphill, value_noise
 from mixedord.likelihood.kernel import Evaluation, GroupPosteriors
 from mixedord.likelihood.objective import Objective
 from mixedord.parameters.cholesky import semidefinite_cholesky
@@ -27,12 +28,12 @@ from mixedord.parameters.structures import Linear
 # Added to each variance, of standardized effects. The gradient in a factor gives that in its
 # matrix only if the factor can be inverted.
 _RIDGE = 1e-10
+_RIDGE_WITH_PROBES = 1e-6  # the iterative path solves to fewer digits
 _NEAR = 0.5  # a squared step, in standard errors for each parameter, from which BFGS takes over
 _LEAST_OBSERVED = 0.25  # the share of the expected information that the model keeps at least
 _MOST_ITERATIONS = 40
 _MOST_TRIALS = 8
 _SHORTENING = 0.3
-_ROUNDING = 1e-12  # of a log likelihood
 _MOST_PROJECTIONS = 200
 _STEP_ACCURACY = 3e-3  # projections end when they change the step by less than this share
 
@@ -98,6 +99,7 @@ class CovarianceSearch:
 
     def __init__(self, objective: Objective, parameter_map: ParameterMap) -> None:
         self._objective = objective
+        self._ridge = _RIDGE_WITH_PROBES if objective.kernel.has_probes else _RIDGE
         self._covariances = list(_unstructured(parameter_map))
         self._is_entry = np.zeros(parameter_map.size, dtype=bool)
         for covariance in self._covariances:
@@ -144,6 +146,15 @@ class CovarianceSearch:
         """The free parameters that the next step would reach, with no ridge."""
         return self._free(self._aim, 0.0)
 
+    def zeros_of_aim(self) -> Indices:
+        """The free parameters in the columns of zeros that a singular matrix has there."""
+        free = self.aim()
+        zeros = np.zeros(len(free), dtype=bool)
+        for covariance in self._covariances:
+            is_zero = ~covariance.triangle(free).any(axis=0)
+            zeros[covariance.positions] = is_zero[covariance.lower[1]]
+        return np.flatnonzero(zeros)
+
     def distance_of_aim(self, free: Floats) -> float:
         """From these parameters, in standard errors."""
         return float(np.sqrt(self._squared_length(self._aim - self._coordinates(free))))
@@ -167,7 +178,7 @@ class CovarianceSearch:
         return free
 
     def _evaluate(self, coordinates: Floats, order: int) -> _Point | None:
-        free = self._free(coordinates, _RIDGE)
+        free = self._free(coordinates, self._ridge)
         evaluation = self._objective(free, order)
         if evaluation.value == -np.inf:
             return None
@@ -182,9 +193,13 @@ class CovarianceSearch:
 
     def _line_search(self, point: _Point, step: Floats, order: int) -> _Point | None:
         value = point.evaluation.value
+        noise = value_noise(self._objective, value)
         for trial in range(_MOST_TRIALS):
             reached = self._evaluate(point.coordinates + _SHORTENING**trial * step, order)
-            if reached is not None and reached.evaluation.value >= value - _ROUNDING * abs(value):
+            if reached is None:
+                continue
+            gain = reached.evaluation.value - value
+            if is_uphill(gain, noise, point.gradient, reached.gradient, step):
                 return reached
         return None
 

@@ -38,10 +38,7 @@ def line_search(
 ) -> Move | None:
     """The step, shortened until it gains, with `order` derivatives there. None if none gains."""
     adapting = objective.kernel.ignores_node_movement and not frozen
-    noise = _QUADRATURE_NOISE if adapting else _ROUNDING
-    noise *= abs(start.value) + 1e3 * objective.weight
-    if objective.kernel.has_probes:
-        noise += _PROBE_NOISE * objective.weight
+    noise = value_noise(objective, start.value, adapting)
     longest = _LONGEST_STEP * max(1.0, np.abs(free).max(initial=0.0))
     share = longest / max(direction.length, longest)
     for trial in range(_MOST_TRIALS_ADAPTING if adapting else _MOST_TRIALS):
@@ -50,11 +47,21 @@ def line_search(
         log.step(share, reached.value)
         promised = float(start.gradient @ step)
         gain = reached.value - start.value
-        # Within the noise, the slopes at both ends tell whether the step went uphill.
-        if gain >= 0 or (gain >= -noise and reached.gradient @ step > -_MOST_OVERSHOOT * promised):
+        if is_uphill(gain, noise, start.gradient, reached.gradient, step):
             return Move(step, reached, trial >= 3 and gain < 0.1 * promised)
         # The peak of the parabola through the two values and the first slope.
         peak = promised / (2 * (promised - gain)) if promised > 0 else 0.0
         share *= 0.5 if gain == -np.inf else min(max(peak, 0.1), 0.5)
     objective(free, 0, frozen)  # puts the nodes back
     return None
+
+
+def value_noise(objective: Objective, value: float, adapting: bool = False) -> float:
+    """How much a step uphill may seem to lose."""
+    noise = (_QUADRATURE_NOISE if adapting else _ROUNDING) * (abs(value) + 1e3 * objective.weight)
+    return noise + _PROBE_NOISE * objective.weight * objective.kernel.has_probes
+
+
+def is_uphill(gain: float, noise: float, before: Floats, after: Floats, step: Floats) -> bool:
+    """Within the noise, the gradients at both ends of the step decide."""
+    return gain >= 0 or (gain >= -noise and bool(after @ step > -_MOST_OVERSHOOT * before @ step))

@@ -25,6 +25,7 @@ _TOLERANCES = ("tolerance", "ltolerance", "nrtolerance", "nonrtolerance")
 # depend on the path. It ends when Newton's decrement, g'(-H)^-1 g, is negligible, or stops falling.
 _NEGLIGIBLE_DECREMENT = 1e-10
 _NEGLIGIBLE_WITH_PROBES = 5e-6  # a step of 0.002 standard errors, which is within their error
+_NEGLIGIBLE_IN_COVARIANCES = 1e-8  # with probes too: a nearly singular factor magnifies the rest
 _MOST_POLISHING = 25
 _STALLED = 0.9  # of the previous decrement
 # The last step is taken without an evaluation, which is safe up to this length.
@@ -177,7 +178,9 @@ class _Search:
         search = _covariance_search(self.objective)
         if search is None:
             return
-        goal = _NEGLIGIBLE_DECREMENT if self.polishes else self.options.nrtolerance
+        has_probes = self.objective.kernel.has_probes
+        negligible = _NEGLIGIBLE_IN_COVARIANCES if has_probes else _NEGLIGIBLE_DECREMENT
+        goal = negligible if self.polishes else self.options.nrtolerance
         reached = None
         for iterate in search.iterations(self.free):
             if reached is not None:
@@ -195,8 +198,18 @@ class _Search:
             return
         self.free = search.aim() if self.barely_moved else reached.free
         self.current = self.objective(self.free)
-        if self.barely_moved:
-            self._find_hessian()
+        if not self.barely_moved:
+            return
+        self._find_hessian()
+        if has_probes:
+            # That search has shown that no column of zeros should grow. Its curvature may be too
+            # slight for probes to show the same, and no standard error depends on it.
+            zeros = search.zeros_of_aim()
+            hessian = self.current.hessian.copy()
+            hessian[zeros] = 0
+            hessian[:, zeros] = 0
+            hessian[zeros, zeros] = -self.objective.weight
+            self.current = self.current._replace(hessian=hessian)
 
     @property
     def _iteration(self) -> int:

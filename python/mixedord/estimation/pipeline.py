@@ -27,7 +27,7 @@ from mixedord.estimation.restricted import restrict
 from mixedord.estimation.ridge import Ridge
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import judge
-from mixedord.estimation.verdict.probes import describe_probes
+from mixedord.estimation.verdict.probes import describe_probes, stored_error
 from mixedord.families import family_of
 from mixedord.families.presets import PRESETS
 from mixedord.inference import check_level
@@ -237,6 +237,7 @@ def estimate_on(
             "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
             **stored_weights(options.get("weights"), design),
             **stored_nesting(data),
+            **stored_error(solved),
             **covariance.stored,
         },
     )

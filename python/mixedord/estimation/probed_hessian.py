@@ -13,7 +13,7 @@ from mixedord.likelihood.iterative import IterativeKernel, ProbeErrors
 from mixedord.likelihood.objective import Objective
 
 # A forward difference takes the shorter of these steps: in standard errors, and in parameters of
-# size one. It then errs by about a fifth of a percent of the curvature.
+# size one. It then errs by about a fifth of a percent of the curvature, unless a variance is tiny.
 _STEP_IN_ERRORS = 0.1
 _LONGEST_STEP = 7e-4
 # The relative error in a curvature that may be left, which is twice that in a standard error.
@@ -49,7 +49,7 @@ class _Differences:
         self.objective = objective
         self.free = free
         self.centre = objective(free, 2)
-        self.terms = self.kernel.probe_terms()
+        self.probe_values = self.kernel.probe_terms().values
         self.root = inverse_root(self.centre.hessian, difficult=False)
         self.directions: list[Floats] = []  # orthonormal
         self.errors: list[Floats] = []  # the true Hessian less the kernel's, times each
@@ -79,17 +79,21 @@ class _Differences:
         """The error along a direction, which stands for `dilution` squared directions."""
         step = self.root @ direction
         length = min(_STEP_IN_ERRORS * self.objective.weight**0.5, _LONGEST_STEP / abs(step).max())
-        error = np.zeros(len(step))
+        sides: list[Floats] = []
         for signed in (length, -length):
             moved = self.objective.fork()
             reached = moved(self.free + signed * step, 1)
             if reached.value == -np.inf:
                 continue
             assert isinstance(moved.kernel, IterativeKernel)
+            if not sides:
+                self.probe_slopes.append(dilution * moved.kernel.probe_terms().gains / signed)
             change = (reached.gradient - self.centre.gradient) / signed
-            error = self.root.T @ (change - self.centre.hessian @ step)
-            self.probe_slopes.append(dilution * (moved.kernel.probe_terms() - self.terms) / signed)
-            break
+            sides.append(self.root.T @ (change - self.centre.hessian @ step))
+            # A larger error may be the difference's own, as it is near a variance of zero.
+            if np.linalg.norm(sides[0]) < _TOLERATED:
+                break
+        error = np.mean(sides, axis=0) if sides else np.zeros(len(step))
         self.directions.append(direction)
         self.errors.append(error)
         return error
@@ -105,11 +109,11 @@ class _Differences:
         return np.asarray(self.centre.hessian + back.T @ (half + half.T) @ back)
 
     def probe_errors(self) -> ProbeErrors:
-        count = len(self.terms)
-        loglik = float(self.terms.std(ddof=1) / np.sqrt(count))
+        count = len(self.probe_values)
+        loglik = float(self.probe_values.std(ddof=1) / np.sqrt(count))
         if not self.probe_slopes:
             return ProbeErrors(0.0, loglik)
         slopes = np.array(self.probe_slopes)
         largest = np.linalg.norm(slopes - slopes.mean(axis=1, keepdims=True), 2)
-        variance = largest**2 / (count * (count - 1) * self.objective.weight)
+        variance = largest**2 / (count * (slopes.shape[1] - 1) * self.objective.weight)
         return ProbeErrors(float(np.sqrt(variance)), loglik)

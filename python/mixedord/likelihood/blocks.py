@@ -29,5 +29,6 @@ def check_summed(blocks: Grouping, units: int, subject: str) -> None:
     if units != len(blocks.keys):
         raise ModelError(
             f"{subject} needs the crossed likelihood block by block, and this method of "
-            "integration takes all the blocks at once. Pass intmethod='laplace'."
+            "integration takes all the blocks at once. Pass intmethod='laplace', which sums them "
+            "one by one wherever the exact factor fits in 2 GiB."
         )

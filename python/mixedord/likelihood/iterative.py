@@ -11,12 +11,17 @@ from mixedord.likelihood.crossed import LaplaceKernel
 from mixedord.likelihood.integration import LEAST_PROBES
 from mixedord.likelihood.kernel import Evaluation
 
-# With the first eight probes, a row costs as much as this much of the exact factor's cube.
-_WORK_PER_ROW = 2500
-# The further probes that cost as much again.
-_PROBES_TO_DOUBLE = 24
-# A factor that ties this few effects together is quick at any number of rows.
-_FEW_TIED = 400
+# A whole fit's time, in rough nanoseconds. The exact factor takes one for each unit of its dense
+# work, and this many for each row and effect.
+_EXACT_PER_EFFECT = 2300
+_ITERATIVE_PER_SQUARED_EFFECT = 550
+_PROBES_TO_DOUBLE = 32  # the further probes that cost as much again
+# The exact factor is kept unless it takes this long, and this many times as long as the other path.
+_QUICK = 2.5e8
+_WORTHWHILE = 2
+# A design in separate blocks has this share of the dense work or less, and needs more probes.
+_IN_BLOCKS = 0.5
+_PROBES_FOR_BLOCKS = 32
 _MOST_FIRST_PROBES = 128
 # Within this squared distance, in standard errors, the last Hessian serves again.
 _SAME_HESSIAN = 0.01
@@ -29,6 +34,13 @@ class ProbeErrors(NamedTuple):
     loglik: float
 
 
+class ProbeTerms(NamedTuple):
+    """Each random probe's estimates. The likelihood takes their mean."""
+
+    values: Floats  # of its part of the last value
+    gains: Floats  # of its part of the last gradient but one, times the step since; for eight only
+
+
 class _Evaluated(NamedTuple):
     kernel_params: Floats
     order: int
@@ -39,7 +51,6 @@ class IterativeKernel(LaplaceKernel):
     """Its log determinant has a part that fixed random probes estimate. See docs/methods.md."""
 
     has_probes = True
-    leaves_posteriors = False  # those that a gradient leaves are rough
 
     def __init__(
         self, core: _core.Likelihood, threads: int, cholesky_entries: int, probes: int
@@ -77,9 +88,8 @@ class IterativeKernel(LaplaceKernel):
     def side_by_side(self) -> int:
         return 1
 
-    def probe_terms(self) -> Floats:
-        """What each random probe gave for its part of the last value, which has their mean."""
-        return self.core.probe_terms(self.state)
+    def probe_terms(self) -> ProbeTerms:
+        return ProbeTerms(*self.core.probe_terms(self.state))
 
 
 def first_probes(effects: list[int]) -> int:
@@ -91,14 +101,19 @@ def first_probes(effects: list[int]) -> int:
 
 
 def is_faster(codes: list[Codes], dims: list[int], effects: list[int], probes: int) -> bool:
-    """Whether the iterative path beats the exact factor. Only the design decides, not the machine.
+    """Whether the iterative path clearly beats the exact factor. Only the design decides, so that
+    the same path is taken on every machine."""
+    rows = len(codes[0])
+    by_rows = _EXACT_PER_EFFECT * rows * sum(dims)
 
-    Slopes raise the cost of a row on both paths, but that of the iterative one by more.
-    """
-    per_row = (
-        _WORK_PER_ROW * (sum(dims) / 2) ** 2 * (1 + (probes - LEAST_PROBES) / _PROBES_TO_DOUBLE)
-    )
-    break_even = max(per_row * len(codes[0]), _FEW_TIED**3)
-    if (sum(effects) - max(effects)) ** 3 <= break_even:
+    def beats(dense_work: float, probes: int) -> bool:
+        iterative = _ITERATIVE_PER_SQUARED_EFFECT * rows * sum(dims) ** 2
+        times = _WORTHWHILE * (1 + (probes - LEAST_PROBES) / _PROBES_TO_DOUBLE)
+        return by_rows + dense_work > max(_QUICK, times * iterative)
+
+    most = (sum(effects) - max(effects)) ** 3
+    if not beats(most, probes):
         return False
-    return _core.dense_work(codes, dims) > break_even
+    dense_work = _core.dense_work(codes, dims)
+    in_blocks = dense_work < _IN_BLOCKS * most
+    return beats(dense_work, max(probes, _PROBES_FOR_BLOCKS) if in_blocks else probes)

@@ -61,6 +61,11 @@ def cautions(small: Results, big: Results) -> Iterator[str]:
     rules = {(fit.intmethod, fit.intpoints, fit.intrule) for fit in (small, big)}
     if small.intpoints and _approximate(small) and len(rules) > 1:
         yield "The fits use different integration rules, which adds to their difference."
+    if error := sum(fit.stored.get("ll_error", 0.0) for fit in (small, big)):
+        yield (
+            f"The iterative path may have moved the statistic by up to about {2 * error:.2g}. "
+            "If that matters, refit with intmethod='laplace'."
+        )
     if small.vcov_info.uncertainty or big.vcov_info.uncertainty:
         yield (
             "The test compares unrestricted likelihoods and makes no allowance for few groups. "

@@ -257,9 +257,16 @@ impl Likelihood {
         })
     }
 
-    /// What each random probe gave for its part of the last value.
-    fn probe_terms<'py>(&self, py: Python<'py>, state: Array<f64>) -> PyResult<Owned<'py, f64>> {
-        guard(|| Ok(self.0.probe_terms(self.readable(&state)?).into_pyarray(py)))
+    /// The `values` and `gains` of the core's `ProbeTerms`.
+    fn probe_terms<'py>(
+        &self,
+        py: Python<'py>,
+        state: Array<f64>,
+    ) -> PyResult<(Owned<'py, f64>, Owned<'py, f64>)> {
+        guard(|| {
+            let terms = self.0.probe_terms(self.readable(&state)?);
+            Ok((terms.values.into_pyarray(py), terms.gains.into_pyarray(py)))
+        })
     }
 
     /// Put the state at the posterior modes.

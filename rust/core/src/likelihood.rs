@@ -85,10 +85,9 @@ pub trait Likelihood: Send + Sync {
         Vec::new()
     }
 
-    /// Where random probes estimate a part of the value: what each gave for it in the last
-    /// evaluation, as `state` holds them. The value has their mean.
-    fn probe_terms(&self, _state: &[f64]) -> Vec<f64> {
-        Vec::new()
+    /// Where random probes estimate a part of the value: what each gave, as `state` holds it.
+    fn probe_terms(&self, _state: &[f64]) -> ProbeTerms {
+        ProbeTerms::default()
     }
 
     /// The sums for a query whose shapes have been checked.
@@ -147,6 +146,15 @@ pub struct PathFactors {
     /// Groups, the level's dimensions, and the dimensions of this level and all above it.
     pub shape: [usize; 3],
     pub values: Vec<f64>,
+}
+
+/// Each random probe's estimates. The likelihood takes their mean, so their spread shows its error.
+#[derive(Default)]
+pub struct ProbeTerms {
+    /// Of its part of the last value.
+    pub values: Vec<f64>,
+    /// Of its part of the last gradient but one, times the step since. Only some probes have one.
+    pub gains: Vec<f64>,
 }
 
 /// A log likelihood and its derivatives. What was not asked for is empty.

@@ -134,7 +134,7 @@ class _Case:
         start = highest.find_higher(solver, solved)
         if start is None:
             return refined
-        other = points.refine(solver, solver.fit(start, solved.integration))
+        other = points.refine(solver, add_probes(solver, solver.fit(start, solved.integration)))
         gain = other.solved.optimum.value - solved.optimum.value
         if gain <= highest.HIGHER * solved.objective.weight:
             return refined

@@ -110,13 +110,13 @@ def describe(solver: Solver, refined: Refined, notes: Notes) -> None:
         size = f"{rule.nodes(dims):,} nodes" if rule.tailored else f"{rule.points} points"
         notes.warn(
             f"Adaptive quadrature did not settle with {size}, so its nodes were "
-            f"held still and the estimates are rough. {_remedy(solver, rule)}"
+            f"held still and the estimates are rough. {_remedy(solver, solved)}"
         )
     elif error is not None and error.size > 1:
         subject = "Laplace's method is biased here. " if rule.points == 1 else ""
         notes.warn(
             f"{subject}More integration points would move the estimates: {error.describe()}. "
-            + _remedy(solver, rule)
+            + _remedy(solver, solved)
         )
     elif error is not None and rule.tailored is not None and error.size > _aim(solver, rule):
         notes.add(f"No finer rule is within reach, and a small error remains: {error.describe()}.")
@@ -136,9 +136,13 @@ def _what_was_used(solver: Solver, rule: Integration) -> str:
     )
 
 
-def _remedy(solver: Solver, rule: Integration) -> str:
+def _remedy(solver: Solver, solved: Solved) -> str:
+    rule = solved.integration
     if solver.model.design.crossed and rule.points == 1 and can_correct(solver.model.dims):
-        return "Pass intmethod='corrected', which removes most of this bias."
+        remedy = "Pass intmethod='corrected', which removes most of this bias."
+        if not solved.objective.kernel.has_probes:
+            return remedy
+        return f"{remedy} It needs the exact factor, which is far slower here if it fits at all."
     if solver.model.design.crossed:
         return (
             "The bias shrinks as groups grow. A factor with few levels can be a fixed term "

@@ -35,7 +35,7 @@ def add_probes(solver: Solver, solved: Solved) -> Solved:
 
 def describe_probes(solved: Solved, notes: Notes) -> None:
     kernel = solved.objective.kernel
-    if not isinstance(kernel, IterativeKernel) or kernel.errors is None:
+    if not isinstance(kernel, IterativeKernel):
         return
     opening = f"Laplace's method took the iterative path, with {kernel.probes} random probes"
     remedy = " intmethod='laplace' uses that wherever it fits in 2 GiB."
@@ -46,7 +46,7 @@ def describe_probes(solved: Solved, notes: Notes) -> None:
     if not solved.optimum.converged:
         notes.add(f"{opening}. Its error was not checked, for want of a maximum.")
     elif bound <= _TOLERATED:
-        loglik = max(_DEVIATIONS * kernel.errors.loglik, _LEAST_STATED)
+        loglik = stored_error(solved)["ll_error"]
         notes.add(
             f"{opening}. The estimates are within {_TOLERATED} standard errors, and the log "
             f"likelihood within about {loglik:.2g}, of those by the exact factor.{remedy}"
@@ -56,6 +56,14 @@ def describe_probes(solved: Solved, notes: Notes) -> None:
             f"{opening}. They are too few here: the estimates may be {bound:.2g} standard "
             f"errors from those by the exact factor.{remedy}"
         )
+
+
+def stored_error(solved: Solved) -> dict[str, float]:
+    """On the iterative path, the bound on the log likelihood's distance from the exact factor's."""
+    kernel = solved.objective.kernel
+    if not isinstance(kernel, IterativeKernel) or kernel.errors is None:
+        return {}
+    return {"ll_error": max(_DEVIATIONS * kernel.errors.loglik, _LEAST_STATED)}
 
 
 def _bound(solved: Solved) -> float:

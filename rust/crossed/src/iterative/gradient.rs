@@ -128,15 +128,15 @@ fn add_between_groups(
 ) {
     let rows = &block.rows;
     for d in ties.lead().dims.clone() {
-        for e in (0..ties.dims()).filter(|&e| !ties.is_lead(e)) {
+        for e in ties.rest_dims() {
             let slots = ties.slots(task, d, e, rows);
             slots.gather(&part.ties, &block.b[e], &mut s[d]);
             slots.gather(&part.ties, &block.b[d], &mut s[e]);
         }
     }
-    for (&(d, e), values) in ties.couples.iter().zip(part.couples.chunks(task.rows.len())) {
-        let values = &values[rows.start - task.rows.start..][..rows.len()];
-        add(1.0, &product(values, &block.b[e]), &mut s[d]);
-        add(1.0, &product(values, &block.b[d]), &mut s[e]);
+    for (&(d, e), values) in ties.couples.iter().zip(&part.couples) {
+        let slots = ties.meeting_slots(task, d, e, rows);
+        slots.gather(values, &block.b[e], &mut s[d]);
+        slots.gather(values, &block.b[d], &mut s[e]);
     }
 }

@@ -3,14 +3,14 @@
 //! S^-1 is taken as a block-diagonal matrix plus the probes' products x y'. Eliminating the lead
 //! carries each of those to the whole of H^-1.
 
-use super::eight::Eight;
+use super::eight::{Eight, add};
 use super::precision::{OffDiagonal, Precision, row_times};
 use super::probes::{self, Solved};
 use super::squares::{add_outer, inverses};
 use super::ties::Task;
 use fearless_simd::dispatch;
 use mixedord_core::Result;
-use mixedord_core::lanes::level;
+use mixedord_core::lanes::{LANES, level};
 
 /// The probes' squared residuals, as shares of those of zero. Gradients are differenced.
 const FOR_GRADIENT: f64 = 1e-9;
@@ -22,23 +22,33 @@ pub struct LogDeterminant {
     pub value: f64,
     /// What each random probe gives for its part of that. The value has their mean.
     pub by_probe: Vec<f64>,
+    /// The first eight random probes, a dimension at a time.
+    pub first_probes: Vec<Solved>,
 }
 
 impl LogDeterminant {
     /// From `blocks` times eight probes of each kind.
     pub fn new(precision: &Precision, blocks: usize) -> Result<Self> {
-        let mut ln_det = Self { value: precision.ln_det, by_probe: Vec::new() };
+        let mut ln_det = Self::without_probes(precision, blocks);
         probes::solve(precision, blocks, FOR_VALUE, |solved| {
-            ln_det.add(&solved);
+            ln_det.add(solved);
             Ok(())
         })?;
         Ok(ln_det)
     }
 
-    fn add(&mut self, solved: &Solved) {
+    fn without_probes(precision: &Precision, blocks: usize) -> Self {
+        let by_probe = vec![0.0; blocks * LANES];
+        Self { value: precision.ln_det, by_probe, first_probes: Vec::new() }
+    }
+
+    fn add(&mut self, solved: Solved) {
         self.value += solved.weight * solved.ln_det.sum();
-        if solved.random {
-            self.by_probe.extend(solved.ln_det.0);
+        if let Some(block) = solved.random {
+            add(1.0, &solved.ln_det.0, &mut self.by_probe[block * LANES..]);
+        }
+        if solved.random == Some(0) {
+            self.first_probes.push(solved);
         }
     }
 }
@@ -56,11 +66,12 @@ impl Inverse {
     /// moves too. That is of second order in N, and so is its noise.
     pub fn for_gradient(precision: &Precision, blocks: usize) -> Result<(Self, LogDeterminant)> {
         let ties = precision.ties;
-        let mut ln_det = LogDeterminant { value: precision.ln_det, by_probe: Vec::new() };
+        let mut ln_det = LogDeterminant::without_probes(precision, blocks);
         let mut inverse = Self::of_lead(precision);
         let mut squares = inverses(ties, &precision.whiteners);
-        probes::solve(precision, blocks, FOR_GRADIENT, |solved| {
-            ln_det.add(&solved);
+        probes::solve(precision, blocks, FOR_GRADIENT, |whitened| {
+            let solved = whitened.unwhitened(precision);
+            ln_det.add(whitened);
             let Solved { weight, z, first, whole, .. } = &solved;
             dispatch!(level(), _simd => {
                 add_outer(ties, *weight, whole, z, &mut inverse.diagonal);
@@ -82,7 +93,8 @@ impl Inverse {
         let mut inverse = Self::of_lead(precision);
         inverse.add_squares(precision, &inverses(ties, &precision.whiteners))?;
         if blocks > 0 {
-            probes::solve(precision, blocks, FOR_VARIANCES, |solved| {
+            probes::solve(precision, blocks, FOR_VARIANCES, |whitened| {
+                let solved = whitened.unwhitened(precision);
                 // A^-1 = I + N + N A^-1 N, and N has no diagonal.
                 add_outer(ties, solved.weight, &solved.whole, &solved.first, &mut inverse.diagonal);
                 inverse.add_probes(precision, &solved)
@@ -113,9 +125,9 @@ impl Inverse {
             let length = task.groups.len() * lead.dims.len().pow(2);
             tasks.push((task, part, own, squares.split_off_mut(..length).unwrap_or_default()));
         }
-        precision.run.map(tasks, |(task, part, own, squares)| {
+        precision.point.run.map(tasks, |(task, part, own, squares)| {
             add(task, &part.ties, own, squares);
-            precision.run.check()
+            precision.point.run.check()
         })?;
         Ok(())
     }
@@ -149,9 +161,8 @@ impl Inverse {
                         }
                     }
                 }
-                for (&(d, e), out) in ties.couples.iter().zip(own.couples.chunks_mut(task.rows.len())) {
-                    let a = ties.places(d, &task.rows, 0);
-                    let b = ties.places(e, &task.rows, 0);
+                for (&(d, e), out) in ties.couples.iter().zip(&mut own.couples) {
+                    let (a, b) = ties.meeting_places(task, d, e);
                     for (i, out) in out.iter_mut().enumerate() {
                         *out += half * (x[a.at(i)] * y[b.at(i)] + x[b.at(i)] * y[a.at(i)]).sum();
                     }

@@ -10,6 +10,7 @@ mod gradient;
 mod hessian;
 mod inverse;
 mod mode;
+mod noise;
 mod precision;
 mod probes;
 mod rows;
@@ -21,8 +22,9 @@ use mixedord_core::cumulative_link::CumulativeLink;
 use mixedord_core::design::Design;
 use mixedord_core::independent::RowModel;
 use mixedord_core::lanes::LANES;
-use mixedord_core::likelihood::{GroupPosteriors, Likelihood, Query, Sums, Want};
-use mixedord_core::run::Run;
+use mixedord_core::likelihood::{GroupPosteriors, Likelihood, ProbeTerms, Query, Sums, Want};
+use mixedord_core::products::BLOCK;
+use mixedord_core::run::{Run, pieces};
 use mixedord_core::shared::Shared;
 use mixedord_core::{Error, Result, require};
 use mode::Mode;
@@ -37,8 +39,8 @@ const FOR_GRADIENT: f64 = 1e-7;
 const ROUGH: f64 = 0.01;
 /// Tangents that move the effects by this much, squared and on average, may be worse than none.
 const FAR: f64 = 0.25;
-/// The groups' own variances average over no other groups, so they take at least this many probes.
-const LEAST_FOR_VARIANCES: usize = 16;
+/// The groups' own variances average over no other groups, so they take this many times the probes.
+const TIMES_FOR_VARIANCES: usize = 4;
 const MOST_PROBES: usize = 1 << 16;
 /// The most numbers in the tangents that the state holds.
 const MOST_KEPT: usize = 1 << 24;
@@ -49,6 +51,8 @@ const WORK: usize = 100;
 pub struct Iterative {
     rows: Arc<CumulativeLink>,
     z: Arc<Design>,
+    /// The root mean square of each column of z.
+    z_sizes: Vec<f64>,
     cholesky_entries: Vec<(usize, usize)>,
     ties: Ties,
     /// The random probes, in eights.
@@ -62,6 +66,9 @@ struct State<'a> {
     covariances: &'a mut [f64],
     /// Each random probe's term of the last log likelihood.
     by_probe: &'a mut [f64],
+    /// Those of `noise::gains`, over the step that led to the last gradient.
+    gains: &'a mut [f64],
+    kept_probes: &'a mut [f64],
     /// The parameters at which `v` is the mode, and its last known derivatives in each of them.
     kernel_params: &'a mut [f64],
     tangents: &'a mut [f64],
@@ -85,20 +92,23 @@ impl Iterative {
             "Probes come in eights.",
         )?;
         let ties = Ties::new(codes, dims, run)?;
-        Ok(Self { rows, z, cholesky_entries, ties, blocks: probes / LANES })
+        let z_sizes = root_mean_squares(&z);
+        Ok(Self { rows, z, z_sizes, cholesky_entries, ties, blocks: probes / LANES })
     }
 
     /// The lengths of the parts of `State`.
-    fn state_lengths(&self) -> [usize; 5] {
+    fn state_lengths(&self) -> [usize; 7] {
         let tangents = self.ties.size() * self.size();
         let kept = if tangents <= MOST_KEPT { tangents } else { 0 };
-        [self.ties.size(), self.ties.block_size(), self.blocks * LANES, self.size(), kept]
+        let ties = &self.ties;
+        let probes = self.blocks * LANES;
+        [ties.size(), ties.block_size(), probes, LANES, noise::length(ties), self.size(), kept]
     }
 
     fn state<'a>(&self, mut state: &'a mut [f64]) -> State<'a> {
-        let [v, covariances, by_probe, kernel_params, tangents] =
+        let [v, covariances, by_probe, gains, kept_probes, kernel_params, tangents] =
             self.state_lengths().map(|length| state.split_off_mut(..length).unwrap_or_default());
-        State { v, covariances, by_probe, kernel_params, tangents }
+        State { v, covariances, by_probe, gains, kept_probes, kernel_params, tangents }
     }
 
     /// Move the state to the mode, or give None and leave it where the parameters are impossible.
@@ -135,6 +145,16 @@ impl Iterative {
     }
 }
 
+fn root_mean_squares(z: &Design) -> Vec<f64> {
+    let mut sums = vec![0.0; z.size()];
+    for rows in pieces(0..z.rows(), BLOCK) {
+        for (sum, column) in sums.iter_mut().zip(z.block(rows)) {
+            *sum += crate::posterior::inner(column, column);
+        }
+    }
+    sums.iter().map(|sum| (sum / z.rows() as f64).sqrt()).collect()
+}
+
 impl Likelihood for Iterative {
     fn size(&self) -> usize {
         self.rows.parts.size + self.cholesky_entries.len()
@@ -162,7 +182,7 @@ impl Likelihood for Iterative {
         let mut state = self.state(state);
         let tolerance = if rough { ROUGH * self.ties.size() as f64 } else { FOR_GRADIENT };
         let mode = Self::locate(point, &mut state, tolerance)?.ok_or_else(impossible)?;
-        let blocks = if rough { 0 } else { self.blocks.max(LEAST_FOR_VARIANCES / LANES) };
+        let blocks = if rough { 0 } else { TIMES_FOR_VARIANCES * self.blocks };
         state
             .covariances
             .copy_from_slice(&Inverse::covariances(&mode.expansion.precision, blocks)?);
@@ -181,9 +201,10 @@ impl Likelihood for Iterative {
         levels
     }
 
-    fn probe_terms(&self, state: &[f64]) -> Vec<f64> {
-        let [v, covariances, by_probe, ..] = self.state_lengths();
-        state[v + covariances..][..by_probe].to_vec()
+    fn probe_terms(&self, state: &[f64]) -> ProbeTerms {
+        let [v, covariances, by_probe, gains, ..] = self.state_lengths();
+        let (values, rest) = state[v + covariances..].split_at(by_probe);
+        ProbeTerms { values: values.to_vec(), gains: rest[..gains].to_vec() }
     }
 
     fn sum(&self, query: &Query, state: &mut [f64], run: Run) -> Result<Sums> {
@@ -201,6 +222,8 @@ impl Likelihood for Iterative {
             LogDeterminant::new(precision, self.blocks)?
         } else {
             let (inverse, ln_det) = Inverse::for_gradient(precision, self.blocks)?;
+            state.gains.copy_from_slice(&noise::gains(precision, state.kept_probes)?.0);
+            noise::keep(&ln_det.first_probes, state.kept_probes);
             let gradient = gradient::gradient(point, &mode, inverse)?;
             if query.want == Want::Hessian {
                 let (hessian, tangents) = hessian::approximate(point, &mode, &gradient)?;
@@ -216,7 +239,6 @@ impl Likelihood for Iterative {
             ln_det
         };
         sums.value -= 0.5 * ln_det.value;
-        state.by_probe.fill(0.0);
         state.by_probe.iter_mut().zip(ln_det.by_probe).for_each(|(term, x)| *term = -0.5 * x);
         Ok(sums)
     }

@@ -7,35 +7,35 @@
 use super::conjugate::{Solution, conjugate_gradients};
 use super::eight::{Entry, inner};
 use super::rows::{Block, Point, product};
-use super::squares::whiten;
+use super::squares::{symmetrize, whiten};
 use super::ties::{Task, Ties, join};
 use fearless_simd::dispatch;
 use mixedord_core::Result;
 use mixedord_core::cumulative_link::{Depth, POSITION};
 use mixedord_core::lanes::{level, sum};
-use mixedord_core::run::Run;
 
 /// A task's entries of a symmetric matrix with the pattern of H, off its block diagonal.
 pub struct OffDiagonal {
     /// Between the lead and the rest, as `Ties::slots` places them.
     pub ties: Vec<f64>,
-    /// For each of `Ties::couples`, one for each row.
-    pub couples: Vec<f64>,
+    /// For each of `Ties::couples`, one for each of the task's `Meetings` of its two levels.
+    pub couples: Vec<Vec<f64>>,
 }
 
 impl OffDiagonal {
     pub fn zero(ties: &Ties, task: &Task) -> Self {
+        let zeros = |&(d, e)| vec![0.0; ties.meetings(task, d, e).own.len()];
         Self {
             ties: vec![0.0; ties.lead().dims.len() * task.columns.len()],
-            couples: vec![0.0; ties.couples.len() * task.rows.len()],
+            couples: ties.couples.iter().map(zeros).collect(),
         }
     }
 }
 
 /// H at some effects.
 pub struct Precision<'a> {
+    pub point: Point<'a>,
     pub ties: &'a Ties,
-    pub run: Run<'a>,
     /// The block diagonal of H.
     pub diagonal: Vec<f64>,
     /// K for the rest, and the whiteners of D for the lead.
@@ -96,11 +96,15 @@ pub fn expand<'a>(point: Point<'a>, v: &[f64]) -> Result<Option<Expansion<'a>>> 
     }
     for level in ties.levels.iter().filter(|level| level.first < ties.rest()) {
         let dims = level.dims.len();
+        let mut scratch = Vec::new();
         for square in whiteners[level.blocks()].chunks_mut(dims * dims) {
             ln_det += whiten(square, dims);
+            if dims > 1 {
+                symmetrize(square, dims, &mut scratch);
+            }
         }
     }
-    let precision = Precision { ties, run: point.run, diagonal, whiteners, parts, ln_det };
+    let precision = Precision { point, ties, diagonal, whiteners, parts, ln_det };
     Ok((value + ln_det).is_finite().then_some(Expansion { value, slope, precision }))
 }
 
@@ -129,11 +133,9 @@ impl Share {
                     }
                 }
             }
-            for (&(d, e), own) in ties.couples.iter().zip(part.couples.chunks_mut(task.rows.len()))
-            {
-                let values = product(&product(&block.weights, &block.b[d]), &block.b[e]);
-                own[rows.start - task.rows.start..][..rows.len()]
-                    .copy_from_slice(&values[..rows.len()]);
+            for (&(d, e), own) in ties.couples.iter().zip(&mut part.couples) {
+                let weighted = product(&block.weights, &block.b[d]);
+                ties.meeting_slots(task, d, e, rows).scatter(&weighted, &block.b[e], own);
             }
         }
         if !block.possible {
@@ -243,8 +245,8 @@ impl Precision<'_> {
     pub fn times<T: Entry>(&self, x: &[T]) -> Result<Vec<T>> {
         let ties = self.ties;
         let x = &self.unwhitened(x)[..];
-        let parts = self.run.map(self.tasks(), |(task, part)| {
-            self.run.check()?;
+        let parts = self.point.run.map(self.tasks(), |(task, part)| {
+            self.point.run.check()?;
             Ok(dispatch!(level(), _simd => {
                 let mut out = if task.rows.start == 0 {
                     ties.block_product(&self.diagonal, false, x)
@@ -257,9 +259,8 @@ impl Precision<'_> {
                         self.subtract_lead(task, part, x, &mut vec![T::default(); dims], &mut out)
                     }
                 }
-                for (&(d, e), values) in ties.couples.iter().zip(part.couples.chunks(task.rows.len())) {
-                    let own = ties.places(d, &task.rows, 0);
-                    let their = ties.places(e, &task.rows, 0);
+                for (&(d, e), values) in ties.couples.iter().zip(&part.couples) {
+                    let (own, their) = ties.meeting_places(task, d, e);
                     for (i, &value) in values.iter().enumerate() {
                         out[own.at(i)] += x[their.at(i)] * value;
                         out[their.at(i)] += x[own.at(i)] * value;
@@ -302,8 +303,8 @@ impl Precision<'_> {
     pub fn reduce<T: Entry>(&self, right: &[T]) -> Result<Vec<T>> {
         let rest = self.ties.rest();
         let dims = self.ties.lead().dims.len();
-        let mut parts = self.run.map(self.tasks(), |(task, part)| {
-            self.run.check()?;
+        let mut parts = self.point.run.map(self.tasks(), |(task, part)| {
+            self.point.run.check()?;
             let mut out = vec![T::default(); rest];
             let own = &right[rest + task.groups.start * dims..];
             dispatch!(level(), _simd => for group in 0..task.groups.len() {
@@ -330,13 +331,13 @@ impl Precision<'_> {
             let own = lead.split_off_mut(..task.groups.len() * dims).unwrap_or_default();
             tasks.push((task, part, own));
         }
-        self.run.map(tasks, |(task, part, own)| {
+        self.point.run.map(tasks, |(task, part, own)| {
             dispatch!(level(), _simd => for group in 0..task.groups.len() {
                 for i in 0..dims {
                     own[group * dims + i] -= row_times(task, &part.ties, group, i, x);
                 }
             });
-            self.run.check()
+            self.point.run.check()
         })?;
         Ok(solution)
     }

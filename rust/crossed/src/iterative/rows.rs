@@ -23,6 +23,15 @@ pub struct Point<'a> {
     pub run: Run<'a>,
 }
 
+impl Point<'_> {
+    /// The entries of L as (column of z, dimension, value times that column's root mean square).
+    pub fn scaled_entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let values = &self.kernel_params[self.model.rows.parts.size..];
+        let entries = self.model.cholesky_entries.iter().zip(values);
+        entries.map(|(&(c, d), value)| (c, d, value * self.model.z_sizes[c]))
+    }
+}
+
 /// Steps through a task's rows.
 pub struct Block<'a> {
     point: Point<'a>,

@@ -1,7 +1,12 @@
 //! The small squares of a block-diagonal matrix, stored by row.
 
-use super::eight::Eight;
+use super::eight::{Eight, add, inner};
 use super::ties::Ties;
+
+/// Jacobi's method usually takes under six.
+const MOST_SWEEPS: usize = 30;
+/// A squared cosine that is rounding.
+const ORTHOGONAL: f64 = 1e-28;
 
 /// Replace a symmetric M, given by its lower triangle, by the lower triangle K with K M K' = I.
 /// Returns the log determinant of M, which is NaN unless M is positive definite.
@@ -30,6 +35,51 @@ pub fn whiten(square: &mut [f64], dims: usize) -> f64 {
         }
     }
     ln_det
+}
+
+/// Replace a whitener K by the symmetric one, the square root of K'K. That turns with the effects
+/// when L is rotated, as a triangle does not.
+///
+/// Jacobi's rotations make the rows of K orthogonal, and leave K'K as it is. Each row is then an
+/// eigenvector times its singular value.
+pub fn symmetrize(square: &mut [f64], dims: usize, rows: &mut Vec<f64>) {
+    rows.clear();
+    rows.extend_from_slice(square);
+    for _ in 0..MOST_SWEEPS {
+        let mut turned = false;
+        for i in 1..dims {
+            let (above, own) = rows[..(i + 1) * dims].split_at_mut(i * dims);
+            for other in above.chunks_mut(dims) {
+                turned |= make_orthogonal(own, other);
+            }
+        }
+        if !turned {
+            break;
+        }
+    }
+    square.fill(0.0);
+    for row in rows.chunks(dims) {
+        let length = inner(row, row).sqrt();
+        for (out, x) in square.chunks_mut(dims).zip(row) {
+            add(x / length, row, out);
+        }
+    }
+}
+
+/// Rotate two rows until they are orthogonal. False if they are so already.
+fn make_orthogonal(a: &mut [f64], b: &mut [f64]) -> bool {
+    let across = inner(a, b);
+    let (first, second) = (inner(a, a), inner(b, b));
+    let is_oblique = across * across > ORTHOGONAL * first * second;
+    if is_oblique {
+        let ratio = 0.5 * (second - first) / across;
+        let tangent = ratio.signum() / (ratio.abs() + (1.0 + ratio * ratio).sqrt());
+        let cosine = (1.0 + tangent * tangent).sqrt().recip();
+        for (a, b) in a.iter_mut().zip(b) {
+            (*a, *b) = (cosine * (*a - tangent * *b), cosine * (*b + tangent * *a));
+        }
+    }
+    is_oblique
 }
 
 /// K'K for each square K of `whiteners`: the inverses of what they whiten.

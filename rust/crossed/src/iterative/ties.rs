@@ -9,6 +9,7 @@ use super::eight::Entry;
 use mixedord_core::run::Run;
 use mixedord_core::shared::Shared;
 use mixedord_core::{Result, require};
+use std::collections::HashMap;
 use std::ops::Range;
 
 /// A task has its own copy of the rest, so it takes this many rows for each of those effects.
@@ -50,6 +51,36 @@ pub struct Task {
     pub columns: Vec<u32>,
     /// For each level of the rest and each row, the place in `columns` of its first effect.
     pub slots: Vec<Vec<u32>>,
+    /// For each level, with each earlier one. Those with the lead are empty.
+    meetings: Vec<Vec<Meetings>>,
+}
+
+/// The distinct pairs of groups from two levels of the rest that a task's rows have. They are far
+/// fewer than the rows if a level is small, or is nested in the other.
+#[derive(Default)]
+pub struct Meetings {
+    /// Each pair's groups.
+    pub own: Vec<u32>,
+    their: Vec<u32>,
+    /// Each row's pair.
+    slots: Vec<u32>,
+}
+
+impl Meetings {
+    fn new(own: &[u32], their: &[u32], run: Run) -> Result<Self> {
+        let mut found = Self::default();
+        let mut known = HashMap::new();
+        for (&own, &their) in own.iter().zip(their) {
+            run.check()?;
+            let slot = *known.entry((own, their)).or_insert_with(|| {
+                found.own.push(own);
+                found.their.push(their);
+                found.own.len() as u32 - 1
+            });
+            found.slots.push(slot);
+        }
+        Ok(found)
+    }
 }
 
 impl Task {
@@ -88,7 +119,15 @@ impl Task {
             starts.push(columns.len() as u32);
             row += members.len();
         }
-        Ok(Self { rows, groups, starts, columns, slots })
+        let meet = |k: usize, l: usize| match k == lead || l == lead {
+            true => Ok(Meetings::default()),
+            false => {
+                Meetings::new(&levels[k].codes[rows.clone()], &levels[l].codes[rows.clone()], run)
+            }
+        };
+        let with_earlier = |k: usize| (0..k).map(|l| meet(k, l)).collect();
+        let meetings = (0..levels.len()).map(with_earlier).collect::<Result<_>>()?;
+        Ok(Self { rows, groups, starts, columns, slots, meetings })
     }
 }
 
@@ -173,6 +212,18 @@ impl Ties {
         self.level_of.len()
     }
 
+    /// The dimensions of the rest.
+    pub fn rest_dims(&self) -> impl Iterator<Item = usize> {
+        (0..self.dims()).filter(|&d| !self.is_lead(d))
+    }
+
+    /// For each group, where its dimension `d` is in a vector of effects, and where its first is.
+    pub fn effects_of(&self, d: usize) -> impl Iterator<Item = (usize, usize)> {
+        let level = self.level(d);
+        let own = d - level.dims.start;
+        level.effects().step_by(level.dims.len()).map(move |first| (first + own, first))
+    }
+
     /// The number of effects in the rest.
     pub fn rest(&self) -> usize {
         self.lead().first
@@ -238,6 +289,41 @@ impl Ties {
         let codes = &slots[rows.start - task.rows.start..rows.end - task.rows.start];
         let plane = (d - self.lead().dims.start) * task.columns.len();
         Places { codes, first: plane + e - self.level(e).dims.start, stride: 1 }
+    }
+
+    /// Those of the levels of one of `couples`.
+    #[inline(always)]
+    pub fn meetings<'a>(&self, task: &'a Task, d: usize, e: usize) -> &'a Meetings {
+        &task.meetings[self.level_of[d]][self.level_of[e]]
+    }
+
+    /// Which of those each of `rows` is.
+    #[inline(always)]
+    pub fn meeting_slots<'a>(
+        &self,
+        task: &'a Task,
+        d: usize,
+        e: usize,
+        rows: &Range<usize>,
+    ) -> Places<'a> {
+        let slots = &self.meetings(task, d, e).slots[rows.start - task.rows.start..];
+        Places { codes: &slots[..rows.len()], first: 0, stride: 1 }
+    }
+
+    /// Where dimensions `d` and `e` of each of those are in a vector of effects.
+    #[inline(always)]
+    pub fn meeting_places<'a>(
+        &self,
+        task: &'a Task,
+        d: usize,
+        e: usize,
+    ) -> (Places<'a>, Places<'a>) {
+        let places = |d: usize, codes| {
+            let level = self.level(d);
+            Places { codes, first: level.first + d - level.dims.start, stride: level.dims.len() }
+        };
+        let meetings = self.meetings(task, d, e);
+        (places(d, &meetings.own), places(e, &meetings.their))
     }
 
     /// A block-diagonal matrix, or its transpose, times all the effects or the rest alone.
