@@ -162,7 +162,7 @@ def test_number_lists(text, numbers):
 @pytest.mark.parametrize(
     ("command", "message", "at"),
     [
-        ("melogit y", "Did you mean 'meologit'", "melogit"),
+        ("meolgit y", "Did you mean 'meologit'", "meolgit"),
         ("meoprobit y x || id:, or", "not an option of meoprobit", "or"),
         ("ologit y x, vse(robust)", "Did you mean 'vce'", "vse"),
         ("ologit y x, no", "ambiguous", "no"),

@@ -29,6 +29,8 @@ def bic(results: Results) -> float:
 
 def pseudo_r2(results: Results) -> float | None:
     """McFadden's, where the null model has constants alone. A survey has none, as in Stata."""
+    if "r2_p" in results.stored:  # as tobit has it
+        return float(results.stored["r2_p"])
     has_null = PRESETS[results.model].null_model == "constants"
     if not (has_null and results.null_loglik) or results.stored.get("prefix") == "svy":
         return None

@@ -9,6 +9,7 @@ from mixedord.postestimation.comparable import weight_columns
 from mixedord.rendering.numbers import count, formatter, general
 from mixedord.rendering.render import Element, Facts, Grid, Prose, Row, render
 from mixedord.report.coefficients import coefficient_grid, constraint_lines, scale_notes
+from mixedord.report.commands import command_grid
 from mixedord.report.few_groups import few_groups_notes
 from mixedord.report.options import SummaryOptions, check_options
 from mixedord.report.stored import likelihood_title, pseudo_r2, title
@@ -48,6 +49,8 @@ def summary(
         if profile is not None and options.get("interval") == "profile":
             frame = profile(options.get("exponentiate", False), options.get("level"))
         elements.append(coefficient_grid(results, options, frame))
+        if also := command_grid(results, options):
+            elements.append(also)
         below += _below_table(results, options)
     if results.model_test and results.model_test.note and not options.get("noheader"):
         below.append(f"Note: Model test: {results.model_test.note}")
@@ -62,7 +65,7 @@ def _header(results: Results, show_groups: bool) -> Iterator[Element]:
     levels = results.design.levels
     one_level = show_groups and len(levels) == 1
     lines = [title(results)]
-    values = [("Number of obs", count(results.nobs))]
+    values = [("Number of obs", count(results.stored.get("N", results.nobs)))]
     if results.censoring:
         values += zip(_CENSORING, map(count, results.censoring), strict=True)
     if one_level:

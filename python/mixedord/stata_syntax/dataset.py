@@ -54,6 +54,14 @@ class Dataset:
         self.types[name] = pl.Float64()
         return name
 
+    def declare(self, name: str) -> None:
+        """Let varlists name a column of numbers that was put in the frame."""
+        self.types[name] = pl.Float64()
+        if name not in self._positions:
+            self._positions[name] = len(self.names)
+            self.names.append(name)
+            self._sorted = sorted(self.names)
+
     def make_numbers(self, names: Iterable[str]) -> None:
         """Turn those that are Boolean into 0 and 1, which a formula does not take for a factor."""
         booleans = {name: pl.Int8() for name in names if self.types[name] == pl.Boolean}

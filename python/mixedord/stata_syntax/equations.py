@@ -1,5 +1,6 @@
 """A command's outcome, terms and random-effects equations as a formula."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +9,7 @@ from mixedord.arrays import Floats
 from mixedord.design.levels import level_name
 from mixedord.errors import ModelError
 from mixedord.families.presets import PRESETS
-from mixedord.formula.tokens import quote_name
+from mixedord.formula.tokens import NUMBER, quote_name
 from mixedord.options.covariance import fixed, pattern
 from mixedord.stata_syntax.conditions import add_condition
 from mixedord.stata_syntax.dataset import Dataset
@@ -18,10 +19,11 @@ from mixedord.stata_syntax.options import (
     read_options,
 )
 from mixedord.stata_syntax.spans import Span
-from mixedord.stata_syntax.syntax import Command, RandomEquation
+from mixedord.stata_syntax.syntax import Command
 from mixedord.stata_syntax.varlists import (
     Interaction,
     labelled,
+    merged,
     number,
     plain_atom,
     read_single,
@@ -37,36 +39,50 @@ class Equations:
     formula: str = ""
     outcome: str = ""  # the first dependent variable
     het: str | None = None
+    nominal: str | None = None
     structures: dict[str, list[object]] = field(default_factory=dict)  # by level, then block
     weights: list[tuple[str, Option]] = field(default_factory=list)  # each with its level
     unit_scale: bool = False  # the scale equation of an interval model has no constant
     crossed: bool = False  # written with R.
+    notes: list[str] = field(default_factory=list)
 
 
-def write_equations(command: Command, data: Dataset) -> Equations:
+def write_equations(
+    command: Command, data: Dataset, extremes: Mapping[str, float] | None = None
+) -> Equations:
+    """`extremes` has the limits that ll and ul stand for when they have no value."""
     written = Equations()
     terms = read_varlist(command.variables, data)
-    count = PRESETS[command.model].family.outcome_columns
+    is_tobit = command.name.endswith("tobit")
+    count = 1 if is_tobit else PRESETS[command.model].family.outcome_columns
     if len(terms) < count:
         wanted = (
             "two dependent variables, lower then upper" if count == 2 else "a dependent variable"
         )
-        raise command.place.error(f"{command.model} needs {wanted}.")
+        raise command.place.error(f"{command.name} needs {wanted}.")
     outcome = [plain_atom(term, "a dependent variable") for term in terms[:count]]
     written.outcome = outcome[0].name
-    if count == 2:
+    if is_tobit:
+        left = _censored(number(outcome[0], data), command.options, data, extremes or {})
+    elif count == 2:
         left = f"interval({number(outcome[0], data)}, {number(outcome[1], data)})"
     else:
         left = labelled(outcome[0], data) if outcome[0].name in data.labels else outcome[0].series
 
     right = _linear(terms[count:], command.options, data)
-    right += _random(command.equations, data, written, "base" in PRESETS[command.model].options)
+    right += _random(command, data, written)
+    if command.name == "gologit2":
+        written.nominal = " + ".join(_not_parallel(terms[count:], command.options, data)) or None
     if command.clauses.keys() & {"if", "in"}:
         subset = add_condition(data, command.clauses.get("if"), command.clauses.get("in"), data.by)
         right.append(f"subset({quote_name(subset)})")
     written.formula = f"{left} ~ {' + '.join(right) or '1'}"
 
-    if het := command.options.get("het"):
+    scales = [x for name, x in command.options.items() if name in ("het", "hetero", "scale", "eq2")]
+    if len(scales) > 1:
+        raise scales[1].place.error(f"{scales[0].name}() already gives the scale equation.")
+    if scales:
+        (het,) = scales
         variables, options = het.argument.partition(",")
         own = read_options(options, "OFFset() NOCONStant" if count == 2 else "OFFset()", "het()")
         written.unit_scale = own.pop("noconstant", None) is not None
@@ -78,6 +94,43 @@ def write_equations(command: Command, data: Dataset) -> Equations:
     return written
 
 
+def _censored(y: str, options: CommandOptions, data: Dataset, extremes: Mapping[str, float]) -> str:
+    limits = []
+    for name, side in (("ll", "lower"), ("ul", "upper")):
+        if name not in options or options[name].argument.text == ".":
+            continue
+        given = options[name].argument
+        if given.matches(f"[-+]?{NUMBER}"):
+            limits.append(f"{side}={given.number()!r}")
+        elif given:
+            limits.append(f"{side}={number(read_single(given, data, 'a limit'), data)}")
+        elif name in extremes:
+            limits.append(f"{side}={extremes[name]!r}")
+    return f"censored({', '.join([y, *limits])})" if limits else y
+
+
+def _not_parallel(terms: list[Interaction], options: CommandOptions, data: Dataset) -> list[str]:
+    """The terms of gologit2 that have a slope at each cutpoint: all, unless an option says."""
+    if search := options.get("autofit"):
+        raise search.place.error("autofit is not offered. Test with brant, and then give npl().")
+    if "pl" in options and "npl" in options:
+        raise options["npl"].place.error("pl and npl cannot be combined.")
+
+    def key(term: Interaction) -> tuple[tuple[str, bool], ...]:
+        return tuple(sorted((atom.series, atom.kind == "i") for atom in term))
+
+    written = dict(zip(map(key, merged(terms)), write_terms(terms, data), strict=True))
+    option = options.get("pl") or options.get("npl")
+    named = set(written)
+    if option and option.argument:
+        listed = read_varlist(option.argument, data)
+        for term in listed:
+            if key(term) not in written or any(atom.only for atom in term):
+                raise term[0].place.error(f"{option.name}() takes whole terms of the model.")
+        named = set(map(key, listed))
+    return [text for term, text in written.items() if (term in named) != ("pl" in options)]
+
+
 def _linear(terms: list[Interaction], options: CommandOptions, data: Dataset) -> list[str]:
     # Without its constant, Stata still leaves out each factor's base level.
     parts = ["omit(1)"] if "noconstant" in options else []
@@ -87,24 +140,24 @@ def _linear(terms: list[Interaction], options: CommandOptions, data: Dataset) ->
     return parts
 
 
-def _random(
-    equations: list[RandomEquation],
-    data: Dataset,
-    written: Equations,
-    has_base: bool,
-) -> list[str]:
+def _random(command: Command, data: Dataset, written: Equations) -> list[str]:
     """One bar term for each equation. Each level is nested in those to its left.
 
     A model with a base outcome has no such syntax in Stata. Its effects are unstructured by
     default, so that the base does not matter, and a matrix lists them in our order.
     """
-    usual = "unstructured" if has_base else "independent"
+    has_base = "base" in PRESETS[command.model].options
+    usual = "unstructured" if has_base and command.name != "xtmlogit" else "independent"
     bars: list[str] = []
     path: tuple[str, ...] = ()
     with_constant = set()
-    for equation in equations:
-        keys: tuple[str, ...] = ()
-        if equation.level.text != "_all":
+    for equation in command.equations:
+        if equation.level.text == "_all" and path:
+            written.notes.append(
+                f"As in Stata, an _all equation that follows {path[-1]!r} is nested in it. "
+                "For crossed effects, put the _all equation first."
+            )
+        elif equation.level.text != "_all":
             name = data.variable(equation.level)
             if name in path[:-1]:
                 raise equation.level.error(
@@ -112,7 +165,7 @@ def _random(
                 )
             if name not in path:
                 path += (name,)
-            keys = path
+        keys = path
         options = equation.options
         written.weights += [(level_name(keys), options[k]) for k in options if k.endswith("weight")]
         factor = equation.effects.text.startswith(("R.", "r."))

@@ -49,15 +49,15 @@ def stata(
 
     The command may have factor-variable and time-series operators, `if`, `in`, weights,
     random-effects equations, options and their abbreviations. Its prefixes may be bayes, bayesboot,
-    bootstrap, by, collect, fp, jackknife, mi estimate, rolling, statsby and svy. The keywords give
-    what Stata would hold in memory. Macros are not expanded.
+    bootstrap, by, collect, fp, jackknife, mi estimate, rolling, statsby, svy and xi. The keywords
+    give what Stata would hold in memory. Macros are not expanded.
 
     Parameters
     ----------
     command : str
         A call of meologit, meoprobit, meintreg, hetoprobit, mprobit, mlogit, ologit, oprobit or
-        intreg,
-        such as ``"meologit y x i.a || school:, or"``.
+        intreg; or of the same models as xtologit, xtoprobit, xtintreg, xttobit, xtmlogit, tobit,
+        metobit, meglm, oglm or gologit2. An example is ``"meologit y x i.a || school:, or"``.
     data : DataFrame, LazyFrame, mapping of columns, or path
         Anything that the model functions take, or the path of a file that `read` takes. Only the
         path of a .dta file gives both the codes and the labels of its variables. For mi estimate

@@ -3,15 +3,16 @@
 import re
 from dataclasses import dataclass, field
 
-from mixedord.errors import suggestion
 from mixedord.stata_syntax.options import (
     CommandOptions,
     Option,
     add_option,
     by_full_name,
+    keyword,
     read_options,
     scan_options,
 )
+from mixedord.stata_syntax.others import not_offered
 from mixedord.stata_syntax.spans import BRACKETS, Span
 
 DISPLAY = """NOCNSReport NOTABle NOHEADer COEFLegend noci NOPValues NOOMITted vsquish NOEMPTYcells
@@ -24,6 +25,9 @@ _INTEGRAL = """NOGRoup INTMethod() INTPoints(integer) STARTValues() STARTGrid()?
     DNUMerical"""
 _MIXED = f"{_COMMON} OFFset() {_INTEGRAL}"
 _RANDOM = "COVariance() NOCONStant FWeight() IWeight() PWeight()"
+_LIMITS = "ll()? ul()?"
+_PANEL = "re i()"
+_ORDINAL = f"{_COMMON} LInk() or RRr EForm"
 
 # Each model's options, spelt as options.py describes.
 MODELS = {
@@ -36,6 +40,26 @@ MODELS = {
     "ologit": f"{_COMMON} OFFset() or",
     "oprobit": f"{_COMMON} OFFset()",
     "intreg": f"{_COMMON} OFFset() NOCONStant het()",
+    "xtologit": f"{_MIXED} {_PANEL} or",
+    "xtoprobit": f"{_MIXED} {_PANEL}",
+    "xtintreg": f"{_MIXED} {_PANEL} NOCONStant",
+    "xttobit": f"{_MIXED} {_PANEL} {_LIMITS} NOCONStant",
+    "xtmlogit": f"{_COMMON} {_INTEGRAL} {_PANEL} fe NOCONStant Baseoutcome() RRr COVariance()",
+    "tobit": f"{_COMMON} {_LIMITS} OFFset() NOCONStant",
+    "metobit": f"{_MIXED} {_LIMITS} NOCONStant",
+    "meglm": f"{_MIXED} Family() LInk() or EForm",
+    "oglm": f"{_ORDINAL} OFFset() HETero() SCAle() eq2()",
+    "gologit2": f"{_ORDINAL} Pl()? NPl()? LRForce AUTOfit()?",
+}
+# The model function of each command that is not named for one. That of meglm follows its link.
+_FUNCTIONS = {
+    "xtologit": "meologit",
+    "xtoprobit": "meoprobit",
+    "xtmlogit": "mlogit",
+    "tobit": "intreg",
+    "meglm": "meologit",
+    **dict.fromkeys(("xtintreg", "xttobit", "metobit"), "meintreg"),
+    **dict.fromkeys(("oglm", "gologit2"), "ordinal"),
 }
 _BOOTSTRAP = "Reps(integer) seed(integer) CLuster() STRata() mse"
 # Each prefix's own options. idcluster() is not needed: a cluster drawn twice is two groups.
@@ -53,6 +77,7 @@ PREFIXES = {
         End(integer) clear""",
     "fp": "POWers(numlist) DIMension(integer) fp(numlist) SCAle()? CENTer()? zero CATZero replace",
     "collect": "",
+    "xi": "",
 }
 _ALIASES = {"bs": "bootstrap", "bstrap": "bootstrap", "jknife": "jackknife"}
 _ALIASES |= dict.fromkeys(("bys", "byso", "bysor", "bysort"), "by")
@@ -90,7 +115,8 @@ class RandomEquation:
 
 @dataclass
 class Command:
-    model: str
+    name: str  # as typed
+    model: str  # the model function
     place: Span
     prefixes: dict[str, Prefix]
     variables: Span  # the outcome, then the terms
@@ -123,14 +149,20 @@ def read_command(text: str) -> Command:
     if method := _AFTERWARDS.get(name):
         raise word.error(f"stata() only fits. In place of {name}, use {method}.")
     if name not in MODELS:
-        hint = suggestion(name, [*MODELS, *PREFIXES])
-        raise word.error(f"{name!r} is not a model or a prefix that is known here. {hint}")
+        if rest.matches(r"[^\s~]+\s*~(?!=).*"):
+            raise word.error(
+                "This is a formula, and a command was expected, as in 'meologit y x || g:'. "
+                "A formula goes to a model function, such as mo.meologit."
+            )
+        raise word.error(not_offered(name, [*MODELS, *PREFIXES]))
 
     fixed, *random = after.split(r"\|\|")
+    if random and _PANEL in MODELS[name]:
+        raise random[0].error(f"{name} has an intercept for each panel, and takes no || equation.")
     if random and _INTEGRAL not in MODELS[name]:
         raise random[0].error(
             f"{name} has no random effects. They are for meologit, meoprobit, meintreg, "
-            "mlogit and mprobit."
+            "metobit, meglm, mlogit and mprobit."
         )
     body, options = fixed.partition(",")
     if not body and not random:
@@ -138,8 +170,8 @@ def read_command(text: str) -> Command:
             f"{name} needs a dependent variable. To show a fit again, use fit.summary(), "
             "with exponentiate=True for odds ratios."
         )
-    command = Command(name, word, prefixes, body)
-    command.variables = _take_clauses(command, body)
+    command = Command(name, _FUNCTIONS.get(name, name), word, prefixes, body)
+    command.variables = take_clauses(command.clauses, body)
     _take_options(command, options)
     for part in random:
         _take_equation(command, part)
@@ -149,7 +181,24 @@ def read_command(text: str) -> Command:
                 command.dots = name == "dots"
             elif name in _SYNONYMS or name in by_full_name(_SHOWN):
                 command.options[_SYNONYMS.get(name, name)] = option
+    if "eform" in command.options:
+        command.options["or"] = command.options.pop("eform")
+    if command.name == "meglm":
+        command.model = _ordinal_family(command)
     return command
+
+
+def _ordinal_family(command: Command) -> str:
+    """The model function for the family and link of meglm."""
+    family = command.options.get("family")
+    if family is None or not family.argument.matches("o|or|ord|ordi|ordin|ordina|ordinal"):
+        place = command.place if family is None else family.argument
+        raise place.error("Of the families of meglm, only family(ordinal) is offered.")
+    link = command.options.get("link")
+    if link and link.argument.text.startswith("clog"):
+        raise link.argument.error("Of the links of meglm, cloglog is not offered. Use mo.ordinal.")
+    is_probit = link and keyword(link.argument, "logit probit", "a link") == "probit"
+    return "meoprobit" if is_probit else "meologit"
 
 
 def _read_prefix(name: str, place: Span, span: Span) -> Prefix:
@@ -157,6 +206,8 @@ def _read_prefix(name: str, place: Span, span: Span) -> Prefix:
     prefix = Prefix(name, place, arguments, {}, [])
     if name == "collect" and arguments:
         raise arguments.error("collect takes nothing here. Set fits side by side with mo.table.")
+    if name == "xi" and arguments:
+        raise arguments.error("xi takes nothing before its colon.")
     for option in scan_options(more, f"{PREFIXES[name]} {_SHOWN}", name):
         if option.name == "prior":
             prefix.repeated.append(option)
@@ -175,20 +226,20 @@ def _take_equation(command: Command, part: Span) -> None:
         raise body.error("A random-effects equation starts with a variable and a colon: || school:")
     # The model's options may be mixed with the equation's own, or follow a second comma.
     mixed, later = options.partition(",") if options else (None, None)
-    given = read_options(mixed, f"{_RANDOM} {MODELS[command.model]}", command.model)
+    given = read_options(mixed, f"{_RANDOM} {MODELS[command.name]}", command.name)
     own = {name: given.pop(name) for name in by_full_name(_RANDOM) if name in given}
-    command.equations.append(RandomEquation(level, _take_clauses(command, effects), own))
+    command.equations.append(RandomEquation(level, take_clauses(command.clauses, effects), own))
     for option in given.values():
         add_option(command.options, option)
     _take_options(command, later)
 
 
 def _take_options(command: Command, span: Span | None) -> None:
-    for option in scan_options(span, MODELS[command.model], command.model):
+    for option in scan_options(span, MODELS[command.name], command.name):
         add_option(command.options, option)
 
 
-def _take_clauses(command: Command, body: Span) -> Span:
+def take_clauses(clauses: dict[str, Span], body: Span) -> Span:
     """Store the if, in and weight clauses of `body`, and give what stands before them."""
     marks = [
         mark
@@ -199,9 +250,9 @@ def _take_clauses(command: Command, body: Span) -> Span:
     for mark, end in zip(marks, ends, strict=True):
         name = mark[1] or "weight"
         after = body[mark.end() : end]
-        if name in command.clauses:
+        if name in clauses:
             raise body.group(mark).error(f"The {name} clause is given twice.")
         if name == "weight" and after:
             raise after.error("Expected a comma and options, if, in or || after the weight.")
-        command.clauses[name] = after if mark[1] else body.group(mark)[1:-1]
+        clauses[name] = after if mark[1] else body.group(mark)[1:-1]
     return body[:first]

@@ -9,6 +9,7 @@ from mixedord.data.frames import column
 from mixedord.errors import ModelError
 from mixedord.options import variance, weights
 from mixedord.options.survey import Survey
+from mixedord.stata_syntax.aliases import PANEL_POINTS
 from mixedord.stata_syntax.conditions import add_condition, add_number
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import Equations
@@ -70,6 +71,9 @@ def _weighting(command: Command, equations: Equations, data: Dataset) -> weights
         if kind != kinds[0][0]:
             raise place.error(f"A model takes one kind of weight, and this one has {kinds[0][0]}s.")
     groups: dict[str, str] = {}
+    if rows and command.name in PANEL_POINTS:  # whose weights are those of the panels
+        groups = dict.fromkeys(equations.structures, rows)
+        rows = None
     for level, option in equations.weights:
         name = data.variable(option.argument)
         if groups.setdefault(level, name) != name:

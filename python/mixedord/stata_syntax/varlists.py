@@ -178,7 +178,7 @@ def write_terms(terms: list[Interaction], data: Dataset) -> list[str]:
             raise atom.place.error(f"{atom.name!r} is given two different bases.")
     data.make_numbers(atom.name for atom in atoms if atom.kind != "i")
     written = []
-    for term in _merged(terms):
+    for term in merged(terms):
         parts = []
         for atom, power in Counter(term).items():
             if atom.kind == "i":
@@ -190,19 +190,19 @@ def write_terms(terms: list[Interaction], data: Dataset) -> list[str]:
     return written
 
 
-def _merged(terms: Iterable[Interaction]) -> list[Interaction]:
+def merged(terms: Iterable[Interaction]) -> list[Interaction]:
     """The terms with each variable's main effects as one: `1b.a 2.a 3o.a`, or `x o.x`."""
-    merged: dict[object, Interaction] = {}
+    found: dict[object, Interaction] = {}
     for term in terms:
         atom = term[0]
         key = term if len(term) > 1 else (atom.series, atom.kind == "i")
-        if key in merged and len(term) == 1:
-            old = merged[key][0]
+        if key in found and len(term) == 1:
+            old = found[key][0]
             only = None if old.only is None or atom.only is None else old.only | atom.only
             omitted = old.omitted or atom.omitted
             term = (replace(old, only=only, omit=old.omit | atom.omit, omitted=omitted),)
-        merged[key] = term
-    return list(merged.values())
+        found[key] = term
+    return list(found.values())
 
 
 def number(atom: Atom, data: Dataset) -> str:
