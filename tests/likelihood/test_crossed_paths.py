@@ -186,6 +186,16 @@ def test_what_needs_blocks_takes_the_exact_factor_or_says_so(data):
         mo.meologit(INTERCEPTS, apart).scores()
 
 
+@pytest.mark.usefixtures("always_iterative")
+def test_numerical_derivatives_take_the_exact_factor_or_are_not_checked(monkeypatch):
+    data = simulate(600, 60, 40)
+    formula = "y ~ 1 + (1 | user) + (1 | item)"
+    search = mo.Maximize(dnumerical=True)
+    assert not is_iterative(mo.meologit(formula, data, maximize=search))
+    monkeypatch.setattr(model_data._core, "crossed", lambda *_: None)  # as if it did not fit
+    assert "error was not checked" in str(mo.meologit(formula, data, maximize=search).notes)
+
+
 def test_forward_differences_give_the_errors_of_central_ones(data, monkeypatch):
     options = {"intmethod": "laplace", "weights": mo.fweight("n")}
     errors = []

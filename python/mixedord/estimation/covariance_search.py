@@ -151,8 +151,8 @@ class CovarianceSearch:
         free = self.aim()
         zeros = np.zeros(len(free), dtype=bool)
         for covariance in self._covariances:
-            is_zero = ~covariance.triangle(free).any(axis=0)
-            zeros[covariance.positions] = is_zero[covariance.lower[1]]
+            columns = covariance.triangle(free)[:, covariance.lower[1]]
+            zeros[covariance.positions] = ~columns.any(axis=0)
         return np.flatnonzero(zeros)
 
     def distance_of_aim(self, free: Floats) -> float:

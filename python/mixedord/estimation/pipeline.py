@@ -150,7 +150,8 @@ def estimate_on(
     estimator = choose_estimator(options, design)
     if options.get("small"):
         check_small(estimator, options, design)
-    if estimator.kind != "oim" or "bhhh" in search.technique or options.get("small"):
+    needs_blocks = estimator.kind != "oim" or "bhhh" in search.technique
+    if needs_blocks or search.dnumerical or options.get("small"):
         # Only the exact factor gives a crossed likelihood block by block, or smoothly.
         integration = replace(integration, exact_factor=True)
     model = build_model(

@@ -142,7 +142,9 @@ def _remedy(solver: Solver, solved: Solved) -> str:
         remedy = "Pass intmethod='corrected', which removes most of this bias."
         if not solved.objective.kernel.has_probes:
             return remedy
-        return f"{remedy} It needs the exact factor, which is far slower here if it fits at all."
+        return (
+            f"{remedy} It needs the exact factor, which is slower here and may not fit in memory."
+        )
     if solver.model.design.crossed:
         return (
             "The bias shrinks as groups grow. A factor with few levels can be a fixed term "

@@ -45,6 +45,8 @@ def describe_probes(solved: Solved, notes: Notes) -> None:
     bound = _bound(solved)
     if not solved.optimum.converged:
         notes.add(f"{opening}. Its error was not checked, for want of a maximum.")
+    elif kernel.errors is None:
+        notes.add(f"{opening}. Its error was not checked, as that needs analytic derivatives.")
     elif bound <= _TOLERATED:
         loglik = stored_error(solved)["ll_error"]
         notes.add(
