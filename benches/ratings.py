@@ -12,8 +12,12 @@ PEER = "gpboost, binary outcome"
 COVARIATES = [f"x{j}" for j in range(1, 6)]
 FACTORS = ["user", "item"]
 _SLOPES = (0.5, -0.4, 0.3, -0.2, 0.1)
-# gpboost stops early and estimates its determinant, so it lands this near, in standard errors.
+# gpboost stops early and estimates its determinant, so its slopes land this near, in standard
+# errors. Its variances may be over half a standard error from those of the exact factor.
 _AGREEMENT = 0.25
+# What the iterative path promises: of the estimates in standard errors, and of those errors.
+_SHIFT = 0.03
+_STRETCH = 0.02
 
 
 def simulate_ratings(rows: int, users: int, items: int) -> pl.DataFrame:
@@ -47,11 +51,11 @@ def compare(
     workload: str, data: pl.DataFrame, covariates: list[str], factors: list[str], goal: float
 ) -> Row:
     fit = partial(mo.meologit, formula("y", covariates, factors), data)
-    converged = fit().converged
+    accurate = _is_accurate(fit(), fit(intmethod="laplace"))
     try:
         import gpboost
     except ImportError:
-        return Row(workload, PEER, best_time(fit), np.nan, goal, converged)
+        return Row(workload, PEER, best_time(fit), np.nan, goal, accurate)
     high = (data["y"] > 3).cast(pl.Float64).to_numpy()
     groups = data.select(factors).to_numpy()
     x = np.c_[np.ones(len(data)), data.select(covariates).to_numpy()]
@@ -64,11 +68,17 @@ def compare(
     ours, theirs = best_times(fit, peer, budget=8)
     # Agreement is judged on the peer's own outcome.
     binary = mo.meologit(formula("high", covariates, factors), data.with_columns(high=high))
-    names = [*covariates, *(f"[{name}]var(Intercept)" for name in factors)]
-    found = np.r_[np.ravel(models[0].get_coef())[1:], np.ravel(models[0].get_cov_pars())]
-    gaps = [
-        (value - binary.params[name]) / binary.std_errors[name]
-        for name, value in zip(names, found, strict=True)
-    ]
-    agrees = converged and bool(np.abs(gaps).max() < _AGREEMENT)
-    return Row(workload, PEER, ours, theirs, goal, agrees)
+    slopes = np.ravel(models[0].get_coef())[1:]
+    agrees = all(
+        abs(slope - binary.params[name]) < _AGREEMENT * binary.std_errors[name]
+        for name, slope in zip(covariates, slopes, strict=True)
+    )
+    return Row(workload, PEER, ours, theirs, goal, accurate and agrees)
+
+
+def _is_accurate(fit: mo.Fit, exact: mo.Fit) -> bool:
+    return fit.converged and all(
+        abs(fit.params[name] - exact.params[name]) < _SHIFT * error
+        and abs(fit.std_errors[name] - error) < _STRETCH * error
+        for name, error in exact.std_errors.items()
+    )

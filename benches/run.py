@@ -19,9 +19,8 @@ SUITES = (
     "scoring",
     "limits",
     "shapes",
+    "scale",
 )
-# These take minutes, and run only when they are named.
-LONG_SUITES = ("scale",)
 
 
 def ratio(row: Row) -> float:
@@ -83,9 +82,7 @@ def chart(rows: list[Row], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "suites", nargs="*", help=f"{', '.join(SUITES)} by default; or {', '.join(LONG_SUITES)}"
-    )
+    parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; by default, all")
     parser.add_argument("--quick", action="store_true", help="a subset that needs no R")
     parser.add_argument("--chart", metavar="PNG", help="also draw the ratios")
     arguments = parser.parse_args()
