@@ -12,6 +12,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from mixedord.data.dates import MS_PER_DAY, Clock, with_dates
@@ -39,6 +40,15 @@ _LARGEST_CODE = 2_147_483_620  # larger codes in a table of labels are . and .a 
 
 _STRL = "Q"
 _NUMBER_TYPES = {"b": pl.Int8, "h": pl.Int16, "l": pl.Int32, "f": pl.Float32, "d": pl.Float64}
+# How each type stores . and the step from there to .a, .b and so on, with its bits as an integer.
+_MISSING_BITS = {
+    "b": (101, 1),
+    "h": (32_741, 1),
+    "l": (_LARGEST_CODE + 1, 1),
+    "f": (0x7F00_0000, 1 << 11),
+    "d": (0x7FE0 << 48, 1 << 40),
+}
+_FIRST_FORMAT_WITH_KINDS = 113
 _EPOCH = date(1960, 1, 1)
 
 
@@ -47,6 +57,16 @@ class _Variable(NamedTuple):
     storage: int | str  # the width of a str#, _STRL, or a key of _NUMBER_TYPES
     display: str  # such as "%td"
     label_table: str
+
+
+class StataContents(NamedTuple):
+    """A file as Stata holds it in memory: dates are numbers, and text keeps its blanks."""
+
+    frame: pl.DataFrame
+    missing_kinds: dict[str, pl.Series]  # 1 to 26 for .a to .z, in the variables that have any
+    label_sets: dict[str, dict[int, str]]
+    label_names: dict[str, str]  # each variable's set
+    variable_labels: dict[str, str]
 
 
 class _CutShortError(DataError):
@@ -80,11 +100,7 @@ def scan_stata(
     suits = has_extra("pandas") and _suits(import_extra("pandas", "stata", _PURPOSE), version)
     if not suits and encoding is None and (scanned := scan_without_pandas(file, version)):
         return scanned
-    pandas = import_extra("pandas", "stata", _PURPOSE)
-    if not suits:
-        raise DataError(
-            f"Stata's format {version} needs pandas 3. Install it with: pip install 'pandas>=3'"
-        )
+    pandas = _pandas_for(version)
     with _Stream(file) as stream, _reader(pandas, stream) as reader:
         variables = _variables(reader)
         frame = joined(_batches(reader, variables), scratch)
@@ -103,6 +119,63 @@ def scan_stata(
             "they stay milliseconds since 1960. Stata's cofC() turns them into %tc."
         )
     return with_dates(decoded.frame, clocks), decoded.labels
+
+
+def read_contents(file: Path) -> StataContents:
+    version = _format_version(file)
+    with _Stream(file) as stream, _reader(_pandas_for(version), stream) as reader:
+        variables = _variables(reader)
+        frame = joined(_batches(reader, variables, trim=False), None)
+        tables = _label_tables(reader, version)
+        descriptions = reader.variable_labels()
+        kinds = _missing_kinds(reader, stream, variables, version)
+    text = StoredText(frame, {}, declared_utf8=version >= FIRST_UNICODE_FORMAT)
+    frame, _, names = text.decoded(None, file)
+    label_sets = {
+        _decoded(name): {int(c): _decoded(table[c]) for c in sorted(table) if c <= _LARGEST_CODE}
+        for name, table in tables.items()
+    }
+    return StataContents(
+        frame.collect(),
+        {names[name]: values for name, values in kinds.items()},
+        label_sets,
+        {names[v.name]: _decoded(v.label_table) for v in variables if v.label_table},
+        {names[name]: _decoded(label) for name, label in descriptions.items() if label},
+    )
+
+
+def _decoded(label: str) -> str:
+    content = label.encode("latin-1")
+    with suppress(UnicodeDecodeError):
+        return content.decode()
+    return content.decode("cp1252", "replace")
+
+
+def _missing_kinds(
+    reader: Any, stream: _Stream, variables: list[_Variable], version: int
+) -> dict[str, pl.Series]:
+    if version < _FIRST_FORMAT_WITH_KINDS or not variables:
+        return {}
+    stream.seek(reader._data_location)
+    records = np.frombuffer(stream.read(reader._nobs * reader._dtype.itemsize), reader._dtype)
+    found = {}
+    for variable, field in zip(variables, reader._dtype.names, strict=True):
+        if variable.storage in _MISSING_BITS:
+            first, step = _MISSING_BITS[str(variable.storage)]
+            bits = records[field].view(records.dtype[field].str.replace("f", "i"))
+            kinds = (np.maximum(bits, first) - first) // step
+            if kinds.any():
+                found[variable.name] = pl.Series(kinds.clip(max=26).astype(np.uint8))
+    return found
+
+
+def _pandas_for(version: int) -> Any:
+    pandas = import_extra("pandas", "stata", _PURPOSE)
+    if not _suits(pandas, version):
+        raise DataError(
+            f"Stata's format {version} needs pandas 3. Install it with: pip install 'pandas>=3'"
+        )
+    return pandas
 
 
 def _suits(pandas: Any, version: int) -> bool:
@@ -158,7 +231,7 @@ def _variables(reader: Any) -> list[_Variable]:
     return [_Variable(*variable) for variable in fields]
 
 
-def _batches(reader: Any, variables: list[_Variable]) -> Iterator[pl.DataFrame]:
+def _batches(reader: Any, variables: list[_Variable], trim: bool = True) -> Iterator[pl.DataFrame]:
     """The rows, in at least one batch."""
     rows = reader._nobs
     if not rows or not variables:
@@ -170,16 +243,16 @@ def _batches(reader: Any, variables: list[_Variable]) -> Iterator[pl.DataFrame]:
         step = rows  # pandas would read all the strLs again for each batch
     for _ in range(0, rows, step):
         batch = reader.read(step)
-        yield pl.DataFrame([_series(variable, batch[variable.name]) for variable in variables])
+        yield pl.DataFrame([_series(v, batch[v.name], trim) for v in variables])
 
 
-def _series(variable: _Variable, values: Any) -> pl.Series:
+def _series(variable: _Variable, values: Any, trim: bool) -> pl.Series:
     if variable.storage in _NUMBER_TYPES:
         # pandas makes a column of floats when it meets a missing value.
         numbers = pl.Series(variable.name, values.to_numpy(), nan_to_null=True)
         return numbers.cast(_NUMBER_TYPES[str(variable.storage)])
     text = pl.Series(variable.name, values.tolist(), pl.String)
-    if variable.storage != _STRL:
+    if trim and variable.storage != _STRL:
         text = text.str.strip_chars_end(" ")
     return text.replace("", None)
 

@@ -1,11 +1,14 @@
 """All that one command of a do-file leaves for the next, and the form of a command."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import polars as pl
 
 from mixedord.dofile.memory import Memory
 from mixedord.errors import ModelError
@@ -18,6 +21,10 @@ _RESERVED = re.compile(
     r"_(all|b|coef|cons|n|N|pi|pred|rc|se|skip)|byte|double|float|if|in|int|long|str(\d+|L)"
     r"|using|with"
 )
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(VARIABLE_NAME, text)) and not _RESERVED.fullmatch(text)
 
 
 class SkippedError(ModelError):
@@ -46,10 +53,14 @@ class Estimates:
 class State:
     # The value of e(N), r(p), _b[x], _se[x] or [eq]_b[x], given all of that text.
     read_stored: Callable[["State", Span], Stored]
+    # Runs the command that follows a prefix, as if it stood alone.
+    run: Callable[["State", Span], None]
     memory: Memory = field(default_factory=Memory)
+    preserved: Memory | None = None
     folder: Path = field(default_factory=Path.cwd)
     locals: dict[str, str] = field(default_factory=dict)
     globals: dict[str, str] = field(default_factory=dict)
+    scalars: dict[str, float | str | None] = field(default_factory=dict)
     matrices: dict[str, object] = field(default_factory=dict)
     constraints: dict[int, str] = field(default_factory=dict)
     last: Estimates | None = None
@@ -61,6 +72,11 @@ class State:
     results: list[Any] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
     quiet: bool = False
+    return_code: int = 0  # _rc
+    # What `set` has chosen.
+    default_type: pl.DataType = field(default_factory=pl.Float32)
+    abbreviate: bool = True
+    seed: int | None = None
 
     def dataset(self) -> Dataset:
         """The data for one command to read. Columns that it adds there are not kept."""
@@ -68,6 +84,10 @@ class State:
         data = Dataset(memory.frame, memory.panel, memory.time, self.matrices)
         data.labels = memory.labels
         data.stored = partial(self.read_stored, self)
+        data.missing_kinds = memory.missing_kinds
+        data.order_known = memory.order_known
+        data.abbreviate = self.abbreviate
+        data.seed = self.seed
         return data
 
     def say(self, text: str) -> None:
@@ -102,7 +122,7 @@ class State:
 
     def new_name(self, word: Span) -> str:
         """The name for a new variable."""
-        if not re.fullmatch(VARIABLE_NAME, word.text) or _RESERVED.fullmatch(word.text):
+        if not is_name(word.text):
             raise word.error(f"{word.text!r} cannot be the name of a variable.")
         if word.text in self.memory.frame.columns:
             raise StataError(f"The variable {word.text} is already defined.", 110)
@@ -115,7 +135,7 @@ class State:
             raise name.error("Expected the name of a file.")
         if re.match(r"\s*(\w{2,}:[/\\]{2}|[/\\]{2})", text):
             raise name.error("A do-file cannot use a URL or a network path. Copy the file first.")
-        file = self.folder / Path(text.replace("\\", "/")).expanduser()
+        file = self.folder / os.path.expanduser(text.replace("\\", "/"))
         return file if file.suffix else Path(f"{file}{suffix}")
 
     def output_path(self, name: Span, replace: bool, suffix: str = "") -> Path:
@@ -147,6 +167,7 @@ class Handler:
     needs_fit: bool = False  # so it is skipped after an estimator that was
     changes_data: bool = False  # so it is never skipped
     takes_by: bool = False
+    raw: bool = False  # it reads compound quotes itself. Others get them as plain quotes
     # What is unknown once it has been skipped, as keys of `State.unknown`.
     leaves: Callable[[Statement], list[str]] = lambda _: ["r()"]
 

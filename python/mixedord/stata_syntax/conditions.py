@@ -4,9 +4,11 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from math import inf, nan, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from mixedord.data.frames import as_frame, column, is_text
@@ -17,17 +19,49 @@ from mixedord.design.variables import MAX_OPERATIONS, ExpressionBuilder, check_l
 from mixedord.errors import suggestion
 from mixedord.formula.nodes import MAX_DEPTH, read_expression
 from mixedord.formula.tokens import NAME, NUMBER, Reader, Token
-from mixedord.stata_syntax.dataset import Dataset
+from mixedord.stata_syntax.dataset import Dataset, Stored
 from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.varlists import read_single
 
-_WORDS = re.compile(
+WORDS = re.compile(
     rf"""(?P<space>\s+)|(?P<number>{NUMBER})|(?P<missing>\.[a-z]?(?!\w))
     |(?P<stored>[er]\(\s*\w+\s*\)|(?:\[[^\[\]]*\]\s*)?_(?:b|se|coef)\[(?:[^\[\]]|\[[^\[\]]*\])*\])
     |(?P<name>{NAME})
     |(?P<text>"[^"]*"(?::\w+)?)|(?P<symbol>[<>=!~]=|[-+*/^&|~!<>(),=])""",
     re.VERBOSE,
 )
+# As Stata stores them: . is 2^1023, and .a to .z follow in steps of a 4096th of that.
+_MISSING = 2.0**1023
+_MISSING_STEP = _MISSING / 4096
+
+
+def elementwise(function: Callable[..., Any], *arguments: pl.Expr) -> pl.Expr:
+    """A NumPy function of numbers, to which missing is NaN."""
+    applied = partial(_apply, function)
+    return pl.map_batches(arguments, applied, return_dtype=pl.Float64, is_elementwise=True)
+
+
+def _apply(function: Callable[..., Any], arguments: Sequence[pl.Series]) -> pl.Series:
+    with np.errstate(all="ignore"):
+        values = function(*(argument.cast(pl.Float64).to_numpy() for argument in arguments))
+    return pl.Series(values, dtype=pl.Float64, nan_to_null=True)
+
+
+def _round(x: Any, unit: Any = 1.0) -> Any:
+    return np.where(unit == 0, x, np.floor(x / unit + 0.5) * unit)
+
+
+def _mod(x: Any, y: Any) -> Any:
+    return np.where(y > 0, x - y * np.floor(x / y), nan)
+
+
+def comparable_numbers(values: pl.Expr, kinds: pl.Expr | None) -> pl.Expr:
+    """Numbers with the missing values above them, in the order . .a ... .z."""
+    if kinds is None:
+        return values.fill_null(_MISSING)
+    return values.fill_null(_MISSING + _MISSING_STEP * kinds.fill_null(0).cast(pl.Float64))
+
+
 _COMPARISONS: dict[str, Callable[..., pl.Expr]] = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -43,7 +77,8 @@ _OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
-    "/": operator.truediv,
+    # polars multiplies by a constant's reciprocal, which makes 49 / 49 less than 1.
+    "/": partial(elementwise, np.divide),
     "^": operator.pow,
 }
 _BINDING = {
@@ -73,13 +108,14 @@ _FUNCTIONS: dict[str, tuple[int, int, Callable[..., pl.Expr]]] = {
     **dict.fromkeys(("int", "trunc"), (1, 1, lambda x: x.sign() * x.abs().floor())),
     "sign": (1, 1, pl.Expr.sign),
     "float": (1, 1, lambda x: x.cast(pl.Float32)),
-    "round": (1, 2, lambda x, unit=1.0: (x / unit + 0.5).floor() * unit),
-    "mod": (2, 2, lambda x, y: pl.when(y > 0).then(x % y)),
+    "round": (1, 2, partial(elementwise, _round)),
+    "mod": (2, 2, partial(elementwise, _mod)),
     "min": (1, _MAX_ARGUMENTS, pl.min_horizontal),
     "max": (1, _MAX_ARGUMENTS, pl.max_horizontal),
     "cond": (3, 3, lambda test, a, b: pl.when(test.ne_missing(0.0)).then(a).otherwise(b)),
     **{f: (1, 1, lambda x, f=f: getattr(_date(x).dt, f)()) for f in ("year", "month", "day")},
 }
+_KEEPING_KINDS = ("floor", "ceil", "int", "trunc", "round")  # floor(.a) is .a
 _TESTS = {
     "missing": (1, _MAX_ARGUMENTS),
     "mi": (1, _MAX_ARGUMENTS),
@@ -88,18 +124,19 @@ _TESTS = {
 }
 
 
-class _Value(NamedTuple):
+class Value(NamedTuple):
     expr: pl.Expr  # Float64 with null for missing, or String with ""
     is_text: bool = False
     column: str | None = None  # where the value is just that
     literal: float | str | None = None
     size: int = 1
     depth: int = 1
+    kinds: pl.Expr | None = None  # 1 to 26 where it is .a to .z, if it can be
 
 
 def add_number(data: Dataset, span: Span) -> str:
     """The column that holds an expression: a new one, unless it is just a variable."""
-    parser = _ExpressionParser(span, data)
+    parser = ExpressionParser(span, data)
     value = parser.whole()
     return value.column or parser.store(span.text, value.expr)
 
@@ -110,18 +147,19 @@ def add_condition(
     """A new column that is 1 where `if test` and `in rows` hold."""
     name = []
     holds = pl.lit(True)
-    parser = _ExpressionParser(test or rows or Span("", 0, 0), data, by)
+    parser = ExpressionParser(test or rows or Span("", 0, 0), data, by)
     if test is not None:
         name.append(f"if {test.text}")
         holds = parser.whole().expr.ne_missing(0.0)
     if rows is not None:
         name.append(f"in {rows.text}")
-        holds &= _in_range(rows, data)
+        holds &= in_range(rows, data)
     # A constant is spread over the rows by with_columns.
     return parser.store(" ".join(name), holds.cast(pl.Int8))
 
 
-def _in_range(span: Span, data: Dataset) -> pl.Expr:
+def in_range(span: Span, data: Dataset) -> pl.Expr:
+    data.require_order(span)
     count = as_frame(data.frame, []).height
     ends = []
     for part in span.split("/"):
@@ -132,23 +170,26 @@ def _in_range(span: Span, data: Dataset) -> pl.Expr:
     return pl.int_range(1, pl.len() + 1).is_between(ends[0], ends[-1])
 
 
-class _ExpressionParser:
+class ExpressionParser:
     def __init__(self, span: Span, data: Dataset, by: Sequence[str] = ()) -> None:
         self.span = span
         self.data = data
         self.by = by  # the groups within which _n and _N count
         self.builder = ExpressionBuilder(data.frame, data.types)
 
-    def whole(self) -> _Value:
-        self.reader = Reader(self.span.text, _WORDS)
+    def whole(self) -> Value:
+        self.reader = Reader(self.span.text, WORDS)
         first = self.reader.peek()
         value = self.expression(0)
+        self.expect_end()
+        self.number(value, first)
+        return value
+
+    def expect_end(self) -> None:
         if self.reader.peek().text == "=":
             raise self.reader.error("Write == to compare.")
         if self.reader.peek().kind != "end":
             raise self.reader.unexpected("an operator")
-        self.number(value, first)
-        return value
 
     def store(self, name: str, value: pl.Expr) -> str:
         data = self.data
@@ -164,7 +205,7 @@ class _ExpressionParser:
     def place(self, token: Token) -> Span:
         return self.span[token.start : token.start + len(token.text)]
 
-    def result(self, expr: pl.Expr, token: Token, *parts: _Value, uses: int = 1) -> _Value:
+    def result(self, expr: pl.Expr, token: Token, *parts: Value, uses: int = 1) -> Value:
         """A numeric result, where anything that is not finite is missing."""
         size = 1 + uses * sum(part.size for part in parts)
         depth = 1 + max((part.depth for part in parts), default=0)
@@ -174,9 +215,9 @@ class _ExpressionParser:
                 f"{MAX_OPERATIONS:,} in all. Compute it as a column.",
                 token,
             )
-        return _Value(expr.cast(pl.Float64).replace([nan, inf, -inf], None), size=size, depth=depth)
+        return Value(expr.cast(pl.Float64).replace([nan, inf, -inf], None), size=size, depth=depth)
 
-    def number(self, value: _Value, token: Token) -> pl.Expr:
+    def number(self, value: Value, token: Token) -> pl.Expr:
         if value.is_text:
             if value.column:
                 remedy = f'Compare it with a label, as in {value.column} == "label"'
@@ -184,7 +225,7 @@ class _ExpressionParser:
             raise self.reader.error("Text is used here as if it were a number.", token)
         return value.expr
 
-    def expression(self, floor: int) -> _Value:
+    def expression(self, floor: int) -> Value:
         reader = self.reader
         token = reader.peek()
         with reader.nested():
@@ -200,30 +241,30 @@ class _ExpressionParser:
                 left = self.operand()
             while _BINDING.get(reader.peek().text, 0) > floor:
                 token = reader.take()
-                right = self.expression(_BINDING[token.text])
-                if token.text in _COMPARISONS:
-                    expr = self.compare(token.text, left, right, token)
-                else:
-                    expr = _OPERATIONS[token.text](
-                        self.number(left, token), self.number(right, token)
-                    )
-                left = self.result(expr, token, left, right)
+                left = self.combine(left, token, self.expression(_BINDING[token.text]))
         return left
 
-    def compare(self, symbol: str, left: _Value, right: _Value, token: Token) -> pl.Expr:
+    def combine(self, left: Value, token: Token, right: Value) -> Value:
+        if token.text in _COMPARISONS:
+            expr = self.compare(token.text, left, right, token)
+        else:
+            expr = _OPERATIONS[token.text](self.number(left, token), self.number(right, token))
+        return self.result(expr, token, left, right)
+
+    def compare(self, symbol: str, left: Value, right: Value, token: Token) -> pl.Expr:
         left, right = self.comparable(left, right, token), self.comparable(right, left, token)
         if left.is_text != right.is_text:
             self.number(left if left.is_text else right, token)
-        a, b = (v.expr if v.is_text else v.expr.fill_null(inf) for v in (left, right))
+        a, b = (v.expr if v.is_text else comparable_numbers(v.expr, v.kinds) for v in (left, right))
         if symbol[0] in "<>":
             for name in filter(None, (left.column, right.column)):
                 self.data.require_codes(name, self.place(token), "Compare labels with == or !=")
         return _COMPARISONS[symbol](a, b)
 
-    def comparable(self, value: _Value, other: _Value, token: Token) -> _Value:
+    def comparable(self, value: Value, other: Value, token: Token) -> Value:
         """A label as its code, where it is compared with a variable that has value labels."""
         if value.is_text and value.column and other.literal == inf:  # an Enum against missing
-            return _Value(pl.when(value.expr != "").then(0.0))
+            return Value(pl.when(value.expr != "").then(0.0))
         if other.column and value.literal and isinstance(value.literal, str):
             check_label(other.column, self.data.types[other.column], value.literal)
         labels = self.data.labels.get(other.column or "")
@@ -234,9 +275,9 @@ class _ExpressionParser:
             hint = suggestion(value.literal, labels.values())
             message = f"{value.literal!r} is not the label of one code of {other.column!r}. {hint}"
             raise self.reader.error(message, token)
-        return _Value(pl.lit(codes[0], pl.Float64))
+        return Value(pl.lit(codes[0], pl.Float64))
 
-    def operand(self) -> _Value:
+    def operand(self) -> Value:
         reader = self.reader
         if reader.accept("("):
             inner = self.expression(0)
@@ -247,32 +288,38 @@ class _ExpressionParser:
         token = reader.take()
         if token.kind == "number" or token.text == "_pi":
             number = pi if token.text == "_pi" else self.place(token).number()
-            return _Value(pl.lit(number, pl.Float64))
+            return Value(pl.lit(number, pl.Float64))
         if token.kind == "missing":
-            if token.text != ".":
+            if token.text == ".":
+                return Value(pl.lit(None, pl.Float64), literal=inf)
+            if self.data.missing_kinds is None:
                 raise reader.error("All missing values are read as one. Use missing(x).", token)
-            return _Value(pl.lit(None, pl.Float64), literal=inf)
+            return Value(pl.lit(None, pl.Float64), kinds=pl.lit(missing_kind(token.text), pl.UInt8))
         if token.kind == "text":
             text = token.text.split('"')[1]
-            return _Value(pl.lit(text), True, literal=text)
+            return Value(pl.lit(text), True, literal=text)
         if token.kind == "stored":
             return self.stored(token)
         if token.text in ("_n", "_N"):
+            if token.text == "_n":
+                self.data.require_order(self.place(token))
             rows = pl.int_range(1, pl.len() + 1) if token.text == "_n" else pl.len()
             return self.result(rows.over(map(column, self.by)) if self.by else rows, token)
         return self.call(token) if reader.accept("(") else self.variable(token)
 
-    def stored(self, token: Token) -> _Value:
+    def stored(self, token: Token) -> Value:
         if self.data.stored is None:
             raise self.reader.error("Stored results can be read only in a do-file.", token)
-        value = self.data.stored(self.place(token))
+        return self.constant(self.data.stored(self.place(token)), token)
+
+    def constant(self, value: Stored, token: Token) -> Value:
         if isinstance(value, str):
-            return _Value(pl.lit(value), True, literal=value)
+            return Value(pl.lit(value), True, literal=value)
         if isinstance(value, pl.Series):  # as a column, so that it can be cut into groups
             return self.result(column(self.data.add(token.text, pl.lit(value))), token)
         return self.result(pl.lit(value, pl.Float64), token)
 
-    def variable(self, token: Token) -> _Value:
+    def variable(self, token: Token) -> Value:
         atom = read_single(self.place(token), self.data, "a variable in an expression")
         name = atom.name
         dtype = self.data.types[name]
@@ -283,30 +330,31 @@ class _ExpressionParser:
             name = expr.text
         own = atom.name if name == atom.name else None
         if is_text(dtype):
-            return _Value(column(name).cast(pl.String).fill_null(""), True, own)
+            return Value(column(name).cast(pl.String).fill_null(""), True, own)
         if dtype == pl.Date:
             return self.result(column(name).cast(pl.Int32) + _DAYS_1960_TO_1970, token)
         if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
             raise not_numeric(self.data.frame, atom.name)
-        return self.result(column(name), token)._replace(column=own)
+        kinds = None
+        if (held := (self.data.missing_kinds or {}).get(atom.name)) is not None:
+            beside = replace(atom, name=self.data.add(f"kinds of {atom.name}", pl.lit(held)))
+            self.builder.types[beside.name] = pl.UInt8()
+            kinds = to_polars(self.builder.build(read_expression(Reader(beside.series))))
+        return self.result(column(name), token)._replace(column=own, kinds=kinds)
 
-    def call(self, token: Token) -> _Value:
+    def call(self, token: Token) -> Value:
         name = token.text
         reader = self.reader
         if name not in _FUNCTIONS and name not in _TESTS:
             hint = suggestion(name, [*_TESTS, *_FUNCTIONS])
             raise reader.error(f"{name}() is not a function that is known here. {hint}", token)
-        args = [self.expression(0)]
-        while reader.accept(","):
-            args.append(self.expression(0))
-        reader.expect(")")
-        least, most = _TESTS.get(name) or _FUNCTIONS[name][:2]
-        if not least <= len(args) <= most:
-            counts = least if least == most else f"from {least} to {most}"
-            raise reader.error(f"{name}() takes {counts} arguments, not {len(args)}.", token)
+        args = self.arguments(token, *(_TESTS.get(name) or _FUNCTIONS[name][:2]))
         if name in _FUNCTIONS:
             expr = _FUNCTIONS[name][2](*(self.number(arg, token) for arg in args))
-            return self.result(expr, token, *args, uses=2)
+            kinds = args[0].kinds if name in _KEEPING_KINDS else None
+            if name == "cond" and any(arg.kinds is not None for arg in args[1:]):
+                kinds = _FUNCTIONS[name][2](args[0].expr, args[1].kinds, args[2].kinds)
+            return self.result(expr, token, *args, uses=2)._replace(kinds=kinds)
         x, *rest = args
         if name == "inlist":
             tests = [self.compare("==", x, other, token) for other in rest]
@@ -317,6 +365,22 @@ class _ExpressionParser:
             return self.result(inside, token, *args, uses=3)
         return self.result(pl.any_horizontal(map(_is_missing, args)), token, *args)
 
+    def arguments(self, token: Token, least: int, most: int) -> list[Value]:
+        reader = self.reader
+        args = [self.expression(0)]
+        while reader.accept(","):
+            args.append(self.expression(0))
+        reader.expect(")")
+        if not least <= len(args) <= most:
+            counts = least if least == most else f"from {least} to {most}"
+            raise reader.error(f"{token.text}() takes {counts} arguments, not {len(args)}.", token)
+        return args
 
-def _is_missing(value: _Value) -> pl.Expr:
+
+def missing_kind(text: str) -> int:
+    """0 for ".", and 1 to 26 for ".a" to ".z"."""
+    return ord(text[1]) - ord("a") + 1 if text[1:] else 0
+
+
+def _is_missing(value: Value) -> pl.Expr:
     return value.expr == "" if value.is_text else value.expr.is_null()

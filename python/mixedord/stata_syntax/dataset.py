@@ -12,7 +12,7 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.files import FileWithOptions, read_labelled
-from mixedord.data.frames import as_frame, column, reading
+from mixedord.data.frames import AbsentColumnError, as_frame, column, reading
 from mixedord.data.settings import ReadOptions
 from mixedord.errors import DataError, ModelError, listing, suggestion
 from mixedord.stata_syntax.spans import Span
@@ -42,7 +42,12 @@ class Dataset:
         self.matrices = matrices
         self.by: list[str] = []  # the variables of a by prefix
         self.fractional: str | None = None  # the variable of an fp prefix
-        self.stored: Callable[[Span], Stored] | None = None  # reads e(), r() and _b[] in a do-file
+        # The rest is known only in a do-file.
+        self.stored: Callable[[Span], Stored] | None = None  # reads e(), r() and _b[]
+        self.missing_kinds: Mapping[str, pl.Series] | None = None  # 1 to 26 for .a to .z
+        self.abbreviate = True
+        self.order_known = True
+        self.seed: int | None = None  # for a command that draws numbers and names no seed
 
     def add(self, name: str, value: pl.Expr) -> str:
         """Add a column under `name`, primed if that is taken, and give the name."""
@@ -107,11 +112,18 @@ class Dataset:
         if prefix != text:
             pattern = text.replace("[", "[[]").replace("~", "*")
             names = [name for name in names if fnmatchcase(name, pattern)]
-        if not names:
-            raise DataError(f"The data have no column {text!r}. {suggestion(text, self.names)}")
+        if not names or (prefix == text and not self.abbreviate):
+            hint = suggestion(text, self.names) if self.names else "There are no data in memory."
+            raise AbsentColumnError(f"The data have no column {text!r}. {hint}", text)
         if len(names) > 1 and not set(text) & set("*?"):
             raise word.error(f"{text!r} is an ambiguous abbreviation of {listing(names)}.")
         return names
+
+    def require_order(self, place: Span) -> None:
+        if not self.order_known:
+            raise place.error(
+                "This depends on the rows' order, which xtset may change. Sort first."
+            )
 
     def value_labels(self, name: str) -> dict[int, str]:
         """The labels of the codes that occur in a column."""

@@ -1,0 +1,96 @@
+"""Stata's commands that are not run here, and that leave the data as they are.
+
+Only these can be skipped. Any other that is unknown might change the data.
+"""
+
+import re
+from functools import partial
+from pathlib import PurePosixPath
+
+from mixedord.dofile.clauses import span_of
+from mixedord.dofile.state import Handler, SkippedError, State, Statement
+from mixedord.stata_syntax.spans import Span
+
+_SUMMARIES = """SUmmarize TAbulate tab1 tab2 table tabstat Describe codebook List COUnt INSpect
+    CORrelate pwcorr spearman ktau ttest prtest ranksum kwallis signrank sdtest swilk sktest
+    centile ci fre mdesc misstable distinct unique levelsof lookfor ds isid ASsert CONFirm BRowse
+    xtsum xttab xtdescribe xtdes xttrans svydescribe svydes alpha collin oneway pwd dir ls which
+    about Help RETurn timer hausman fitstat listcoef prchange prvalue mchange mtable vif"""
+_GRAPHS = """GRaph TWoway SCatter line HISTogram kdensity lowess lpoly qnorm pnorm xtline tsline
+    coefplot catplot binscatter"""
+_ESTIMATORS = """REGress logit logistic PROBit cloglog hetprobit hetprob poisson nbreg zip zinb glm
+    areg reghdfe ivregress ivreg2 ivprobit ivtobit qreg rreg truncreg cnsreg heckman heckprobit
+    heckoprobit biprobit clogit slogit zioprobit ziologit cmclogit asclogit ANova manova mvreg
+    sureg mixed xtmixed melogit meprobit mecloglog mepoisson menbreg meqrlogit xtmelogit xtreg
+    xtlogit xtprobit xtcloglog xtpoisson xtnbreg xtgee xtgls gllamm sem gsem streg stcox stintreg
+    mestreg fracreg betareg mean proportion prop total ratio pwmean factor pca omodel feologit"""
+# Commands that write a file, which a later `use` must not take for new.
+_WRITERS = "SAve saveold export outsheet outreg outreg2 erase rm mkdir"
+_INSTALLERS = "ssc net"
+
+# Options with which one of these commands adds variables, or puts its table in the data's place.
+_ADDS_VARIABLES = re.compile(
+    r"""\b(g|ge|gen\w*|sc|sco\w*|res|resi\w*|pred\w*|stub\w*|mills|ns|nsh\w*|mu|eta|base[chs]\w*
+    |mg\w*|sch|scho\w*|sca|scal\w*|esr|eff\w*)\s*\(""",
+    re.VERBOSE,
+)
+_HARMLESS = {"scale", "scatter"}
+_REPLACES_DATA = ("table", "Describe")
+
+
+def outside(word: str) -> SkippedError:
+    return SkippedError(f"{word} is not among the commands that are run here.")
+
+
+def check_harmless(spelling: str, rest: Span) -> None:
+    """Refuse to skip a command whose options would change the data."""
+    options = span_of(re.sub(r"""`".*?"'|"[^"]*\"""", '""', rest.text)).partition(",")[1]
+    if options is None:
+        return
+    adding = {match[1] for match in _ADDS_VARIABLES.finditer(options.masked)} - _HARMLESS
+    adding |= set(re.findall(r"\b(?:gen|generate|resid|residuals|savefe)\b", options.masked))
+    if spelling == "reghdfe":
+        adding |= set(re.findall("savefe|=", options.text))
+    if spelling in _REPLACES_DATA:
+        adding |= set(re.findall(r"\breplace\b", options.masked))
+    if adding:
+        raise rest.error(
+            f"This command is not run here. Its option {min(adding)} changes the data, so it "
+            "cannot be skipped."
+        )
+
+
+def _refuse(spelling: str, _: State, statement: Statement) -> None:
+    check_harmless(spelling, statement.rest)
+    raise outside(statement.word.text)
+
+
+def _leaves(always: list[str], statement: Statement) -> list[str]:
+    """Some summaries also set a macro or a matrix."""
+    text = statement.rest.text
+    macros = re.findall(r"[\s,]l(?:o|oc|oca|ocal)?\(\s*(\w+)", text)
+    matrices = re.findall(r"\bmat(?:cell|row|col)\(\s*(\w+)", text)
+    return [*always, *(f"local {x}" for x in macros), *(f"matrix {x}" for x in matrices)]
+
+
+def _files(statement: Statement) -> list[str]:
+    """Any word might be the file's name."""
+    if statement.rest.text[:1] in ("", ","):  # the file that the data came from
+        return ["the files"]
+    names = re.findall(r'"([^"]+)"|([^\s,"]+)', statement.rest.text.replace("\\", "/"))
+    return [f"the file {PurePosixPath(a or b).stem.casefold()}" for a, b in names]
+
+
+def _handlers(spellings: str, leaves: "partial[list[str]]") -> list[Handler]:
+    return [
+        Handler(spelling, partial(_refuse, spelling), takes_by=True, raw=True, leaves=leaves)
+        for spelling in spellings.split()
+    ]
+
+
+HANDLERS = [
+    *_handlers(f"{_SUMMARIES} {_INSTALLERS}", partial(_leaves, ["r()"])),
+    *_handlers(_GRAPHS, partial(_leaves, ["r()", "the graph"])),
+    *_handlers(_ESTIMATORS, partial(_leaves, ["r()", "e()"])),
+    *_handlers(_WRITERS, partial(_files)),
+]
