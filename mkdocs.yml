@@ -55,6 +55,7 @@ nav:
   - Fitting:
       - models.md
       - formulas.md
+      - censored.md
       - random-effects.md
       - unordered.md
       - few-groups.md

@@ -41,6 +41,7 @@ MODEL_OPTIONS = """
 formula : str
     The outcome and its terms, such as ``"y ~ x + C(region) + (1 + x | school)"``. Random terms
     stand in parentheses. ``(1 | a/b)`` nests b in a, and ``(1 | a) + (1 | b)`` crosses them.
+    The outcome ``interval(low, high)`` is known only to lie in that range of categories.
 data : DataFrame, LazyFrame, mapping of columns or Arrow stream
     The rows, from polars, pandas or NumPy. Those with a missing value in a column that the model
     uses are left out, with a note.

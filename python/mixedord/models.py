@@ -199,7 +199,9 @@ def meintreg(
     formula : str
         The outcome and its terms. The outcome is ``interval(lo, hi)``, where equal bounds are a
         point and a missing bound is open; ``censored(y, lower=0, upper=4)``, with one limit or
-        both; or a plain column of point data.
+        both, which may be columns or expressions; ``censored(y, left=flag, right=flag)``;
+        ``censored(conc)`` or ``censored(log(conc))`` for text such as "<0.5"; ``interval(band)``
+        for the intervals of ``pandas.cut``; or a plain column of point data.
     {shared}
 
     Returns
@@ -523,7 +525,9 @@ def intreg(
     formula : str
         The outcome and its terms. The outcome is ``interval(lo, hi)``, where equal bounds are a
         point and a missing bound is open; ``censored(y, lower=0, upper=4)``, with one limit or
-        both; or a plain column of point data.
+        both, which may be columns or expressions; ``censored(y, left=flag, right=flag)``;
+        ``censored(conc)`` or ``censored(log(conc))`` for text such as "<0.5"; ``interval(band)``
+        for the intervals of ``pandas.cut``; or a plain column of point data.
     {shared}
 
     Returns

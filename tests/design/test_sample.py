@@ -213,7 +213,7 @@ def test_a_bad_order(order, message):
 
 
 def test_an_interval_needs_an_interval_model():
-    with pytest.raises(FormulaError, match="meintreg"):
+    with pytest.raises(DataError, match="use meintreg or intreg"):
         build("interval(lo, hi) ~ x")
 
 

@@ -93,6 +93,12 @@ def assert_same(remote, local):
         (mo.meologit, "grade ~ hours + (1 + pretest | school)", {"intmethod": "laplace"}),
         (mo.hetoprobit, "grade ~ bs(pretest, df=4)", {"het": "program", "vce": "robust"}),
         (mo.mprobit, "program ~ pretest", {"vce": mo.cluster("name")}),
+        (mo.meintreg, "censored(hours, lower=2 + pretest, right=female) ~ (1 | school)", {}),
+        (
+            mo.meologit,
+            "interval(I(female + (hours > 3)), I(female + (hours > 2))) ~ (1 | school)",
+            {},
+        ),
         (
             mo.meintreg,
             "censored(hours, lower=2) ~ lag(pretest) + (1 | school:class)",

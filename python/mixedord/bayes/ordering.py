@@ -26,7 +26,7 @@ class CutpointOrder:
         self._subspace = subspace
         self._map = subspace.parameter_map
         self._met: dict[bytes, Floats] = {}
-        self.can_cross = len(self._map.nominal) > 0 and self._map.cuts > 1
+        self.can_cross = self._map.can_cross
         if not self.can_cross:
             return
         random = np.random.default_rng(0)

@@ -8,6 +8,7 @@ import polars as pl
 from mixedord.data.columns import label
 from mixedord.data.settings import ColumnTypes
 from mixedord.data.spelling import number_in
+from mixedord.design.expressions import leaves
 from mixedord.design.identity import as_codes, codes_by_label, labels_like_codes
 from mixedord.design.info import ValueLabels
 from mixedord.errors import warn
@@ -20,10 +21,18 @@ class ModelColumns:
     def __init__(self, compiler: Compiler) -> None:
         design = compiler.design
         lagged = {shift.name: shift.column for shift in design.shifts}
-        self._quantities = {lagged.get(name, name) for name in compiler.numbers}
+        # Where the outcome is read, its labels and cells such as "<0.5" stay text.
+        outcome = design.outcome
+        read = [leaf for part in outcome.parts for leaf in leaves(part)] if compiler.bounds else []
+        are_labels = outcome.has_ranges and isinstance(outcome.levels[0], str)
+        quantities = [name for name in compiler.numbers if name not in compiler.bounds]
+        self._quantities = {lagged.get(name, name) for name in quantities}
         self._labels = {entry.column: entry for entry in design.value_labels}
         texts: dict[str, set[str]] = defaultdict(set)
         numbers: dict[str, set[str]] = {name: set() for name in self._quantities}
+        for leaf in read:
+            if leaf.op != "col" or are_labels:
+                texts[lagged.get(leaf.text, leaf.text)].update(outcome.labels)
         for key, known in compiler.keys:
             name = lagged.get(key, key)
             if known.is_text:

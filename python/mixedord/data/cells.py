@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from mixedord.data.censored_cells import LOOKS_CENSORED, plain_number
 from mixedord.data.settings import ColumnTypes
 from mixedord.errors import DataError, warn
 
@@ -175,12 +176,12 @@ def find_decimal_mark(cells: pl.DataFrame, missing: Sequence[str] | None) -> str
 
 def may_be_numbers(cells: pl.Series, missing: Sequence[str] | None) -> bool:
     """Whether each cell is missing, or a number under either decimal mark, and not an id."""
-    text = pl.lit(cells).str.strip_chars(PADDING).str.normalize("NFKC")
+    text = _in_ascii(pl.lit(cells).str.strip_chars(PADDING))
     fits = text.is_in(_MISSING if missing is None else ["", *missing])
     if missing is None:
         fits |= text.str.contains(_MISSING_NUMBER)
     for mark in ".,":
-        fits |= _as_number(text.str.replace("\u2212", "-", literal=True), mark).is_not_null()
+        fits |= plain_number(text, mark).is_not_null()
     fits &= ~_is_identifier(text)
     return bool(pl.select((fits | text.is_null()).all()).item())
 
@@ -222,20 +223,16 @@ def _check_type(key: str, dtype: pl.DataType, tokens: list[str]) -> pl.Expr:
     return pl.struct(confirmed=confirmed, full=size.min() > 0, padded=padded)
 
 
+def _in_ascii(text: pl.Expr) -> pl.Expr:
+    """Plain digits, signs and spaces. A raised digit keeps a mark, since 10³ is not 103."""
+    marked = text.str.replace_all(r"[\xb2\xb3\xb9\u2070-\u2079]+", "^$0")
+    return marked.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
+
+
 def _is_identifier(text: pl.Expr) -> pl.Expr:
     """As numbers, 007 would lose its zeros and a very long id its last digits."""
     digits = text.str.contains(r"^(0[0-9]+|[0-9]{19,})$")
     return digits & (text.str.starts_with("0") | text.cast(pl.Int64, strict=False).is_null())
-
-
-def _as_number(text: pl.Expr, decimal: str) -> pl.Expr:
-    """The text with a decimal point and no thousands marks; null if it is not such a number."""
-    other = "," if decimal == "." else "."
-    thousands = rf"[1-9][0-9]{{0,2}}([{other} '\x{{2019}}][0-9]{{3}})+"
-    number = rf"({thousands}|[0-9]+)([{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    valid = text.str.contains(rf"(?i)^[-+]?(({number})(e[-+]?[0-9]+)?|nan|inf|infinity)$")
-    bare = text.str.replace_all(rf"[{other} '\x{{2019}}]", "").str.replace(",", ".", literal=True)
-    return pl.when(valid).then(bare)
 
 
 class _UntidyColumns:
@@ -249,7 +246,7 @@ class _UntidyColumns:
         numeric = [key for key, summary in self.summaries.items() if summary["numeric"]]
         # Each reading is a column, so that its patterns are compiled and run once.
         cells = cells.select(self._normalized(key).alias(key) for key in numeric).with_columns(
-            _as_number(pl.col(key), mark).alias(key + mark) for key in numeric for mark in ".,"
+            plain_number(pl.col(key), mark).alias(key + mark) for key in numeric for mark in ".,"
         )
         wanted = {key: _number_summary(key) for key in numeric}
         # For each column that may be numbers, the decimal marks under which all its values are.
@@ -263,7 +260,7 @@ class _UntidyColumns:
         """The cells in ASCII digits, signs and spaces, without the words for a missing number."""
         text = pl.col(key)
         if not self.summaries[key]["ascii"]:
-            text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
+            text = _in_ascii(text)
         return pl.when(~text.str.contains(_MISSING_NUMBER)).then(text) if self.lenient else text
 
     def decimal_mark(self, point_seen: bool, default: str | None) -> str:
@@ -289,7 +286,7 @@ class _UntidyColumns:
 
     def digits(self, key: str, decimal: str) -> pl.Expr:
         """The numbers as text, with a decimal point and no thousands marks."""
-        return _as_number(self._normalized(key), decimal)
+        return plain_number(self._normalized(key), decimal)
 
     def cell_by_cell(
         self, key: str, decimal: str, missing_codes: Sequence[str], words: Collection[str]
@@ -297,7 +294,7 @@ class _UntidyColumns:
         """Text in which each number is written plainly, and what is missing among them is null."""
         cell = pl.col(key)
         normalized = self._normalized(key)
-        number = _as_number(normalized, decimal)
+        number = plain_number(normalized, decimal)
         is_code = number.cast(pl.Float64).is_in(_code_values(missing_codes, decimal))
         is_missing = normalized.is_null() | is_code.fill_null(False)
         value = pl.when(~is_missing).then(pl.coalesce(number, cell))
@@ -345,7 +342,10 @@ class _UntidyColumns:
             tolerated = max(1, summary["count"] // _CELLS_PER_STRAY)
             if key in expected:  # whoever asked for numbers judges each cell
                 continue
-            if decimal not in marks and strays <= tolerated and strays < summary["count"]:
+            if summary["limits"]:
+                if strays <= tolerated and strays < summary["count"]:
+                    warn(_censored_warning(self.titles[key], summary["limit"]))
+            elif decimal not in marks and strays <= tolerated and strays < summary["count"]:
                 nearly_numeric[self.titles[key]] = summary
                 if strays == 1 or summary["stray"] == self.titles[key]:
                     by_row.setdefault(summary["stray_row"], []).append(self.titles[key])
@@ -364,9 +364,16 @@ class _UntidyColumns:
             warn(f"Column {title!r} looks like numbers but is read as text: {cause}.")
 
 
+def _censored_warning(title: str, cell: str) -> str:
+    return (
+        f"Column {title!r} is read as text: it has {cell!r}, which looks like a value beyond a "
+        "limit. Keep such cells, and give the column to intreg or meintreg inside censored()."
+    )
+
+
 def _code_values(missing_codes: Sequence[str], decimal: str) -> list[float]:
     """A code for missing is a value: -99 is also -99.0."""
-    parsed = pl.select(_as_number(pl.lit(pl.Series(missing_codes, dtype=pl.String)), decimal))
+    parsed = pl.select(plain_number(pl.lit(pl.Series(missing_codes, dtype=pl.String)), decimal))
     return parsed.to_series().cast(pl.Float64).drop_nulls().to_list()
 
 
@@ -384,6 +391,7 @@ def _number_summary(key: str) -> pl.Expr:
     """How many cells are numbers under each decimal mark, with examples for messages."""
     text = pl.col(key)
     stray = text.is_not_null()
+    is_limit = text.str.contains(LOOKS_CENSORED)
     counts = []
     for mark in ".,":
         number = pl.col(key + mark)
@@ -396,6 +404,8 @@ def _number_summary(key: str) -> pl.Expr:
         identifier=_is_identifier(text).any(),
         marked=pl.when(text.str.contains("[.,]")).then(text).max(),
         comma=pl.when(text.str.contains(",")).then(text).max(),
+        limits=is_limit.sum(),
+        limit=pl.when(is_limit).then(text).min(),
         strays=stray.sum(),
         stray=pl.when(stray).then(text).max(),
         stray_row=pl.when(stray).then("row").min(),

@@ -182,16 +182,21 @@ class _ParsedModel:
         values += [(col(name), name) for name in names]
         return row_requirements(self.design, values, request.weights, request.keep)
 
+    def pending_values(self, required: RowRequirements) -> dict[Expr, str]:
+        """The required values, with that of `censored()` if it has something to learn."""
+        outcome = self.design.outcome
+        return {x: outcome.name for x in outcome.parts if is_pending(x)} | required.values
+
     def learn_transforms(self, frame: AnyFrame, required: RowRequirements) -> None:
         """Learn center(), scale(), poly() and bs() from the rows that have their inputs."""
         inputs = {
             part: name
-            for expr, name in required.values.items()
+            for expr, name in self.pending_values(required).items()
             for part in known_parts(expr)
             if columns_read(part)
         }
         outcome = required.outcome
-        bounded = outcome if outcome and outcome.lower != outcome.upper else None
+        bounded = None if outcome and any(map(is_pending, outcome.parts)) else outcome
         sample = draw_sample(frame, replace(required, values=inputs, outcome=bounded), Notes())
         transforms = Transforms(sample)
         for node, variable in self.variables.items():
@@ -212,14 +217,17 @@ def learn_sample(
     model = _ParsedModel(request, frame)
     frame = add_shifts(frame, model.design)  # type: ignore[type-var]
     required = model.requirements()
-    if any(map(is_pending, required.values)):
+    if any(map(is_pending, model.pending_values(required))):
         model.learn_transforms(frame, required)
         required = model.requirements()
-    sample = draw_sample(frame, required, notes)
-
     design = model.design
+    # Which ranges span every category, and so are missing, is known only once the categories are.
+    is_provisional = design.outcome.has_ranges
+    sample = draw_sample(frame, required, Notes() if is_provisional else notes)
     weight = request.frequency
     outcome = request.family.learn_outcome(design.outcome, model.contrast, sample, request, notes)
+    if is_provisional:
+        sample = draw_sample(frame, replace(required, outcome=outcome), notes)
     coder = TermCoder(model.variables, sample, weight, notes)
     # A term in nominal= leaves the mean equation, and the two are coded as one.
     freed = set(map(frozenset, model.nominal.terms))

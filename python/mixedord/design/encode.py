@@ -1,6 +1,6 @@
 """A sample and a fixed DesignInfo to the arrays that the likelihood reads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import prod
 
 import numpy as np
@@ -12,10 +12,11 @@ from mixedord.data.frames import as_frame, is_text
 from mixedord.design import factors
 from mixedord.design.expressions import col, design_columns, equations, expressions, leaves
 from mixedord.design.identity import KnownValues, as_codes
-from mixedord.design.info import DesignInfo, Equation, Expr, Scalar
+from mixedord.design.info import DesignInfo, Equation, Expr, Outcome, Scalar
 from mixedord.design.matrices import CodedColumns, Grouping, Matrix, ModelMatrices
+from mixedord.design.observed import LIMITS, LOWER, UPPER
 from mixedord.design.sample import LoadedSample, cell_codes
-from mixedord.design.screen import LOWER, UPPER, row_requirements
+from mixedord.design.screen import row_requirements
 from mixedord.design.shifts import add_shifts
 from mixedord.design.variables import ExpressionBuilder
 from mixedord.errors import DataError, Notes, listing
@@ -45,13 +46,9 @@ def encode(
         frame = frame.with_columns(__keep=keep)
 
     numbers = [c.value for eq in equations(design) for term in eq.terms for c in term.columns]
-    numbers += [design.mean.offset, design.scale.offset, design.outcome.lower, design.outcome.upper]
+    numbers += [design.mean.offset, design.scale.offset, *outcome_numbers(design.outcome)]
     numeric = filter(None, dict.fromkeys([*numbers, *map(col, weights)]))
-    read = [leaf for expr in numeric for leaf in leaves(expr)]
-    frame = _as_fitted(design, frame, read)
-    builder = ExpressionBuilder(frame, frame.schema)
-    for leaf in read:
-        builder.numeric(leaf)
+    frame = as_fitted(design, frame, numeric)
 
     values = [pair for equation in equations(design) for pair in expressions(equation)]
     values += [(col(key), key) for level in design.levels for key in level.keys]
@@ -60,8 +57,16 @@ def encode(
     return encode_sample(design, LoadedSample(frame, required, Notes()), extra)
 
 
-def _as_fitted(design: DesignInfo, frame: pl.DataFrame, read: Sequence[Expr]) -> pl.DataFrame:
-    """Codes in the labelled columns that are `read` as numbers, and labels where text is."""
+def outcome_numbers(outcome: Outcome) -> list[Expr]:
+    """The parts of an outcome that are numbers. A column of categories may have any type."""
+    parts = [part for part in outcome.parts if part is not outcome.source]
+    return [part for part in parts if part.args or not outcome.has_ranges]
+
+
+def as_fitted(design: DesignInfo, frame: pl.DataFrame, numbers: Iterable[Expr]) -> pl.DataFrame:
+    """Codes in the labelled columns that these expressions read as numbers, and labels where they
+    read text. Any other text in place of a number is refused."""
+    read = [leaf for expr in numbers for leaf in leaves(expr)]
     for leaf in read:
         value_labels = design.labels_of(leaf.text)
         if value_labels is None:
@@ -76,6 +81,9 @@ def _as_fitted(design: DesignInfo, frame: pl.DataFrame, read: Sequence[Expr]) ->
                 position = known.position(number)
                 texts[number] = label(number) if position is None else known.levels[position]
             frame = frame.with_columns(series.replace_strict(texts, return_dtype=pl.String))
+    builder = ExpressionBuilder(frame, frame.schema)
+    for leaf in read:
+        builder.numeric(leaf)
     return frame
 
 
@@ -91,6 +99,9 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
         upper = sample.frame[UPPER].to_numpy()
     elif outcome.lower is not None:
         lower = upper = sample.numbers(outcome.lower)
+    limits = None
+    if outcome.is_censored and any(outcome.row_limits):
+        limits = (sample.frame[LIMITS[0]].to_numpy(), sample.frame[LIMITS[1]].to_numpy())
     groups = []
     for level in design.levels:
         keys, codes = sample.groups(level.keys)
@@ -109,6 +120,7 @@ def encode_sample(design: DesignInfo, sample: LoadedSample, extra: Sequence[str]
         nominal=_matrix(design, design.nominal, sample),
         groups=tuple(groups),
         extra=as_frame(sample.frame, extra),
+        limits=limits,
     )
 
 

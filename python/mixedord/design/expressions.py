@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
+from mixedord.data.censored_cells import band_ends, cell_numbers, cell_signs
 from mixedord.data.frames import column
-from mixedord.design.info import DesignInfo, Equation, Expr
+from mixedord.design.info import TEXT_LEAVES, DesignInfo, Equation, Expr
 
 # The base of each.
 LOGARITHMS = {"log": math.e, "log10": 10.0, "log2": 2.0}
@@ -39,6 +40,13 @@ _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
     "missing": lambda a: a.is_nan().fill_null(True).cast(pl.Float64),
+    "or zero": lambda a: a.fill_null(0.0),
+}
+_TEXT_READERS: dict[str, Callable[[Expr, pl.Series], pl.Series]] = {
+    "cell": lambda leaf, cells: cell_numbers(cells, leaf.label),
+    "cell sign": lambda leaf, cells: cell_signs(cells),
+    "band left": lambda leaf, cells: band_ends(cells, 0).clip(*leaf.numbers[:1]),
+    "band right": lambda leaf, cells: band_ends(cells, 1),
 }
 # These would turn a NaN into a number, so their arguments' NaNs are made null first.
 _ABSORBING: dict[str, Callable[..., pl.Expr]] = {
@@ -73,6 +81,9 @@ def to_polars(expr: Expr) -> pl.Expr:
         return (column(expr.text).cast(pl.String) == expr.label).cast(pl.Float64)
     if expr.op == "num":
         return pl.lit(expr.numbers[0], pl.Float64)
+    if expr.op in _TEXT_READERS:
+        read = partial(_read_text, expr)
+        return column(expr.text).map_batches(read, pl.Float64, is_elementwise=True)
     args = [to_polars(arg) for arg in expr.args]
     if expr.op == "bspline":
         return _bspline(args[0], int(expr.numbers[0]), int(expr.numbers[1]), expr.numbers[2:])
@@ -83,9 +94,13 @@ def to_polars(expr: Expr) -> pl.Expr:
     return _ABSORBING[expr.op](*present).cast(pl.Float64)
 
 
+def _read_text(leaf: Expr, cells: pl.Series) -> pl.Series:
+    return _TEXT_READERS[leaf.op](leaf, cells)
+
+
 def leaves(expr: Expr) -> Iterator[Expr]:
-    """The "col" and "is" nodes of an expression."""
-    if expr.op in ("col", "is"):
+    """The nodes of an expression that read a column."""
+    if expr.op in ("col", "is", *TEXT_LEAVES):
         yield expr
     for arg in expr.args:
         yield from leaves(arg)
@@ -118,7 +133,7 @@ def columns_read(expr: Expr) -> tuple[str, ...]:
 
 def design_columns(design: DesignInfo) -> tuple[str, ...]:
     """The user's columns that a design reads: for a shift, its source, the panel and the time."""
-    read = [design.outcome.source, design.outcome.lower, design.outcome.upper, design.subset]
+    read = [*design.outcome.parts, design.subset]
     read += [expr for equation in equations(design) for expr, _ in expressions(equation)]
     names = [leaf.text for expr in read if expr for leaf in leaves(expr)]
     names += [key for level in design.levels for key in level.keys]

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mixedord.data.censored_cells import BAND, LOOKS_CENSORED, first_censored
 from mixedord.data.columns import MAX_EXACT_INTEGER, label
 from mixedord.data.frames import AnyFrame, column, is_text, reading
 from mixedord.design.identity import KnownValues
 from mixedord.design.info import Expr, Factor, Scalar
 from mixedord.design.sample import Sample
 from mixedord.errors import DataError, ModelError, Notes, listing, suggestion
+from mixedord.formula.tokens import quote_name
 
 MAX_COLUMNS = 5_000
 # Labels such as 0, 1, 2, 3+ are a fair factor. Many numbers and a few words are not.
@@ -66,12 +68,32 @@ def not_numeric(frame: AnyFrame, name: str) -> DataError:
     if not is_text(dtype):
         remedy = f", or write C({name}) for a factor" if dtype.is_temporal() else ""
         return DataError(f"Column {name!r} has type {dtype}. Convert it to a number{remedy}.")
+    texts = frame.lazy().select(column(name).cast(pl.String)).drop_nulls()
     with reading():
-        head = frame.lazy().select(column(name).cast(pl.String)).drop_nulls().head(100_000)
-        values = head.collect().to_series()
+        values = texts.head(100_000).collect().to_series()
+        limits = texts.filter(pl.first().str.contains(LOOKS_CENSORED)).head(100).collect()
+    cell = first_censored(limits.to_series())
+    if cell and values.str.contains("[0-9]").any():  # among words alone, "ND" is one more word
+        return DataError(f"Column {name!r} must be a number here but {censored_advice(name, cell)}")
+    if len(values) and values.str.contains(BAND).all():
+        return DataError(
+            f"Column {name!r} must be a number here but holds intervals, such as {values[0]!r}. As "
+            f"the outcome of intreg or meintreg, write interval({quote_name(name)})."
+        )
     return DataError(
         f"Column {name!r} must be a number here but is text{_example(values)}. "
         "Convert it to numbers, with null for missing values."
+    )
+
+
+def censored_advice(name: str, cell: str) -> str:
+    """The rest of a sentence about a column that has this cell, with the remedies."""
+    own = quote_name(name)
+    return (
+        f"has {cell!r}, which looks like a value beyond a limit. Keep such cells: without them a "
+        f"fit is biased. As the outcome of intreg or meintreg, write censored({own}) or "
+        f"censored(log({own})). As a term, use an indicator of those rows, beside a column that "
+        "has the measured values and a constant elsewhere."
     )
 
 
@@ -89,6 +111,11 @@ def _check_not_numbers(name: str, values: pl.Series, dtype: pl.DataType) -> None
     numbers = int(values.str.contains(_NUMBER).sum())
     others = len(values) - numbers - int(values.str.contains(_MISSING).sum())
     mostly_numbers = numbers > _MANY_NUMBERS and numbers >= _NUMBERS_PER_WORD * others
+    if mostly_numbers and (cell := first_censored(values)):
+        raise DataError(
+            f"Column {name!r} looks like numbers but {censored_advice(name, cell)} Write C({name}) "
+            "if it is a factor."
+        )
     if mostly_numbers or (numbers and not others and dtype == pl.String):
         raise DataError(
             f"Column {name!r} looks like numbers but is text{_example(values)}. Convert it to "

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mixedord.data.censored_cells import first_censored
 from mixedord.data.columns import label
 from mixedord.data.spelling import instant_in, is_zero_padded, meaning, number_in, plain
 from mixedord.design.expressions import design_columns
@@ -240,6 +241,8 @@ def as_codes(texts: pl.Series, value_labels: ValueLabels | None) -> pl.Series:
         labelled = texts.replace_strict(codes, default=None, return_dtype=pl.Float64)
         numbers = labelled.fill_null(numbers)
     unknown = texts.filter(numbers.is_null()).drop_nulls()
+    if cell := first_censored(unknown):
+        raise censored_input(texts.name, cell)
     if len(unknown):
         wanted = "a number or one of its value labels" if codes else "a number"
         raise DataError(
@@ -247,6 +250,15 @@ def as_codes(texts: pl.Series, value_labels: ValueLabels | None) -> pl.Series:
             "Correct it, or make it missing."
         )
     return numbers
+
+
+def censored_input(name: str, cell: object) -> DataError:
+    """The error for such a cell in new data, where the fit had numbers."""
+    return DataError(
+        f"Column {name!r} must be a number here but holds {cell!r}, which looks like a value "
+        "beyond a limit. Only an outcome that was fitted as text, inside censored(), may have "
+        "such cells. Code it as such values were coded in the rows of the fit."
+    )
 
 
 def with_value_labels(design: DesignInfo, labels: Mapping[str, Mapping[int, str]]) -> DesignInfo:

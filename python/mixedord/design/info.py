@@ -9,6 +9,8 @@ from typing import Literal
 
 from mixedord.arrays import Scalar as Scalar
 
+TEXT_LEAVES = ("cell", "band left", "band right")
+
 
 @dataclass(frozen=True)
 class Expr:
@@ -25,6 +27,9 @@ class Expr:
       log log10 log2          of one of `args`
       bspline                 basis function `numbers[1]` of degree `numbers[0]` on the full knot
                               vector `numbers[2:]`, at `args[0]`; the end pieces extrapolate
+    An interval outcome may also read the text column named `text`:
+      cell                    the number in a cell such as "<0.5"; `label` is the decimal mark
+      band left, band right   an end of a cell such as "(20, 40]", but no less than any `numbers`
     `center`, `scale` and `poly` are rewritten as arithmetic on their learned constants.
     """
 
@@ -134,7 +139,8 @@ class Level:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The response. Categories have `source`, `levels` and `labels`; intervals have bounds."""
+    """The response. Categories have `levels` and `labels`, and a `source` or else the two bounds of
+    a range. Intervals have bounds, which under `censored()` are both its value."""
 
     kind: Literal["ordered", "unordered", "interval"]
     name: str  # as written left of ~
@@ -144,14 +150,46 @@ class Outcome:
     base: int | None = None  # of an unordered outcome
     lower: Expr | None = None  # null, NaN or infinite where open
     upper: Expr | None = None
-    limits: tuple[float | None, float | None] = (None, None)  # of censored(y, lower, upper)
+    limits: tuple[float | None, float | None] = (None, None)  # of censored(), if constant
+    row_limits: tuple[Expr | None, Expr | None] = (None, None)  # those that read a column
+    flags: tuple[Expr | None, Expr | None] = (None, None)  # its left= and right=
+    # The relative and the absolute error by which a value may miss its limit, and still be at it.
+    rounding: tuple[float, float] = (0.0, 0.0)
     # Of a logarithm: the least and the greatest finite bound, against which bounds= is checked.
     span: tuple[float, float] | None = field(default=None, compare=False)
 
     @property
     def has_bounds(self) -> bool:
         """Whether it may be anything but a category or a point."""
-        return self.lower != self.upper or self.limits != (None, None)
+        return self.lower != self.upper or self.is_censored
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether a row may be in any of several neighbouring categories."""
+        return self.kind == "ordered" and self.lower is not None
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether it was written with `censored()`."""
+        if self.lower is None or self.lower != self.upper:
+            return False
+        return self.limits != (None, None) or self.has_rules
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether a row's bounds take more than arithmetic on numbers and constant limits."""
+        reads_text = self.lower is not None and _reads_text(self.lower)
+        return reads_text or self.has_ranges or any((*self.row_limits, *self.flags))
+
+    @property
+    def parts(self) -> tuple[Expr, ...]:
+        """All its expressions."""
+        parts = (self.source, self.lower, self.upper, *self.row_limits, *self.flags)
+        return tuple(filter(None, parts))
+
+
+def _reads_text(expr: Expr) -> bool:
+    return expr.op in TEXT_LEAVES or any(map(_reads_text, expr.args))
 
 
 @dataclass(frozen=True)

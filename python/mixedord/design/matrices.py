@@ -49,6 +49,7 @@ class ModelMatrices:
     sample: Flags  # over the input rows
     count: int
     categories: Codes | None  # index into Outcome.levels
+    # For ranges of categories, the bounds are indices too, and an end category is open.
     lower: Floats | None  # -inf where open; equal to `upper` for point data
     upper: Floats | None  # +inf where open
     mean: Matrix
@@ -56,6 +57,7 @@ class ModelMatrices:
     nominal: Matrix
     groups: tuple[Grouping, ...]  # one per DesignInfo.levels
     extra: pl.DataFrame  # weight, cluster and design columns, on the sample's rows
+    limits: tuple[Floats, Floats] | None = None  # of censored(), if they differ by row
 
     def take(self, rows: Indices, groups: tuple[Grouping, ...]) -> "ModelMatrices":
         """What a likelihood needs of these rows, whose `groups` have been numbered afresh."""
@@ -70,4 +72,5 @@ class ModelMatrices:
             nominal=self.nominal.take(rows),
             groups=groups,
             extra=pl.DataFrame(),
+            limits=None,
         )

@@ -12,7 +12,7 @@ from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair,
 from mixedord.data.frames import AnyFrame, column, is_text, reading
 from mixedord.design.expressions import col, to_polars
 from mixedord.design.info import Expr
-from mixedord.design.screen import RowRequirements, aggregate, computed_columns, screen
+from mixedord.design.screen import RowRequirements, aggregate, screen, with_computed_columns
 from mixedord.errors import DataError, Notes
 
 _FIRST_ROWS = 4096  # which nearly always show that a value varies within groups
@@ -68,9 +68,7 @@ class LoadedSample(Sample):
     frame: pl.DataFrame
 
     def __init__(self, frame: pl.DataFrame, required: RowRequirements, notes: Notes) -> None:
-        self.names, added = computed_columns(required)
-        if added:
-            frame = frame.with_columns(added)
+        frame, self.names = with_computed_columns(frame, required)
         keep = screen(frame, required, self.names, notes)
         self.mask: Flags = np.ones(frame.height, np.bool_)
         if keep is not None:
@@ -164,8 +162,7 @@ class StreamedSample(Sample):
     frame: pl.LazyFrame
 
     def __init__(self, frame: pl.LazyFrame, required: RowRequirements, notes: Notes) -> None:
-        self.names, added = computed_columns(required)
-        frame = frame.with_columns(added)
+        frame, self.names = with_computed_columns(frame, required)
         keep = screen(frame, required, self.names, notes)
         self.frame = frame if keep is None else frame.filter(keep)
         (self.count,) = self.aggregate(pl.len())

@@ -2,20 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import inf, isfinite
+from math import isfinite
 from typing import Any
 
 import polars as pl
 
 from mixedord.data.frames import AnyFrame, column, reading
-from mixedord.design.bounds import undefined_bounds
 from mixedord.design.expressions import col, columns_read, to_polars
-from mixedord.design.info import DesignInfo, Expr, Outcome
+from mixedord.design.info import DesignInfo, Expr, Outcome, ValueLabels
+from mixedord.design.observed import Rules, bound_columns, bound_rules, plain_fault
+from mixedord.design.shifts import Frame
 from mixedord.errors import DataError, Notes
-
-# The working columns of an interval outcome.
-LOWER = "__lower"
-UPPER = "__upper"
 
 
 @dataclass(frozen=True)
@@ -23,9 +20,11 @@ class RowRequirements:
     """What a row must have to enter the sample."""
 
     values: dict[Expr, str]  # present and finite, each with its name for messages
-    outcome: Outcome | None  # an interval outcome that is not just points
+    outcome: Outcome | None  # one that has bounds
     weights: Sequence[str]  # not zero
     subset: Expr | None  # true
+    value_labels: Sequence[ValueLabels] = ()
+    point_outcome: str | None = None  # the name of one that could have been censored
 
 
 def row_requirements(
@@ -33,14 +32,16 @@ def row_requirements(
 ) -> RowRequirements:
     """The outcome and subset of a design, with named values. `keep` is a Boolean column."""
     outcome = design.outcome
-    response = outcome.source or (outcome.lower if outcome.lower == outcome.upper else None)
+    response = outcome.source or (None if outcome.has_bounds else outcome.lower)
     named = {response: outcome.name} if response else {}
     for expr, name in values:
         named.setdefault(expr, name)
     subset = design.subset
     if keep is not None:
         subset = Expr("and", (subset, col(keep))) if subset else col(keep)
-    return RowRequirements(named, outcome if outcome.has_bounds else None, weights, subset)
+    bounded = outcome if outcome.has_bounds else None
+    point = outcome.name if response and response == outcome.lower else None
+    return RowRequirements(named, bounded, weights, subset, design.value_labels, point)
 
 
 def aggregate(frame: AnyFrame, *values: pl.Expr) -> tuple[Any, ...]:
@@ -52,28 +53,15 @@ def aggregate(frame: AnyFrame, *values: pl.Expr) -> tuple[Any, ...]:
         return frame.select(named).collect(engine="streaming").row(0)
 
 
-def computed_columns(required: RowRequirements) -> tuple[dict[Expr, str], list[pl.Expr]]:
-    """The working columns that hold computed values and bounds, and the name of each value's."""
+def with_computed_columns(frame: Frame, required: RowRequirements) -> tuple[Frame, dict[Expr, str]]:
+    """With working columns for computed values and bounds. The names are those of the values."""
     names = {e: f"__value{i}" for i, e in enumerate(required.values) if e.op != "col"}
-    added = [to_polars(expr).alias(name) for expr, name in names.items()]
-    outcome = required.outcome
-    if outcome and outcome.lower and outcome.upper:
-        lower = y = to_polars(outcome.lower)
-        upper = to_polars(outcome.upper)
-        floor, ceiling = outcome.limits
-        if floor is None and ceiling is None:
-            lower = lower.fill_nan(-inf).fill_null(-inf)
-            upper = upper.fill_nan(inf).fill_null(inf)
-        if floor is not None:
-            below = pl.when(y <= floor)
-            lower = below.then(-inf).otherwise(lower)
-            upper = below.then(floor).otherwise(upper)
-        if ceiling is not None:
-            above = pl.when(y >= ceiling)
-            lower = above.then(ceiling).otherwise(lower)
-            upper = above.then(inf).otherwise(upper)
-        added += [lower.alias(LOWER), upper.alias(UPPER)]
-    return names, added
+    steps = [[to_polars(expr).alias(name) for expr, name in names.items()]]
+    if required.outcome:
+        steps += bound_columns(required.outcome, required.value_labels)
+    for step in filter(None, steps):
+        frame = frame.with_columns(step)
+    return frame, names
 
 
 def screen(
@@ -97,7 +85,7 @@ def screen(
             failed = pl.any_horizontal(rules.values())
             counts += [(keep & test).sum() for test in (failed, *rules.values())]
             keep = keep & ~failed
-    counts += [(keep & test).sum() for test, _ in faults]
+    counts += [(keep & test).sum() for test, _, _ in faults]
     if required.subset is not None:
         counts.append((~keep).sum())
     totals = iter(aggregate(frame, *counts))
@@ -116,18 +104,18 @@ def screen(
                 detail = ", ".join(f"{name!r} ({n:,})" for name, n in each.items() if n)
                 rows = "1 row was" if total == 1 else f"{total:,} rows were"
                 report(f"{rows} dropped {reason} {detail}.")
-    for test, message in faults:
+    for test, message, quoted in faults:
         if count := next(totals):
-            (row,) = aggregate(frame, (keep & test).arg_true().min())
+            found = keep & test
+            example = column(quoted).filter(found).first() if quoted else pl.lit(None)
+            row, value = aggregate(frame, found.arg_true().min(), example)
             others = f" and {count - 1:,} more" if count > 1 else ""
-            raise DataError(message.replace("\0", f"row {row} (counting from 0){others}"))
+            raise DataError(message(f"row {row} (counting from 0){others}", value))
     return keep if dropped or next(totals, 0) else None
 
 
-def _rules(
-    frame: AnyFrame, required: RowRequirements, names: dict[Expr, str]
-) -> tuple[dict[str, pl.Expr], dict[str, pl.Expr], list[tuple[pl.Expr, str]]]:
-    """Tests for missing inputs, for undefined results, and for faults. NUL stands for the row."""
+def _rules(frame: AnyFrame, required: RowRequirements, names: dict[Expr, str]) -> Rules:
+    """Tests for missing inputs, for undefined results, and for faults."""
     schema = frame.collect_schema()
     missing: dict[str, pl.Expr] = {}
     undefined: dict[str, pl.Expr] = {}
@@ -143,26 +131,24 @@ def _rules(
             test = value.is_nan().fill_null(True) if floating else value.is_null()
             rules[shown] = rules[shown] | test if shown in rules else test
             if floating:
-                message = (
-                    f"{shown!r} is infinite in \0. Correct it, or make it null to drop the row."
-                )
-                faults.append((value.is_infinite(), message))
-    outcome = required.outcome
-    if outcome and outcome.lower != outcome.upper:
-        lower = pl.col(LOWER)
-        upper = pl.col(UPPER)
-        missing[outcome.name] = (lower == -inf) & (upper == inf)
-        if is_undefined := undefined_bounds(outcome):
-            undefined[outcome.name] = to_polars(is_undefined) != 0
-            missing[outcome.name] &= ~undefined[outcome.name]
-        swapped = "the lower bound is above the upper in \0. Swap or correct them."
-        wrong_side = (
-            "a bound is infinite on the wrong side in \0. "
-            "An open lower bound is null or -inf, an open upper null or inf."
-        )
-        faults.append((lower > upper, f"In {outcome.name}, {swapped}"))
-        faults.append(((lower == inf) | (upper == -inf), f"In {outcome.name}, {wrong_side}"))
-    return missing, undefined, faults
+                remedy = "Correct it, or make it null to drop the row."
+                if shown == required.point_outcome:
+                    remedy = (
+                        "Correct it. If it stands for a value beyond a limit, as 0 may under "
+                        "log(), give that limit with censored()."
+                    )
+                faults.append(plain_fault(value.is_infinite(), f"{shown!r} is infinite in", remedy))
+    if required.outcome:
+        own = bound_rules(required.outcome)
+        is_first = required.outcome.is_censored  # in the note, as a column of points is
+        missing = _merged(own.missing, missing) if is_first else _merged(missing, own.missing)
+        undefined = _merged(undefined, own.undefined)
+        faults += own.faults
+    return Rules(missing, undefined, faults)
+
+
+def _merged(first: dict[str, pl.Expr], second: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
+    return first | {name: first[name] | x if name in first else x for name, x in second.items()}
 
 
 def _is_clean(series: pl.Series, floating: bool) -> bool:

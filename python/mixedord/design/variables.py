@@ -31,8 +31,8 @@ _SIGNATURES = {
     "C": "x, base=, only=, omit=, labels=",
     "poly": "x, degree, raw=",
     "bs": "x, df=, knots=, degree=",
-    "interval": "lower, upper",
-    "censored": "y, lower=, upper=",
+    "interval": "lower, upper=",
+    "censored": "y, lower=, upper=, left=, right=, decimal=",
 }
 
 
@@ -113,7 +113,7 @@ class ExpressionBuilder:
         if node.calls("C"):
             bound = arguments(node)
             inner = bound["x"]
-            return Variable(display_name(inner), (self.source(inner),), _contrast(bound))
+            return Variable(display_name(inner), (self.source(inner),), read_contrast(bound))
         if node.calls("poly", "bs"):
             return Variable(node.written, self.basis(node), basis=True)
         source = self.source(node)
@@ -175,8 +175,16 @@ class ExpressionBuilder:
                 return _bounded(Expr("sub", (x, self.shifted(x, n))), node)
             steps = [(num((-1) ** k * comb(n, k)), self.shifted(x, k)) for k in range(n + 1)]
             return _bounded(fold("add", [Expr("mul", step) for step in steps]), node)
-        if function in ("interval", "censored"):
-            raise FormulaError(f"{node.written} can only be the outcome of meintreg or intreg.")
+        if function == "interval":
+            raise FormulaError(
+                f"{node.written} can only be the whole outcome, of an interval or an ordered model."
+            )
+        if function == "censored":
+            raise FormulaError(
+                f"{node.written} can only be the outcome of meintreg or intreg. A function goes "
+                "inside it, as in censored(log(y)). For a range of ordered categories, write "
+                "interval(low, high)."
+            )
         raise FormulaError(f"{node.written} is a term of its own. It cannot be used as a number.")
 
     def comparable(self, expr: Expr, other: Expr) -> Expr:
@@ -285,7 +293,7 @@ def _constants(node: Node, kinds: tuple[type, ...], wanted: str) -> tuple[Any, .
     return tuple(constant(n, kinds, wanted) for n in (node.args if node.kind == "list" else [node]))
 
 
-def _contrast(bound: dict[str, Node]) -> Contrast:
+def read_contrast(bound: dict[str, Node]) -> Contrast:
     level = (bool, int, float, str), "a level, with quotes round text,"
     settings: dict[str, Any] = {
         k: _constants(bound[k], *level) for k in ("only", "omit") if k in bound

@@ -87,7 +87,9 @@ def narrowest_widths(data: Data, parameter_map: ParameterMap, kernel_params: Flo
     """See `Objective.narrowest`. Each part of the data gives its own rows."""
     positions = parameter_map.width_positions()
     slopes = kernel_params[positions[1:]]
-    parts = data.each_part(methodcaller("narrowest", parameter_map.nominal.positions, slopes))
+    parts = [slopes.T]  # with no nominal columns, every row has the same widths
+    if len(slopes):
+        parts = data.each_part(methodcaller("narrowest", parameter_map.nominal.positions, slopes))
     rows = np.zeros((len(parts), positions.shape[1], len(kernel_params)))
     categories = np.arange(positions.shape[1])
     rows[:, categories, positions[0]] = 1.0

@@ -182,8 +182,9 @@ class Solver:
         """Of the model with no slopes in the mean, if it converges."""
         design = self.model.design
         keep_scale = keep_scale and len(self.model.scale) > 0
+        has_bounds = design.outcome.has_bounds
         has_offset = design.mean.offset or design.scale.offset
-        if self.reported.parameter_map.cuts and not (keep_scale or has_offset):
+        if self.reported.parameter_map.cuts and not (keep_scale or has_offset or has_bounds):
             totals = self.model.statistics.categories
             return float(totals @ np.log(totals / totals.sum()))
         optimum = self.part(Submodel(mean=False, scale=keep_scale, random=False)).optimum
@@ -193,7 +194,7 @@ class Solver:
         self, parameter_map: ParameterMap, thinning: int = 1, rule: Integration | None = None
     ) -> Objective:
         kernel = self.data.kernel(parameter_map, rule or self.integration, thinning)
-        can_cross = len(parameter_map.nominal) and parameter_map.cuts > 1
+        can_cross = parameter_map.can_cross
         narrowest = partial(narrowest_widths, self.data, parameter_map) if can_cross else None
         penalty = self.ridge.penalty(parameter_map) if self.ridge else None
         return Objective(kernel, parameter_map, self.model.weight, narrowest, penalty)

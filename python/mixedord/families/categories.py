@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from mixedord.arrays import Floats
+from mixedord.data.censored_cells import first_censored
 from mixedord.data.columns import label
 from mixedord.data.distinct import tally
 from mixedord.design import factors
@@ -16,9 +17,10 @@ from mixedord.design.identity import KnownValues
 from mixedord.design.info import Outcome, Scalar
 from mixedord.design.matrices import ModelMatrices
 from mixedord.design.sample import Sample
-from mixedord.design.variables import ExpressionBuilder, arguments
-from mixedord.errors import DataError, FormulaError, ModelError, Notes, listing
+from mixedord.design.variables import ExpressionBuilder, arguments, read_contrast
+from mixedord.errors import DataError, FormulaError, ModelError, Notes, listing, warn
 from mixedord.families.family import Family, Predict
+from mixedord.families.ranges import category_ranges, describe_ranges, range_values, read_range
 from mixedord.formula.nodes import Node
 from mixedord.lazy import scipy
 
@@ -31,8 +33,10 @@ class Categorical(Family):
         if node.calls("C"):
             if arguments(node).keys() - {"x", "labels"}:
                 raise FormulaError("On the outcome, C() takes only labels=. Use order= or base=.")
-            contrast = builder.variable(node).contrast or contrast
+            contrast = read_contrast(arguments(node))
             node = arguments(node)["x"]
+        if node.calls("interval") and self.has_cutpoints:
+            return read_range(node, builder), contrast
         return Outcome(self.kind, node.name, builder.source(node)), contrast
 
     def learn_outcome(
@@ -43,14 +47,14 @@ class Categorical(Family):
         request: DesignRequest,
         notes: Notes,
     ) -> Outcome:
-        assert outcome.source is not None
         name = outcome.name
-        values = sample.levels(outcome.source)
+        source = outcome.source
+        values = range_values(outcome, sample) if source is None else sample.levels(source)
         if len(values) > self.most_categories:
             raise DataError(
                 f"Outcome {name!r} has {len(values):,} different values, and the limit is "
                 f"{self.most_categories} categories. If it is continuous, use meintreg or "
-                "intreg, or group its values."
+                f"intreg, or group its values.{_hint(name, values)}"
             )
         levels, labels = factors.describe_levels(name, values, contrast, notes)
         if len(levels) == 1:
@@ -64,7 +68,7 @@ class Categorical(Family):
         elif self.has_cutpoints and values.dtype == pl.String:
             raise DataError(
                 f"Outcome {name!r} is text, so its order is unknown. "
-                f"Pass order=[...] with: {listing(labels, 30)}."
+                f"Pass order=[...] with: {listing(labels, 30)}.{_hint(name, values)}"
             )
         else:
             factors.note_unused(name, factors.unused_categories(values), notes)
@@ -73,16 +77,27 @@ class Categorical(Family):
         base = None
         if request.base is not None:
             base = factors.find_level(levels, labels, request.base, "base", name)
-        elif "base" in self.options:
-            base = int(sample.totals(outcome.source, request.frequency)[positions].argmax())
-        return replace(outcome, levels=levels, labels=labels, base=base)
+        elif "base" in self.options and source is not None:
+            base = int(sample.totals(source, request.frequency)[positions].argmax())
+        outcome = replace(outcome, levels=levels, labels=labels, base=base)
+        if outcome.has_ranges:
+            describe_ranges(outcome, sample, notes)
+        return outcome
 
     def is_complete(self, outcome: Outcome) -> bool:
-        return outcome.source is not None and 2 <= len(outcome.levels) <= self.most_categories
+        has_ends = outcome.has_ranges and outcome.upper not in (None, outcome.lower)
+        has_one = (outcome.source is not None) != has_ends and outcome.has_bounds == has_ends
+        return has_one and 2 <= len(outcome.levels) <= self.most_categories
 
     def totals(self, outcome: Outcome, matrices: ModelMatrices, weights: Floats | None) -> Floats:
-        assert matrices.categories is not None
-        return tally(matrices.categories, len(outcome.levels), weights)
+        """A range's weight is shared evenly among its categories."""
+        count = len(outcome.levels)
+        if matrices.categories is not None:
+            return tally(matrices.categories, count, weights)
+        first, last = category_ranges(count, matrices)
+        shares = (1.0 if weights is None else weights) / (last - first + 1)
+        by_range = np.bincount(first * count + last, shares, count**2).reshape(count, count)
+        return np.array([by_range[: k + 1, k:].sum() for k in range(count)])
 
     def simulate(self, outcome: Outcome, predict: Predict, rng: np.random.Generator) -> pl.Series:
         below = predict("pr").cumsum(axis=0)
@@ -91,33 +106,47 @@ class Categorical(Family):
         return categories(shown(outcome.levels, outcome.labels)).gather(passed.cast(pl.UInt32))
 
     def residuals(self, observed: ModelMatrices, predict: Predict, uniform: Floats) -> Floats:
-        assert observed.categories is not None
         probabilities = predict("pr")
+        first, last = category_ranges(len(probabilities), observed)
         order = np.arange(len(probabilities))[:, None]
-        own = probabilities[observed.categories, np.arange(observed.count)]
+        own = probabilities.sum(axis=0, where=(first <= order) & (order <= last))
         # Each tail is summed by itself, so that neither is lost to rounding.
-        below = probabilities.sum(axis=0, where=order < observed.categories) + uniform * own
-        above = probabilities.sum(axis=0, where=order > observed.categories) + (1 - uniform) * own
+        below = probabilities.sum(axis=0, where=order < first) + uniform * own
+        above = probabilities.sum(axis=0, where=order > last) + (1 - uniform) * own
         quantiles: Floats = scipy.special.ndtri(np.minimum(below, above))
         return np.where(below < above, quantiles, -quantiles)
 
     def held_out_scores(
         self, outcome: Outcome, observed: ModelMatrices, predict: Predict
     ) -> dict[str, Floats]:
-        assert observed.categories is not None
         probabilities = predict("pr")
-        happened = np.arange(len(probabilities))[:, None] == observed.categories
+        first, last = category_ranges(len(probabilities), observed)
+        order = np.arange(len(probabilities))[:, None]
+        happened = (first <= order) & (order <= last)
         with np.errstate(divide="ignore"):
             log_loss = -np.log(probabilities.sum(axis=0, where=happened))
-        return {
-            "log_loss": log_loss,
+        others = {
             **self.quadratic_scores(probabilities - happened),
-            "accuracy": 1.0 * (probabilities.argmax(axis=0) == observed.categories),
+            "accuracy": 1.0 * (probabilities.argmax(axis=0) == first),
         }
+        if wide := np.count_nonzero(first < last):
+            # Over the other rows alone they would reward a model that ignores the vague categories.
+            warn(
+                f"{listing(others)} need each row's own category, and are null because {wide:,} "
+                "rows give only a range. Compare models by log_loss."
+            )
+            others = dict.fromkeys(others, np.full(observed.count, np.nan))
+        return {"log_loss": log_loss, **others}
 
     def quadratic_scores(self, errors: Floats) -> dict[str, Floats]:
         """From each category's probability less its indicator: (categories, rows)."""
         return {"brier": (errors**2).sum(axis=0)}
+
+
+def _hint(name: str, values: pl.Series) -> str:
+    if values.dtype != pl.String or not (cell := first_censored(values)):
+        return ""
+    return f" If {cell!r} is a measurement beyond a limit, use intreg with censored({name})."
 
 
 def shown(levels: Sequence[Scalar], labels: Sequence[str]) -> Sequence[Scalar]:

@@ -15,11 +15,12 @@ from mixedord.design.expressions import LOGARITHMS, to_polars
 from mixedord.design.factors import Contrast
 from mixedord.design.info import DesignInfo, Expr, Outcome
 from mixedord.design.matrices import ModelMatrices
+from mixedord.design.observed import LOWER, UPPER
 from mixedord.design.sample import Sample
-from mixedord.design.screen import LOWER, UPPER
 from mixedord.design.transforms import is_pending
-from mixedord.design.variables import ExpressionBuilder, arguments, constant
+from mixedord.design.variables import ExpressionBuilder, arguments
 from mixedord.errors import DataError, FormulaError, Notes
+from mixedord.families.censoring import read_bands, read_censored
 from mixedord.families.family import (
     LINEAR_STATISTICS,
     POSITION,
@@ -33,6 +34,7 @@ from mixedord.families.family import (
     RowModel,
     StatisticRule,
 )
+from mixedord.families.missed_limits import warn_of_missed_limits
 from mixedord.formula.nodes import Node
 from mixedord.lazy import scipy
 from mixedord.results import Results
@@ -69,21 +71,20 @@ class Interval(Family):
         def bound(part: Node) -> Expr:
             return builder.numeric(builder.source(part))
 
-        name = node.name
-        limits: tuple[float | None, float | None] = (None, None)
-        if node.calls("interval"):
+        if node.calls("censored"):
+            return read_censored(node, builder), Contrast()
+        if not node.calls("interval"):
+            lower = upper = bound(node)
+        elif "upper" not in arguments(node):
+            return read_bands(node, builder), Contrast()
+        else:
             lower = bound(arguments(node)["lower"])
             upper = bound(arguments(node)["upper"])
             if is_pending(lower) or is_pending(upper):
                 raise FormulaError(
-                    f"{name} would centre its two bounds differently. Use I() for both."
+                    f"{node.name} would centre its two bounds differently. Use I() for both."
                 )
-        elif node.calls("censored"):
-            lower = upper = bound(arguments(node)["y"])
-            limits = _limits(node, lower, builder)
-        else:
-            lower = upper = bound(node)
-        return Outcome(self.kind, name, lower=lower, upper=upper, limits=limits), Contrast()
+        return Outcome(self.kind, node.name, lower=lower, upper=upper), Contrast()
 
     def learn_outcome(
         self,
@@ -110,6 +111,7 @@ class Interval(Family):
             raise DataError(
                 f"Outcome {outcome.name!r} is the same in every row: nothing to explain."
             )
+        warn_of_missed_limits(outcome, sample, request.frequency, notes)
         if outcome.lower.op not in LOGARITHMS:
             return outcome
         finite = [bound.filter(bound.is_finite()) for bound in (lower, upper)]
@@ -196,8 +198,8 @@ class Interval(Family):
         log_loss = np.log(spread) - scipy.stats.norm.logpdf(np.where(is_point, lower, 0.0))
         log_loss[~is_point] = -_log_probability(lower[~is_point], upper[~is_point])
         floor, ceiling = outcome.limits
-        floor_z = ((-inf if floor is None else floor) - mean) / spread
-        ceiling_z = ((inf if ceiling is None else ceiling) - mean) / spread
+        constants = (-inf if floor is None else floor, inf if ceiling is None else ceiling)
+        floor_z, ceiling_z = ((limit - mean) / spread for limit in observed.limits or constants)
         below = _squared_tail(np.maximum(lower, floor_z)) - _squared_tail(floor_z)
         above = _squared_tail(-np.minimum(upper, ceiling_z)) - _squared_tail(-ceiling_z)
         median = np.clip(0.0, floor_z, ceiling_z)
@@ -238,23 +240,3 @@ def _squared_tail(z: Floats) -> Floats:
     below = scipy.special.ndtr(z)
     last = scipy.special.ndtr(sqrt(2) * z) / sqrt(pi)
     return np.asarray(z * below**2 + 2 * scipy.stats.norm.pdf(z) * below - last)
-
-
-def _limits(
-    call: Node, value: Expr, builder: ExpressionBuilder
-) -> tuple[float | None, float | None]:
-    """The lower and upper limit of a `censored()` call, rounded as the column's values are."""
-    given = arguments(call)
-
-    def limit(side: str) -> float | None:
-        if side not in given:
-            return None
-        number = constant(given[side], (int, float, type(None)), "a number")
-        return None if number is None else builder.as_stored(float(number), value)
-
-    floor, ceiling = limit("lower"), limit("upper")
-    if floor is None and ceiling is None:
-        raise FormulaError(f"{call.name} needs a limit: lower=, upper= or both.")
-    if floor is not None and ceiling is not None and floor >= ceiling:
-        raise FormulaError(f"In {call.name}, the lower limit must be below the upper.")
-    return floor, ceiling

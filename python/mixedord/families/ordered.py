@@ -1,12 +1,13 @@
 """Ordered categories: Pr(Y <= k) = F((cut_k - eta) / sigma)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixedord import _core
-from mixedord.arrays import Floats, Indices
+from mixedord.arrays import Codes, Floats, Indices
 from mixedord.design.info import DesignInfo, Outcome
 from mixedord.design.matrices import ModelMatrices
 from mixedord.errors import listing
@@ -24,9 +25,39 @@ from mixedord.families.family import (
     StatisticRule,
 )
 from mixedord.families.links import LINKS
+from mixedord.families.ranges import category_ranges
 from mixedord.results import Results
 
 _SMALLEST_SHARE = 1e-15  # keeps a starting cutpoint finite
+
+
+class _Coding(NamedTuple):
+    """The rows' outcomes, for a kernel that has an anchor and a width for each category."""
+
+    anchors: Codes
+    sides: NDArray[np.int8]
+    widths: Codes | None  # or else:
+    summed_widths: list[Floats]  # for each category, 1 on the rows whose width includes its own
+
+
+def _code(count: int, matrices: ModelMatrices) -> _Coding:
+    """The lowest category reaches down from its cutpoint, and the others up from the one below."""
+    categories = matrices.categories
+    if categories is not None:
+        sides = (2 * (categories > 0).view(np.int8) - 1).astype(np.int8, copy=False)
+        return _Coding(categories, sides, categories, [])
+    first, last = category_ranges(count, matrices)
+    # The cutpoint above a category is the anchor of the next one.
+    anchors = np.where(first > 0, first, last + 1).astype(np.uint32)
+    sides = np.where(first > 0, 1, -1).astype(np.int8)
+    # A range that holds an end category has that one's width, which is open.
+    low = np.where(last == count - 1, last, first)
+    high = np.where(first == 0, first, last)
+    if np.array_equal(low, high):
+        return _Coding(anchors, sides, low.astype(np.uint32), [])
+    return _Coding(
+        anchors, sides, None, [((low <= k) & (k <= high)).astype(float) for k in range(count)]
+    )
 
 
 class Ordered(Categorical):
@@ -57,21 +88,25 @@ class Ordered(Categorical):
     def row_models(
         self, outcome: Outcome, matrices: ModelMatrices, location: float
     ) -> Callable[[RowDesigns], RowModel]:
-        categories = matrices.categories
-        assert categories is not None
-        # The lowest category reaches down from its cutpoint, and the others up from the one below.
-        sides = (2 * (categories > 0).view(np.int8) - 1).astype(np.int8, copy=False)
+        count = len(outcome.levels)
+        coding = _code(count, matrices)
         anchors = None if matrices.mean.offset is None else -matrices.mean.offset
         offsets = [anchors, None, matrices.scale.offset]
 
         def build(given: RowDesigns) -> RowModel:
-            coded = [(categories, x, len(outcome.levels)) for x in [None, *given.nominal]]
-            cuts = _core.Design(matrices.count, False, [], coded, given.tree, given.threads)
-            designs = [(POSITION, given.mean), (POSITION, cuts), (WIDTH, cuts)]
+            def design(codes: Codes | None, dense: list[Floats]) -> _core.Design:
+                coded = [] if codes is None else [(codes, x, count) for x in [None, *given.nominal]]
+                dense = dense + [x * own for x in given.nominal for own in dense]
+                return _core.Design(matrices.count, False, dense, coded, given.tree, given.threads)
+
+            cuts = widths = design(coding.anchors, [])
+            if coding.widths is not coding.anchors:
+                widths = design(coding.widths, coding.summed_widths)
+            designs = [(POSITION, given.mean), (POSITION, cuts), (WIDTH, widths)]
             if given.scale is not None:
                 designs.append((SCALE, given.scale))
             return _core.CumulativeLink(
-                given.link, designs, offsets, sides, given.weights, given.tree
+                given.link, designs, offsets, coding.sides, given.weights, given.tree
             )
 
         return build
@@ -79,13 +114,12 @@ class Ordered(Categorical):
     def bounds(
         self, outcome: Outcome, matrices: ModelMatrices, rows: Indices, eta: Floats, cuts: Cutpoints
     ) -> Bounds:
-        assert matrices.categories is not None
-        categories = matrices.categories[rows].astype(np.intp)
-        above = np.flatnonzero(categories < self.cutpoints(outcome))
-        below = np.flatnonzero(categories > 0)
+        first, last = category_ranges(len(outcome.levels), matrices, rows)
+        above = np.flatnonzero(last < self.cutpoints(outcome))
+        below = np.flatnonzero(first > 0)
         own = np.r_[above, below]
         signs = np.repeat([1.0, -1.0], [len(above), len(below)])
-        linear = cuts(own, categories[own] - (signs < 0)) - eta[0, own]
+        linear = cuts(own, np.r_[last[above], first[below] - 1]) - eta[0, own]
         return Bounds(own, signs, np.zeros(len(own)), signs[:, None] * linear)
 
     def null_constants(self, outcome: Outcome, link: str, totals: Floats) -> Floats:

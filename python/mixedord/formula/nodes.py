@@ -32,6 +32,7 @@ _BINARY = {
 _NOT = 3
 _COMPARISON = 4
 _SIGN = 7
+_TAKE_COLUMNS = ("x", "y", "lower", "upper", "left", "right")  # among the keywords of calls
 _CONSTANTS = {"True": True, "False": False, "None": None}
 
 Constant = bool | int | float | str | None
@@ -60,7 +61,7 @@ class Node:
         """The columns that the expression reads."""
         if self.kind == "name":
             return [str(self.value)]
-        if self.kind == "keyword" and self.value not in ("x", "y", "lower", "upper"):
+        if self.kind == "keyword" and self.value not in _TAKE_COLUMNS:
             return []  # a setting, such as base=last
         return [name for arg in self.args for name in arg.names()]
 

@@ -146,6 +146,12 @@ class ParameterMap:
     def indices(self, name: str) -> Indices:
         return np.arange(self.slices[name].start, self.slices[name].stop)
 
+    @property
+    def can_cross(self) -> bool:
+        """Whether the likelihood alone would let cutpoints fall out of order. Only a row that is in
+        a category alone keeps its width positive, and only at that row's nominal columns."""
+        return self.cuts > 1 and (len(self.nominal) > 0 or self.model.design.outcome.has_ranges)
+
     def width_positions(self) -> Indices:
         """The kernel parameters of the middle categories' widths: (constant and nominal columns,
         categories)."""

@@ -85,6 +85,7 @@ def _check(results: Results) -> None:
         raise ModelError("parallel_test() needs an ordered outcome with three or more categories.")
     obstacles = {
         f"the {results.link} link": results.link != "logit",
+        "ranges of categories": design.outcome.has_ranges,
         "random effects": bool(design.levels),
         "het=": design.scale != Equation(),
         "nominal=": bool(design.nominal.terms),

@@ -41,6 +41,10 @@ def evaluate(
     frame = add_shifts(frame, design)
     inputs = feed(density.compiler, frame)
     scored = ~np.isnan(density.run(inputs)[0][0])
+    if design.outcome.has_ranges and design.nominal.terms:
+        # A range's own two cutpoints may be in order where others cross.
+        whole = PredictionPlan(results, replace(request, statistic="pr", outcomes=(0,)))
+        scored &= ~np.isnan(whole.run(feed(whole.compiler, frame))[0][0])
     BatchTally().count(density.compiler, inputs).report(density.compiler)
     _warn_of_unscored(design.outcome, frame, scored)
     empty = Equation()
@@ -68,7 +72,8 @@ def evaluate(
         overall *= weight_values(observed.extra[name], whole=are_copies)
     scores = family.held_out_scores(design.outcome, observed, predict)
     means = {name: float(np.average(values, weights=overall)) for name, values in scores.items()}
-    return pl.DataFrame({"nobs": round(overall.sum()) if are_copies else observed.count, **means})
+    count = round(overall.sum()) if are_copies else observed.count
+    return pl.DataFrame({"nobs": count, **means}).fill_nan(None)
 
 
 def _weight_names(results: Results, given: str | None, columns: Collection[str]) -> list[str]:

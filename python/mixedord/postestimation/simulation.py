@@ -8,11 +8,12 @@ import polars as pl
 
 from mixedord.arrays import Flags, Floats
 from mixedord.data.frames import as_frame
-from mixedord.design.encode import encode
+from mixedord.design.encode import as_fitted, encode
 from mixedord.design.expressions import design_columns
 from mixedord.design.factors import scalars
 from mixedord.design.info import Outcome
 from mixedord.design.matrices import Grouping
+from mixedord.design.observed import LIMITS, limit_columns
 from mixedord.design.shifts import add_shifts
 from mixedord.errors import ModelError
 from mixedord.families import family_of
@@ -39,7 +40,8 @@ def simulate(
 @never_hanging
 def simulate_new(results: Results, data: object, seed: int | None = None) -> pl.Series:
     """One outcome for each row of `data`, null where an input is missing. All groups are new."""
-    outcome = Outcome(results.design.outcome.kind, results.design.outcome.name)
+    fitted = results.design.outcome
+    outcome = Outcome(fitted.kind, fitted.name, row_limits=fitted.row_limits)
     design = replace(results.design, outcome=outcome, subset=None)
     frame = as_frame(data, design_columns(design))
     groups: tuple[Grouping, ...] = ()
@@ -66,7 +68,13 @@ def _simulate(
     )
     predict = predictor(drawn, frame, sample, "conditional")
     values = family_of(results.design).simulate(outcome, predict, random)
-    return _on_all_rows(values, sample).alias(outcome.name)
+    values = _on_all_rows(values, sample)
+    if any(outcome.row_limits):
+        rows = add_shifts(frame, results.design)
+        rows = as_fitted(results.design, rows, filter(None, outcome.row_limits))
+        floor, ceiling = rows.with_columns(limit_columns(outcome)).select(LIMITS)
+        values = values.clip(floor, ceiling)
+    return values.alias(outcome.name)
 
 
 @never_hanging

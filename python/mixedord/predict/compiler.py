@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedord import _core
-from mixedord.design.expressions import columns_read
+from mixedord.design.expressions import col, columns_read
 from mixedord.design.info import Column, DesignInfo, Expr, Level, Scalar, Term
+from mixedord.design.observed import LOWER, UPPER
 from mixedord.errors import listing
 from mixedord.predict.level_codes import LevelCodes
 
@@ -73,6 +74,7 @@ class Compiler:
         self.design = design
         self.program = _core.Program() if program is None else program
         self.numbers: list[str] = []
+        self.bounds: tuple[str, ...] = ()  # the numbers that `design.observed` must compute
         self.keys: list[tuple[str, LevelCodes]] = []
         self.group_keys: dict[str, GroupKey] = {}
         self.strict = new_levels == "error"
@@ -83,7 +85,16 @@ class Compiler:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.numbers, *(name for name, _ in self.keys)]))
+        """The columns of the data that the inputs come from."""
+        names = [name for name in self.numbers if name not in self.bounds]
+        if self.bounds:
+            names += [name for part in self.design.outcome.parts for name in columns_read(part)]
+        return list(dict.fromkeys([*names, *(name for name, _ in self.keys)]))
+
+    def read_bounds(self) -> tuple[Expr, Expr]:
+        """The observed bounds as two inputs, for an outcome whose rules the engine lacks."""
+        self.bounds = (LOWER, UPPER)
+        return col(LOWER), col(UPPER)
 
     def _once(self, key: object, make: Callable[[], int]) -> int:
         if key not in self._steps:

@@ -8,9 +8,11 @@ import polars as pl
 from mixedord import _core
 from mixedord.data.distinct import distinct, is_native
 from mixedord.data.frames import as_frame, is_text
+from mixedord.design.encode import as_fitted, outcome_numbers
 from mixedord.design.factors import check_groupable, not_numeric
 from mixedord.design.identity import as_codes
 from mixedord.design.info import DesignInfo
+from mixedord.design.observed import read_bounds
 from mixedord.design.shifts import add_shifts
 from mixedord.predict.compiler import Compiler
 from mixedord.predict.level_codes import LevelCodes
@@ -37,6 +39,16 @@ def gather(design: DesignInfo, names: Sequence[str], data: object) -> pl.DataFra
 
 
 def feed(compiler: Compiler, frame: pl.DataFrame, numbered: bool = True) -> EngineInputs:
+    if compiler.bounds:
+        design = compiler.design
+        bounds = read_bounds(
+            design.outcome,
+            design.value_labels,
+            as_fitted(design, frame, outcome_numbers(design.outcome)),
+            strict=compiler.strict,
+            numbered=numbered,
+        )
+        frame = frame.with_columns(bounds)
     return EngineInputs(
         frame.height,
         [_covariate(compiler.design, frame.get_column(name)) for name in compiler.numbers],

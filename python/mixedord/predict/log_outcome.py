@@ -4,7 +4,7 @@ from math import inf, isfinite, log, sqrt
 from typing import NamedTuple
 
 from mixedord.design.expressions import LOGARITHMS
-from mixedord.design.info import Outcome
+from mixedord.design.info import TEXT_LEAVES, Outcome
 from mixedord.errors import ModelError
 from mixedord.results import Results
 
@@ -29,9 +29,15 @@ class Logarithm(NamedTuple):
 def logarithm_of(outcome: Outcome) -> Logarithm | None:
     """The logarithm that both of the outcome's bounds are, if there is one."""
     lower, upper = outcome.lower, outcome.upper
-    if lower is None or upper is None or lower.op != upper.op or lower.op not in LOGARITHMS:
+    if (
+        outcome.levels
+        or lower is None
+        or upper is None
+        or lower.op != upper.op
+        or lower.op not in LOGARITHMS
+    ):
         return None
-    return Logarithm(lower.op, lower.args[0].op == upper.args[0].op == "col")
+    return Logarithm(lower.op, {lower.args[0].op, upper.args[0].op} <= {"col", *TEXT_LEAVES})
 
 
 def original_units(outcome: Outcome) -> Logarithm:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedord import _core, pickles
+from mixedord.data.censored_cells import looks_censored
 from mixedord.data.frames import require_columns
 from mixedord.data.spelling import number_in, plain
-from mixedord.design.identity import codes_by_label
+from mixedord.design.identity import censored_input, codes_by_label
 from mixedord.design.info import ValueLabels
-from mixedord.errors import DataError
+from mixedord.errors import DataError, ModelError
 from mixedord.predict.level_codes import LevelCodes
 from mixedord.predict.plan import Chunks, EngineInputs, PredictionPlan
 from mixedord.predict.request import check_request, is_list
@@ -64,6 +65,11 @@ class Scorer(_core.RowScorer):
     def __new__(cls, results: Results, statistic: str | None = None, **options: Any) -> Self:
         options = {name: list(x) if is_list(x) else x for name, x in options.items()}
         plan = PredictionPlan(results, check_request(results, statistic, options))
+        if plan.compiler.bounds:
+            raise ModelError(
+                f"A scorer does not read the outcome {results.design.outcome.name}, which "
+                f"statistic={statistic!r} needs. Use fit.predict or fit.expr."
+            )
         # Interned names are found in a dict literal by their address alone.
         numbers = list(map(sys.intern, plan.compiler.numbers))
         outputs = tuple(map(sys.intern, plan.names))
@@ -153,6 +159,8 @@ def _numbers(name: str, array: NDArray[Any], value_labels: ValueLabels | None) -
             codes.setdefault(text, text if number is None else number)
         values = [codes[value] if isinstance(value, str) else value for value in values]
     for value in values:
+        if looks_censored(value):
+            raise censored_input(name, value)
         if isinstance(value, str) or (isinstance(value, int) and abs(value) > 1e308):
             raise DataError(
                 f"Column {name!r} must be a number here but holds {str(value)[:40]!r}. "

@@ -67,7 +67,9 @@ def define(predictors: LinearPredictors) -> StatisticDefinition:
     if scores := predictors.request.scores:
         statistic.scores = scores
         statistic.limits = (min(scores), max(scores))
-    if rule.at == "observed category":
+    if rule.at == "observed category" and predictors.design.outcome.has_ranges:
+        _set_range(predictors, statistic)
+    elif rule.at == "observed category":
         outcome = predictors.design.outcome
         assert outcome.source is not None
         compiler = predictors.compiler
@@ -79,10 +81,35 @@ def define(predictors: LinearPredictors) -> StatisticDefinition:
     return statistic
 
 
+def _set_range(predictors: LinearPredictors, statistic: StatisticDefinition) -> None:
+    """Each row gets two cutpoints of its own, at the ends of its range. That is then the middle one
+    of three categories. If it is open, the cutpoints coincide and it is the first or the last."""
+    compiler = predictors.compiler
+    apply = compiler.apply
+    lower, upper = (compiler.number(end, finite=False) for end in compiler.read_bounds())
+    from_start = apply("eq", lower, compiler.constant(-inf))
+    to_end = apply("eq", upper, compiler.constant(inf))
+    below: LinearPredictor = []
+    above: LinearPredictor = []
+    for k, cut in enumerate(predictors.cutpoints()):
+        starts = apply("eq", lower, compiler.constant(k + 1.0))
+        ends = apply("eq", upper, compiler.constant(float(k)))
+        for own, weight in (
+            (below, apply("add", starts, apply("mul", from_start, ends))),
+            (above, apply("add", ends, apply("mul", to_end, starts))),
+        ):
+            own += [x._replace(weight=apply("mul", x.weight, weight)) for x in cut]
+    statistic.predictors = [*statistic.predictors[: -len(predictors.cutpoints())], below, above]
+    statistic.observed = apply("add", apply("sub", compiler.one, from_start), to_end)
+    statistic.predictors[0].append(predictors.guard(statistic.observed))
+
+
 def _set_bounds(predictors: LinearPredictors, statistic: StatisticDefinition, which: str) -> None:
     given = predictors.request.bounds
     ends = [col(end) if isinstance(end, str) else num(end) for end in given]
-    if which != "bounds":
+    if which != "bounds" and predictors.design.outcome.has_rules:
+        ends = list(predictors.compiler.read_bounds())
+    elif which != "bounds":
         ends = _observed_bounds(predictors.design.outcome)
         if is_undefined := undefined_bounds(predictors.design.outcome):
             zero_or_nan = Expr("div", (num(0), Expr("eq", (is_undefined, num(0)))))
@@ -122,6 +149,11 @@ def _observed_bounds(outcome: Outcome) -> list[Expr]:
     low = num(-inf if floor is None else floor)
     high = num(inf if ceiling is None else ceiling)
     clipped = Expr("min", (Expr("max", (y, low)), high))
+    relative, absolute = outcome.rounding
+    if floor is not None:
+        low = num(floor + (absolute + relative * abs(floor)))
+    if ceiling is not None:
+        high = num(ceiling - (absolute + relative * abs(ceiling)))
     # Dividing by a false comparison opens the bound.
     return [
         Expr("div", (clipped, Expr(op, (y, limit)))) for op, limit in (("gt", low), ("lt", high))

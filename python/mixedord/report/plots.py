@@ -94,6 +94,10 @@ def _shares(
 ) -> "Axes":
     if not results.design.outcome.levels:
         raise ModelError("An interval outcome has no shares to plot. Use fit.plot('residuals').")
+    if results.design.outcome.has_ranges:
+        raise ModelError(
+            "Ranges of categories do not show each category's share. Use fit.plot('residuals')."
+        )
     rows = training("The plot of shares")
     observed = rows.local.rows.categories
     assert observed is not None

@@ -1,5 +1,6 @@
 """Normal outcomes, known as points or as intervals, as a scikit-learn regressor."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_array, column_or_1d
 
 from mixedord.arrays import Floats
+from mixedord.data.censored_cells import BAND, looks_censored
 from mixedord.errors import DataError
 from mixedord.sklearn.estimator import MixedEstimator, checked_weights, name_or
 
@@ -168,9 +170,18 @@ def _target(y: Any) -> Floats:
     """Points as a vector, or bounds as two columns."""
     if y is None:
         raise DataError("MixedRegressor requires y to be passed, but the target y is None.")
-    target: Floats = check_array(
-        y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y"
-    )
+    try:
+        target: Floats = check_array(
+            y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y"
+        )
+    except (TypeError, ValueError) as error:
+        for cell in map(str, np.asarray(y, dtype=object).flat):
+            if looks_censored(cell) or re.match(BAND, cell):
+                raise DataError(
+                    f"y has {cell!r}. Give it as two columns of bounds, with NaN for an open one, "
+                    "or use intreg, whose censored() and interval() read such cells."
+                ) from error
+        raise
     if target.ndim == 2 and target.shape[1] > 2:
         raise DataError(f"y has {target.shape[1]} columns. Give points, or two columns of bounds.")
     if target.ndim == 1 or target.shape[1] == 1:

@@ -43,6 +43,9 @@ class SqlCompiler(Compiler):
         self.sql = SqlProgram(self, query)
         super().__init__(design, new_levels, program=cast(_core.Program, self.sql))
 
+    def read_bounds(self) -> NoReturn:
+        raise inexpressible(f"the observed outcome {self.design.outcome.name}")
+
     def _codes(self, name: str, levels: Sequence[Scalar], labels: Sequence[str] = ()) -> LevelCodes:
         return SqlCodes(levels, labels, self.design.labels_of(name), name)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice, product
 
 from mixedord.design.expressions import coefficient_equations, equations, expressions
-from mixedord.design.info import Equation, Expr, Outcome
+from mixedord.design.info import TEXT_LEAVES, Equation, Expr, Outcome
 from mixedord.families import FAMILIES, family_of
 from mixedord.families.links import LINKS
 from mixedord.families.presets import PRESETS
@@ -91,8 +91,8 @@ def _require(holds: bool, complaint: str) -> None:
         raise Mismatch(complaint)
 
 
-def _expr(expr: Expr) -> None:
-    operations = _OPERATIONS.get(len(expr.args), ())
+def _expr(expr: Expr, more_leaves: tuple[str, ...] = ()) -> None:
+    operations = _OPERATIONS.get(len(expr.args), ()) + (() if expr.args else more_leaves)
     _require(expr.op in operations, f"{expr.op!r:.40} is not an operation")
     if expr.op == "bspline":
         _require(len(expr.numbers) > 3, "a spline has no knots")
@@ -102,15 +102,15 @@ def _expr(expr: Expr) -> None:
     elif expr.op == "num":
         _require(len(expr.numbers) == 1, "a constant has no value")
     for arg in expr.args:
-        _expr(arg)
+        _expr(arg, more_leaves)
 
 
 def _outcome(outcome: Outcome) -> None:
     count = len(outcome.levels)
     distinct = count == len(set(outcome.levels)) == len(set(outcome.labels)) == len(outcome.labels)
     _require(distinct and FAMILIES[outcome.kind].is_complete(outcome), "the outcome is incomplete")
-    for part in filter(None, (outcome.source, outcome.lower, outcome.upper)):
-        _expr(part)
+    for part in outcome.parts:
+        _expr(part, TEXT_LEAVES)
 
 
 def _equation(equation: Equation) -> None:

@@ -35,7 +35,8 @@ RECORDS = {
     info.Outcome: Record(
         "kind name",
         dict.fromkeys(("source", "base", "lower", "upper", "span"))
-        | {"levels": [], "labels": [], "limits": [None, None]},
+        | {"levels": [], "labels": [], "limits": [None, None]}
+        | {"row_limits": [None, None], "flags": [None, None], "rounding": [0.0, 0.0]},
     ),
     info.ValueLabels: Record("column codes labels", {}),
     info.DesignInfo: Record(
