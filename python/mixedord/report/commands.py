@@ -1,8 +1,9 @@
 """What some Stata commands report beside the parameters."""
 
 import polars as pl
+import scipy
 
-from mixedord.inference import check_level
+from mixedord.inference import check_level, critical_value
 from mixedord.postestimation import components, hypotheses
 from mixedord.rendering.numbers import formatter
 from mixedord.rendering.render import Grid, Row
@@ -20,7 +21,7 @@ def command_grid(results: Results, options: SummaryOptions) -> Grid | None:
         labels = ["sigma_u", "sigma_e", "rho"]
         frames = [
             components.variance_components(results, True, level),
-            components.icc(results, level),
+            _rho(results, level),
         ]
     elif results.stored.get("cmd") == "gologit2":
         corner = "_cons"
@@ -35,3 +36,15 @@ def command_grid(results: Results, options: SummaryOptions) -> Grid | None:
     rows = (Row(label, tuple(map(number, row))) for label, row in zip(labels, values, strict=True))
     titles = (("Estimate", 1), ("Std. err.", 1), (f"[{100 * level:.10g}% conf. interval]", 2))
     return Grid(corner, titles, tuple(rows))
+
+
+def _rho(results: Results, level: float) -> pl.DataFrame:
+    """The intraclass correlation, with the interval that xttobit finds on the probit scale."""
+    frame = components.icc(results, level)
+    estimate, error = frame["estimate"].item(), frame["std_error"].item()
+    if error is None:
+        return frame
+    centre = scipy.special.ndtri(estimate)
+    reach = critical_value(level, results.vcov_info.df) * error / scipy.stats.norm.pdf(centre)
+    low, high = scipy.special.ndtr([centre - reach, centre + reach]).tolist()
+    return frame.with_columns(conf_low=low, conf_high=high)

@@ -140,11 +140,11 @@ def _survey(prefix: Prefix, survey: Survey | None, data: Dataset) -> Survey:
     _check_statistics(rest)
     changes |= as_keywords(prefix.options, "mse fay dof")
     if subpop := prefix.options.get("subpop"):
-        changes["subpop"] = _subpopulation(subpop.argument, data)
+        changes["subpop"] = subpopulation(subpop.argument, data)
     return replace(survey, **changes)
 
 
-def _subpopulation(span: Span, data: Dataset) -> str:
+def subpopulation(span: Span, data: Dataset) -> str:
     """subpop([variable] [if test]) as one column."""
     word, test = span.partition(r"\bif\b")
     if test is None:

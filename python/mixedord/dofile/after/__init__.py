@@ -1,20 +1,41 @@
 """The commands that follow a fit, and the values that they leave."""
 
-from mixedord.dofile.state import Handler, State
-from mixedord.stata_syntax.dataset import Stored
-from mixedord.stata_syntax.spans import Span
+import re
 
-HANDLERS: list[Handler] = []
+from mixedord.dofile.after import estat, estimates, graphs, hypotheses, margins, predict, tables
+from mixedord.dofile.after.stored import read_stored
+from mixedord.dofile.state import Handler, Statement
+from mixedord.stata_syntax.syntax import MODELS
+
+__all__ = ["HANDLERS", "read_stored"]
 
 
-def read_stored(state: State, span: Span) -> Stored:
-    """The value of e(name) or r(name)."""
-    kind, inside = span.head()
-    if kind.text not in ("e", "r"):
-        raise span.error(f"{span.text} cannot be read here.")
-    state.require_known(f"{kind.text}()")
-    values = state.r if kind.text == "r" else {**state.require_fit().result.e, **state.e}
-    value = values.get(inside[1:-1].text)
-    if not isinstance(value, int | float | str):
-        raise span.error(f"{span.text} is not a stored number or text.")
-    return value
+def _may_post(statement: Statement) -> list[str]:
+    options = statement.rest.text.partition(",")[2]
+    return ["r()", "e()"] if re.search(r"\bpos?t?\b", options) else ["r()"]
+
+
+HANDLERS = [
+    *(
+        Handler(name, estimates.fit_or_replay, takes_by=True, leaves=lambda _: ["r()", "e()"])
+        for name in MODELS
+    ),
+    Handler("xi", estimates.xi, changes_data=True),
+    Handler("margins", margins.margins, needs_fit=True, leaves=_may_post),
+    Handler("contrast", margins.contrast, needs_fit=True, leaves=_may_post),
+    Handler("pwcompare", margins.pwcompare, needs_fit=True, leaves=_may_post),
+    Handler("marginsplot", graphs.marginsplot, leaves=lambda _: [graphs.GRAPH]),
+    Handler("GRaph", graphs.graph, raw=True, leaves=graphs.graph_leaves),
+    Handler("predict", predict.predict, needs_fit=True, changes_data=True),
+    Handler("TEst", hypotheses.test, needs_fit=True),
+    Handler("testparm", hypotheses.testparm, needs_fit=True),
+    Handler("testnl", hypotheses.testnl, needs_fit=True),
+    Handler("lincom", hypotheses.lincom, needs_fit=True),
+    Handler("nlcom", hypotheses.nlcom, needs_fit=True, leaves=_may_post),
+    Handler("lrtest", estat.lrtest),
+    Handler("brant", estat.brant, needs_fit=True),
+    Handler("estat", estat.estat),
+    Handler("ESTimates", estimates.estimates, leaves=estimates.estimates_leaves),
+    Handler("eststo", estimates.eststo, leaves=estimates.eststo_leaves),
+    Handler("esttab", tables.esttab),
+]

@@ -1,0 +1,176 @@
+"""Several sets of estimates side by side, with Stata's names for the rows."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+from mixedord.data.columns import label
+from mixedord.dofile.after.coefficients import Coefficients, Numbers
+from mixedord.dofile.after.names import ANCILLARY, Coefficient, written
+from mixedord.dofile.after.stored import e_values, scalar
+from mixedord.dofile.memory import Memory
+from mixedord.dofile.state import Estimates
+from mixedord.fit import Fit
+from mixedord.rendering.numbers import Formatter, formatter
+from mixedord.rendering.render import Row
+from mixedord.stata_syntax.spans import Span
+
+_Key = tuple[str, str]  # an equation and a name
+_MAIN = "main"  # the first equations of several models stand together
+
+
+@dataclass
+class Layout:
+    number: Formatter
+    below: list[tuple[str, Formatter]] = field(default_factory=list)  # keys of `tidy`, or "ci"
+    brackets: str = ""  # the two around what stands below
+    stars: Mapping[str, float] = field(default_factory=dict)
+    wide: bool = False
+    eform: bool = False
+    level: float = 0.95
+    keep: Sequence[Span] = ()
+    drop: Sequence[Span] = ()
+    order: Sequence[Span] = ()
+    hidden: frozenset[str] = frozenset()  # statuses, and "_cons"
+    memory: Memory | None = None  # whose labels are shown
+    labels: Mapping[str, str] = field(default_factory=dict)
+    statistics: list[tuple[str, str, Formatter]] = field(default_factory=list)  # key, label, format
+
+
+def read_format(span: Span) -> Formatter:
+    """%9.3f, a number of decimals, or a3 for at least three significant digits."""
+    if span.matches(r"\d\d?"):
+        return formatter("format", f".{span.text}f")
+    if not span.matches(r"a[1-9]"):
+        return formatter("format", span.text)
+    digits = int(span.text[1])
+
+    def show(value: float | None) -> str:
+        if value is None or not math.isfinite(value):
+            return "."
+        if value == round(value):
+            return str(round(value))
+        size = math.floor(math.log10(abs(value)))
+        if size < -7:
+            return f"{value:.{digits - 1}e}"
+        return f"{value:.{digits - 1 - size if size < 0 else max(digits - size, 1)}f}"
+
+    return show
+
+
+def table_rows(chosen: Sequence[Estimates], layout: Layout) -> list[Row]:
+    models = [Coefficients(each) for each in chosen]
+    columns: list[dict[_Key, tuple[Coefficient, Numbers]]] = []
+    # Models of different outcomes share rows, unless one has an equation for each outcome.
+    merges = all(len(model.equations.keys() - {"lnsigma"}) == 1 for model in models)
+    for model in models:
+        first = next(iter(model.equations))
+        numbers = model.numbers(model.all, layout.level, layout.eform)
+        keys = (
+            (_MAIN if merges and x.equation == first else x.equation, x.name) for x in model.all
+        )
+        columns.append(dict(zip(keys, zip(model.all, numbers, strict=True), strict=True)))
+    firsts = {key: each for column in reversed(columns) for key, (each, _) in column.items()}
+    keys_shown = _selected(list(dict.fromkeys(k for x in columns for k in x)), firsts, layout)
+    has_headings = len({equation for equation, _ in keys_shown} - {ANCILLARY}) > 1
+    rows: list[Row] = []
+    previous = None
+    for key in keys_shown:
+        if key[0] != previous:
+            rows += [Row(kind="rule")] if rows else []
+            rows += [Row(key[0], kind="heading")] if has_headings and key[0] != ANCILLARY else []
+            previous = key[0]
+        cells = [_cells(column.get(key), layout) for column in columns]
+        title = _label(firsts[key], layout)
+        if layout.wide:
+            rows.append(Row(title, tuple(cell for each in cells for cell in each)))
+        else:
+            top, *others = zip(*cells, strict=True)
+            rows += [Row(title, top), *(Row("", each) for each in others if any(each))]
+    rows += [Row(kind="rule")] if layout.statistics else []
+    padding = [""] * (len(layout.below) if layout.wide else 0)
+    for name, title, show in layout.statistics:
+        texts = (_statistic(each, name, show) for each in chosen)
+        rows.append(Row(title, tuple(cell for text in texts for cell in (text, *padding))))
+    return rows
+
+
+def _selected(keys: list[_Key], firsts: Mapping[_Key, Coefficient], layout: Layout) -> list[_Key]:
+    def named(words: Sequence[Span]) -> list[_Key]:
+        found = []
+        for word in words:
+            equation, _, name = re.sub(r"(?<=\d)(?:bn?|o)\.", ".", word.text).rpartition(":")
+            equation, name = (ANCILLARY, name[1:]) if name.startswith("/") else (equation, name)
+            patterns = [(part or "*").replace("[", "[[]") for part in (equation, name)]
+            own = [
+                key
+                for key in keys
+                if any(fnmatchcase(x, patterns[0]) for x in (key[0], firsts[key].equation))
+                and fnmatchcase(key[1], patterns[1])
+            ]
+            if not own:
+                raise word.error(f"No model has the coefficient {word.text}.")
+            found += own
+        return found
+
+    equations = list(dict.fromkeys(equation for equation, _ in keys))
+    kept = set(named(layout.keep) or keys) - set(named(layout.drop))
+    ordered = dict.fromkeys([*named(layout.order), *sorted(keys, key=lambda k: k[1] == "_cons")])
+    shown = [
+        key for key in ordered if key in kept and not {firsts[key].status, key[1]} & layout.hidden
+    ]
+    return sorted(shown, key=lambda key: (key[0] == ANCILLARY, equations.index(key[0])))
+
+
+def _cells(found: tuple[Coefficient, Numbers] | None, layout: Layout) -> list[str]:
+    """An estimate, and then what stands below it."""
+    if found is None:
+        return [""] * (1 + len(layout.below))
+    coefficient, numbers = found
+    top = layout.number(numbers["estimate"])
+    p_value = numbers.get("p_value")
+    if p_value is not None:
+        passed = [mark for mark, limit in layout.stars.items() if p_value < limit]
+        top += min(passed, key=layout.stars.__getitem__, default="")
+    cells = [top]
+    for key, show in layout.below:
+        ends = ("conf_low", "conf_high") if key == "ci" else (key,)
+        text = ",".join(show(numbers.get(end)) for end in ends)
+        if coefficient.status != "free":
+            text = coefficient.status if len(cells) == 1 else ""
+        cells.append(text.join(layout.brackets) if layout.brackets and text else text)
+    return cells
+
+
+def _label(coefficient: Coefficient, layout: Layout) -> str:
+    memory = layout.memory
+    if coefficient.name in layout.labels or memory is None:
+        return layout.labels.get(coefficient.name, coefficient.name)
+    if not coefficient.parts:
+        return "Constant" if coefficient.name == "_cons" else coefficient.name
+    texts = []
+    for name, code in coefficient.parts:
+        text = memory.variable_labels.get(name) or written(((name, None),))
+        values: Mapping[Any, str] = memory.labels.get(name, {})
+        texts.append(text if code is None else values.get(code, f"{text}={label(code)}"))
+    return " # ".join(texts)
+
+
+def _statistic(estimates: Estimates, name: str, show: Formatter) -> str:
+    result = estimates.result
+    if name in ("aic", "bic") and isinstance(result, Fit):
+        return show(getattr(result, name))
+    value = scalar(e_values(estimates).get(name))
+    return "" if value is None else value if isinstance(value, str) else show(value)
+
+
+def cautions(chosen: Mapping[str, Estimates]) -> Iterator[str]:
+    """What no table may hide."""
+    for name, estimates in chosen.items():
+        results = estimates.result._results
+        if results.fault:
+            yield f"Warning: {name} {results.fault}."
+        yield from (f"Warning, in {name}: {sentence}" for sentence in results.warnings)
