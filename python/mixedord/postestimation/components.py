@@ -9,6 +9,7 @@ from mixedord.arrays import Floats
 from mixedord.design.info import Level
 from mixedord.errors import ModelError, listing, warn
 from mixedord.families import family_of
+from mixedord.forks import never_hanging
 from mixedord.options.checks import check_flag
 from mixedord.postestimation.intervals import IntervalScale, delta_method
 from mixedord.results import Results, error_sd
@@ -16,6 +17,7 @@ from mixedord.results import Results, error_sd
 _PERFECT_CORRELATION = 1 - 1e-8  # beyond which a correlation is 1, but for rounding
 
 
+@never_hanging
 def variance_components(
     results: Results, sd: bool = False, level: float | None = None
 ) -> pl.DataFrame:
@@ -51,6 +53,7 @@ def variance_components(
     return names.hstack(frame.drop("statistic", "p_value"))
 
 
+@never_hanging
 def icc(results: Results, level: float | None = None) -> pl.DataFrame:
     """For each level, the latent correlation of two rows that share a group at that level.
 

@@ -11,6 +11,7 @@ from mixedord.design.expressions import leaves
 from mixedord.design.info import Equation
 from mixedord.families import family_of
 from mixedord.families.presets import PRESETS
+from mixedord.forks import never_hanging
 from mixedord.options.checks import without_none
 from mixedord.postestimation.comparable import weight_columns
 from mixedord.results import Results, Test
@@ -77,6 +78,7 @@ def groups(results: Results) -> pl.DataFrame:
     )
 
 
+@never_hanging
 def glance(results: Results) -> pl.DataFrame:
     """One row, with the same columns for every model."""
     columns = [
