@@ -96,3 +96,26 @@ def test_pisa_with_its_raw_weights(shared):
     formula = "pass_read ~ female + isei + high_school + college + (1 | id_school)"
     fit = mo.meologit(formula, data, weights=weights)
     assert fit.params["[id_school]var(Intercept)"] == pytest.approx(42.8, abs=1)
+
+
+def test_a_finite_maximum_is_found_although_the_effects_can_fit_every_row():
+    """Each discordant pair is in the order of x, and seven points run off to infinity."""
+    rng = np.random.default_rng(16)
+    x = rng.normal(size=(30, 2))
+    y = x + 4 * rng.normal(size=(30, 1)) + rng.normal(size=(30, 2)) > 0
+    data = {"y": y.ravel(), "x": x.ravel(), "g": np.repeat(range(30), 2)}
+    with pytest.warns(mo.MixedordWarning, match="can fit every row"):
+        mo.meoprobit("y ~ x + (1 | g)", data, intpoints=7)
+    v = np.linspace(-7, 7, 4001)
+
+    def loss(p):
+        eta = (p[0] * x - p[1])[:, :, None] + np.exp(p[2] / 2) * v
+        given = special.log_ndtr(np.where(y[:, :, None], eta, -eta)).sum(axis=1)
+        return -special.logsumexp(given - v * v / 2, axis=1).sum()
+
+    best = optimize.minimize(loss, [1, 0, 2]).x
+    fit = mo.meoprobit("y ~ x + (1 | g)", data)
+    assert fit.status == "converged"
+    assert fit.params[VARIANCE] == pytest.approx(
+        np.exp(best[2]), abs=0.1 * fit.std_errors[VARIANCE]
+    )

@@ -98,14 +98,14 @@ class _Case:
                 )
             return
         refined = points.refine(solver, add_probes(solver, self.solved))
-        perfect = find_perfect_groups(solver, refined.solved)
+        perfect = None if refined.follows_steps else find_perfect_groups(solver, refined.solved)
         # Under a rule that is not accurate, another start may only find a larger error.
         unreached = refined.solved is not self.solved and not refined.is_accurate
         if not (perfect or self.no_maximum or unreached):
             best = self._highest(refined)
             if best is not refined:
                 refined = best
-                perfect = find_perfect_groups(solver, best.solved)
+                perfect = None if best.follows_steps else find_perfect_groups(solver, best.solved)
         is_unchanged = refined.solved is self.solved
         firm = self.began_firm if is_unchanged else _is_firm(solver, refined.solved)
         self.solved = refined.solved

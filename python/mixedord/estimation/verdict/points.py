@@ -1,5 +1,6 @@
 """As many integration points as the estimates need, and the notes that say what was used."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,18 @@ from mixedord.estimation.verdict.accuracy import IntegrationError
 from mixedord.estimation.verdict.correction import describe_correction
 from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
 from mixedord.likelihood.integration import Integration, can_correct, is_affordable
+from mixedord.parameters.latent import error_variance, random_variance
 
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either
 # is wrong. So once points have been added, the error must fall to this share of what is tolerated.
 _ONCE_REFINED = 0.5
 # In several dimensions, a rule of our own choosing aims at 0.025 standard errors.
 _IN_SEVERAL_DIMS = 0.25
+# Under a large variance a group's integrand is nearly a step. These points follow it up to this
+# ratio to the error's variance. At that ratio, no more rows than these are all fitted by chance.
+_POINTS_FOR_STEPS = 128
+_STEEPEST = 100.0
+_FIT_BY_CHANCE = 1000
 
 
 class Refined(NamedTuple):
@@ -32,6 +39,14 @@ class Refined(NamedTuple):
         optimum = self.solved.optimum
         within = self.error is None or self.error.size <= 1
         return optimum.converged and not optimum.frozen and within
+
+    @property
+    def follows_steps(self) -> bool:
+        """Whether this is a maximum even if the effects can fit every row."""
+        if self.solved.integration.points < _POINTS_FOR_STEPS or self.error is None:
+            return False
+        at = (self.solved.parameter_map, self.estimates.standardized)
+        return self.is_accurate and random_variance(*at) < _STEEPEST * error_variance(*at)
 
 
 def refine(solver: Solver, solved: Solved) -> Refined:
@@ -47,9 +62,20 @@ def refine(solver: Solver, solved: Solved) -> Refined:
         error = _error(solver, solved, estimates) if solved.optimum.converged else None
         accurate = settled and error is not None and error.size <= _aim(solver, rule)
         finer = None if accurate or rule.asked else following(solver, solved, rule)
-        if finer is None or find_perfect_groups(solver, solved):
+        if finer is not None and find_perfect_groups(solver, solved):
+            finer = _rule_for_steps(solver, rule)
+            settled = False
+        if finer is None:
             return Refined(solved, estimates, error, error is not None)
         solved = solver.fit(solved.optimum.free if settled else solver.start, finer)
+
+
+def _rule_for_steps(solver: Solver, rule: Integration) -> Integration | None:
+    """A coarse rule can run past a maximum to perfectly fitted groups, and a fine one stop."""
+    is_small = solver.integrated_dims == 1 and solver.model.statistics.count <= _FIT_BY_CHANCE
+    if is_small and rule.points < _POINTS_FOR_STEPS:
+        return replace(rule, points=_POINTS_FOR_STEPS)
+    return None
 
 
 def following(solver: Solver, solved: Solved, rule: Integration) -> Integration | None:
