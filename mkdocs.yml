@@ -78,6 +78,7 @@ nav:
       - cli.md
   - Coming from:
       - Stata: from-stata.md
+      - do-files.md
       - R: from-r.md
       - An earlier release: upgrading.md
   - Reference:

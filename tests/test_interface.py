@@ -45,6 +45,7 @@ def received():
             mo.fp(mo.ologit, "grade ~ fp(hours)", STUDENTS, powers=(1, 2), degree=1),
             mo.pool([fit] * 3, mcerror=True),
             fit.scorer(),
+            mo.do(""),
         ]
     return {type(each).__name__: each for each in found}
 

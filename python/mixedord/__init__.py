@@ -35,6 +35,7 @@ from mixedord.options.weights import fweight, iweight, pweight
 if _typing.TYPE_CHECKING:
     from mixedord.bayes.posterior import Posterior
     from mixedord.data.files import read
+    from mixedord.dofile.runner import do
     from mixedord.multifit.fractional import fp
     from mixedord.multifit.pooling import pool
     from mixedord.multifit.subsets import by, rolling
@@ -58,6 +59,7 @@ __all__ = [
     "by",
     "cluster",
     "datasets",
+    "do",
     "fixed",
     "fp",
     "fweight",
@@ -88,6 +90,7 @@ __all__ = [
 _LAZY = {
     "Posterior": "bayes.posterior",
     "by": "multifit.subsets",
+    "do": "dofile.runner",
     "fp": "multifit.fractional",
     "pool": "multifit.pooling",
     "read": "data.files",

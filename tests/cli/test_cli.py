@@ -239,3 +239,25 @@ def test_kept_ids_keep_their_digits_in_a_text_file(tmp_path, capsys, separator):
     kept = pl.read_csv(out, infer_schema=False).select("id", "padded")
     assert kept.rows() == [("1.10", "2.50"), ("1.1", None), (None, "-3.0")]
     assert capsys.readouterr().err == ""
+
+
+def test_do_prints_the_log(run):
+    Path("a.do").write_text(f"summarize\n{COMMAND}\n")
+    status, out, err = run("do", "a.do", "--data", "students.parquet", "--skip")
+    assert (status, err) == (0, "")
+    assert out == f"{mo.do(Path('a.do'), STUDENTS, skip=True)}\n"
+    assert str(FIT) in out
+
+
+def test_do_prints_the_log_up_to_an_error(run):
+    Path("a.do").write_text("display 6 * 7\nsummarize\n")
+    status, out, err = run("do", "a.do")
+    assert status == 1
+    assert "42" in out
+    assert err.startswith("mixedord: error: Line 2: summarize")
+    assert "With --skip" in err
+
+
+def test_do_reports_a_fit_that_did_not_converge(run):
+    Path("a.do").write_text("ologit grade pretest, iterate(1)\nologit grade pretest\n")
+    assert run("do", "a.do", "--data", "students.parquet")[0] == 3

@@ -10,8 +10,8 @@ import polars as pl
 import pytest
 
 import mixedord as mo
+from mixedord import do
 from mixedord.dofile import variables
-from mixedord.dofile.runner import do
 
 PANEL = pl.DataFrame(
     {

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import mixedord as mo
-from mixedord.dofile.runner import do
+from mixedord import do
 
 RUNS = 400 * int(os.environ.get("FUZZ", "1"))
 DATA = {"id": [2, 1, 1, 2], "t": [1, 2, 1, 2], "x": [0.5, None, 2, 1], "s": ["a", "", "b", "a"]}

@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 import mixedord as mo
+from mixedord import do
 from mixedord.dofile import flow
-from mixedord.dofile.runner import do
 
 STUDENTS = mo.datasets.students(300)
 SMALL = {"x1": [1, 2, 3], "x2": [4, 5, 6]}
@@ -92,6 +92,8 @@ def test_output(script, expected):
         ("if 1 {\n" * 40, "nested more than 32"),
         ("if 1 " * 900 + "di 1", "nested too deeply"),
         ("statsby, by(x1) clear: ologit x2", "in place of the data"),
+        ("svy: ologit x1", "Declare it with svyset"),
+        ("ologit x1 x2, constraints(3)", "Write: constraint 3"),
         ("exit 198", "ends itself"),
         ("analysis.do", r"pass Path\('analysis.do'\)"),
     ],

@@ -1,4 +1,4 @@
-"""The `mixedord` command: fit, score and show."""
+"""The `mixedord` command: fit, score, show and do."""
 
 import argparse
 import io
@@ -25,8 +25,10 @@ from mixedord.storage import model_file
 from mixedord.storage.atomic import as_path
 
 if TYPE_CHECKING:
+    from mixedord.dofile import runner
     from mixedord.multifit import poolable
 else:
+    runner = LazyModule("mixedord.dofile.runner")
     poolable = LazyModule("mixedord.multifit.poolable")
 
 # Exit statuses. argparse takes 2, for wrong usage.
@@ -62,7 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return {"fit": _fit, "score": _score, "show": _show}[arguments.action](arguments)
+            actions = {"fit": _fit, "score": _score, "show": _show, "do": _do}
+            return actions[arguments.action](arguments)
     except KeyboardInterrupt:
         _say("error", "Interrupted.")
         return INTERRUPTED
@@ -79,6 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     text = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')}=", str(message))
+    text = text.replace("With skip=True", "With --skip")
     print(f"mixedord: {kind}: {text}", file=sys.stderr)
 
 
@@ -134,6 +138,12 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.save and not can_save:
         raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
     return NOT_CONVERGED if is_fit and not result.converged else 0
+
+
+def _do(arguments: argparse.Namespace) -> int:
+    log = runner.run_script(as_path(arguments.script), arguments.data, arguments.skip, _print)
+    fits = [result for result in log.results if isinstance(result, mo.Fit)]
+    return 0 if all(fit.converged for fit in fits) else NOT_CONVERGED
 
 
 def _show(arguments: argparse.Namespace) -> int:

@@ -16,8 +16,9 @@ _EXAMPLES = """examples:
   mixedord fit students.dta "meologit grade pretest i.program || school:" --save model.json
   mixedord score model.json new.csv -o scored.parquet --keep student
   mixedord show model.json --format markdown
+  mixedord do analysis.do --skip
 
-exit status: 0 done, 1 failed, 2 wrong usage, 3 the fit did not converge"""
+exit status: 0 done, 1 failed, 2 wrong usage, 3 a fit did not converge"""
 _DATA = "a Stata, SPSS, SAS, CSV, Excel, Parquet or Arrow file, which may be gzipped"
 _MODEL = "a model file, from 'fit --save' or Fit.save"
 
@@ -57,6 +58,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("fit", "fit a model and print its table", _declare_fit),
         ("score", "write a saved model's predictions for a file", _declare_score),
         ("show", "print a saved model's table", _declare_show),
+        ("do", "run a do-file and print its log", _declare_do),
     ):
         command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         declare(command)
@@ -130,6 +132,13 @@ def _declare_show(parser: argparse.ArgumentParser) -> None:
     _declare_format(parser)
     add("--exponentiate", action=argparse.BooleanOptionalAction, help="show odds ratios")
     add("--level", type=float, help="the confidence level, such as 0.9")
+
+
+def _declare_do(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("script", metavar="FILE", help="a do-file in Stata's syntax")
+    add("--skip", action="store_true", help="pass over summaries, graphs and other estimators")
+    add("--data", metavar="FILE", help=f"the data in memory at the start: {_DATA}")
 
 
 def _declare_format(parser: argparse.ArgumentParser) -> None:

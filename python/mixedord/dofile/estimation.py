@@ -19,6 +19,8 @@ def estimate(state: State, statement: Statement) -> None:
     memory = state.memory
     typed = f"by {' '.join(statement.by)}: {statement.text}" if statement.by else statement.text
     command = read_command(typed)
+    if "svy" in command.prefixes and memory.survey is None:
+        raise command.prefixes["svy"].place.error("svy needs the design. Declare it with svyset.")
     given = {"panel": memory.panel, "time": memory.time, "progress": command.dots}
     passed = {name: value for name, value in given.items() if value is not None}
     context = Context(typed, state.constraints, memory.survey, passed)

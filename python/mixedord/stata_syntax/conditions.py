@@ -196,7 +196,8 @@ class ExpressionParser:
         shifts = list(self.builder.shifts.values())
         if shifts:
             if data.time is None:
-                raise self.span.error("Time-series operators need time=, and for panels panel=.")
+                remedy = data.remedy("time=, and for panels panel=", "tsset or xtset, with a time")
+                raise self.span.error(f"Time-series operators need {remedy}.")
             data.frame = join_shifts(data.frame, shifts, data.panel, data.time)  # type: ignore[type-var]
         name = data.add(name, value)
         data.frame = data.frame.drop(shift.name for shift in shifts)

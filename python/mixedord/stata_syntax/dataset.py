@@ -49,6 +49,10 @@ class Dataset:
         self.order_known = True
         self.seed: int | None = None  # for a command that draws numbers and names no seed
 
+    def remedy(self, by_keyword: str, in_do_file: str) -> str:
+        """How to supply what is lacking, for `stata` or for a do-file."""
+        return by_keyword if self.stored is None else in_do_file
+
     def add(self, name: str, value: pl.Expr) -> str:
         """Add a column under `name`, primed if that is taken, and give the name."""
         name = " ".join(name.split())
@@ -152,7 +156,7 @@ class Dataset:
             hint = (
                 suggestion(name.text, map(str, self.matrices))
                 if self.matrices
-                else "Pass it in matrices=."
+                else self.remedy("Pass it in matrices=.", "Define it with the command matrix.")
             )
             raise name.error(f"There is no matrix {name.text!r}. {hint}")
         return self.matrices[name.text]

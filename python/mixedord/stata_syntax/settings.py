@@ -170,8 +170,9 @@ def constraint_settings(option: Option, defined: Constraints, names: StataNames)
     ranges = Span(re.sub(r"(?<=\d)-(?=\d)", "/", argument.command), argument.start, argument.end)
     for number in dict.fromkeys(ranges.integers()):
         if defined is None or number not in defined:
-            raise argument.error(
-                f"Constraint {number} is not defined. Pass constraints={{{number}: 'x1 = x2'}}."
+            remedy = names.data.remedy(
+                f"Pass constraints={{{number}: 'x1 = x2'}}.", f"Write: constraint {number} x1 = x2"
             )
+            raise argument.error(f"Constraint {number} is not defined. {remedy}")
         texts += names.constraints(defined[number])
     return texts
