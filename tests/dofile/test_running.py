@@ -220,6 +220,8 @@ def test_skipping_follows_what_was_skipped():
         "save a, replace\nuse a.dta, clear",
         "capture confirm variable z\nif _rc gen z = 1",
         "matrix m = I(2)\nmatrix m = m * m\ngen y = m[1,1]",
+        "isid x1, sort",
+        "xtreg x1, i(x2)",
         "collapse x1",
         "duplicates drop",
     ],

@@ -166,7 +166,7 @@ def _run_handler(
                 "skipped."
             ) from None
         for what in leaves:
-            state.unknown[what] = statement.word.text
+            state.unknown[what] = error.origin or statement.word.text
             if what.startswith("matrix "):  # from() and fixed() must not find the old one
                 state.matrices.pop(what.removeprefix("matrix "), None)
         if "e()" in leaves:

@@ -48,7 +48,7 @@ def _declare_time(state: State, statement: Statement) -> None:
         panel = names[0] if command == "xtset" or len(names) == 2 else None
         time = names[-1] if command == "tsset" or len(names) == 2 else None
     if (panel if command == "xtset" else time) is None:
-        raise StataError(f"The data are not {command}.", 459)
+        raise statement.word.error(f"Name the variables. A file's own {command} is not read.")
     keys = [name for name in (panel, time) if name]
     for name in keys:
         if is_text(memory.frame.schema[name]) and memory.frame.schema[name] != pl.Enum:

@@ -17,6 +17,7 @@ from mixedord.design.shifts import join_shifts
 from mixedord.dofile.clauses import Clauses
 from mixedord.dofile.formats import FORMAT
 from mixedord.dofile.state import StataError, State
+from mixedord.errors import DataError
 from mixedord.formula.tokens import MAX_LENGTH, NUMBER, Reader, Token
 from mixedord.stata_syntax.conditions import WORDS, ExpressionParser, Value, elementwise, in_range
 from mixedord.stata_syntax.spans import Span
@@ -177,7 +178,8 @@ class Expressions(ExpressionParser):
         if not shifts:
             return frame
         if memory.time is None:
-            raise StataError("Time-series operators need tsset or xtset, with a time.", 111)
+            # Stata might have the setting from the file, so capture must not pass over this.
+            raise DataError("Time-series operators need tsset or xtset, with a time.")
         if not memory.is_sorted([name for name in (memory.panel, memory.time) if name]):
             raise StataError("The data are no longer sorted by panel and time. Type xtset.", 5)
         row = self.hidden("row")

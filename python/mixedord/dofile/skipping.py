@@ -4,18 +4,20 @@ Only these can be skipped. Any other that is unknown might change the data.
 """
 
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import PurePosixPath
 
 from mixedord.dofile.clauses import span_of
-from mixedord.dofile.state import Handler, SkippedError, State, Statement
+from mixedord.dofile.state import Handler, SkippedError, State, Statement, spellings
 from mixedord.stata_syntax.spans import Span
 
 _SUMMARIES = """SUmmarize TAbulate tab1 tab2 table tabstat Describe codebook List COUnt INSpect
     CORrelate pwcorr spearman ktau ttest prtest ranksum kwallis signrank sdtest swilk sktest
-    centile ci fre mdesc misstable distinct unique levelsof lookfor ds isid ASsert CONFirm BRowse
+    centile ci fre mdesc misstable distinct levelsof lookfor ds isid ASsert CONFirm BRowse
     xtsum xttab xtdescribe xtdes xttrans svydescribe svydes alpha collin oneway pwd dir ls which
-    about Help RETurn timer hausman fitstat listcoef prchange prvalue mchange mtable vif"""
+    about Help RETurn timer hausman fitstat listcoef prchange prvalue mchange mtable vif
+    duplicates ERETurn"""
 _GRAPHS = """GRaph TWoway SCatter line HISTogram kdensity lowess lpoly qnorm pnorm xtline tsline
     coefplot catplot binscatter"""
 _ESTIMATORS = """REGress logit logistic PROBit cloglog hetprobit hetprob poisson nbreg zip zinb glm
@@ -23,19 +25,22 @@ _ESTIMATORS = """REGress logit logistic PROBit cloglog hetprobit hetprob poisson
     heckoprobit biprobit clogit slogit zioprobit ziologit cmclogit asclogit ANova manova mvreg
     sureg mixed xtmixed melogit meprobit mecloglog mepoisson menbreg meqrlogit xtmelogit xtreg
     xtlogit xtprobit xtcloglog xtpoisson xtnbreg xtgee xtgls gllamm sem gsem streg stcox stintreg
-    mestreg fracreg betareg mean proportion prop total ratio pwmean factor pca omodel feologit"""
+    mestreg fracreg betareg mean proportion prop total ratio pwmean factor pca omodel feologit
+    estpost"""
 # Commands that write a file, which a later `use` must not take for new.
 _WRITERS = "SAve saveold export outsheet outreg outreg2 erase rm mkdir"
 _INSTALLERS = "ssc net"
 
-# Options with which one of these commands adds variables, or puts its table in the data's place.
+# Options with which one of these commands adds variables.
 _ADDS_VARIABLES = re.compile(
     r"""\b(g|ge|gen\w*|sc|sco\w*|res|resi\w*|pred\w*|stub\w*|mills|ns|nsh\w*|mu|eta|base[chs]\w*
     |mg\w*|sch|scho\w*|sca|scal\w*|esr|eff\w*)\s*\(""",
     re.VERBOSE,
 )
 _HARMLESS = {"scale", "scatter"}
-_REPLACES_DATA = ("table", "Describe")
+_CHANGING_OPTIONS = {"table": "replace", "Describe": "replace", "isid": "s|so|sor|sort"}
+_ONLY_LISTING = ("duplicates", "ERETurn")
+_LISTS = (*spellings("List"), *spellings("Report"), *spellings("Examples"))
 
 
 def outside(word: str) -> SkippedError:
@@ -44,6 +49,10 @@ def outside(word: str) -> SkippedError:
 
 def check_harmless(spelling: str, rest: Span) -> None:
     """Refuse to skip a command whose options would change the data."""
+    if spelling in _ONLY_LISTING and rest.head()[0].text not in _LISTS:
+        raise rest.error(
+            f"Of the {spelling.lower()} commands, only those that list can be skipped."
+        )
     options = span_of(re.sub(r"""`".*?"'|"[^"]*\"""", '""', rest.text)).partition(",")[1]
     if options is None:
         return
@@ -51,8 +60,10 @@ def check_harmless(spelling: str, rest: Span) -> None:
     adding |= set(re.findall(r"\b(?:gen|generate|resid|residuals|savefe)\b", options.masked))
     if spelling == "reghdfe":
         adding |= set(re.findall("savefe|=", options.text))
-    if spelling in _REPLACES_DATA:
-        adding |= set(re.findall(r"\breplace\b", options.masked))
+    if spelling in _CHANGING_OPTIONS:
+        adding |= set(re.findall(rf"\b(?:{_CHANGING_OPTIONS[spelling]})\b", options.masked))
+    if spelling.startswith("xt"):  # i() and t() declare the panel anew
+        adding |= set(re.findall(r"\b[it]\(", options.masked))
     if adding:
         raise rest.error(
             f"This command is not run here. Its option {min(adding)} changes the data, so it "
@@ -66,11 +77,12 @@ def _refuse(spelling: str, _: State, statement: Statement) -> None:
 
 
 def _leaves(always: list[str], statement: Statement) -> list[str]:
-    """Some summaries also set a macro or a matrix."""
+    """Some summaries also set a macro or a matrix, or post their results."""
     text = statement.rest.text
     macros = re.findall(r"[\s,]l(?:o|oc|oca|ocal)?\(\s*(\w+)", text)
     matrices = re.findall(r"\bmat(?:cell|row|col)\(\s*(\w+)", text)
-    return [*always, *(f"local {x}" for x in macros), *(f"matrix {x}" for x in matrices)]
+    posted = ["e()"] if re.search(r",.*\bpost\b", text) else []
+    return [*always, *posted, *(f"local {x}" for x in macros), *(f"matrix {x}" for x in matrices)]
 
 
 def _files(statement: Statement) -> list[str]:
@@ -81,7 +93,7 @@ def _files(statement: Statement) -> list[str]:
     return [f"the file {PurePosixPath(a or b).stem.casefold()}" for a, b in names]
 
 
-def _handlers(spellings: str, leaves: "partial[list[str]]") -> list[Handler]:
+def _handlers(spellings: str, leaves: Callable[[Statement], list[str]]) -> list[Handler]:
     return [
         Handler(spelling, partial(_refuse, spelling), takes_by=True, raw=True, leaves=leaves)
         for spelling in spellings.split()
@@ -92,5 +104,5 @@ HANDLERS = [
     *_handlers(f"{_SUMMARIES} {_INSTALLERS}", partial(_leaves, ["r()"])),
     *_handlers(_GRAPHS, partial(_leaves, ["r()", "the graph"])),
     *_handlers(_ESTIMATORS, partial(_leaves, ["r()", "e()"])),
-    *_handlers(_WRITERS, partial(_files)),
+    *_handlers(_WRITERS, _files),
 ]

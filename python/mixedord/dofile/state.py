@@ -30,6 +30,10 @@ def is_name(text: str) -> bool:
 class SkippedError(ModelError):
     """A command needs what a skipped one would have left. It is skipped too, if it may be."""
 
+    def __init__(self, message: str, origin: str | None = None) -> None:
+        super().__init__(message)
+        self.origin = origin  # the first skipped command, if that is an earlier one
+
 
 class StataError(ModelError):
     """A failure that Stata would report too, with its return code. Only these can be captured."""
@@ -103,7 +107,8 @@ class State:
 
     def require_known(self, what: str) -> None:
         if what in self.unknown:
-            raise SkippedError(f"It needs {what} from {self.unknown[what]}, which was skipped.")
+            origin = self.unknown[what]
+            raise SkippedError(f"It needs {what} from {origin}, which was skipped.", origin)
 
     def require_fit(self) -> Estimates:
         self.require_known("e()")

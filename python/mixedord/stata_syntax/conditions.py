@@ -103,7 +103,8 @@ def _date(days: pl.Expr) -> pl.Expr:
 
 # Functions of numbers: the fewest and most arguments, and the value.
 _FUNCTIONS: dict[str, tuple[int, int, Callable[..., pl.Expr]]] = {
-    **{f: (1, 1, getattr(pl.Expr, f)) for f in ("abs", "exp", "sqrt", "log10", "floor", "ceil")},
+    **{f: (1, 1, getattr(pl.Expr, f)) for f in ("abs", "exp", "sqrt", "floor", "ceil")},
+    "log10": (1, 1, partial(elementwise, np.log10)),  # exact at powers of ten
     **dict.fromkeys(("ln", "log"), (1, 1, pl.Expr.log)),
     **dict.fromkeys(("int", "trunc"), (1, 1, lambda x: x.sign() * x.abs().floor())),
     "sign": (1, 1, pl.Expr.sign),
