@@ -1,8 +1,10 @@
 """Commands that change the data. Expected values follow the rules of Stata's manual, [D]."""
 
+import gzip
 import math
 import random
 import struct
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -247,6 +249,12 @@ def test_use_gives_what_stata_holds():
     assert log.data.rows() == [(1, 2, "a "), (2, 2, "a")]
     assert "Agrees 2" in str(log)
     assert "1 Sí" in str(log)
+
+
+@pytest.mark.usefixtures("survey_file")
+def test_a_packed_file_keeps_its_kinds_of_missing():
+    Path("survey.dta.gz").write_bytes(gzip.compress(Path("survey.dta").read_bytes()))
+    assert values("gen y = b == .a", data="survey.dta.gz") == [0, 0, 1, 0, 0]
 
 
 def test_import_delimited_has_statas_names_and_types(tmp_path):

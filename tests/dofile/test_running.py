@@ -150,6 +150,11 @@ def test_a_condition_reads_the_last_fit():
             {"survey": mo.Survey(psu=["school", None])},
         ),
         (
+            "set seed 7\nologit grade hours, vce(bootstrap, reps(5))",
+            "grade ~ hours",
+            {"vce": mo.bootstrap(5, seed=7)},
+        ),
+        (
             "ologit grade hours\nmatrix b = e(b)\nologit grade hours, from(b)",
             "grade ~ hours",
             {},

@@ -2,12 +2,14 @@
 
 import os
 import re
+from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 
-from mixedord.data.files import naming_file
+from mixedord.data.files import format_suffix, naming_file
 from mixedord.data.frames import as_frame, column
+from mixedord.data.scratch import PACKED, unpacked
 from mixedord.data.stata import read_contents
 from mixedord.dofile.clauses import read_clauses
 from mixedord.dofile.expressions import selected_rows
@@ -19,7 +21,7 @@ from mixedord.stata_syntax.spans import Span
 
 def load(data: object) -> Memory:
     """A frame, or the path of any file that `read` takes."""
-    if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".dta":
+    if isinstance(data, str | os.PathLike) and format_suffix(data) == ".dta":
         return _read_dta(Path(os.path.expanduser(data)))
     given = Dataset(data, None, None, {})
     frame = as_frame(given.frame)
@@ -34,8 +36,9 @@ def load(data: object) -> Memory:
 
 
 def _read_dta(file: Path) -> Memory:
-    with naming_file(file):
-        contents = read_contents(file)
+    with naming_file(file), ExitStack() as scratch:
+        is_packed = file.suffix.lower() in PACKED
+        contents = read_contents(unpacked(file, scratch) if is_packed else file)
     memory = Memory.of(contents.frame)
     memory.missing_kinds = contents.missing_kinds
     memory.label_sets = contents.label_sets

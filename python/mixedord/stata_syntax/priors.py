@@ -28,6 +28,7 @@ def bayes_settings(prefix: Prefix, names: StataNames) -> dict[str, Any]:
         raise prefix.arguments.error("Expected a comma and options, or a colon.")
     options = prefix.options
     settings = as_keywords(options, "mcmcsize burnin nchains rseed")
+    settings.setdefault("seed", names.data.seed)
     priors: dict[str, str] = {}
     if option := options.get("normalprior"):  # this one takes a standard deviation
         priors["*"] = f"normal(0, {option.value!r})"

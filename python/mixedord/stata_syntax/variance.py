@@ -117,6 +117,7 @@ def _resampling(kind: str, options: CommandOptions, data: Dataset) -> variance.E
             settings[name] = names[0] if len(names) == 1 else _combined(names, data)
     if kind == "jackknife":
         return variance.jackknife(**settings)
+    settings.setdefault("seed", data.seed)
     return variance.bootstrap(**settings, bayesian=kind == "bayesboot")
 
 
