@@ -140,3 +140,14 @@ def test_another_model_is_never_offered_as_a_spelling(name):
     with pytest.raises(mo.FormulaError) as error:
         mo.stata(f"{name} y x", DATA)
     assert "Did you mean" not in str(error.value)
+
+
+def test_statas_word_for_odds_ratios_gets_ours():
+    with pytest.raises(mo.ModelError, match="Use exponentiate=True"):
+        mo.ologit("y ~ x", DATA).summary(eform=True)
+
+
+def test_a_limit_may_be_a_variable():
+    data = DATA.with_columns(limit=pl.col("b") / 2)
+    same = mo.intreg("censored(t, lower=limit) ~ x", data)
+    assert mo.stata("tobit t x, ll(limit)", data).loglik == same.loglik

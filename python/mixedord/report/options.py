@@ -39,6 +39,7 @@ class SummaryOptions(TypedDict, total=False):
     format: Format
 
 
+_EXPONENTIATE = ("eform", "or", "rrr", "exp")  # as Stata asks for it
 _CHOICES = {
     "format": FORMATS,
     "interval": get_args(IntervalMethod),
@@ -50,6 +51,8 @@ def check_options(options: Mapping[str, object]) -> SummaryOptions:
     """The options, once each name and value is known to be usable."""
     known = SummaryOptions.__annotations__
     for name, value in options.items():
+        if name in _EXPONENTIATE:
+            raise ModelError(f"{name!r} is not a reporting option. Use exponentiate=True.")
         if name not in known:
             raise ModelError(f"{name!r} is not a reporting option. {suggestion(name, known)}")
         if known[name] is bool:

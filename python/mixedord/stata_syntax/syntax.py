@@ -88,12 +88,16 @@ _SYNONYMS = {"eform": "or", "clevel": "level"}
 _AFTERWARDS = {
     **{name: f"fit.{name}()" for name in ("predict", "margins", "test", "lincom")},
     "testparm": "fit.test()",
+    "testnl": "fit.test()",
+    "nlcom": "fit.nlcom()",
+    **dict.fromkeys(("contrast", "pwcompare"), "fit.margins().contrast()"),
+    "brant": 'fit.parallel_test("brant")',
     "marginsplot": "fit.margins().plot()",
     "lrtest": "mo.lrtest(small, big)",
     "quadchk": "fit.quadcheck()",
     "estat": "fit.icc(), fit.variance_components(), fit.groups or fit.glance()",
     "estimates": "mo.table(fits), fit.save(path) or mo.load(path)",
-    "etable": "mo.table(fits)",
+    **dict.fromkeys(("etable", "esttab", "eststo"), "mo.table(fits)"),
 }
 
 
