@@ -119,6 +119,21 @@ def test_posted_margins_take_the_place_of_the_fit():
         run(*script, "predict p")
 
 
+def test_an_expression_of_probabilities():
+    found = last(ORDERED, "margins, dydx(x) exp(1 - (predict(outcome(2)) + predict(outcome(#3))))")
+    same_margins(found, PLAIN.margins("x", outcome=0))
+
+
+def test_lags_keep_their_names():
+    script = ["bysort g (z): generate time = _n", "xtset g time", "ologit y L.x D.z"]
+    log = run(*script, "margins, dydx(L.x) predict(outcome(0))", "test L1.x", "predict p", "esttab")
+    fit, margins, test, table = log.results
+    assert margins._stata_names == ("L.x",) and "D.z |" in table
+    same_margins(margins, fit.margins("lag(x, 1)", outcome=0))
+    close(test.statistic, fit.test("lag(x, 1)").statistic)
+    assert log.data["p"].null_count() == 40
+
+
 def test_contrasts():
     fit = mo.ologit("y ~ C(a) * C(b) + C(a) * x", DATA)
     command = "ologit y a##b a##c.x"
@@ -287,6 +302,13 @@ def test_esttab(tmp_path):
     assert f"{b:.4f}" in last(*fits, "estimates table full, b(%9.4f) se stats(N aic)")
 
 
+def test_esttab_can_give_each_equation_a_column():
+    fit, text = run("mlogit a x, base(1)", "esttab, unstack not plain csv aic obslast b(3)").results
+    rows = list(csv.reader(text.splitlines()))
+    assert [row[0] for row in rows] == ["", "", "", "x", "_cons", "AIC", "N"]
+    assert rows[2:4] == [["", "2", "3"], ["x", *(f"{fit.params[x]:.3f}" for x in ("[2]x", "[3]x"))]]
+
+
 def test_a_table_shows_the_warnings_of_its_fits():
     assert "did not converge" in last("ologit y x, iterate(0)", "esttab, nonotes")
 
@@ -294,10 +316,15 @@ def test_a_table_shows_the_warnings_of_its_fits():
 def test_marginsplot_and_graph_export(tmp_path):
     pytest.importorskip("matplotlib")
     script = [f'cd "{tmp_path}"', ORDERED, "margins a, at(x=(0 1)) predict(outcome(4))"]
+    plot = 'marginsplot, x(a) ytitle("Share") yline(0) legend(off) ylabel(0(.5)1)'
     axes = last(
-        *script, 'marginsplot, x(a) ytitle("Share") yline(0)', "graph export m.png, width(700)"
+        *script,
+        plot,
+        "graph export m.png, width(700)",
     )
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("a", "Share")
+    assert list(axes.get_yticks()) == [0, 0.5, 1]
+    assert not (axes.get_legend() or axes.figure.legends)
     assert int.from_bytes((tmp_path / "m.png").read_bytes()[16:20]) == 700
     run(*script, "marginsplot", "scatter x z", "graph export other.png", skip=True)
     assert not (tmp_path / "other.png").exists()
@@ -311,7 +338,9 @@ def test_nothing_answers_for_a_skipped_fit():
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("margins, expression(1)", "not an option of margins that is offered"),
+        ("margins, nose", "not an option of margins that is offered"),
+        ("margins, expression(ln(predict(pr)))", "offered for a linear function"),
+        ("margins, expression(x * predict(pr))", "offered for a linear function"),
         ("margins x", "not a factor of the model"),
         ("margins gw.a", "Of the operators"),
         ("margins, at(x=generate(x+1))", "not offered in at"),

@@ -21,7 +21,7 @@ REWRITTEN = {
     r"cloglog (.*)": r"oglm \1, link(cloglog)",
     r"mixed y": "meintreg y y",
     r"_cons = 2": "/cut1 = -2",
-    r"expression\(1-predict\(pr\)\)": "predict(outcome(0))",
+    r"expression\(1-predict\(pr\)\)": "expression(1-predict(pr outcome(1)))",
 }
 NO_RESULT = ("xtset", "svyset", "constraint", "predict", "estimates")
 COLUMNS = ("estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high")

@@ -9,14 +9,15 @@ from mixedord.dofile.after.syntax import confidence, options_only, read_parts, s
 from mixedord.dofile.state import SkippedError, StataError, State, Statement
 from mixedord.errors import suggestion
 from mixedord.rendering.drawing import REFERENCE, import_plotting, literal
-from mixedord.stata_syntax.options import Option
+from mixedord.stata_syntax.options import Option, keyword
 from mixedord.stata_syntax.spans import PARENTHESES
 from mixedord.storage.atomic import replacing
 
 GRAPH = "the graph"  # what is unknown after another graph command was skipped
 
+# A name matters only to graph commands that are not run here.
 _OPTIONS = """Xdimension() BYdimension() Level(real) TItle() XTItle() YTItle() YLIne(numlist)
-    XLIne(numlist)"""
+    XLIne(numlist) YLABel(numlist) LEGend() name()"""
 _FORMATS = ("png", "pdf", "svg", "eps", "ps", "tif", "jpg")
 _MOST_PIXELS = 16_000  # on a side
 
@@ -26,7 +27,7 @@ def marginsplot(state: State, statement: Statement) -> None:
     state.require_known("r()")
     margins = state.r.get(LAST_MARGINS)
     if margins is None:
-        raise StataError("marginsplot must directly follow margins.", 301)
+        raise StataError("marginsplot must directly follow margins, contrast or pwcompare.", 301)
     if "level" in options:
         margins = replace(margins, _results=replace(margins._results, level=confidence(options)))
     x, facet = (_dimension(options.get(name), margins) for name in ("xdimension", "bydimension"))
@@ -36,7 +37,13 @@ def marginsplot(state: State, statement: Statement) -> None:
     import_plotting("matplotlib.pyplot").close(figure)
     if title := options.get("title"):
         figure.suptitle(_text(title))
+    if legend := options.get("legend"):
+        keyword(legend.argument, "off", "a suboption of legend() that is offered here")
+        for each in filter(None, [*figure.legends, *(x.get_legend() for x in figure.axes)]):
+            each.remove()
     for panel in figure.axes:
+        if ticks := options.get("ylabel"):
+            panel.set_yticks(ticks.value, [f"{value:g}" for value in ticks.value])
         if "xtitle" in options and panel.get_xlabel():
             panel.set_xlabel(_text(options["xtitle"]))
         if "ytitle" in options and panel.get_ylabel():

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
@@ -29,6 +29,7 @@ class Layout:
     brackets: str = ""  # the two around what stands below
     stars: Mapping[str, float] = field(default_factory=dict)
     wide: bool = False
+    unstack: bool = False
     eform: bool = False
     level: float = 0.95
     keep: Sequence[Span] = ()
@@ -61,18 +62,32 @@ def read_format(span: Span) -> Formatter:
     return show
 
 
+def column_equations(estimates: Estimates, layout: Layout) -> list[str]:
+    """The equation of each of a model's columns, or "" for one column that has them all."""
+    if not layout.unstack:
+        return [""]
+    model = Coefficients(estimates)
+    has_slopes = [x for x in model.equations if any(c.status != "base" for c in model.within(x))]
+    return has_slopes or [""]
+
+
 def table_rows(chosen: Sequence[Estimates], layout: Layout) -> list[Row]:
     models = [Coefficients(each) for each in chosen]
+    equations = [column_equations(each, layout) for each in chosen]
     columns: list[dict[_Key, tuple[Coefficient, Numbers]]] = []
     # Models of different outcomes share rows, unless one has an equation for each outcome.
     merges = all(len(model.equations.keys() - {"lnsigma"}) == 1 for model in models)
-    for model in models:
-        first = next(iter(model.equations))
+    for model, own in zip(models, equations, strict=True):
         numbers = model.numbers(model.all, layout.level, layout.eform)
-        keys = (
-            (_MAIN if merges and x.equation == first else x.equation, x.name) for x in model.all
-        )
-        columns.append(dict(zip(keys, zip(model.all, numbers, strict=True), strict=True)))
+        for shown in own:
+            main = shown or (next(iter(model.equations)) if merges else None)
+            column = {}
+            for each, values in zip(model.all, numbers, strict=True):
+                if each.equation == main:
+                    column[_MAIN, each.name] = (each, values)
+                elif not shown or (each.equation == ANCILLARY and shown == own[0]):
+                    column[each.equation, each.name] = (each, values)
+            columns.append(column)
     firsts = {key: each for column in reversed(columns) for key, (each, _) in column.items()}
     keys_shown = _selected(list(dict.fromkeys(k for x in columns for k in x)), firsts, layout)
     has_headings = len({equation for equation, _ in keys_shown} - {ANCILLARY}) > 1
@@ -91,11 +106,17 @@ def table_rows(chosen: Sequence[Estimates], layout: Layout) -> list[Row]:
             top, *others = zip(*cells, strict=True)
             rows += [Row(title, top), *(Row("", each) for each in others if any(each))]
     rows += [Row(kind="rule")] if layout.statistics else []
-    padding = [""] * (len(layout.below) if layout.wide else 0)
     for name, title, show in layout.statistics:
-        texts = (_statistic(each, name, show) for each in chosen)
-        rows.append(Row(title, tuple(cell for text in texts for cell in (text, *padding))))
+        texts = [_statistic(each, name, show) for each in chosen]
+        rows.append(Row(title, spread(texts, map(len, equations), layout)))
     return rows
+
+
+def spread(texts: Iterable[str], counts: Iterable[int], layout: Layout) -> tuple[str, ...]:
+    """Each text in the first of its count of columns, which have several cells in a wide table."""
+    width = 1 + len(layout.below) if layout.wide else 1
+    pairs = zip(texts, counts, strict=True)
+    return tuple(cell for text, count in pairs for cell in (text, *[""] * (count * width - 1)))
 
 
 def _selected(keys: list[_Key], firsts: Mapping[_Key, Coefficient], layout: Layout) -> list[_Key]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,22 @@ from mixedord.dofile.after.names import written
 from mixedord.dofile.after.operators import MarginTerm, Operator, read_operator, read_terms
 from mixedord.dofile.after.posted import NamedMargins, fit_of, matrices, post
 from mixedord.dofile.after.rows import margin_rows
-from mixedord.dofile.after.statistics import outcome_position, prediction_options, read_prediction
+from mixedord.dofile.after.statistics import (
+    Prediction,
+    outcome_position,
+    prediction_options,
+    read_prediction,
+)
 from mixedord.dofile.after.syntax import EXPONENTIATE, Parts, confidence, exponentiates, read_parts
 from mixedord.dofile.state import State, Statement
-from mixedord.errors import ModelError
+from mixedord.errors import FormulaError, ModelError
 from mixedord.families import family_of
-from mixedord.formula.linear import loose
+from mixedord.formula.linear import loose, parse_linear
 from mixedord.postestimation.margins.covariates import Covariate, covariates
 from mixedord.postestimation.margins.rows import RowSource
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.options import CommandOptions, keyword, read_options
+from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.varlists import read_varlist
 
 LAST_MARGINS = "_margins"  # in r(), for marginsplot
@@ -30,8 +37,8 @@ _SLOPES = ("dydx", "eyex", "dyex", "eydx")
 # The table always has the names, the tests and the intervals, and has no legend or blank lines.
 _ALWAYS = "EFFects CIeffects PVeffects COEFLegend NOATLegend vsquish"
 _SHOWN = f"Level(real) post MCOMPare() cformat() {_ALWAYS}"
-_MARGINS = f"""{_SHOWN} PRedict() dydx() eyex() dyex() eydx() at() ATMEANs ASBALanced over()
-    SUBpop() vce() NOWEIGHTs NOEsample CONTRast()? PWCOMPare()?"""
+_MARGINS = f"""{_SHOWN} PRedict() EXPression() dydx() eyex() dyex() eydx() at() ATMEANs
+    ASBALanced over() SUBpop() vce() NOWEIGHTs NOEsample CONTRast()? PWCOMPare()?"""
 _COMPARISONS = f"{_SHOWN} {EXPONENTIATE} EQuation() ASBALanced ASOBServed"
 
 
@@ -64,17 +71,17 @@ def margins(state: State, statement: Statement) -> None:
     cells.label_groups(state.memory.labels)
     result = _compared(cells, terms, parts)
     _show(state, result, "margins", options)
-    state.r[LAST_MARGINS] = result
 
 
 def _predictions(state: State, parts: Parts) -> dict[str, Any]:
     """The keywords for the predict() options, which may differ only in their outcomes."""
     last = state.require_fit()
     given = [option for option in parts.repeated if option.name == "predict"]
-    spellings = prediction_options(last).replace(" NOOFFset", "")
-    owner = f"predict() after {last.command.name} that is offered here"
-    each = [read_options(option.argument, spellings, owner) for option in given] or [{}]
-    asked = [read_prediction(state, options, for_margins=True) for options in each]
+    if expression := parts.options.get("expression"):
+        if given:
+            raise given[0].place.error("predict() and expression() cannot be combined.")
+        return _expression(state, expression.argument)
+    asked = [_prediction(state, option.argument) for option in given] or [_prediction(state, None)]
     first = asked[0]
     if any(other._replace(outcome=first.outcome) != first for other in asked):
         raise given[1].place.error("These differ in more than the outcome. Run margins for each.")
@@ -89,6 +96,48 @@ def _predictions(state: State, parts: Parts) -> dict[str, Any]:
     if len(set(settings.get("outcome", [None]))) < len(asked):
         raise given[-1].place.error("This prediction is asked for twice.")
     return settings
+
+
+def _prediction(state: State, span: Span | None) -> Prediction:
+    last = state.require_fit()
+    spellings = prediction_options(last).replace(" NOOFFset", "")
+    owner = f"predict() after {last.command.name} that is offered here"
+    return read_prediction(state, read_options(span, spellings, owner), for_margins=True)
+
+
+def _expression(state: State, span: Span) -> dict[str, Any]:
+    """A linear function of an ordered outcome's probabilities is the mean of some scores."""
+    fit = fit_of(state.require_fit())
+    names = [f"outcome{k}" for k in range(len(fit.outcomes))]
+    refusal = span.error(
+        "expression() is offered for a linear function of an ordered outcome's probabilities, as "
+        "in expression(predict(outcome(1)) + predict(outcome(2)))."
+    )
+    pieces = []
+    effects = set()
+    rest = span
+    while (start := rest.text.find("predict(")) >= 0:
+        inside = rest[start + len("predict") :]
+        end = _closing(inside.text)
+        asked = _prediction(state, inside[1:end])
+        if asked.statistic != "pr" or not names:
+            raise refusal
+        effects.add(asked.effects)
+        pieces += [rest.text[:start], names[asked.outcome or 0]]
+        rest = inside[end + 1 :]
+    if len(effects) != 1 or "mean" not in family_of(fit._results.design).statistics:
+        raise refusal
+    try:
+        weights, constant = parse_linear(" ".join([*pieces, rest.text]), names)
+    except FormulaError:
+        raise refusal from None
+    return {"statistic": "mean", "scores": (weights + constant).tolist(), "effects": effects.pop()}
+
+
+def _closing(text: str) -> int:
+    """Where the parenthesis that opens a text is closed."""
+    depths = accumulate((letter == "(") - (letter == ")") for letter in text)
+    return next((place for place, depth in enumerate(depths) if depth == 0), len(text))
 
 
 def _points(parts: Parts, reader: AtReader) -> tuple[list[Point], bool]:
@@ -234,7 +283,7 @@ def _show(state: State, result: NamedMargins, command: str, options: CommandOpti
         name = "F" if tests[0].kind == "F" else "chi2"
         columns = np.array([(x.statistic, x.df, x.p_value) for x in tests]).T
         values |= {key: row[None] for key, row in zip((name, "df", "p"), columns, strict=True)}
-    state.set_r(values)
+    state.set_r(values | {LAST_MARGINS: result})
     state.show(result)
     if "post" in options:
         post(state, result, command)

@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 
 from mixedord.dofile.after.catalogue import listed_names, named_estimates
-from mixedord.dofile.after.layout import Layout, cautions, read_format, table_rows
+from mixedord.dofile.after.layout import (
+    Layout,
+    cautions,
+    column_equations,
+    read_format,
+    spread,
+    table_rows,
+)
 from mixedord.dofile.after.stored import e_values
 from mixedord.dofile.after.syntax import confidence, read_parts, strings
 from mixedord.dofile.after.table_files import SUFFIXES, appended, written_table
@@ -19,6 +26,7 @@ _KINDS = ("csv", "tex", "booktabs", "rtf", "html", "fixed")
 _ROWS = "Keep() Drop() EForm"
 # What nogaps and compress ask for always holds.
 _ESTTAB = f"""{_ROWS} Order() b() se()? t()? z()? p()? ci()? not STAR()? STARLevels() NOSTAR Wide
+    UNStack OBSLast r2()?
     Label TItle() MTItles()? NOMTItles DEPvars NONUMbers Stats() SCAlars() sfmt() aic()? bic()?
     pr2()? NOOBS NONOTEs note() ADDNotes() COEFlabels() VARLabels() NOBASElevels NOOMITted
     NOCONStant BRackets NOPArentheses Level(real) plain NOGAPs COMPress Replace Append
@@ -35,6 +43,7 @@ _BELOW = {
 _EXPONENTIATED = "Exponentiated coefficients, apart from cutpoints, variances and lnsigma"
 _STARS = {"*": 0.05, "**": 0.01, "***": 0.001}
 _CRITERIA = {
+    "r2": ("r2", "R-sq", "3"),
     "pr2": ("r2_p", "pseudo R-sq", "3"),
     "aic": ("aic", "AIC", "1"),
     "bic": ("bic", "BIC", "1"),
@@ -71,6 +80,7 @@ def esttab(state: State, statement: Statement) -> None:
         layout.stars = _star_levels(options[levels].argument) if levels else _STARS
         notes.append(_star_legend(layout.stars))
     layout.wide = "wide" in options
+    layout.unstack = "unstack" in options
     layout.memory = state.memory if "label" in options else None
     layout.hidden = frozenset(x for name in _HIDING if name in options for x in _HIDING[name])
     if relabel := _one(options, ("coeflabels", "varlabels")):
@@ -167,7 +177,8 @@ def _statistics(options: CommandOptions) -> list[tuple[str, str, Formatter]]:
         given = strings(own["labels"].argument) if "labels" in own else []
         return _formatted(keys, [*given, *keys[len(given) :]], own.get("fmt"))
     size = "Observations" if "label" in options else "N"
-    rows = [] if "noobs" in options else _formatted(["N"], [size], None)
+    sizes = [] if "noobs" in options else _formatted(["N"], [size], None)
+    rows = []
     for name, (key, title, usual) in _CRITERIA.items():
         if name in options:
             rows.append((key, title, _format(options[name], usual)))
@@ -175,7 +186,7 @@ def _statistics(options: CommandOptions) -> list[tuple[str, str, Formatter]]:
         items = [item.partition(" ") for item in strings(listed.argument)]
         titles = [title or key for key, _, title in items]
         rows += _formatted([key for key, _, _ in items], titles, options.get("sfmt"))
-    return rows
+    return rows + sizes if "obslast" in options else sizes + rows
 
 
 def _formatted(
@@ -202,10 +213,14 @@ def _model_titles(
 
 
 def _grid(headers: list[list[str]], chosen: Mapping[str, Estimates], layout: Layout) -> Grid:
-    padding = [""] * (len(layout.below) if layout.wide else 0)
-    padded = [tuple(x for text in each for x in (text, *padding)) for each in headers]
-    *above, titles = padded or [("",) * len(chosen) * (1 + len(padding))]
-    rows: list[Row] = table_rows(list(chosen.values()), layout)
+    equations = [column_equations(each, layout) for each in chosen.values()]
+    counts = list(map(len, equations))
+    padded = [spread(each, counts, layout) for each in headers or [[""] * len(chosen)]]
+    rows = table_rows(list(chosen.values()), layout)
+    if layout.unstack:
+        names = [name for own in equations for name in own]
+        rows[:0] = [Row("", spread(names, [1] * len(names), layout)), Row(kind="rule")]
+    *above, titles = padded
     return Grid("", tuple((x, 1) for x in titles), tuple(rows), above[0] if above else ())
 
 
