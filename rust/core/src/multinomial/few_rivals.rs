@@ -59,8 +59,8 @@ pub fn probability<S: Simd>(
     }
 }
 
-/// The probability under independence, plus the integral of the density over the correlation
-/// (Drezner and Wesolowsky 1990). Both are positive, so no digits cancel.
+/// The probability under independence, plus the integral of the density over the correlation.
+/// Both are positive, so no digits cancel.
 #[inline(always)]
 fn bivariate<S: Simd>(h: V<S>, k: V<S>) -> V<S> {
     let product = h * k;

@@ -127,6 +127,16 @@ impl<M: MixedRows> Cluster<'_, M> {
         if c == 0 { 1.0 } else { self.slopes[c - 1][row] }
     }
 
+    /// Set `out` to the columns of that design times their coefficients, over a group's rows.
+    #[inline(always)]
+    pub fn combine(&self, g: usize, coefficient: impl Fn(usize) -> f64, out: &mut [f64]) {
+        out.fill(coefficient(0));
+        for (c, slope) in self.slopes.iter().enumerate() {
+            let by = coefficient(c + 1);
+            out.iter_mut().zip(&slope[self.rows(g)]).for_each(|(to, z)| *to += by * z);
+        }
+    }
+
     /// Each Cholesky entry as (effect, dimension, value).
     #[inline(always)]
     pub fn cholesky_entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {

@@ -120,12 +120,7 @@ impl ModeFinder {
             }
             for (shifted, shift) in shifts.iter_mut().enumerate() {
                 let first = shifted * (1 + cluster.slopes.len());
-                let shift = &mut shift[cluster.own_rows(g)];
-                shift.fill(self.path.u[first][0]);
-                for (c, slope) in cluster.slopes.iter().enumerate() {
-                    let u = self.path.u[first + c + 1][0];
-                    shift.iter_mut().zip(&slope[cluster.rows(g)]).for_each(|(to, z)| *to += u * z);
-                }
+                cluster.combine(g, |c| self.path.u[first + c][0], &mut shift[cluster.own_rows(g)]);
             }
         }
         cluster.model.rows.expand(cluster.prepared, cluster.rows(0), shifts, &mut self.terms);

@@ -12,6 +12,7 @@ use super::cluster::{Cluster, Path, Table};
 use super::mode::ModeFinder;
 use super::rows::MixedRows;
 use crate::independent::Terms;
+use crate::lanes::sum;
 use crate::likelihood::pair;
 
 /// The workspace for one cluster at a time.
@@ -98,6 +99,14 @@ impl NodeMovement {
         }
     }
 
+    /// After `standardize`, a lone group's path is still in place.
+    #[inline(always)]
+    fn enter_again(&mut self, cluster: &Cluster<impl MixedRows>, g: usize, nodes: &[f64]) {
+        if cluster.len() > 1 {
+            cluster.enter(g, nodes, &mut self.path);
+        }
+    }
+
     fn find_leverage(
         &mut self,
         cluster: &Cluster<impl MixedRows>,
@@ -109,7 +118,7 @@ impl NodeMovement {
         let width = cluster.model.z.size();
         self.u_s.reset(cluster.len() * effects);
         for g in 0..cluster.len() {
-            cluster.enter(g, nodes, &mut self.path);
+            self.enter_again(cluster, g, nodes);
             for d in cluster.grid(g).dims.clone() {
                 for e in 0..=d {
                     let half = 0.5 * adjoints[g * dims + d][1 + e];
@@ -133,12 +142,14 @@ impl NodeMovement {
             for a in 0..cluster.model.rows.shifted() {
                 for b in 0..=a {
                     let leverage = &mut self.leverage[pair(a, b)][cluster.own_rows(g)];
-                    for (leverage, row) in leverage.iter_mut().zip(cluster.rows(g)) {
-                        let along = |c: usize| {
-                            let entries = &self.u_s_u[a * width + c][b * width..][..width];
-                            (0..width).map(|e| entries[e] * cluster.z(e, row)).sum::<f64>()
-                        };
-                        *leverage = (0..width).map(|c| cluster.z(c, row) * along(c)).sum();
+                    let entries = |c: usize| &self.u_s_u[a * width + c][b * width..];
+                    cluster.combine(g, |e| entries(0)[e], leverage);
+                    for (c, slope) in cluster.slopes.iter().enumerate() {
+                        // `by_predictor` is free until `through_mode`.
+                        let along = &mut self.by_predictor[0][cluster.own_rows(g)];
+                        cluster.combine(g, |e| entries(c + 1)[e], along);
+                        let terms = along.iter().zip(&slope[cluster.rows(g)]);
+                        leverage.iter_mut().zip(terms).for_each(|(sum, (x, z))| *sum += x * z);
                     }
                 }
             }
@@ -156,10 +167,7 @@ impl NodeMovement {
         let dims = cluster.model.dims;
         let effects = cluster.model.effects();
         for g in 0..cluster.len() {
-            // A lone group's path is still in place.
-            if cluster.len() > 1 {
-                cluster.enter(g, nodes, &mut self.path);
-            }
+            self.enter_again(cluster, g, nodes);
             if !cluster.is_leaf(g) {
                 continue;
             }
@@ -186,7 +194,7 @@ impl NodeMovement {
         let model = cluster.model;
         let width = model.z.size();
         for g in 0..cluster.len() {
-            cluster.enter(g, nodes, &mut self.path);
+            self.enter_again(cluster, g, nodes);
             for d in cluster.grid(g).dims.clone() {
                 self.standard[d] = adjoints[g * model.dims + d][0];
             }
@@ -200,20 +208,20 @@ impl NodeMovement {
             let by_effect = &mut self.u_s_u[0];
             (0..model.effects()).for_each(|c| by_effect[c] = inner(&u[c][1..], &self.standard));
             let by_slopes = &mut self.leverage[..model.rows.shifted()];
-            for (by_slope, by_column) in by_slopes.iter_mut().zip(by_effect.chunks(width)) {
-                for (by_slope, row) in by_slope[own.clone()].iter_mut().zip(cluster.rows(g)) {
-                    *by_slope = (0..width).map(|c| by_column[c] * cluster.z(c, row)).sum();
-                }
+            for (shifted, by_slope) in by_slopes.iter_mut().enumerate() {
+                cluster.combine(g, |c| by_effect[shifted * width + c], &mut by_slope[own.clone()]);
             }
             for predictor in 0..model.rows.predictors() {
-                let through = &mut self.terms.third[predictor][own.clone()];
+                let out = &mut self.by_predictor[predictor][own.clone()];
+                let third = &self.terms.third[predictor][own.clone()];
                 for (shifted, by_slope) in by_slopes.iter().enumerate() {
                     let second = &self.terms.second[pair(predictor, shifted)][own.clone()];
-                    let terms = by_slope[own.clone()].iter().zip(second);
-                    through.iter_mut().zip(terms).for_each(|(sum, (by, l))| *sum += by * l);
+                    let by_slope = &by_slope[own.clone()];
+                    for i in 0..out.len() {
+                        let before = if shifted == 0 { copies * third[i] } else { out[i] };
+                        out[i] = before + copies * by_slope[i] * second[i];
+                    }
                 }
-                let out = &mut self.by_predictor[predictor][own.clone()];
-                out.iter_mut().zip(through).for_each(|(out, sum)| *out = copies * *sum);
             }
             for (out, (effect, d, _)) in by_entry.iter_mut().zip(cluster.cholesky_entries()) {
                 let (shifted, c) = model.place(effect);
@@ -221,9 +229,13 @@ impl NodeMovement {
                 let shift = copies * inner(&v[d][1..], &self.standard);
                 let adjoints = &self.by_predictor[shifted][own.clone()];
                 let slopes = &self.terms.first[shifted][own.clone()];
-                for ((adjoint, slope), row) in adjoints.iter().zip(slopes).zip(cluster.rows(g)) {
-                    *out += cluster.z(c, row) * (adjoint * mode + slope * shift);
-                }
+                *out += if c == 0 {
+                    mode * sum(adjoints) + shift * sum(slopes)
+                } else {
+                    let terms =
+                        adjoints.iter().zip(slopes).zip(&cluster.slopes[c - 1][cluster.rows(g)]);
+                    terms.map(|((adjoint, slope), z)| z * (adjoint * mode + slope * shift)).sum()
+                };
             }
         }
     }

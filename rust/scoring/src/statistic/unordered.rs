@@ -4,7 +4,7 @@
 //! over the winning utility t. One trapezoid grid serves every outcome.
 //!
 //! Random effects add a normal vector to the utilities, which is integrated out row by row. The
-//! derivative in an entry of its covariance is half the mean second derivative (Price 1958).
+//! derivative in an entry of its covariance is half the mean second derivative.
 
 use super::effects_rule::EffectsRule;
 use super::{Shape, Tables};
