@@ -92,6 +92,7 @@ CASES = {
     "ordered outcomes": ("500 categories", lambda: ologit("k501 ~ x")),
     "a continuous outcome": ("500 categories", lambda: ologit("latent ~ x")),
     "unordered outcomes": ("100 categories", lambda: mo.mprobit("k101 ~ x", data())),
+    "mixed outcomes": ("limit is 16", lambda: mo.mlogit("k60 ~ x + (1 | g)", data())),
     "levels": ("5,000 columns", lambda: ologit("y ~ C(k6000)")),
     "cells": ("5,000 columns", lambda: ologit("y ~ C(k4999):C(k501):C(k101)")),
     "columns": ("5,000 columns", lambda: ologit("y ~ C(k4999) + C(g)")),

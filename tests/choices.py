@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import polars as pl
-from scipy import special
+from scipy import special, stats
 
 
 def repeated_choices(sizes, link="logit", outcomes=3, sd=0.9, slope_sd=0.0, top_sd=0.0, seed=0):
@@ -42,6 +42,22 @@ def normal_grid(covariance, step, reach=6.5):
     weights = np.exp(-(z * z).sum(axis=1) / 2)
     values, vectors = np.linalg.eigh(covariance)
     return z @ (vectors * np.sqrt(values.clip(0))).T, weights / weights.sum()
+
+
+def with_own_effects(link, utilities, variances):
+    """Where each utility has its own independent normal effect, the winner's is all that the others
+    must fall short of. `utilities` is (rows, outcomes)."""
+    error = stats.gumbel_r if link == "logit" else stats.norm
+    nodes, weights = normal_grid(np.eye(1), 0.08)
+    step = 0.25
+    winning = np.arange(-35, 50, step)[:, None, None]
+    found = []
+    for own in utilities:
+        errors = winning - own[:, None] - np.sqrt(variances)[:, None] * nodes[:, 0]
+        below = (error.cdf(errors) @ weights).clip(1e-300)
+        terms = error.pdf(errors) @ weights / below * below.prod(axis=1, keepdims=True)
+        found.append(step * terms.sum(axis=0))
+    return np.array(found)
 
 
 def fixed_utilities(params, data, outcomes):

@@ -31,7 +31,8 @@ def simulate():
     return pl.DataFrame(columns | {"w": rng.uniform(0.5, 2, ROWS), "wg": 1 + g % 3 / 2})
 
 
-DATA = simulate()
+DATA = simulate().with_columns(choice=pl.col("y").clip(upper_bound=2))
+UNORDERED = ("mlogit", "mprobit")
 STRUCTURES = [
     *(["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(0 + x | g)"]),
     *(["(1 | g/h)", "(1 | g) + (1 | item)"]),
@@ -45,17 +46,19 @@ def draw(seed):
     def sometimes(*values):
         return rng.choice(values) if rng.random() < 0.4 else None
 
-    model = rng.choice(["meologit", "meoprobit", "ordinal", "hetoprobit", "mprobit", "meintreg"])
+    model = rng.choice(["meologit", "meoprobit", "ordinal", "hetoprobit", "meintreg", *UNORDERED])
     outcome, options = "y", {}
-    structure = "" if model == "mprobit" else rng.choice(STRUCTURES)
-    if model == "mprobit":
-        options |= {"base": sometimes(0, 2), "probitparam": sometimes(True)}
+    # Two equations double the dimensions, so these take only the cheaper structures.
+    structure = rng.choice(STRUCTURES[:4] if model in UNORDERED else STRUCTURES)
+    if model in UNORDERED:
+        outcome = "choice"
+        options["probitparam"] = sometimes(True) if model == "mprobit" else None
     else:
         scales = "s", "s + a", "s + offset(o)"
         options["het"] = rng.choice(scales) if model == "hetoprobit" else sometimes(*scales)
     if model == "meintreg":
         outcome = rng.choice(["latent", "interval(lo, hi)", "censored(latent, lower=-1, upper=2)"])
-    elif model != "mprobit":
+    elif model not in UNORDERED:
         options["nominal"] = sometimes("z", "a")
     if model == "ordinal":
         options["link"] = rng.choice(["logit", "probit", "cloglog", "loglog"])
@@ -75,14 +78,18 @@ def draw(seed):
         options["weights"] = sometimes(copies, copies, mo.iweight("w"), sampling)
         resampled = mo.bootstrap(6, seed=seed), mo.jackknife(cluster="town")
         options["vce"] = sometimes("opg", "robust", mo.cluster("town"), *resampled)
-    if model == "mprobit":
-        options["constraints"] = sometimes("[1]x = [3]x")
-        options["base"] = options["base"] or 0
+    if model in UNORDERED:
+        options["constraints"] = sometimes("[1]x = [2]x")
+        options["base"] = sometimes(1, 2) or 0
     else:
         options["constraints"] = sometimes("x = 0.5", "x + a[q] = 1", "x = 2*a[r]")
         if options.get("nominal") == "a" and options["constraints"]:
             options["constraints"] = "x = -z"
-    terms = ["x + z + a", sometimes("offset(o)", "x:z") if model != "mprobit" else "", structure]
+    terms = [
+        "x + z + a",
+        sometimes("offset(o)", "x:z") if model not in UNORDERED else "",
+        structure,
+    ]
     formula = f"{outcome} ~ {' + '.join(filter(None, terms))}"
     return model, formula, {name: value for name, value in options.items() if value is not None}
 

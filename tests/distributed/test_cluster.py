@@ -52,6 +52,7 @@ def students():
         name=pl.format("s{}", "school").cast(pl.Categorical),
         sex=pl.col("female").cast(pl.String).cast(pl.Categorical),
         district=pl.col("school") % 11,
+        band=pl.col("grade").to_physical() // 2,
         copies=1 + pl.int_range(pl.len()) % 3,
         school_copies=1 + pl.col("school") % 2,
         t=pl.int_range(pl.len()).over("school"),
@@ -99,6 +100,8 @@ def assert_same(remote, local):
             "interval(I(female + (hours > 3)), I(female + (hours > 2))) ~ (1 | school)",
             {},
         ),
+        (mo.mlogit, "band ~ pretest + (1 | school)", {"vce": "robust"}),
+        (mo.mprobit, "band ~ pretest + (1 | school)", {"probitparam": True}),
         (
             mo.meintreg,
             "censored(hours, lower=2) ~ lag(pretest) + (1 | school:class)",

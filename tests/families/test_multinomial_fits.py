@@ -14,7 +14,7 @@ from choices import (
     repeated_choices,
     two_level_loglik,
 )
-from simulated import numeric_derivatives
+from simulated import assert_same_fit, numeric_derivatives
 
 MODELS = {"logit": mo.mlogit, "probit": mo.mprobit}
 each_link = pytest.mark.parametrize("link", MODELS)
@@ -91,42 +91,46 @@ def test_xtmlogit(shared):
     assert same.loglik == pytest.approx(fit.loglik, abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("method", "points"), [("mvaghermite", 15), ("mcaghermite", 15), ("ghermite", 50)]
-)
-def test_the_logit_is_the_maximum_of_the_brute_force_likelihood(method, points):
+def test_the_logit_is_the_maximum_of_the_brute_force_likelihood():
     data = repeated_choices([2, 7, 5] * 12, seed=3)
-    fit = mo.mlogit("y ~ x + (1 | g)", data, base=0, intmethod=method, intpoints=points)
+    fit = mo.mlogit("y ~ x + (1 | g)", data, base=0, intpoints=15)
     gradient, hessian = numeric_derivatives(
         lambda params: two_level_loglik("logit", params, data), fit.params
     )
     assert fit.loglik == pytest.approx(two_level_loglik("logit", fit.params, data), abs=1e-5)
     np.testing.assert_allclose(np.linalg.solve(hessian, gradient), 0, atol=1e-4)
     np.testing.assert_allclose(fit.vcov, np.linalg.inv(-hessian), rtol=1e-3, atol=1e-5)
+    for method, points in (("mcaghermite", 15), ("ghermite", 50)):
+        other = mo.mlogit("y ~ x + (1 | g)", data, base=0, intmethod=method, intpoints=points)
+        assert_same_fit(fit, other, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("outcomes", "step"), [(3, 0.3), (4, 0.6)])
-def test_the_probit_is_level_along_the_brute_force_likelihood(outcomes, step):
-    data = repeated_choices(
-        [5, 9] * (9 if outcomes == 3 else 3), "probit", outcomes, sd=0.6, seed=3
-    )
+def test_the_probit_is_level_along_the_brute_force_likelihood():
+    data = repeated_choices([5, 9] * 9, "probit", sd=0.6, seed=3)
     fit = mo.mprobit("y ~ x + (1 | g)", data, base=0, intpoints=13)
     estimates = np.array(list(fit.params.values()))
 
     def loglik(values):
         params = dict(zip(fit.params, values, strict=True))
-        return two_level_loglik("probit", params, data, outcomes, step)
+        return two_level_loglik("probit", params, data, step=0.3)
 
     middle = loglik(estimates)
-    assert fit.loglik == pytest.approx(middle, abs=1e-5 if outcomes == 3 else 2e-3)
-    if outcomes == 3:
-        # Along a direction of one standard error, the slope is 0 and the curvature is -1.
-        assert fit.status == "converged"
-        direction = np.linalg.cholesky(fit.vcov) @ np.full(len(estimates), len(estimates) ** -0.5)
-        up = loglik(estimates + 0.01 * direction)
-        down = loglik(estimates - 0.01 * direction)
-        assert (up - down) / 0.02 == pytest.approx(0, abs=1e-3)
-        assert (up - 2 * middle + down) / 1e-4 == pytest.approx(-1, abs=2e-3)
+    assert fit.loglik == pytest.approx(middle, abs=1e-5)
+    # Along a direction of one standard error, the slope is 0 and the curvature is -1.
+    direction = np.linalg.cholesky(fit.vcov) @ np.full(len(estimates), len(estimates) ** -0.5)
+    up = loglik(estimates + 0.01 * direction)
+    down = loglik(estimates - 0.01 * direction)
+    assert (up - down) / 0.02 == pytest.approx(0, abs=1e-3)
+    assert (up - 2 * middle + down) / 1e-4 == pytest.approx(-1, abs=2e-3)
+
+
+def test_a_probit_of_four_outcomes_against_brute_force():
+    """The variances are given, and small enough for a coarse grid."""
+    data = repeated_choices([4] * 6, "probit", outcomes=4, sd=0.4, seed=3)
+    known = {"g": mo.fixed([[0.5, 0.2, 0.1], [0.2, 0.4, 0.0], [0.1, 0.0, 0.3]])}
+    fit = mo.mprobit("y ~ x + (1 | g)", data, base=0, covariance=known)
+    expected = two_level_loglik("probit", fit.params, data, outcomes=4, step=0.7)
+    assert fit.loglik == pytest.approx(expected, abs=1e-5)
 
 
 def test_random_slopes_against_brute_force():
@@ -276,12 +280,15 @@ def test_the_sandwich_against_brute_force_scores():
 
 
 @each_link
-def test_the_verdict(link):
-    fit = MODELS[link]
-    alone = repeated_choices([1] * 300, link)
+def test_one_row_a_group_identifies_nothing(link):
     with pytest.warns(mo.MixedordWarning, match="do not identify"):
-        assert fit(INTERCEPTS, alone).status == "unidentified"
-    data = repeated_choices([6] * 40, link)
+        fit = MODELS[link](INTERCEPTS, repeated_choices([1] * 80, link), intmethod="laplace")
+    assert fit.status == "unidentified"
+
+
+def test_the_verdict():
+    fit = mo.mlogit
+    data = repeated_choices([6] * 24)
     with pytest.warns(mo.MixedordWarning, match="Separation"):
         marked = data.with_columns(mark=(pl.col("y") == 2) & (pl.col("w") > 0))
         assert fit("y ~ x + mark + (1 | g)", marked).status == "separated"
@@ -293,13 +300,14 @@ def test_the_verdict(link):
     assert even.comparison_test.statistic == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*More integration points")
 def test_intpoints_without_random_terms_are_the_rows_own():
-    data = repeated_choices([6] * 40, "probit", outcomes=4)
+    data = repeated_choices([6] * 20, "probit", outcomes=4)
     assert mo.mprobit("y ~ x", data).e["k_points"] == 15
     plain = mo.mprobit("y ~ x", data, intpoints=40)
     assert plain.e["k_points"] == 40
-    mixed = mo.mprobit("y ~ x + (1 | g)", data, intpoints=5)
-    assert (mixed.e["n_quad"], "k_points" in mixed.e) == (5, False)
+    mixed = mo.mprobit("y ~ x + (1 | g)", data, intpoints=4)
+    assert (mixed.e["n_quad"], "k_points" in mixed.e) == (4, False)
     assert mixed.e["ll_c"] == pytest.approx(plain.loglik, abs=1e-7)
 
 

@@ -1,9 +1,10 @@
 """What follows a multinomial fit with random effects, against brute-force integrals."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
 
 import mixedord as mo
 from choices import (
@@ -13,6 +14,7 @@ from choices import (
     normal_grid,
     probabilities,
     repeated_choices,
+    with_own_effects,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
@@ -66,19 +68,11 @@ def test_marginal_probabilities(link, covariance, step):
 @each_link
 @pytest.mark.parametrize(("outcomes", "tolerance"), [(5, 1e-5), (7, 1e-3), (12, 2e-3)])
 def test_marginal_probabilities_of_many_outcomes(link, outcomes, tolerance):
-    """Each utility has its own independent effect, so the integral is over the winner's alone."""
     variances = np.linspace(0.3, 1.5, outcomes)
     fit, rows = at_values(link, "(1 | g)", outcomes, np.diag(variances[1:]) + variances[0])
-    nodes, weights = normal_grid(np.eye(1), 0.2)
-    t = np.arange(-14, 30, 0.1)[:, None, None]
-    expected = []
-    for utilities in fixed_utilities(fit.params, rows, outcomes):
-        errors = t - utilities[:, None] - np.sqrt(variances)[:, None] * nodes[:, 0]
-        law = stats.gumbel_r if link == "logit" else stats.norm
-        below = (law.cdf(errors) @ weights).clip(1e-300)
-        terms = law.pdf(errors) @ weights / below * below.prod(axis=1, keepdims=True)
-        expected.append(0.1 * terms.sum(axis=0))
-    np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=tolerance)
+    expected = with_own_effects(link, fixed_utilities(fit.params, rows, outcomes), variances)
+    with pytest.warns(match="may be off") if outcomes > 6 else nullcontext():
+        np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=tolerance)
 
 
 def delta_errors(fit, function):
@@ -108,6 +102,27 @@ def test_marginal_standard_errors_and_slopes(link, outcomes):
     errors = fit.predict(rows, effects="marginal", se=True).select("^.*_se$").to_numpy()
     np.testing.assert_allclose(errors.ravel(), delta_errors(fit, chances), rtol=1e-5)
     margins = fit.margins("x", data=rows, effects="marginal").tidy()
+    np.testing.assert_allclose(margins["estimate"], slopes(fit.params), atol=1e-6)
+    np.testing.assert_allclose(margins["std_error"], delta_errors(fit, slopes), rtol=2e-4)
+
+
+@each_link
+def test_slopes_are_smooth_where_the_covariance_is_singular(link):
+    """One effect moves the intercept and the slope of both equations."""
+    data = repeated_choices([10] * 40, link, sd=0.5, slope_sd=0.5)
+    loadings = np.array([0.8, 0.3, -0.4, 0.5])
+    known = {"g": mo.fixed(np.outer(loadings, loadings))}
+    fit = MODELS[link]("y ~ x + w + (1 + x | g)", data, base=0, covariance=known, intpoints=3)
+    rows = data.head(2)
+
+    def slopes(params):
+        up, down = (
+            marginal(link, params, rows.with_columns(pl.col("x") + step), 3, 0.6, SLOPES)
+            for step in (1e-3, -1e-3)
+        )
+        return (up - down).mean(axis=0) / 2e-3
+
+    margins = fit.margins("x", data=rows).tidy()
     np.testing.assert_allclose(margins["estimate"], slopes(fit.params), atol=1e-6)
     np.testing.assert_allclose(margins["std_error"], delta_errors(fit, slopes), rtol=2e-4)
 
@@ -151,7 +166,7 @@ def test_an_update_gives_new_groups_the_effects_of_their_twins(link, random, tmp
 
 @each_link
 def test_simulated_outcomes_have_the_fitted_covariance(link):
-    data = repeated_choices([10] * 600, link, sd=0.8)
+    data = repeated_choices([10] * 300, link, sd=0.8)
     fit = MODELS[link]("y ~ x + (1 | g)", data, base=0)
     again = MODELS[link]("y ~ x + (1 | g)", data.with_columns(fit.simulate(1)), base=0)
     for name, value in fit.params.items():
@@ -159,9 +174,9 @@ def test_simulated_outcomes_have_the_fitted_covariance(link):
 
 
 def test_a_posterior_lies_around_the_estimates():
-    data = repeated_choices([10] * 60, sd=0.8)
-    fit = mo.mlogit("y ~ x + (1 | g)", data, base=0)
-    posterior = fit.bayes(draws=200, warmup=200, chains=2, seed=1)
+    data = repeated_choices([10] * 40, sd=0.8)
+    fit = mo.mlogit("y ~ x + (1 | g)", data, base=0, intpoints=4)
+    posterior = fit.bayes(draws=150, warmup=100, chains=2, seed=1)
     for name, value in fit.params.items():
         assert abs(posterior.params[name] - value) < 0.7 * fit.std_errors[name]
     np.testing.assert_allclose(

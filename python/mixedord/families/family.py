@@ -109,6 +109,10 @@ class Family(OutcomeReader, ABC):
         """The default rule, where a row's probability is an integral."""
         return None
 
+    def marginal_caution(self, outcome: Outcome, statistic: str) -> str | None:
+        """A warning, where the statistic's mean over the random effects has only a few digits."""
+        return None
+
     def error_variance(self, link: str) -> float:
         """Of the standard error that a linear predictor competes with."""
         return LINKS[link].variance

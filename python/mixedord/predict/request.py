@@ -87,6 +87,9 @@ def check_request(
     if request.se and statistic in ("class", "stdp"):
         other = "pr" if statistic == "class" else "xb"
         raise ModelError(f"statistic={statistic!r} has no standard error. Use se with {other!r}.")
+    is_marginal = request.effects == "marginal" and results.design.levels
+    if is_marginal and (caution := family.marginal_caution(results.design.outcome, statistic)):
+        warn(caution)
     if request.original:
         _check_original(results.design, request)
     for warning in far_bound_warnings(results, request):
