@@ -35,6 +35,7 @@ def fits():
         "meintreg": (incomes, "interval(low, high) ~ education + sector + (1 | region)", {}),
         "intreg": (incomes, "censored(capped, lower=25, upper=65) ~ scale(age)", {"het": "age"}),
         "mprobit": (commutes, "mode ~ distance + income", {"probitparam": True}),
+        "mlogit": (ratings, "rating ~ price + (1 | rater)", {"intpoints": 3}),
     }
     for name, (data, formula, options) in calls.items():
         yield name, getattr(mo, name)(formula, data, **options), data[:3]
