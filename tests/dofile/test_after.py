@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedord as mo
-from mixedord.dofile.runner import do
 
 RNG = np.random.default_rng(5)
 ROWS = 400
@@ -43,7 +42,7 @@ close = partial(assert_allclose, rtol=1e-6, atol=1e-9)
 
 
 def run(*lines, **options):
-    return do("\n".join(lines), DATA, **options)
+    return mo.do("\n".join(lines), DATA, **options)
 
 
 def last(*lines):
@@ -132,6 +131,13 @@ def test_lags_keep_their_names():
     same_margins(margins, fit.margins("lag(x, 1)", outcome=0))
     close(test.statistic, fit.test("lag(x, 1)").statistic)
     assert log.data["p"].null_count() == 40
+
+
+def test_a_boolean_has_the_codes_0_and_1():
+    data = DATA.with_columns(pl.col("b") == 1, high=pl.col("y") > 0)
+    script = "ologit high i.b\nmargins b, predict(outcome(1)) post\nlincom 1.b - 0.b"
+    fit, _, found = mo.do(script, data).results
+    close(found["std_error"], fit.margins("b", outcome=True).tidy()["std_error"])
 
 
 def test_contrasts():

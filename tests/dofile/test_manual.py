@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mixedord.dofile.runner import do
+import mixedord as mo
 
 
 @pytest.mark.parametrize(("model", "statistic"), [("meologit", 10.31), ("meoprobit", 10.15)])
@@ -19,12 +19,12 @@ def test_two_and_three_levels(shared, model, statistic):
     {model} thk prethk cc##tv || school: || class:
     lrtest r_2 .
     """
-    test = do(script, shared / "data" / "tvsfpors.csv").results[-1]
+    test = mo.do(script, shared / "data" / "tvsfpors.csv").results[-1]
     assert (round(test.statistic, 2), test.df) == (statistic, 1)
 
 
 def test_mprobit(shared):
-    log = do("mprobit insure age male nonwhite i.site", shared / "data" / "sysdsn1.dta")
+    log = mo.do("mprobit insure age male nonwhite i.site", shared / "data" / "sysdsn1.dta")
     assert log.results[0].loglik == pytest.approx(-534.52833, abs=1e-5)
 
 
@@ -48,7 +48,7 @@ def test_meintreg():
     generate lnright = ln(right)
     meintreg lnleft lnright i.multiparous || farm: || cow:
     """
-    (fit,) = do(script, pl.DataFrame(data, nan_to_null=True)).results
+    (fit,) = mo.do(script, pl.DataFrame(data, nan_to_null=True)).results
     assert (fit.e["N_lc"], fit.e["N_rc"]) == ((time < 30).sum(), (time > 600).sum())
     assert fit.status == "converged"
 
@@ -71,7 +71,7 @@ def test_hetoprobit():
     margins, dydx(bmi) at(bmi = (20(5)35)) predict(outcome(1))
     margins, predict(sigma) at(age = (15,85)) noatlegend
     """
-    log = do(script, data, skip=True)
+    log = mo.do(script, data, skip=True)
     fit, poor, _, every, _, slopes, sigma = log.results
     assert log.data["pr1"].to_numpy() == pytest.approx(fit.predict()["pr_1"].to_numpy(), rel=1e-6)
     assert poor.tidy()["estimate"].equals(every.tidy()["estimate"].head(5))

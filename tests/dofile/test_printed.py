@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mixedord.dofile.runner import do
+import mixedord as mo
 
 REWRITTEN = {
     r"\b(logit|probit)\b": r"o\1",
@@ -46,7 +46,7 @@ class Case:
         """The result of each line that has one."""
         kept = {k: line for k, line in enumerate(self.lines) if k not in without}
         giving = [k for k, line in kept.items() if not line.startswith(NO_RESULT)]
-        return dict(zip(giving, do("\n".join(kept.values()), self.data).results, strict=True))
+        return dict(zip(giving, mo.do("\n".join(kept.values()), self.data).results, strict=True))
 
     def of(self, line):
         return [row for row in self.printed if row.get("line") == line]
@@ -68,7 +68,7 @@ class Case:
         found = [expressions(row["what"]) for row in rows]
         for k, each in enumerate(found):
             script += [f"generate double _{key}{k} = {text}" for key, text in each.items()]
-        values = do("\n".join(script), self.data).data.row(0, named=True)
+        values = mo.do("\n".join(script), self.data).data.row(0, named=True)
         for k, (each, row) in enumerate(zip(found, rows, strict=True)):
             agree({key: values[f"_{key}{k}"] for key in each}, row, [*each])
 
@@ -263,7 +263,7 @@ def test_crossed_effects_and_their_order(shared):
         for x in under(case, "a: || _all: R.b ")
     ]
     case.check_stored(2, nested, expressions)
-    data = do("\n".join(case.lines[:2]), case.data).data
+    data = mo.do("\n".join(case.lines[:2]), case.data).data
     for row in under(case, "reffects "):
         level, summary = row["what"].split()
         agree({"statistic": getattr(data[f"s{level}"], summary.replace("sd", "std"))()}, row)

@@ -13,7 +13,7 @@ import scipy
 from mixedord.arrays import Scalar
 from mixedord.data.columns import label
 from mixedord.dofile.after.at import Point
-from mixedord.dofile.after.names import written
+from mixedord.dofile.after.names import code_text, written
 from mixedord.dofile.after.operators import MarginTerm, Operator, comparisons
 from mixedord.dofile.after.posted import NamedMargins, delta_estimates, named
 from mixedord.errors import ModelError
@@ -40,7 +40,7 @@ class Cell(NamedTuple):
 
 
 def _joined(place: Mapping[str, Scalar]) -> str:
-    return "#".join(f"{label(code)}.{name}" for name, code in place.items())
+    return "#".join(f"{code_text(code)}.{name}" for name, code in place.items())
 
 
 def _name(effect: str, rest: str) -> str:
@@ -192,7 +192,7 @@ class Cells:
             form = "({}) vs ({})" if len(compared) > 1 else "{} vs {}"
             for earlier, later in combinations(rows, 2):
                 a, b = self.cells[later].place, self.cells[earlier].place
-                name = "#".join(f"{label(a[x])}vs{label(b[x])}.{x}" for x in compared)
+                name = "#".join(f"{code_text(a[x])}vs{code_text(b[x])}.{x}" for x in compared)
                 title = form.format(titles[later], titles[earlier])
                 self._add(found, name, title, {later: 1.0, earlier: -1.0}, compared)
             found.families.append(ComparisonFamily(slice(start, len(found.names)), len(rows)))

@@ -37,7 +37,7 @@ def equations_of(results: Results, command: str) -> dict[str, list[str]]:
     """Each equation of coefficients in order, with its other names."""
     outcome = results.design.outcome
     named = [
-        (text.replace(" ", "_"), [label(code), text])
+        (text.replace(" ", "_"), [code_text(code), text])
         for code, text in zip(outcome.levels, outcome.labels, strict=True)
     ]
     if outcome.base is not None:
@@ -118,7 +118,7 @@ def _variance_names(results: Results, parameter: Parameter, command: str) -> lis
     effects = effect_names(results, index)
     if command == "xtmlogit":
         outcome = results.design.outcome
-        effects = [f"u{label(x)}" for k, x in enumerate(outcome.levels) if k != outcome.base]
+        effects = [f"u{code_text(x)}" for k, x in enumerate(outcome.levels) if k != outcome.base]
         i, j = j, i
     if i != j:
         # Stata has the slopes in order, and the constant last.
@@ -162,10 +162,15 @@ def _parts(term: Term, column: Column) -> tuple[Part, ...]:
     return tuple(parts)
 
 
+def code_text(level: Scalar) -> str:
+    """A level as it stands in a name. Stata has 0 and 1 for False and True."""
+    return label(int(level) if isinstance(level, bool) else level)
+
+
 def written(parts: tuple[Part, ...]) -> str:
     """As Stata writes a coefficient: x, 2.a#c.x or _cons."""
     marker = "c." if len(parts) > 1 else ""
-    texts = (f"{marker if x is None else label(x) + '.'}{_operated(name)}" for name, x in parts)
+    texts = (f"{marker if x is None else code_text(x) + '.'}{_operated(name)}" for name, x in parts)
     return "#".join(texts) or "_cons"
 
 

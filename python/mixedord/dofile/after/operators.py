@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedord.arrays import Floats, Scalar
 from mixedord.data.columns import label
+from mixedord.dofile.after.names import code_text
 from mixedord.postestimation.margins.contrasts import orthogonal_polynomials
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.spans import HIDDEN, PARENTHESES, Span
@@ -126,8 +127,8 @@ def _by_level(
         rows = list(others)
         if not rows:
             continue
-        name = f"{letter}{label(code)}"
+        name = f"{letter}{code_text(code)}"
         if len(rows) == 1:
-            name += f"vs{label(codes[rows[0]])}"
+            name += f"vs{code_text(codes[rows[0]])}"
             title = labels[rows[0]]
         yield code, Comparison(name, f"{labels[i]} vs {title}", unit[i] - unit[rows].mean(axis=0))

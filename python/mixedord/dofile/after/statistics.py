@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from mixedord.data.columns import label
 from mixedord.design.info import Outcome
+from mixedord.dofile.after.names import code_text
 from mixedord.dofile.after.posted import fit_of
 from mixedord.dofile.state import Estimates, State
 from mixedord.errors import listing
@@ -86,7 +87,7 @@ def _one(options: CommandOptions, names: str) -> Option | None:
 
 def outcome_position(span: Span, outcome: Outcome) -> int:
     """Of the outcome that has this value, label or #position."""
-    codes = [label(level) for level in outcome.levels]
+    codes = [code_text(level) for level in outcome.levels]
     text = label(span.number()) if span.matches(f"-?{NUMBER}") else span.unquoted()
     places = [f"#{k}" for k in range(1, len(codes) + 1)]
     for names in (codes, places, outcome.labels, [x.replace(" ", "_") for x in outcome.labels]):
