@@ -69,6 +69,7 @@ nav:
       - scoring.md
       - sql.md
       - scikit-learn.md
+      - updating.md
       - model-files.md
   - Beyond one fit:
       - bayes.md
