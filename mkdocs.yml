@@ -80,6 +80,7 @@ nav:
   - Coming from:
       - Stata: from-stata.md
       - do-files.md
+      - stata-after.md
       - R: from-r.md
       - An earlier release: upgrading.md
   - Reference:
