@@ -74,8 +74,10 @@ impl CumulativeLink {
         method: &str,
         rules: Rules,
     ) -> PyResult<Likelihood> {
-        let rows = Rows::CumulativeLink(self.0.clone());
-        nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+        guard(|| {
+            let rows = Rows::CumulativeLink(self.0.clone());
+            nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+        })
     }
 }
 
@@ -90,18 +92,16 @@ fn nest(
     method: &str,
     rules: Rules,
 ) -> PyResult<Likelihood> {
-    guard(|| {
-        let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
-        let weights = weights.iter().map(copy).collect();
-        let effects =
-            RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
-        let placement = Placement::named(method).map_err(raise)?;
-        let rules = match rules {
-            Rules::Product(points) => nested::Rules::Product(points),
-            Rules::ByLevel(given) => nested::Rules::ByLevel(given.iter().map(cubature).collect()),
-        };
-        Ok(Likelihood(rows.nested(effects, placement, rules).map_err(raise)?))
-    })
+    let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
+    let weights = weights.iter().map(copy).collect();
+    let effects =
+        RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
+    let placement = Placement::named(method).map_err(raise)?;
+    let rules = match rules {
+        Rules::Product(points) => nested::Rules::Product(points),
+        Rules::ByLevel(given) => nested::Rules::ByLevel(given.iter().map(cubature).collect()),
+    };
+    Ok(Likelihood(rows.nested(effects, placement, rules).map_err(raise)?))
 }
 
 /// The row model of unordered outcomes.
@@ -154,8 +154,10 @@ impl Multinomial {
         method: &str,
         rules: Rules,
     ) -> PyResult<Likelihood> {
-        let rows = Rows::Multinomial(self.0.clone());
-        nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+        guard(|| {
+            let rows = Rows::Multinomial(self.0.clone());
+            nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+        })
     }
 }
 
