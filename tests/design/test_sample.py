@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import mixedord as mo
 from designs import build, design_columns, panel, table
 from mixedord import DataError, FormulaError, ModelError
 from mixedord.data.frames import as_frame, select_lazily
@@ -45,6 +46,12 @@ def test_an_undefined_value_is_a_doubt():
     _, rows, notes = build("y ~ log(x)")
     assert np.array_equal(rows.sample, DATA["x"] > 0)
     assert "undefined values of 'log(x)'" in notes.warnings[0]
+
+
+@pytest.mark.parametrize("divisor", [49, 98, 103, 107])
+def test_dividing_by_a_constant_is_exact(divisor):
+    data = {"y": [0, 1, 1, 0, 1], "x": [divisor] * 4 + [1]}
+    assert mo.ologit(f"y ~ subset(x / {divisor} >= 1)", data).nobs == 4
 
 
 def test_a_comparison_with_nan_is_missing():

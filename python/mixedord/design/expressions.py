@@ -10,23 +10,12 @@ import polars as pl
 
 from mixedord.arrays import Floats
 from mixedord.data.censored_cells import band_ends, cell_numbers, cell_signs
+from mixedord.data.elementwise import elementwise
 from mixedord.data.frames import column
 from mixedord.design.info import TEXT_LEAVES, DesignInfo, Equation, Expr
 
 # The base of each.
 LOGARITHMS = {"log": math.e, "log10": 10.0, "log2": 2.0}
-
-
-def _exact_logarithm(function: np.ufunc, argument: pl.Expr) -> pl.Expr:
-    """polars divides two logarithms, so its log10(1000) would miss a censoring limit of 3."""
-
-    def of_batch(values: pl.Series) -> pl.Series:
-        with np.errstate(all="ignore"):
-            return pl.Series(function(values.to_numpy()))
-
-    return argument.map_batches(of_batch, pl.Float64, is_elementwise=True)
-
-
 _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -34,8 +23,9 @@ _ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
     "div": operator.truediv,
     "neg": operator.neg,
     "log": pl.Expr.log,
-    "log10": partial(_exact_logarithm, np.log10),
-    "log2": partial(_exact_logarithm, np.log2),
+    # polars divides two logarithms, so its log10(1000) would miss a censoring limit of 3.
+    "log10": partial(elementwise, np.log10),
+    "log2": partial(elementwise, np.log2),
     "exp": pl.Expr.exp,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
@@ -87,6 +77,9 @@ def to_polars(expr: Expr) -> pl.Expr:
     args = [to_polars(arg) for arg in expr.args]
     if expr.op == "bspline":
         return _bspline(args[0], int(expr.numbers[0]), int(expr.numbers[1]), expr.numbers[2:])
+    if expr.op == "div" and not columns_read(expr.args[1]):
+        # polars multiplies by a constant's reciprocal, which makes 49 / 49 less than 1.
+        return elementwise(np.divide, *args)
     if expr.op in _ARITHMETIC:
         return _ARITHMETIC[expr.op](*args)
     # fill_nan would repeat its input, and so take exponential time on a deep expression.

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
+from mixedord.data.elementwise import elementwise
 from mixedord.data.frames import column
 from mixedord.design.info import Shift
 from mixedord.design.shifts import join_shifts
@@ -19,7 +20,7 @@ from mixedord.dofile.formats import FORMAT
 from mixedord.dofile.state import StataError, State
 from mixedord.errors import DataError
 from mixedord.formula.tokens import MAX_LENGTH, NUMBER, Reader, Token
-from mixedord.stata_syntax.conditions import WORDS, ExpressionParser, Value, elementwise, in_range
+from mixedord.stata_syntax.conditions import WORDS, ExpressionParser, Value, in_range
 from mixedord.stata_syntax.spans import Span
 
 Scalar = float | str | None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from mixedord.data.elementwise import elementwise
 from mixedord.data.frames import as_frame, column, is_text
 from mixedord.design.expressions import to_polars
 from mixedord.design.factors import not_numeric
@@ -33,18 +34,6 @@ WORDS = re.compile(
 # As Stata stores them: . is 2^1023, and .a to .z follow in steps of a 4096th of that.
 _MISSING = 2.0**1023
 _MISSING_STEP = _MISSING / 4096
-
-
-def elementwise(function: Callable[..., Any], *arguments: pl.Expr) -> pl.Expr:
-    """A NumPy function of numbers, to which missing is NaN."""
-    applied = partial(_apply, function)
-    return pl.map_batches(arguments, applied, return_dtype=pl.Float64, is_elementwise=True)
-
-
-def _apply(function: Callable[..., Any], arguments: Sequence[pl.Series]) -> pl.Series:
-    with np.errstate(all="ignore"):
-        values = function(*(argument.cast(pl.Float64).to_numpy() for argument in arguments))
-    return pl.Series(values, dtype=pl.Float64, nan_to_null=True)
 
 
 def _round(x: Any, unit: Any = 1.0) -> Any:
