@@ -22,13 +22,19 @@ def cells(html):
     return re.findall(r"<t[dh][^>]*>([^<]*)</t[dh]>", html)
 
 
-@pytest.mark.parametrize("name", [name for name in received() if name != "Scorer"])
+@pytest.mark.parametrize("name", [name for name in received() if name not in ("Scorer", "Log")])
 def test_every_result_is_a_table_in_a_notebook_and_its_print_in_a_terminal(name):
     result = received()[name]
     for value in (result, result.summary()) if hasattr(result, "summary") else (result,):
         shown = displayed(value)
         assert shown["text/plain"] == str(value)
         assert "<table>" in shown["text/html"]
+
+
+def test_the_log_of_a_do_file_keeps_its_lines():
+    shown = displayed(mo.do("display 1 < 2"))
+    assert shown["text/plain"].splitlines()[-2:] == [". display 1 < 2", "1"]
+    assert shown["text/html"].startswith("<pre>") and "1 &lt; 2" in shown["text/html"]
 
 
 def test_the_options_reach_the_notebook():

@@ -1,5 +1,6 @@
 """Running a do-file, and what the run gives."""
 
+import html
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,6 +55,9 @@ class Log:
 
     def __repr__(self) -> str:
         return self._text
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._text)}</pre>"
 
 
 @never_hanging
