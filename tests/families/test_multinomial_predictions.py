@@ -1,5 +1,6 @@
 """What follows a multinomial fit with random effects, against brute-force integrals."""
 
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -73,6 +74,14 @@ def test_marginal_probabilities_of_many_outcomes(link, outcomes, tolerance):
     expected = with_own_effects(link, fixed_utilities(fit.params, rows, outcomes), variances)
     with pytest.warns(match="may be off") if outcomes > 6 else nullcontext():
         np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=tolerance)
+
+
+def test_new_groups_are_warned_of_where_marginal_probabilities_are():
+    fit, rows = at_values("logit", "(1 | g)", 7, np.eye(6))
+    with pytest.warns(mo.MixedordWarning, match="may be off.*any new group"):
+        fit.predict(rows)
+    with warnings.catch_warnings(action="error"):
+        fit.predict(rows, new_groups="zero")
 
 
 def delta_errors(fit, function):

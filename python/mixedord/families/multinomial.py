@@ -94,7 +94,7 @@ class Multinomial(Categorical):
         return (
             f"With {count} outcomes, the mean over the random effects is an integral in "
             f"{count - 1} dimensions, so each probability may be off by up to about 0.005. Those "
-            "under effects='conditional' or 'zero' have no such error."
+            "of known groups under effects='conditional' have no such error."
         )
 
     def error_variance(self, link: str) -> float:
