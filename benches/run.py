@@ -4,10 +4,11 @@ import argparse
 import importlib
 import math
 import os
+import warnings
 
 from harness import Row
 
-from mixedord import _core
+from mixedord import MixedordWarning, _core
 
 SUITES = (
     "fits",
@@ -53,30 +54,11 @@ def chart(rows: list[Row], path: str) -> None:
     labels = [f"{row.workload}\nagainst {row.peer}" for row in shown]
     drawing = Figure(figsize=(8, 0.42 * len(shown) + 1), layout="constrained")
     ax = drawing.subplots()
-    bars = ax.barh(
-        labels, [ratio(row) for row in shown], color="#3b6ea5", label="measured", log=True
-    )
-    ax.scatter(
-        [row.goal for row in shown],
-        labels,
-        marker="|",
-        s=250,
-        color="#e69f00",
-        label="goal",
-        zorder=3,
-    )
-    for bar, row in zip(bars, shown, strict=True):
-        ax.text(
-            max(ratio(row), row.goal) * 1.12,
-            bar.get_center()[1],
-            figure(ratio(row)),
-            va="center",
-            size=8,
-        )
-    ax.set(xlabel="times faster than the peer", xlim=(0.5, 3 * ratio(shown[-1])))
+    bars = ax.barh(labels, [ratio(row) for row in shown], color="#3b6ea5", log=True)
+    ax.bar_label(bars, [figure(ratio(row)) for row in shown], padding=3, size=8)
+    ax.set(xlabel="times faster than the peer", xlim=(1, 3 * ratio(shown[-1])))
     ax.tick_params(axis="y", labelsize=8)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="lower right", frameon=False)
     drawing.savefig(path, dpi=110)
 
 
@@ -86,6 +68,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a subset that needs no R")
     parser.add_argument("--chart", metavar="PNG", help="also draw the ratios")
     arguments = parser.parse_args()
+    # The crossed workloads have small groups, so each fit warns of the bias of Laplace's method.
+    warnings.filterwarnings("ignore", "Laplace's method is biased", MixedordWarning)
     print(f"{os.cpu_count()} cores, vector path {_core.simd()[0]}. Seconds, unless MB.\n")
     print("| Workload | Against | Ours | Theirs | Ratio | Goal | |\n|---|---|--:|--:|--:|--:|---|")
     raced = []
