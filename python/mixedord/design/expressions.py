@@ -138,19 +138,18 @@ def design_columns(design: DesignInfo) -> tuple[str, ...]:
 
 def _bspline(x: pl.Expr, degree: int, index: int, knots: tuple[float, ...]) -> pl.Expr:
     """One basis function as a piecewise polynomial."""
-    spans = [i for i in range(degree, len(knots) - degree - 1) if knots[i] < knots[i + 1]]
-    inside = [span for span in spans if index <= span <= index + degree]
     value = x * 0.0
-    for span in inside:
-        piece = _polynomial_piece(degree, index, span, knots)
-        t = x - knots[span]
+    support_end = None
+    for number, (start, end, piece) in enumerate(spline_pieces(degree, index, knots)):
+        if not piece.any():
+            continue
+        t = x - start
         horner = reduce(lambda total, c: total * t + float(c), piece[::-1], x * 0.0)
-        if span == spans[0]:  # the first piece extrapolates to the left
-            value = horner
-        else:
-            value = pl.when(x >= knots[span]).then(horner).otherwise(value)
-    if inside and inside[-1] != spans[-1]:
-        value = pl.when(x >= knots[inside[-1] + 1]).then(x * 0.0).otherwise(value)
+        # The first piece extrapolates to the left.
+        value = pl.when(x >= start).then(horner).otherwise(value) if number else horner
+        support_end = end
+    if support_end is not None:
+        value = pl.when(x >= support_end).then(x * 0.0).otherwise(value)
     return value
 
 
