@@ -17,7 +17,6 @@ from mixedord.estimation.verdict.identification import (
     find_unidentified,
     is_plainly_identified,
 )
-from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
 from mixedord.estimation.verdict.probes import add_probes
 from mixedord.estimation.verdict.runaway import find_runaway
 from mixedord.estimation.verdict.separation import NoMaximum, find_separation
@@ -98,14 +97,14 @@ class _Case:
                 )
             return
         refined = points.refine(solver, add_probes(solver, self.solved))
-        perfect = None if refined.follows_steps else find_perfect_groups(solver, refined.solved)
+        perfect = refined.perfect_groups(solver)
         # Under a rule that is not accurate, another start may only find a larger error.
         unreached = refined.solved is not self.solved and not refined.is_accurate
         if not (perfect or self.no_maximum or unreached):
             best = self._highest(refined)
             if best is not refined:
                 refined = best
-                perfect = None if best.follows_steps else find_perfect_groups(solver, best.solved)
+                perfect = best.perfect_groups(solver)
         is_unchanged = refined.solved is self.solved
         firm = self.began_firm if is_unchanged else _is_firm(solver, refined.solved)
         self.solved = refined.solved

@@ -13,6 +13,7 @@ from mixedord.estimation.verdict import accuracy
 from mixedord.estimation.verdict.accuracy import IntegrationError
 from mixedord.estimation.verdict.correction import describe_correction
 from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
+from mixedord.estimation.verdict.separation import NoMaximum
 from mixedord.likelihood.integration import Integration, can_correct, is_affordable
 from mixedord.parameters.latent import error_variance, random_variance
 
@@ -40,8 +41,12 @@ class Refined(NamedTuple):
         within = self.error is None or self.error.size <= 1
         return optimum.converged and not optimum.frozen and within
 
+    def perfect_groups(self, solver: Solver) -> NoMaximum | None:
+        """If the effects can fit every row, and the rule has found no maximum short of that."""
+        return None if self._follows_steps else find_perfect_groups(solver, self.solved)
+
     @property
-    def follows_steps(self) -> bool:
+    def _follows_steps(self) -> bool:
         """Whether this is a maximum even if the effects can fit every row."""
         if self.solved.integration.points < _POINTS_FOR_STEPS or self.error is None:
             return False
