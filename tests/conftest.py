@@ -31,7 +31,7 @@ def duckdb():
 
 @pytest.fixture(scope="session")
 def postgres():
-    """A real server, for this session alone."""
+    """A real server, which the tests start and stop."""
     with postgres_database() as database:
         yield database
 

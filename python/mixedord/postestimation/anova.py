@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,8 +19,6 @@ from mixedord.postestimation.departures import design_df
 from mixedord.postestimation.held import HeldFits
 from mixedord.postestimation.names import HypothesisNames, term_key
 from mixedord.results import Results, Test
-
-AnovaMethod = Literal["wald", "lr"]
 
 _INFINITE_DF = 1e9
 _DEPENDENT = 1e-11  # a singular value of rows of length one, below which they are dependent
