@@ -16,7 +16,7 @@ quick: .venv/required
 
 test: .venv/built .venv/tools
 	cargo test --release --locked --workspace --exclude mixedord-bindings
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The server that the tests of SQL start for themselves. It comes from Debian, where apt-get may install it.
 postgres:
