@@ -110,6 +110,14 @@ def moves_along(jacobian: Floats, directions: Floats) -> Flags:
     return np.asarray(changes > MOVES * row_norms(jacobian))
 
 
+def in_reported_parameters(jacobian: Floats, gradients: Floats) -> Floats:
+    """Columns of derivatives as ones in the reported parameters: the shortest solution g of
+    jacobian' g = gradients."""
+    sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
+    sizes[sizes == 0] = 1.0
+    return np.asarray(np.linalg.lstsq((jacobian / sizes).T, gradients, 1e-13)[0] / sizes)
+
+
 def _rank(jacobian: Floats) -> int:
     sizes = row_norms(jacobian)
     rows = jacobian[sizes > 0] / sizes[sizes > 0, None]

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
 import polars as pl
 
-from mixedord.arrays import Floats
 from mixedord.data.frames import as_frame
 from mixedord.design.build import DesignRequest, columns, prepare
 from mixedord.design.info import DesignInfo
@@ -19,22 +17,21 @@ from mixedord.errors import ModelError, Notes
 from mixedord.estimation.covariance import estimate_covariance
 from mixedord.estimation.data import Data, LocalData
 from mixedord.estimation.estimates import Estimates
-from mixedord.estimation.levels import predict_effects, stored_nesting, summarize_levels
-from mixedord.estimation.model_tests import ModelTest, ModelTests
+from mixedord.estimation.levels import predict_effects
 from mixedord.estimation.optimizer import DEFAULTS
+from mixedord.estimation.record import Findings, model_name, record
 from mixedord.estimation.responses import with_responses
 from mixedord.estimation.restricted import restrict
 from mixedord.estimation.ridge import Ridge
 from mixedord.estimation.solver import Solved, Solver
-from mixedord.estimation.verdict.judge import judge
-from mixedord.estimation.verdict.probes import describe_probes, stored_error
+from mixedord.estimation.verdict.judge import Verdict, judge
+from mixedord.estimation.verdict.probes import describe_probes
 from mixedord.families import family_of
-from mixedord.families.presets import PRESETS
 from mixedord.inference import check_level
 from mixedord.likelihood.integration import MOST_POINTS, Integration, choose_integration
 from mixedord.options.checks import check_count
 from mixedord.options.model import ModelOptions
-from mixedord.options.variance import as_estimator
+from mixedord.options.variance import Estimator, as_estimator
 from mixedord.parameters.model import build_model, check_size
 from mixedord.parameters.sums import Origin, find_origin
 from mixedord.progress import Progress
@@ -44,14 +41,9 @@ from mixedord.vcov.choice import (
     check_blocks,
     check_small,
     choose_estimator,
-    is_pseudolikelihood,
-    stored_weights,
 )
 from mixedord.vcov.survey import SurveyUnits
 from mixedord.vcov.units import LocalUnits, Units
-
-# Towards a finite supremum, what is left to gain is about as large as the slope.
-_LEVEL_SLOPE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -144,18 +136,35 @@ def estimate_on(
 ) -> Estimation:
     options = specification.options
     design = data.design
-    level = check_level(options.get("level"))
-    search = options.get("maximize") or DEFAULTS
+    check_level(options.get("level"))
     integration = replace(rule, asked=True) if rule else _integration(specification, design, notes)
     estimator = choose_estimator(options, design)
     if options.get("small"):
         check_small(estimator, options, design)
-    needs_blocks = estimator.kind != "oim" or "bhhh" in search.technique
-    if needs_blocks or search.dnumerical or options.get("small"):
-        # Only the exact factor gives a crossed likelihood block by block, or smoothly.
-        integration = replace(integration, exact_factor=True)
+    if _needs_exact_factor(options, estimator):
+        integration = integration.with_crossed(exact_factor=True)
+    with Progress(model_name(specification, design), options.get("progress")) as progress:
+        solver = _solver(specification, data, integration, progress, notes)
+        if design.crossed and estimator.kind != "oim":
+            _check_blocks(solver, estimator, options)
+        maximum = judge(solver, solver.full(notes), notes)
+        findings = _findings(solver, maximum, units, estimator, options, notes)
+        results = record(specification, solver, findings, estimator, notes)
+    if not isinstance(data, LocalData):  # the workers may be gone by the time that they are needed
+        results = with_responses(results, solver, findings.verdict.solved)
+    return Estimation(results, specification, solver, maximum.solved, maximum.estimates, units)
+
+
+def _solver(
+    specification: Specification,
+    data: Data,
+    integration: Integration,
+    progress: Progress,
+    notes: Notes,
+) -> Solver:
+    options = specification.options
     model = build_model(
-        design,
+        data.design,
         specification.link,
         data.origin,
         data.statistics(),
@@ -164,93 +173,45 @@ def estimate_on(
         collinear=bool(options.get("collinear")),
         probitparam=bool(options.get("probitparam")),
     )
-    name = specification.model
-    name = (PRESETS[name].mixed_name or name) if design.levels else name
     ridge = Ridge(specification.alpha, data, model, notes) if specification.alpha else None
-    with Progress(name, options.get("progress")) as progress:
-        solver = Solver(data, model, integration, search, progress, _constraints(options), ridge)
-        if design.crossed and estimator.kind != "oim":
-            assert isinstance(data, LocalData)
-            kernel = data.kernel(solver.reported.parameter_map, solver.integration)
-            check_blocks(data, estimator, options, kernel.units)
-        verdict = judge(solver, solver.full(notes), notes)
-        maximum = verdict
-        uncertainty = None
-        if options.get("small"):
-            verdict, uncertainty = restrict(solver, maximum, notes)
-        _, solved, estimates = verdict
-        describe_probes(solved, notes)
-        effects = predict_effects(data, solved, solver.reported, estimates.standardized)
-        covariance = estimate_covariance(
-            solver, solved, estimates, units, estimator, options, notes
-        )
-        if uncertainty is not None:
-            # The rank goes with the log likelihood, which is still the unrestricted maximum.
-            covariance = covariance.with_degrees(uncertainty)._replace(rank=maximum.estimates.rank)
-        optimum = solved.optimum
-        above = below = ModelTest()
-        if search._iterations and ridge is None:
-            tests = ModelTests(name, solver, estimates, optimum.value, covariance)
-            above = tests.of_slopes()
-            below = tests.comparison(bool(options.get("waldhet")))
-    censoring: Any = tuple(round(count) for count in model.statistics.censoring)
-    gradient = in_reported_parameters(estimates.jacobian, optimum.gradient[:, None])
-    results = Results(
-        model=name,
-        command=specification.formula,
-        link=specification.link,
-        design=model.design,
-        parameters=estimates.parameters,
-        estimates=estimates.values,
-        vcov=covariance.vcov,
-        vcov_root=covariance.root,
-        rank=covariance.rank,
-        loglik=optimum.value,
-        nobs=round(model.statistics.frequency),
-        converged=verdict.converged,
-        status=verdict.status,
-        at_supremum=verdict.status == "separated" and _has_levelled(solved),
-        level=level,
-        pseudolikelihood=is_pseudolikelihood(estimator, options) or ridge is not None,
-        vcov_info=covariance.vcov_info,
-        model_test=above.test,
-        comparison_test=below.test,
-        null_loglik=above.smaller_loglik,
-        comparison_loglik=below.smaller_loglik,
-        intmethod=integration.method if design.levels else None,
-        intpoints=solved.integration.points or None,
-        intrule=solved.integration.name,
-        probitparam=model.probitparam,
-        levels=summarize_levels(solver, estimates.values),
-        effects=effects,
-        censoring=censoring or None,
-        constraints=solver.space.texts,
-        notes=tuple(notes.sentences),
-        warnings=tuple(notes.warnings),
-        stored={
-            "ic": len(optimum.iteration_log) - 1,
-            "ilog": list(optimum.iteration_log[:20]),
-            "gradient": gradient.ravel().tolist(),
-            "technique": search.technique,
-            "datasignature": data.signature(),
-            **({"small": "small"} if options.get("small") else {}),
-            "k_free": len(optimum.free),
-            "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
-            **stored_weights(options.get("weights"), design),
-            **stored_nesting(data),
-            **stored_error(solved),
-            **covariance.stored,
-        },
-    )
-    if not isinstance(data, LocalData):  # the workers may be gone by the time that they are needed
-        results = with_responses(results, solver, solved)
-    return Estimation(results, specification, solver, maximum.solved, maximum.estimates, units)
+    search = options.get("maximize") or DEFAULTS
+    return Solver(data, model, integration, search, progress, _constraints(options), ridge)
 
 
-def _has_levelled(solved: Solved) -> bool:
-    """Whether the log likelihood has stopped rising, though the estimates may run on."""
-    slope = np.abs(solved.optimum.gradient).max(initial=0.0) / solved.objective.weight
-    return solved.optimum.converged or bool(slope < _LEVEL_SLOPE)
+def _findings(
+    solver: Solver,
+    maximum: Verdict,
+    units: Units,
+    estimator: Estimator,
+    options: ModelOptions,
+    notes: Notes,
+) -> Findings:
+    """The estimates to report, with their covariance and the groups' effects."""
+    verdict, uncertainty = maximum, None
+    if options.get("small"):
+        verdict, uncertainty = restrict(solver, maximum, notes)
+    _, solved, estimates = verdict
+    describe_probes(solved, notes)
+    effects = predict_effects(solver.data, solved, solver.reported, estimates.standardized)
+    covariance = estimate_covariance(solver, solved, estimates, units, estimator, options, notes)
+    if uncertainty is not None:
+        # The rank goes with the log likelihood, which is still the unrestricted maximum.
+        covariance = covariance.with_degrees(uncertainty)._replace(rank=maximum.estimates.rank)
+    return Findings(verdict, covariance, effects)
+
+
+def _needs_exact_factor(options: ModelOptions, estimator: Estimator) -> bool:
+    """Only the exact factor gives a crossed likelihood block by block, or smoothly."""
+    search = options.get("maximize") or DEFAULTS
+    needs_blocks = estimator.kind != "oim" or "bhhh" in search.technique
+    return needs_blocks or search.dnumerical or bool(options.get("small"))
+
+
+def _check_blocks(solver: Solver, estimator: Estimator, options: ModelOptions) -> None:
+    """Before the search, which may be long."""
+    assert isinstance(solver.data, LocalData)
+    kernel = solver.data.kernel(solver.reported.parameter_map, solver.integration)
+    check_blocks(solver.data, estimator, options, kernel.units)
 
 
 def _constraints(options: ModelOptions) -> list[str]:
@@ -277,11 +238,3 @@ def _integration(specification: Specification, design: DesignInfo, notes: Notes)
     if method is not None or points is not None:
         notes.add("There are no random effects, so nothing is integrated: the likelihood is exact.")
     return Integration("none", 0)
-
-
-def in_reported_parameters(jacobian: Floats, gradients: Floats) -> Floats:
-    """Columns of derivatives as ones in the reported parameters: the shortest solution g of
-    jacobian' g = gradients."""
-    sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
-    sizes[sizes == 0] = 1.0
-    return np.asarray(np.linalg.lstsq((jacobian / sizes).T, gradients, 1e-13)[0] / sizes)

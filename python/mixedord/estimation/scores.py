@@ -5,7 +5,8 @@ import polars as pl
 
 from mixedord.errors import ModelError
 from mixedord.estimation.data import LocalData
-from mixedord.estimation.pipeline import Estimation, in_reported_parameters
+from mixedord.estimation.estimates import in_reported_parameters
+from mixedord.estimation.pipeline import Estimation
 from mixedord.likelihood.blocks import check_several, check_summed
 from mixedord.vcov.units import weighted_scores
 

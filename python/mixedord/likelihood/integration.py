@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError, check_choice
+from mixedord.likelihood.crossed_settings import LEAST_PROBES, CrossedSettings
 from mixedord.likelihood.cubature import MOST_SPHERICAL_DIMS
 from mixedord.likelihood.tailored import FINE_SPHERES, FIRST_SPHERES, ROUGH_SPHERES, TailoredRule
 from mixedord.options.checks import check_count
 
 MOST_POINTS = 300  # per dimension
 MOST_NODES = 50_000  # per group
-LEAST_PROBES = 8  # one vector of them
 _MOST_WORK = 2e10  # rows times nodes, some minutes a pass
 _DEFAULT_POINTS = 7  # as in Stata
 _LEAST_POINTS = {"mvaghermite": 3, "ghermite": 2}  # to find a variance
@@ -21,14 +22,13 @@ MANY_DIMS = 5  # from here on, Stata's points are too dear to start with
 _REFINEMENT = 2.2  # each rule has this many times the nodes of the last
 # The points of a rule that is far better than Laplace's method, by dimensions; three beyond these.
 _GOOD_POINTS = {1: 8, 2: 8, 3: 6, 4: 4}
-# Of the correction to Laplace's method, by a level's dimensions: in use, and for a check.
-_CORRECTION_POINTS = {1: (11, 21), 2: (7, 11), 3: (5, 7), 4: (4, 6), 5: (4, 5)}
 # Points go to the dimensions that need them once equal points would take more nodes than this, and
 # some dimension moves the rows by less than this share of what the strongest does.
 _FEW_NODES = 1000
 _WEAK = 0.5
 _PILOT_SAVING = 4  # a search on a cheaper rule pays if that has this many times fewer nodes
 _MOST_DIMS_SPELLED = 20  # beyond this, a count of nodes is too long to print
+_EXACT_FACTOR = CrossedSettings()
 
 
 @dataclass(frozen=True)
@@ -39,28 +39,15 @@ class Integration:
     points: int  # per dimension; of a tailored rule, the most on any line
     asked: bool = True  # whether the user chose the points
     tailored: TailoredRule | None = None  # in place of the product of equal points
-    # For Laplace's method on crossed effects: whether to keep the exact factor wherever it fits,
-    # and not only where it is faster; and the random probes of the iterative path.
-    exact_factor: bool = True
-    probes: int = LEAST_PROBES
-    checking: bool = False  # whether "corrected", which counts as one point, takes its finer rules
+    crossed: CrossedSettings = _EXACT_FACTOR
 
     @property
     def row_points(self) -> int | None:
         """Of the rule for each row's own integral, if this is one."""
         return self.points if self.method == "laguerre" else None
 
-    def correction_points(self, dims: list[int]) -> list[int] | None:
-        """For each level of a crossed model, if Laplace's method is corrected."""
-        if self.method != "corrected":
-            return None
-        if not can_correct(dims):
-            raise ModelError(
-                f"intmethod='corrected' integrates over at most {max(_CORRECTION_POINTS)} effects "
-                f"of a group, and a level has {max(dims)}. Drop a slope, or pass "
-                "intmethod='laplace'."
-            )
-        return [_CORRECTION_POINTS[own][self.checking] for own in dims]
+    def with_crossed(self, **changes: Any) -> "Integration":
+        return replace(self, crossed=replace(self.crossed, **changes))
 
     def nodes(self, dims: int) -> int:
         return int(self.points**dims) if self.tailored is None else self.tailored.nodes
@@ -164,14 +151,9 @@ class Integration:
     def describe(self) -> str:
         if self.tailored is not None:
             return f"another rule ({self.tailored.describe()})"
-        if self.probes > LEAST_PROBES:
+        if self.crossed.probes > LEAST_PROBES:
             return "a more accurate determinant"
         return f"{self.points} {'points' if self.method == 'laguerre' else 'adaptive points'}"
-
-
-def can_correct(dims: list[int]) -> bool:
-    """Whether intmethod="corrected" takes levels with these numbers of effects."""
-    return max(dims) in _CORRECTION_POINTS
 
 
 _ADAPTIVE = Integration("mvaghermite", _DEFAULT_POINTS)
@@ -180,7 +162,7 @@ LAPLACE = Integration("laplace", 1)
 
 def choose_integration(method: str | None, points: int | None, crossed: bool) -> Integration:
     if method is None and crossed and points is None:
-        return Integration("laplace", 1, exact_factor=False)
+        return Integration("laplace", 1, crossed=CrossedSettings(exact_factor=False))
     if method is None:
         method = "mvaghermite"
     methods = ("mvaghermite", "mcaghermite", "ghermite", "laplace", "corrected")

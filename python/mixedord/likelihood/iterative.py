@@ -8,7 +8,7 @@ import numpy as np
 from mixedord import _core
 from mixedord.arrays import Codes, Floats
 from mixedord.likelihood.crossed import LaplaceKernel
-from mixedord.likelihood.integration import LEAST_PROBES
+from mixedord.likelihood.crossed_settings import LEAST_PROBES
 from mixedord.likelihood.kernel import Evaluation
 
 # A whole fit's time, in rough nanoseconds. The exact factor takes one for each unit of its dense

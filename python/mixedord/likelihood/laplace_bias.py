@@ -14,13 +14,12 @@ from mixedord.arrays import Floats, Indices
 from mixedord.data.distinct import tally
 from mixedord.design.matrices import Grouping, ModelMatrices
 from mixedord.design.weights import Weights
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.integration import LAPLACE, Integration
 from mixedord.likelihood.kernel import Evaluation, Kernel
 from mixedord.likelihood.model_data import ModelData
 from mixedord.likelihood.nested import NestedKernel
 from mixedord.parameters.parameter_map import ParameterMap
 
-_LAPLACE = Integration("laplace", 1)
 # By a level's dimensions. Three points would have Laplace's own error at half its size.
 _POINTS = {1: 7, 2: 5, 3: 4, 4: 4}
 # A sample has about this many rows, or this share of them if that is more.
@@ -64,7 +63,7 @@ def laplace_bias(
         rows = replace(rows, mean=replace(rows.mean, offset=known))
         alone = data.renested(rows, rows.groups, sample.weights)
         nesting = alone.nesting(parameter_map, alone.core_design(slopes), [size], entries)
-        for sign, rule in ((1, Integration("mcaghermite", _POINTS[size])), (-1, _LAPLACE)):
+        for sign, rule in ((1, Integration("mcaghermite", _POINTS[size])), (-1, LAPLACE)):
             part = NestedKernel(nesting, rule, data.threads).evaluate(kernel_params[positions], 1)
             if part.value == -np.inf:
                 return None

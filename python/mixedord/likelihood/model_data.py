@@ -108,12 +108,13 @@ class ModelData:
         dims = parameter_map.model.dims
         entries = parameter_map.cholesky_entries
         arguments = (row_model, self.z, codes, dims, entries, self.tree, self.threads)
-        points = integration.correction_points(dims)
+        settings = integration.crossed
+        points = settings.correction_points(dims) if integration.method == "corrected" else None
         multipliers = self.weights.by_level(self.rows)[0]
         effects = [len(own.keys) * size for own, size in zip(self.rows.groups, dims, strict=True)]
-        probes = max(integration.probes, first_probes(effects))
+        probes = max(settings.probes, first_probes(effects))
         needs_factor = points is not None or multipliers is not None
-        if needs_factor or integration.exact_factor or not is_faster(codes, dims, effects, probes):
+        if needs_factor or settings.exact_factor or not is_faster(codes, dims, effects, probes):
             core = _core.crossed(*arguments, points)
             if core is not None:
                 return LaplaceKernel(core, self.threads, multipliers, self.rows.count * sum(dims))

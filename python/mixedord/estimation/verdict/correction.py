@@ -5,13 +5,11 @@ each group's own quadrature has enough points, and how large the correction is, 
 out grows with it.
 """
 
-from dataclasses import replace
-
 from mixedord.errors import Notes
 from mixedord.estimation.estimates import examine
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict import accuracy
-from mixedord.likelihood.integration import Integration
+from mixedord.likelihood.integration import LAPLACE
 
 # In standard errors. A quarter or so of the bias may be left (docs/validation.md), which from here
 # on is half a standard error.
@@ -20,15 +18,14 @@ _LARGE_CORRECTION = 2.0
 
 def describe_correction(solver: Solver, solved: Solved, notes: Notes) -> None:
     estimates = examine(solved, solver.space)
-    finer = replace(solved.integration, checking=True)
+    finer = solved.integration.with_crossed(finer_correction=True)
     error = accuracy.measure_shift(solver, solved, estimates, finer, "more points for each group")
     if error.size > 1:
         notes.warn(
             f"The correction's own quadrature is rough: {error.describe()}. A variance is too "
             "large for groups with so few rows, so treat its estimate as approximate."
         )
-    laplace = Integration("laplace", 1)
-    size = accuracy.measure_shift(solver, solved, estimates, laplace, "no correction")
+    size = accuracy.measure_shift(solver, solved, estimates, LAPLACE, "no correction")
     sentence = (
         f"Laplace's method is corrected one group at a time; {size.describe()}. "
         "What the groups' errors add together is not corrected, and was not measured."

@@ -14,7 +14,8 @@ from mixedord.estimation.verdict.accuracy import IntegrationError
 from mixedord.estimation.verdict.correction import describe_correction
 from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
 from mixedord.estimation.verdict.separation import NoMaximum
-from mixedord.likelihood.integration import Integration, can_correct, is_affordable
+from mixedord.likelihood.crossed_settings import can_correct
+from mixedord.likelihood.integration import Integration, is_affordable
 from mixedord.parameters.latent import error_variance, random_variance
 
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either

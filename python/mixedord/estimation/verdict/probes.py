@@ -1,7 +1,5 @@
 """As many random probes as the iterative path needs, and the note that says it was used."""
 
-from dataclasses import replace
-
 from mixedord.errors import Notes
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.likelihood.iterative import IterativeKernel
@@ -24,11 +22,11 @@ def add_probes(solver: Solver, solved: Solved) -> Solved:
         assert isinstance(kernel, IterativeKernel)
         rule = solved.integration
         if kernel.probes < _MOST_PROBES:
-            rule = replace(rule, probes=min(_GROWTH * kernel.probes, _MOST_PROBES))
-        elif rule.exact_factor:
+            rule = rule.with_crossed(probes=min(_GROWTH * kernel.probes, _MOST_PROBES))
+        elif rule.crossed.exact_factor:
             break
         else:
-            rule = replace(rule, exact_factor=True)
+            rule = rule.with_crossed(exact_factor=True)
         solved = solver.fit(solved.optimum.free, rule)
     return solved
 
@@ -39,7 +37,7 @@ def describe_probes(solved: Solved, notes: Notes) -> None:
         return
     opening = f"Laplace's method took the iterative path, with {kernel.probes} random probes"
     remedy = " intmethod='laplace' uses that wherever it fits in 2 GiB."
-    if solved.integration.exact_factor:
+    if solved.integration.crossed.exact_factor:
         opening += ", since the exact factor would not fit in 2 GiB"
         remedy = ""
     bound = _bound(solved)
