@@ -6,7 +6,8 @@ from typing import Any, Literal, Protocol, get_args
 import polars as pl
 
 from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row
-from mixedord.rendering.markup import as_html, as_latex, as_markdown, with_one_header
+from mixedord.rendering.latex import as_latex
+from mixedord.rendering.markup import as_html, as_markdown, with_one_header
 from mixedord.rendering.text import as_text
 
 __all__ = [
@@ -67,7 +68,9 @@ def _written(elements: Sequence[Element], format: Format) -> str:
     joined = with_one_header(elements)
     if format == "html":
         return "\n".join(['<div class="mixedord">', *map(as_html, joined), "</div>"])
-    return "\n\n".join(map(as_markdown if format == "markdown" else as_latex, joined))
+    if format == "markdown":
+        return "\n\n".join(map(as_markdown, joined))
+    return "\n\n\\smallskip\n".join(map(as_latex, joined))
 
 
 class Printable:

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row, visible
+from mixedord.rendering.blocks import Element, Facts, Grid, Prose, Row, hanging, visible
 
 _PAGE = 72  # the least width of a header
 _STUB = 12  # the least width of the labels
@@ -66,7 +66,10 @@ def _text_facts(facts: Facts, page: int, names: int, values: int) -> list[str]:
 
 
 def _text_grid(grid: Grid) -> list[str]:
-    rows = [Row(visible(r.label), tuple(map(visible, r.cells)), r.kind) for r in grid.rows]
+    def padded(cell: str) -> str:
+        return visible(cell) + " " * (grid.stars - len(hanging(cell)))
+
+    rows = [Row(visible(row.label), tuple(map(padded, row.cells)), row.kind) for row in grid.rows]
     titles = [(visible(title), span) for title, span in grid.titles]
     above = [*grid.above, *[""] * len(titles)]
     stub = max(_STUB, _width(visible(grid.corner)), *(_width(row.label) for row in rows))

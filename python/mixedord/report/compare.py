@@ -170,9 +170,8 @@ def table(
         is_size = label == "N" or label.startswith(("Groups", "Imputations"))
         show = count if is_size else "{:.2f}".format
         rows.append(Row(label, tuple("" if value is None else show(value) for value in values)))
-    if limits and format == "text":
-        rows = [_padded(row, len(limits)) for row in rows]
-    elements: list[Element] = [Grid("", tuple((name, 1) for name in columns), tuple(rows))]
+    titles = tuple((name, 1) for name in columns)
+    elements: list[Element] = [Grid("", titles, tuple(rows), stars=len(limits))]
     faults = tuple(f"Warning: {name} {x.fault}." for name, x in columns.items() if x.fault)
     if faults:
         elements.append(Prose(faults, strong=True))
@@ -321,9 +320,3 @@ def _decimals(value: float | None) -> str:
     if value is None or math.isnan(value):
         return "."
     return f"{value:#.2g}" if 0 < abs(value) < _LEAST_TWO_DIGITS else f"{value:.3f}"
-
-
-def _padded(row: Row, stars: int) -> Row:
-    """With room for the stars after each cell, so that the digits line up."""
-    cells = (cell + " " * (stars - len(cell) + len(cell.rstrip("*)]"))) for cell in row.cells)
-    return Row(row.label, tuple(cells), row.kind)
