@@ -293,7 +293,8 @@ def test_the_verdict():
         marked = data.with_columns(mark=(pl.col("y") == 2) & (pl.col("w") > 0))
         assert fit("y ~ x + mark + (1 | g)", marked).status == "separated"
     with pytest.warns(mo.MixedordWarning, match="can fit every row"):
-        assert fit(INTERCEPTS, data.with_columns(y=pl.col("g") % 3)).status == "separated"
+        constant = data.with_columns(y=pl.col("g") % 3)
+        assert fit(INTERCEPTS, constant, intpoints=7).status == "separated"
     # Groups that are more alike than chance has them leave no variance.
     even = fit(INTERCEPTS, data.with_columns(y=pl.int_range(pl.len()) % 3))
     assert even.status == "boundary"

@@ -1,10 +1,13 @@
 """A likelihood with no maximum is called separated, and one with a maximum never is."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
 
 import mixedord as mo
+from choices import repeated_choices
 from simulated import grouped
 
 pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
@@ -134,6 +137,45 @@ def test_an_outcome_that_is_constant_in_groups(model, cuts):
 def test_groups_that_their_own_slopes_separate():
     data = grouped([6] * 20).with_columns(y=((pl.col("x") > 0) ^ (pl.col("g") % 2 == 0)).cast(int))
     separated(mo.meoprobit, "y ~ 1 + (0 + x | g)", data, r"'\[g\]var\(x\)' is really infinite")
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_slope_whose_rows_are_constant_in_groups(unit):
+    treated = ROW % 8 < 4
+    data = grouped([8] * 20).with_columns(
+        y=pl.when(treated).then(3 * (pl.col("g") % 2)).otherwise("y"), dose=unit * treated
+    )
+    formula = "y ~ x + dose + (0 + dose | g)"
+    separated(mo.meologit, formula, data, r"'\[g\]var\(dose\)' is really infinite", intpoints=7)
+    # An infinite variance would leave a middle category no probability.
+    middle = data.with_columns(y=pl.when(treated, g=0).then(1).otherwise("y"))
+    with pytest.warns(mo.MixedordWarning, match="points"):
+        assert mo.meologit(formula, middle, intpoints=30).status != "separated"
+
+
+def loyal_choices(link):
+    """A third of the groups always choose outcome 2, and the others never do."""
+    data = repeated_choices([4] * 12, link, outcomes=2, sd=0.5)
+    return data.with_columns(y=pl.when(pl.col("g") % 3 == 0).then(2).otherwise("y"))
+
+
+@pytest.mark.parametrize(
+    ("link", "base", "named"),
+    [
+        ("logit", 0, r": '\[g\]var\(\[2\]Intercept\)'"),
+        ("probit", 1, r": '\[g\]var\(\[2\]Intercept\)'"),
+        ("logit", 2, r"each of '\[g\]var\(\[0\]Intercept\)', '\[g\]var\(\[1\]Intercept\)'"),
+    ],
+)
+def test_one_outcome_that_is_constant_in_groups(link, base, named):
+    model = partial(getattr(mo, f"m{link}"), base=base, intpoints=None if base == 2 else 7)
+    separated(model, "y ~ x + (1 | g)", loyal_choices(link), f"{named} is really infinite")
+
+
+def test_a_few_disloyal_rows_give_a_maximum():
+    swap = pl.when(ROW.is_in([0, 1, 4, 5])).then((pl.col("y") + 1) % 3).otherwise("y")
+    fit = mo.mlogit("y ~ 1 + (1 | g)", loyal_choices("logit").with_columns(y=swap), base=0)
+    assert fit.converged
 
 
 def test_a_very_skewed_outcome_is_least_squares():

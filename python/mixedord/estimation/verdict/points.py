@@ -16,6 +16,7 @@ from mixedord.estimation.verdict.perfect_groups import find_perfect_groups
 from mixedord.estimation.verdict.separation import NoMaximum
 from mixedord.likelihood.crossed_settings import can_correct
 from mixedord.likelihood.integration import Integration, is_affordable
+from mixedord.likelihood.tailored import TailoredRule
 from mixedord.parameters.latent import error_variance, random_variance
 
 # Where Stata's rule has failed, rules converge slowly, and two of them differ by less than either
@@ -28,6 +29,7 @@ _IN_SEVERAL_DIMS = 0.25
 _POINTS_FOR_STEPS = 128
 _STEEPEST = 100.0
 _FIT_BY_CHANCE = 1000
+_MOST_WORK_FOR_STEPS = 1e6  # rows times nodes, in several dimensions
 
 
 class Refined(NamedTuple):
@@ -69,19 +71,26 @@ def refine(solver: Solver, solved: Solved) -> Refined:
         accurate = settled and error is not None and error.size <= _aim(solver, rule)
         finer = None if accurate or rule.asked else following(solver, solved, rule)
         if finer is not None and find_perfect_groups(solver, solved):
-            finer = _rule_for_steps(solver, rule)
+            finer = _rule_for_steps(solver, solved)
             settled = False
         if finer is None:
             return Refined(solved, estimates, error, error is not None)
         solved = solver.fit(solved.optimum.free if settled else solver.start, finer)
 
 
-def _rule_for_steps(solver: Solver, rule: Integration) -> Integration | None:
+def _rule_for_steps(solver: Solver, solved: Solved) -> Integration | None:
     """A coarse rule can run past a maximum to perfectly fitted groups, and a fine one stop."""
-    is_small = solver.integrated_dims == 1 and solver.model.statistics.count <= _FIT_BY_CHANCE
-    if is_small and rule.points < _POINTS_FOR_STEPS:
+    rule = solved.integration
+    dims = solver.integrated_dims
+    rows = solver.model.statistics.count
+    if rows > _FIT_BY_CHANCE or rule.points >= _POINTS_FOR_STEPS:
+        return None
+    if dims == 1:
         return replace(rule, points=_POINTS_FOR_STEPS)
-    return None
+    points = [solver.usual_integration.points] * dims
+    points[int(_strengths(solver, solved).argmax())] = _POINTS_FOR_STEPS
+    steep = rule.using(TailoredRule(solver.integrated_levels, tuple(points)))
+    return steep if rows * steep.nodes(dims) <= _MOST_WORK_FOR_STEPS else None
 
 
 def following(solver: Solver, solved: Solved, rule: Integration) -> Integration | None:
