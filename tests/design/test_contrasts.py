@@ -152,6 +152,21 @@ def test_scale_and_nominal_equations_and_offsets():
     np.testing.assert_array_equal(rows.scale.offset, DATA["x"])
 
 
+@pytest.mark.parametrize(
+    ("term", "nominal", "expected"),
+    [
+        ("C(a, base='r')", "a", ["a[p]", "a[q]"]),
+        ("a", "C(a, base='r')", ["a[p]", "a[q]"]),
+        ("C(a, base='r')", "C(a, base='q')", ["a[p]", "a[r]"]),
+        ("C(b):x", "x:b", ["x:b[u]", "x:b[v]"]),
+    ],
+)
+def test_a_factor_leaves_the_formula_for_nominal_however_it_is_spelt(term, nominal, expected):
+    design, rows, _ = build(f"y ~ z + {term}", nominal=nominal)
+    assert list(table(design.mean, rows.mean, 240)) == ["z"]
+    assert list(table(design.nominal, rows.nominal, 240)) == expected
+
+
 def test_awkward_names_do_not_clash():
     data = DATA.rename(
         {"x": "Intercept", "z": "cut1", "c": "class", "t": "âge (ans)", "id": "a[q]"}

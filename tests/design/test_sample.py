@@ -66,6 +66,16 @@ def test_levels_and_constants_come_from_the_sample():
     assert columns["center(x)"].mean() == pytest.approx(0, abs=1e-15)
 
 
+def test_rows_whose_subset_is_unknown_are_counted():
+    data = changed("x", {0: None, 1: None, 2: float("nan")})
+    for test in ("x > 0", "x > 0 | z > 0"):
+        _, rows, notes = build(f"y ~ subset({test})", data)
+        assert not rows.sample[:3].any()
+        assert notes.sentences == [
+            "3 rows were dropped for missing or undefined values in subset()."
+        ]
+
+
 def test_kept_rows_are_a_subset_that_is_not_remembered():
     data = changed("x", {0: INF}).with_columns(late=pl.col("t") > 2)
     design, rows, notes = build("y ~ x + subset(c < 2)", data, keep="late")

@@ -28,7 +28,7 @@ from mixedord.design.transforms import Transforms, is_pending, known_parts
 from mixedord.design.variables import ExpressionBuilder, arguments
 from mixedord.errors import DataError, FormulaError, ModelError, Notes
 from mixedord.formula.nodes import Node
-from mixedord.formula.terms import Formula, Side, parse_formula, parse_side
+from mixedord.formula.terms import Formula, Product, Side, parse_formula, parse_side
 
 MOST_PARAMETERS = 5000
 
@@ -182,6 +182,28 @@ class _ParsedModel:
         values += [(col(name), name) for name in names]
         return row_requirements(self.design, values, request.weights, request.keep)
 
+    def split_terms(self) -> tuple[list[Product], list[Product]]:
+        """The terms of the formula that keep one slope, and those of nominal=.
+
+        `a` and `C(a, base=2)` are one factor. It takes its options from nominal= if that has
+        `C()`, and otherwise from the formula.
+        """
+
+        def identity(node: Node) -> Node | Expr:
+            variable = self.variables[node]
+            return variable.values[0] if variable.is_whole_factor and not variable.omitted else node
+
+        def key(term: Product) -> frozenset[Node | Expr]:
+            return frozenset(map(identity, term))
+
+        written = {key(term): term for term in self.right.terms}
+        freed = []
+        for term in self.nominal.terms:
+            spelling = {identity(node): node for node in written.get(key(term), term)}
+            freed.append(tuple(n if n.calls("C") else spelling[identity(n)] for n in term))
+        taken = set(map(key, freed))
+        return [term for term in self.right.terms if key(term) not in taken], freed
+
     def pending_values(self, required: RowRequirements) -> dict[Expr, str]:
         """The required values, with that of `censored()` if it has something to learn."""
         outcome = self.design.outcome
@@ -230,10 +252,9 @@ def learn_sample(
         sample = draw_sample(frame, replace(required, outcome=outcome), notes)
     coder = TermCoder(model.variables, sample, weight, notes)
     # A term in nominal= leaves the mean equation, and the two are coded as one.
-    freed = set(map(frozenset, model.nominal.terms))
-    common = [term for term in model.right.terms if frozenset(term) not in freed]
+    common, freed = model.split_terms()
     ordered = request.family.has_cutpoints
-    terms = coder.terms([*common, *model.nominal.terms], ordered or model.right.contrasted)
+    terms = coder.terms([*common, *freed], ordered or model.right.contrasted)
     intercept = [INTERCEPT] if model.right.intercept and not ordered else []
     design = replace(
         design,

@@ -51,7 +51,7 @@ class TermCoder:
         coded = {}
         for position, nodes in sorted(enumerate(products), key=lambda item: len(item[1])):
             variables = [self.variables[node] for node in nodes]
-            whole = [node for node, v in zip(nodes, variables, strict=True) if _is_whole(v)]
+            whole = [node for node, v in zip(nodes, variables, strict=True) if v.is_whole_factor]
             spanned = spans.setdefault(frozenset(nodes).difference(whole), [])
             coded[position] = self.term(nodes, variables, spanned)
             if not any(variable.omitted for variable in variables):
@@ -106,7 +106,7 @@ class TermCoder:
             self.sample.occupied(tuple(f.source for f in factors)) if len(slots) > 1 else None
         )
         omit = [set(self.chosen(nodes[i], "omit")) for i in slots]
-        whole = [_is_whole(variables[i]) for i in slots]
+        whole = [variables[i].is_whole_factor for i in slots]
         columns = []
         for picks in product(*choices):
             cell = tuple(picks[i] for i in slots)
@@ -129,11 +129,6 @@ class TermCoder:
             reason = f"{single[0]!r} has only one level" if single else "other terms span it"
             self.notes.add(f"{name} was omitted because {reason}.")
         return Term(name, factors, tuple(columns))
-
-
-def _is_whole(variable: Variable) -> bool:
-    """Whether this is a factor with all its levels. Chosen indicators span as a number does."""
-    return variable.contrast is not None and variable.contrast.only is None
 
 
 def _is_base(

@@ -55,11 +55,21 @@ def draw_sample(frame: AnyFrame, required: RowRequirements, notes: Notes) -> Sam
         sample: Sample = LoadedSample(frame, required, notes)
     else:
         sample = StreamedSample(frame, required, notes)
+    if required.subset is not None:
+        _note_unknown_subset(frame, required.subset, notes)
     if not sample.count:
         drops = " ".join(notes.sentences[earlier:])
         reason = "None is in the subset." if required.subset else "The data are empty."
         raise DataError(f"There are no rows to fit. {drops or reason}")
     return sample
+
+
+def _note_unknown_subset(frame: AnyFrame, subset: Expr, notes: Notes) -> None:
+    """Such a row may belong to the subset, unlike one that fails the test."""
+    (count,) = aggregate(frame, to_polars(subset).fill_nan(None).null_count())
+    if count:
+        rows = "1 row was" if count == 1 else f"{count:,} rows were"
+        notes.add(f"{rows} dropped for missing or undefined values in subset().")
 
 
 class LoadedSample(Sample):

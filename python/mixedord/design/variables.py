@@ -46,6 +46,11 @@ class Variable:
     basis: bool = False  # its columns are numbered
     omitted: bool = False
 
+    @property
+    def is_whole_factor(self) -> bool:
+        """Whether it has all its levels. Indicators chosen by only= span as numbers do."""
+        return self.contrast is not None and self.contrast.only is None
+
 
 def arguments(node: Node) -> dict[str, Node]:
     """A call's arguments by parameter name."""

@@ -33,6 +33,7 @@ def fweight(rows: str | None = None, *, groups: Mapping[str, str] | None = None)
     """Frequency weights: how many copies there are of each row or group.
 
     They are whole numbers. The fit equals that of the copied data, and `nobs` counts the copies.
+    Only transforms such as ``center()`` and ``bs()`` differ: they ignore the weights.
 
     Parameters
     ----------
