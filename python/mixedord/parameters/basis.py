@@ -14,7 +14,9 @@ from mixedord.parameters.sums import Placed
 
 # A column is collinear when less than this share of its sum of squares is its own.
 _COLLINEAR = 1e-12
+_CLEARLY_INDEPENDENT = 1e-8  # a share so much larger that a plain Cholesky factor can be trusted
 _ROUNDING = 1e-13  # variation in a column's last digits is not data
+_CONSTANT = 1e-9  # a variance, as a share of the squared mean, that is too small to scale by
 _NEGLIGIBLE_SLOPE = 1e-8  # standardized, of an omitted column on a kept one
 
 # The omitted columns by position, each with its Column.alias.
@@ -52,7 +54,7 @@ def independent_columns(gram: Floats) -> Flags:
     """Which columns add something to those on their left."""
     squares = gram.diagonal()
     try:
-        if (np.linalg.cholesky(gram).diagonal() ** 2 > 1e4 * _COLLINEAR * squares).all():
+        if (np.linalg.cholesky(gram).diagonal() ** 2 > _CLEARLY_INDEPENDENT * squares).all():
             return np.ones(len(gram), dtype=bool)
     except np.linalg.LinAlgError:
         pass
@@ -108,7 +110,7 @@ def _basis(columns: _Columns, constant: bool, keep_all: bool) -> tuple[Basis, Al
     if collinear:
         # They cannot be made orthonormal, so each is only scaled.
         squares = covariance.diagonal()
-        covariance = np.diag(np.where(squares > 1e-9 * means**2, squares, means**2 + 1))
+        covariance = np.diag(np.where(squares > _CONSTANT * means**2, squares, means**2 + 1))
     whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
     positions = tuple(compress(placed.positions, kept))
     aliases = {}

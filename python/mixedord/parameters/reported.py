@@ -156,7 +156,7 @@ class ReportedParameters:
     def _list_level(self, number: int) -> Indices:
         model = self.parameter_map.model
         level = model.design.levels[number]
-        columns = [column for block in level.blocks for column in block.equation.columns]
+        columns = level.columns
         positions = np.full((len(columns), len(columns)), -1, dtype=np.intp)
         structures = [block.structure for block in model.blocks if block.level == number]
         own = range(0)

@@ -11,6 +11,7 @@ from mixedord.design.matrices import Matrix, ModelMatrices
 from mixedord.families import family_of
 
 _GLIMPSE = 1000  # rows
+_FAR_FROM_ZERO = 10  # mean absolute deviations, beyond which a column's squares lose two digits
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,9 @@ def find_origin(design: DesignInfo, rows: ModelMatrices) -> Origin:
 def densified(matrix: Matrix) -> Matrix:
     dense = dict(matrix.dense)
     for coded in matrix.coded:
+        values = 1.0 if coded.values is None else coded.values
         for code, position in enumerate(coded.columns):
-            dense[position] = (coded.codes == code) * (
-                1.0 if coded.values is None else coded.values
-            )
+            dense[position] = (coded.codes == code) * values
     return Matrix(dict(sorted(dense.items())), (), matrix.offset)
 
 
@@ -88,13 +88,13 @@ def _place(matrix: Matrix, dense_at: int, coded_at: int, step: int) -> tuple[Pla
         glimpse = np.array([column[::step] for column in matrix.dense.values()])
         means = glimpse.mean(axis=1)
         # Centring costs a copy, so it is kept for columns that are far from zero.
-        centres = np.where(np.abs(means) > 10 * np.abs(glimpse.T - means).mean(axis=0), means, 0.0)
+        spreads = np.abs(glimpse.T - means).mean(axis=0)
+        centres = np.where(np.abs(means) > _FAR_FROM_ZERO * spreads, means, 0.0)
         found = dict(zip(matrix.dense, enumerate(centres.tolist(), dense_at), strict=True))
     for coded in matrix.coded:
         found |= {position: (at, 0.0) for at, position in enumerate(coded.columns, coded_at)}
         coded_at += len(coded.columns) + 1
     positions = tuple(sorted(found))
     index = np.array([found[position][0] for position in positions], dtype=np.intp)
-    return Placed(
-        positions, index, np.array([found[position][1] for position in positions])
-    ), coded_at
+    centres = np.array([found[position][1] for position in positions])
+    return Placed(positions, index, centres), coded_at
