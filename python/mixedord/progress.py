@@ -1,6 +1,8 @@
 """A progress bar that appears only when a job is slow and somebody is watching."""
 
 import sys
+import warnings
+from functools import cache
 from time import monotonic
 from typing import Any, Self
 
@@ -8,6 +10,14 @@ from mixedord.lazy import LazyModule
 
 _tqdm = LazyModule("tqdm.auto")
 _PATIENCE = 1.0  # seconds
+
+
+@cache
+def _bar_type() -> Any:
+    # In a notebook without ipywidgets, tqdm warns as it falls back on a bar of text.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        return _tqdm.tqdm
 
 
 class Progress:
@@ -33,7 +43,7 @@ class Progress:
             in_terminal = sys.stderr is not None and sys.stderr.isatty()
             self._show = in_terminal or "ipykernel" in sys.modules
         if self._show and self._bar is None:
-            self._bar = _tqdm.tqdm(
+            self._bar = _bar_type()(
                 desc=self._label, total=self._total, initial=self._done, leave=False
             )
         self._done += 1

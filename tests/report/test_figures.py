@@ -217,3 +217,24 @@ def test_levels_get_a_curve_each_and_contrasts_a_line_each():
     assert texts(ax.get_yticklabels()) == ratios.tidy()["contrast"].to_list()
     np.testing.assert_array_equal(marks(ax)[0][:, 0], ratios.tidy()["estimate"])
     assert list(ax.lines[-1].get_xdata()) == [1, 1]
+
+
+def test_long_names_under_a_panel_are_wrapped_and_long_words_slanted():
+    def ticks(names):
+        items = pl.Series(names).gather(np.arange(600) % 3)
+        data = mo.datasets.students(600).with_columns(item=items)
+        ax = mo.ologit("grade ~ item + female", data).margins(levels=["item", "female"]).plot()
+        return ax, ax.get_xticklabels()
+
+    ax, labels = ticks(["Get angry easily", "Often feel blue", "Panic easily"])
+    assert texts(labels) == ["Get angry\neasily", "Often feel\nblue", "Panic\neasily"]
+    assert labels[0].get_rotation() == 0
+    check_room(ax, 2.5)
+    assert ticks(["Conscientiousness", "Extraversion", "Openness"])[1][0].get_rotation() == 30
+
+
+def test_the_effects_of_an_unordered_outcome_name_its_base():
+    data = mo.datasets.students(300)
+    with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
+        fit = mo.mlogit("female ~ pretest + (1 | school)", data, base=True)
+    assert fit.plot("random_effects").get_title().endswith("female, against True")

@@ -34,7 +34,8 @@ def test_every_result_is_a_table_in_a_notebook_and_its_print_in_a_terminal(name)
 def test_the_log_of_a_do_file_keeps_its_lines():
     shown = displayed(mo.do("display 1 < 2"))
     assert shown["text/plain"].splitlines()[-2:] == [". display 1 < 2", "1"]
-    assert shown["text/html"].startswith("<pre>") and "1 &lt; 2" in shown["text/html"]
+    assert shown["text/html"].startswith('<pre style="font-family:monospace')
+    assert "1 &lt; 2" in shown["text/html"]
 
 
 def test_the_options_reach_the_notebook():

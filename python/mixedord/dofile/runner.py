@@ -57,7 +57,9 @@ class Log:
         return self._text
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self._text)}</pre>"
+        # A notebook's own style may set it in proportional type, or fold its tables' lines.
+        style = "font-family:monospace;white-space:pre;overflow-x:auto"
+        return f'<pre style="{style}">{html.escape(self._text)}</pre>'
 
 
 @never_hanging

@@ -566,7 +566,7 @@ class Pooled(Tabulable):
             values += [("Average RVI", f"{np.mean(riv):.4f}"), ("Largest FMI", f"{max(fmi):.4f}")]
             values += [("Df: min", f"{min(df):,.2f}"), ("Df: max", f"{max(df):,.2f}")]
         if test := self.model_test:
-            name = f"F({test.df}, {formatter('df', ',.1f')(test.df_denominator)})"
+            name = f"F({test.df}, {formatter('df', '.1f')(test.df_denominator)})"
             values.append((name, formatter("statistic", ".2f")(test.statistic)))
             values.append(("Prob > F", formatter("probability", ".4f")(test.p_value)))
         adjustment = f"Df adjustment: {'small' if small else 'large'} sample"

@@ -23,6 +23,7 @@ _CYCLE_COLORS = 10  # in matplotlib's default style
 _MOST_MARKERS = 12  # on a curve
 AXIS_CHARACTERS = 60  # that fit side by side under the axis of a figure with one panel
 _MOST_TICKS = 8  # beyond which a label at each value would crowd the axis
+_MOST_TICK_LINES = 3
 _LEGEND_ROWS = 16
 _LEGEND_CHARACTERS = 28  # in a line of an entry
 _TALLEST = 30.0  # inches
@@ -110,10 +111,25 @@ def categories(
         ax.set_yticks(range(len(texts)), texts)
         ax.set_ylim(len(texts) - 0.5, -0.5)
     else:
-        crowded = len(texts) * max(map(len, texts)) > room
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
-        ax.set_xticks(range(len(texts)), texts, **slant)
+        wrapped = _wrapped_ticks(names, room // len(names))
+        if wrapped is None:
+            ax.set_xticks(range(len(texts)), texts, rotation=30, ha="right")
+        else:
+            ax.set_xticks(range(len(texts)), wrapped)
         ax.set_xlim(-0.5, len(texts) - 0.5)
+
+
+def _wrapped_ticks(names: Sequence[str], width: int) -> list[str] | None:
+    """Each name in a few lines of whole words, or None if some name cannot be made to fit."""
+    ticks = []
+    for name in map(visible, names):
+        lines = [name]
+        if len(name) > width:
+            lines = textwrap.wrap(name, max(width - 1, 1), break_long_words=False) or lines
+        if len(lines) > _MOST_TICK_LINES or max(map(len, lines)) > width:
+            return None
+        ticks.append("\n".join(map(literal, lines)))
+    return ticks
 
 
 def mark_values(ax: "Axes", values: Sequence[float], room: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedord.arrays import Codes, Floats
 from mixedord.data.columns import label
+from mixedord.design.info import Outcome
 from mixedord.errors import ModelError, check_choice
 from mixedord.families import family_of
 from mixedord.inference import check_level, critical_value
@@ -151,11 +152,15 @@ def plot_coefficients(
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.set_xlabel(f"{estimate_title(results, exponentiate)}, with {100 * level:.10g}% interval")
     outcome = results.design.outcome
-    base = "" if outcome.base is None else f", against {outcome.labels[outcome.base]}"
-    ax.set_title(drawing.literal(outcome.name + base), fontsize="medium")
+    ax.set_title(_outcome_title(outcome), fontsize="medium")
     if len(equations) > 1 or frame["equation"][0]:
         drawing.legend(ax, handles, [part["equation"][0] or outcome.name for part in equations], "")
     return ax
+
+
+def _outcome_title(outcome: Outcome) -> str:
+    base = "" if outcome.base is None else f", against {outcome.labels[outcome.base]}"
+    return drawing.literal(outcome.name + base)
 
 
 def plot_random_effects(
@@ -177,7 +182,7 @@ def plot_random_effects(
     if group is not None:
         check_choice("group", group, known)
         index = known[group]
-    terms = [c.name for block in levels[index].blocks for c in block.equation.columns]
+    terms = [column.name for column in levels[index].columns]
     column = 0
     if term is not None:
         check_choice("term", term, terms)
@@ -214,6 +219,8 @@ def plot_random_effects(
         ax.plot(ranks + 1, means, ".", color="C0", markersize=3, rasterized=many)
         ax.axhline(0.0, **(drawing.REFERENCE | {"zorder": 3}))
         ax.set(xlabel=drawing.literal(f"Rank of {name}"), ylabel=quantity)
+    if results.design.outcome.base is not None:
+        ax.set_title(_outcome_title(results.design.outcome), fontsize="medium")
     return ax
 
 
