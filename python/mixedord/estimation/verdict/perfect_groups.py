@@ -96,7 +96,12 @@ def _steady_bounds(
     at = (parameter_map, standardized)
     steady = variances < np.sqrt(error_variance(*at) * random_variance(*at))
     by_effects = _in_own_units(parameter_map, level, z[steady])
-    return np.linalg.qr(by_effects, mode="r"), np.linalg.qr(bounds.linear[steady], mode="r")
+    return _triangular(by_effects), _triangular(bounds.linear[steady])
+
+
+def _triangular(rows: Floats) -> Floats:
+    """A few rows with the same null space."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _fits(parameter_map: ParameterMap, direction: _Direction, data: LocalData) -> bool:
