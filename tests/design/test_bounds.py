@@ -28,7 +28,7 @@ def edited(**values):
         ("interval(I(low**0.5), high)", {"low": -4}),
         ("interval(I(low / 2), I(high / size))", {"size": 0}),
         ("interval(I(low / size), high)", {"low": 0, "size": 0}),
-        ("censored(log(low), lower=1)", {"low": -9}),
+        ("censored(log(low), upper=3)", {"low": -9}),
     ],
 )
 def test_an_undefined_bound_drops_its_row(outcome, values):

@@ -205,6 +205,13 @@ def test_other_cells_are_refused(cell, call):
     assert "missing" not in str(caught.value)
 
 
+@pytest.mark.parametrize("start", ["<", "below", "mg/"])
+def test_a_huge_cell_is_refused_in_a_short_message(start):
+    with pytest.raises(mo.DataError, match="cannot read") as caught:
+        bounds_of(["<0.5", "1", "2", start + " " * 300_000 + "x\ny"])
+    assert len(str(caught.value)) < 1000
+
+
 def test_cells_outside_the_subset_are_not_read():
     fit = mo.intreg("censored(worded) ~ x + subset(!nd)", LAB)
     assert fit.nobs == (~LAB["nd"]).sum()
@@ -225,6 +232,9 @@ def test_cells_outside_the_subset_are_not_read():
         ("censored(value, lower=lod, upper=1)", "not below the upper"),
         ("censored(value, lower=log(0))", "a limit is -inf"),
         ("censored(value, lower=conc)", "'conc' must be a number"),
+        ("censored(log10(named), lower=log(lod))", "mixes log and log10"),
+        ("censored(log2(worded))", r"censored\(log2\(worded\), lower=log2\(limit\)"),
+        ("censored(log(named))", r"as lower=log\(limit\)"),
         ("censored(center(value), lower=lod)", "would not centre"),
         ("censored(1 / conc)", "increasing function"),
         ("censored(-2 * conc)", "increasing function"),
@@ -316,6 +326,117 @@ def test_a_limit_in_the_columns_units_warns():
     data = piled().with_columns(pl.col("y").exp())
     with pytest.warns(mo.MixedordWarning, match=r"write lower=log\(0.5\)"):
         mo.intreg("censored(log(y), lower=0.5) ~ x", data)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+@pytest.mark.parametrize(
+    ("outcome", "remedy"),
+    [
+        ("log(value), lower=lod", r"lower=log\(lod\)"),
+        ("log(zeros), lower=lod", r"lower=log\(lod\)"),
+        ("log2(halves), lower=lod", r"lower=log2\(lod\)"),
+        ("log10(blanks), lower=lod, left=nd", r"lower=log10\(lod\)"),
+        ("log(value), upper=top, right=over", r"upper=log\(top\)"),
+        ("log(value), upper=top", r"upper=log\(top\)"),
+    ],
+)
+def test_a_column_of_limits_needs_its_logarithm_too(outcome, remedy, unit):
+    amounts = pl.col("value", "zeros", "halves", "blanks", "lod", "top")
+    data = LAB.with_columns(top=8.0).with_columns(amounts * unit)
+    # In some units every row is censored, which is an error.
+    complaint = pytest.raises((mo.MixedordWarning, mo.DataError), match=f"{remedy}|logarithm too")
+    with warnings.catch_warnings(action="error"), complaint:
+        mo.intreg(f"censored({outcome}) ~ x", data)
+    logarithm = outcome.partition("(")[0]
+    logged = data.with_columns(pl.col("lod", "top").map_batches(getattr(np, logarithm), pl.Float64))
+    with warnings.catch_warnings(action="error"):
+        mo.intreg(f"censored({outcome}) ~ x", logged)
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        "censored(log(conc), lower=log(lod))",
+        "censored(log(named), lower=log(lod))",
+        "censored(log(worded), lower=log(lod), left=worded == 'ND')",
+        "censored(log(value32), lower=log(lod), left=nd, right=over)",
+    ],
+)
+def test_an_unmarked_value_at_its_limit_was_measured(outcome):
+    is_tied = ~pl.col("nd") & (pl.col("value") < 1.5 * pl.col("lod"))
+    tied = LAB.with_columns(
+        pl.when(is_tied).then(pl.col("lod").cast(LAB[name].dtype)).otherwise(name).alias(name)
+        for name in ("conc", "named", "worded", "value32", "low", "high")
+    )
+    fit = mo.intreg(f"{outcome} ~ x", tied)
+    assert fit.loglik == pytest.approx(mo.intreg(f"{BOUNDS} ~ x", tied).loglik)
+    assert f"equals {LAB.filter(is_tied).height} of the unmarked values" in fit.notes[0]
+    # The rule is the fit's, though the new rows have no mark among them.
+    loaded = pickle.loads(pickle.dumps(fit))
+    rows = tied.filter(LAB.select(is_tied).to_series())
+    mean = fit.predict(rows).to_series()
+    density = stats.norm.pdf(rows["lod"].log(), mean, fit.params["var(Residual)"] ** 0.5)
+    np.testing.assert_allclose(loaded.predict(rows, "density").to_series(), density, rtol=1e-6)
+
+
+def test_a_limit_censors_unmarked_values_beyond_it_and_says_so():
+    fit = mo.intreg("censored(log(conc), lower=log(2)) ~ x", LAB)
+    assert fit.e["N_lc"] == (LAB["value"] < 2).sum()
+    assert f"also censors {fit.e['N_lc'] - LAB['nd'].sum()} of the unmarked" in fit.notes[0]
+
+
+def test_a_label_that_marks_no_row_warns():
+    with pytest.warns(mo.MixedordWarning, match="left= marks no row"):
+        mo.intreg("censored(log(value), left=qualifier == 'U') ~ x", LAB)
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        "log({}), lower=log(1.1)",
+        "log10({}), lower=log10(lod)",
+        "sqrt({}), lower=sqrt(1.1)",
+        "log({}) - log(1 + site), lower=log(lod) - log(1 + site)",
+    ],
+)
+def test_a_negative_reading_is_below_its_limit(outcome):
+    data = LAB.with_columns(signed=where_left(-pl.col("lod")))
+    plain = mo.intreg(f"censored({outcome.format('value')}) ~ x", data)
+    with pytest.warns(mo.MixedordWarning, match=f"censors {LAB['nd'].sum()} of .* negative"):
+        fit = mo.intreg(f"censored({outcome.format('signed')}) ~ x", data)
+    assert (fit.nobs, fit.loglik) == (300, pytest.approx(plain.loglik))
+    assert np.log(fit.predict(data, "density")).sum() == pytest.approx(plain.loglik)
+    np.testing.assert_allclose(fit.evaluate(data), plain.evaluate(data))
+
+
+@pytest.mark.parametrize("outcome", ["log(y)", "censored(log(y), upper=log(8))"])
+def test_a_negative_reading_with_no_limit_is_dropped_with_the_remedy(outcome):
+    with pytest.warns(mo.MixedordWarning, match="undefined values.*biases the fit.*lower="):
+        fit = mo.intreg(f"{outcome} ~ x", LAB.with_columns(y=where_left(-1.0)))
+    assert fit.nobs == (~LAB["nd"]).sum()
+
+
+@pytest.mark.parametrize("log", ["log", "log10", "log2"])
+def test_a_limit_that_is_typed_in_full_survives_the_last_digit(log):
+    limit = float(getattr(np, log)(11.0))
+    data = LAB.with_columns(y=(2 * pl.col("value")).clip(upper_bound=11.0))
+    for typed in (np.nextafter(limit, 0), limit, np.nextafter(limit, 9)):
+        fit = mo.intreg(f"censored({log}(y), upper={float(typed)!r}) ~ x", data)
+        assert fit.e["N_rc"] == (data["y"] == 11).sum()
+        assert np.log(fit.predict(data, "density")).sum() == pytest.approx(fit.loglik)
+
+
+def test_numbers_among_cells_with_decimal_commas_keep_their_size():
+    cells = pd.Series([1.234, 12, "<0,5", 2.125], dtype=object)
+    expected = [(1.234, 1.234), (12, 12), (-np.inf, 0.5), (2.125, 2.125)]
+    assert bounds_of(cells) == bounds_of(cells, "censored(y, decimal=',')") == expected
+
+
+def test_the_note_on_the_log_scale_offers_only_what_works():
+    fit = mo.intreg(f"{CELLS} ~ x", LAB)
+    assert "original=True" in fit.margins(statistic="median").notes[0]
+    assert "geometric means" in fit.margins(statistic="xb").notes[0]
+    assert "original" not in fit.margins(statistic="sigma").notes[0]
 
 
 @pytest.mark.parametrize("count", [30, 3000])

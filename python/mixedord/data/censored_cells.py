@@ -21,11 +21,12 @@ _TWO_READINGS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE][-+]?[0-9]+)?$"
 _NAMED_LIMIT = r"(?i)^(l?l?o[dq]|uloq|m?[dr]l|[mp]?ql|ld|lq|limit)$"
 # All that a message should treat as a censored value, whether or not it can be read.
 LOOKS_CENSORED = (
-    r"(?i)^\s*([<>\u2264\u2265\u2266\u2267\u2a7d\u2a7e\uff1c\uff1e]\s*=?\s*([-\u2212.,]*\d|"
+    r"(?i)^\s*([<>\u2264\u2265\u2266\u2267\u2a7d\u2a7e\uff1c\uff1e]\s*(=\s*)?([-\u2212.,]*\d|"
     r"(l?l?o[dq]|uloq|m?[dr]l|[mp]?ql|ld|lq|limit)\b)|=[<>]\s*\d|"
     r"(n\.?d\.?|n/d|bdl|bl?o?[dq]|bql|l?lo[dq]|tntc|"
-    r"no[nt][- ]?detect\w*|undetect\w*|below\b.*)\s*$)"
+    r"no[nt][- ]?detect\w*|undetect\w*)\s*$|below\b)"
 )
+_UNIT = re.compile(r"(?i)[(\[]?(%|pp[mbt]|([pn\xb5\u03bcumk]?(g|mol|eq)|i?u|cfu|mpn) ?/.+?)[)\]]?")
 BAND = r"^\s*[(\[]\s*([^,\s]+)\s*,\s*([^,\s]+)\s*[)\]]\s*$"
 
 
@@ -112,6 +113,7 @@ class CellSurvey(NamedTuple):
     decimal: str  # empty if they do not show it
     doubtful: str | None  # a cell whose size depends on a mark that the others leave open
     limit_names: tuple[list[str], list[str]]  # such as "<LOD", on the left and on the right
+    signs: tuple[float, ...]  # -1 if some cell starts with "<", and 1 if some does with ">"
 
 
 def survey_cells(cells: pl.LazyFrame) -> CellSurvey:
@@ -134,20 +136,28 @@ def survey_cells(cells: pl.LazyFrame) -> CellSurvey:
         whole=text.str.contains("^[0-9]+$").any(),
         doubtful=text.filter(is_doubtful).first(),
         doubtful_comma=text.filter(is_doubtful & body.str.contains(",")).first(),
+        below=text.str.starts_with("<").any(),
+        above=text.str.starts_with(">").any(),
         names=names.unique().sort().implode(),
     )
     seen = found.collect(engine="streaming").row(0, named=True)
     left, right = ([name for name in seen["names"] if name[0] == sign] for sign in "<>")
+    signs = tuple(sign for sign, side in ((-1.0, "below"), (1.0, "above")) if seen[side])
     if seen["point"] != seen["comma"]:
-        return CellSurvey("." if seen["point"] else ",", None, (left, right))
+        return CellSurvey("." if seen["point"] else ",", None, (left, right), signs)
     # Where every measurement has a point and three digits, those are decimals.
     is_mixed = seen["comma"] or seen["whole"]
     doubtful = seen["doubtful_comma"] or (seen["doubtful"] if is_mixed else None)
-    return CellSurvey("", doubtful, (left, right))
+    return CellSurvey("", doubtful, (left, right), signs)
 
 
 def looks_censored(cell: object) -> bool:
     return isinstance(cell, str) and re.match(LOOKS_CENSORED, cell) is not None
+
+
+def looks_like_unit(cell: str) -> bool:
+    """Whether a cell is a unit of concentration, such as "mg/L"."""
+    return _UNIT.fullmatch(cell.strip()) is not None
 
 
 def first_censored(cells: pl.Series) -> str | None:

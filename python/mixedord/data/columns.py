@@ -13,6 +13,7 @@ from mixedord.data.arrow_order import chunk_categories, in_order, is_ordered
 from mixedord.errors import DataError, first_line
 
 MAX_EXACT_INTEGER = 2**53  # from here on, a float cannot tell whole numbers apart
+_LIMIT_WITH_COMMA = r"^\s*[<>\u2264\u2265].*[0-9],[0-9]"  # as pandas reads "<0,5" from a sheet
 
 
 def as_series(name: str, values: Any, borrow: bool = False) -> pl.Series:
@@ -50,6 +51,11 @@ def label(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < MAX_EXACT_INTEGER:
         value = int(value)
     return str(value)
+
+
+def with_one_reading(numbers: pl.Series) -> pl.Series:
+    """Numbers as text in which the point cannot be taken for a thousands mark: "1.2340"."""
+    return numbers.str.replace(r"^(-?[1-9][0-9]{0,2}\.[0-9]{3})$", "${1}0")
 
 
 def _from_pandas(name: str, values: Any, pandas: Any) -> pl.Series:
@@ -120,7 +126,11 @@ def _from_objects(name: str, values: Iterable[Any]) -> pl.Series:
         if series.dtype != pl.Object:
             return series
     # Mixed values become text, so that a stray "NA" among numbers is reported when it is used.
-    return pl.Series(name, [None if v is None else label(v) for v in items], pl.String)
+    texts = pl.Series(name, [None if v is None else label(v) for v in items], pl.String)
+    if float in kinds and texts.str.contains(_LIMIT_WITH_COMMA).any():
+        is_number = pl.Series([isinstance(item, float) for item in items])
+        return with_one_reading(texts).zip_with(is_number, texts)
+    return texts
 
 
 def _python_value(item: Any) -> Any:

@@ -1,9 +1,10 @@
-"""Which bounds of an interval outcome are undefined, as distinct from open."""
+"""What a bound of an interval outcome means where its logarithm or root is undefined."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 
-from mixedord.design.expressions import columns_read, fold, leaves, num
+from mixedord.design.expressions import LOGARITHMS, columns_read, fold, leaves, num
 from mixedord.design.info import Expr, Outcome
 
 
@@ -18,6 +19,23 @@ def undefined_bounds(outcome: Outcome) -> Expr | None:
     sides = ((outcome.lower, -inf), (outcome.upper, inf))
     tests = [_undefined(bound, end) for bound, end in sides if bound and _is_computed(bound)]
     return fold("or", tests) if tests else None
+
+
+def negatives_as_zero(value: Expr) -> Expr:
+    """The value of `censored()`, with zero for a negative reading under its logarithm or root.
+
+    Instruments that subtract a blank give such readings, which lie below any lower limit.
+    """
+    if value.op in (*LOGARITHMS, "sqrt"):
+        reading = value.args[0]
+        return replace(value, args=(Expr("add", (_half(reading), _half(Expr("abs", (reading,))))),))
+    if value.op == "sub":  # as in log(y) - log(creatinine), where only y is the reading
+        return replace(value, args=(negatives_as_zero(value.args[0]), value.args[1]))
+    return value
+
+
+def _half(value: Expr) -> Expr:
+    return Expr("mul", (value, num(0.5)))
 
 
 def _is_computed(bound: Expr) -> bool:

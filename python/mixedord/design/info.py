@@ -28,7 +28,8 @@ class Expr:
       bspline                 basis function `numbers[1]` of degree `numbers[0]` on the full knot
                               vector `numbers[2:]`, at `args[0]`; the end pieces extrapolate
     An interval outcome may also read the text column named `text`:
-      cell                    the number in a cell such as "<0.5"; `label` is the decimal mark
+      cell                    the number in a cell such as "<0.5"; `label` is the decimal mark.
+                              `numbers` has -1 if the fitted column had "<" cells, and 1 if ">"
       band left, band right   an end of a cell such as "(20, 40]", but no less than any `numbers`
     `center`, `scale` and `poly` are rewritten as arithmetic on their learned constants.
     """

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from mixedord.data.censored_cells import looks_censored
+from mixedord.data.censored_cells import looks_censored, looks_like_unit
 from mixedord.data.frames import column
-from mixedord.design.bounds import undefined_bounds
-from mixedord.design.expressions import col, columns_read, leaves, num, to_polars
+from mixedord.design.bounds import negatives_as_zero, undefined_bounds
+from mixedord.design.expressions import LOGARITHMS, col, columns_read, leaves, num, to_polars
 from mixedord.design.identity import KnownValues
 from mixedord.design.info import TEXT_LEAVES, Expr, Outcome, ValueLabels
-from mixedord.errors import DataError, listing
+from mixedord.errors import DataError, listing, shown
 from mixedord.formula.tokens import quote_name, quote_text
 
 # Infinite where open. For a range of categories they are positions in `Outcome.levels`.
@@ -32,6 +32,7 @@ _CELL = "__cell"  # the number in a cell such as "<0.5"
 _SIGN = "__sign"
 _ENDS = ("__first", "__last")  # of a range: null where open, and NaN for an unseen category
 _OPEN = (-inf, inf)
+_LONGEST_LABEL = 100  # that a message repeats
 
 
 class Fault(NamedTuple):
@@ -159,7 +160,20 @@ def _with_cell_read(value: Expr) -> Expr:
     return replace(value, args=tuple(map(_with_cell_read, value.args)))
 
 
-def _marked(side: int) -> pl.Expr:
+def has_marks(outcome: Outcome, side: int) -> bool:
+    """Whether flags or cells such as "<0.5" say which rows are beyond the limit on this side."""
+    cell = _text_leaf(_ends(outcome)[0])
+    return outcome.flags[side] is not None or (cell is not None and 2 * side - 1 in cell.numbers)
+
+
+def is_at_limit(outcome: Outcome, side: int) -> pl.Expr:
+    """The rows whose value is their limit, but for rounding."""
+    limit = pl.col(LIMITS[side])
+    relative, absolute = outcome.rounding
+    return limit.is_finite() & ((pl.col(VALUE) - limit).abs() <= absolute + relative * limit.abs())
+
+
+def marked(side: int) -> pl.Expr:
     """The rows that a flag or their own cell puts beyond a limit."""
     return (pl.col(FLAGS[side]) == 1).fill_null(False) | (pl.col(_SIGN) == 2 * side - 1)
 
@@ -167,25 +181,30 @@ def _marked(side: int) -> pl.Expr:
 def _censored_columns(outcome: Outcome) -> list[list[pl.Expr]]:
     value = _ends(outcome)[0]
     cell = _text_leaf(value)
+    number = _with_cell_read(value)
     flags = (to_polars(_flag(flag or num(0))).fill_nan(None) for flag in outcome.flags)
     inputs = [
-        to_polars(_with_cell_read(value)).alias(VALUE),
+        to_polars(number).alias(VALUE),
         to_polars(Expr("cell sign", text=cell.text) if cell else num(0)).alias(_SIGN),
         *limit_columns(outcome),
         *(flag.alias(name) for flag, name in zip(flags, FLAGS, strict=True)),
     ]
     y = pl.col(VALUE).fill_nan(None)
     floor, ceiling = map(pl.col, LIMITS)
-    below = y <= floor
-    above = y >= ceiling
-    relative, absolute = outcome.rounding
-    if relative:
-        below |= floor.is_finite() & (y - floor <= absolute + relative * floor.abs())
-        above |= ceiling.is_finite() & (ceiling - y <= absolute + relative * ceiling.abs())
+    beyond = [y <= floor, y >= ceiling]
+    for side in (0, 1):
+        # A laboratory that writes "<0.5" for a non-detect has measured its "0.5".
+        if has_marks(outcome, side):
+            beyond[side] &= ~is_at_limit(outcome, side)
+        elif any(outcome.rounding):
+            beyond[side] |= is_at_limit(outcome, side)
+    below, above = beyond
+    if (clamped := negatives_as_zero(number)) != number and limits_of(outcome)[0] is not None:
+        below |= y.is_null() & floor.is_finite() & (to_polars(clamped) <= floor)
     # A marked row's own value is its limit, unless the given limit says less.
     cases = [
-        (_marked(0), pl.lit(-inf), pl.max_horizontal(y, floor)),
-        (_marked(1), pl.min_horizontal(y, ceiling), pl.lit(inf)),
+        (marked(0), pl.lit(-inf), pl.max_horizontal(y, floor)),
+        (marked(1), pl.min_horizontal(y, ceiling), pl.lit(inf)),
         (below, pl.lit(-inf), floor),
         (above, ceiling, pl.lit(inf)),
     ]
@@ -200,8 +219,7 @@ def _censored_columns(outcome: Outcome) -> list[list[pl.Expr]]:
 def _censored_rules(outcome: Outcome) -> Rules:
     name = outcome.name
     value = _ends(outcome)[0]
-    y = pl.col(VALUE)
-    is_marked = _marked(0) | _marked(1)
+    is_marked = marked(0) | marked(1)
     rules = Rules({}, {}, [])
     is_unreadable = pl.lit(False)
     for leaf in leaves(value):
@@ -209,13 +227,14 @@ def _censored_rules(outcome: Outcome) -> Rules:
             number = pl.col(_CELL)
             is_flagged = pl.any_horizontal(pl.col(FLAGS) == 1).fill_null(False)
             is_unreadable = number.is_nan().fill_null(False) & ~is_flagged
-            rules.faults.append(Fault(is_unreadable, partial(_unreadable, leaf.text), leaf.text))
+            message = partial(_unreadable, leaf.text, value.op)
+            rules.faults.append(Fault(is_unreadable, message, leaf.text))
             absent = number.is_null()
         else:
             absent = column(leaf.text).is_null() if leaf.op == "is" else _absent(leaf.text)
         rules.missing[leaf.text] = absent & ~is_marked
     if value.args:
-        rules.undefined[name] = y.is_nan().fill_null(True) & ~is_marked & ~is_unreadable
+        rules.undefined[name] = pl.col(LOWER).is_null() & ~is_unreadable
     quoted = next(iter(columns_read(value)))
     for side, (limit, flag) in enumerate(zip(outcome.row_limits, outcome.flags, strict=True)):
         if limit is not None and limit.args:
@@ -230,14 +249,14 @@ def _censored_rules(outcome: Outcome) -> Rules:
             rules.faults.append(Fault(~own.is_in([0.0, 1.0]), message, FLAGS[side]))
         if flag is not None or _text_leaf(value):
             near = pl.col((UPPER, LOWER)[side])
-            message = partial(_no_limit, quoted, side)
-            rules.faults.append(Fault(_marked(side) & near.is_infinite(), message, quoted))
+            message = partial(_no_limit, quoted, value.op, side)
+            rules.faults.append(Fault(marked(side) & near.is_infinite(), message, quoted))
     floor, ceiling = map(pl.col, LIMITS)
     both = f"In {name}, a value is marked as both left- and right-censored in"
     crossed = f"In {name}, the lower limit is not below the upper in"
     infinite = f"{quoted if value.op in ('col', 'cell') else name!r} is infinite in"
     rules.faults[:0] = [
-        plain_fault(_marked(0) & _marked(1), both, "Correct the flags."),
+        plain_fault(marked(0) & marked(1), both, "Correct the flags."),
         plain_fault(floor >= ceiling, crossed, "Swap or correct them."),
     ]
     remedy = "Correct it. If it is beyond a limit, give that limit as lower= or upper=."
@@ -246,21 +265,29 @@ def _censored_rules(outcome: Outcome) -> Rules:
     return rules
 
 
-def _unreadable(name: str, row: str, cell: str) -> str:
+def _under(function: str, argument: str) -> str:
+    """For a remedy, which must take the outcome's logarithm if that has one."""
+    return f"{function}({argument})" if function in LOGARITHMS else argument
+
+
+def _unreadable(name: str, function: str, row: str, cell: str) -> str:
     own = quote_name(name)
-    flagged = f"censored({own}, lower=limit, left={own} == {quote_text(cell)})"
+    limited = f"{_under(function, own)}, lower={_under(function, 'limit')}"
+    flagged = f"censored({limited}, left={own} == {quote_text(cell[:_LONGEST_LABEL])})"
     remedy = (
         "Write a measurement as a number, and a limit as '<0.5' or '>100', with no units. If "
         "its mark sets off decimals or thousands, say which with decimal='.' or decimal=','. "
         "Leave a cell blank only if nothing was measured."
     )
-    if looks_censored(cell) or not any(map(str.isdigit, cell)):
+    if looks_like_unit(cell):
+        remedy = "If it is in a row of units, remove that row, or list it in read()'s missing=."
+    elif looks_censored(cell) or not any(map(str.isdigit, cell)):
         remedy = (
             f"If it means a value below a limit, write it as '<0.5' with that limit, or use "
             f"{flagged}; above one, upper= and right=. Leave a cell blank only if nothing was "
             "measured: without its censored rows the fit is biased."
         )
-    return f"Column {name!r} has {cell!r} in {row}, which censored() cannot read. {remedy}"
+    return f"Column {name!r} has {shown(cell)} in {row}, which censored() cannot read. {remedy}"
 
 
 def _not_a_flag(name: str, side: int, row: str, value: float) -> str:
@@ -271,10 +298,11 @@ def _not_a_flag(name: str, side: int, row: str, value: float) -> str:
     )
 
 
-def _no_limit(name: str, side: int, row: str, value: object) -> str:
+def _no_limit(name: str, function: str, side: int, row: str, value: object) -> str:
+    option = f"{('lower', 'upper')[side]}={_under(function, 'limit')}"
     return (
         f"Column {name!r} has {value!r} in {row}, which is censored but gives no finite limit. Put "
-        f"the limit in that cell, or pass it to censored() as {('lower', 'upper')[side]}=, which "
+        f"the limit in that cell, or pass it to censored() as {option}, where the limit "
         "may be a column. Dropping such rows would bias the fit."
     )
 
@@ -287,9 +315,9 @@ def _unreadable_bands(outcome: Outcome) -> list[Fault]:
 
     def message(row: str, cell: object) -> str:
         return (
-            f"Column {name!r} has {cell!r} in {row}, which is not an interval such as '(20, 40]'. "
-            "Correct it, or give the ends as two columns: interval(low, high). For numbers and "
-            f"cells such as '<0.5', use censored({quote_name(name)})."
+            f"Column {name!r} has {shown(cell)} in {row}, which is not an interval such as "
+            "'(20, 40]'. Correct it, or give the ends as two columns: interval(low, high). For "
+            f"numbers and cells such as '<0.5', use censored({quote_name(name)})."
         )
 
     test = pl.any_horizontal(to_polars(end).is_nan() for end in ends).fill_null(False)

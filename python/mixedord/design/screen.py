@@ -14,6 +14,11 @@ from mixedord.design.observed import Rules, bound_columns, bound_rules, plain_fa
 from mixedord.design.shifts import Frame
 from mixedord.errors import DataError, Notes
 
+_LOW_READINGS = (
+    " If those are low readings, leaving them out biases the fit: give their limit, as in "
+    "censored(log(y), lower=log(0.5))."
+)
+
 
 @dataclass(frozen=True)
 class RowRequirements:
@@ -103,7 +108,8 @@ def screen(
             if total:
                 detail = ", ".join(f"{name!r} ({n:,})" for name, n in each.items() if n)
                 rows = "1 row was" if total == 1 else f"{total:,} rows were"
-                report(f"{rows} dropped {reason} {detail}.")
+                is_low = rules is undefined and each.get(_measured_outcome(required))
+                report(f"{rows} dropped {reason} {detail}.{_LOW_READINGS if is_low else ''}")
     for test, message, quoted in faults:
         if count := next(totals):
             found = keep & test
@@ -112,6 +118,12 @@ def screen(
             others = f" and {count - 1:,} more" if count > 1 else ""
             raise DataError(message(f"row {row} (counting from 0){others}", value))
     return keep if dropped or next(totals, 0) else None
+
+
+def _measured_outcome(required: RowRequirements) -> str:
+    """The name of an outcome whose rows have one value each. It is empty for any other."""
+    outcome = required.outcome
+    return outcome.name if outcome and outcome.is_censored else required.point_outcome or ""
 
 
 def _rules(frame: AnyFrame, required: RowRequirements, names: dict[Expr, str]) -> Rules:

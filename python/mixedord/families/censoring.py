@@ -24,9 +24,8 @@ from mixedord.formula.tokens import quote_name, quote_text
 
 _INCREASING = (*LOGARITHMS, "sqrt", "exp")
 _FLOAT32_ROUNDING = float(np.finfo(np.float32).eps)
-_FLOAT64_ROUNDING = 4 * float(
-    np.finfo(np.float64).eps
-)  # libraries differ in a logarithm's last bits
+# Libraries differ in a logarithm's last bits.
+_FLOAT64_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _NONE = Node("constant", None)
 
 
@@ -40,6 +39,11 @@ def read_censored(call: Node, builder: ExpressionBuilder) -> Outcome:
             "text column with cells such as '<0.5'."
         )
     limits = [builder.number(given[x]) if x in given else None for x in ("lower", "upper")]
+    if len(logarithms := {x.op for x in (value, *limits) if x} & LOGARITHMS.keys()) > 1:
+        raise FormulaError(
+            f"{call.name} mixes {' and '.join(sorted(logarithms))}. A limit is on the scale of "
+            "the value, so take the same logarithm of both."
+        )
     floor, ceiling = (_constant(call, limit, value, builder) for limit in limits)
     if floor is not None and ceiling is not None and floor >= ceiling:
         raise FormulaError(f"In {call.name}, the lower limit must be below the upper.")
@@ -97,7 +101,7 @@ def _value(call: Node, given: dict[str, Node], builder: ExpressionBuilder) -> Ex
                 f"Column {name!r} has {listing(names)}, which may be different limits. Write the "
                 f"numbers in those cells, or pass censored() a column of each row's as {side}=."
             )
-    return _with_reader(cells, Expr("cell", label=decimal or survey.decimal))
+    return _with_reader(cells, Expr("cell", label=decimal or survey.decimal, numbers=survey.signs))
 
 
 def _of_text(call: Node, node: Node, builder: ExpressionBuilder) -> Expr | None:
@@ -142,8 +146,9 @@ def _is_label(node: Node) -> bool:
 def _with_reader(expr: Expr, reader: Expr, is_positive: bool = False) -> Expr:
     if expr.op == "cell":
         # pandas.cut(include_lowest=True) moves a first edge of 0 to -0.001.
-        least = (0.0,) if is_positive and reader.op == "band left" else ()
-        return replace(reader, text=expr.text, numbers=least)
+        if is_positive and reader.op == "band left":
+            reader = replace(reader, numbers=(0.0,))
+        return replace(reader, text=expr.text)
     is_positive = expr.op in (*LOGARITHMS, "sqrt") or (is_positive and expr.op in ("mul", "div"))
     return replace(expr, args=tuple(_with_reader(arg, reader, is_positive) for arg in expr.args))
 
@@ -191,7 +196,7 @@ def _rounding(value: Expr, limits: list[Expr], builder: ExpressionBuilder) -> tu
     if limits and pl.Float32() in types and (is_computed or len(types) > 1):
         # Storing costs half a unit in the last place, and a logarithm taken there as much again.
         relative = _FLOAT32_ROUNDING if has_logarithm else _FLOAT32_ROUNDING / 2
-    elif is_computed and any(limit.op != "num" for limit in limits):
+    elif is_computed and any(has_logarithm or limit.op != "num" for limit in limits):
         relative = _FLOAT64_ROUNDING
     # A logarithm turns the relative error of its argument into an absolute one.
     return relative, relative * has_logarithm

@@ -15,12 +15,13 @@ from mixedord.design.expressions import LOGARITHMS, to_polars
 from mixedord.design.factors import Contrast
 from mixedord.design.info import DesignInfo, Expr, Outcome
 from mixedord.design.matrices import ModelMatrices
-from mixedord.design.observed import LOWER, UPPER
+from mixedord.design.observed import LOWER, UPPER, limits_of
 from mixedord.design.sample import Sample
 from mixedord.design.transforms import is_pending
 from mixedord.design.variables import ExpressionBuilder, arguments
 from mixedord.errors import DataError, FormulaError, Notes
 from mixedord.families.censoring import read_bands, read_censored
+from mixedord.families.censoring_checks import check_censoring
 from mixedord.families.family import (
     LINEAR_STATISTICS,
     POSITION,
@@ -34,7 +35,6 @@ from mixedord.families.family import (
     RowModel,
     StatisticRule,
 )
-from mixedord.families.missed_limits import warn_of_missed_limits
 from mixedord.formula.nodes import Node
 from mixedord.lazy import scipy
 from mixedord.results import Results
@@ -94,7 +94,7 @@ class Interval(Family):
         request: DesignRequest,
         notes: Notes,
     ) -> Outcome:
-        """Some bounds allow no location and scale. Of a logarithm, the range is kept."""
+        """Refuse bounds that cannot be fitted, and keep the range of a logged outcome."""
         assert outcome.lower is not None
         lower = pl.col(LOWER) if outcome.has_bounds else to_polars(outcome.lower)
         upper = pl.col(UPPER) if outcome.has_bounds else lower
@@ -103,15 +103,18 @@ class Interval(Family):
         )
         if highest == -inf or lowest == inf:
             side = "left" if highest == -inf else "right"
+            remedy = "Check the bounds."
+            if outcome.lower.op in LOGARITHMS and any(limits_of(outcome)):
+                remedy += f" A limit needs the logarithm too, as in lower={outcome.lower.op}(0.5)."
             raise DataError(
                 f"Every row of {outcome.name} is {side}-censored, so the model cannot be "
-                "estimated. Check the bounds."
+                f"estimated. {remedy}"
             )
         if ends == [highest, lowest]:
             raise DataError(
                 f"Outcome {outcome.name!r} is the same in every row: nothing to explain."
             )
-        warn_of_missed_limits(outcome, sample, request.frequency, notes)
+        check_censoring(outcome, sample, request.frequency, notes)
         if outcome.lower.op not in LOGARITHMS:
             return outcome
         finite = [bound.filter(bound.is_finite()) for bound in (lower, upper)]

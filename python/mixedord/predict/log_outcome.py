@@ -4,8 +4,9 @@ from math import inf, isfinite, log, sqrt
 from typing import NamedTuple
 
 from mixedord.design.expressions import LOGARITHMS
-from mixedord.design.info import TEXT_LEAVES, Outcome
+from mixedord.design.info import TEXT_LEAVES, DesignInfo, Outcome
 from mixedord.errors import ModelError
+from mixedord.families import family_of
 from mixedord.results import Results
 
 # A bound is far from the data when it lies beyond their range by this share of the range's width,
@@ -56,13 +57,23 @@ def original_units(outcome: Outcome) -> Logarithm:
     return logarithm
 
 
-def scale_note(outcome: Outcome, with_bounds: bool) -> str | None:
-    """For results without `original=True`."""
+def scale_note(design: DesignInfo, statistic: str) -> str | None:
+    """For margins without `original=True`."""
+    outcome = design.outcome
     logarithm = logarithm_of(outcome)
     if logarithm is None:
         return None
-    subject = "The bounds and the results are" if with_bounds else "The results are"
-    remedy = " Pass original=True for the column's own units." if logarithm.of_columns else ""
+    family = family_of(design)
+    rule = family.statistics[statistic]
+    subject = "The statistic is"
+    if rule.at == "bounds":
+        is_probability = rule.function == "probability"
+        subject = "The bounds are" if is_probability else "The bounds and the statistic are"
+    remedy = ""
+    if logarithm.of_columns and statistic in family.original_statistics:
+        remedy = " Pass original=True for the column's own units."
+    elif logarithm.function == "log" and rule.predictors in ("xb", "eta"):
+        remedy = " Exponentiated, its margins are geometric means."
     return f"{subject} on the {logarithm.function} scale of {outcome.name}.{remedy}"
 
 

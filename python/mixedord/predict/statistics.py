@@ -1,13 +1,13 @@
 """Each statistic as one of the engine's functions, and the linear predictors that it takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, ulp
 
 import numpy as np
 
 from mixedord import _core
-from mixedord.design.bounds import undefined_bounds
+from mixedord.design.bounds import negatives_as_zero, undefined_bounds
 from mixedord.design.expressions import col, num
 from mixedord.design.info import Expr, Outcome
 from mixedord.predict.linear_predictors import LinearPredictor, LinearPredictors
@@ -110,8 +110,12 @@ def _set_bounds(predictors: LinearPredictors, statistic: StatisticDefinition, wh
     if which != "bounds" and predictors.design.outcome.has_rules:
         ends = list(predictors.compiler.read_bounds())
     elif which != "bounds":
-        ends = _observed_bounds(predictors.design.outcome)
-        if is_undefined := undefined_bounds(predictors.design.outcome):
+        outcome = predictors.design.outcome
+        if outcome.lower is not None and outcome.limits[0] is not None:
+            value = negatives_as_zero(outcome.lower)
+            outcome = replace(outcome, lower=value, upper=value)
+        ends = _observed_bounds(outcome)
+        if is_undefined := undefined_bounds(outcome):
             zero_or_nan = Expr("div", (num(0), Expr("eq", (is_undefined, num(0)))))
             step = predictors.compiler.number(zero_or_nan, finite=False)
             statistic.predictors[0].append(predictors.guard(step))

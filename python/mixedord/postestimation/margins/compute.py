@@ -44,7 +44,7 @@ from mixedord.predict.compiler import HeldValues
 from mixedord.predict.frames import numbers
 from mixedord.predict.log_outcome import scale_note
 from mixedord.predict.plan import typical
-from mixedord.predict.request import CONDITIONAL, check_request, far_bound_warnings, rule_of
+from mixedord.predict.request import CONDITIONAL, check_request, far_bound_warnings
 from mixedord.results import Results
 
 
@@ -143,8 +143,7 @@ class MarginsPlan:
     def _note_the_scale(self, frame: pl.DataFrame) -> None:
         results = self.results
         request = self.request
-        has_bounds = rule_of(results.design, request).at == "bounds"
-        if not request.original and (note := scale_note(results.design.outcome, has_bounds)):
+        if not request.original and (note := scale_note(results.design, request.statistic)):
             self.notes.add(note)
         for warning in far_bound_warnings(results, request):
             self.notes.add(warning)  # checking the request has warned of it
