@@ -80,3 +80,27 @@ def test_a_time_of_day_has_no_date(save):
     rows = [["t", "x"], [time(8, 30), 1], [time(0, 0), 2], ["1899-12-31", 3]]
     found = mo.read(save(("A", "visible", rows)))["t"].to_list()
     assert found == ["08:30:00", "00:00:00", "1899-12-31"]
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}])
+@pytest.mark.parametrize("call", ["censored(y)", "censored(y, decimal=',')"])
+def test_numbers_beside_limits_with_commas_keep_their_size(save, options, call):
+    values = [1.234, 12, 2.125, 7.001, 3]
+    rows = [["y"], ["<0,5"], *([value] for value in values)]
+    with pytest.warns(mo.MixedordWarning, match="read as text"):
+        data = mo.read(save(("Data", "visible", rows)), **options)
+    fit = mo.intreg(f"{call} ~ 1", data)
+    plain = mo.intreg("interval(a, b) ~ 1", {"a": [None, *values], "b": [0.5, *values]})
+    assert fit.loglik == pytest.approx(plain.loglik)
+
+
+def test_the_error_for_a_row_of_units_lists_what_passes_it_over(save):
+    rows = [["site", "depth", "lead", "lod"], ["name", "m", "mg/kg", "ppm"]]
+    rows += [["a", k, "<1" if k % 2 else k + 0.5, 1] for k in range(8)]
+    path = save(("Data", "visible", rows))
+    with pytest.raises(mo.DataError, match=r"'m', 'mg/kg', 'ppm', '\.', 'NA'\.$"):
+        mo.read(path)
+    data = mo.read(path, missing=["m", "mg/kg", "ppm", ".", "NA"])
+    assert mo.intreg("censored(lead) ~ depth", data).nobs == 8
+    with pytest.raises(mo.DataError, match=r"'mg/kg' .* row of units"):
+        mo.intreg("censored(lead) ~ 1", mo.read(path, missing=["m", "ppm"]))

@@ -7,13 +7,14 @@ from typing import Any
 
 import polars as pl
 
-from mixedord.data.censored_cells import LOOKS_CENSORED, plain_number
+from mixedord.data.censored_cells import LOOKS_CENSORED, looks_censored, plain_number
 from mixedord.data.settings import ColumnTypes
-from mixedord.errors import DataError, warn
+from mixedord.errors import DataError, listing, warn
 
 SAMPLE_ROWS = 200  # the first rows, from which the separator, header and types are guessed
 # A column is meant as numbers, and so earns a warning, if at most one cell in this many is text.
 _CELLS_PER_STRAY = 5
+_MOST_WORDS = 20  # that a message lists
 
 _MISSING = ["", ".", "NA"]
 # These are missing only among numbers: elsewhere they may be answers.
@@ -78,8 +79,11 @@ def infer_types(
     padded = [key for key in padded if not head[key].str.starts_with("-").any()]
     padded += [key for key, marks in untidy.marks.items() if decimal == "." and "." in marks]
     copied = [key for key, title in titles.items() if title in types.copied]
-    doubtful = {key: titles[key] for key in padded if key not in numbers and key not in copied}
-    _warn_of_merged_ids(cells, doubtful)
+    doubtful = [key for key in padded if key not in numbers and key not in copied]
+    for key, twins in _merged_ids(cells, doubtful).items():
+        if titles[key] in types.ids:
+            copied.append(key)
+        warn(_twins_warning(titles[key], twins, key in copied))
     for key in copied:
         if dtypes.get(key) == pl.Float64:
             values[key] = pl.when(values[key].is_not_null()).then(pl.col(key))
@@ -97,9 +101,13 @@ def infer_types(
     )
 
 
-def _warn_of_merged_ids(cells: pl.LazyFrame, titles: Mapping[str, str]) -> None:
-    """As numbers, the ids 1.1 and 1.10 are one. No program writes a number in two such ways."""
-    shapes = _summarize(cells, {key: _decimals_summary(pl.col(key)) for key in titles})
+def _merged_ids(cells: pl.LazyFrame, keys: Sequence[str]) -> dict[str, list[str]]:
+    """For each column that has them, two ids that are one number, as 1.1 and 1.10 are.
+
+    No program writes a number in two such ways.
+    """
+    found = {}
+    shapes = _summarize(cells, {key: _decimals_summary(pl.col(key)) for key in keys})
     for key, shape in shapes.items():
         if not all(shape.values()):
             continue
@@ -109,11 +117,18 @@ def _warn_of_merged_ids(cells: pl.LazyFrame, titles: Mapping[str, str]) -> None:
             text.cast(pl.Float64), text
         )
         if twins := merged.head(2).collect(engine="streaming").to_series().to_list():
-            warn(
-                f"Column {titles[key]!r} has {twins[0]!r} and {twins[1]!r}, which are read as one "
-                "number. If they are different ids, put a letter before each id, or read the file "
-                "with polars and give that column the type String."
-            )
+            found[key] = twins
+    return found
+
+
+def _twins_warning(title: str, twins: Sequence[str], stays_text: bool) -> str:
+    start = f"Column {title!r} has {twins[0]!r} and {twins[1]!r}, which"
+    if stays_text:
+        return f"{start} would be one number, so it is kept as text."
+    return (
+        f"{start} are read as one number. If they are different ids, put a letter before each id, "
+        "or read the file with polars and give that column the type String."
+    )
 
 
 def _decimals_summary(text: pl.Expr) -> pl.Expr:
@@ -351,10 +366,12 @@ class _UntidyColumns:
                     by_row.setdefault(summary["stray_row"], []).append(self.titles[key])
         row, titles = max(by_row.items(), key=lambda item: len(item[1]), default=(0, []))
         if len(titles) > 1 and (row == 1 or len(titles) > (plain_columns + len(self.marks)) / 2):
+            words = [*self._words_among_numbers(row), *_MISSING[1:]]
             raise DataError(
                 f"Row {row:,} below the header has text where other rows have numbers, such "
-                f"as {nearly_numeric[titles[0]]['stray']!r} in {titles[0]!r}. Remove it if it is "
-                "a second header or a row of units; list words for no answer in missing=."
+                f"as {nearly_numeric[titles[0]]['stray']!r} in {titles[0]!r}. If it is a second "
+                "header, remove it. If it holds units or words for no answer, list them in "
+                f"missing=, with the usual ones: {listing(words, _MOST_WORDS)}."
             )
         for title, summary in nearly_numeric.items():
             cause = f"it has {summary['stray']!r}. Mend that, or list it in missing="
@@ -362,6 +379,18 @@ class _UntidyColumns:
                 example = summary["comma" if decimal == "." else "marked"]
                 cause = f"not all its values, such as {example!r}, fit decimal={decimal!r}"
             warn(f"Column {title!r} looks like numbers but is read as text: {cause}.")
+
+    def _words_among_numbers(self, row: int) -> list[str]:
+        """The text that a row, counted from 1, has in the columns that are mostly numbers."""
+        keys = [
+            key
+            for key in self.marks
+            if 2 * (self.summaries[key]["strays"] - self.summaries[key]["limits"])
+            <= self.summaries[key]["count"]
+        ]
+        cells = self.cells.select(keys).slice(row - 1, 1).collect().row(0)
+        words = (x for x in cells if x and not LOOKS_NUMERIC.fullmatch(x) and not looks_censored(x))
+        return list(dict.fromkeys(words))
 
 
 def _censored_warning(title: str, cell: str) -> str:

@@ -13,6 +13,8 @@ from mixedord.data.cells import (
     infer_types,
     may_be_numbers,
 )
+from mixedord.data.censored_cells import first_censored
+from mixedord.data.columns import with_one_reading
 from mixedord.data.header import find_header
 from mixedord.data.settings import ColumnTypes, ReadOptions
 from mixedord.errors import DataError, listing, suggestion
@@ -40,13 +42,11 @@ def scan_excel(file: Path, options: ReadOptions) -> pl.LazyFrame:
     cells.columns = column_titles(names)
 
     decimal = options.decimal
-    if decimal is None and not any(text.str.contains("[0-9],[0-9]").any() for text in cells):
-        decimal = "."
-    if decimal != ".":
+    if decimal == "," or any(text.str.contains("[0-9],[0-9]").any() for text in cells):
         # Asked for Booleans, the reader gives a value for each number and null for text.
         flags = pl.DataFrame(_load(book, sheet, "boolean")).slice(start)
         cells, decimal = _with_one_mark(cells, flags, options)
-    return infer_types(cells.lazy(), names, options.missing, decimal, types=options.types)
+    return infer_types(cells.lazy(), names, options.missing, decimal or ".", types=options.types)
 
 
 def _with_one_mark(
@@ -63,6 +63,11 @@ def _with_one_mark(
         if text.name not in types.texts
     )
     decimal = options.decimal or find_decimal_mark(typed, options.missing)
+    cells = cells.with_columns(
+        _beside_limits(text, flag.is_not_null(), decimal)
+        for text, flag in zip(cells, flags, strict=True)
+        if first_censored(text)
+    )
     if decimal == ",":
         cells = cells.with_columns(
             _with_commas(cells[text.name], text)
@@ -70,6 +75,13 @@ def _with_one_mark(
             if text.name in types.numbers or may_be_numbers(text, options.missing)
         )
     return cells, decimal
+
+
+def _beside_limits(cells: pl.Series, is_number: pl.Series, decimal: str) -> pl.Series:
+    """A column with cells such as "<0,5" stays text, in which 1.234 must not become 1234."""
+    numbers = with_one_reading(cells).str.replace(".", decimal, literal=True)
+    is_number &= cells.cast(pl.Float64, strict=False).is_not_null()  # and not a date
+    return numbers.zip_with(is_number, cells)
 
 
 def _load(book: Any, sheet: str, kind: str) -> Any:

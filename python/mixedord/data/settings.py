@@ -14,6 +14,7 @@ class ColumnTypes(NamedTuple):
     texts: Mapping[str, Collection[str]]  # each with values that must be kept as they are
     numbers: Mapping[str, Collection[str]]  # each with the labels that may stand for its numbers
     copied: Collection[str] = ()  # others, whose fractions stay text, since 1.10 may be an id
+    ids: Collection[str] = ()  # others, which stay text if two of their cells would be one number
 
 
 @dataclass
