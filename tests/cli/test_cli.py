@@ -261,3 +261,22 @@ def test_do_prints_the_log_up_to_an_error(run):
 def test_do_reports_a_fit_that_did_not_converge(run):
     Path("a.do").write_text("ologit grade pretest, iterate(1)\nologit grade pretest\n")
     assert run("do", "a.do", "--data", "students.parquet")[0] == 3
+
+
+def test_kept_ids_are_not_merged_in_a_parquet_file(run):
+    Path("new.csv").write_text("id,size,pretest\n1.10,2.50,0.5\n1.1,3.25,1.5\n")
+    mo.ologit("grade ~ pretest", STUDENTS).save("a.json")
+    status, _, errors = run("score", "a.json", "new.csv", "-o", "a.pq", "--keep", "id", "size")
+    assert (status, "kept as text" in errors) == (0, True)
+    assert pl.read_parquet("a.pq").select("id", "size").rows() == [("1.10", 2.5), ("1.1", 3.25)]
+
+
+def test_fit_takes_a_formula(run):
+    formula = "grade ~ pretest + (1 | school)"
+    expected = mo.meoprobit(formula, STUDENTS).summary() + "\n"
+    assert run("fit", "students.parquet", "meoprobit", "--formula", formula) == (0, expected, "")
+    expected = mo.ologit("grade ~ pretest", STUDENTS, survey=mo.Survey(psu="school")).summary()
+    arguments = ("ologit", "--formula", "grade ~ pretest", "--psu", "school")
+    assert run("fit", "students.parquet", *arguments) == (0, expected + "\n", "")
+    assert "the name of a model" in run("fit", "students.parquet", "read", "--formula", formula)[2]
+    assert "--formula" in run("fit", "students.parquet", formula)[2]

@@ -17,7 +17,7 @@ from mixedord.cli.export import export
 from mixedord.cli.score import score_file
 from mixedord.data.files import LABELLED, FileWithOptions, format_suffix
 from mixedord.data.settings import ReadOptions
-from mixedord.errors import DataError, MixedordError, ModelError
+from mixedord.errors import DataError, MixedordError, ModelError, listing
 from mixedord.lazy import LazyModule
 from mixedord.predict.request import OPTIONS
 from mixedord.results import Draws, Imputations, Results, Saved
@@ -36,6 +36,8 @@ FAILED = 1
 NOT_CONVERGED = 3
 INTERRUPTED = 130
 
+# The model functions that need no option besides a formula.
+_MODELS = ("meologit", "meoprobit", "meintreg", "mlogit", "mprobit", "ologit", "oprobit", "intreg")
 _READING = tuple(name for name in ReadOptions.__annotations__ if name != "types")
 # Keywords that the library's messages name, and that are flags here.
 _FLAGS = (*_READING, "new_groups", "new_levels", "order", "panel", "time")
@@ -117,17 +119,11 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.matrices:
         options["matrices"] = dict(arguments.matrices)
     if design := _given(arguments, *SURVEY):
-        if not re.search(r"\bsvy\b", arguments.command):
+        if arguments.formula is None and not re.search(r"\bsvy\b", arguments.command):
             raise ModelError(f"--{next(iter(design))} needs a command that starts with 'svy:'.")
         options["survey"] = mo.Survey(**design)
-    reading = _given(arguments, *_READING)
-    data: object
-    if format_suffix(arguments.data) in LABELLED:
-        # Given its path, a command knows a file's codes as well as its labels.
-        data = FileWithOptions(arguments.data, ReadOptions(**reading))
-    else:
-        data = mo.read(arguments.data, **reading)
-    result = mo.stata(arguments.command, data, **options)
+    run_model = _run_command if arguments.formula is None else _run_formula
+    result = run_model(arguments, _given(arguments, *_READING), options)
     is_fit = isinstance(result, mo.Fit)
     if arguments.constraints and is_fit and not result._results.constraints:
         raise ModelError("--constraint is not used. Add constraints(1) to the command's options.")
@@ -138,6 +134,40 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.save and not can_save:
         raise ModelError("With this prefix the result is not one fit, so nothing was saved.")
     return NOT_CONVERGED if is_fit and not result.converged else 0
+
+
+def _run_command(
+    arguments: argparse.Namespace, reading: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    data: object
+    if format_suffix(arguments.data) in LABELLED:
+        # Given its path, a command knows a file's codes as well as its labels.
+        data = FileWithOptions(arguments.data, ReadOptions(**reading))
+    else:
+        data = mo.read(arguments.data, **reading)
+    try:
+        return mo.stata(arguments.command, data, **options)
+    except MixedordError as error:
+        if " ~ " not in arguments.command:
+            raise
+        raise type(error)(
+            f"{error}\nCOMMAND is in Stata's syntax. Give a formula after the model's name: "
+            'meintreg --formula "y ~ x".'
+        ) from error
+
+
+def _run_formula(
+    arguments: argparse.Namespace, reading: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    if arguments.command not in _MODELS:
+        raise ModelError(
+            f"With --formula, COMMAND is the name of a model, not {arguments.command!r}. Choose "
+            f"from: {listing(_MODELS)}."
+        )
+    if "matrices" in options:
+        raise ModelError("--matrix is for a command in Stata's syntax, not for --formula.")
+    model = getattr(mo, arguments.command)
+    return model(arguments.formula, mo.read(arguments.data, **reading), **options)
 
 
 def _do(arguments: argparse.Namespace) -> int:

@@ -14,6 +14,7 @@ SURVEY = ("psu", "strata", "weight", "fpc")
 
 _EXAMPLES = """examples:
   mixedord fit students.dta "meologit grade pretest i.program || school:" --save model.json
+  mixedord fit lab.xlsx meintreg --formula "censored(log(lead)) ~ season + (1 | site)"
   mixedord score model.json new.csv -o scored.parquet --keep student
   mixedord show model.json --format markdown
   mixedord do analysis.do --skip
@@ -69,6 +70,7 @@ def _declare_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
     add("command", metavar="COMMAND", help='in Stata\'s syntax, quoted: "meologit y x || g:"')
+    add("--formula", help='such as "y ~ x + (1 | g)"; COMMAND is then only the model\'s name')
     add("--save", metavar="MODEL", help="also write the model, as JSON")
     _declare_format(parser)
     add("--order", nargs="+", metavar="LABEL", help="a text outcome's labels, low to high")
