@@ -11,12 +11,12 @@ from mixedord.data.cells import (
     column_titles,
     find_decimal_mark,
     infer_types,
-    may_be_numbers,
 )
 from mixedord.data.censored_cells import first_censored
 from mixedord.data.columns import with_one_reading
 from mixedord.data.header import find_header
 from mixedord.data.settings import ColumnTypes, ReadOptions
+from mixedord.data.untidy import may_be_numbers
 from mixedord.errors import DataError, listing, suggestion
 from mixedord.extras import import_extra
 

@@ -4,7 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from mixedord.data.cells import LOOKS_NUMERIC, PADDING
+from mixedord.data.untidy import LOOKS_NUMERIC, PADDING
 from mixedord.errors import DataError, listing
 
 
