@@ -139,7 +139,9 @@ def test_a_value_at_a_logged_limit_is_censored(database, logarithm):
         near = np.outer([lower, upper], [1 - 1e-12, 1, 1 + 1e-12]).ravel()
         rows = pl.DataFrame({"w": near, "x": 0.0})
         wanted = database.agrees(fit, rows[[0, 2, 3, 5]], "density")[[0, 0, 1, 2, 3, 3]]
-        assert_allclose(database.predict(fit, rows, "density"), wanted, rtol=1e-12)
+        assert_allclose(database.agrees(fit, rows, "density"), wanted, rtol=1e-12)
+        negative = database.agrees(fit, pl.DataFrame({"w": [-1.0], "x": 0.0}), "density")
+        assert_allclose(negative, wanted[:1], rtol=1e-12)
 
 
 EXTREMES = [0.0, 1e-310, 1e-200, 1e-20, 0.5, 1.0, 2.0, 3.0, 37.0, 720.0, 1e20, 1e140, 1e290]
