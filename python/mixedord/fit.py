@@ -68,6 +68,7 @@ if TYPE_CHECKING:
     from mixedord.postestimation.parallel import ParallelTest
     from mixedord.postestimation.quadcheck import QuadCheck
     from mixedord.postestimation.update import compute as updating
+    from mixedord.postestimation.update import crossed
     from mixedord.predict import augment, batch, layers, request, scorer
     from mixedord.predict import effects as group_effects
     from mixedord.predict.scorer import Scorer
@@ -83,6 +84,7 @@ else:
     batch = LazyModule("mixedord.predict.batch")
     brant = LazyModule("mixedord.postestimation.brant")
     components = LazyModule("mixedord.postestimation.components")
+    crossed = LazyModule("mixedord.postestimation.update.crossed")
     distributed = LazyModule("mixedord.distributed.scoring")
     evaluation = LazyModule("mixedord.postestimation.evaluation")
     explained = LazyModule("mixedord.postestimation.explained")
@@ -174,7 +176,15 @@ class Fit(Tabulable):
 
     @cached_property
     def _completed(self) -> Fit:
-        return Fit(self._training("se=True").completed(self._results))
+        training = self._training("se=True")
+        results = training.completed(self._results)
+        if results.design.crossed:
+            results = crossed.with_nesting(results, training.frame(), training.sample)
+        return Fit(results)
+
+    @cached_property
+    def _updatable(self) -> layers.LayeredResults:
+        return updating.with_factors(self._complete._layered)
 
     def _for_errors(self, se: bool) -> Fit:
         return self._complete if se is not None and check_flag("se", se) else self
@@ -1124,7 +1134,7 @@ class Fit(Tabulable):
         >>> updated.params == fit.params
         True
         """
-        return Fit(updating.update(self._complete._layered, data))
+        return Fit(updating.update(self._updatable, data))
 
     @_prediction_checked
     @shared_parameters(PREDICTION_OPTIONS)

@@ -136,7 +136,7 @@ class Effects:
     # for a very large level, in files of version 1, and until `estimation.responses` finds them.
     responses: Floats | None = None
     # In a crossed model, a factor of the modes' covariance that keeps most of that between levels.
-    # Its first columns are for standard normals that all levels share; the last `effects` are own.
+    # It is (groups, effects, columns), with the columns of `predict.crossed_factors`.
     crossed_factors: Floats | None = None
 
 
@@ -152,6 +152,9 @@ class LevelSummary:
     covariance: Floats  # (effects, effects), zero between blocks
     # For each entry of `covariance`, its position among the parameters, or -1 for a structural 0.
     positions: tuple[tuple[int, ...], ...]
+    # In a crossed model, the levels whose groups contain this one's: `Level.parent` names only one.
+    # Files of version 1 lack them.
+    enclosing: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,7 @@ def test_an_update_agrees_with_them_for_new_and_known_groups(name):
     later = data.filter(is_later)
     updated = fit.update(later.head(50)).update(later.slice(50))
     ratios = errors(updated, later) / exact_errors(fit, levels, data, later)
-    # There an update keeps no covariance between a new group and those inside it.
-    assert 0.9 < ratios.min() < ratios.max() < (1.6 if name == "crossed and nested" else 1.1)
+    np.testing.assert_allclose(ratios, 1, atol=0.1)
 
 
 @pytest.mark.parametrize("name", ["intercept", "slope", "nested"])

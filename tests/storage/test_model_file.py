@@ -21,10 +21,12 @@ from mixedord.storage.model_file import load, save
 
 DATA = sample_frame()
 FORMULA = "y ~ bs(w, df=4) + text * flag + C(n) + (1 + x | school) + (1 | school:class)"
+INVENTED = invent(FORMULA, DATA, link="logit", het="x", nominal="size")
+ODD_FLOATS = np.resize([-0.0, np.inf, 5e-324], (1, len(INVENTED.parameters)))
 FIT = replace(
-    invent(FORMULA, DATA, link="logit", het="x", nominal="size"),
+    INVENTED,
     model_test=Test("Wald", np.nan, 0, np.nan, note="é\U0001f600</script>"),
-    vcov_info=VcovInfo("bootstrap", replicates=np.array([[-0.0, np.inf, 5e-324]]), df=3.0),
+    vcov_info=VcovInfo("bootstrap", replicates=ODD_FLOATS, df=3.0),
     stored={"N": 3, "display": {"float": "nan", "pair": (1, None)}, "ilog": [-np.inf, 1.5]},
 )
 
@@ -143,6 +145,14 @@ def test_edits_under_a_right_checksum_never_crash(path):
         (lambda d: d["results"].update(link="cauchit"), "results.link cannot be 'cauchit'"),
         (lambda d: d["results"]["parameters"].pop(), "do not match"),
         (lambda d: d["results"]["coding"]["outcome"]["source"].update(op="eval"), "not an oper"),
+        (lambda d: d["results"].update(nobs=0), "a count is impossible"),
+        (lambda d: d["results"].update(rank=10**400), "a count is impossible"),
+        (lambda d: d["results"]["stored"].update(display=1), "stored.display cannot be 1"),
+        (lambda d: d["results"]["stored"].update(wexp="= w"), "weights have no type"),
+        (lambda d: d["results"].update(vcov_root={"array": [[0, 10**9], []]}), "vcov_root cannot"),
+        (lambda d: d["results"]["variance"].update(replicates={"array": [[0], []]}), "not match"),
+        (lambda d: d["results"]["coding"]["levels"].__imul__(501), "over 1,000 levels"),
+        (lambda d: d["results"]["coding"]["mean"]["terms"].__imul__(1000), "over 10,000 columns"),
     ],
 )
 def test_refusals_give_the_reason(path, edit, message):

@@ -1,7 +1,5 @@
 """What is kept of each level: its groups' sizes, its covariance and its predicted effects."""
 
-from itertools import permutations
-
 import numpy as np
 
 from mixedord.arrays import Floats
@@ -28,23 +26,24 @@ def summarize_levels(solver: Solver, values: Floats) -> tuple[LevelSummary, ...]
                 structures=tuple(block.structure.name for block in blocks),
                 covariance=np.where(positions >= 0, values[positions], 0.0),
                 positions=tuple(map(tuple, positions.tolist())),
+                enclosing=_enclosing_levels(solver.data, level),
             )
         )
     return tuple(found)
 
 
-def stored_nesting(data: Data) -> dict[str, list[list[int]]]:
-    """Each pair of levels, inner and outer, in which no inner group straddles two outer ones.
-    It is stored where a level may lie in two others, since `Level.parent` names only one."""
-    if not (isinstance(data, LocalData) and data.design.crossed and len(data.design.levels) > 2):
-        return {}
-    pairs = [
-        [i, j]
-        for (i, inner), (j, outer) in permutations(enumerate(data.rows.groups), 2)
-        if len(inner.keys) > len(outer.keys)
+def _enclosing_levels(data: Data, level: int) -> tuple[int, ...]:
+    """In a crossed model, the coarser levels between whose groups none of this one's is divided."""
+    if not (isinstance(data, LocalData) and data.design.crossed):
+        return ()
+    groups = data.rows.groups
+    inner = groups[level]
+    return tuple(
+        position
+        for position, outer in enumerate(groups)
+        if (len(outer.keys), position) < (len(inner.keys), level)
         and by_code(outer.codes, inner.codes, len(inner.keys))[1] is None
-    ]
-    return {"within": pairs}
+    )
 
 
 def level_factors(reported: ReportedParameters, standardized: Floats) -> list[Floats]:

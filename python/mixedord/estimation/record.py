@@ -8,7 +8,7 @@ from mixedord.design.info import DesignInfo
 from mixedord.errors import Notes
 from mixedord.estimation.covariance import EstimatedCovariance
 from mixedord.estimation.estimates import in_reported_parameters
-from mixedord.estimation.levels import stored_nesting, summarize_levels
+from mixedord.estimation.levels import summarize_levels
 from mixedord.estimation.model_tests import ModelTest, ModelTests
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import Verdict
@@ -106,7 +106,6 @@ def _stored(solver: Solver, verdict: Verdict, options: ModelOptions) -> dict[str
         "k_free": len(optimum.free),
         "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
         **stored_weights(options.get("weights"), solver.data.design),
-        **stored_nesting(solver.data),
         **stored_error(solved),
     }
 

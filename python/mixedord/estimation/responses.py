@@ -8,18 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedord.arrays import Codes, Floats
-from mixedord.design.matrices import Grouping
-from mixedord.design.weights import by_code
-from mixedord.estimation.data import LocalData
+from mixedord.arrays import Floats
 from mixedord.estimation.levels import level_factors
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.forks import never_hanging
 from mixedord.lazy import scipy
 from mixedord.linalg import covariance_root
-from mixedord.parameters.cholesky import semidefinite_cholesky
+from mixedord.predict.crossed_factors import with_crossed_factors
 from mixedord.predict.effect_errors import fixed_shift, keeps_responses
-from mixedord.results import Effects, Results
+from mixedord.results import Results
 
 _STEP = 1e-4  # in the standardized parameters, which are of size one
 _ROUNDING = 1e-13  # a singular value's share of the largest
@@ -72,21 +69,10 @@ def with_responses(results: Results, solver: Solver, solved: Solved) -> Results:
     for level, own in zip(np.flatnonzero(kept), zip(*rates, strict=True), strict=True):
         responses = np.nan_to_num(np.stack(own, axis=2) @ to_reported)
         effects[level] = replace(effects[level], responses=responses + 0.0)
+    results = replace(results, effects=tuple(effects))
     if results.design.crossed:
-        assert isinstance(solver.data, LocalData)
-        shared = _with_enclosures(results, solver.data.rows.groups, _through_sums(results, modes))
-        effects = list(map(_with_own_factors, effects, shared))
-    return replace(results, effects=tuple(effects))
-
-
-def _with_own_factors(effects: Effects, shared: Floats) -> Effects:
-    """A group's own standard normals give what is left of its covariance."""
-    factors = (
-        effects.mode_errors[:, :, None] if effects.mode_factors is None else effects.mode_factors
-    )
-    left = factors @ factors.swapaxes(1, 2) - shared @ shared.swapaxes(1, 2)
-    both = np.concatenate([shared, semidefinite_cholesky(left)], axis=2)
-    return replace(effects, crossed_factors=both + 0.0)
+        return with_crossed_factors(results, _through_sums(results, modes))
+    return results
 
 
 def _through_sums(results: Results, modes: _Modes) -> list[Floats]:
@@ -120,51 +106,3 @@ def _through_sums(results: Results, modes: _Modes) -> list[Floats]:
     varies = variances > _UNDETERMINED * variances.max()
     whiten = vectors[:, varies] / np.sqrt(variances[varies])
     return [np.stack(own, axis=2) @ whiten for own in zip(*covariances, strict=True)]
-
-
-def _with_enclosures(
-    results: Results, groups: tuple[Grouping, ...], shared: list[Floats]
-) -> list[Floats]:
-    """Further loadings, where a level of single intercepts lies within others.
-
-    Given the sum s of the intercepts around it, a group's own has variance v (1 - b) and slope -b
-    on s, where v is its level's variance and b the weight of its own rows. Its whole variance is
-    then v (1 - b) + b^2 var(s). The smaller root b is taken, which errs towards wide intervals.
-    """
-    plain = [
-        level
-        for level, own in enumerate(results.design.levels)
-        if [(column.value, column.cell) for column in own.columns] == [(None, ())]
-    ]
-    plain.sort(key=lambda level: len(groups[level].keys))
-    around = {
-        inner: {
-            outer: codes
-            for outer in plain[:rank]
-            if (codes := _enclosing_groups(groups[inner], groups[outer])) is not None
-        }
-        for rank, inner in enumerate(plain)
-    }
-    enclosing = [level for level in plain if any(level in outer for outer in around.values())]
-    loadings = [np.zeros((*own.shape[:2], len(enclosing))) for own in shared]
-    for level in plain:
-        own = loadings[level][:, 0]
-        left = results.effects[level].mode_errors[:, 0] ** 2 - (shared[level][:, 0] ** 2).sum(
-            axis=1
-        )
-        variance = results.levels[level].covariance.item()
-        if around[level] and variance > 0:
-            total = np.sum([loadings[k][codes, 0] for k, codes in around[level].items()], axis=0)
-            removed = (variance - left).clip(0)
-            discriminant = variance**2 - 4 * (total**2).sum(axis=1) * removed
-            weight = 2 * removed / (variance + np.sqrt(discriminant.clip(0)))
-            own -= weight.clip(0, 1)[:, None] * total
-        if level in enclosing:
-            own[:, enclosing.index(level)] = np.sqrt((left - (own**2).sum(axis=1)).clip(0))
-    return [np.concatenate(pair, axis=2) for pair in zip(shared, loadings, strict=True)]
-
-
-def _enclosing_groups(inner: Grouping, outer: Grouping) -> Codes | None:
-    """The outer group of each inner one, if none straddles two."""
-    codes, straddling = by_code(outer.codes, inner.codes, len(inner.keys))
-    return codes if straddling is None else None

@@ -99,12 +99,10 @@ def _correlation(results: Results, position: int) -> tuple[float, Floats]:
 def _enclosing(results: Results, inner: int) -> list[int]:
     """The level, and all that it is nested in: a cell of two crossed factors lies within both."""
     levels = results.design.levels
-    pairs = results.stored.get("within")
     return [
         outer
         for outer, level in enumerate(levels)
-        if set(level.keys) <= set(levels[inner].keys)
-        or (isinstance(pairs, list) and [inner, outer] in pairs)
+        if set(level.keys) <= set(levels[inner].keys) or outer in results.levels[inner].enclosing
     ]
 
 

@@ -109,15 +109,14 @@ def _loadings(results: Results, of_modes: bool) -> Iterator[tuple[int, int, Floa
     for level, effects in enumerate(results.effects):
         if effects.responses is not None:
             yield level, 0, effects.responses
+        if effects.crossed_factors is not None:
+            yield level, size, effects.crossed_factors
+            continue
         factors = effects.mode_factors if of_modes else effects.mean_factors
         is_on_path = not results.design.crossed and (factors is not None or level == 0)
         if factors is None:
             errors = effects.mode_errors if of_modes else effects.mean_errors
             factors = errors[:, :, None] * np.eye(errors.shape[1])
-        if effects.crossed_factors is not None:
-            shared, factors = np.split(effects.crossed_factors, [-factors.shape[1]], axis=2)
-            yield level, size, shared
-            unused = max(unused, size + shared.shape[2])
         # Nested levels share the standard normals of the levels above them.
         first = size if is_on_path else unused
         yield level, first, factors

@@ -48,7 +48,7 @@ class Layer:
     def __init__(self, effects: Effects, columns: dict[str, ValueLabels | None]) -> None:
         self.effects = effects
         self.columns = columns  # of keys
-        self._inside: dict[int, dict[Key, list[Key]]] = {}
+        self._inside: dict[tuple[int, ...], dict[Key, list[Key]]] = {}
 
     def __len__(self) -> int:
         return len(self.effects.means)
@@ -71,14 +71,14 @@ class Layer:
         (known,) = self.ids.values()  # the ids are distinct, so an id's code is its row
         return known.codes.get(key[0])
 
-    def inside(self, outer: Key) -> list[Key]:
-        """The groups that are nested in this one."""
-        if len(outer) not in self._inside:
+    def inside(self, outer: Key, places: tuple[int, ...]) -> list[Key]:
+        """The groups that have the ids `outer` at these places in their keys."""
+        if places not in self._inside:
             members = defaultdict(list)
             for key in self._rows:
-                members[key[: len(outer)]].append(key)
-            self._inside[len(outer)] = members
-        return self._inside[len(outer)].get(outer, [])
+                members[tuple(key[place] for place in places)].append(key)
+            self._inside[places] = members
+        return self._inside[places].get(outer, [])
 
     def overridden(self, later: "Layer") -> "Layer":
         """These groups in their places, and then those that only `later` has."""
@@ -142,9 +142,9 @@ class LevelLayers:
             sought = {position: key for position, key in sought.items() if position not in found}
         return np.array(positions, np.intp), _joined(parts)
 
-    def inside(self, outer: Iterable[Key]) -> list[Key]:
-        """The groups that are nested in any of these. Some may be listed twice."""
-        return [inner for key in outer for layer in self.layers for inner in layer.inside(key)]
+    def inside(self, outer: Iterable[Key], places: tuple[int, ...]) -> list[Key]:
+        """The groups that lie in any of these, as in `Layer.inside`. Some may be listed twice."""
+        return [x for key in outer for layer in self.layers for x in layer.inside(key, places)]
 
     def with_layer(self, effects: Effects) -> Self:
         layers = [*self.layers, Layer(effects, self.layers[0].columns)]

@@ -17,7 +17,7 @@ from mixedord.postestimation.comparable import weight_columns
 from mixedord.results import Results, Test
 
 # Kept in Results.stored for the library's own use.
-_PRIVATE = ("display", "k_free", "within")
+_PRIVATE = ("display", "k_free")
 
 
 def aic(results: Results) -> float:

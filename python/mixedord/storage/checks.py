@@ -18,6 +18,17 @@ _OPERATIONS = {
     1: ("neg", "log", "log10", "log2", "exp", "sqrt", "abs", "bspline"),
     2: ("add", "sub", "mul", "div", "pow", "and", "or", "lt", "le", "gt", "ge", "eq", "ne"),
 }
+# The stored results that the library computes with, and their types. Any may also be None.
+_STORED_TYPES: dict[str, type | tuple[type, ...]] = {
+    **dict.fromkeys(("wtype", "wexp", "pwscale", "prefix"), str),
+    **dict.fromkeys(("N", "N_reps", "N_update", "N_update_drop"), (int, float)),
+    **dict.fromkeys(("k_free", "ll_error", "r2_p"), (int, float)),
+    "display": dict,
+}
+# Beyond what any fit has. Scoring takes up to the square of these, so a small file could stall it.
+_MOST_LEVELS = 1_000
+_MOST_COLUMNS = 10_000
+_LARGEST_COUNT = 2**63 - 1
 _SAMPLER_STATISTICS = 3
 _DIAGNOSTICS = 4
 
@@ -63,6 +74,9 @@ def check(results: Results) -> None:
     size = len(results.parameters)
     _require(results.model in PRESETS, f"results.model cannot be {results.model!r:.40}")
     _require(results.link in LINKS, f"results.link cannot be {results.link!r:.40}")
+    _require(len(design.levels) <= _MOST_LEVELS, f"it has over {_MOST_LEVELS:,} levels")
+    _counts(results)
+    _stored(results)
     _outcome(design.outcome)
     for equation in equations(design):
         _equation(equation)
@@ -70,14 +84,7 @@ def check(results: Results) -> None:
     _require(timed or not design.shifts, "the time shifts are impossible")
     paired = all(len(entry.codes) == len(entry.labels) for entry in design.value_labels)
     _require(paired, "the value labels do not match their codes")
-    shaped = results.estimates.shape == (size,) and results.vcov.shape == (size, size)
-    if results.vcov_root is not None:
-        shaped = shaped and results.vcov_root.ndim == 2 and len(results.vcov_root) == size
-    if uncertainty := results.vcov_info.uncertainty:
-        width = uncertainty.root.shape[-1:]
-        shaped = shaped and uncertainty.root.shape == (size, *width)
-        shaped = shaped and uncertainty.changes.shape[1:] == width * 2
-    _require(shaped, "the estimates or their covariance do not match the parameters")
+    _estimates(results)
     _require(0 < results.level < 1, "the confidence level is not between 0 and 1")
     _levels(results)
     present = sorted((p.role, p.index) for p in results.parameters if p.role != "random")
@@ -89,6 +96,42 @@ def check(results: Results) -> None:
 def _require(holds: bool, complaint: str) -> None:
     if not holds:
         raise Mismatch(complaint)
+
+
+def _counts(results: Results) -> None:
+    tests = filter(None, (results.model_test, results.comparison_test))
+    counts = [results.rank, *(test.df for test in tests), *(results.censoring or ())]
+    counts += [n for level in results.levels for n in (level.groups, level.smallest, level.largest)]
+    counts += filter(None, (results.intpoints, results.vcov_info.clusters))
+    possible = all(0 <= count <= _LARGEST_COUNT for count in counts)
+    _require(possible and 0 < results.nobs <= _LARGEST_COUNT, "a count is impossible")
+
+
+def _stored(results: Results) -> None:
+    for key, kind in _STORED_TYPES.items():
+        value = results.stored.get(key)
+        complaint = f"results.stored.{key} cannot be {value!r:.40}"
+        _require(value is None or isinstance(value, kind), complaint)
+    typed = results.stored.get("wtype") or not results.stored.get("wexp")
+    _require(bool(typed), "the weights have no type")
+
+
+def _estimates(results: Results) -> None:
+    size = len(results.parameters)
+    info = results.vcov_info
+    shapes = [(results.estimates, (size,)), (results.vcov, (size, size))]
+    optional = [(info.model_based, (size, size)), (info.random_sampling, (size,))]
+    shapes += [(array, shape) for array, shape in optional if array is not None]
+    if results.vcov_root is not None:
+        shapes.append((results.vcov_root, (size, *results.vcov_root.shape[-1:])))
+    if info.replicates is not None:
+        shapes.append((info.replicates, (*info.replicates.shape[:1], size)))
+    if info.uncertainty:
+        root, changes = info.uncertainty.root, info.uncertainty.changes
+        width = root.shape[-1:]
+        shapes += [(root, (size, *width)), (changes, (*changes.shape[:1], *width, *width))]
+    complaint = "the estimates or their covariance do not match the parameters"
+    _require(all(array.shape == shape for array, shape in shapes), complaint)
 
 
 def _expr(expr: Expr, more_leaves: tuple[str, ...] = ()) -> None:
@@ -114,6 +157,8 @@ def _outcome(outcome: Outcome) -> None:
 
 
 def _equation(equation: Equation) -> None:
+    columns = sum(len(term.columns) for term in equation.terms)
+    _require(columns <= _MOST_COLUMNS, f"an equation has over {_MOST_COLUMNS:,} columns")
     for expr, _ in expressions(equation):
         _expr(expr)
     known = range(-1, len(equation.columns))
@@ -155,16 +200,27 @@ def _levels(results: Results) -> None:
             _require(shapes in ({None}, {shape}), complaint)
             shape = (groups, size, len(results.parameters))
             _require(effects.responses is None or effects.responses.shape == shape, complaint)
-            if effects.crossed_factors is not None:
-                *leading, columns = effects.crossed_factors.shape or (0,)
-                _require(leading == [groups, size] and columns >= size, complaint)
-    crossed = [effects.crossed_factors for effects in results.effects]
-    shared = {None if x is None else x.shape[2] - x.shape[1] for x in crossed}
-    _require(len(shared) < 2, "the covariances between the levels' effects are inconsistent")
+    _crossed_factors(results)
     for parameter in results.parameters:
         if parameter.role == "random":
             placed = len(parameter.index) == 3 and parameter.index[0] in range(len(levels))
             _require(placed, f"{parameter.name!r:.40} belongs to no level")
+
+
+def _crossed_factors(results: Results) -> None:
+    complaint = "the covariances between the levels' effects are inconsistent"
+    depths = dict(enumerate(len(summary.enclosing) for summary in results.levels))
+    for depth, summary in zip(depths.values(), results.levels, strict=True):
+        _require(all(depths.get(outer, depth) < depth for outer in summary.enclosing), complaint)
+        _require(len(set(summary.enclosing)) == depth, complaint)
+    factors = [effects.crossed_factors for effects in results.effects]
+    if all(own is None for own in factors):
+        return
+    shapes = [() if own is None else own.shape for own in factors]
+    columns = max(shapes[0][2:], default=0)
+    _require(shapes == [(*x.modes.shape, columns) for x in results.effects], complaint)
+    dims = sum(level.dims for level in results.design.levels)
+    _require(results.design.crossed and columns >= 2 * dims, complaint)
 
 
 def _parameters(results: Results) -> Iterator[tuple[str, tuple[int, ...]]]:

@@ -15,6 +15,7 @@ from mixedord.arrays import Floats, Scalar
 from mixedord.storage.schema import FIELDS, RECORDS
 
 MAX_DEPTH = 250
+_LONGEST_EMPTY_SIDE = 1_000_000  # an array with no values could claim any shape
 _NOT_FINITE = ("nan", "inf", "-inf")
 _EMPTY: tuple[object, ...] = (None, [], "", False)
 
@@ -152,7 +153,8 @@ def _untagged(value: Any, where: str, depth: int) -> Any:
         case [("array", [list(shape), list(items)])] if len(shape) <= 4:
             if not set(map(type, items)) <= {float}:
                 items = _untagged(items, where, depth + 1)
-            sized = all(type(n) is int and 0 <= n < 2**31 for n in shape)
+            longest = max(len(items), _LONGEST_EMPTY_SIDE)
+            sized = all(type(n) is int and 0 <= n <= longest for n in shape)
             if sized and math.prod(shape) == len(items) and set(map(type, items)) <= {float}:
                 return np.array(items, dtype=np.float64).reshape(shape)
     raise Mismatch(f"{where} cannot be {value!r:.40}")

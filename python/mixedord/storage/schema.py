@@ -51,10 +51,10 @@ RECORDS = {
     ),
     results.Effects: Record(
         "keys means mean_errors modes mode_errors",
-        dict.fromkeys(("mean_factors", "mode_factors", "responses", "crossed_factors")),
+        dict.fromkeys(("mean_factors", "mode_factors", "mode_derivatives", "crossed_factors")),
     ),
     results.LevelSummary: Record(
-        "groups smallest average largest structures covariance positions", {}
+        "groups smallest average largest structures covariance positions", {"enclosing": []}
     ),
     results.VcovUncertainty: Record("root changes", {}),
     results.VcovInfo: Record(
@@ -96,4 +96,5 @@ CONTENTS: dict[type[results.Saved], str] = {
 FIELDS: dict[tuple[type, str], str] = {
     (results.Results, "coding"): "design",
     (results.Results, "variance"): "vcov_info",
+    (results.Effects, "mode_derivatives"): "responses",
 }

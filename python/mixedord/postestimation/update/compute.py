@@ -1,25 +1,23 @@
-"""`Fit.update`: which groups the rows move, and the record of what was taken in."""
+"""`Fit.update`: from the data to the new layers, and the record of what was taken in."""
 
 from dataclasses import replace
 
-import numpy as np
-
-from mixedord.arrays import Indices
 from mixedord.data.frames import rereadable
 from mixedord.errors import ModelError, warn
 from mixedord.forks import never_hanging
 from mixedord.postestimation.update import old_files
-from mixedord.postestimation.update.normals import as_effects, has_plain_errors, priors
-from mixedord.postestimation.update.posteriors import posteriors
-from mixedord.postestimation.update.responses import Update, with_responses
-from mixedord.postestimation.update.rows import FurtherRows, further_rows
-from mixedord.predict.layers import Key, LayeredResults
+from mixedord.postestimation.update.crossed import CrossedUpdate
+from mixedord.postestimation.update.nested import NestedUpdate
+from mixedord.postestimation.update.responses import with_responses
+from mixedord.postestimation.update.rows import further_rows
+from mixedord.predict.crossed_factors import sums_without_rows, with_crossed_factors
+from mixedord.predict.layers import LayeredResults
 from mixedord.results import Results
 
 
 @never_hanging
 def update(layered: LayeredResults, data: object) -> LayeredResults:
-    """The same model, with a further layer for each level."""
+    """The same model, with a further layer for each level. It must come from `with_factors`."""
     results = layered.without_effects
     if not results.design.levels:
         raise ModelError(
@@ -37,41 +35,26 @@ def update(layered: LayeredResults, data: object) -> LayeredResults:
                 "the groups, a weight above zero, and to be within any subset() of the formula."
             )
         return replace(layered, without_effects=_counted(results, 0, left_out))
-    if old_files.lacks_factors(layered):
-        layered = LayeredResults.of(old_files.with_guessed_factors(layered.whole()))
-        results = layered.without_effects
-
-    keys, parents = _moved_groups(layered, rows)
-    before = [priors(results, i, layers, keys[i]) for i, layers in enumerate(layered.levels)]
-    if old_files.GUESSED in results.notes and any(known for _, known in before):
+    groups = (CrossedUpdate if results.design.crossed else NestedUpdate)(layered, rows)
+    moves_known = any(groups.is_known(level).any() for level in range(len(layered.levels)))
+    if moves_known and old_files.GUESSED in results.notes:
         warn(old_files.GUESSED)
-    means = posteriors(results, rows, [prior["means"] for prior, _ in before], parents, "means")
-    modes = posteriors(results, rows, [prior["modes"] for prior, _ in before], parents, "modes")
-    moved = [
-        as_effects(keys[i], means[i], modes[i], has_plain_errors(results, i))
-        for i in range(len(keys))
-    ]
-    moved = with_responses(Update(layered, data, rows, keys, parents), moved)
+    moved = with_responses(groups, data, groups.effects())
     levels = tuple(old.with_layer(new) for old, new in zip(layered.levels, moved, strict=True))
     return LayeredResults(_counted(results, rows.nobs, left_out), levels)
 
 
-def _moved_groups(
-    layered: LayeredResults, rows: FurtherRows
-) -> tuple[list[list[Key]], list[Indices | None]]:
-    """Each level's groups with rows, then the others in the same outermost groups; and for nested
-    groups, the positions of their parents. A crossed model moves only the groups with rows."""
-    keys = list(rows.keys)
-    parents: list[Indices | None] = [None] * len(keys)
-    design = layered.without_effects.design
-    if design.crossed:
-        return keys, parents
-    for level in range(1, len(keys)):
-        keys[level] = list(dict.fromkeys([*keys[level], *layered.levels[level].inside(keys[0])]))
-        positions = {key: position for position, key in enumerate(keys[level - 1])}
-        outer = len(design.levels[level - 1].keys)
-        parents[level] = np.array([positions[key[:outer]] for key in keys[level]])
-    return keys, parents
+def with_factors(layered: LayeredResults) -> LayeredResults:
+    """With the factors of the posterior covariance that the model lacks, found without its rows."""
+    if not layered.levels:
+        return layered
+    if old_files.lacks_factors(layered):
+        layered = LayeredResults.of(old_files.with_guessed_factors(layered.whole()))
+    first = layered.levels[0].layers[0].effects
+    if layered.without_effects.design.crossed and first.crossed_factors is None:
+        results = old_files.with_enclosing_levels(layered.whole())
+        return LayeredResults.of(with_crossed_factors(results, sums_without_rows(results)))
+    return layered
 
 
 def _counted(results: Results, used: int, left_out: int) -> Results:

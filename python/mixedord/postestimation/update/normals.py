@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedord.arrays import Floats
-from mixedord.likelihood.kernel import Centre
 from mixedord.parameters.cholesky import semidefinite_cholesky
-from mixedord.predict.layers import Key, LevelLayers, key_columns
+from mixedord.predict.layers import Key, key_columns
 from mixedord.results import Effects, Results
 
 
@@ -22,14 +21,6 @@ def has_plain_errors(results: Results, level: int) -> bool:
     """Whether a group's standard error is the whole factor, so that no other is stored."""
     design = results.design
     return len(design.levels[level].columns) == design.path_dims[level] == 1
-
-
-def stored_normals(effects: Effects, centre: Centre) -> Normals:
-    if centre == "means":
-        centres, errors, factors = effects.means, effects.mean_errors, effects.mean_factors
-    else:
-        centres, errors, factors = effects.modes, effects.mode_errors, effects.mode_factors
-    return Normals(centres, errors[:, :, None] if factors is None else factors)
 
 
 def as_effects(keys: list[Key], means: Normals, modes: Normals, plain_errors: bool) -> Effects:
@@ -58,20 +49,10 @@ def integration_order(results: Results, level: int) -> list[int]:
     return order
 
 
-def priors(
-    results: Results, level: int, known: LevelLayers, keys: list[Key]
-) -> tuple[dict[Centre, Normals], int]:
-    """The stored posteriors of the known groups and the population's distribution for the others,
-    with the number that are known."""
+def population_factor(results: Results, level: int) -> Floats:
+    """A factor of the level's covariance matrix, as in the fit: (effects, dimensions)."""
     covariance = results.levels[level].covariance
     order = integration_order(results, level)
-    population = np.zeros((len(covariance), results.design.path_dims[level]))
-    population[order, -len(order) :] = semidefinite_cholesky(covariance[np.ix_(order, order)])
-    positions, effects = known.find(keys)
-    found: dict[Centre, Normals] = {}
-    for centre in ("means", "modes"):
-        centres = np.zeros((len(keys), len(covariance)))
-        factors = np.tile(population, (len(keys), 1, 1))
-        centres[positions], factors[positions] = stored_normals(effects, centre)
-        found[centre] = Normals(centres, factors)
-    return found, len(positions)
+    factor = np.zeros((len(covariance), len(order)))
+    factor[order] = semidefinite_cholesky(covariance[np.ix_(order, order)])
+    return factor

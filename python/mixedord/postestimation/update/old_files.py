@@ -38,6 +38,16 @@ def with_guessed_factors(results: Results) -> Results:
     return replace(results, effects=tuple(effects), notes=(*results.notes, GUESSED))
 
 
+def with_enclosing_levels(results: Results) -> Results:
+    """A crossed model's, as far as the formula tells them."""
+    levels = list(results.levels)
+    for position, level in enumerate(results.design.levels):
+        if level.parent is not None and not levels[position].enclosing:
+            enclosing = (*levels[level.parent].enclosing, level.parent)
+            levels[position] = replace(levels[position], enclosing=enclosing)
+    return replace(results, levels=tuple(levels))
+
+
 def _independent(results: Results, errors: list[Floats]) -> list[Floats]:
     found = []
     for level, (own, dims) in enumerate(zip(errors, results.design.path_dims, strict=True)):

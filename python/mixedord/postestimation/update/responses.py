@@ -1,26 +1,16 @@
-"""The `Effects.responses` and `Effects.crossed_factors` of the groups that an update moves."""
+"""The `Effects.responses` of the groups that an update moves."""
 
 import warnings
 from dataclasses import replace
-from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
-from mixedord.arrays import Floats, Indices
+from mixedord.arrays import Floats
 from mixedord.errors import MixedordWarning
 from mixedord.inference import Covariance
-from mixedord.parameters.cholesky import semidefinite_cholesky
-from mixedord.postestimation.update.normals import (
-    Normals,
-    integration_order,
-    priors,
-    stored_normals,
-)
-from mixedord.postestimation.update.posteriors import posteriors
-from mixedord.postestimation.update.rows import FurtherRows, further_rows
+from mixedord.postestimation.update.moved import MovedGroups
+from mixedord.postestimation.update.rows import further_rows
 from mixedord.predict.effect_errors import fixed_shift
-from mixedord.predict.layers import Key, LayeredResults
 from mixedord.results import Effects, Results
 
 _STEP = 1e-3  # in standard errors
@@ -30,59 +20,33 @@ _ROUNDING = 1e-13  # a singular value's share of the largest
 _NEGLIGIBLE = 0.02
 
 
-class Update(NamedTuple):
-    """Some further rows, and the groups that they move: see `posteriors`."""
-
-    layered: LayeredResults
-    data: object
-    rows: FurtherRows
-    keys: list[list[Key]]
-    parents: list[Indices | None]
-
-    def priors(self, results: Results) -> list[Normals]:
-        levels = enumerate(self.layered.levels)
-        return [priors(results, i, layers, self.keys[i])[0]["modes"] for i, layers in levels]
-
-
-def with_responses(update: Update, moved: list[Effects]) -> list[Effects]:
+def with_responses(groups: MovedGroups, data: object, moved: list[Effects]) -> list[Effects]:
     """`moved` with them, by differences: the update is repeated with each error made in turn."""
-    results = update.layered.without_effects
-    responses = _stored(update, "responses")
-    crossed = [x for x in _stored(update, "crossed_factors") if x is not None]
-    if any(x is not None for x in responses) and _matter(results, moved):
-        responses = _responses(update, responses, moved)
-        crossed = _crossed_factors(update, crossed) if crossed else []
-    else:
-        # Without the covariances between levels, errors are a little too large.
-        crossed = [
-            _on_own_normals(stored_normals(effects, "modes").factors, old.shape)
-            for effects, old in zip(moved, crossed, strict=False)
-        ]
-    return [
-        replace(effects, responses=own, crossed_factors=factors)
-        for effects, own, factors in zip_longest(moved, responses, crossed)
-    ]
+    responses = groups.stored("responses")
+    if any(x is not None for x in responses) and _matter(groups.layered.without_effects, moved):
+        responses = _responses(groups, data, responses, moved)
+    return [replace(x, responses=own) for x, own in zip(moved, responses, strict=True)]
 
 
 def _responses(
-    update: Update, earlier: list[Floats | None], moved: list[Effects]
+    groups: MovedGroups, data: object, earlier: list[Floats | None], moved: list[Effects]
 ) -> list[Floats | None]:
-    results = update.layered.without_effects
+    results = groups.layered.without_effects
     root = Covariance.of(results).known_root()
     columns = []
     for step in _STEP * root.T:
         changed = _changed(results, step)
         with warnings.catch_warnings():  # the update itself has given them
             warnings.simplefilter("ignore", MixedordWarning)
-            rows = further_rows(replace(update.layered, without_effects=changed), update.data)[0]
-        if rows is None or rows.count != update.rows.count:  # some cutpoints have come to cross
-            rows = update.rows
+            rows = further_rows(replace(groups.layered, without_effects=changed), data)[0]
+        if rows is None or rows.count != groups.rows.count:  # some cutpoints have come to cross
+            rows = groups.rows
         before = [
-            prior if old is None else Normals(prior.centres + old @ step, prior.factors)
-            for prior, old in zip(update.priors(changed), earlier, strict=True)
+            modes if old is None else modes + old @ step
+            for modes, old in zip(groups.centres("modes"), earlier, strict=True)
         ]
-        after = posteriors(changed, rows, before, update.parents, "modes")
-        columns.append([(x.centres - y.modes) / _STEP for x, y in zip(after, moved, strict=True)])
+        after = groups.modes(changed, rows, before)
+        columns.append([(x - y.modes) / _STEP for x, y in zip(after, moved, strict=True)])
     sizes = np.linalg.norm(root, axis=1)
     sizes[sizes == 0] = 1.0
     to_reported = np.linalg.pinv(root / sizes[:, None], _ROUNDING) / sizes
@@ -90,56 +54,6 @@ def _responses(
         None if old is None else np.stack(new, axis=2) @ to_reported
         for old, new in zip(earlier, zip(*columns, strict=True), strict=True)
     ]
-
-
-def _crossed_factors(update: Update, earlier: list[Floats]) -> list[Floats]:
-    """Given the shared standard normals, the groups' priors are independent, as `posteriors` takes
-    them to be. The rows are not taken to say anything about the shared ones."""
-    results = update.layered.without_effects
-    count = earlier[0].shape[2] - earlier[0].shape[1]
-    centres = []
-    spreads = []
-    for level, (prior, old) in enumerate(zip(update.priors(results), earlier, strict=True)):
-        known = old.any(axis=(1, 2))
-        own = old[known, :, count:]
-        order = integration_order(results, level)
-        covariances = (own @ own.swapaxes(1, 2))[:, order][:, :, order]
-        factors = prior.factors.copy()
-        factors[np.ix_(np.flatnonzero(known), np.array(order))] = semidefinite_cholesky(covariances)
-        centres.append(prior.centres)
-        spreads.append(factors)
-
-    def after(shared: Floats) -> list[Normals]:
-        each = zip(centres, spreads, earlier, strict=True)
-        before = [Normals(m + old[:, :, :count] @ shared, spread) for m, spread, old in each]
-        return posteriors(results, update.rows, before, update.parents, "modes")
-
-    base = after(np.zeros(count))
-    found = [_on_own_normals(x.factors, old.shape) for x, old in zip(base, earlier, strict=True)]
-    for column, step in enumerate(_STEP * np.eye(count)):
-        for factors, shifted, unshifted in zip(found, after(step), base, strict=True):
-            factors[:, :, column] = (shifted.centres - unshifted.centres) / _STEP
-    return found
-
-
-def _on_own_normals(factors: Floats, shape: tuple[int, ...]) -> Floats:
-    """As crossed factors of this shape, with nothing shared."""
-    return np.pad(factors, ((0, 0), (0, 0), (shape[2] - factors.shape[2], 0)))
-
-
-def _stored(update: Update, field: str) -> list[Floats | None]:
-    """Each level's earlier values, with zeros for new groups; None for a level that has none."""
-    found: list[Floats | None] = []
-    for layers, own in zip(update.layered.levels, update.keys, strict=True):
-        if getattr(layers.layers[0].effects, field) is None:
-            found.append(None)
-            continue
-        positions, effects = layers.find(own)
-        known = getattr(effects, field)
-        values = np.zeros((len(own), *known.shape[1:]))
-        values[positions] = known
-        found.append(values)
-    return found
 
 
 def _matter(results: Results, moved: list[Effects]) -> bool:

@@ -47,8 +47,10 @@ class FurtherRows:
         return self.matrices.count
 
 
-def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | None, int]:
-    """The rows that a fit would use, if there are any, and the number left out."""
+def further_rows(
+    layered: LayeredResults, data: object, keep: Flags | None = None
+) -> tuple[FurtherRows | None, int]:
+    """Those among `keep` that a fit would use, if there are any, and the number left out."""
     results = layered.without_effects
     design = results.design
     data = rereadable(data)
@@ -59,7 +61,7 @@ def further_rows(layered: LayeredResults, data: object) -> tuple[FurtherRows | N
     frame = add_shifts(as_frame(data, [*design_columns(design), *weight_names]), design)
     if frame.is_empty():
         return None, 0
-    matrices = encode(design, frame, weights=weight_names)
+    matrices = encode(design, frame, weights=weight_names, keep=keep)
     predictors = _fixed_predictors(results, frame.filter(matrices.sample))
     labels = list(family_of(design).equations(design.outcome))
     scale = len(labels)
