@@ -62,6 +62,13 @@ DESIGNS = [
 ]
 
 
+def effort(design: Design) -> int:
+    """Designs whose coverage is near an end of the aim, 93 to 97%, get more data sets."""
+    if design.ratio == 0 or design.size == 5:
+        return 4
+    return 2 if design.structure == "slope" else 1
+
+
 def draw(design: Design, seed: int) -> pl.DataFrame:
     rng = np.random.default_rng([seed, crc32(repr(tuple(design)).encode())])
     sizes = rng.permutation(UNEQUAL) if design.structure == "unequal groups" else design.size
@@ -98,7 +105,7 @@ def run(design: Design, repeats: int) -> str:
     truth = np.array(list(TRUTH.values()))
     covered = []
     boundaries = 0
-    for seed in range(repeats):
+    for seed in range(repeats * effort(design)):
         data = draw(design, seed)
         fit = model(formula, data, small=True, threads=1)
         if "df" not in fit.tidy():
@@ -117,7 +124,7 @@ def run(design: Design, repeats: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=2000, help="data sets for each design")
+    parser.add_argument("--repeats", type=int, default=1000, help="data sets for most designs")
     parser.add_argument("--workers", type=int, help="processes; by default one for each processor")
     arguments = parser.parse_args()
     titles = "Outcome | Random effects | Groups | Rows each | Variance ratio | Fits | On a boundary"

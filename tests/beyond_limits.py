@@ -118,6 +118,11 @@ CASES = {
         "40,000 nodes",
         lambda: mo.meologit("y ~ x + (1 + x | g)", many_rows(), intpoints=200),
     ),
+    "variances under small": ("to 60", lambda: meologit(MIXED, het="C(k101)", small=True)),
+    "coefficients under small": (
+        "10,000,000",
+        lambda: meologit(f"{MIXED} + C(k501)", het="C(k60)", small=True),
+    ),
     "threads": ("to 1,024", lambda: ologit("y ~ x", threads=10**6)),
     "a formula's length": ("100,000", lambda: ologit("y ~ x" + " + x" * 10**6)),
     "a command's length": ("100,000", lambda: stata("ologit y" + " x" * 10**6)),

@@ -82,8 +82,9 @@ intpoints : int, optional
     accurate. A number that you give is always obeyed.
 small : bool, optional
     True gives a mixed model tests and intervals that hold with few groups: the variances are
-    estimated by restricted likelihood (REML), and t and F have Satterthwaite's degrees of freedom.
-    It is refused with sampling weights, a survey, or a `vce` other than "oim".
+    estimated by restricted likelihood (REML), the standard errors allow for their error, and t and
+    F have Satterthwaite's degrees of freedom. It is refused with sampling weights, a survey, or a
+    `vce` other than "oim".
 weights : mo.pweight(...), mo.fweight(...) or mo.iweight(...), optional
     Sampling, frequency or importance weights, on the rows, the groups or both.
 vce : str, mo.cluster(...), mo.bootstrap(...) or mo.jackknife(...), optional

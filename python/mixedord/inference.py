@@ -27,6 +27,7 @@ _RELATIVE_TIE = 1e-12
 # Satterthwaite's degrees of freedom are kept where t is finite, and is not yet the normal.
 _LEAST_DF = 0.1
 MOST_DF = 1e7
+_ROUNDS = 10  # of the search for the least of them
 
 
 def check_level(level: object, default: float = 0.95) -> float:
@@ -143,6 +144,22 @@ class Covariance(NamedTuple):
         if each.min() <= 2:  # F then has no mean
             return float(each.min())
         return float(2 + 1 / np.mean(1 / (each - 2)))
+
+
+def least_degrees(uncertainty: VcovUncertainty) -> float:
+    """Of any combination of the coefficients, so that the columns' origins do not matter.
+
+    Each round takes the combination whose variance changes most along the error in the variance
+    parameters that changed the last one's most. The degrees of freedom never rise on the way.
+    """
+    changes = uncertainty.changes
+    if not changes.size:
+        return MOST_DF
+    combination = np.linalg.eigh((changes @ changes).sum(axis=0))[1][:, -1]
+    for _ in range(_ROUNDS):
+        change = np.tensordot(changes @ combination @ combination, changes, 1)
+        combination = np.linalg.eigh(change)[1][:, -1]
+    return float(_satterthwaite(np.square(changes @ combination @ combination).sum()))
 
 
 def _satterthwaite(relative_variances: Floats) -> Floats:

@@ -182,7 +182,7 @@ class VcovInfo:
     replicates: Floats | None = None  # (successful draws, parameters)
     model_based: Floats | None = None  # the oim covariance, where `kind` is another
     random_sampling: Floats | None = None  # variances under simple random sampling, for surveys
-    # It gives each estimate its own degrees of freedom, and `df` is then the parameters' least.
+    # It gives each estimate its own degrees of freedom, and `df` is then the least of any.
     uncertainty: VcovUncertainty | None = None
 
     @property

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import polars as pl
 import pytest
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 import mixedord as mo
 from r_data import r_data
@@ -98,6 +98,65 @@ def test_unequal_groups_agree_with_lmertest():
         assert column(fit.tidy(), "df")[name] == pytest.approx(df, 0.02)
 
 
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e3, 1e8)])
+def test_a_correlated_slope_costs_a_degree_of_freedom_as_in_the_exact_test(unit, origin):
+    """The exact test regresses the subjects' own intercepts on the arm and their own slopes.
+
+    lmerTest 3.1.3 gives an error of 13.908778 on 16 df. With ddf = "Kenward-Roger" (pbkrtest 0.5.2)
+    it is 14.752487, from the expected information where we use the observed.
+    """
+    data = SLEEP.with_columns(treated=1.0 * (pl.int_range(180) // 10 % 2 == 0))
+    slopes, intercepts = np.polyfit(range(10), data["Reaction"].to_numpy().reshape(18, 10).T, 1)
+    columns = np.c_[data["treated"][::10], np.ones(18), slopes]
+    coefficients, (squares,), *_ = np.linalg.lstsq(columns, intercepts)
+    error = np.sqrt(squares / 15 * np.linalg.inv(columns.T @ columns)[0, 0])
+    data = data.with_columns(pl.col("Days") * unit + origin)
+    fit = mo.meintreg("Reaction ~ treated + Days + (1 + Days | Subject)", data, small=True)
+    row = fit.lincom("treated").row(0, named=True)
+    assert row["estimate"] == pytest.approx(coefficients[0], 1e-4)
+    # The correction is of the first order: 1 + 1/16 where the exact test has 16/15.
+    assert (row["std_error"], row["df"]) == pytest.approx((error, 15), 5e-3)
+    assert row["std_error"] == pytest.approx(14.752487, 5e-3)
+    # In closed form, the shortfall is this share of lmerTest's variance.
+    share = slopes.var() / slopes.reshape(9, 2).var(axis=0).mean() / 17
+    assert row["std_error"] ** 2 == pytest.approx(error**2 * 15 / 16 + share * 13.908778**2, 1e-5)
+    assert column(fit.tidy(), "df")["Days"] == pytest.approx(17, 1e-3)
+
+
+def test_a_correlation_of_one_gets_the_same_errors_in_any_coordinates():
+    level = pl.col("value").mean().over("g")
+    data = trial(seed=5).with_columns(pl.col("value") + pl.col("x") * level)
+    formula = "value ~ treated + x + (1 + x | g)"
+    moved = data.with_columns(x=50 - 7 * pl.col("x"))
+    fits = [mo.meintreg(formula, rows, small=True) for rows in (data, moved)]
+    assert "perfectly correlated" in fits[0].notes[0]
+    same_inference(*fits, ["treated"])
+
+
+def test_margins_contrasts_and_anova_agree_with_emmeans():
+    """emmeans 1.8.4 on lmer(Y ~ V * N + (1 | B/V)), with lmer.df = "satterthwaite"."""
+    fit = mo.meintreg("Y ~ V*N + (1 | B/V)", OATS, small=True)
+
+    def first(margins, *names):
+        return margins.tidy().select(*names).row(0)
+
+    varieties = fit.margins(levels="V")
+    cells = fit.margins(levels=["V", "N"])
+    names = ("estimate", "std_error", "conf_low", "conf_high")
+    assert first(varieties, *names) == pytest.approx((104.5, 7.797539, 86.82094, 122.17906), 1e-4)
+    assert first(cells, *names) == pytest.approx((80, 9.106977, 60.70207, 99.29793), 1e-4)
+    within = first(cells.contrast("V"), "std_error", "df", "p_value")
+    assert within == pytest.approx((9.715025, 30.23, 0.4978), 1e-3)
+    bonferroni = first(varieties.contrast(adjust="bonferroni"), *names)
+    assert bonferroni == pytest.approx((5.291667, 7.078904, -15.02530, 25.60863), 1e-3)
+    tukey = varieties.contrast(adjust="tukey").tidy()["p_value"].to_list()
+    assert tukey == pytest.approx([0.7419, 0.6104, 0.2458], abs=2e-4)
+    # lmerTest's anova(m, type = 2).
+    table = fit.anova().select("statistic", "df", "df_denominator").to_numpy()
+    expected = [(1.48534, 2, 10), (37.68565, 3, 45), (0.30282, 6, 45)]
+    np.testing.assert_allclose(table, expected, rtol=1e-3)
+
+
 def test_joint_tests_agree_with_lmertest_however_they_are_written():
     """anova(m) and contestMD(m, diag(6)[-1, ])."""
     fit = mo.meintreg("Y ~ V + N + (1 | B/V)", OATS, small=True)
@@ -154,8 +213,20 @@ def test_an_ordered_fit_maximizes_the_restricted_likelihood_written_out():
     sd = optimize.minimize_scalar(lambda sd: -profile(sd)[0], (0.5, 1.5), tol=1e-5).x
     down, (top, b, known), up = (profile(sd + h) for h in (-0.01, 0, 0.01))
     of_sd = 1e-4 / (2 * top - up[0] - down[0])
-    variance = known[1, 1] + ((up[1] - down[1])[1] / 0.02) ** 2 * of_sd
-    df = 2 * variance**2 / (((up[2] - down[2])[1, 1] / 0.02) ** 2 * of_sd)
+    # Kenward and Roger's term is a second derivative in the variance, not in its root.
+    below, above = (profile(np.sqrt(sd**2 + h))[2] for h in (-0.05, 0.05))
+    shortfall = -(below + above - 2 * known) / 0.05**2 * (2 * sd) ** 2 * of_sd / 2
+    response = (up[1] - down[1]) / 0.02
+    covariance = known + shortfall + np.outer(response, response) * of_sd
+    variance = covariance[1, 1]
+    # The formulas of docs/methods.md, in which the covariance at a known variance is the identity.
+    root = np.linalg.cholesky(known)
+    inflation, whole, slope = (
+        np.linalg.solve(root, np.linalg.solve(root, matrix).T)
+        for matrix in (known + shortfall, covariance, (up[2] - down[2]) / 0.02)
+    )
+    a = root[1] @ linalg.sqrtm(whole) @ linalg.fractional_matrix_power(inflation, 0.25)
+    df = 2 * variance**2 / ((a @ slope @ a) ** 2 * of_sd)
     fit = mo.meologit("y ~ x + treated + (1 | g)", data, small=True, intpoints=15)
     assert list(fit.params.values()) == pytest.approx([*b, sd**2], abs=2e-4)
     assert fit.std_errors["treated"] ** 2 == pytest.approx(variance, 1e-3)
@@ -201,6 +272,26 @@ def test_every_question_gets_the_same_degrees_of_freedom(fit, tmp_path):
         assert margins.test("m0").df_denominator == pytest.approx(row["df"])
         assert f" {row['df']:.1f} " in model.summary()
         assert "P>|t|" in model.summary() and "P>|t|" in str(margins)
+
+
+def test_a_nonlinear_function_has_the_degrees_of_freedom_of_its_tangent(fit):
+    linear = fit.lincom("treated").row(0, named=True)
+    curved = fit.nlcom("exp(treated)").row(0, named=True)
+    assert curved["df"] == pytest.approx(linear["df"])
+    assert curved["std_error"] == pytest.approx(linear["std_error"] * curved["estimate"])
+    assert fit.test("exp(treated) = 1").df_denominator == pytest.approx(linear["df"])
+
+
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_predictions_get_the_degrees_of_freedom_between_groups_wherever_the_origin_is(origin):
+    """Far from the data, even the intercept has the degrees of freedom of the slope."""
+    x = pl.col("x") - pl.col("x").mean().over("g") + origin
+    data = trial().with_columns(x)
+    fit = mo.meintreg("value ~ x + (1 | g)", data, small=True)
+    means = data.group_by("g").agg(pl.col("value").mean())["value"]
+    row = fit.predict({"x": [origin]}, "xb", se=True).row(0, named=True)
+    exact = stats.ttest_1samp(means, 0).confidence_interval()
+    assert (row["xb_low"], row["xb_high"]) == pytest.approx(exact, 1e-3)
 
 
 def test_fits_are_compared_by_their_unrestricted_likelihoods(fit):

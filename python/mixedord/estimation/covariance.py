@@ -10,7 +10,7 @@ from mixedord.errors import ModelError, Notes, listing
 from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.optimizer import maximize
 from mixedord.estimation.solver import Solved, Solver
-from mixedord.inference import Covariance
+from mixedord.inference import least_degrees
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator
@@ -40,9 +40,8 @@ class EstimatedCovariance(NamedTuple):
 
     def with_degrees(self, uncertainty: VcovUncertainty) -> "EstimatedCovariance":
         """With the degrees of freedom of small=True."""
-        covariance = Covariance(self.vcov, self.root, uncertainty=uncertainty)
-        least = np.nanmin(np.asarray(covariance.degrees(np.eye(len(self.vcov)))))
-        return self._replace(vcov_info=VcovInfo(df=float(least), uncertainty=uncertainty))
+        info = VcovInfo(df=least_degrees(uncertainty), uncertainty=uncertainty)
+        return self._replace(vcov_info=info)
 
 
 def estimate_covariance(

@@ -21,7 +21,7 @@ from mixedord.estimation.levels import predict_effects
 from mixedord.estimation.optimizer import DEFAULTS
 from mixedord.estimation.record import Findings, model_name, record
 from mixedord.estimation.responses import with_responses
-from mixedord.estimation.restricted import restrict
+from mixedord.estimation.restricted import check_restrictable, restrict
 from mixedord.estimation.ridge import Ridge
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import Verdict, judge
@@ -147,6 +147,8 @@ def estimate_on(
         solver = _solver(specification, data, integration, progress, notes)
         if design.crossed and estimator.kind != "oim":
             _check_blocks(solver, estimator, options)
+        if options.get("small"):
+            check_restrictable(solver.reported.parameter_map)
         maximum = judge(solver, solver.full(notes), notes)
         findings = _findings(solver, maximum, units, estimator, options, notes)
         results = record(specification, solver, findings, estimator, notes)

@@ -1,223 +1,46 @@
-"""The restricted likelihood behind `small=True`, and Satterthwaite's degrees of freedom.
+"""The fit under `small=True`: restricted estimates, a covariance that allows for their error, and
+what Satterthwaite's degrees of freedom need. See "Few groups" in docs/methods.md."""
 
-The parameters divide into coefficients b (slopes, intercepts and cutpoints) and spreads s (the
-Cholesky factors, ln sigma and the scale equation). With I the information in b, the spreads
-maximize Cox and Reid's adjusted profile likelihood, max_b l(b, s) - ln det I / 2. For point data
-that is REML. See "Few groups" in docs/methods.md.
-"""
-
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.errors import ModelError, Notes
-from mixedord.estimation.directions import direction
 from mixedord.estimation.estimates import examine
+from mixedord.estimation.restricted_likelihood import (
+    NoMaximumError,
+    Point,
+    RestrictedLikelihood,
+    spread_positions,
+)
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.judge import Verdict
-from mixedord.likelihood.kernel import Evaluation
-from mixedord.likelihood.objective import Objective
-from mixedord.linalg import covariance_root
+from mixedord.linalg import covariance_root, narrowed
 from mixedord.parameters.constraints import FreeParameters
+from mixedord.parameters.parameter_map import ParameterMap
+from mixedord.parameters.structures import symmetric_root
 from mixedord.results import Status, VcovUncertainty
 
-# Newton's decrements, g'(-H)^-1 g, at which the searches end. The adjustment is differenced twice,
-# so the coefficients must be very near their maximum.
-_COEFFICIENTS_FOUND = 1e-16
-_SPREADS_FOUND = 1e-9
-# Below these, a decrement that has stopped falling is rounding or quadrature error.
-_COEFFICIENTS_NOISE = 1e-8
-_SPREADS_NOISE = 1e-4
-_SAFE_DECREMENT = 0.01  # a step of a tenth of a standard error needs no line search
-_MOST_STEPS = 50
-_MOST_HALVINGS = 12
-_DIFFERENCE = 0.02  # in standard errors, or else as a share of the spread's size
-_LEAST_SIZE = 0.3  # that a spread is taken to have, so that one of zero can move
-# Where the coefficients use up the groups, the adjustment cancels all but this share of the
-# likelihood's curvature.
-_CANCELLED = 2e-3
-_MOVES_A_SPREAD = 1e-8  # the least length by which a unit step in the free parameters does
-_SPREAD_PARTS = ("scale", "sigma", "random")
+_DIFFERENCE = 0.02  # in standard errors of the spreads
+_MOST_SPREADS = 60  # each step of the search maximizes the likelihood twice for each pair of them
+_MOST_NUMBERS = 10**7  # in the derivatives of the coefficients' covariance, which a model keeps
 
 
-class _NoMaximumError(Exception):
-    """The restricted likelihood cannot be evaluated here, or has no maximum."""
-
-
-class _Point(NamedTuple):
-    """The likelihood at its maximum over the coefficients, for some spreads."""
-
-    coefficients: Floats
-    spreads: Floats
-    loglik: float
-    gradient: Floats  # of the log likelihood, in the spreads
-    hessian: Floats  # in the coefficients and then the spreads; it may be approximate
-    information: Floats  # in the coefficients
-    adjustment: float
-
-    @property
-    def value(self) -> float:
-        return self.loglik + self.adjustment
-
-
-class _Derivatives(NamedTuple):
-    """In the spreads, as the coefficients follow their maximum."""
-
-    gradient: Floats
-    hessian: Floats
-    adjustment_hessian: Floats
-    coefficients: Floats  # (spreads, coefficients)
-    information: Floats  # (spreads, coefficients, coefficients)
-
-
-def _split_basis(space: FreeParameters, free: Floats) -> tuple[Floats, int]:
-    """Orthonormal directions in the free parameters, and how many of them move no spread. Those
-    come first."""
-    parameter_map = space.parameter_map
-    spreads = np.concatenate([parameter_map.indices(part) for part in _SPREAD_PARTS])
-    if not space.texts:
-        coefficients = np.delete(np.arange(space.size), spreads)
-        return np.eye(space.size)[:, np.r_[coefficients, spreads]], len(coefficients)
-    _, lengths, directions = np.linalg.svd(space.to_standardized(free)[1][spreads])
-    return directions[::-1].T, space.size - int((lengths > _MOVES_A_SPREAD).sum())
-
-
-class _RestrictedLikelihood:
-    def __init__(self, objective: Objective, space: FreeParameters, free: Floats) -> None:
-        self.objective = objective
-        self.basis, split = _split_basis(space, free)
-        self.b = slice(0, split)
-        self.s = slice(split, None)
-
-    def free(self, point: _Point) -> Floats:
-        return np.asarray(self.basis @ np.concatenate([point.coefficients, point.spreads]))
-
-    def at(self, spreads: Floats, coefficients: Floats) -> _Point:
-        """By Newton's method from these coefficients, in which the log likelihood is concave."""
-        b, s = self.b, self.s
-        last = np.inf
-        step = np.zeros_like(coefficients)
-        loglik = -np.inf
-        for _ in range(_MOST_STEPS):
-            value, gradient, hessian = self._evaluate(
-                np.concatenate([coefficients + step, spreads])
-            )
-            if value == -np.inf or (value < loglik and last > _SAFE_DECREMENT):
-                if not step.any():
-                    break
-                step = step / 2
-                continue
-            coefficients = coefficients + step
-            loglik = value
-            information = -hessian[b, b]
-            step, concave, decrement = direction(gradient[b], hessian[b, b], False)
-            if not concave:
-                break
-            if decrement < _COEFFICIENTS_FOUND or last / 2 < decrement < _COEFFICIENTS_NOISE:
-                adjustment = -float(np.linalg.slogdet(information)[1]) / 2
-                slope = gradient[s] + hessian[s, b] @ step
-                return _Point(
-                    coefficients + step, spreads, value, slope, hessian, information, adjustment
-                )
-            last = decrement
-        raise _NoMaximumError
-
-    def moved(self, point: _Point, step: Floats, tangents: Floats) -> _Point:
-        return self.at(point.spreads + step, point.coefficients + step @ tangents)
-
-    def derivatives(self, point: _Point) -> _Derivatives:
-        """By central differences. The likelihood's own gradient is analytic."""
-        cross = point.hessian[self.b, self.s]
-        tangents = np.linalg.solve(point.information, cross).astype(float).T
-        curvatures = np.abs((point.hessian[self.s, self.s] + tangents @ cross).diagonal())
-        sizes = np.maximum(np.abs(point.spreads), _LEAST_SIZE)
-        lengths = _DIFFERENCE / np.sqrt(curvatures + sizes**-2)
-        steps = np.diag(lengths)
-
-        def pair(step: Floats) -> tuple[_Point, _Point]:
-            return self.moved(point, step, tangents), self.moved(point, -step, tangents)
-
-        def second_difference(up: _Point, down: _Point) -> float:
-            return up.adjustment + down.adjustment - 2 * point.adjustment
-
-        pairs = [pair(step) for step in steps]
-
-        def slopes(field: str) -> Floats:
-            changes = np.array([getattr(up, field) - getattr(down, field) for up, down in pairs])
-            return np.asarray((changes.T / (2 * lengths)).T)
-
-        second = np.diag([second_difference(*both) for both in pairs])
-        for i, j in combinations(range(len(steps)), 2):
-            together = second_difference(*pair(steps[i] + steps[j]))
-            second[i, j] = second[j, i] = (together - second[i, i] - second[j, j]) / 2
-        second /= np.outer(lengths, lengths)
-        of_loglik = slopes("gradient")
-        return _Derivatives(
-            gradient=point.gradient + slopes("adjustment"),
-            hessian=(of_loglik + of_loglik.T) / 2 + second,
-            adjustment_hessian=second,
-            coefficients=slopes("coefficients"),
-            information=slopes("information"),
+def check_restrictable(parameter_map: ParameterMap) -> None:
+    spreads = len(spread_positions(parameter_map))
+    coefficients = parameter_map.size - spreads
+    if spreads > _MOST_SPREADS:
+        raise ModelError(
+            f"small=True is limited to {_MOST_SPREADS} variance and scale parameters, and this "
+            f"model has {spreads:,}. Use fewer het= terms, or a simpler covariance=."
         )
-
-    def maximum(self, free: Floats) -> tuple[_Point, _Derivatives]:
-        start = free @ self.basis
-        point = self.at(start[self.s], start[self.b])
-        last = np.inf
-        for _ in range(_MOST_STEPS):
-            found = self.derivatives(point)
-            if self._is_flat(point, found):
-                break
-            step, concave, decrement = direction(found.gradient, found.hessian, False)
-            if concave and (decrement < _SPREADS_FOUND or last / 2 < decrement < _SPREADS_NOISE):
-                return self.moved(point, step, found.coefficients), found
-            last = decrement if concave else np.inf
-            point = self._climb(point, step, found.coefficients, last < _SAFE_DECREMENT)
-        raise _NoMaximumError
-
-    def _is_flat(self, point: _Point, found: _Derivatives) -> bool:
-        """Whether the restricted likelihood says nothing about some combination of the spreads."""
-        curvatures, vectors = np.linalg.eigh(found.hessian)
-        for curvature, vector in zip(curvatures, vectors.T, strict=True):
-            adjustment = abs(vector @ found.adjustment_hessian @ vector)
-            if abs(curvature) < _CANCELLED * adjustment:
-                # It may only be level here, as when a variance is about to leave zero.
-                far = self.moved(point, vector / np.sqrt(adjustment), found.coefficients)
-                if abs(far.value - point.value) < _CANCELLED:
-                    return True
-        return False
-
-    def _climb(self, point: _Point, step: Floats, tangents: Floats, is_safe: bool) -> _Point:
-        longest = max(float(np.abs(point.spreads).max()), _LEAST_SIZE)
-        step = step * min(1.0, longest / np.abs(step).max())
-        for _ in range(_MOST_HALVINGS):
-            with suppress(_NoMaximumError):
-                reached = self.moved(point, step, tangents)
-                if is_safe or reached.value > point.value:
-                    return reached
-            step = step / 2
-        raise _NoMaximumError
-
-    def _evaluate(self, parameters: Floats) -> Evaluation:
-        free = self.basis @ parameters
-        value, gradient, hessian = self.objective(free)
-        if value == -np.inf:
-            return Evaluation(value, gradient, hessian)
-        if self.objective.kernel.hessian == "poor":
-            hessian = self.objective.differenced_hessian(free, hessian)
-        return Evaluation(value, gradient @ self.basis, self.basis.T @ hessian @ self.basis)
-
-    def true_information(self, point: _Point) -> Floats:
-        """Standard errors need it where the kernel's Hessian is only good enough to step with."""
-        if self.objective.kernel.hessian != "approximate":
-            return point.information
-        rough = self.basis @ point.hessian @ self.basis.T
-        hessian = self.objective.differenced_hessian(self.free(point), rough)
-        return -(self.basis.T @ hessian @ self.basis)[self.b, self.b]
+    if spreads * coefficients**2 > _MOST_NUMBERS:
+        raise ModelError(
+            f"small=True would keep {spreads} matrices of {coefficients:,} coefficients, and is "
+            f"limited to {_MOST_NUMBERS:,} numbers. Make a factor of many levels a random term."
+        )
 
 
 def restrict(
@@ -240,7 +63,7 @@ def restrict(
     else:
         try:
             return _restrict(solver.space, solved, notes, verdict.estimates.boundaries)
-        except _NoMaximumError:
+        except NoMaximumError:
             reason = (
                 "the restricted likelihood has no single maximum, as when there are no more groups "
                 "than terms that are constant within them"
@@ -255,7 +78,7 @@ def restrict(
 def _restrict(
     space: FreeParameters, solved: Solved, notes: Notes, outdated: tuple[str, ...]
 ) -> tuple[Verdict, VcovUncertainty]:
-    likelihood = _RestrictedLikelihood(solved.objective.fork(), space, solved.optimum.free)
+    likelihood = RestrictedLikelihood(solved.objective.fork(), space, solved.optimum.free)
     basis = likelihood.basis
     if not basis[:, likelihood.s].size:
         raise ModelError(
@@ -263,7 +86,17 @@ def _restrict(
             "fixed. Leave it out."
         )
     point, found = likelihood.maximum(solved.optimum.free)
-    information = likelihood.true_information(point)
+    spread_root = covariance_root(np.linalg.pinv(-found.hessian, hermitian=True).astype(float))
+    # In the coordinates of `root`, the coefficients' covariance at known spreads is the identity,
+    # and its correction for bias is diagonal.
+    root = np.linalg.inv(np.linalg.cholesky(likelihood.true_information(point))).T
+    whiten = np.linalg.inv(root)
+    shortfall = _shortfall(likelihood, space, point, found.coefficients, spread_root.T)
+    shares, rotation = np.linalg.eigh(whiten @ shortfall @ whiten.T)
+    inflation = 1 + shares.clip(0)
+    root = root @ rotation
+    whiten = rotation.T @ whiten
+    information = (whiten.T / inflation) @ whiten
     # The Hessian whose profile in the spreads is that of the restricted likelihood.
     cross = found.coefficients @ information
     hessian = np.block(
@@ -275,14 +108,92 @@ def _restrict(
     restricted = replace(solved, objective=likelihood.objective, optimum=optimum)
     estimates = examine(restricted, space)
     if estimates.unknown.any():
-        raise _NoMaximumError
+        raise NoMaximumError
     for sentence in outdated:
         notes.sentences.remove(sentence)
     for sentence in estimates.boundaries:
         notes.add(sentence)
-    root = np.linalg.inv(np.linalg.cholesky(information)).T
-    spread_root = covariance_root(np.linalg.pinv(-found.hessian, hermitian=True).astype(float))
-    changes = root.T @ np.tensordot(spread_root, found.information, (0, 0)) @ root
-    uncertainty = VcovUncertainty(estimates.jacobian @ basis[:, likelihood.b] @ root, changes)
+    # A variance that falls short by some share has lost that share of its degrees of freedom too.
+    stretched = root * inflation**0.25
+    changes = stretched.T @ np.tensordot(spread_root, found.information, (0, 0)) @ stretched
+    # The whole covariance is taken to be as uncertain as its part at known spreads.
+    responses = whiten @ found.coefficients.T @ spread_root
+    whole_root = root @ symmetric_root(np.diag(inflation) + responses @ responses.T)
+    uncertainty = VcovUncertainty(estimates.jacobian @ basis[:, likelihood.b] @ whole_root, changes)
     status: Status = "boundary" if estimates.boundaries else "converged"
     return Verdict(status, restricted, estimates), uncertainty
+
+
+def _shortfall(
+    likelihood: RestrictedLikelihood,
+    space: FreeParameters,
+    point: Point,
+    tangents: Floats,
+    deviations: Floats,
+) -> Floats:
+    """By how much the coefficients' covariance is too small on average, because it is a concave
+    function of estimated variances (Kenward and Roger 1997).
+
+    The rows of `deviations` are uncorrelated errors in the spreads, of one standard deviation. It
+    is the variances that are nearly unbiased, and not their Cholesky factors. So the part of the
+    second differences that comes from the variances' own curvature in the spreads is taken out.
+    """
+    variances = _variance_function(space, likelihood.free(point))
+    steps = _DIFFERENCE * deviations
+
+    def variance_differences(centre: Point) -> tuple[Floats, Floats]:
+        free = likelihood.free(centre)
+        moves = steps @ likelihood.basis[:, likelihood.s].T
+        return _differences(lambda move: variances(free + move), moves, variances(free))
+
+    first, second = variance_differences(point)
+    # On a boundary some direction moves no variance, so its slope is found from a little inside.
+    directions, lengths, _ = np.linalg.svd(first, full_matrices=False)
+    is_level = lengths < np.linalg.norm(second)
+    if is_level.any():
+        point = likelihood.moved(point, 2 * directions[:, is_level].sum(axis=1) @ steps, tangents)
+        first, second = variance_differences(point)
+    drift = np.linalg.lstsq(first.T, second)[0]
+
+    def covariance(at: Point) -> Floats:
+        return np.linalg.inv(at.information).astype(float)
+
+    slopes, curvature = _differences(
+        lambda step: covariance(likelihood.moved(point, step, tangents)), steps, covariance(point)
+    )
+    return np.asarray(np.tensordot(drift, slopes, 1) - curvature) / (2 * _DIFFERENCE**2)
+
+
+def _differences(
+    function: Callable[[Floats], Floats], steps: Floats, centre: Floats
+) -> tuple[Floats, Floats]:
+    """The central difference along each step, and the sum of the second differences."""
+    up = np.array([function(step) for step in steps])
+    down = np.array([function(-step) for step in steps])
+    return (up - down) / 2, (up + down - 2 * centre).sum(axis=0)
+
+
+def _variance_function(space: FreeParameters, free: Floats) -> Callable[[Floats], Floats]:
+    """From free parameters near these to the variances and covariances, and the scale equation.
+    The random effects are whitened, so that their units and origins cost no digits."""
+    parameter_map = space.parameter_map
+    standardized = space.to_standardized(free)[0]
+    whitenings = []
+    for block, own in zip(parameter_map.blocks, parameter_map.block_slices, strict=True):
+        factor, derivatives = block.structure.factor(standardized[own])
+        span = np.hstack([factor, *derivatives])
+        whitenings.append(np.linalg.pinv(narrowed(span)))
+
+    def variances(free: Floats) -> Floats:
+        standardized = space.to_standardized(free)[0]
+        pairs = zip(whitenings, parameter_map.factors(standardized), strict=True)
+        factors = [whitening @ factor for whitening, factor in pairs]
+        return np.concatenate(
+            [
+                standardized[parameter_map.slices["scale"]],
+                np.exp(2 * standardized[parameter_map.slices["sigma"]]),
+                *((factor @ factor.T).ravel() for factor in factors),
+            ]
+        )
+
+    return variances

@@ -560,7 +560,9 @@ class Pooled(Tabulable):
             ("Imputations", count(len(self._records))),
             ("Number of obs", count(min(results.nobs for results in self._records))),
         ]
-        if small := math.isfinite(self._complete_df):
+        small = math.isfinite(self._complete_df)
+        # Under small=True each estimate has its own.
+        if small and self._records[0].vcov_info.uncertainty is None:
             values.append(("Complete df", count(self._complete_df)))
         if df:
             values += [("Average RVI", f"{np.mean(riv):.4f}"), ("Largest FMI", f"{max(fmi):.4f}")]

@@ -45,6 +45,7 @@ def _rho(results: Results, level: float) -> pl.DataFrame:
     if error is None:
         return frame
     centre = scipy.special.ndtri(estimate)
-    reach = critical_value(level, results.vcov_info.df) * error / scipy.stats.norm.pdf(centre)
+    df = frame["df"].item() if "df" in frame else results.vcov_info.df
+    reach = critical_value(level, df) * error / scipy.stats.norm.pdf(centre)
     low, high = scipy.special.ndtr([centre - reach, centre + reach]).tolist()
     return frame.with_columns(conf_low=low, conf_high=high)
