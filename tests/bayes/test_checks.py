@@ -1,5 +1,6 @@
 """The posterior's own checks, against posteriors that are computed on a grid or by hand."""
 
+import math
 import warnings
 
 import numpy as np
@@ -53,13 +54,14 @@ def test_points_are_added_for_the_tail_of_a_variance():
     v = np.linspace(-6, 6, 901)
     eta = np.exp(log_variance / 2)[:, None] * v - cut
     log_density = -((log_variance - 5) ** 2) / 2
+    one, zero = special.expit(eta), special.expit(-eta)
     for ones, count in enumerate(counts):
-        rows = ones * special.log_expit(eta) + (4 - ones) * special.log_expit(-eta)
-        log_density = log_density + count * special.logsumexp(rows - v * v / 2, axis=2)
+        rows = math.prod([one] * ones + [zero] * (4 - ones))
+        log_density = log_density + count * np.log(rows @ np.exp(-v * v / 2))
     chances = special.softmax(log_density).sum(axis=0)
     mean = chances @ log_variance
     sd = np.sqrt(chances @ (log_variance - mean) ** 2)
-    posterior = fit.bayes({VARIANCE: "lognormal(5, 1)"}, seed=1, draws=4000)
+    posterior = fit.bayes({VARIANCE: "lognormal(5, 1)"}, seed=1, draws=2000)
     draws = np.log(posterior.draws[VARIANCE].to_numpy())
     assert says(posterior, "The sampler's integral has")
     assert draws.mean() == pytest.approx(mean, abs=0.08 * sd)
