@@ -636,7 +636,8 @@ def lrtest(small: Fit, big: Fit) -> Test:
         if same_input and not small.sample.equals(big.sample):
             raise ModelError(
                 "lrtest needs fits to the same rows, but their samples differ. Fit both to "
-                "data.filter(small.sample & big.sample)."
+                "data.filter(small.sample & big.sample), or in pandas "
+                "data[list(small.sample & big.sample)]."
             )
     return hypotheses.lrtest(small._results, big._results)
 

@@ -33,6 +33,7 @@ class Contrasts(NamedTuple):
     earlier: Sparse
     families: list[ComparisonFamily]
     compared: list[str]  # the columns whose values differ within a family
+    notes: list[str]
 
 
 class _Side(NamedTuple):
@@ -79,8 +80,13 @@ def plan_contrasts(
         elif column.name not in compared:
             columns.append(column)
     columns.insert(len(_IDENTIFIERS), pl.Series(name, titles))
+    notes = []
+    if method == "poly" and not keys[compared[0]].dtype.is_numeric():
+        # Plain text is in alphabetical order, which is seldom the one that was meant.
+        order = listing(keys[compared[0]].unique(maintain_order=True).cast(pl.String))
+        notes.append(f"The trends take {compared[0]!r} in the order {order}.")
     later, earlier = (_matrix(side, keys.height) for side in sides)
-    return Contrasts(pl.DataFrame(columns), later, earlier, families, compared)
+    return Contrasts(pl.DataFrame(columns), later, earlier, families, compared, notes)
 
 
 def contrasted(plan: Contrasts, ratio: bool) -> Combination:

@@ -182,6 +182,7 @@ class Margins(Printable, Tabulable):
         plan = plan_contrasts(self._keys, factor, method, ratio, self._factors)
         estimates = self._estimates.combined(contrasted(plan, ratio))
         notes = [x for x in self.notes if not (self._adjustment and x == self._adjustment.note)]
+        notes += plan.notes
         adjustment = None if adjust is None else Adjustment(adjust, plan.families)
         if adjustment:
             notes.append(adjustment.note)
