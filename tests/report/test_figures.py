@@ -238,3 +238,10 @@ def test_the_effects_of_an_unordered_outcome_name_its_base():
     with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
         fit = mo.mlogit("female ~ pretest + (1 | school)", data, base=True)
     assert fit.plot("random_effects").get_title().endswith("female, against True")
+
+
+def test_too_many_names_are_refused_before_a_figure_is_made():
+    pairs = FIT.margins(at={"age": range(101)}, outcome="Neither").contrast()
+    with pytest.raises(mo.ModelError, match="5,050 series or values, and the limit is 5,000"):
+        pairs.plot()
+    assert not pyplot.get_fignums()

@@ -23,14 +23,18 @@ def selected(estimates: Sequence[Estimate], keep: Names, drop: Names) -> list[Es
 
 def _named(option: str, given: Names, estimates: Sequence[Estimate]) -> list[Estimate]:
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    aliases = [_aliases(estimate) for estimate in estimates]
+    known: dict[str, list[int]] = {}
+    for row, estimate in enumerate(estimates):
+        for alias in _aliases(estimate):
+            known.setdefault(alias, []).append(row)
     found: dict[int, Estimate] = {}
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"{option}= takes a name or a list of names, not {name!r}.")
-        rows = [row for row, each in enumerate(aliases) if any(_matches(name, x) for x in each)]
+        rows = known.get(name, [])
+        if "*" in name:
+            rows = sorted(row for alias in known if _matches(name, alias) for row in known[alias])
         if not rows:
-            known = dict.fromkeys(alias for each in aliases for alias in each)
             raise ModelError(
                 f"{option}={name!r} names no row of the table. {suggestion(name, known)}"
             )
@@ -40,8 +44,6 @@ def _named(option: str, given: Names, estimates: Sequence[Estimate]) -> list[Est
 
 def _matches(pattern: str, name: str) -> bool:
     """Whether the name fits a pattern in which * is any text. Brackets stand for themselves."""
-    if "*" not in pattern:
-        return pattern == name
     first, *middle, last = pattern.split("*")
     if not name.startswith(first):
         return False

@@ -25,6 +25,7 @@ _DASHES = ("-", "--", ":", "-.")
 _MOST_CROSSED_SERIES = 4  # two colours by two dashes can still be told apart in one panel
 _MOST_DEFAULT_PANELS = 12
 _MOST_PANELS = 36
+_MOST_LABELS = 5000  # of ticks or of series: a factor has no more levels, and more take minutes
 
 _Keys = dict[str, list[Any]]  # each margin's term, outcome and settings, by column
 
@@ -90,8 +91,9 @@ def plot_frame(
         names[contrast] = ""
 
     series = _Series.of(keys, others, ordered)
-    ticks = list(dict.fromkeys(keys[axis]))
+    ticks = {value: place for place, value in enumerate(dict.fromkeys(keys[axis]))}
     numeric = axis in grid and frame[axis].dtype.is_numeric() and None not in ticks
+    _check_labels(max(len(series.names), 0 if numeric else len(ticks)))
     sideways = axis in ("term", contrast)
     parts = _rows_by(keys, [split] if split else [], range(frame.height))
     height = len(ticks) * (0.2 + 0.09 * len(series.names)) + (0.6 if split else 1.6)
@@ -104,10 +106,10 @@ def plot_frame(
             if numeric:
                 series.curve(panel, name, np.array(places, dtype=float), figures[members])
             else:
-                where = np.array([ticks.index(place) for place in places], dtype=float)
+                where = np.array([ticks[place] for place in places], dtype=float)
                 series.points(panel, name, where, figures[members], sideways)
         if numeric:
-            drawing.mark_values(panel, ticks, room)
+            drawing.mark_values(panel, list(ticks), room)
         else:
             drawing.categories(panel, [_text(tick) for tick in ticks], sideways, room)
         if null_value is not None:
@@ -126,6 +128,14 @@ def plot_frame(
         series.legend(figure, [names[key] or key for key in others], lines=numeric)
     figure.make_room()
     return figure.axes[0]
+
+
+def _check_labels(count: int) -> None:
+    if count > _MOST_LABELS:
+        raise ModelError(
+            f"The figure would name {count:,} series or values, and the limit is "
+            f"{_MOST_LABELS:,}. Compute fewer margins, or pass a numeric setting as x=."
+        )
 
 
 def _axis_and_facet(
