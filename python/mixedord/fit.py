@@ -141,7 +141,7 @@ class Fit(Tabulable):
     ``[school>class]var(Intercept)``, ``[school]cov(Intercept,age)``.
 
     Some members need the rows that were fitted, and say so. A loaded, unpickled, updated or
-    distributed fit does not hold those rows, and refuses them. A Fit is never built by hand.
+    distributed fit does not hold those rows, and refuses them. Do not call the class yourself.
 
     Examples
     --------
@@ -205,7 +205,8 @@ class Fit(Tabulable):
     def _table_column(
         self, exponentiate: bool = False, level: float | None = None
     ) -> EstimateColumn:
-        return table_columns.fit_column(self._results, exponentiate, level)
+        training = self._kept if self._holds_rows else None
+        return table_columns.fit_column(self._results, training, exponentiate, level)
 
     def _training(self, purpose: str) -> Training:
         if self._kept is None:
@@ -363,7 +364,8 @@ class Fit(Tabulable):
         -------
         float
             -2 `loglik` + 2 k. k is the rank of `vcov`, so a variance estimated as zero does not
-            count. Under sampling weights it is no guide to the choice of a model.
+            count. It is no guide to the choice of a model under sampling weights, or if there are
+            too few clusters or replicates for `vcov` to have full rank.
 
         Examples
         --------
@@ -381,7 +383,7 @@ class Fit(Tabulable):
         Returns
         -------
         float
-            -2 `loglik` + k ln(`nobs`), with k and the caution about weights as in `aic`.
+            -2 `loglik` + k ln(`nobs`), with k and the cautions as in `aic`.
 
         Examples
         --------
@@ -434,7 +436,8 @@ class Fit(Tabulable):
         Returns
         -------
         polars.Series
-            A Boolean for each input row.
+            A Boolean for each input row. ``data.filter(fit.sample)`` keeps those rows in polars,
+            and ``data[list(fit.sample)]`` in pandas.
 
         Examples
         --------
@@ -467,8 +470,8 @@ class Fit(Tabulable):
     def model_test(self) -> Test | None:
         """The test above the table, that the slopes in the mean are zero.
 
-        It is a likelihood-ratio test for `ologit`, `oprobit`, `ordinal`, `hetoprobit` and `intreg`
-        without random terms. It is a Wald test for other models, and wherever there are
+        It is a likelihood-ratio test for `ologit`, `oprobit`, `ordinal`, `hetoprobit`, `intreg` and
+        `mlogit` without random terms. It is a Wald test for other models, and wherever there are
         constraints, a survey, or a `vce` other than "oim" and "opg".
 
         Returns
@@ -582,8 +585,8 @@ class Fit(Tabulable):
         polars.DataFrame
             ``model, nobs, rank, loglik, aic, bic, pseudo_r2``; the `model_test` as ``test,
             statistic, df, p_value``; the `comparison_test` as the same after ``comparison_``; and
-            ``vce, converged``. ``pseudo_r2`` is McFadden's, for `ologit`, `oprobit` and `ordinal`
-            without random terms, constraints or a survey.
+            ``vce, converged, status``. ``pseudo_r2`` is McFadden's, for `ologit`, `oprobit`,
+            `ordinal` and `mlogit` without random terms, constraints or a survey.
 
         Examples
         --------

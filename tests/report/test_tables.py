@@ -291,3 +291,93 @@ def test_contrasts_are_named_and_keep_their_adjustment():
 def test_an_elasticity_says_which_it_is():
     fit = mo.ologit("grade ~ hours", STUDENTS)
     assert "ey/dx" in mo.table([fit.margins(dydx="hours", elasticity="eydx")])
+
+
+def warnings_of(*results):
+    """Each sentence, with the columns that it is about."""
+    rows = mo.table(results, "dataframe").filter(statistic="warning").drop("statistic").rows()
+    return {sentence: about for sentence, *about in rows}
+
+
+def test_the_same_rows_in_another_order_compare(tmp_path):
+    gaps = STUDENTS.with_columns(pretest=pl.when(pl.col("hours") > 2).then("pretest"))
+    first = mo.ologit("grade ~ pretest", gaps)
+    for rows in (gaps.reverse(), gaps.drop_nulls().sort("grade")):
+        second = mo.ologit("grade ~ pretest + program", rows)
+        assert not warnings_of(first, second)
+    second.save(tmp_path / "model.json")
+    assert "or their order" in mo.table([first, mo.load(tmp_path / "model.json")])
+    rescaled = mo.ologit("grade ~ pretest", gaps.with_columns(pl.col("pretest") / 10))
+    as_text = mo.mlogit("grade ~ pretest", gaps.with_columns(pl.col("grade").cast(pl.String)))
+    assert not warnings_of(first, rescaled, as_text)
+
+
+def test_other_rows_with_the_same_outcomes_do_not_compare():
+    row = pl.int_range(pl.len())
+    data = STUDENTS.sort("grade").with_columns(
+        pretest=pl.when(row != 0).then("pretest"), hours=pl.when(row != 1).then("hours")
+    )
+    fits = [mo.ologit(f"grade ~ {term}", data) for term in ("pretest", "hours")]
+    assert fits[0].e["datasignature"] == fits[1].e["datasignature"]
+    assert "different samples" in mo.table(fits)
+
+
+def test_a_probability_does_not_compare_with_a_density():
+    data = STUDENTS.with_columns(pl.col("grade").to_physical())
+    fits = [model("grade ~ hours", data) for model in (mo.oprobit, mo.intreg)]
+    assert "kinds of outcome: categories in (1); numbers in (2)." in mo.table(fits)
+
+
+def test_criteria_of_other_approximations_or_too_few_clusters_get_a_word():
+    formula = "grade ~ pretest + (1 | school)"
+    laplace = quietly(mo.meologit, formula, STUDENTS, intmethod="laplace")
+    plain = mo.ologit("grade ~ pretest", STUDENTS)
+    ((sentence, about),) = quietly(warnings_of, plain, FIT, laplace).items()
+    assert "adaptive quadrature in (2); the Laplace approximation in (3)" in sentence
+    assert about == [0, 1, 1]
+    few, enough = (
+        quietly(mo.ologit, "grade ~ pretest", STUDENTS, vce=mo.cluster(name))
+        for name in ("stratum", "school")
+    )
+    assert few.aic < plain.aic == pytest.approx(enough.aic)
+    assert "AIC and BIC of (2) count too few" in quietly(mo.table, [enough, few])
+
+
+def test_estimates_against_different_bases_get_a_word():
+    other = mo.ologit("grade ~ hours + C(program, base='online')", STUDENTS)
+    sentence = "The base level of program differs: standard in (1); online in (3)."
+    assert warnings_of(FIT, mo.ologit("grade ~ hours", STUDENTS), other) == {sentence: [1, 0, 1]}
+    assert "differs" in mo.table([FIT.margins("program"), other.margins("program")])
+    assert "differs" not in mo.table([FIT.margins("pretest"), other.margins("hours")])
+    assert "The base outcome is car." in mo.table([COMMUTES])
+    by_bus = mo.mlogit("mode ~ distance", mo.datasets.commutes(400), base="bus")
+    assert list(warnings_of(COMMUTES, by_bus)) == [
+        "The base outcome differs: car in (1); bus in (2)."
+    ]
+
+
+def test_plain_numbers_and_word_say_what_the_margins_are(tmp_path):
+    pairs = FIT.margins(levels="program", outcome="A").contrast(adjust="tukey")
+    notes = mo.table([FIT, pairs], "dataframe").filter(statistic="note")
+    assert notes["name"][0].endswith("grade = A") and "Tukey" in notes["name"][1]
+    assert notes["(1)"].to_list() == [0, 0] and notes["(2)"].to_list() == [1, 1]
+    robust = mo.mlogit("mode ~ distance", mo.datasets.commutes(400), vce="robust")
+    rows = in_word(tmp_path, [pairs, robust])
+    assert "Tukey" in rows["Notes"][0]
+    assert rows["S.E. type"] == ["OIM", "Robust"] and rows["Base outcome"] == ["-", "car"]
+
+
+def test_a_trend_over_text_states_its_order():
+    fit = mo.ologit("grade ~ program", STUDENTS.with_columns(pl.col("program").cast(pl.String)))
+    trends = fit.margins(levels="program", statistic="xb").contrast(method="poly")
+    assert "in the order 'online', 'standard', 'tutoring'." in trends.summary()
+    assert not FIT.margins(at={"pretest": [0, 1, 3]}, outcome="A").contrast(method="poly").notes
+
+
+def test_the_remedy_for_different_samples_works_in_pandas():
+    data = STUDENTS.with_columns(hours=pl.when(pl.col("hours") > 2).then("hours")).to_pandas()
+    small, big = (mo.ologit(f"grade ~ pretest{more}", data) for more in ("", " + hours"))
+    with pytest.raises(mo.ModelError, match=r"data\[list\(small.sample & big.sample\)\]"):
+        mo.lrtest(small, big)
+    small = mo.ologit("grade ~ pretest", data[list(small.sample & big.sample)])
+    assert mo.lrtest(small, big).df == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+from mixedord.design.expressions import coefficient_equations
 from mixedord.rendering.estimates import AT_BOUNDARY, Estimate, EstimateColumn
 from mixedord.results import Results
 
@@ -11,6 +12,16 @@ def caution(results: Results) -> str:
     if results.fault:
         return f"Warning: the fit {results.fault}"
     return "Warning: see the fit's notes" if results.warnings else ""
+
+
+def base_levels(results: Results) -> dict[str, str]:
+    """The label of each factor's base level, which its coefficients and effects are against."""
+    bases: dict[str, str] = {}
+    for equation in coefficient_equations(results.design).values():
+        for factor in (factor for term in equation.terms for factor in term.factors):
+            if factor.base is not None:
+                bases.setdefault(factor.name, factor.labels[factor.base])
+    return bases
 
 
 def column_of(

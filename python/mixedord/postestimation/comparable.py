@@ -32,7 +32,8 @@ def check_comparable(one: Results, other: Results) -> None:
     if one.nobs != other.nobs:
         raise ModelError(
             f"The fits use different rows ({one.nobs:,} and {other.nobs:,} observations). "
-            "Refit both on the same rows, such as data.filter(big.sample)."
+            "Refit both on the same rows, such as data.filter(big.sample), or in pandas "
+            "data[list(big.sample)]."
         )
     if one.stored.get("datasignature") != other.stored.get("datasignature"):
         raise ModelError(
@@ -41,7 +42,7 @@ def check_comparable(one: Results, other: Results) -> None:
         )
     if _weights(one) != _weights(other):
         raise ModelError("The fits use different weights. Refit both with the same weights.")
-    rules = _approximate(one), _approximate(other)
+    rules = approximation(one), approximation(other)
     if None not in rules and rules[0] != rules[1]:
         raise ModelError(
             f"One fit uses {rules[0]} and the other {rules[1]}, so their log likelihoods differ "
@@ -59,7 +60,7 @@ def free_parameters(results: Results) -> int:
 
 def cautions(small: Results, big: Results) -> Iterator[str]:
     rules = {(fit.intmethod, fit.intpoints, fit.intrule) for fit in (small, big)}
-    if small.intpoints and _approximate(small) and len(rules) > 1:
+    if small.intpoints and approximation(small) and len(rules) > 1:
         yield "The fits use different integration rules, which adds to their difference."
     if error := sum(fit.stored.get("ll_error", 0.0) for fit in (small, big)):
         yield (
@@ -102,7 +103,7 @@ def _variances(results: Results) -> set[str]:
     return {p.name for p in results.parameters if p.role == "random" and p.status != "fixed"}
 
 
-def _approximate(results: Results) -> str | None:
+def approximation(results: Results) -> str | None:
     """The kind of integration rule, or None where the log likelihood is exact."""
     if not results.design.levels:
         return None

@@ -42,9 +42,15 @@ class Tabulable:
     def __maketables_default_stat_keys__(self) -> list[str]:
         """Without AIC and BIC, since nothing here could say when they do not compare."""
         column = _read(self)[0]
-        keys = [*column.sizes, *column.likelihood]
+        keys = [*column.sizes, *column.log_likelihood]
+        if column.base_outcome is not None:
+            keys.append("Base outcome")
+        if column.variance:
+            keys.append("se_type")
         if column.description:
             keys.append("Estimates")
+        if column.notes:
+            keys.append("Notes")
         if column.status != "converged":
             keys.append("Status")
         if column.warnings:
@@ -55,8 +61,9 @@ class Tabulable:
         column = _read(self)[0]
         known: dict[str, float | str | None] = {
             **column.sizes,
-            **column.likelihood,
+            **column.log_likelihood,
             **column.criteria,
+            "Base outcome": column.base_outcome,
             "Estimates": column.description or "Coefficients",
             "Status": column.status,
             "Notes": " ".join(column.notes) or None,

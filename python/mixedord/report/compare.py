@@ -11,7 +11,7 @@ import polars as pl
 
 from mixedord.errors import ModelError, check_choice, warn
 from mixedord.options.checks import check_flag, names_checked
-from mixedord.rendering.estimates import Estimate
+from mixedord.rendering.estimates import AT_BOUNDARY, Estimate, EstimateColumn
 from mixedord.rendering.maketables import Tabulable
 from mixedord.rendering.numbers import Formatter, count, formatter
 from mixedord.rendering.render import (
@@ -25,8 +25,9 @@ from mixedord.rendering.render import (
     render,
     spreadsheet_safe,
 )
+from mixedord.report.criteria import criteria_cautions
 from mixedord.report.selection import Names, check_labels, labelled, selected
-from mixedord.report.table_notes import Columns, incomparable, table_notes
+from mixedord.report.table_notes import Caution, Columns, base_cautions, shared, table_notes
 
 Fits = Tabulable | Iterable[Tabulable] | Mapping[Any, Tabulable]
 Below = Literal["std_error", "interval", "statistic", "p_value"] | None
@@ -85,7 +86,8 @@ def table(
     """Set fits, or their margins, side by side, one column each.
 
     No option hides a fit's warnings, or a status other than "converged". A note says when the fits
-    have different outcomes, rows or weights, so that their AICs do not compare.
+    have different outcomes, rows or weights, so that their AICs do not compare, and when a factor
+    or an unordered outcome has different bases in them.
 
     Parameters
     ----------
@@ -151,11 +153,12 @@ def table(
     for name, column in columns.items():
         for sentence in column.warnings:
             warn(f"In {name}: {sentence}")
+    cautions = [*base_cautions(columns), *criteria_cautions(columns)]
 
     if format == "csv" or format == "dataframe":
         if limits or cformat:
             raise ModelError(f"format={format!r} holds plain numbers. Leave out stars and cformat.")
-        frame = _frame(columns, sections, under, labels)
+        frame = _frame(columns, sections, under, labels, cautions)
         if format == "dataframe":
             return frame
         return Shown(spreadsheet_safe(frame.lazy()).collect().write_csv())
@@ -175,7 +178,7 @@ def table(
     faults = tuple(f"Warning: {name} {x.fault}." for name, x in columns.items() if x.fault)
     if faults:
         elements.append(Prose(faults, strong=True))
-    if notes := tuple(table_notes(columns, below, exponentiate, limits)):
+    if notes := tuple(table_notes(columns, cautions, below, exponentiate, limits)):
         elements.append(Prose(notes))
     return render(elements, format)
 
@@ -251,7 +254,11 @@ def _sections(
 def _statistics(columns: Columns, labels: Mapping[str, str]) -> dict[str, list[float | None]]:
     """The rows under the estimates: sizes, likelihoods and criteria."""
     listed = list(columns.values())
-    kinds = [x.sizes for x in listed], [x.likelihood for x in listed], [x.criteria for x in listed]
+    kinds = (
+        [x.sizes for x in listed],
+        [x.log_likelihood for x in listed],
+        [x.criteria for x in listed],
+    )
     rows = {}
     for across in kinds:
         for name in dict.fromkeys(name for values in across for name in values):
@@ -262,7 +269,11 @@ def _statistics(columns: Columns, labels: Mapping[str, str]) -> dict[str, list[f
 
 
 def _frame(
-    columns: Columns, sections: list[list[_Line]], under: Sequence[str], labels: Mapping[str, str]
+    columns: Columns,
+    sections: list[list[_Line]],
+    under: Sequence[str],
+    labels: Mapping[str, str],
+    cautions: Sequence[Caution],
 ) -> pl.DataFrame:
     clash = {"name", "statistic"} & set(columns)
     if clash:
@@ -276,15 +287,23 @@ def _frame(
     rows += [(label, "fit", *values) for label, values in _statistics(columns, labels).items()]
     rows.append(("Converged", "fit", *(float(not x.fault) for x in columns.values())))
     # The columns hold numbers, so a sentence is a row's name, with 1 where it applies.
-    cautions = incomparable(columns)
-    sentences = []
-    for column in columns.values():
-        status = [] if column.status == "converged" else [f"Status: {column.status}"]
-        sentences.append([*status, *column.warnings, *(cautions if column.criteria else ())])
-    for sentence in dict.fromkeys(sentence for each in sentences for sentence in each):
-        rows.append((sentence, "warning", *(float(sentence in each) for each in sentences)))
+    sentences = {"note": shared(columns, _notes), "warning": shared(columns, _warnings)}
+    sentences["warning"] |= dict(cautions)
+    for kind, each in sentences.items():
+        for sentence, about in each.items():
+            rows.append((sentence, kind, *(float(name in about) for name in columns)))
     schema = {"name": pl.String, "statistic": pl.String} | dict.fromkeys(columns, pl.Float64)
     return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def _notes(column: EstimateColumn) -> list[str]:
+    """The status already tells of a boundary."""
+    return [note for note in (column.description, *column.notes) if note not in ("", AT_BOUNDARY)]
+
+
+def _warnings(column: EstimateColumn) -> list[str]:
+    status = [] if column.status == "converged" else [f"Status: {column.status}"]
+    return [*status, *column.warnings]
 
 
 def _estimate_rows(

@@ -1,41 +1,80 @@
 """What stands under a table of several results."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from mixedord.rendering.estimates import EstimateColumn, Sample
+from mixedord.rendering.estimates import EstimateColumn
 
 Columns = Mapping[str, EstimateColumn]  # by their headings
 
 
+class Caution(NamedTuple):
+    """A reason not to compare some columns as they stand."""
+
+    sentence: str
+    about: list[str]  # their headings
+
+
 def table_notes(
-    columns: Columns, below: str | None, exponentiate: bool, limits: Sequence[float]
+    columns: Columns,
+    cautions: Sequence[Caution],
+    below: str | None,
+    exponentiate: bool,
+    limits: Sequence[float],
 ) -> Iterator[str]:
-    for names, text in _shared(columns, lambda x: [x.description] if x.description else []):
-        yield f"{names}: {text}."
-    for names, text in _shared(columns, lambda x: [*x.warnings, *x.notes]):
-        yield f"Note on {names}: {text}"
+    for text, names in shared(columns, lambda x: [x.description] if x.description else []).items():
+        yield f"{', '.join(names)}: {text}."
+    for text, names in shared(columns, lambda x: [*x.warnings, *x.notes]).items():
+        yield f"Note on {', '.join(names)}: {text}"
+    if len(bases := _base_outcomes(columns)) == 1:
+        yield f"The base outcome is {min(bases)}."
     roles = {estimate.role for column in columns.values() for estimate in column.estimates}
     if exponentiate and roles != {"margin"}:
         yield "Coefficients of the linear predictor are exponentiated."
     if below:
         yield from _under_estimates(columns, below)
-    for name, column in columns.items():
-        if column.variance:
-            yield f"Variance of {name}: {column.variance}."
-    yield from incomparable(columns)
+    for text, names in shared(columns, lambda x: [x.variance] if x.variance else []).items():
+        yield f"Variance of {', '.join(names)}: {text}."
+    yield from (caution.sentence for caution in cautions)
     if limits:
         yield ", ".join(f"{'*' * n} p < {limit:g}" for n, limit in enumerate(limits, 1))
 
 
-def _shared(
-    columns: Columns, sentences: Callable[[EstimateColumn], list[str]]
-) -> Iterator[tuple[str, str]]:
-    """Each sentence once, after the columns that it is about."""
+def base_cautions(columns: Columns) -> Iterator[Caution]:
+    """A row's name does not say what its estimates are against, which may differ by column."""
+    bases = {"base outcome": _base_outcomes(columns)}
+    for factor in dict.fromkeys(name for x in columns.values() for name in x.base_levels):
+        levels = {n: x.base_levels[factor] for n, x in columns.items() if factor in x.base_levels}
+        bases[f"base level of {factor}"] = by_value(levels)
+    for what, headings in bases.items():
+        if len(headings) > 1:
+            about = [name for names in headings.values() for name in names]
+            yield Caution(f"The {what} differs: {listed(headings)}.", about)
+
+
+def _base_outcomes(columns: Columns) -> dict[str, list[str]]:
+    return shared(columns, lambda x: [] if x.base_outcome is None else [x.base_outcome])
+
+
+def shared(columns: Columns, texts: Callable[[EstimateColumn], list[str]]) -> dict[str, list[str]]:
+    """Each text once, with the headings of the columns that have it."""
     about: dict[str, list[str]] = {}
     for name, column in columns.items():
-        for sentence in sentences(column):
-            about.setdefault(sentence, []).append(name)
-    return ((", ".join(names), sentence) for sentence, names in about.items())
+        for text in texts(column):
+            about.setdefault(text, []).append(name)
+    return about
+
+
+def by_value(values: Mapping[str, str]) -> dict[str, list[str]]:
+    """The headings that have each value."""
+    return {
+        value: [name for name in values if values[name] == value]
+        for value in dict.fromkeys(values.values())
+    }
+
+
+def listed(headings: Mapping[str, list[str]]) -> str:
+    return "; ".join(f"{value} in {', '.join(names)}" for value, names in headings.items())
 
 
 def _under_estimates(columns: Columns, below: str) -> Iterator[str]:
@@ -54,46 +93,3 @@ def _under_estimates(columns: Columns, below: str) -> Iterator[str]:
             "interval": f"{percent} credible intervals in brackets",
         }
         yield f"{', '.join(posteriors)}: {shown.get(below, 'a posterior has no tests')}."
-
-
-def incomparable(columns: Columns) -> list[str]:
-    """The reasons, if any, why the criteria are no guide to a choice among these fits."""
-    sentences = []
-    samples = {name: column.sample for name, column in columns.items() if column.sample}
-    if difference := _difference(samples):
-        sentences.append(f"Log likelihoods, AIC and BIC do not compare across {difference}.")
-    if weighted := [name for name, column in columns.items() if column.sampling_weights]:
-        sentences.append(
-            f"AIC and BIC of {', '.join(weighted)} take sampling weights for counts, so they are "
-            "no guide to the choice of a model."
-        )
-    return sentences
-
-
-def _difference(samples: Mapping[str, Sample]) -> str | None:
-    def by_value(describe: Callable[[Sample], str]) -> dict[str, list[str]]:
-        names: dict[str, list[str]] = {}
-        for name, sample in samples.items():
-            names.setdefault(describe(sample), []).append(name)
-        return names
-
-    def listed(names: Mapping[str, list[str]]) -> str:
-        return "; ".join(f"{value} in {', '.join(each)}" for value, each in names.items())
-
-    signatures = by_value(lambda sample: sample.signature or "")
-    outcomes = by_value(lambda sample: sample.outcome)
-    sizes = by_value(lambda sample: f"{sample.nobs:,} observations")
-    weights = by_value(lambda sample: " and ".join(sample.weights) or "none")
-    # One signature under two names is one outcome that was renamed.
-    same_values = len(signatures) == 1 and "" not in signatures
-    if len(outcomes) > 1 and not same_values:
-        return f"different outcomes: {listed(outcomes)}"
-    if len(weights) > 1:
-        return f"different weights: {listed(weights)}"
-    if len(sizes) > 1:
-        return f"different samples: {listed(sizes)}"
-    signatures.pop("", None)
-    if len(signatures) > 1:
-        groups = " and ".join(", ".join(names) for names in signatures.values())
-        return f"different samples: the outcome's values, or their order, differ between {groups}"
-    return None

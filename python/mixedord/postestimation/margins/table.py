@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from mixedord.data.columns import label
-from mixedord.postestimation.columns import column_of
+from mixedord.postestimation.columns import base_levels, column_of
 from mixedord.rendering.estimates import AT_BOUNDARY, NUMBERS, Estimate, EstimateColumn, row_name
 from mixedord.rendering.numbers import formatter
 from mixedord.rendering.render import Element, Facts, Grid, Prose, Row
@@ -109,8 +109,10 @@ def margins_column(view: MarginsView) -> EstimateColumn:
     constants = ", ".join(f"{name} = {value}" for name, value in pairs(held, 0))
     scale = "" if view.estimate_title in _PLAIN_TITLES else view.estimate_title
     parts = [view.heading, view.quantity, scale, *view.details, constants]
+    effects = set(view.keys["term"])
     return replace(
         column,
+        base_levels={name: x for name, x in base_levels(view.results).items() if name in effects},
         description="; ".join(filter(None, parts)),
         notes=(*(note for note in view.notes if note not in column.warnings), *column.notes),
         credible=view.credible,
