@@ -13,7 +13,6 @@ import pytest
 
 import mixedord as mo
 from mixedord import do
-from mixedord.dofile import variables
 
 PANEL = pl.DataFrame(
     {
@@ -56,6 +55,8 @@ def as_float(number):
         ("gen y = t[t]", [1, 2, 1, 4, 4, 1]),
         ("gen y = sum(x)", [5, 5, 6, 6, 9, 16]),
         ("gen y = sum(t) if id == 1", [None, 4, 5, None, 7, None]),
+        ("gen y = cond(x - 1, 1, 0, 9)", [1, 9, 0, 9, 1, 1]),
+        ('gen y = cond(x > 3, "high", s)', ["high", "high", None, "high", None, "high"]),
         ("gen y = sum(1)", [1, 2, 3, 4, 5, 6]),
         ('gen y = upper(s) + "é"', ["Bé", "Bé", "é", "Aé", "é", "Bé"]),
         ('gen y = s[_n+1] == ""', [0, 1, 0, 1, 0, 1]),
@@ -125,10 +126,44 @@ def test_replace_matches_a_loop_that_rounds_each_row():
     assert values(script, data={"u": shocks}) == expected
 
 
-def test_a_chain_beyond_the_limit_stops(monkeypatch):
-    monkeypatch.setattr(variables, "MAX_PASSES", 3)
-    with pytest.raises(mo.DataError, match=r"Line 2: More than 3 rows of 'y'"):
-        do("gen y = 0\nreplace y = y[_n-1] + 1 in 2/l", PANEL)
+def test_a_chain_may_be_as_long_as_the_data():
+    script = "gen long y = 1\nreplace y = y[_n-1] + (u != u[_n-1]) in 2/l"
+    groups = np.arange(60_000) // 3
+    assert values(script, data={"u": groups}) == (groups + 1).tolist()
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(f"@ {symbol} z" for symbol in ("+", "-", "*", "/", "^", "&", "|", "==", "!=", "<", ">=")),
+        *(f"{name}(@)" for name in ("-", "!", "abs", "exp", "ln", "sqrt", "floor", "int", "mi")),
+        *(f"{name}(@, z, 2)" for name in ("min", "max", "cond", "inlist", "inrange", "missing")),
+        *(f"{name}(@, z)" for name in ("max", "round", "mod")),
+        "cond(z, @, .b)",
+        "inrange(1, @, z)",
+    ],
+)
+def test_a_row_at_a_time_gives_what_whole_columns_give(expression):
+    numbers = [None, -2.5, -1.0, 0.0, 0.5, 2.0, 99.0]
+    data = {"u": numbers * len(numbers), "z": [x for x in numbers for _ in numbers]}
+    script = f"""recode u z (99 = .a)
+        gen double y = u
+        gen double wanted = {expression.replace("@", "u")}
+        replace y = {expression.replace("@", "y[_n]")}
+        gen same = y == wanted | abs(y - wanted) < 1e-12"""
+    assert all(values(script, "same", data))
+
+
+def test_text_and_kinds_of_missing_are_carried_down():
+    assert values('replace s = s[_n-1] + "x" if s == ""', "s") == ["b", "B", "Bx", "a", "ax", "b"]
+    script = "replace x = .a in 1\nreplace x = x[_n-1] if x == .\ngen y = x == .a"
+    assert values(script) == [1, 1, 0, 0, 0, 0]
+
+
+def test_the_first_fraction_decides_how_a_chain_is_rounded():
+    script = "gen {} y = 1\nreplace y = y[_n-1] / 3 in 2/l"
+    assert values(script.format("byte"))[2] == as_float(as_float(1 / 3) / 3)
+    assert values(script.format("long"))[2] == 1 / 3 / 3
 
 
 @pytest.mark.parametrize(
@@ -167,6 +202,10 @@ def test_the_log_counts_changes():
         ("gen y = s + 1", "Text is used"),
         ('gen str1 y = "ab"', "longer than 1 bytes"),
         ('replace x = "a"', "holds numbers"),
+        ("replace x = normal(x[_n-1])", "generate a copy first"),
+        ("replace x = sum(t) if x[_n-1] > 1", "generate a copy first"),
+        ("replace t = x[t[1]]", "generate a copy first"),
+        ("xtset id t\nreplace x = D.x", "difference with L"),
         ("replace i = 1", "no column 'i'"),
         ("by id: gen y = 1", "not sorted by id"),
         ("bys id: gen y = 1 in 1", "in cannot be combined"),

@@ -49,7 +49,7 @@ compress
 drop _all
 
 xtset id t
-replace x = L.x + D.t if missing(x)
+replace x = L.x + D.t + max(x[_n-1], cond(t, 1, 2)) if missing(x)
 svyset id [pw=t], strata(s) || _n, fpc(t)
 
 matrix m = (1, 2 \ 3, .)

@@ -13,7 +13,6 @@ from scipy import special
 
 from mixedord.data.elementwise import elementwise
 from mixedord.data.frames import column
-from mixedord.design.info import Shift
 from mixedord.design.shifts import join_shifts
 from mixedord.dofile.clauses import Clauses
 from mixedord.dofile.formats import FORMAT
@@ -35,7 +34,11 @@ _NUMERIC: dict[str, tuple[int, Callable[..., Any]]] = {
     "invnormal": (1, special.ndtri),
     "logit": (1, special.logit),
     "invlogit": (1, special.expit),
+    "normalden": (1, lambda z: np.exp(-z * z / 2) / np.sqrt(2 * pi)),
     "chi2tail": (2, lambda df, x: special.chdtrc(df, np.maximum(x, 0))),
+    "Ftail": (3, lambda df, df_r, f: special.fdtrc(df, df_r, np.maximum(f, 0))),
+    "ttail": (2, lambda df, t: special.stdtr(df, -t)),
+    "invttail": (2, lambda df, p: -special.stdtrit(df, p)),
 }
 # Functions of one text. Stata's change the case of ASCII letters only, and count bytes.
 _SMALL = [chr(code) for code in range(ord("a"), ord("z") + 1)]
@@ -74,25 +77,17 @@ def selected_rows(state: State, clauses: Clauses, by: Sequence[str] = ()) -> pl.
 
 
 class Expressions(ExpressionParser):
-    """The expressions of one command.
+    """The expressions of one command. With `single`, they give one value and not a column."""
 
-    `replace` works down the rows, so an earlier row of its `target` already has its new value.
-    Such rows are read from the `replaced` values that `evaluate` is given.
-    """
-
-    def __init__(
-        self, state: State, by: Sequence[str] = (), target: str | None = None, single: bool = False
-    ) -> None:
+    def __init__(self, state: State, by: Sequence[str] = (), single: bool = False) -> None:
         super().__init__(Span("", 0, 0), state.dataset(), by)
         self.state = state
-        self.target = target
         self.single = single
-        self.looks_back = False  # whether `replaced` is read
         self.uses_order = False
-        self.selected = pl.lit(True)  # the rows that a running sum counts
+        self.in_range = pl.lit(True)  # the rows of the in clause
+        self.test: Value | None = None  # that of the if clause
+        self.selected = pl.lit(True)  # where both hold
         self.steps: list[pl.Expr] = []  # columns to compute first, each from those before
-        self.replaced = self.hidden("replaced")
-        self.joined: pl.DataFrame | None = None
         self.row = pl.int_range(pl.len())
         self.number_in_group = self.row + 1
         self.group_size = pl.lit(state.memory.frame.height, pl.Int64)
@@ -130,48 +125,42 @@ class Expressions(ExpressionParser):
         self.number(value, self.reader.tokens[0])
         return value
 
-    def require_values(self, value: Value, token: Token) -> None:
-        if value.column:
-            remedy = f'Compare it with a label, as in {value.column} == "label"'
-            self.data.require_codes(value.column, self.place(token), remedy)
-
     def select(self, clauses: Clauses) -> pl.Expr:
         """Read if and in, before the command's other expressions."""
         if clauses.rows is not None:
             if self.by:
                 raise clauses.rows.error("in cannot be combined with by.")
             self.uses_order = True
-            self.selected = in_range(clauses.rows, self.data)
+            self.selected = self.in_range = in_range(clauses.rows, self.data)
         if clauses.test is not None:
-            holds = self.read_number(clauses.test).expr.ne_missing(0.0)
-            self.selected = self.step(self.selected & holds)
+            self.test = self.read_number(clauses.test)
+            self.selected = self.step(self.in_range & self.test.expr.ne_missing(0.0))
         return self.selected
 
-    def evaluate(self, *exprs: pl.Expr, replaced: pl.Series | None = None) -> list[pl.Series]:
+    def evaluate(self, *exprs: pl.Expr) -> list[pl.Series]:
         """Each with a value for every row."""
-        if self.joined is None:
-            self.joined = self.with_shifts()
-        query = self.joined.lazy()
-        if replaced is not None:
-            query = query.with_columns(replaced.alias(self.replaced))
-        for step in self.steps:
-            query = query.with_columns(step)
-        named = {f"{self.replaced} {position}": expr for position, expr in enumerate(exprs)}
-        return query.with_columns(**named).select(*named).collect().get_columns()
+        return self.computed(self.with_shifts(), exprs)
 
     def first(self, value: Value) -> Scalar:
-        self.joined = self.with_shifts()
-        if not self.joined.height:
-            self.joined = self.joined.with_columns(pl.lit(None).alias(self.replaced)).clear(1)
+        frame = self.with_shifts()
+        if not frame.height:  # a row of missing values stands in
+            frame = frame.with_columns(pl.lit(None).alias(self.hidden("row"))).clear(1)
         elif not self.uses_order:
-            self.joined = self.joined.head(1)
-        result: Scalar = self.evaluate(value.expr)[0][0]
+            frame = frame.head(1)
+        result: Scalar = self.computed(frame, [value.expr])[0][0]
         if isinstance(result, str) and len(result) > MAX_LENGTH:
             raise self.span.error(f"This text is longer than {MAX_LENGTH:,} characters.")
         return "" if value.is_text and result is None else result
 
+    def computed(self, frame: pl.DataFrame, exprs: Sequence[pl.Expr]) -> list[pl.Series]:
+        query = frame.lazy()
+        for step in self.steps:
+            query = query.with_columns(step)
+        named = {self.hidden(f"value {position}"): expr for position, expr in enumerate(exprs)}
+        return query.with_columns(**named).select(*named).collect().get_columns()
+
     def with_shifts(self) -> pl.DataFrame:
-        """The data with their lags and leads. A lag of the target becomes a step."""
+        """The data with their lags and leads."""
         memory = self.state.memory
         frame = self.data.frame
         assert isinstance(frame, pl.DataFrame)
@@ -183,14 +172,7 @@ class Expressions(ExpressionParser):
             raise DataError("Time-series operators need tsset or xtset, with a time.")
         if not memory.is_sorted([name for name in (memory.panel, memory.time) if name]):
             raise StataError("The data are no longer sorted by panel and time. Type xtset.", 5)
-        row = self.hidden("row")
-        for position, shift in enumerate(shifts):
-            if shift.column == self.target and shift.periods > 0:
-                self.looks_back = True
-                shifts[position] = Shift(shift.name, row, shift.periods)
-                earlier = column(self.replaced).gather(column(shift.name))
-                self.steps.insert(0, earlier.alias(shift.name))
-        return join_shifts(frame.with_row_index(row), shifts, memory.panel, memory.time)
+        return join_shifts(frame, shifts, memory.panel, memory.time)
 
     def depend_on_order(self, token: Token) -> None:
         self.data.require_order(self.place(token))
@@ -200,11 +182,6 @@ class Expressions(ExpressionParser):
         if token.text == "+" and left.is_text and right.is_text:
             return self.text_result(left.expr + right.expr, token, left, right)
         return super().combine(left, token, right)
-
-    def text_result(self, expr: pl.Expr, token: Token, *parts: Value) -> Value:
-        for part in parts:
-            self.require_values(part, token)
-        return self.result(expr, token, *parts)._replace(expr=expr, is_text=True)
 
     def operand(self) -> Value:
         reader = self.reader
@@ -236,39 +213,44 @@ class Expressions(ExpressionParser):
                 return self.constant(self.state.scalars[name], token)
         if name in self.state.matrices and self.reader.peek().text == "[" and not is_variable:
             return self.element(token)
-        value = super().variable(token)
+        value = self.column_value(token)
         if self.reader.accept("["):
             return self.subscripted(value, token)
         if self.single:
             self.data.require_order(self.place(token))
         return value
 
+    def column_value(self, token: Token) -> Value:
+        return super().variable(token)
+
     def element(self, token: Token) -> Value:
         matrix = self.state.matrices[token.text]
         if not isinstance(matrix, np.ndarray):
             raise self.reader.error("Stata's e(b) has other columns. Use _b[name].", token)
         self.reader.expect("[")
-        row = self.number(self.expression(0), token)
+        indices = [self.expression(0)]
         self.reader.expect(",")
-        position = self.number(self.expression(0), token)
+        indices.append(self.expression(0))
         self.reader.expect("]")
-        return self.result(elementwise(partial(_element, matrix), row, position), token)
+        numbers = [self.number(index, token) for index in indices]
+        return self.result(elementwise(partial(_element, matrix), *numbers), token, *indices)
 
     def subscripted(self, value: Value, token: Token) -> Value:
         if "." in token.text and token.text not in self.data.names:
             raise self.reader.error("A subscript cannot follow a time-series operator.", token)
         self.depend_on_order(token)
-        index = self.step(self.number(self.expression(0), token).floor())
+        index = self.expression(0)
         self.reader.expect("]")
+        return self.at_rows(value, self.position(index, token))
+
+    def position(self, subscript: Value, token: Token) -> pl.Expr:
+        """The row that a subscript names, or null if that is outside the group."""
+        index = self.step(self.number(subscript, token).floor())
         offset = index - self.number_in_group + self.row
-        position = self.step(
-            pl.when(index.is_between(1, self.group_size)).then(offset).cast(pl.Int64)
-        )
+        return self.step(pl.when(index.is_between(1, self.group_size)).then(offset).cast(pl.Int64))
+
+    def at_rows(self, value: Value, position: pl.Expr) -> Value:
         expr = self.step(value.expr).gather(position)
-        if self.target is not None and value.column == self.target:
-            self.looks_back = True
-            earlier = column(self.replaced).gather(position)
-            expr = pl.when(position < self.row).then(earlier).otherwise(expr)
         kinds = None if value.kinds is None else value.kinds.gather(position)
         return value._replace(expr=expr.fill_null("") if value.is_text else expr, kinds=kinds)
 
@@ -278,10 +260,7 @@ class Expressions(ExpressionParser):
             return self.constant(self.named(name), token)
         if name == "sum":
             (term,) = self.arguments(token, 1, 1)
-            self.depend_on_order(token)
-            counted = pl.when(self.selected).then(self.number(term, token)).fill_null(0.0)
-            total = self.step(counted).cum_sum()
-            return self.result(self.step(total.over(self.group) if self.by else total), token)
+            return self.running_sum(term, token)
         if name in _NUMERIC:
             count, function = _NUMERIC[name]
             args = self.arguments(token, count, count)
@@ -298,6 +277,12 @@ class Expressions(ExpressionParser):
         if name == "real":
             return self.result(text.expr.str.extract(rf"^ *([-+]?{NUMBER}) *$"), token, text)
         return self.text_result(_TEXT_TO_TEXT[name](text.expr), token, text)
+
+    def running_sum(self, term: Value, token: Token) -> Value:
+        self.depend_on_order(token)
+        counted = pl.when(self.selected).then(self.number(term, token)).fill_null(0.0)
+        total = self.step(counted).cum_sum()
+        return self.result(self.step(total.over(self.group) if self.by else total), token, term)
 
     def named(self, function: str) -> Scalar:
         """The value of c(name) or scalar(name)."""

@@ -22,7 +22,7 @@ _WHOLE_RANGES: dict[pl.DataType, tuple[int, int]] = {
     pl.Int16(): (-32_767, 32_740),
     pl.Int32(): (-2_147_483_647, 2_147_483_620),
 }
-_FLOAT_LIMIT = 2.0**127
+FLOAT_LIMIT = 2.0**127
 
 
 def split_type(span: Span) -> tuple[str, Span]:
@@ -39,7 +39,7 @@ def stored_as(values: pl.Series, dtype: pl.DataType) -> pl.Series:
         return whole.set(~whole.is_between(*_WHOLE_RANGES[dtype]).fill_null(True), None).cast(dtype)
     values = values.cast(dtype)
     if dtype == pl.Float32:
-        return values.set(values.abs().fill_null(0) >= _FLOAT_LIMIT, None)
+        return values.set(values.abs().fill_null(0) >= FLOAT_LIMIT, None)
     return values
 
 
@@ -54,7 +54,7 @@ def smallest_whole_type(values: pl.Series) -> pl.DataType | None:
 def promoted(old: pl.Series, new: pl.Series) -> pl.Series:
     """The new values in the type that `replace` leaves, which widens as the rows call for it."""
     dtype = pl.Int8() if old.dtype in (pl.Boolean, pl.Null) else old.dtype
-    if dtype == pl.Float32 and (new.abs() >= _FLOAT_LIMIT).any():
+    if dtype == pl.Float32 and (new.abs() >= FLOAT_LIMIT).any():
         raise DataError(f"A new value is too large for the float {old.name!r}. Make it a double.")
     if not dtype.is_integer():
         return new.cast(dtype if dtype == pl.Float32 else pl.Float64)

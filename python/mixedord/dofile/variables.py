@@ -6,15 +6,13 @@ from mixedord.data.columns import MAX_EXACT_INTEGER
 from mixedord.data.frames import is_text
 from mixedord.dofile.clauses import Clauses, read_clauses, span_of
 from mixedord.dofile.expressions import Expressions, selected_rows
+from mixedord.dofile.sequential import Replacement
 from mixedord.dofile.state import Handler, State, Statement
 from mixedord.dofile.storage import MAX_TEXT, TYPES, promoted, split_type, stored_as, stored_text
 from mixedord.errors import DataError
 from mixedord.stata_syntax.conditions import Value
 from mixedord.stata_syntax.spans import Span
 
-# A replace that reads earlier rows of its own variable takes a pass for each link of the chain.
-MAX_PASSES = 10_000
-MAX_ROW_PASSES = 1_000_000_000
 _MOST_CODES = 65_536  # as in Stata's encode
 
 
@@ -71,39 +69,23 @@ def _replace(state: State, statement: Statement) -> None:
     data.abbreviate = False  # as in Stata
     name = data.variable(left)
     old = state.memory.frame[name]
-    expressions = Expressions(state, statement.by, target=name)
+    expressions = Replacement(state, statement.by, name)
     before = expressions.read(span_of(name))
     selected = expressions.select(clauses)
     value = expressions.read(right)
     if value.is_text != before.is_text:
         raise right.error(f"{name!r} holds {'text' if before.is_text else 'numbers'}, unlike this.")
     require_exact(old)
-    wanted = pl.when(selected).then(value.expr).otherwise(before.expr)
-    wanted_kinds = pl.when(selected).then(_kinds(value)).otherwise(_kinds(before))
-    (original,) = Expressions(state).evaluate(before.expr) if before.kinds is None else (old,)
-    original = original.cast(pl.String if value.is_text else pl.Float64)
-
-    # Each pass is right for one more link of the longest chain of rows, until nothing changes.
-    current = original
-    limit = min(MAX_PASSES, MAX_ROW_PASSES // max(len(old), 1))
-    for _ in range(limit):
-        values, kinds = expressions.evaluate(wanted, wanted_kinds, replaced=current)
-        new = stored_text(values, name) if value.is_text else promoted(old, values)
-        previous = current
-        current = new.fill_null("") if value.is_text else new.cast(pl.Float64)
-        if not expressions.looks_back or current.equals(previous):
-            break
+    if expressions.looks_back:
+        values, kinds = expressions.down_the_rows(before, value)
     else:
-        raise DataError(
-            f"More than {limit:,} rows of {name!r} depend on each other in a chain, which is the "
-            "limit for data of this size. For a running total, use sum()."
+        values, kinds = expressions.evaluate(
+            pl.when(selected).then(value.expr).otherwise(before.expr),
+            pl.when(selected).then(_kinds(value)).otherwise(_kinds(before)),
         )
-    if expressions.looks_back and (before.kinds is not None or value.kinds is not None):
-        raise DataError(
-            f"{name!r} is replaced from its own earlier rows, and has missing values such as .a. "
-            f"First make them plain: replace {name} = . if missing({name})"
-        )
-    changes = current.ne_missing(original)
+    new = stored_text(values, name) if value.is_text else promoted(old, values)
+    (original,) = Expressions(state).evaluate(before.expr)
+    changes = (values if value.is_text else new.cast(pl.Float64)).ne_missing(original)
     changes |= kinds.fill_null(0) != state.memory.missing_kinds.get(name, 0)
     lost = (changes & new.is_null()).sum()
     state.memory.put(name, new, kinds)

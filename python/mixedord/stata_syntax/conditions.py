@@ -32,26 +32,26 @@ WORDS = re.compile(
     re.VERBOSE,
 )
 # As Stata stores them: . is 2^1023, and .a to .z follow in steps of a 4096th of that.
-_MISSING = 2.0**1023
-_MISSING_STEP = _MISSING / 4096
+MISSING = 2.0**1023
+MISSING_STEP = MISSING / 4096
 
 
-def _round(x: Any, unit: Any = 1.0) -> Any:
+def rounded(x: Any, unit: Any = 1.0) -> Any:
     return np.where(unit == 0, x, np.floor(x / unit + 0.5) * unit)
 
 
-def _mod(x: Any, y: Any) -> Any:
+def modulus(x: Any, y: Any) -> Any:
     return np.where(y > 0, x - y * np.floor(x / y), nan)
 
 
 def comparable_numbers(values: pl.Expr, kinds: pl.Expr | None) -> pl.Expr:
     """Numbers with the missing values above them, in the order . .a ... .z."""
     if kinds is None:
-        return values.fill_null(_MISSING)
-    return values.fill_null(_MISSING + _MISSING_STEP * kinds.fill_null(0).cast(pl.Float64))
+        return values.fill_null(MISSING)
+    return values.fill_null(MISSING + MISSING_STEP * kinds.fill_null(0).cast(pl.Float64))
 
 
-_COMPARISONS: dict[str, Callable[..., pl.Expr]] = {
+COMPARISONS: dict[str, Callable[..., Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
     "~=": operator.ne,
@@ -73,7 +73,7 @@ _OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
 _BINDING = {
     "|": 1,
     "&": 2,
-    **dict.fromkeys(_COMPARISONS, 3),
+    **dict.fromkeys(COMPARISONS, 3),
     "+": 4,
     "-": 4,
     "*": 5,
@@ -98,15 +98,16 @@ _FUNCTIONS: dict[str, tuple[int, int, Callable[..., pl.Expr]]] = {
     **dict.fromkeys(("int", "trunc"), (1, 1, lambda x: x.sign() * x.abs().floor())),
     "sign": (1, 1, pl.Expr.sign),
     "float": (1, 1, lambda x: x.cast(pl.Float32)),
-    "round": (1, 2, partial(elementwise, _round)),
-    "mod": (2, 2, partial(elementwise, _mod)),
+    "round": (1, 2, partial(elementwise, rounded)),
+    "mod": (2, 2, partial(elementwise, modulus)),
     "min": (1, _MAX_ARGUMENTS, pl.min_horizontal),
     "max": (1, _MAX_ARGUMENTS, pl.max_horizontal),
-    "cond": (3, 3, lambda test, a, b: pl.when(test.ne_missing(0.0)).then(a).otherwise(b)),
     **{f: (1, 1, lambda x, f=f: getattr(_date(x).dt, f)()) for f in ("year", "month", "day")},
 }
 _KEEPING_KINDS = ("floor", "ceil", "int", "trunc", "round")  # floor(.a) is .a
+# Functions that also take text: the fewest and most arguments.
 _TESTS = {
+    "cond": (3, 4),
     "missing": (1, _MAX_ARGUMENTS),
     "mi": (1, _MAX_ARGUMENTS),
     "inlist": (2, _MAX_ARGUMENTS),
@@ -122,6 +123,7 @@ class Value(NamedTuple):
     size: int = 1
     depth: int = 1
     kinds: pl.Expr | None = None  # 1 to 26 where it is .a to .z, if it can be
+    in_row: Callable[[int], Any] | None = None  # where it must be computed a row at a time
 
 
 def add_number(data: Dataset, span: Span) -> str:
@@ -210,9 +212,7 @@ class ExpressionParser:
 
     def number(self, value: Value, token: Token) -> pl.Expr:
         if value.is_text:
-            if value.column:
-                remedy = f'Compare it with a label, as in {value.column} == "label"'
-                self.data.require_codes(value.column, self.place(token), remedy)
+            self.require_values(value, token)
             raise self.reader.error("Text is used here as if it were a number.", token)
         return value.expr
 
@@ -236,7 +236,7 @@ class ExpressionParser:
         return left
 
     def combine(self, left: Value, token: Token, right: Value) -> Value:
-        if token.text in _COMPARISONS:
+        if token.text in COMPARISONS:
             expr = self.compare(token.text, left, right, token)
         else:
             expr = _OPERATIONS[token.text](self.number(left, token), self.number(right, token))
@@ -250,7 +250,8 @@ class ExpressionParser:
         if symbol[0] in "<>":
             for name in filter(None, (left.column, right.column)):
                 self.data.require_codes(name, self.place(token), "Compare labels with == or !=")
-        return _COMPARISONS[symbol](a, b)
+        holds: pl.Expr = COMPARISONS[symbol](a, b)
+        return holds
 
     def comparable(self, value: Value, other: Value, token: Token) -> Value:
         """A label as its code, where it is compared with a variable that has value labels."""
@@ -343,18 +344,47 @@ class ExpressionParser:
         if name in _FUNCTIONS:
             expr = _FUNCTIONS[name][2](*(self.number(arg, token) for arg in args))
             kinds = args[0].kinds if name in _KEEPING_KINDS else None
-            if name == "cond" and any(arg.kinds is not None for arg in args[1:]):
-                kinds = _FUNCTIONS[name][2](args[0].expr, args[1].kinds, args[2].kinds)
             return self.result(expr, token, *args, uses=2)._replace(kinds=kinds)
         x, *rest = args
+        if name == "cond":
+            return self.chosen(x, rest, token)
         if name == "inlist":
             tests = [self.compare("==", x, other, token) for other in rest]
-            return self.result(pl.any_horizontal(tests), token, *[x] * len(rest), *rest)
+            repeated = x._replace(size=x.size * len(rest))  # once for each comparison
+            return self.result(pl.any_horizontal(tests), token, repeated, *rest)
         if name == "inrange":  # a missing end is open, and a missing value is outside
             above = self.compare(">=", x, rest[0], token) | _is_missing(rest[0])
             inside = above & self.compare("<=", x, rest[1], token) & ~_is_missing(x)
             return self.result(inside, token, *args, uses=3)
         return self.result(pl.any_horizontal(map(_is_missing, args)), token, *args)
+
+    def chosen(self, test: Value, choices: list[Value], token: Token) -> Value:
+        """cond(). A missing test counts as true, unless it has a third choice of its own."""
+        number = self.number(test, token)
+        test = test._replace(size=test.size * (len(choices) - 1))  # for each time it is used
+
+        def pick(exprs: list[Any]) -> pl.Expr:
+            picked = pl.when(number.ne_missing(0.0)).then(exprs[0]).otherwise(exprs[1])
+            if len(exprs) == 2:
+                return picked
+            return pl.when(number.is_null()).then(exprs[2]).otherwise(picked)
+
+        if all(each.is_text for each in choices):
+            return self.text_result(pick([x.expr for x in choices]), token, test, *choices)
+        expr = pick([self.number(each, token) for each in choices])
+        kinds = [each.kinds for each in choices]
+        value = self.result(expr, token, test, *choices, uses=2)
+        return value if all(x is None for x in kinds) else value._replace(kinds=pick(kinds))
+
+    def text_result(self, expr: pl.Expr, token: Token, *parts: Value) -> Value:
+        for part in parts:
+            self.require_values(part, token)
+        return self.result(expr, token, *parts)._replace(expr=expr, is_text=True)
+
+    def require_values(self, value: Value, token: Token) -> None:
+        if value.column:
+            remedy = f'Compare it with a label, as in {value.column} == "label"'
+            self.data.require_codes(value.column, self.place(token), remedy)
 
     def arguments(self, token: Token, least: int, most: int) -> list[Value]:
         reader = self.reader
