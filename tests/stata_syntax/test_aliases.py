@@ -151,3 +151,15 @@ def test_a_limit_may_be_a_variable():
     data = DATA.with_columns(limit=pl.col("b") / 2)
     same = mo.intreg("censored(t, lower=limit) ~ x", data)
     assert mo.stata("tobit t x, ll(limit)", data).loglik == same.loglik
+
+
+def test_by_and_statsby_report_what_the_command_reports():
+    one = mo.stata("xttobit t x if b == 1, ll(0) i(id)", DATA)
+    table = mo.stata("bysort b: xttobit t x, ll(0) i(id)", DATA).filter(b=1)
+    assert table["name"].to_list()[-3:] == ["sigma_u", "sigma_e", "rho"]
+    assert table["estimate"][-1] == pytest.approx(one.e["rho"], rel=1e-5)
+    chosen = mo.stata("statsby e(sigma_u), by(b): xttobit t x, ll(0) i(id)", DATA)
+    assert chosen["e(sigma_u)"][1] == pytest.approx(one.e["sigma_u"], rel=1e-5)
+    with_t = mo.stata("tobit t x if b == 1, ll(0)", DATA).tidy()["conf_low"]
+    found = mo.stata("bysort b: tobit t x, ll(0)", DATA).filter(b=1)["conf_low"]
+    assert found.to_list() == pytest.approx(with_t.to_list())

@@ -13,11 +13,7 @@ from mixedord.formula.tokens import NUMBER, quote_name
 from mixedord.options.covariance import fixed, pattern
 from mixedord.stata_syntax.conditions import add_condition
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.options import (
-    CommandOptions,
-    Option,
-    read_options,
-)
+from mixedord.stata_syntax.options import CommandOptions, Option, read_options
 from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.syntax import Command
 from mixedord.stata_syntax.varlists import (

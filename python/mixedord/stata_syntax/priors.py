@@ -6,10 +6,7 @@ from typing import Any
 
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.names import StataNames
-from mixedord.stata_syntax.options import (
-    as_keywords,
-    keyword,
-)
+from mixedord.stata_syntax.options import as_keywords, keyword
 from mixedord.stata_syntax.spans import HIDDEN, Span
 from mixedord.stata_syntax.syntax import Prefix
 

@@ -16,9 +16,7 @@ from mixedord.stata_syntax import subsets
 from mixedord.stata_syntax.calls import Call, Context, translate
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.imputations import completed
-from mixedord.stata_syntax.options import (
-    as_keywords,
-)
+from mixedord.stata_syntax.options import as_keywords
 from mixedord.stata_syntax.priors import bayes_settings
 from mixedord.stata_syntax.syntax import Command, Prefix, read_command
 

@@ -10,13 +10,13 @@ from mixedord.data.frames import column
 from mixedord.errors import ModelError, suggestion
 from mixedord.fit import Fit
 from mixedord.multifit import subsets
+from mixedord.report.commands import command_estimates
+from mixedord.stata_syntax.aliases import as_reported
 from mixedord.stata_syntax.calls import Call
 from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.options import (
-    as_keywords,
-)
+from mixedord.stata_syntax.options import as_keywords
 from mixedord.stata_syntax.spans import HIDDEN, PARENTHESES, Span
-from mixedord.stata_syntax.syntax import Prefix
+from mixedord.stata_syntax.syntax import Command, Prefix
 
 # A column's name, what it takes ("_b", "_se" or "e"), and of which parameter or key; None for all.
 _Statistic = tuple[str, str, str | None]
@@ -51,9 +51,9 @@ def fit_subsets(prefix: Prefix, by: list[str], call: Call) -> pl.DataFrame:
     options = dict(call.options)
     wanted = [] if prefix.name == "by" else _statistics(prefix.arguments, call)
     if any(key is not None for _, _, key in wanted):
-        options["statistics"] = partial(_collect, wanted)
-    elif exponentiate:
-        options["statistics"] = _ratios
+        options["statistics"] = partial(_collect, call.command, wanted)
+    elif exponentiate or call.command.name != call.command.model:
+        options["statistics"] = partial(_table, call.command, bool(exponentiate))
     if prefix.name != "rolling":
         return subsets.by(call.model, call.formula, call.data.frame, by, **options)
 
@@ -88,7 +88,8 @@ def _statistics(span: Span, call: Call) -> list[_Statistic]:
     return statistics
 
 
-def _collect(wanted: list[_Statistic], fit: Fit) -> dict[str, Any]:
+def _collect(command: Command, wanted: list[_Statistic], fit: Fit) -> dict[str, Any]:
+    fit = Fit(as_reported(fit._results, command))
     row: dict[str, Any] = {}
     for name, kind, key in wanted:
         values = getattr(fit, _ATTRIBUTES[kind])
@@ -101,6 +102,11 @@ def _collect(wanted: list[_Statistic], fit: Fit) -> dict[str, Any]:
     return row
 
 
-def _ratios(fit: Fit) -> pl.DataFrame:
-    ratios = fit.tidy(exponentiate=True)
-    return ratios.with_columns(nobs=fit.nobs, loglik=fit.loglik, converged=fit.converged)
+def _table(command: Command, exponentiate: bool, fit: Fit) -> pl.DataFrame:
+    """The estimates as the command reports them, with any that it adds."""
+    results = as_reported(fit._results, command)
+    table = Fit(results).tidy(exponentiate=exponentiate)
+    if (added := command_estimates(results, results.level)) is not None:
+        table = pl.concat([table, added], how="diagonal")
+    nobs = pl.lit(fit.nobs, pl.Int64)
+    return table.with_columns(nobs=nobs, loglik=fit.loglik, converged=fit.converged)

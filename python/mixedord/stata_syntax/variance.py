@@ -13,12 +13,7 @@ from mixedord.stata_syntax.aliases import PANEL_POINTS
 from mixedord.stata_syntax.conditions import add_condition, add_number
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.equations import Equations
-from mixedord.stata_syntax.options import (
-    CommandOptions,
-    as_keywords,
-    keyword,
-    read_options,
-)
+from mixedord.stata_syntax.options import CommandOptions, as_keywords, keyword, read_options
 from mixedord.stata_syntax.spans import Span
 from mixedord.stata_syntax.syntax import PREFIXES, Command, Prefix
 
