@@ -152,6 +152,17 @@ CASES = {
     "periods": ("to 1,000,000", lambda: ologit(f"y ~ lag(x, {10**30})", time="t")),
     "a range": ("5,000 numbers", lambda: stata(f"ologit y L(1/{10**12}).x", time="t")),
     "seasons": ("10 seasonal", lambda: stata(f"ologit y {'S2' * 5000}.x", time="t")),
+    "a do-file's length": ("10,000,000", lambda: mo.do("di 1\n" * 3 * 10**6)),
+    "a do-file's blocks": ("32 deep", lambda: mo.do("if 1 {\n" * 5000)),
+    "a loop": ("100,000 passes", lambda: mo.do("forvalues i = 1/1e12 {\n}")),
+    "a macro's length": ("100,000", lambda: mo.do("local a x\n" + "local a `a'`a'\n" * 60)),
+    "what macros hold": (
+        "100,000,000",
+        lambda: mo.do(
+            "local a x\n" + "local a `a'`a'\n" * 16 + "forv i = 1/9999 {\nloc b`i' `a'\n}"
+        ),
+    ),
+    "a matrix": ("1,000,000 cells", lambda: mo.do("matrix m = I(1e9)")),
     "bootstrap refits": ("to 1,000,000", lambda: mo.bootstrap(10**12)),
     "jackknife refits": ("1,000,000", lambda: mo.ologit("y ~ x", many_rows(), vce="jackknife")),
     "a survey's jackknife": (

@@ -13,6 +13,7 @@ import pytest
 
 import mixedord as mo
 from mixedord import do
+from mixedord.data.stata import read_contents
 
 PANEL = pl.DataFrame(
     {
@@ -80,6 +81,11 @@ def as_float(number):
         ("egen y = total(x) if t > 1, by(id)", [None, 3, None, 0, 3, None]),
         ("egen y = total(x) if t > 1, by(id) missing", [None, 3, None, None, 3, None]),
         ("egen y = count(s), by(t)", [2, 1, 2, 1, 1, 2]),
+        ("egen y = pctile(x), p(25)", [2] * 6),
+        ("egen y = pctile(x) if t > 1, p(90) by(id)", [None, 3, None, None, 3, None]),
+        ("egen y = iqr(t)", [1] * 6),
+        ("egen double y = std(x) if id == 1", [None, None, -1 / 2**0.5, None, 1 / 2**0.5, None]),
+        ("recode t (1 = 0 No) (2/4 = 1 Yes), gen(y)", [0, 1, 0, 1, 1, 0]),
         ("egen y = median(x)", [4] * 6),
         ("egen double y = sd(x), by(id)", [None, 2**0.5, 2**0.5, None, 2**0.5, None]),
         ("bys id: egen y = max(x * (t == 1))", [1, 1, 1, 5, 5, 7]),
@@ -235,6 +241,54 @@ def test_an_enum_has_no_codes_to_copy():
             do(script, students)
     expected = (students["grade"] == "A").cast(pl.Int8).to_list()
     assert values('gen y = grade == "A"', data=students) == expected
+
+
+def test_value_labels_give_an_enum_its_codes():
+    students = mo.datasets.students(200)
+    with pytest.raises(mo.FormulaError, match=r"as in online\.program.*label define program 1"):
+        do("ologit grade i.program\ntest 2.program", students)
+    script = """label define p 0 "online" 1 "standard" 2 "tutoring"
+        label values program p
+        ologit grade ib1.program
+        gen double y = _b[0.program]"""
+    wanted = mo.ologit("grade ~ program", students).params["program[online]"]
+    assert values(script, data=students)[0] == pytest.approx(wanted)
+    with pytest.raises(mo.FormulaError, match="It does not for 'tutoring'"):
+        do(script.replace("tutoring", "other"), students)
+
+
+def test_groups_are_labelled_by_their_values():
+    log = do(
+        'label define i 1 "one"\nlabel values id i\negen g = group(id t), label\nla li g', PANEL
+    )
+    assert "3 one 4\n           4 2 1" in str(log)
+
+
+@pytest.mark.filterwarnings("ignore:.*not in UTF-8")
+def test_a_file_brings_its_xtset(shared, tmp_path):
+    """The file has one variable, and the settings that Stata saved for `xtset cityid year`."""
+    for name in ("stata1_encoding.dta", "stata1_encoding_118.dta"):
+        saved = read_contents(shared / "files" / "dta" / name).characteristics
+        assert (saved["_TSpanel"], saved["_TStvar"]) == ("cityid", "year")
+
+    def with_settings(**settings):
+        file = tmp_path / "panel.dta"
+        frame = pd.DataFrame({"id": [1, 1, 2, 2], "t": [1, 2, 3, 4]})
+        frame.to_stata(file, write_index=False, version=114)
+        fields = b""
+        for key, text in settings.items():
+            field = b"_dta".ljust(33, b"\0") + key.encode().ljust(33, b"\0") + f"{text}\0".encode()
+            fields += struct.pack("<bi", 1, len(field)) + field
+        content = file.read_bytes()
+        end = len(content) - 4 * 8 - 5  # of the header: five zeros and four rows follow
+        file.write_bytes(content[:end] + fields + content[end:])
+        return values("gen y = L.t", data=file)
+
+    settings = {"_TSpanel": "id", "_TStvar": "t", "_TSdelta": saved["_TSdelta"]}
+    assert with_settings(**settings) == [None, 1, None, 3]
+    for change in ({"_TSdelta": "+1.0000000000000X+001"}, {"_TSpanel": "gone"}):
+        with pytest.raises(mo.DataError, match="need tsset or xtset"):
+            with_settings(**settings | change)
 
 
 @pytest.fixture

@@ -32,10 +32,11 @@ forvalues i = 1(1)3 {
 }
 
 bysort id (t): egen m = mean(x) if t < 3
-egen g = group(id s), missing
+egen g = group(id s), missing label
+egen p = pctile(x), p(25) by(s)
 by id: drop if _n > 1
 
-recode t (1 = 2 "a") (2/max = .) (else = 0), gen(r)
+recode t (1 = 2 "a") (2/max = 4 b) (else = 0), gen(r)
 label define r 3 "c", add
 label values t r
 

@@ -45,6 +45,7 @@ def output(script, data=SMALL, **options):
         ("foreach v of varlist x* x1 {\ndi `v'\n}\ndi \"[`v']\"", "1|4|1|[]"),
         ("foreach v of numlist -.3(.3).3 5/6 {\ndi \"`v'\"\n}", "-.3|0|.3|5|6"),
         ("forv i = 5(-2)1 {\ndi `i'\n}\nforv i = 2/1 {\ndi 0\n}", "5|3|1"),
+        ("forvalues i = 0(.1).2 {\ndi `i'\n}", "0|.1|.2"),
         ("forvalues i = 1 1.5 to 2 {\ndi `i'\n}", "1|1.5|2"),
         ("forv i=1/9 {\nif `i'==2 continue\nif `i'==4 continue, break\ndi `i'\n}", "1|3"),
         ("if x1 > 1 {\ndi 1\n}\nelse if _N == 3 {\ndi 2\n}\nelse {\ndi 3\n}", "2"),
@@ -61,6 +62,8 @@ def output(script, data=SMALL, **options):
         ("di -.5, 1e-6, _pi", "-.5 1.000e-06 3.1415927"),
         ('di as text "a" _col(4) %6.2f 1/8', "a    0.12"),
         ('di 1 _n %-4s "b" %9.0fc 12345 _dup(2) "-"', "1|b      12,345--"),
+        ("di %5.3f ttail(10, 2.228), %5.3f invttail(10, .025)", "0.025 2.228"),
+        ("di %5.3f Ftail(3, 10, 3.708), %5.3f normalden(1)", "0.050 0.242"),
         ("di %5.3f normal(1.96) %6.3f chi2tail(1, 3.841)", "0.975 0.050"),
     ],
 )  # fmt: skip
@@ -85,15 +88,17 @@ def test_output(script, expected):
         ("use https://example.invalid/a.dta", "cannot use a URL"),
         ("capture gen y = runiform()", "not a function that is known"),
         ("capture destring x1, replace", "never skipped"),
-        ("forvalues i = 0(.1)1 {\n}", "rounding decides"),
+        ("forvalues i = 0(.05)1 {\n}", "rounding decides"),
         ("forvalues i = 1/1e9 {\n}", "at most 100,000 passes"),
         ('global a "\\$a"\ndi $a', "nested more than 32"),
         ("local a x\nforv i = 1/40 {\nlocal a `a'`a'\n}", "Line 3: .*100,000 characters"),
+        ("forv i = 1/99 {\nmat m`i' = J(1000, 1000, 0)\n}", "100,000,000 characters"),
         ("if 1 {\n" * 40, "nested more than 32"),
         ("if 1 " * 900 + "di 1", "nested too deeply"),
         ("statsby, by(x1) clear: ologit x2", "in place of the data"),
         ("svy: ologit x1", "Declare it with svyset"),
         ("ologit x1 x2, constraints(3)", "Write: constraint 3"),
+        ("use ../", "Expected the name of a file"),
         ("exit 198", "ends itself"),
         ("analysis.do", r"pass Path\('analysis.do'\)"),
     ],
@@ -120,6 +125,27 @@ def test_a_file_is_run_and_cd_stays_inside_the_run(tmp_path):
         do(tmp_path / "absent.do")
 
 
+def test_a_log_file_has_what_stands_between_using_and_close(tmp_path):
+    def run(script):
+        do(f'cd "{tmp_path}"\n{script}')
+
+    run("di 1\nlog using a, text\ndi 2\nlog off\ndi 3\nlog on\nlog close\ndi 4")
+    written = "\n. di 2\n2\n\n. log off\n\n. log close\n"
+    assert (tmp_path / "a.log").read_text() == written
+    with pytest.raises(mo.ModelError, match="Add the option replace"):
+        run("log using a.log")
+    with pytest.raises(mo.DataError):
+        run("log using a.log, append\ndi z")
+    assert (tmp_path / "a.log").read_text().startswith(f"{written}\n. di z\nLine 3: The data have")
+    run('log using b, replace name(b)\ndi "{"\nlog close b')
+    assert (tmp_path / "b.smcl").read_text().startswith('{smcl}\n\n. di "{c -(}"')
+
+
+def test_a_skipped_summary_points_to_egen():
+    with pytest.raises(mo.ModelError, match=r"Line 3: .* from sum, .*egen double m = mean"):
+        do("sum x1\nlocal m = r(mean)\ngen y = x1 - `m'", SMALL, skip=True)
+
+
 def test_a_condition_reads_the_last_fit():
     log = do("qui ologit grade pretest\nologit grade hours if _n <= e(N) / 2", STUDENTS)
     assert log.results[1].params == mo.ologit("grade ~ hours", STUDENTS.head(150)).params
@@ -143,6 +169,11 @@ def test_a_condition_reads_the_last_fit():
             "svyset school, weight(weight) vce(jack) mse\nsvy: ologit grade hours",
             "grade ~ hours",
             {"survey": mo.Survey(psu="school", weight="weight", method="jackknife", mse=True)},
+        ),
+        (
+            "svyset, psu(school)\nsvy: ologit grade hours",
+            "grade ~ hours",
+            {"survey": mo.Survey(psu="school")},
         ),
         (
             "svyset school || _n\nsvy: ologit grade hours",
@@ -181,9 +212,12 @@ def test_labels_reach_the_fit():
 
 
 def test_by_gives_a_table_and_leaves_no_fit():
-    assert isinstance(do("bys female: ologit grade hours", STUDENTS).results[0], pl.DataFrame)
-    with pytest.raises(mo.ModelError, match="Line 3: No model"):
-        do("ologit grade hours\nbys female: ologit grade hours\ndi e(N)", STUDENTS)
+    log = do("bys female: ologit grade hours", STUDENTS)
+    assert isinstance(log.results[0], pl.DataFrame)
+    slope = mo.ologit("grade ~ hours", STUDENTS.filter("female")).params["hours"]
+    assert f"{slope:.7f}" in str(log).partition("-> female = True")[2]
+    with pytest.raises(mo.ModelError, match=r"Line 3: .* after the prefix by"):
+        do("ologit grade hours\nbys female: ologit grade hours\ncapture predict p", STUDENTS)
 
 
 def test_skipping_follows_what_was_skipped():
@@ -228,6 +262,9 @@ def test_skipping_follows_what_was_skipped():
         "isid x1, sort",
         "xtreg x1, i(x2)",
         "collapse x1",
+        "matrix score x1 = b, replace",
+        "estat classification, generate(c)",
+        "count\nset seed `r(N)'",
         "duplicates drop",
     ],
 )

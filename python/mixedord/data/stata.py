@@ -5,6 +5,7 @@ numbers and bytes: the text's encoding, the dates and the value labels are settl
 """
 
 import io
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
@@ -67,6 +68,7 @@ class StataContents(NamedTuple):
     label_sets: dict[str, dict[int, str]]
     label_names: dict[str, str]  # each variable's set
     variable_labels: dict[str, str]
+    characteristics: dict[str, str]  # of the whole data set, where xtset keeps its settings
 
 
 class _CutShortError(DataError):
@@ -129,6 +131,7 @@ def read_contents(file: Path) -> StataContents:
         tables = _label_tables(reader, version)
         descriptions = reader.variable_labels()
         kinds = _missing_kinds(reader, stream, variables, version)
+        characteristics = _characteristics(reader, stream, version)
     text = StoredText(frame, {}, declared_utf8=version >= FIRST_UNICODE_FORMAT)
     frame, _, names = text.decoded(None, file)
     label_sets = {
@@ -141,7 +144,18 @@ def read_contents(file: Path) -> StataContents:
         label_sets,
         {names[v.name]: _decoded(v.label_table) for v in variables if v.label_table},
         {names[name]: _decoded(label) for name, label in descriptions.items() if label},
+        characteristics,
     )
+
+
+def _characteristics(reader: Any, stream: _Stream, version: int) -> dict[str, str]:
+    """Each is stored as `_dta` and its own name in fields of one width, and then its text."""
+    stream.seek(0)
+    header = stream.read(reader._data_location)
+    width = 129 if version >= FIRST_UNICODE_FORMAT else 33 if version >= 110 else 9
+    pattern = rb"_dta\0.{%d}(?=(\w+)\0).{%d}([^\0]{0,200})\0" % (width - 5, width)
+    found = re.findall(pattern, header, re.DOTALL)
+    return {name.decode(): _decoded(text.decode("latin-1")) for name, text in found}
 
 
 def _decoded(label: str) -> str:

@@ -16,6 +16,7 @@ from mixedord.dofile import (
     files,
     housekeeping,
     labels,
+    logs,
     macros,
     matrices,
     recode,
@@ -23,7 +24,15 @@ from mixedord.dofile import (
     variables,
 )
 from mixedord.dofile.clauses import with_plain_quotes
-from mixedord.dofile.state import Handler, SkippedError, StataError, State, Statement, spellings
+from mixedord.dofile.state import (
+    Handler,
+    OptionsSkippedError,
+    SkippedError,
+    StataError,
+    State,
+    Statement,
+    spellings,
+)
 from mixedord.errors import ModelError
 from mixedord.formula.tokens import MAX_NESTING
 from mixedord.stata_syntax.options import read_options
@@ -33,6 +42,7 @@ from mixedord.stata_syntax.spans import PARENTHESES, Span
 _PARTS = (
     skipping,
     housekeeping,
+    logs,
     macros,
     display,
     files,
@@ -69,6 +79,7 @@ _REFUSALS = {
     **dict.fromkeys(("do", "run", "include"), "One do-file cannot run another. Join them."),
     "while": "The loops here are foreach and forvalues.",
 }
+_USE_EGEN = " egen gives a mean, sd, min, max or median, as in: egen double m = mean(x)"
 _VARIABLE_NOT_FOUND = 111
 
 
@@ -158,12 +169,15 @@ def _run_handler(
         if handler.needs_fit:
             state.require_fit()
         handler.run(state, statement)
+    except OptionsSkippedError:
+        raise
     except SkippedError as error:
         leaves = handler.leaves(statement)
         if handler.changes_data or any(macros.UNKNOWN in what for what in leaves):
+            is_summary = error.origin in spellings("SUmmarize")
             raise ModelError(
                 f"{error} What follows might depend on {statement.word.text}, so it is never "
-                "skipped."
+                f"skipped.{_USE_EGEN if is_summary else ''}"
             ) from None
         for what in leaves:
             state.unknown[what] = error.origin or statement.word.text

@@ -18,7 +18,7 @@ from mixedord.stata_syntax.spans import BRACKETS, Span
 _TIME_OPTIONS = (
     "clear DELta(real) Format() Daily Weekly Monthly Quarterly Halfyearly Yearly Generic"
 )
-_STAGE_OPTIONS = "STRata() fpc() weight()"
+_STAGE_OPTIONS = "STRata() fpc() weight() psu()"
 _REPLICATES = {
     "brrweight": "brr",
     "jkrweight": "jackknife",
@@ -48,7 +48,7 @@ def _declare_time(state: State, statement: Statement) -> None:
         panel = names[0] if command == "xtset" or len(names) == 2 else None
         time = names[-1] if command == "tsset" or len(names) == 2 else None
     if (panel if command == "xtset" else time) is None:
-        raise statement.word.error(f"Name the variables. A file's own {command} is not read.")
+        raise statement.word.error(f"Name the variables, as in: {command} id year")
     keys = [name for name in (panel, time) if name]
     for name in keys:
         if is_text(memory.frame.schema[name]) and memory.frame.schema[name] != pl.Enum:
@@ -91,6 +91,10 @@ def _svyset(state: State, statement: Statement) -> None:
             final_weight = data.variable(weight)
             body = body[: bracket.start()]
         options = read_options(more, f"{_STAGE_OPTIONS} {_DESIGN_OPTIONS}", "svyset")
+        if unit := options.pop("psu", None):  # as older versions have it
+            if body:
+                raise unit.place.error("The units are given twice.")
+            body = unit.argument
         stages["psu"].append(None if body.text in ("", "_n") else data.variable(body))
         for name in ("strata", "fpc", "weight"):
             option = options.pop(name, None)

@@ -18,6 +18,8 @@ from mixedord.dofile.state import Handler, StataError, State, Statement
 from mixedord.stata_syntax.dataset import Dataset
 from mixedord.stata_syntax.spans import Span
 
+_ONE = "+1.0000000000000X+000"  # as Stata writes the step of its times
+
 
 def load(data: object) -> Memory:
     """A frame, or the path of any file that `read` takes."""
@@ -44,7 +46,19 @@ def _read_dta(file: Path) -> Memory:
     memory.label_sets = contents.label_sets
     memory.label_names = contents.label_names
     memory.variable_labels = contents.variable_labels
+    _take_saved_panel(memory, contents.characteristics)
     return memory
+
+
+def _take_saved_panel(memory: Memory, saved: dict[str, str]) -> None:
+    """The xtset or tsset that a file was saved with, if its variables are still there."""
+    panel = saved.get("_TSpanel") or saved.get("iis")
+    time = saved.get("_TStvar")
+    if panel is not None and panel not in memory.frame:
+        return
+    memory.panel = panel
+    if time in memory.frame.columns and saved.get("_TSdelta", _ONE) == _ONE:
+        memory.time = time
 
 
 def input_file(state: State, name: Span, suffix: str) -> Path:

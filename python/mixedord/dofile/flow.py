@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import accumulate, repeat
 
 import polars as pl
 
@@ -10,22 +11,23 @@ from mixedord.dofile.clauses import span_of, words
 from mixedord.dofile.commands import run_statement, split_modes, under
 from mixedord.dofile.expressions import Expressions
 from mixedord.dofile.formats import as_text
+from mixedord.dofile.logs import write_to_logs
 from mixedord.dofile.macros import Expansion, macro, set_macro
 from mixedord.dofile.script import Line
-from mixedord.dofile.state import SkippedError, State, spellings
+from mixedord.dofile.state import OptionsSkippedError, SkippedError, State, spellings
 from mixedord.errors import DataError, FormulaError, MixedordError, ModelError, first_line
 from mixedord.formula.tokens import NUMBER, check_text
 from mixedord.stata_syntax.options import keyword
 from mixedord.stata_syntax.spans import Span
 
 MAX_STEPS = 100_000  # commands and passes of loops, in all
-MAX_CHARACTERS = 100_000_000  # of the expanded commands and the log, in all
+MAX_CHARACTERS = 100_000_000  # of the expanded commands, the macros and the log, in all
 
 _SIGNED = rf"\s*([-+]?{NUMBER})\s*"
 _RANGES = (rf"{_SIGNED}/(){_SIGNED}", rf"{_SIGNED}\({_SIGNED}\){_SIGNED}")
 _TWO_TERMS = rf"{_SIGNED}\s{_SIGNED}(?:to|:){_SIGNED}"
 _NUMLIST_DIGITS = 13
-_EXACT_FRACTION = 1024  # sums of multiples of 1/1024 have no rounding error
+_ROUNDING = 1e-9  # of a count of steps
 
 
 class _Jump(Exception):
@@ -36,14 +38,12 @@ class _Jump(Exception):
 
 
 class Flow:
-    def __init__(self, state: State, skip: bool, echo: Callable[[str], None] | None) -> None:
+    def __init__(self, state: State, echo: Callable[[str], None] | None) -> None:
         self.state = state
-        self.skip = skip
         self.echo = echo
         self.skipped: dict[int, str] = {}  # by line
         self.number = 0  # of the line that is running
         self.steps = 0
-        self.characters = 0
         self.written = 0  # entries of the log
         self.loops = 0
         self.captures = 0  # blocks
@@ -52,25 +52,33 @@ class Flow:
         taken = None
         for line in lines:
             self.state.log.append(("\n" if self.state.log else "") + "\n".join(_typed(line, ". ")))
-            self.flush()
             try:
                 with self.located():
+                    self.number = line.number
+                    self.flush()
                     taken = self.run_line(line, taken)
+                    self.flush()
             except _Jump:
                 break
-            finally:
-                self.flush()
+            except MixedordError as error:
+                with suppress(OSError):
+                    self.flush()
+                    write_to_logs(self.state, str(error))
+                raise
         if self.skipped:
-            entries = (f"  line {number}: {text}" for number, text in self.skipped.items())
+            entries = (f"  line {number}{text}" for number, text in self.skipped.items())
             self.state.log.append("\n".join(["\nSkipped:", *entries]))
+        with self.located():
             self.flush()
 
     def flush(self) -> None:
-        for text in self.state.log[self.written :]:
-            self.characters += len(text)
+        unwritten = self.state.log[self.written :]
+        self.written = len(self.state.log)
+        for text in unwritten:
+            self.state.characters += len(text)
             if self.echo:
                 self.echo(text)
-        self.written = len(self.state.log)
+            write_to_logs(self.state, text)
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -79,7 +87,7 @@ class Flow:
         try:
             yield
         except SkippedError as error:
-            hint = "" if self.skip else " With skip=True it is passed over."
+            hint = "" if self.state.skip else " With skip=True it is passed over."
             raise ModelError(place(self.number, f"{error}{hint}")) from None
         except MixedordError as error:
             public = next(
@@ -96,11 +104,11 @@ class Flow:
     def count(self, text: str) -> None:
         self.flush()
         self.steps += 1
-        self.characters += len(text)
-        if self.steps > MAX_STEPS or self.characters > MAX_CHARACTERS:
+        self.state.characters += len(text)
+        if self.steps > MAX_STEPS or self.state.characters > MAX_CHARACTERS:
             raise FormulaError(
-                f"A do-file may run {MAX_STEPS:,} commands and passes of loops, and these and its "
-                f"log may have {MAX_CHARACTERS:,} characters."
+                f"A do-file may run {MAX_STEPS:,} commands and passes of loops. These, its "
+                f"macros and its log may have {MAX_CHARACTERS:,} characters."
             )
 
     def run_block(self, lines: list[Line]) -> None:
@@ -128,15 +136,16 @@ class Flow:
         try:
             run_statement(self.state, span, lacking=expansion.lacking)
         except SkippedError as error:
-            if not self.skip:
+            if not self.state.skip:
                 raise
             if self.captures:
                 raise ModelError(
                     f"{error} Within a capture block it is never skipped, since the rest of the "
                     "block depends on whether it fails."
                 ) from None
-            self.skipped.setdefault(line.number, line.text)
-            self.state.say(f"(Skipped. {error})")
+            extent = " in part" if isinstance(error, OptionsSkippedError) else ""
+            self.skipped.setdefault(line.number, f"{extent}: {line.text}")
+            self.state.say(f"(Skipped{extent}. {error})")
 
     def run_expanded(self, span: Span, line: Line, expansion: Expansion) -> bool | None:
         modes, whole = split_modes(span)
@@ -278,11 +287,15 @@ def _range(span: Span) -> Iterator[str]:
         step -= first
     if not step:
         raise span.error("The step cannot be zero.")
-    if (first * _EXACT_FRACTION) % 1 or (step * _EXACT_FRACTION) % 1:
+    steps = (last - first) / step + _ROUNDING
+    if not steps < MAX_STEPS:
+        raise span.error(f"A loop may have at most {MAX_STEPS:,} passes.")
+    if steps < 0:
+        return iter(())
+    # Stata adds the step each time, so the last value may overshoot by a rounding error.
+    values = list(accumulate(repeat(step, int(steps)), initial=first))
+    if (values[-1] - last) * step > 0:
         raise span.error(
             "With such fractions, rounding decides where forvalues ends. Use foreach and a numlist."
         )
-    passes = (last - first) // step + 1
-    if not passes <= MAX_STEPS:
-        raise span.error(f"A loop may have at most {MAX_STEPS:,} passes.")
-    return (as_text(first + i * step) for i in range(int(max(passes, 0))))
+    return map(as_text, values)

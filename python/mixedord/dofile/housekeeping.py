@@ -1,9 +1,8 @@
 """Commands that tidy up, or that set what has no bearing on any result."""
 
-import re
-
+from mixedord.dofile.macros import UNKNOWN
 from mixedord.dofile.memory import Memory
-from mixedord.dofile.state import Handler, State, Statement
+from mixedord.dofile.state import Handler, SkippedError, State, Statement
 from mixedord.dofile.storage import TYPES
 from mixedord.stata_syntax.options import keyword
 
@@ -11,6 +10,9 @@ from mixedord.stata_syntax.options import keyword
 _IDLE_SETTINGS = """more mo linesize li pagesize matsize mat maxvar memory mem max_memory
     min_memory niceness segmentsize scheme graphics rmsg trace tracedepth logtype scrollbufsize
     processors sortseed autotabgraphs"""
+# These change how a fit is shown, and none of its numbers.
+_DISPLAY_SETTINGS = """cformat pformat sformat showbaselevels showemptycells showomitted fvlabel
+    fvwrap fvwrapon lstretch iterlog dots dp"""
 
 
 def _clear(state: State, statement: Statement) -> None:
@@ -26,6 +28,7 @@ def _clear(state: State, statement: Statement) -> None:
         state.set_fit(None)
         state.set_r({})
         state.estimates.clear()
+        state.unknown = {k: x for k, x in state.unknown.items() if not k.startswith("estimates ")}
     if everything:
         state.scalars.clear()
         state.constraints.clear()
@@ -39,13 +42,15 @@ def _set(state: State, statement: Statement) -> None:
         state.abbreviate = keyword(value, "on off", "a setting") == "on"
     elif name.text == "seed":
         state.seed = value.integer()
+    elif name.text in _DISPLAY_SETTINGS.split():
+        raise SkippedError(f"set {name.text} is not run here. Give the model an option instead.")
     elif name.text not in _IDLE_SETTINGS.split():
         raise name.error(f"set {name.text} is not run here, and it might change a result.")
 
 
-def _log(state: State, statement: Statement) -> None:
-    if re.match(r"using\b", statement.rest.text):
-        state.say("(No log file is written: this output is the log.)")
+def _setting(statement: Statement) -> list[str]:
+    """Only a setting of the display can be skipped."""
+    return [] if statement.rest.head()[0].text in _DISPLAY_SETTINGS.split() else [UNKNOWN]
 
 
 def _program(_: State, statement: Statement) -> None:
@@ -59,11 +64,10 @@ def _nothing(_: State, __: Statement) -> None:
 
 HANDLERS = [
     Handler("clear", _clear, changes_data=True),
-    Handler("SEt", _set, changes_data=True),
-    Handler("log", _log, raw=True, leaves=lambda _: []),
+    Handler("SEt", _set, leaves=_setting),
     Handler("PRogram", _program, changes_data=True),
     *(
         Handler(spelling, _nothing, raw=True, leaves=lambda _: [])
-        for spelling in ("VERSion", "cls", "cmdlog", "FORMat", "NOTEs", "MORe")
+        for spelling in ("VERSion", "cls", "discard", "FORMat", "NOTEs", "MORe")
     ),
 ]

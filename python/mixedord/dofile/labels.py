@@ -1,8 +1,13 @@
 """The label command."""
 
+from collections import Counter
+
+import polars as pl
+
 from mixedord.data.frames import is_text
 from mixedord.dofile.clauses import unquoted
 from mixedord.dofile.state import Handler, StataError, State, Statement, is_name
+from mixedord.errors import listing
 from mixedord.stata_syntax.options import keyword, read_options
 from mixedord.stata_syntax.spans import Span
 
@@ -66,15 +71,34 @@ def _attach(state: State, span: Span) -> None:
     last = (body.words() or [body])[-1]
     variables = body[: last.start - body.start]
     names = data.varlist(variables or last)
+    numbered = {}
     for name in names:
-        data.require_codes(name, body, "Leave its labels as they are")
-        if is_text(data.types[name]):
+        if data.types[name] == pl.Enum and variables and last.text != ".":
+            numbered[name] = _as_codes(state, name, last)
+        elif is_text(data.types[name]):
+            data.require_codes(name, body, "Leave its labels as they are")
             raise StataError(f"{name!r} is text, which cannot have value labels.", 181)
+    for name, codes in numbered.items():
+        state.memory.put(name, codes)
     for name in names:
         if variables and last.text != ".":
             state.memory.label_names[name] = last.text
         else:
             state.memory.label_names.pop(name, None)
+
+
+def _as_codes(state: State, name: str, label_set: Span) -> pl.Series:
+    """An Enum as the codes that a value label gives to its categories."""
+    texts = state.memory.frame[name].cast(pl.String)
+    labels = state.memory.label_sets.get(label_set.text, {})
+    codes = {text: code for code, text in labels.items()}
+    counts = Counter(labels.values())
+    if unclear := [x for x in texts.drop_nulls().unique(maintain_order=True) if counts[x] != 1]:
+        raise label_set.error(
+            f"{name!r} is an Enum, so {label_set.text} must give one code to each of its "
+            f"categories. It does not for {listing(unclear)}."
+        )
+    return texts.replace_strict(codes, default=None, return_dtype=pl.Int32)
 
 
 HANDLERS = [Handler("LAbel", _label, changes_data=True)]

@@ -100,6 +100,7 @@ def macro(state: State, kind: str, name: str) -> str:
 
 def set_macro(state: State, kind: str, name: str, text: str) -> None:
     (state.locals if kind == "local" else state.globals)[name] = text
+    state.characters += len(text)
     state.unknown.pop(f"{kind} {name}", None)
 
 

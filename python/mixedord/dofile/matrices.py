@@ -55,6 +55,7 @@ def _set(state: State, kind: str, name: Span, value: Any) -> None:
         table.pop(name.text, None)
         state.unknown.pop(f"{other} {name.text}", None)
     (state.scalars if kind == "scalar" else state.matrices)[name.text] = value
+    state.characters += len(value) if isinstance(value, str) else getattr(value, "nbytes", 0)
 
 
 def _scalar(state: State, statement: Statement) -> None:
@@ -71,6 +72,8 @@ def _scalar(state: State, statement: Statement) -> None:
 def _matrix(state: State, statement: Statement) -> None:
     name, value = _definition(statement)
     word, rest = name.head()
+    if word.text in spellings("SCOre") and rest:
+        raise word.error("matrix score changes the data, so it cannot be skipped. Use predict.")
     if value is None and word.text == "drop":
         _drop(state, "matrix", state.matrices, rest)
     elif value is None and word.text in spellings("List") and _is_array(state, rest):

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
+from mixedord.data.columns import label
 from mixedord.data.frames import column
 from mixedord.options.survey import Survey
 
@@ -39,6 +40,11 @@ class Memory:
         """Each labelled variable's label for each code."""
         sets = self.label_sets
         return {name: sets[own] for name, own in self.label_names.items() if sets.get(own)}
+
+    def shown(self, name: str, value: Any) -> str:
+        """A value of a variable as text: its label, if it has one."""
+        labels = self.label_sets.get(self.label_names.get(name, ""), {})
+        return "." if value is None else labels.get(value) or label(value)
 
     def copy(self) -> "Memory":
         return replace(

@@ -18,6 +18,9 @@ from mixedord.stata_syntax.spans import HIDDEN, PARENTHESES, Span
 
 _MISSING = r"\.[a-z]?"
 _RULE = rf'([^=]+)=\s*([^\s"=]+)\s*("{HIDDEN}*")?\s*'
+_RULE_WITH_WORD = (
+    r'([^=]+)=\s*([^\s"=]+)\s+([^\W\d][^\s"=]*)'  # a label of one word needs no quotes
+)
 _FIRST_RULE = r"\(|(?<!\S)(?:[-+.0-9]|(?:min|max|else|mis\w*|nonm\w*)\s*[=/])"
 
 
@@ -79,6 +82,10 @@ def _recode(state: State, statement: Statement) -> None:
             state.say(f"({counted(count, 'change')} made to {source})")
             continue
         state.say(f"({counted(count, 'difference')} between {source} and {target})")
+        described = memory.variable_labels.get(source)
+        memory.variable_labels[target] = f"RECODE of {source}" + (
+            f" ({described})" if described else ""
+        )
         if labels:
             memory.label_sets[label_set] = dict(sorted(labels.items()))
             memory.label_names[target] = label_set
@@ -86,30 +93,37 @@ def _recode(state: State, statement: Statement) -> None:
 
 
 def _read_rules(span: Span) -> list[_Rule]:
-    if span.matches(rf"(?:{PARENTHESES}\s*)+"):
-        parts = [span.group(match)[1:-1] for match in re.finditer(PARENTHESES, span.masked)]
-    else:
-        parts = [span]
+    if not span.matches(rf"(?:{PARENTHESES}\s*)+"):
+        return _bare_rules(span)
     rules = []
-    for part in parts:
-        while True:
-            match = re.match(_RULE, part.masked)
-            if match is None:
-                raise part.error("Expected a rule, such as (1 2 = 3) or (4/max = 4).")
-            result = part.group(match, 2)
-            is_missing = result.matches(_MISSING)
-            rules.append(
-                _Rule(
-                    part.group(match, 1).split(r"(?<![\s/])[\s,]+(?![\s/])"),
-                    None if is_missing else result.number(),
-                    missing_kind(result.text) if is_missing else 0,
-                    part.group(match, 3).unquoted() if match[3] else None,
-                )
-            )
-            part = part[match.end() :]
-            if not part:
-                break
+    for parentheses in re.finditer(PARENTHESES, span.masked):
+        part = span.group(parentheses)[1:-1]
+        with_word = part.matches(_RULE_WITH_WORD)
+        rules += [_rule(part, with_word)] if with_word else _bare_rules(part)
     return rules
+
+
+def _bare_rules(span: Span) -> list[_Rule]:
+    rules: list[_Rule] = []
+    position = 0
+    while position < len(span.masked) or not rules:
+        match = re.compile(_RULE).match(span.masked, position)
+        if match is None:
+            raise span[position:].error("Expected a rule, such as (1 2 = 3) or (4/max = 4).")
+        rules.append(_rule(span, match))
+        position = match.end()
+    return rules
+
+
+def _rule(span: Span, match: re.Match[str]) -> _Rule:
+    result = span.group(match, 2)
+    is_missing = result.matches(_MISSING)
+    return _Rule(
+        span.group(match, 1).split(r"(?<![\s/])[\s,]+(?![\s/])"),
+        None if is_missing else result.number(),
+        missing_kind(result.text) if is_missing else 0,
+        span.group(match, 3).unquoted() if match[3] else None,
+    )
 
 
 def _recoded(

@@ -115,10 +115,10 @@ def run_script(
 ) -> Log:
     """`echo` is given each piece of the log as soon as it is written."""
     lines = read_script(_text(script))
-    state = State(after.read_stored, run_statement)
+    state = State(after.read_stored, run_statement, skip=skip)
     if data is not None:
         state.memory = load(data)
-    Flow(state, skip, echo).run(lines)
+    Flow(state, echo).run(lines)
     estimates = {name: stored.result for name, stored in state.estimates.items()}
     memory = state.preserved or state.memory  # Stata restores at the end of a do-file
     return Log(state.results, estimates, memory.frame, "\n".join(state.log))

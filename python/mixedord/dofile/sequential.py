@@ -54,7 +54,7 @@ def _is_missing(*values: float | str) -> bool:
 
 
 # By name and number of arguments, which is None where several counts are allowed.
-_OF_NUMBERS: dict[tuple[str, int | None], Callable[..., Any]] = {
+_OF_NUMBERS: dict[tuple[str, int | None], Any] = {
     ("+", 1): _numeric(operator.pos),
     ("-", 1): _numeric(operator.neg),
     ("!", 1): operator.not_,
@@ -75,13 +75,13 @@ _OF_NUMBERS: dict[tuple[str, int | None], Callable[..., Any]] = {
     ("ceil", 1): _numeric(math.ceil, keeps_kind=True),
     ("int", 1): _numeric(math.trunc, keeps_kind=True),
     ("round", 1): _numeric(rounded, keeps_kind=True),
-    ("round", 2): _numeric(rounded, keeps_kind=True),
+    ("round", 2): _numeric(lambda x, unit: rounded(x, unit) if unit else x, keeps_kind=True),
     ("mod", 2): _numeric(modulus),
     ("min", None): lambda *numbers: min(*numbers, MISSING),
     ("max", None): lambda *numbers: max((x for x in numbers if x < MISSING), default=MISSING),
     ("inrange", 3): lambda x, a, b: x < MISSING and (a >= MISSING or a <= x) and x <= b,
 }
-_OF_EITHER: dict[tuple[str, int | None], Callable[..., Any]] = {
+_OF_EITHER: dict[tuple[str, int | None], Any] = {
     **{(symbol, 2): function for symbol, function in COMPARISONS.items()},
     ("cond", 3): lambda test, a, b: a if test else b,
     ("inlist", None): lambda x, *others: x in others,

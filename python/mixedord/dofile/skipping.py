@@ -17,7 +17,8 @@ _SUMMARIES = """SUmmarize TAbulate tab1 tab2 table tabstat Describe codebook Lis
     centile ci fre mdesc misstable distinct levelsof lookfor ds isid ASsert CONFirm BRowse
     xtsum xttab xtdescribe xtdes xttrans svydescribe svydes alpha collin oneway pwd dir ls which
     about Help RETurn timer hausman fitstat listcoef prchange prvalue mchange mtable vif
-    duplicates ERETurn"""
+    duplicates ERETurn tabi labelbook unique nmissing sysdir quadchk mlogtest mlincom oparallel
+    linktest mfx estout etable pause"""
 _GRAPHS = """GRaph TWoway SCatter line HISTogram kdensity lowess lpoly qnorm pnorm xtline tsline
     coefplot catplot binscatter"""
 _ESTIMATORS = """REGress logit logistic PROBit cloglog hetprobit hetprob poisson nbreg zip zinb glm
@@ -26,10 +27,12 @@ _ESTIMATORS = """REGress logit logistic PROBit cloglog hetprobit hetprob poisson
     sureg mixed xtmixed melogit meprobit mecloglog mepoisson menbreg meqrlogit xtmelogit xtreg
     xtlogit xtprobit xtcloglog xtpoisson xtnbreg xtgee xtgls gllamm sem gsem streg stcox stintreg
     mestreg fracreg betareg mean proportion prop total ratio pwmean factor pca omodel feologit
-    estpost"""
+    estpost suest"""
 # Commands that write a file, which a later `use` must not take for new.
-_WRITERS = "SAve saveold export outsheet outreg outreg2 erase rm mkdir"
+_WRITERS = "SAve saveold export outsheet outreg outreg2 erase rm mkdir translate putexcel putdocx"
 _INSTALLERS = "ssc net"
+
+ADDED_RESULTS = "a statistic"  # what is unknown after estadd
 
 # Options with which one of these commands adds variables.
 _ADDS_VARIABLES = re.compile(
@@ -104,5 +107,6 @@ HANDLERS = [
     *_handlers(f"{_SUMMARIES} {_INSTALLERS}", partial(_leaves, ["r()"])),
     *_handlers(_GRAPHS, partial(_leaves, ["r()", "the graph"])),
     *_handlers(_ESTIMATORS, partial(_leaves, ["r()", "e()"])),
+    *_handlers("estadd", lambda _: [ADDED_RESULTS]),
     *_handlers(_WRITERS, _files),
 ]

@@ -35,6 +35,14 @@ class SkippedError(ModelError):
         self.origin = origin  # the first skipped command, if that is an earlier one
 
 
+class OptionsSkippedError(SkippedError):
+    """A figure or a table was made, but without some options that concern only its look."""
+
+    def __init__(self, options: list[str]) -> None:
+        names = ", ".join(dict.fromkeys(options))
+        super().__init__(f"This concerns only the look, and is not offered: {names}.")
+
+
 class StataError(ModelError):
     """A failure that Stata would report too, with its return code. Only these can be captured."""
 
@@ -51,6 +59,14 @@ class Estimates:
     command: Command
     typed: str
     memory: Memory  # the data as they were then
+    title: str = ""  # for a table's column
+
+
+@dataclass
+class LogFile:
+    path: Path
+    is_smcl: bool  # Stata's markup, as against plain text
+    is_on: bool = True
 
 
 @dataclass
@@ -75,6 +91,9 @@ class State:
     unknown: dict[str, str] = field(default_factory=dict)
     results: list[Any] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
+    log_files: dict[str, LogFile] = field(default_factory=dict)  # those that are open, by name
+    skip: bool = False  # whether what is not run here may be passed over
+    characters: int = 0  # of the expanded commands, the log and what macros hold, so far
     quiet: bool = False
     return_code: int = 0  # _rc
     # What `set` has chosen.
@@ -136,7 +155,7 @@ class State:
     def path(self, name: Span, suffix: str = "") -> Path:
         """The file that a command names, with `suffix` if it has none."""
         text = name.unquoted()
-        if not text:
+        if not text or (suffix and re.search(r"(\A|[/\\])\.{0,2}\Z", text)):  # a folder
             raise name.error("Expected the name of a file.")
         if re.match(r"\s*(\w{2,}:[/\\]{2}|[/\\]{2})", text):
             raise name.error("A do-file cannot use a URL or a network path. Copy the file first.")

@@ -21,6 +21,19 @@ from mixedord.stata_syntax.spans import Span
 Stored = float | str | pl.Series | None
 
 
+_LABELS_SHOWN = 6
+
+
+def how_to_give_codes(name: str, dtype: pl.Enum) -> str:
+    """Its position is no guide: the first category may have been coded 0, 1 or anything else."""
+    labels = dtype.categories
+    pairs = " ".join(f'{code} "{text}"' for code, text in enumerate(labels[:_LABELS_SHOWN], 1))
+    return (
+        f"A do-file can give it the codes that you mean: `label define {name} {pairs}"
+        f"{' ...' if len(labels) > _LABELS_SHOWN else ''}`, and then `label values {name} {name}`."
+    )
+
+
 class Dataset:
     """A frame, which stays lazy if it came so, and the columns that a command adds to it."""
 
@@ -138,11 +151,14 @@ class Dataset:
 
     def require_codes(self, name: str, place: Span, remedy: str) -> None:
         """Refuse to treat an Enum's labels as numbers: its codes are gone."""
-        if isinstance(self.types[name], pl.Enum):
+        dtype = self.types[name]
+        if isinstance(dtype, pl.Enum):
             message = (
                 f"{name!r} is an Enum, which has labels but no codes. {remedy}, or pass the path "
                 "of the .dta file as the data."
             )
+            if self.stored is not None:
+                message += f" {how_to_give_codes(name, dtype)}"
             raise DataError(str(place.error(message)))
 
     def check_code(self, name: str, code: float, place: Span, remedy: str) -> None:
