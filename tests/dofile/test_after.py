@@ -100,6 +100,8 @@ def test_margins_use_the_estimation_sample_as_it_is_now():
     )
     same_margins(last(*script, "margins, over(high)"), wanted.margins(over="high"))
     same_margins(last(*script, "replace x = 2", "margins"), fit.margins(at={"x": 2}))
+    with pytest.raises(mo.DataError, match="weight 'w' has changed"):
+        run(*script, "replace w = 1", "margins")
     assert run(*script, "keep if e(sample)").data["b"].to_list() == [1] * fit.nobs
 
 
@@ -255,6 +257,33 @@ def test_stored_values():
     close(posted.statistic, PLAIN.test("x / z = x").statistic)
 
 
+def test_scalars_and_stored_results_stand_for_their_numbers():
+    found = last(ORDERED, "scalar k = -2", "nlcom _b[x] * k^2 / (e(N) + _pi)")
+    close(found["std_error"], PLAIN.std_errors["x"] * 4 / (ROWS + np.pi))
+    close(last(ORDERED, "scalar x = 9", "lincom x")["estimate"], PLAIN.params["x"])
+
+
+def test_brant_shows_its_binary_logits():
+    text = str(run("ologit y x if b [fw=w]", "brant, detail"))
+    for cut in (0, 2):
+        rows = DATA.filter(b=1).with_columns(above=pl.col("y") > cut)
+        slope = mo.ologit("above ~ x", rows, weights=mo.fweight("w")).params["x"]
+        assert f"{slope:.5f}"[:-1] in text.partition("binary logits")[2]
+
+
+def test_the_panel_commands_predict_at_zero_and_follow_set_type():
+    log = run("set type double", "xttobit t x, i(g) ll(0)", "predict p, e0(0, .)")
+    close(log.data["p"], log.results[0].predict(None, "e", bounds=(0, None), effects="zero")[:, 0])
+    assert log.data["p"].dtype == pl.Float64
+
+
+def test_gologit2_stores_its_fit_and_labels_name_equations():
+    script = ['label define a 1 "lo" 2 "a / b"', "label values a a", "gologit2 a x, store(m)"]
+    log = run(*script, "test [a___b]x")
+    assert log.estimates["m"] is log.results[0]
+    assert log.results[1].statistic == last(*script, "test [2]x").statistic
+
+
 def test_estimates_lrtest_and_replay():
     log = run(
         "ologit y x, or", "estimates store small", "sort z", ORDERED, "est sto big",
@@ -315,6 +344,28 @@ def test_esttab_can_give_each_equation_a_column():
     assert rows[2:4] == [["", "2", "3"], ["x", *(f"{fit.params[x]:.3f}" for x in ("[2]x", "[3]x"))]]
 
 
+def test_more_of_esttab():
+    fits = ["ologit y x", "estimates store a, title(Small)", f"eststo b: {ORDERED}"]
+    options = 'indicate("A = *.a") drop(cut*: *.b w, relax) nodepvars nonumbers nonotes tab'
+    text = last(*fits, f"esttab a b, cells(b(fmt(2)) se(par fmt(4))) {options}")
+    rows = [line.split("\t") for line in text.splitlines()]
+    assert [row[0] for row in rows] == ["", "x", "", "z", "", "A", "N"]
+    assert (rows[0], rows[5]) == (["", "Small", "b"], ["A", "No", "Yes"])
+    assert (rows[1][2], rows[2][2]) == (
+        f"{PLAIN.params['x']:.2f}",
+        f"({PLAIN.std_errors['x']:.4f})",
+    )
+    assert last(*fits, "esttab, se se(4)") == last(*fits, "esttab, se(4)")
+    fragment = last(*fits, "esttab, tex fragment keep(x) note(a)").splitlines()
+    assert all(line.endswith(r"\\") or line == r"\hline" for line in fragment)
+
+
+def test_only_the_look_of_a_table_is_skipped_in_part():
+    log = run(ORDERED, "esttab, gaps", 'estadd local fe "Yes"', "esttab, stats(fe)", skip=True)
+    assert log.results[1:] == [last(ORDERED, "esttab")]
+    assert "line 2 in part: esttab, gaps" in str(log) and "line 4: esttab" in str(log)
+
+
 def test_a_table_shows_the_warnings_of_its_fits():
     assert "did not converge" in last("ologit y x, iterate(0)", "esttab, nonotes")
 
@@ -334,6 +385,23 @@ def test_marginsplot_and_graph_export(tmp_path):
     assert int.from_bytes((tmp_path / "m.png").read_bytes()[16:20]) == 700
     run(*script, "marginsplot", "scatter x z", "graph export other.png", skip=True)
     assert not (tmp_path / "other.png").exists()
+
+
+def test_marginsplot_follows_statas_axes():
+    pytest.importorskip("matplotlib")
+    script = [ORDERED, "margins, dydx(x z) predict(outcome(4)) post", "estimates store m", ORDERED]
+    script += ["margins a", "estimates restore m"]
+    # Several effects are drawn across, so Stata's y axis is the horizontal one.
+    axes = last(*script, "marginsplot, ylabel(0 .5) ytitle(Effect) noci")
+    assert (list(axes.get_xticks()), axes.get_xlabel()) == ([0, 0.5], "Effect")
+    assert [x.get_text() for x in axes.get_yticklabels()] == ["x", "z"] and not axes.collections
+
+    script = [LABELS, ORDERED, "margins a, predict(outcome(4))"]
+    _, margins, axes = run(*script, "marginsplot, recast(line) recastci(rarea)").results
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    close(np.unique(heights), np.unique(margins.tidy().select("conf_low", "conf_high").to_numpy()))
+    with pytest.raises(mo.ModelError, match=r"not offered: xline\(2\)"):
+        run(*script, "marginsplot, xline(2)")  # the levels do not stand at their codes
 
 
 def test_nothing_answers_for_a_skipped_fit():
@@ -366,7 +434,9 @@ def test_nothing_answers_for_a_skipped_fit():
         ("display e(nothing)", "not a stored result"),
         ("oprobit", "not those of oprobit"),
         ("esttab, keep(w)", "No model has the coefficient w"),
-        ("esttab, cells(b)", "not an option of esttab"),
+        ("esttab, cells(se b)", "offered for b, and then"),
+        ("esttab, transform(@ 1)", "transform of esttab is not offered"),
+        ("esttab, gaps", "only the look, and is not offered: gaps. With skip=True"),
         ("estat vif", "only ic, icc, sd and group"),
     ],
 )
@@ -391,6 +461,8 @@ SEEDS = [
     "eststo n: xi: gologit2 y i.a*x, npl(x) link(p)",
     "xttobit t x, i(g) ll ul(3) intpoints(4)",
     "lrtest m ., stats",
+    'esttab m ., cells(b(star fmt(2)) se(par)) indicate("A = *.a", labels(y n)) drop(cut*:, relax)',
+    "brant, detail",
 ]
 
 

@@ -15,9 +15,27 @@ from mixedord.stata_syntax.spans import BRACKETS, HIDDEN, PARENTHESES, Span
 from mixedord.stata_syntax.varlists import read_varlist, write_terms
 
 _COEFFICIENT = rf"_(?:b|coef)\[({HIDDEN}*)\]"
-_TERM = rf"(?:[\w.#]|:(?=\w)|(?<=\w){PARENTHESES}|(?<=[\w)]){BRACKETS})+"
-# A slash that follows an operand divides. Any other starts a name, as in /cut1.
+_TERM = rf"(?:[\w.#@]|:(?=\w)|(?<=\w){PARENTHESES}|(?<=[\w)]){BRACKETS})+"
 _REFERENCE = re.compile(rf"{NUMBER}(?![\w.#])|(?:{BRACKETS}\s*:?\s*|/)?{_TERM}|{PARENTHESES}")
+
+
+def with_operands(span: Span, written: Callable[[Span], str]) -> str:
+    """An expression, with each of its names and function calls as `written` gives it."""
+    pieces = []
+    position = 0
+    for match in _REFERENCE.finditer(span.masked):
+        start, end = match.span()
+        # A slash that follows an operand divides. Any other starts a name, as in /cut1.
+        if match[0].startswith("/") and re.match(r"[\w)\].]", span.masked[:start].rstrip()[-1:]):
+            start += 1
+        part = span[start:end]
+        if part.text.startswith("("):
+            text = f"({with_operands(part[1:-1], written)})"
+        else:
+            text = part.text if part.matches(NUMBER) else written(part)
+        pieces += [span.text[position:start], text]
+        position = end
+    return "".join([*pieces, span.text[position:]])
 
 
 class StataNames:
@@ -186,7 +204,7 @@ class StataNames:
         bracket = span.matches(rf"\[({HIDDEN}*)\]\s*(?::(.*))?")
         if not bracket:
             if "=" in span.masked or len(span.split(r"[-+*]|(?<=[\w)\]])\s*/(?=[\s\d])")) > 1:
-                return [self.expression(span)]
+                return [with_operands(span, self.find)]
             return [f"{self.find(word)} = 0" for word in span.words()] or [text]
         # [a = b] equates two equations and [a] zeroes one, in the terms after a colon or else all.
         sides = span.group(bracket, 1).split("=")
@@ -200,25 +218,6 @@ class StataNames:
             raise span.error(f"{absent[0]} is not in each of these equations.")
         ending = " = 0" if len(sides) == 1 else ""
         return [" = ".join(m[term] for m in members) + ending for term in terms]
-
-    def expression(self, span: Span) -> str:
-        """A linear expression with each name replaced by ours."""
-        pieces = []
-        position = 0
-        for match in _REFERENCE.finditer(span.masked):
-            start, end = match.span()
-            if match[0].startswith("/") and re.match(
-                r"[\w)\].]", span.masked[:start].rstrip()[-1:]
-            ):
-                start += 1
-            part = span[start:end]
-            if part.text.startswith("("):
-                name = f"({self.expression(part[1:-1])})"
-            else:
-                name = part.text if part.matches(NUMBER) else self.find(part)
-            pieces += [span.text[position:start], name]
-            position = end
-        return "".join([*pieces, span.text[position:]])
 
 
 def _is_slope(parameter: Parameter) -> bool:

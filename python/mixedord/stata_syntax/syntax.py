@@ -29,7 +29,8 @@ _LIMITS = "ll()? ul()?"
 _PANEL = "re i()"
 _ORDINAL = f"{_COMMON} LInk() or RRr EForm"
 
-# Each model's options, spelt as options.py describes.
+# Each model's options, spelt as options.py describes. The test against the pooled model, which
+# intreg and tobit ask of the xt commands, is always shown.
 MODELS = {
     "meologit": f"{_MIXED} or",
     "meoprobit": _MIXED,
@@ -42,8 +43,8 @@ MODELS = {
     "intreg": f"{_COMMON} OFFset() NOCONStant het()",
     "xtologit": f"{_MIXED} {_PANEL} or",
     "xtoprobit": f"{_MIXED} {_PANEL}",
-    "xtintreg": f"{_MIXED} {_PANEL} NOCONStant",
-    "xttobit": f"{_MIXED} {_PANEL} {_LIMITS} NOCONStant",
+    "xtintreg": f"{_MIXED} {_PANEL} NOCONStant intreg",
+    "xttobit": f"{_MIXED} {_PANEL} {_LIMITS} NOCONStant tobit",
     "xtmlogit": f"{_COMMON} {_INTEGRAL} {_PANEL} fe NOCONStant Baseoutcome() RRr COVariance()",
     "tobit": f"{_COMMON} {_LIMITS} OFFset() NOCONStant",
     "metobit": f"{_MIXED} {_LIMITS} NOCONStant",

@@ -2,7 +2,7 @@
 
 import re
 
-from mixedord.dofile.after import estat, estimates, graphs, hypotheses, margins, predict, tables
+from mixedord.dofile.after import estat, estimates, esttab, graphs, hypotheses, margins, predict
 from mixedord.dofile.after.stored import read_stored
 from mixedord.dofile.state import Handler, Statement
 from mixedord.stata_syntax.syntax import MODELS
@@ -17,7 +17,7 @@ def _may_post(statement: Statement) -> list[str]:
 
 HANDLERS = [
     *(
-        Handler(name, estimates.fit_or_replay, takes_by=True, leaves=lambda _: ["r()", "e()"])
+        Handler(name, estimates.fit_or_replay, takes_by=True, leaves=estimates.fit_leaves)
         for name in MODELS
     ),
     Handler("xi", estimates.xi, changes_data=True),
@@ -37,5 +37,5 @@ HANDLERS = [
     Handler("estat", estat.estat),
     Handler("ESTimates", estimates.estimates, leaves=estimates.estimates_leaves),
     Handler("eststo", estimates.eststo, leaves=estimates.eststo_leaves),
-    Handler("esttab", tables.esttab),
+    Handler("esttab", esttab.esttab),
 ]

@@ -1,8 +1,10 @@
 """The estimates that are stored under names."""
 
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from mixedord.dofile.state import Estimates, StataError, State
+from mixedord.stata_syntax.options import Option
 from mixedord.stata_syntax.spans import Span
 
 _UNKNOWN = "estimates "
@@ -44,10 +46,11 @@ def named_estimates(state: State, words: list[Span]) -> dict[str, Estimates]:
     return chosen
 
 
-def store(state: State, name: Span) -> None:
+def store(state: State, name: Span, title: Option | None = None) -> None:
     if not name.matches(r"[^\W\d]\w{0,26}") or name.text == "_all":
         raise name.error("Expected a name of up to 27 letters, digits and underscores.")
-    state.estimates[name.text] = state.require_fit()
+    text = title.argument.unquoted() if title else ""
+    state.estimates[name.text] = replace(state.require_fit(), title=text)
     state.unknown.pop(unknown_key(name.text), None)
 
 
@@ -56,3 +59,5 @@ def drop(state: State, names: list[str]) -> None:
         state.estimates.pop(name, None)
         state.unknown.pop(unknown_key(name), None)
     state.globals[LIST] = " ".join(listed_names(state))
+    if not state.globals[LIST]:
+        state.unknown.pop(f"global {LIST}", None)

@@ -2,22 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
+
+import polars as pl
 
 from mixedord.dofile.after.names import ANCILLARY, Coefficient, Part, coefficients_of, equations_of
 from mixedord.dofile.after.posted import NamedMargins, fit_of
-from mixedord.dofile.state import Estimates
+from mixedord.dofile.clauses import span_of
+from mixedord.dofile.expressions import scalar
+from mixedord.dofile.state import Estimates, State
 from mixedord.errors import suggestion
 from mixedord.fit import Fit
 from mixedord.formula.linear import loose
-from mixedord.formula.tokens import NUMBER
-from mixedord.stata_syntax.dataset import Dataset
-from mixedord.stata_syntax.spans import BRACKETS, HIDDEN, PARENTHESES, Span
+from mixedord.stata_syntax.dataset import Dataset, how_to_give_codes
+from mixedord.stata_syntax.names import with_operands
+from mixedord.stata_syntax.spans import HIDDEN, PARENTHESES, Span
 from mixedord.stata_syntax.varlists import Interaction, read_varlist
 
-_TERM = rf"(?:[\w.#@]|:(?=\w)|(?<=\w){PARENTHESES}|(?<=[\w)]){BRACKETS})+"
-_REFERENCE = re.compile(rf"{NUMBER}(?![\w.#])|(?:{BRACKETS}\s*:?\s*|/)?{_TERM}|{PARENTHESES}")
 _CALL = rf"(?!var\(|cov\()(\w+)\(({HIDDEN}*)\)"
+_CONSTANT_CALLS = ("e", "r", "c", "scalar")
 
 Numbers = dict[str, Any]  # a row of `tidy`
 
@@ -83,8 +87,7 @@ class Coefficients:
         if len(found) > 1:
             raise span.error(f"{span.text} stands for {len(found)} coefficients. Name one.")
         if not found:
-            hint = suggestion(term.text, dict.fromkeys(each.name for each in self.all))
-            raise span.error(f"{span.text} is not a coefficient. {hint}")
+            raise span.error(f"{span.text} is not a coefficient. {self._hint(term, self.all)}")
         return found[0]
 
     def listed(self, word: Span, among: list[Coefficient]) -> list[Coefficient]:
@@ -92,38 +95,36 @@ class Coefficients:
         equation, term = _split(word)
         found = self.matching(term, among) if equation is None else [self.find(word)]
         if not found:
-            hint = suggestion(term.text, dict.fromkeys(each.name for each in among))
-            raise word.error(f"{word.text} is not a coefficient. {hint}")
+            raise word.error(f"{word.text} is not a coefficient. {self._hint(term, among)}")
         return found
 
-    def expression(self, span: Span) -> str:
-        """An expression with each of Stata's names replaced by ours."""
-        if re.search(r"\^[^-+*/^=]*\^", span.masked):
-            raise span.error("Put parentheses around one of these two powers.")
-        pieces = []
-        position = 0
-        for match in _REFERENCE.finditer(span.masked):
-            start, end = match.span()
-            # A slash that follows an operand divides. Any other starts a name, as in /cut1.
-            if match[0].startswith("/") and re.match(
-                r"[\w)\].]", span.masked[:start].rstrip()[-1:]
-            ):
-                start += 1
-            pieces += [span.text[position:start], self._operand(span[start:end])]
-            position = end
-        return "".join([*pieces, span.text[position:]])
+    def _hint(self, term: Span, among: list[Coefficient]) -> str:
+        for name in re.findall(r"\d\.(\w+)", term.text):
+            if isinstance(dtype := self._data.types.get(name), pl.Enum):
+                return (
+                    f"{name!r} is an Enum, which has no codes, so its levels go by their labels, "
+                    f"as in {dtype.categories[-1]}.{name}. {how_to_give_codes(name, dtype)}"
+                )
+        return suggestion(term.text, dict.fromkeys(each.name for each in among))
 
-    def _operand(self, part: Span) -> str:
-        if part.matches(NUMBER):
-            return part.text
-        if part.text.startswith("("):
-            return f"({self.expression(part[1:-1])})"
-        if call := part.matches(_CALL):
-            if call[1] in ("e", "r"):
-                raise part.error(f"Put {part.text} in a macro, as in `={part.text}'.")
+    def expression(self, span: Span, state: State) -> str:
+        """An expression with each of Stata's names replaced by ours, and scalars by numbers."""
+        if _has_chained_powers(span):
+            raise span.error("Put parentheses around one of these two powers.")
+        return with_operands(span, partial(self._operand, state))
+
+    def _operand(self, state: State, part: Span) -> str:
+        call = part.matches(_CALL)
+        if call and call[1] not in _CONSTANT_CALLS:
             # The second pair keeps a function apart from a coefficient that has its name.
-            return f"{call[1]}(({self.expression(part.group(call, 2))}))"
-        return f"({self.find(part).ours})"
+            return f"{call[1]}(({self.expression(part.group(call, 2), state)}))"
+        is_scalar = part.text in state.scalars or f"scalar {part.text}" in state.unknown
+        if not (call or part.text == "_pi" or (is_scalar and not self.matching(part, self.all))):
+            return f"({self.find(part).ours})"
+        value = scalar(state, part if call or not is_scalar else span_of(f"scalar({part.text})"))
+        if value is None or isinstance(value, str):
+            raise part.error(f"{part.text} is missing or text, and a number is needed here.")
+        return f"({value!r})"
 
     def numbers(self, chosen: list[Coefficient], level: float, eform: bool) -> list[Numbers]:
         """The estimate, standard error, test and limits of each."""
@@ -147,6 +148,12 @@ class Coefficients:
             else:
                 found.append(source.nlcom(each.ours, level).row(0, named=True))
         return found
+
+
+def _has_chained_powers(span: Span) -> bool:
+    """Stata reads a^b^c from the left, and we from the right."""
+    inner = (span.group(x)[1:-1] for x in re.finditer(PARENTHESES, span.masked))
+    return bool(re.search(r"\^[^-+*/^=]*\^", span.masked)) or any(map(_has_chained_powers, inner))
 
 
 def _split(span: Span) -> tuple[Span | None, Span]:

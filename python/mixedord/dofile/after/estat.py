@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
+from mixedord.data.frames import column
 from mixedord.dofile.after.catalogue import named_estimates
 from mixedord.dofile.after.hypotheses import show_test
 from mixedord.dofile.after.posted import fit_of
 from mixedord.dofile.after.syntax import confidence, options_only, read_parts
+from mixedord.dofile.clauses import span_of
+from mixedord.dofile.skipping import check_harmless
 from mixedord.dofile.state import Estimates, SkippedError, State, Statement
 from mixedord.errors import ModelError
 from mixedord.postestimation import hypotheses
 from mixedord.rendering.numbers import general
 from mixedord.rendering.render import Grid, Prose, Row, render
+from mixedord.stata_syntax.calls import Context, translate
 
 _ROW = "row id"
 _TITLES = {
@@ -27,6 +32,7 @@ _TITLES = {
 def estat(state: State, statement: Statement) -> None:
     word, rest = statement.rest.head()
     if word.text not in ("ic", "icc", "sd", "gr", "gro", "grou", "group"):
+        check_harmless("estat", rest)
         raise SkippedError("Of the estat commands, only ic, icc, sd and group are run here.")
     last = state.require_fit()
     fit = fit_of(last)
@@ -118,5 +124,37 @@ def _outcomes_by_row(estimates: Estimates) -> pl.DataFrame:
 
 
 def brant(state: State, statement: Statement) -> None:
-    options_only(statement.rest, "brant", "")
-    show_test(state, fit_of(state.require_fit()).parallel_test("brant"))
+    options = options_only(statement.rest, "brant", "Detail")
+    last = state.require_fit()
+    result = fit_of(last).parallel_test("brant")
+    if options:
+        state.say("Slopes of the binary logits, for an outcome above each category:")
+        state.say(_table(_binary_logits(state, last), []))
+    show_test(state, result)
+
+
+def _binary_logits(state: State, last: Estimates) -> pl.DataFrame:
+    """The slopes of the logit at each cutpoint, which Brant's test compares."""
+    fit = fit_of(last)
+    outcome = fit._results.design.outcome
+    command = last.command
+    first, *terms = command.variables.words()
+    columns: dict[str, list[Any]] = {}
+    for cut, title in enumerate(outcome.labels[:-1], 1):
+        data = replace(state, memory=last.memory).dataset()
+        values = column(data.variable(first))
+        is_above = pl.any_horizontal(values == level for level in outcome.levels[cut:])
+        name = data.add("_above", pl.when(pl.Series(fit.sample)).then(is_above.cast(pl.Int8)))
+        data.declare(name)
+        binary = replace(
+            command,
+            prefixes={key: x for key, x in command.prefixes.items() if key == "xi"},
+            variables=span_of(" ".join([name, *(term.text for term in terms)])),
+            clauses={key: x for key, x in command.clauses.items() if key == "weight"},
+            options={key: x for key, x in command.options.items() if key == "offset"},
+        )
+        time = {"panel": data.panel, "time": data.time}
+        logit = translate(binary, data, Context(last.typed, None, None, time)).fit()
+        slopes = {key: x for key, x in logit.params.items() if key != "cut1"}
+        columns |= {"Term": list(slopes), f"> {title}": list(slopes.values())}
+    return pl.DataFrame(columns)

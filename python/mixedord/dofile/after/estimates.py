@@ -12,16 +12,19 @@ from mixedord.dofile.after.estat import show_criteria
 from mixedord.dofile.after.posted import NamedMargins, fit_of
 from mixedord.dofile.after.syntax import EXPONENTIATE, confidence, exponentiates, read_parts
 from mixedord.dofile.after.tables import estimates_table
+from mixedord.dofile.clauses import span_of
 from mixedord.dofile.estimation import estimate
+from mixedord.dofile.macros import UNKNOWN
 from mixedord.dofile.state import Estimates, SkippedError, StataError, State, Statement, spellings
 from mixedord.fit import Fit
 from mixedord.stata_syntax.options import CommandOptions
 from mixedord.stata_syntax.settings import display_settings
-from mixedord.stata_syntax.spans import Span
+from mixedord.stata_syntax.spans import PARENTHESES, Span
 from mixedord.stata_syntax.syntax import DISPLAY
 from mixedord.stata_syntax.xi import STEM
 
 _REPLAY = f"{DISPLAY} NOGRoup {EXPONENTIATE}"
+_OPTIONS = {"replay": _REPLAY, "store": "Title()"}
 _SUBCOMMANDS = {
     typed: spelling.lower()
     for spelling in ("STOre", "REStore", "Replay", "Table", "STATs", "drop", "clear", "dir")
@@ -32,13 +35,30 @@ _SUBCOMMANDS = {
 def fit_or_replay(state: State, statement: Statement) -> None:
     """A model's name with no variables shows the last fit again."""
     if statement.rest and not statement.rest.text.startswith(","):
-        estimate(state, statement)
+        _fit(state, statement)
         return
     last = state.require_fit()
     name = statement.word.text
     if name not in (last.command.name, *last.command.prefixes):
         raise StataError(f"The last estimates are not those of {name}.", 301)
     _replay(state, last, read_parts(statement.rest, f"replay of {name}", _REPLAY).options)
+
+
+def _fit(state: State, statement: Statement) -> None:
+    """oglm and gologit2 can store their own estimates."""
+    whole = statement.whole
+    option = re.search(rf",.*\b(sto(?:re?)?{PARENTHESES})", whole.masked)
+    if option is None or statement.word.text not in ("oglm", "gologit2"):
+        estimate(state, statement)
+        return
+    without = span_of(whole.text[: option.start(1)] + whole.text[option.end(1) :])
+    estimate(state, Statement(without, *without.head(), statement.by))
+    catalogue.store(state, whole.group(option, 1).head()[1][1:-1])
+
+
+def fit_leaves(statement: Statement) -> list[str]:
+    stored = re.findall(r"\bsto(?:re?)?\(\s*(\w+)", statement.text)
+    return ["r()", "e()", *map(catalogue.unknown_key, stored)]
 
 
 def _replay(state: State, estimates: Estimates, options: CommandOptions) -> None:
@@ -80,10 +100,10 @@ def estimates(state: State, statement: Statement) -> None:
     if action == "table":
         estimates_table(state, rest)
         return
-    parts = read_parts(rest, f"estimates {action}", _REPLAY if action == "replay" else "")
+    parts = read_parts(rest, f"estimates {action}", _OPTIONS.get(action, ""))
     words = parts.body.words()
     if action == "store":
-        catalogue.store(state, parts.body)
+        catalogue.store(state, parts.body, parts.options.get("title"))
     elif action == "clear" and words:
         raise parts.body.error("estimates clear takes no names. Use estimates drop.")
     elif action in ("clear", "drop"):
@@ -97,6 +117,7 @@ def estimates(state: State, statement: Statement) -> None:
         if len(chosen) != 1:
             raise word.error("estimates restore takes one name.")
         state.set_fit(chosen[0])
+        state.set_r({})  # or marginsplot would draw the margins of another fit
     elif action == "stats":
         show_criteria(state, named_estimates(state, words or [Span.of(".")]))
     else:
@@ -124,7 +145,7 @@ def eststo(state: State, statement: Statement) -> None:
         if word.text == "clear":
             state.globals.pop(COUNT, None)
         return
-    name = read_parts(own, "eststo", "").body
+    name, _, options, _ = read_parts(own, "eststo", "Title()")
     count = state.globals.get(COUNT, "")
     number = int(count) + 1 if count.isdecimal() else 1
     name = name or Span.of(f"est{number}")
@@ -134,7 +155,7 @@ def eststo(state: State, statement: Statement) -> None:
     try:
         if command is not None:
             state.run(state, command)
-        catalogue.store(state, name)
+        catalogue.store(state, name, options.get("title"))
     except SkippedError:  # the name is listed all the same, so that esttab is skipped too
         state.unknown[catalogue.unknown_key(name.text)] = statement.text
         state.globals |= joined
@@ -144,5 +165,7 @@ def eststo(state: State, statement: Statement) -> None:
 
 def eststo_leaves(statement: Statement) -> list[str]:
     name = statement.rest.head()[0].text
+    # With a macro that is unknown, eststo does not run, and so its list lacks this model.
     stored = [catalogue.unknown_key(name)] if name else []
+    stored += [f"global {LIST}"] if UNKNOWN in statement.text else []
     return [*stored, "r()", "e()"] if ":" in statement.rest.text else stored

@@ -3,62 +3,68 @@
 from dataclasses import replace
 from typing import Any
 
+from mixedord.dofile.after.graph_looks import LOOKS, NOT_OFFERED, Looks
 from mixedord.dofile.after.margins import LAST_MARGINS
 from mixedord.dofile.after.posted import NamedMargins
-from mixedord.dofile.after.syntax import confidence, options_only, read_parts, strings
-from mixedord.dofile.state import SkippedError, StataError, State, Statement
+from mixedord.dofile.after.syntax import confidence, read_parts
+from mixedord.dofile.state import OptionsSkippedError, SkippedError, StataError, State, Statement
 from mixedord.errors import suggestion
-from mixedord.rendering.drawing import REFERENCE, import_plotting, literal
-from mixedord.stata_syntax.options import Option, keyword
+from mixedord.rendering.drawing import import_plotting
+from mixedord.stata_syntax.options import CommandOptions, Option
 from mixedord.stata_syntax.spans import PARENTHESES
 from mixedord.storage.atomic import replacing
 
 GRAPH = "the graph"  # what is unknown after another graph command was skipped
 
 # A name matters only to graph commands that are not run here.
-_OPTIONS = """Xdimension() BYdimension() Level(real) TItle() XTItle() YTItle() YLIne(numlist)
-    XLIne(numlist) YLABel(numlist) LEGend() name()"""
+_OPTIONS = "Xdimension() PLOTdimension() BYdimension() Level(real) name()"
 _FORMATS = ("png", "pdf", "svg", "eps", "ps", "tif", "jpg")
 _MOST_PIXELS = 16_000  # on a side
 
 
 def marginsplot(state: State, statement: Statement) -> None:
-    options = options_only(statement.rest, "marginsplot", _OPTIONS)
-    state.require_known("r()")
-    margins = state.r.get(LAST_MARGINS)
-    if margins is None:
-        raise StataError("marginsplot must directly follow margins, contrast or pwcompare.", 301)
+    spellings = f"{_OPTIONS} {LOOKS} {NOT_OFFERED}"
+    parts = read_parts(statement.rest, "marginsplot", spellings, "xline yline")
+    if parts.body:
+        raise parts.body.error("Only options are offered with marginsplot, after a comma.")
+    options = parts.options
+    margins = _last_margins(state)
     if "level" in options:
         margins = replace(margins, _results=replace(margins._results, level=confidence(options)))
-    x, facet = (_dimension(options.get(name), margins) for name in ("xdimension", "bydimension"))
+    x, facet = _axis_and_panels(options, margins)
     axes = margins.plot(x, facet=facet)
-    figure = axes.figure
     # The figure stays in the results, and a loop must not fill pyplot's list of open ones.
-    import_plotting("matplotlib.pyplot").close(figure)
-    if title := options.get("title"):
-        figure.suptitle(_text(title))
-    if legend := options.get("legend"):
-        keyword(legend.argument, "off", "a suboption of legend() that is offered here")
-        for each in filter(None, [*figure.legends, *(x.get_legend() for x in figure.axes)]):
-            each.remove()
-    for panel in figure.axes:
-        if ticks := options.get("ylabel"):
-            panel.set_yticks(ticks.value, [f"{value:g}" for value in ticks.value])
-        if "xtitle" in options and panel.get_xlabel():
-            panel.set_xlabel(_text(options["xtitle"]))
-        if "ytitle" in options and panel.get_ylabel():
-            panel.set_ylabel(_text(options["ytitle"]))
-        for name, draw in (("yline", panel.axhline), ("xline", panel.axvline)):
-            for value in options[name].value if name in options else ():
-                draw(value, **REFERENCE)
-    for name, shared, relabel in (
-        ("xtitle", figure.get_supxlabel(), figure.supxlabel),
-        ("ytitle", figure.get_supylabel(), figure.supylabel),
-    ):
-        if name in options and shared:
-            relabel(_text(options[name]))
+    import_plotting("matplotlib.pyplot").close(axes.figure)
+    left_out = Looks(axes).apply([*options.values(), *parts.repeated])
     state.unknown.pop(GRAPH, None)
     state.show(axes, "(a figure, which graph export writes to a file)")
+    if left_out:
+        raise OptionsSkippedError(left_out)
+
+
+def _last_margins(state: State) -> NamedMargins:
+    """Those of the command before, or else those that were posted."""
+    state.require_known("r()")
+    margins = state.r.get(LAST_MARGINS, state.last and state.last.result)
+    if not isinstance(margins, NamedMargins):
+        raise StataError("marginsplot must directly follow margins, contrast or pwcompare.", 301)
+    return margins
+
+
+def _axis_and_panels(
+    options: CommandOptions, margins: NamedMargins
+) -> tuple[str | None, str | bool | None]:
+    x, series, facet = (
+        _dimension(options.get(f"{name}dimension"), margins) for name in ("x", "plot", "by")
+    )
+    if series is None:
+        return x, facet
+    # Whatever is neither on the axis nor in the panels makes the series.
+    term, _, outcome, *settings = margins._keys
+    varying = (key.name for key in (*settings, term, outcome) if key.n_unique() > 1)
+    return x or next(
+        (name for name in varying if name not in (series, facet)), None
+    ), facet or False
 
 
 def _dimension(option: Option | None, margins: NamedMargins) -> str | None:
@@ -75,13 +81,6 @@ def _dimension(option: Option | None, margins: NamedMargins) -> str | None:
             f"{word.text!r} is not a dimension of the margins. {suggestion(name, known)}"
         )
     return name
-
-
-def _text(option: Option) -> str:
-    text, more = option.argument.partition(",")
-    if more is not None:
-        raise more.error(f"The suboptions of {option.name}() are not offered.")
-    return "\n".join(map(literal, strings(text) if text.text.startswith('"') else [text.text]))
 
 
 def graph(state: State, statement: Statement) -> None:

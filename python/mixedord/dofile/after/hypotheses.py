@@ -45,13 +45,15 @@ def test(state: State, statement: Statement) -> None:
         raise statement.word.error("test needs a hypothesis, as in test x1 = x2.")
     for group in groups(parts.body) if parts.body else ():
         typed = [*typed, group.text]
-        hypotheses = hypotheses + _hypotheses(group, coefficients, "constant" in parts.options)
+        hypotheses = hypotheses + _hypotheses(
+            state, group, coefficients, "constant" in parts.options
+        )
     state.e[_EARLIER] = (typed, hypotheses)
     if "notest" not in parts.options:
         _show_test(state, coefficients.source, hypotheses, ", ".join(typed))
 
 
-def _hypotheses(span: Span, coefficients: Coefficients, constant: bool) -> list[str]:
+def _hypotheses(state: State, span: Span, coefficients: Coefficients, constant: bool) -> list[str]:
     if whole := span.matches(rf"\[({HIDDEN}*)\]\s*(?::(.*))?"):
         words = span.group(whole, 2).words() if whole[2] else []
         equations = []
@@ -68,9 +70,9 @@ def _hypotheses(span: Span, coefficients: Coefficients, constant: bool) -> list[
             raise span.error("These equations have different variables. List some after a colon.")
         return [x for other in others for name in first for x in _equal([first[name], other[name]])]
     if "=" in span.masked:
-        return [coefficients.expression(span)]
+        return [coefficients.expression(span, state)]
     if re.search(r"[-+*^]|[\w)\]]/|/[\s\d]", span.masked):
-        return [f"{coefficients.expression(span)} = 0"]
+        return [f"{coefficients.expression(span, state)} = 0"]
     return _zeros([x for word in span.words() for x in coefficients.listed(word, coefficients.all)])
 
 
@@ -108,7 +110,7 @@ def testnl(state: State, statement: Statement) -> None:
     source = coefficients.source
     # Stata's test is chi-squared, except in a survey.
     source = source if source._results.vcov_info.is_survey else _large_sample(source)
-    hypotheses = [coefficients.expression(group) for group in each]
+    hypotheses = [coefficients.expression(group, state) for group in each]
     _show_test(state, source, hypotheses, ", ".join(group.text for group in each))
 
 
@@ -142,7 +144,7 @@ def lincom(state: State, statement: Statement) -> None:
         raise statement.word.error("lincom needs an expression with no =, as in lincom x1 + x2.")
     coefficients = Coefficients(state.require_fit())
     source = coefficients.source
-    expression = coefficients.expression(parts.body)
+    expression = coefficients.expression(parts.body, state)
     # Some of Stata's coefficients are functions of ours, as sigma_u is, and so go through nlcom.
     is_nonlinear = bool(re.search(r"\((sqrt|ln)\(", expression))
     combine = source.nlcom if is_nonlinear else source.lincom
@@ -170,7 +172,8 @@ def nlcom(state: State, statement: Statement) -> None:
         name = named[1] if named else f"_nl_{number}"
         if name in expressions:
             raise group.error(f"The name {name} is given twice.")
-        expressions[name] = coefficients.expression(group.group(named, 2) if named else group)
+        typed = group.group(named, 2) if named else group
+        expressions[name] = coefficients.expression(typed, state)
     level = confidence(parts.options)
     frame = pl.concat(source.nlcom(expression, level) for expression in expressions.values())
     frame = frame.with_columns(term=pl.Series(list(expressions)))

@@ -35,6 +35,12 @@ class Layout:
     keep: Sequence[Span] = ()
     drop: Sequence[Span] = ()
     order: Sequence[Span] = ()
+    is_relaxed: bool = False  # a name in these lists need not be in any model
+    # Rows that say only whether a model has some coefficients, by their labels.
+    indicated: dict[str, list[Span]] = field(default_factory=dict)
+    indicators: tuple[str, str] = ("Yes", "No")
+    has_headings: bool = True  # for the equations, if there are several
+    interaction: str = " # "
     hidden: frozenset[str] = frozenset()  # statuses, and "_cons"
     memory: Memory | None = None  # whose labels are shown
     labels: Mapping[str, str] = field(default_factory=dict)
@@ -89,8 +95,11 @@ def table_rows(chosen: Sequence[Estimates], layout: Layout) -> list[Row]:
                     column[each.equation, each.name] = (each, values)
             columns.append(column)
     firsts = {key: each for column in reversed(columns) for key, (each, _) in column.items()}
-    keys_shown = _selected(list(dict.fromkeys(k for x in columns for k in x)), firsts, layout)
-    has_headings = len({equation for equation, _ in keys_shown} - {ANCILLARY}) > 1
+    firsts = {key: firsts[key] for column in columns for key in column}  # in the models' order
+    keys_shown = _selected(firsts, layout)
+    has_headings = (
+        layout.has_headings and len({equation for equation, _ in keys_shown} - {ANCILLARY}) > 1
+    )
     rows: list[Row] = []
     previous = None
     for key in keys_shown:
@@ -105,6 +114,10 @@ def table_rows(chosen: Sequence[Estimates], layout: Layout) -> list[Row]:
         else:
             top, *others = zip(*cells, strict=True)
             rows += [Row(title, top), *(Row("", each) for each in others if any(each))]
+    for title, words in layout.indicated.items():
+        named = _named(words, firsts, layout)
+        marks = [layout.indicators[column.keys().isdisjoint(named)] for column in columns]
+        rows.append(Row(title, spread(marks, [1] * len(marks), layout)))
     rows += [Row(kind="rule")] if layout.statistics else []
     for name, title, show in layout.statistics:
         texts = [_statistic(each, name, show) for each in chosen]
@@ -119,27 +132,35 @@ def spread(texts: Iterable[str], counts: Iterable[int], layout: Layout) -> tuple
     return tuple(cell for text, count in pairs for cell in (text, *[""] * (count * width - 1)))
 
 
-def _selected(keys: list[_Key], firsts: Mapping[_Key, Coefficient], layout: Layout) -> list[_Key]:
-    def named(words: Sequence[Span]) -> list[_Key]:
-        found = []
-        for word in words:
-            equation, _, name = re.sub(r"(?<=\d)(?:bn?|o)\.", ".", word.text).rpartition(":")
-            equation, name = (ANCILLARY, name[1:]) if name.startswith("/") else (equation, name)
-            patterns = [(part or "*").replace("[", "[[]") for part in (equation, name)]
-            own = [
-                key
-                for key in keys
-                if any(fnmatchcase(x, patterns[0]) for x in (key[0], firsts[key].equation))
-                and fnmatchcase(key[1], patterns[1])
-            ]
-            if not own:
-                raise word.error(f"No model has the coefficient {word.text}.")
-            found += own
-        return found
+def _named(words: Sequence[Span], firsts: Mapping[_Key, Coefficient], layout: Layout) -> list[_Key]:
+    """The rows that some names or patterns stand for. Each may start with an equation."""
+    found = []
+    for word in words:
+        equation, _, name = re.sub(r"(?<=\d)(?:bn?|o)\.", ".", word.text).rpartition(":")
+        if name.startswith("/"):
+            equation, name = ANCILLARY, name[1:]
+        elif equation.startswith("cut") and name in ("", "_cons"):  # as older versions write it
+            equation, name = ANCILLARY, equation
+        patterns = [(part or "*").replace("[", "[[]") for part in (equation, name)]
+        own = [
+            key
+            for key, coefficient in firsts.items()
+            if any(fnmatchcase(x, patterns[0]) for x in (key[0], coefficient.equation))
+            and fnmatchcase(key[1], patterns[1])
+        ]
+        if not own and not layout.is_relaxed:
+            raise word.error(f"No model has the coefficient {word.text}.")
+        found += own
+    return found
 
-    equations = list(dict.fromkeys(equation for equation, _ in keys))
-    kept = set(named(layout.keep) or keys) - set(named(layout.drop))
-    ordered = dict.fromkeys([*named(layout.order), *sorted(keys, key=lambda k: k[1] == "_cons")])
+
+def _selected(firsts: Mapping[_Key, Coefficient], layout: Layout) -> list[_Key]:
+    equations = list(dict.fromkeys(equation for equation, _ in firsts))
+    dropped = [*layout.drop, *(word for words in layout.indicated.values() for word in words)]
+    kept = set(_named(layout.keep, firsts, layout) if layout.keep else firsts)
+    kept -= set(_named(dropped, firsts, layout))
+    constant_last = sorted(firsts, key=lambda key: key[1] == "_cons")
+    ordered = dict.fromkeys([*_named(layout.order, firsts, layout), *constant_last])
     shown = [
         key for key in ordered if key in kept and not {firsts[key].status, key[1]} & layout.hidden
     ]
@@ -177,7 +198,7 @@ def _label(coefficient: Coefficient, layout: Layout) -> str:
         text = memory.variable_labels.get(name) or written(((name, None),))
         values: Mapping[Any, str] = memory.labels.get(name, {})
         texts.append(text if code is None else values.get(code, f"{text}={label(code)}"))
-    return " # ".join(texts)
+    return layout.interaction.join(texts)
 
 
 def _statistic(estimates: Estimates, name: str, show: Formatter) -> str:
@@ -191,7 +212,7 @@ def _statistic(estimates: Estimates, name: str, show: Formatter) -> str:
 def cautions(chosen: Mapping[str, Estimates]) -> Iterator[str]:
     """What no table may hide."""
     for name, estimates in chosen.items():
-        results = estimates.result._results
+        results = Coefficients(estimates).source._results
         if results.fault:
             yield f"Warning: {name} {results.fault}."
         yield from (f"Warning, in {name}: {sentence}" for sentence in results.warnings)

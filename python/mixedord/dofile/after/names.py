@@ -37,9 +37,11 @@ def equations_of(results: Results, command: str) -> dict[str, list[str]]:
     """Each equation of coefficients in order, with its other names."""
     outcome = results.design.outcome
     named = [
-        (text.replace(" ", "_"), [code_text(code), text])
+        (as_name(text), [code_text(code), text, text.replace(" ", "_")])
         for code, text in zip(outcome.levels, outcome.labels, strict=True)
     ]
+    if len(dict(named)) < len(named):  # labels that differ only in their signs
+        named = [(others[0], others) for _, others in named]
     if outcome.base is not None:
         return dict(named)
     if command == "gologit2":
@@ -48,6 +50,11 @@ def equations_of(results: Results, command: str) -> dict[str, list[str]]:
     main = {"model": [first]} if command == "intreg" else {first: ["model"]}
     has_scale = results.design.scale != Equation()
     return main | ({"lnsigma": []} if has_scale else {})
+
+
+def as_name(text: str) -> str:
+    """An outcome's label as the name of its equation. A number stays as it is."""
+    return text if re.fullmatch(r"-?[\d.]+", text) else re.sub(r"\W", "_", text)
 
 
 def depvar(results: Results) -> str:

@@ -9,11 +9,11 @@ from mixedord.dofile.after.rows import chosen_rows
 from mixedord.dofile.after.statistics import prediction_options, read_prediction
 from mixedord.dofile.after.syntax import read_parts
 from mixedord.dofile.state import State, Statement
+from mixedord.dofile.storage import TYPES
 from mixedord.fit import Fit
 from mixedord.stata_syntax.options import CommandOptions
 from mixedord.stata_syntax.spans import Span
 
-_TYPES = {"float": pl.Float32, "double": pl.Float64}
 _OF_EFFECTS = "REFfects RESEs() EBMEANs EBMODEs"
 
 
@@ -24,7 +24,9 @@ def predict(state: State, statement: Statement) -> None:
     owner = f"predict after {last.command.name}"
     parts = read_parts(statement.rest, owner, spellings, selects_rows=True)
     words = parts.body.words()
-    kind = _TYPES[words.pop(0).text] if words and words[0].text in _TYPES else pl.Float32
+    kind = state.default_type
+    if words and words[0].text in ("float", "double"):
+        kind = TYPES[words.pop(0).text]
     if not words:
         raise statement.word.error("predict needs the name of a new variable.")
     options = parts.options

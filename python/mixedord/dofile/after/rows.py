@@ -1,5 +1,7 @@
 """The rows in memory that a command after a fit works on. They may have been sorted or edited."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -8,7 +10,7 @@ from mixedord.data.frames import as_frame
 from mixedord.design.survey import SUBPOP
 from mixedord.dofile.after.posted import fit_behind, fit_of
 from mixedord.dofile.after.syntax import Parts
-from mixedord.dofile.state import Estimates, State
+from mixedord.dofile.state import VARIABLE_NAME, Estimates, State
 from mixedord.errors import DataError, ModelError
 from mixedord.postestimation.margins.covariates import covariates
 from mixedord.postestimation.margins.rows import RowSource
@@ -80,8 +82,26 @@ def margin_rows(state: State, parts: Parts) -> RowSource:
         and "noweights" not in parts.options
     )
     if weights is not None:
+        _require_same_weights(state, last, chosen, positions)
         weights = weights[positions.filter(chosen).to_numpy()]
     return RowSource(frame, chosen, weights, training if is_as_fitted else None)
+
+
+def _require_same_weights(
+    state: State, last: Estimates, chosen: Flags, positions: pl.Series
+) -> None:
+    """Stata would read the weights anew, and those of the fit are used here."""
+    clause = last.command.clauses.get("weight")
+    names = re.findall(VARIABLE_NAME, clause.text.partition("=")[2]) if clause else []
+    if last.memory.survey and "svy" in last.command.prefixes:
+        weight = last.memory.survey.weight
+        names = [weight] if isinstance(weight, str) else []
+    then = last.memory.frame
+    now = state.memory.frame
+    for name in (name for name in names if name in then and name in now):
+        fitted = then[name].filter(fit_of(last).sample).gather(positions.filter(chosen))
+        if not fitted.equals(now[name].filter(chosen)):
+            raise DataError(f"The weight {name!r} has changed since the fit. Fit again.")
 
 
 def _holds(values: pl.Series) -> Flags:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from mixedord.data.columns import label
 from mixedord.design.info import Outcome
-from mixedord.dofile.after.names import code_text
+from mixedord.dofile.after.names import as_name, code_text
 from mixedord.dofile.after.posted import fit_of
+from mixedord.dofile.after.syntax import one_of
 from mixedord.dofile.state import Estimates, State
 from mixedord.errors import listing
 from mixedord.formula.tokens import NUMBER
@@ -23,13 +24,18 @@ _OFFERED = {
     **dict.fromkeys(("hetoprobit", "oglm"), (f"{_CATEGORIES} sigma", "pr", "pr")),
     **dict.fromkeys(("meologit", "meoprobit", "meglm"), (f"{_CATEGORIES} {_MIXED}", "pr", "pr")),
     **dict.fromkeys(("xtologit", "xtoprobit"), (f"{_CATEGORIES} pu0", "xb", "pr")),
-    **dict.fromkeys(("mlogit", "mprobit"), (f"{_CATEGORIES} EQuation() {_EFFECTS}", "pr", "pr")),
-    **dict.fromkeys(("intreg", "tobit", "xtintreg", "xttobit"), (_BOUNDED, "xb", "xb")),
+    **dict.fromkeys(
+        ("mlogit", "mprobit"), (f"{_CATEGORIES} EQuation() stddp {_EFFECTS}", "pr", "pr")
+    ),
+    **dict.fromkeys(("intreg", "tobit"), (_BOUNDED, "xb", "xb")),
+    **dict.fromkeys(("xtintreg", "xttobit"), (f"{_BOUNDED} pr0() e0() ystar0()", "xb", "xb")),
     **dict.fromkeys(("meintreg", "metobit"), (f"{_BOUNDED} {_MIXED}", "eta", "eta")),
     "xtmlogit": (f"{_CATEGORIES} pu0 pcr", "pr", "pr"),
     "gologit2": ("Pr Outcome()", "pr", "pr"),
 }
-_STATISTICS = "pr pu0 pcr mu xb stdp eta sigma density distribution e ystar"
+_STATISTICS = "pr pu0 pcr mu xb stdp eta sigma density distribution e ystar pr0 e0 ystar0 stddp"
+# The statistics of the xt commands that take each panel's effect as zero.
+_AT_ZERO = {"pu0": "pr", "pr0": "pr", "e0": "e", "ystar0": "ystar"}
 _CONDITIONS = {"ebmeans": "conditional", "ebmodes": "modes", "fixedonly": "zero"}
 
 
@@ -51,6 +57,8 @@ def read_prediction(state: State, options: CommandOptions, for_margins: bool) ->
     default = _OFFERED[command][2 if for_margins else 1]
     asked = _one(options, _STATISTICS)
     statistic = asked.name if asked else default
+    if asked and statistic == "stddp":  # named here, so that it is not taken for a slip for stdp
+        raise asked.place.error("stddp is not offered. Use lincom for the difference at one point.")
     place = _one(options, "outcome equation")
     if place and not asked:
         statistic = "pr"
@@ -58,7 +66,7 @@ def read_prediction(state: State, options: CommandOptions, for_margins: bool) ->
     effects = "modes" if design.crossed else "conditional"
     if for_margins or command.startswith("xt"):
         effects = "marginal"
-    effects = {"pu0": "zero", "pcr": "conditional"}.get(statistic, effects)
+    effects = "zero" if statistic in _AT_ZERO else "conditional" if statistic == "pcr" else effects
     if how := _one(options, "conditional marginal fixedonly"):
         word = how.name
         if word == "conditional":
@@ -71,7 +79,7 @@ def read_prediction(state: State, options: CommandOptions, for_margins: bool) ->
         raise cause.place.error("As in Stata, margins cannot use the groups' own effects.")
 
     return Prediction(
-        {"pu0": "pr", "pcr": "pr", "mu": default}.get(statistic, statistic),
+        {**_AT_ZERO, "pcr": "pr", "mu": default}.get(statistic, statistic),
         effects,
         outcome_position(place.argument, design.outcome) if place else None,
         _bounds(state, asked.argument) if asked and asked.argument else None,
@@ -79,10 +87,8 @@ def read_prediction(state: State, options: CommandOptions, for_margins: bool) ->
 
 
 def _one(options: CommandOptions, names: str) -> Option | None:
-    given = [option for name, option in options.items() if name in names.split()]
-    if len(given) > 1:
-        raise given[1].place.error(f"{given[0].name} and {given[1].name} cannot be combined.")
-    return given[0] if given else None
+    name = one_of(options, names.split())
+    return options[name] if name else None
 
 
 def outcome_position(span: Span, outcome: Outcome) -> int:
@@ -90,7 +96,7 @@ def outcome_position(span: Span, outcome: Outcome) -> int:
     codes = [code_text(level) for level in outcome.levels]
     text = label(span.number()) if span.matches(f"-?{NUMBER}") else span.unquoted()
     places = [f"#{k}" for k in range(1, len(codes) + 1)]
-    for names in (codes, places, outcome.labels, [x.replace(" ", "_") for x in outcome.labels]):
+    for names in (codes, places, outcome.labels, list(map(as_name, outcome.labels))):
         if text in names:
             return names.index(text)
     raise span.error(f"{span.text} is not an outcome. Choose from: {listing(codes)}.")

@@ -1,5 +1,6 @@
 """The parts of a command that follows a fit."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from mixedord.stata_syntax.options import CommandOptions, Option, add_option, scan_options
@@ -64,3 +65,16 @@ def groups(body: Span) -> list[Span]:
 def strings(span: Span) -> list[str]:
     """Words, and phrases in quotes."""
     return [word.unquoted() for word in span.words()]
+
+
+def phrases(span: Span) -> list[str]:
+    """The phrases in quotes, or else the whole as one."""
+    return strings(span) if span.text.startswith('"') else [span.text]
+
+
+def one_of(options: CommandOptions, names: Collection[str]) -> str | None:
+    """The one that was given, of options that exclude each other."""
+    given = [name for name in options if name in names]
+    if len(given) > 1:
+        raise options[given[1]].place.error(f"{given[0]} and {given[1]} cannot be combined.")
+    return given[0] if given else None

@@ -9,13 +9,16 @@ from mixedord.rendering.blocks import visible
 from mixedord.rendering.render import Element, Grid, Prose, Row, render
 
 SUFFIXES = {".csv": "csv", ".tex": "tex", ".rtf": "rtf", ".html": "html", ".htm": "html"}
+SUFFIXES |= {".md": "md"}
+_SEPARATORS = {"csv": ",", "scsv": ";", "tab": "\t"}
 _TWIPS = (2800, 1600)  # the widths of the first column of an RTF table, and of the others
 
 
 def written_table(kind: str, title: str, grid: Grid, notes: Sequence[str], plain: bool) -> str:
     above = [title] if title else []
-    if kind == "csv":
-        return _csv([*([x] for x in above), *_lines(grid), *([x] for x in notes)], plain)
+    if kind in _SEPARATORS:
+        lines = [*([x] for x in above), *_lines(grid), *([x] for x in notes)]
+        return _delimited(lines, _SEPARATORS[kind], plain or kind == "tab")
     if kind == "rtf":
         return _rtf(above, grid, notes)
     elements: list[Element] = [Prose(tuple(above), strong=True)] if above else []
@@ -23,7 +26,17 @@ def written_table(kind: str, title: str, grid: Grid, notes: Sequence[str], plain
     if kind in ("tex", "booktabs"):
         text = render(elements, "latex")
         return _with_booktabs(text) if kind == "booktabs" else text
-    return render(elements, "html" if kind == "html" else "text")
+    return render(elements, "html" if kind == "html" else "markdown" if kind == "md" else "text")
+
+
+def latex_rows(table: str, notes: Sequence[str]) -> str:
+    """What stands between the top and bottom rules, and then each note in a row of its own."""
+    lines = table.splitlines()
+    first, last = (i for i, line in enumerate(lines) if re.search(r"\\(begin|end)\{tabular", line))
+    width = lines[first].rpartition("{")[2].count("r") + 1
+    texts = (render([Prose((note,))], "latex") for note in notes)
+    rows = [rf"\multicolumn{{{width}}}{{l}}{{{text}}} \\" for text in texts]
+    return "\n".join([*lines[first + 2 : last - 1], *rows])
 
 
 def _header(grid: Grid) -> list[Row]:
@@ -36,21 +49,21 @@ def _lines(grid: Grid) -> list[list[str]]:
     return [[row.label, *row.cells, *[""] * (grid.columns - len(row.cells))] for row in rows]
 
 
-def _csv(lines: list[list[str]], plain: bool) -> str:
+def _delimited(lines: list[list[str]], separator: str, plain: bool) -> str:
     """As esttab writes it, each cell is ="text", or a spreadsheet would read (0.5) as -0.5."""
     if not plain:
         # A comma would end the cell and let its rest be a formula, so such a cell is quoted whole.
         lines = [['="{}"'.format(visible(x).replace('"', '""')) for x in line] for line in lines]
-        return "\n".join(",".join(map(_quoted, line)) for line in lines)
+        return "\n".join(separator.join(map(_quoted, line)) for line in lines)
     text = io.StringIO()
     risky = re.compile(r"\s*[=+\-@](?![\d.]+(?:e[-+]\d+)?\**$)")
     guarded = (["'" * bool(risky.match(x)) + visible(x) for x in line] for line in lines)
-    csv.writer(text, lineterminator="\n").writerows(guarded)
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(guarded)
     return text.getvalue().removesuffix("\n")
 
 
 def _quoted(cell: str) -> str:
-    return '"{}"'.format(cell.replace('"', '""')) if "," in cell else cell
+    return '"{}"'.format(cell.replace('"', '""')) if "," in cell or ";" in cell else cell
 
 
 def _with_booktabs(text: str) -> str:
