@@ -219,7 +219,8 @@ def _factor(atom: Atom, data: Dataset) -> str:
     if atom.base and atom.base.lstrip("-").isdigit():
         codes.append(int(atom.base))
     for code in codes:
-        data.check_code(atom.name, code, atom.place, "Choose a base by position, as in ib(#2).")
+        remedy = f"Choose a base by position, as in ib(#2).{atom.name}"
+        data.check_code(atom.name, code, atom.place, remedy)
     settings = [f"base={atom.base}"] if atom.base else []
     if atom.only is not None:
         settings.append(f"only={sorted(atom.only)}")
