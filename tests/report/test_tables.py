@@ -310,6 +310,8 @@ def test_the_same_rows_in_another_order_compare(tmp_path):
     rescaled = mo.ologit("grade ~ pretest", gaps.with_columns(pl.col("pretest") / 10))
     as_text = mo.mlogit("grade ~ pretest", gaps.with_columns(pl.col("grade").cast(pl.String)))
     assert not warnings_of(first, rescaled, as_text)
+    shuffled = gaps.reverse().with_columns(pl.col("grade").cast(pl.String))
+    assert not warnings_of(first, mo.mlogit("grade ~ pretest", shuffled))
 
 
 def test_other_rows_with_the_same_outcomes_do_not_compare():

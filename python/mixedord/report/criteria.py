@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import polars as pl
 
 from mixedord.rendering.estimates import FittedRows, Likelihood
 from mixedord.report.table_notes import Caution, Columns, by_value, listed
@@ -74,7 +75,8 @@ def _same_rows(one: Likelihood, other: Likelihood) -> bool:
 def _compare_rows(one: FittedRows, other: FittedRows) -> bool | None:
     """None if it is not known: a covariate may have been rescaled between the two fits."""
     shared = [name for name in one.frame.columns if name in other.frame]
-    first, second = one.frame[shared], other.frame[shared]
+    as_text = (pl.selectors.enum() | pl.selectors.categorical()).cast(pl.String)
+    first, second = (rows.frame[shared].with_columns(as_text) for rows in (one, other))
     if first.equals(second):
         return np.array_equal(one.sample, other.sample)
     # Two samples may easily have the same count in each category, so the outcome alone is no proof.
