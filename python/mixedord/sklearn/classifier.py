@@ -119,8 +119,7 @@ class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
         options = self._checked_options()
         check_values(options)
         features = self._features(X, reset=True)
-        labels = column_or_1d(y, warn=True)
-        assert_all_finite(labels, input_name="y")
+        labels = _labels(y)
         declared = as_series("y", y if len(getattr(y, "shape", ())) == 1 else labels)
         if declared.has_nulls():
             raise DataError(f"y is missing in row {declared.is_null().arg_max()}. Drop such rows.")
@@ -208,6 +207,24 @@ class MixedClassifier(ClassifierMixin, MixedEstimator):  # type: ignore[misc]
         """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[likeliest])
+
+
+def _labels(y: Any) -> NDArray[Any]:
+    """y as a vector. The errors start with the words that scikit-learn's checks look for."""
+    if getattr(y, "shape", ())[1:] == (2,):
+        raise DataError(
+            "y should be a 1d array, with one class for each row. For ranges of categories, use a "
+            "model function such as mo.ologit, with interval(low, high) as the outcome."
+        )
+    labels: NDArray[Any] = column_or_1d(y, warn=True)
+    assert_all_finite(labels, input_name="y")
+    if labels.dtype.kind == "f" and len(fractions := labels[labels != np.floor(labels)]):
+        raise DataError(
+            f"Unknown label type: continuous. y has {fractions[0]:g}, and scikit-learn takes no "
+            "fractions as classes. If y is on a scale such as half stars, multiply it to whole "
+            "numbers. If it is a measurement, use MixedRegressor."
+        )
+    return labels
 
 
 def _is_ordered(y: Any) -> bool:

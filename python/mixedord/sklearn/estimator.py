@@ -135,15 +135,26 @@ class MixedEstimator(BaseEstimator):  # type: ignore[misc]
     def _predicted(self, X: Any, statistic: str) -> Floats:
         """A statistic's columns, as (rows, columns)."""
         features = self._features(X, reset=False)
-        predicted = self.fit_.predict(features, statistic).to_numpy()
+        predicted = self.fit_.predict(features, statistic, new_levels="null").to_numpy()
         undefined = np.flatnonzero(np.isnan(predicted).any(axis=1))
         if len(undefined):
             _refuse_missing(as_frame(features, self._read, borrow=True))
+            self._refuse_new_levels(features, statistic)
             raise DataError(
                 f"Row {undefined[0]} has no prediction: a term such as a log or a lag is undefined "
                 "there, or its cutpoints cross. fit_.predict gives null for such rows."
             )
         return predicted
+
+    def _refuse_new_levels(self, features: Mapping[str, Any], statistic: str) -> None:
+        try:
+            self.fit_.predict(features, statistic)
+        except DataError as error:
+            error.add_note(
+                "An estimator takes no new_levels=, since it must predict every row. Merge the "
+                "factor's rare levels, or make it a random term, as in (1 | factor)."
+            )
+            raise
 
 
 def _unused_name(name: str, taken: Collection[str]) -> str:
