@@ -94,6 +94,17 @@ def test_an_interval_outcome(outcome):
     assert found.row(0) == pytest.approx([30, *np.mean(scores, axis=0)], rel=1e-7)
 
 
+def test_the_log_loss_of_a_logarithm_is_moved_to_the_original_units_as_the_manual_says():
+    data = mo.datasets.incomes(300)
+    fit = mo.intreg("censored(log(capped), lower=log(25)) ~ age", data)
+    y = data["capped"].to_numpy()
+    median = fit.predict(data, "median", original=True)["median"].to_numpy()
+    lognormal = stats.lognorm(fit.predict(data, "sigma")["sigma"].to_numpy(), scale=median)
+    expected = -np.where(y > 25, lognormal.logpdf(y), lognormal.logcdf(25)).mean()
+    found = fit.evaluate(data)["log_loss"].item() + np.where(y > 25, np.log(y), 0).mean()
+    assert found == pytest.approx(expected)
+
+
 def test_an_outlier_has_a_finite_loss():
     fit = mo.intreg("interval(low, high) ~ 1", mo.datasets.incomes(200))
     normal = stats.norm(fit.params["Intercept"], np.sqrt(fit.params["var(Residual)"]))

@@ -276,6 +276,14 @@ def test_frequency_weights_are_copies(nested):
     assert fit.update(rows).notes == expected.notes
 
 
+def test_a_subpopulation_is_warned_of_once(nested):
+    design = mo.Survey(psu="top", subpop=pl.col("x") > -1)
+    fit = quietly(mo.meologit, "y ~ x + (1 | top)", nested, survey=design)
+    with pytest.warns(mo.MixedordWarning, match="subpopulation .*x.* every row to be in it"):
+        updated = fit.update(nested[:5])
+    assert updated.update(nested[5:9]).e["N_update"] == 9
+
+
 def test_ids_in_other_forms_name_the_same_groups(nested):
     fit = mo.meologit("y ~ x + (1 | top/g)", nested.filter(pl.col("g") > 3))
     expected = fit.update(nested[:20]).update(nested[20:40])

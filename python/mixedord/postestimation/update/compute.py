@@ -35,6 +35,11 @@ def update(layered: LayeredResults, data: object) -> LayeredResults:
                 "the groups, a weight above zero, and to be within any subset() of the formula."
             )
         return replace(layered, without_effects=_counted(results, 0, left_out))
+    if results.stored.get("subpop") and not results.stored.get("N_update"):
+        warn(
+            f"The fit is of the subpopulation {results.stored['subpop']}, and update() takes every "
+            "row to be in it. Leave out any that are not."
+        )
     groups = (CrossedUpdate if results.design.crossed else NestedUpdate)(layered, rows)
     moves_known = any(groups.is_known(level).any() for level in range(len(layered.levels)))
     if moves_known and old_files.GUESSED in results.notes:
