@@ -103,7 +103,8 @@ class Coefficients:
             if isinstance(dtype := self._data.types.get(name), pl.Enum):
                 return (
                     f"{name!r} is an Enum, which has no codes, so its levels go by their labels, "
-                    f"as in {dtype.categories[-1]}.{name}. {how_to_give_codes(name, dtype)}"
+                    f"as in {dtype.categories[-1]}.{name}. If it came from a .dta file, pass that "
+                    f"file's path as the data, to keep its codes. {how_to_give_codes(name, dtype)}"
                 )
         return suggestion(term.text, dict.fromkeys(each.name for each in among))
 
