@@ -119,3 +119,27 @@ def test_a_finite_maximum_is_found_although_the_effects_can_fit_every_row():
     assert fit.params[VARIANCE] == pytest.approx(
         np.exp(best[2]), abs=0.1 * fit.std_errors[VARIANCE]
     )
+
+
+def test_the_order_of_the_ids_does_not_decide():
+    """The groups that need many points have neighbouring ids, and only a sample is checked."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(6000), 3)
+    sharp = (g >= 400) & (g < 1600)
+    latent = 0.6 * rng.normal(size=6000)[g] + np.exp(-2.2 * sharp) * rng.normal(size=len(g))
+    data = {"y": np.digitize(latent, [-0.5, 0.5]), "sharp": sharp, "g": g}
+    with pytest.warns(mo.MixedordWarning, match="More integration points would move"):
+        mo.meoprobit("y ~ 1 + (1 | g)", data, het="sharp", intpoints=16)
+
+
+def test_factors_that_are_crossed_within_many_sites():
+    """A sample of the sites is checked, on the nested form of the model."""
+    rng = np.random.default_rng(0)
+    row = np.arange(3200)
+    data = {"site": row // 8, "rater": row // 2, "item": row // 8 * 2 + row % 2}
+    latent = sum(rng.normal(size=3200)[codes] for codes in data.values()) + rng.normal(size=3200)
+    # Intervals so narrow are nearly points, for which Laplace's method is exact.
+    data |= {"lo": latent, "hi": latent + 1e-3}
+    formula = "interval(lo, hi) ~ 1 + (1 | site) + (1 | rater) + (1 | item)"
+    fit = mo.meintreg(formula, data, intpoints=3)
+    assert dict(fit.params) == pytest.approx(dict(mo.meintreg(formula, data).params), abs=1e-4)

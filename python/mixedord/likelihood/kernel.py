@@ -12,7 +12,7 @@ from mixedord.parameters.cholesky import semidefinite_cholesky
 from mixedord.threads import processors
 
 _SCORES_AT_ONCE = 1 << 21  # 16 MiB of them
-_RUNS_SAMPLED = 4
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 GroupPosteriors = _core.GroupPosteriors
 
@@ -115,9 +115,18 @@ class Kernel:
         """Seek the random effects from where `other`, of the same model, last found them."""
         self.state[:] = other.state
 
-    def sample(self, count: int) -> "Kernel | None":
-        """A fork that estimates the derivatives from about `count` units, if it can."""
-        return _Sample(self.fork(), count) if self.multipliers is None else None
+    def sample(self, count: int) -> Self | None:
+        """A fork that estimates the sums from `count` of the units, if it can.
+
+        Neighbouring ids are often alike, as those of one site are, so each stretch of the units
+        gives one. Its place in the stretch varies, since ids may also repeat a pattern.
+        """
+        if self.multipliers is not None:
+            return None
+        stretches = np.arange(count)
+        places = (stretches + stretches * _GOLDEN_SECTION % 1) * self.units / count
+        taken = np.bincount(places.astype(np.intp), minlength=self.units)
+        return self.fork(np.asarray(taken * (self.units / count)))
 
     def opposite(self, moved: Self) -> Self:
         """A fork whose state expects the reverse of the step that the fork `moved` has taken."""
@@ -162,22 +171,3 @@ class Kernel:
             removed = 1 - np.einsum("gdd->dg", covariances)
             by_level.append(np.array([centres.T**2, removed, removed**2]).sum(axis=2))
         return np.concatenate(by_level, axis=1)
-
-
-class _Sample(Kernel):
-    """Runs of units from all along a kernel, whose sums are scaled up to stand for the whole."""
-
-    def __init__(self, whole: Kernel, count: int) -> None:
-        vars(self).update(vars(whole))
-        length = -(-count // _RUNS_SAMPLED)
-        starts = [k * (self.units - length) // (_RUNS_SAMPLED - 1) for k in range(_RUNS_SAMPLED)]
-        self._runs = [(start, start + length) for start in starts]
-        self._factor = self.units / (length * _RUNS_SAMPLED)
-
-    def evaluate(self, kernel_params: Floats, order: int, frozen: bool = False) -> Evaluation:
-        parts = [
-            self.core.evaluate(kernel_params, order, self.state, self.threads, scores=run)[:3]
-            for run in self._runs
-        ]
-        totals = (self._factor * sum(terms) for terms in zip(*parts, strict=True))
-        return Evaluation._make(totals)

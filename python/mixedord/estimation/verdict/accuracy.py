@@ -28,7 +28,7 @@ NEGLIGIBLE = 0.25
 _SAMPLED_PER_ROOT = 2
 _LEAST_SAMPLED_ROWS = 500
 _MOST_SAMPLED_WORK = 0.75  # under both rules, as a share of a whole pass under the better one
-_WORK_OF_SAMPLING = 20_000  # rows times nodes that take as long as its many small passes add
+_WORK_OF_SAMPLING = 20_000  # rows times nodes that take as long as a second pass adds
 
 
 class IntegrationError(NamedTuple):

@@ -274,18 +274,21 @@ impl<M: MixedRows> Nested<M> {
         let mut derivatives = Derivatives::new(simd, self, want == Want::Hessian, moves_with_mode);
         let mut movement = NodeMovement::new(self);
         let mut sums = Sums::zero(self.size(), want);
+        let multiplier = |unit: usize| query.multipliers.map_or(1.0, |each| each[unit]);
+        let is_needed = |unit: &usize| multiplier(*unit) != 0.0 || query.scores.is_some();
         for batch in self.tree.runs(units.clone(), 2 * BLOCK) {
+            // A thin sample of the units should not pay for preparing the others' rows.
+            let mut needed = batch.filter(is_needed);
+            let Some(first) = needed.next() else { continue };
+            let batch = first..needed.next_back().unwrap_or(first) + 1;
             let rows = self.tree.rows(batch.clone());
             if !self.rows.prepare(kernel_params, rows.clone(), &mut prepared) {
                 return Ok(Sums::impossible(self.size(), want));
             }
             self.rows.factor(&mut prepared, !slopes.is_empty(), self.leaf_grid().vectors());
             derivatives.curvature.iter_mut().for_each(|sum| sum.begin(rows.clone()));
-            for unit in batch {
-                let multiplier = query.multipliers.map_or(1.0, |each| each[unit]);
-                if multiplier == 0.0 && query.scores.is_none() {
-                    continue;
-                }
+            for unit in batch.filter(is_needed) {
+                let multiplier = multiplier(unit);
                 let groups = self.tree.cluster(unit);
                 let prepared = &prepared;
                 let slopes = &slopes[..];
