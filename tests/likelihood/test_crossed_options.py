@@ -224,3 +224,20 @@ def test_the_correction_comes_near_full_quadrature():
     corrected = mo.meologit(formula, data, intmethod="corrected").params[name]
     full = mo.meologit(formula, data, intpoints=7).params[name]
     assert abs(corrected - full) < abs(laplace - full) / 4
+
+
+@pytest.mark.parametrize("vce", ["robust", "jackknife"])
+def test_a_few_stray_blocks_do_not_make_errors_robust(data, vce):
+    """Seven sites share their items, and the eighth keeps two rows."""
+    shared = data.filter(pl.col("site") > 0).with_columns(pl.col("b") % 4 + 4)
+    strays = data.filter(pl.col("site") == 0).head(2)
+    with pytest.raises(mo.ModelError, match=r"like size.* has 98\.8% of the rows"):
+        mo.meologit(CROSSED, pl.concat([shared, strays]), vce=vce)
+
+
+def test_one_large_block_brings_a_warning(data):
+    """Its share is 5/8, and three have 1/8: the variance is (1 - 28/64) 4/3 of the right one."""
+    b = pl.col("b")
+    shared = data.with_columns(b=pl.when(pl.col("site") < 5).then(b % 4).otherwise(b))
+    with pytest.warns(mo.MixedordWarning, match="about 13% too small"):
+        mo.meologit(CROSSED, shared, vce="robust")

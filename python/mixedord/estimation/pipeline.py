@@ -146,7 +146,7 @@ def estimate_on(
     with Progress(model_name(specification, design), options.get("progress")) as progress:
         solver = _solver(specification, data, integration, progress, notes)
         if design.crossed and estimator.kind != "oim":
-            _check_blocks(solver, estimator, options)
+            _check_blocks(solver, estimator, options, notes)
         if options.get("small"):
             check_restrictable(solver.reported.parameter_map)
         maximum = judge(solver, solver.full(notes), notes)
@@ -209,11 +209,13 @@ def _needs_exact_factor(options: ModelOptions, estimator: Estimator) -> bool:
     return needs_blocks or search.dnumerical or bool(options.get("small"))
 
 
-def _check_blocks(solver: Solver, estimator: Estimator, options: ModelOptions) -> None:
+def _check_blocks(
+    solver: Solver, estimator: Estimator, options: ModelOptions, notes: Notes
+) -> None:
     """Before the search, which may be long."""
     assert isinstance(solver.data, LocalData)
     kernel = solver.data.kernel(solver.reported.parameter_map, solver.integration)
-    check_blocks(solver.data, estimator, options, kernel.units)
+    check_blocks(solver.data, estimator, options, kernel.units, notes)
 
 
 def _constraints(options: ModelOptions) -> list[str]:

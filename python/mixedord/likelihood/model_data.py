@@ -133,6 +133,11 @@ class ModelData:
         groups = self.rows.groups
         return independent_blocks(groups) if self.design.crossed else groups[0]
 
+    def top_group_sizes(self) -> tuple[Floats, Floats]:
+        """The rows and the copies of each of `top_groups`, counting frequency weights."""
+        rows = replace(self.rows, groups=(self.top_groups, *self.rows.groups[1:]))
+        return self.weights.group_sizes(rows, 0)
+
     def _crossed_as_nested(self, parameter_map: ParameterMap, integration: Integration) -> Kernel:
         form = nested_form(self.design.levels, self.rows.groups, parameter_map.model.dims)
         check_affordable(integration, sum(form.dims), self.rows.count)

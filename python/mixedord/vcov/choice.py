@@ -6,7 +6,7 @@ from typing import Any
 from mixedord.design.info import DesignInfo
 from mixedord.design.weights import weighted_levels
 from mixedord.errors import ModelError, Notes
-from mixedord.likelihood.blocks import check_several, check_summed
+from mixedord.likelihood.blocks import check_even, check_several, check_summed
 from mixedord.likelihood.model_data import ModelData
 from mixedord.options.model import ModelOptions
 from mixedord.options.variance import Estimator, as_estimator
@@ -64,7 +64,9 @@ def check_small(estimator: Estimator, options: ModelOptions, design: DesignInfo)
         )
 
 
-def check_blocks(data: ModelData, estimator: Estimator, options: ModelOptions, units: int) -> None:
+def check_blocks(
+    data: ModelData, estimator: Estimator, options: ModelOptions, units: int, notes: Notes
+) -> None:
     """A crossed model, whose kernel has `units`, must be a sum for any estimator but "oim"."""
     subject = f"vce={estimator.kind!r}"
     remedy = "Use vce='oim'."
@@ -73,6 +75,7 @@ def check_blocks(data: ModelData, estimator: Estimator, options: ModelOptions, u
         remedy = "Drop the weights, and add the variables that decided the sampling as covariates."
     check_several(data.design, data.top_groups, subject, remedy)
     check_summed(data.top_groups, units, subject)
+    check_even(*data.top_group_sizes(), subject, remedy, notes)
 
 
 def find_variance(
