@@ -6,6 +6,7 @@ Otherwise other starts are tried wherever several are known to arise.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mixedord.estimation.estimates import Estimates
 from mixedord.estimation.optimizer import explore, has_covariance_search, maximize
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.balance import is_balanced_crossing
+from mixedord.estimation.verdict.unequal_groups import UNEQUAL, may_disagree
 from mixedord.likelihood.integration import LAPLACE
 from mixedord.options.maximize import Maximize
 from mixedord.parameters.latent import error_variance
@@ -25,11 +27,6 @@ HIGHER = 1e-3  # in observations: what another maximum must gain to count as ano
 # A variance is ill determined when its standard error is this share of it, as with eight groups.
 _ILL_DETERMINED = 0.5
 _ILL_DETERMINED_SCALE = 0.15  # a standard error of ln sigma, for a typical row
-# Groups are unequal when the largest is this many times the lower quartile: small and large groups
-# may then favour different variances. Beyond the second figure, each may be sure of its own.
-_UNEQUAL = 5
-_VERY_UNEQUAL = 50
-_SCANNED = np.geomspace(1e-4, 1e4, 33)  # multiples of an estimated variance
 _OUTLYING = 4.0  # a group's effect, in standard deviations
 # Variances to start from, as shares of the error's.
 _LARGE = 10.0
@@ -46,27 +43,22 @@ def may_be_local(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
         return False
     if not solved.optimum.converged or _is_below_submodel(solver, solved):
         return True
-    weight = solved.objective.weight
-    inner = solver.space.to_standardized(solved.optimum.free)[1][parameter_map.slices["scale"]]
-    scale_variances = weight * np.einsum("ij,ij->i", inner @ estimates.inverse, inner)
-    if len(inner) and (parameter_map.cuts == 1 or scale_variances.max() > _ILL_DETERMINED_SCALE**2):
+    is_binary = parameter_map.cuts == 1
+    if len(parameter_map.scale) and (is_binary or _has_vague_scale(solver, solved, estimates)):
         return True
     if not parameter_map.blocks:
         return False
+    weight = solved.objective.weight
     variances = [p.role == "random" and p.is_variance for p in estimates.parameters]
     jacobian = estimates.jacobian[variances]
     errors = np.sqrt(weight * np.einsum("ij,ij->i", jacobian @ estimates.inverse, jacobian).clip(0))
-    vague = (
-        bool(estimates.boundaries) or (errors > _ILL_DETERMINED * estimates.values[variances]).any()
-    )
-    inequality = max(
-        x.max() / np.partition(x, len(x) // 4)[len(x) // 4] for x, _ in solver.group_sizes
-    )
+    values = estimates.values[variances]
+    relative_error = float((errors[values > 0] / values[values > 0]).max(initial=0.0))
+    is_vague = bool(estimates.boundaries) or relative_error > _ILL_DETERMINED
     has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
-    if vague and has_slopes and not is_balanced_crossing(solver, _UNEQUAL):
+    if is_vague and has_slopes and not is_balanced_crossing(solver, UNEQUAL):
         return True
-    is_unequal = inequality > (_UNEQUAL if vague else _VERY_UNEQUAL)
-    if is_unequal and _groups_may_disagree(solved, estimates):
+    if may_disagree(solver, solved, estimates, relative_error, is_vague):
         return True
     if not has_slopes:
         return False
@@ -74,38 +66,16 @@ def may_be_local(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
     return any(np.abs(level.centres).max() > _OUTLYING for level in levels)
 
 
-def _groups_may_disagree(solved: Solved, estimates: Estimates) -> bool:
-    """Whether small and large groups may favour different variances.
-
-    Ratings are nearly always very unequal, and other starts would take most of their time. So on
-    the iterative path each variance is scanned first, with each group's likelihood as a normal one.
-    A variance of zero leaves no modes to scan with.
-    """
-    kernel = solved.objective.kernel
-    if not kernel.has_probes or estimates.boundaries:
-        return True
-    for level in kernel.modes(solved.parameter_map.to_kernel(estimates.standardized)[0]):
-        variances = np.einsum("gdd->dg", level.covariances)
-        if any(map(has_several_peaks, level.centres.T, variances)):
-            return True
-    return False
+def _has_vague_scale(solver: Solver, solved: Solved, estimates: Estimates) -> bool:
+    scale = solved.parameter_map.slices["scale"]
+    jacobian = solver.space.to_standardized(solved.optimum.free)[1][scale]
+    variances = np.einsum("ij,ij->i", jacobian @ estimates.inverse, jacobian)
+    return bool(solved.objective.weight * variances.max(initial=0.0) > _ILL_DETERMINED_SCALE**2)
 
 
-def has_several_peaks(modes: Floats, variances: Floats) -> bool:
-    """Whether the likelihood of these groups does, as their prior variance moves away from one."""
-    information = (1 / variances - 1).clip(0)
-    squared_scores = (modes / variances) ** 2
-    rises = []
-    for multiple in _SCANNED:
-        shrinkage = 1 / (1 + multiple * information)
-        rises.append((squared_scores * shrinkage - information) @ shrinkage > 0)
-    # With one peak it never rises again once it has fallen.
-    return rises != sorted(rises, reverse=True)
-
-
-def find_higher(solver: Solver, solved: Solved) -> Floats | None:
+def find_higher(solver: Solver, solved: Solved, estimates: Estimates) -> Floats | None:
     """Free parameters near the highest maximum that other starts reach, if it is above this one."""
-    rule = solved.integration.for_exploring(sum(solver.model.dims))
+    rule = solved.integration.for_exploring(solver.integrated_dims)
     objective = replace(
         solver.objective(solved.parameter_map, rule=rule), parameterization=solver.space
     )
@@ -128,17 +98,17 @@ def find_higher(solver: Solver, solved: Solved) -> Floats | None:
         return optimum.free, optimum.value
 
     workers = objective.kernel.side_by_side() if solver.model.design.crossed else 1
-    for end, value in in_threads(search, _promising_starts(solver, solved), workers):
+    others = chain(_variance_starts(solver, solved), _scale_starts(solver, solved, estimates))
+    for end, value in in_threads(search, _promising(solver, solved, others), workers):
         if value > to_beat:
             best = end
             to_beat = value
     return best
 
 
-def _promising_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
+def _promising(solver: Solver, solved: Solved, others: Iterator[Floats]) -> Iterator[Floats]:
     """With many effects, each start is first followed by Laplace's method. Those that lead to the
     same maximum of that likelihood as the estimates do are replaced by that one maximum."""
-    others = _other_starts(solver, solved)
     is_dear = solver.integrated_dims >= _SCREENED_DIMS and solved.integration.points > 1
     if solver.model.design.crossed or not (is_dear and solved.optimum.converged):
         yield from others
@@ -169,11 +139,17 @@ def _is_below_submodel(solver: Solver, solved: Solved) -> bool:
     return _submodel(solver).optimum.value > solved.optimum.value + 1e-6 * solved.objective.weight
 
 
-def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
-    parameter_map = solved.parameter_map
+def _submodel_start(solver: Solver, solved: Solved) -> Floats:
     submodel = _submodel(solver)
-    plain = parameter_map.carry(submodel.parameter_map, submodel.optimum.free)
-    found = solver.space.to_standardized(solved.optimum.free)[0]
+    return solved.parameter_map.carry(submodel.parameter_map, submodel.optimum.free)
+
+
+def _variance_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
+    """These, and the next, are standardized parameters."""
+    parameter_map = solved.parameter_map
+    if not parameter_map.blocks:
+        return
+    plain = _submodel_start(solver, solved)
     error = error_variance(parameter_map, plain)
 
     def with_covariances(covariances: list[Floats]) -> Floats:
@@ -183,11 +159,10 @@ def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
         return starts.make_room(parameter_map, start, error)
 
     typical = [error * block.typical for block in parameter_map.blocks]
-    if typical:
-        has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
-        # A slope's variance may suit the one group whose covariate has a short range.
-        for share in (_LARGE, _SMALL, _LARGE**2) if has_slopes else (_LARGE, _SMALL):
-            yield with_covariances([share * covariance for covariance in typical])
+    has_slopes = any(block.columns != (0,) for block in parameter_map.blocks)
+    # A slope's variance may suit the one group whose covariate has a short range.
+    for share in (_LARGE, _SMALL, _LARGE**2) if has_slopes else (_LARGE, _SMALL):
+        yield with_covariances([share * covariance for covariance in typical])
     if sum(parameter_map.model.dims) > 1:
         # The variance may belong to another effect: each in turn takes nearly all of it.
         for k, covariance in enumerate(typical):
@@ -195,15 +170,29 @@ def _other_starts(solver: Solver, solved: Solved) -> Iterator[Floats]:
                 covariances = [_SMALL * each for each in typical]
                 covariances[k] += _MIDDLE * len(column) * np.outer(column, column)
                 yield with_covariances(covariances)
-    base = found if typical else plain
-    if len(parameter_map.scale) and not typical:
-        yield plain
+
+
+def _scale_starts(solver: Solver, solved: Solved, estimates: Estimates) -> Iterator[Floats]:
+    parameter_map = solved.parameter_map
+    if not len(parameter_map.scale):
+        return
     scale = parameter_map.slices["scale"]
-    each = np.eye(len(parameter_map.scale))
-    further = (
-        [_FAR_SCALE * found[scale] / np.linalg.norm(found[scale])] if found[scale].any() else []
-    )
-    for slopes in (*each, *-each, *further):
+    found = solver.space.to_standardized(solved.optimum.free)[0]
+
+    def with_slopes(base: Floats, slopes: Floats) -> Floats:
         start = base.copy()
         start[scale] = slopes
-        yield start
+        return start
+
+    each = np.eye(len(parameter_map.scale))
+    axes = [*each, *-each]
+    onwards = [found[scale] / np.linalg.norm(found[scale])] if found[scale].any() else []
+    base = found
+    if not parameter_map.blocks:
+        base = _submodel_start(solver, solved)
+        yield base
+    yield from (with_slopes(base, axis) for axis in axes)
+    yield from (with_slopes(base, _FAR_SCALE * direction) for direction in onwards)
+    if not parameter_map.blocks and _has_vague_scale(solver, solved, estimates):
+        # Weak data may fit best with a few rows fitted exactly, which may lie at any edge.
+        yield from (with_slopes(found, _FAR_SCALE * direction) for direction in axes + onwards)

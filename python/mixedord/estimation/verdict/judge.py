@@ -130,7 +130,7 @@ class _Case:
                 "as that would be slow: mo.Maximize(start=...) gives one."
             )
             return refined
-        start = highest.find_higher(solver, solved)
+        start = highest.find_higher(solver, solved, refined.estimates)
         if start is None:
             return refined
         other = points.refine(solver, add_probes(solver, solver.fit(start, solved.integration)))

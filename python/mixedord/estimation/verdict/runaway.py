@@ -21,6 +21,7 @@ from mixedord.parameters.parameter_map import ParameterMap
 _DETERMINED = 0.5  # a standard error of ln sigma, below which its profile plainly turns down
 _STEPS = (0.5, 1.0, 2.0)  # outwards in ln sigma, one after the other
 _LEAST_FALL = 1e-5  # of the log likelihood, in observations
+_LEVEL = 1e-3  # a rise that is no other maximum, likewise
 # A sigma this many powers of e from the others' is lost in the rounding of the residuals.
 _BEYOND_ROUNDING = 18
 _PROFILE = Maximize(iterate=50)
@@ -127,7 +128,9 @@ def _follow(solver: Solver, solved: Solved, outwards: Floats) -> Floats | None:
         plane = _Plane(objective.parameterization, starts[int(np.argmax(values))], basis)
         held = maximize(replace(objective, parameterization=plane), np.zeros(plane.size), _PROFILE)
         if held.value < value - _LEAST_FALL * weight:
-            return None
+            # After a level stretch above the maximum, a fall is this search's own failure.
+            is_level = optimum.converged and 0 < value - optimum.value < _LEVEL * weight
+            return free if is_level else None
         reached = plane.origin + basis @ held.free
         moves[0] = (reached - free) / step
         free = reached
