@@ -28,7 +28,7 @@ _STORED_TYPES: dict[str, type | tuple[type, ...]] = {
 # Beyond what any fit has. Scoring takes up to the square of these, so a small file could stall it.
 _MOST_LEVELS = 1_000
 _MOST_COLUMNS = 10_000
-_LARGEST_COUNT = 2**63 - 1
+_LARGEST_SIZE = 1e300  # sizes count frequency weights, so they may be beyond any integer type
 _SAMPLER_STATISTICS = 3
 _DIAGNOSTICS = 4
 
@@ -100,11 +100,11 @@ def _require(holds: bool, complaint: str) -> None:
 
 def _counts(results: Results) -> None:
     tests = filter(None, (results.model_test, results.comparison_test))
-    counts = [results.rank, *(test.df for test in tests), *(results.censoring or ())]
-    counts += [n for level in results.levels for n in (level.groups, level.smallest, level.largest)]
-    counts += filter(None, (results.intpoints, results.vcov_info.clusters))
-    possible = all(0 <= count <= _LARGEST_COUNT for count in counts)
-    _require(possible and 0 < results.nobs <= _LARGEST_COUNT, "a count is impossible")
+    counts = [results.rank, *(test.df for test in tests), results.intpoints or 0]
+    sizes = [results.nobs, results.vcov_info.clusters or 0, *(results.censoring or ())]
+    sizes += [n for level in results.levels for n in (level.groups, level.smallest, level.largest)]
+    possible = all(0 <= count < 2**31 for count in counts) and results.nobs > 0
+    _require(possible and all(0 <= n <= _LARGEST_SIZE for n in sizes), "a count is impossible")
 
 
 def _stored(results: Results) -> None:
