@@ -105,6 +105,7 @@ def _restrict(
     optimum = replace(
         solved.optimum, free=likelihood.free(point), hessian=basis @ hessian @ basis.T
     )
+    likelihood.objective(optimum.free, 0)  # the posterior means are those of the last evaluation
     restricted = replace(solved, objective=likelihood.objective, optimum=optimum)
     estimates = examine(restricted, space)
     if estimates.unknown.any():
