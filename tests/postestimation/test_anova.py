@@ -20,6 +20,23 @@ def housing(terms):
     return mo.ologit(f"Sat ~ {terms}", r_data("MASS", "housing"), **options)
 
 
+def test_a_trend_and_the_departures_from_it_are_two_terms():
+    data = STUDENTS.with_columns(dose=pl.col("school") % 4)
+    null, trend, full = (
+        mo.ologit(f"grade ~ {terms}", data) for terms in ("1", "dose", "dose + C(dose)")
+    )
+    wanted = {"dose": mo.lrtest(null, trend).statistic, "C(dose)": mo.lrtest(trend, full).statistic}
+    assert by_term(full.anova("lr")) == pytest.approx(wanted, abs=1e-5)
+    assert by_term(full.anova(), "df") == {"dose": 1, "C(dose)": 2}
+    assert full.test("C(dose)").df == 2
+
+
+def test_a_colon_in_a_name_is_no_interaction():
+    plain = mo.ologit("grade ~ pretest + hours", STUDENTS).anova()
+    named = mo.ologit("grade ~ a + `a:b`", STUDENTS.rename({"pretest": "a", "hours": "a:b"}))
+    assert named.anova()["statistic"].to_list() == pytest.approx(plain["statistic"].to_list())
+
+
 def test_likelihood_ratios_agree_with_clm():
     """ordinal 2022.11-16: drop1(m, test = "Chi"), and anova() of the pairs of models."""
     additive = housing("Infl + Type + Cont").anova("lr")

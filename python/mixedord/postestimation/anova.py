@@ -7,20 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-import scipy
 
 from mixedord.arrays import Floats
+from mixedord.design.info import Term
 from mixedord.errors import ModelError, listing, warn
 from mixedord.estimation.pipeline import Estimation
 from mixedord.forks import never_hanging
 from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.postestimation.comparable import allows_likelihood_ratio
-from mixedord.postestimation.departures import design_df
 from mixedord.postestimation.held import HeldFits
-from mixedord.postestimation.names import HypothesisNames, term_key
+from mixedord.postestimation.names import coefficient_terms, variables_of
+from mixedord.postestimation.rao_scott import second_order
 from mixedord.results import Results, Test
 
-_INFINITE_DF = 1e9
 _DEPENDENT = 1e-11  # a singular value of rows of length one, below which they are dependent
 
 
@@ -32,10 +31,10 @@ class _Term(NamedTuple):
 
 def by_wald(results: Results) -> pl.DataFrame:
     covariance = Covariance.of(results)
-    tests = {
-        term.name: wald(results.estimates, covariance, _contrast(results, term))
+    tests = [
+        wald(results.estimates, covariance, _contrast(results, term), label=term.name)
         for term in _terms(results)
-    }
+    ]
     return _table(results, tests)
 
 
@@ -59,7 +58,7 @@ def by_likelihood_ratio(estimation: Estimation) -> pl.DataFrame:
         return logliks[frozenset(positions)]
 
     jacobian = estimation.estimates.jacobian
-    tests = {}
+    tests = []
     for term in _terms(results):
         both = term.own + term.above
         df = _rank(jacobian[both]) - _rank(jacobian[term.above])
@@ -70,7 +69,7 @@ def by_likelihood_ratio(estimation: Estimation) -> pl.DataFrame:
             )
         elif df and not allows_likelihood_ratio(results):
             test = _corrected(test, results, _contrast(results, term))
-        tests[term.name] = test
+        tests.append(test)
     return _table(results, tests)
 
 
@@ -78,13 +77,16 @@ def _terms(results: Results) -> list[_Term]:
     """The scale equation's terms are apart from those of the mean and the cutpoints."""
     members: dict[tuple[bool, frozenset[str]], list[int]] = defaultdict(list)
     names = {}
-    for position, term in HypothesisNames(results).terms.items():
+    owners = coefficient_terms(results)
+    numbers = {term.name for term in owners.values() if not term.factors}
+    for position, term in owners.items():
         parameter = results.parameters[position]
         if not term.factors and term.columns[0].value is None:
             continue  # the intercept
         in_scale = parameter.role == "scale"
-        key = (in_scale, frozenset(term_key(term.name)))
-        names[key] = f"[{parameter.equation}]{term.name}" if in_scale else term.name
+        key = (in_scale, _variables(term))
+        name = f"C({term.name})" if term.factors and term.name in numbers else term.name
+        names[key] = f"[{parameter.equation}]{name}" if in_scale else name
         if parameter.status == "free":
             members[key].append(position)
     if not names:
@@ -94,6 +96,11 @@ def _terms(results: Results) -> list[_Term]:
         containing = [other for other in names if other[0] == key[0] and other[1] > key[1]]
         terms.append(_Term(name, members[key], [i for other in containing for i in members[other]]))
     return terms
+
+
+def _variables(term: Term) -> frozenset[str]:
+    """A factor contains the column that it is made of, as C(dose) does a trend in dose."""
+    return frozenset([*variables_of(term.name), *(f"C({x.name})" for x in term.factors)])
 
 
 def _model_based(results: Results) -> Covariance:
@@ -133,22 +140,21 @@ def _corrected(ratio: Test, results: Results, contrast: Floats) -> Test:
     sizes = np.sqrt(np.outer(by_model.diagonal(), by_model.diagonal()))
     effects = np.linalg.pinv(by_model / sizes, _DEPENDENT, hermitian=True) @ (by_design / sizes)
     statistic = ratio.statistic / float(np.trace(effects))
-    numerator = float(np.trace(effects) ** 2 / np.trace(effects @ effects))
-    denominator = numerator * design_df(results)
-    p_value = float(scipy.special.fdtrc(numerator, min(denominator, _INFINITE_DF), statistic))
+    effective_df = float(np.trace(effects) ** 2 / np.trace(effects @ effects))
+    p_value, denominator = second_order(statistic, effective_df, results)
     return Test("F", statistic, ratio.df, p_value, denominator, ratio.label)
 
 
-def _table(results: Results, tests: dict[str, Test]) -> pl.DataFrame:
+def _table(results: Results, tests: list[Test]) -> pl.DataFrame:
     for sentence in results.warnings:
         warn(sentence)
-    untested = [name for name, test in tests.items() if test.df and math.isnan(test.statistic)]
-    for note in dict.fromkeys(tests[name].note for name in untested):
-        warn(f"{listing(x for x in untested if tests[x].note == note)} cannot be tested. {note}")
+    untested = [test for test in tests if test.df and math.isnan(test.statistic)]
+    for note in dict.fromkeys(test.note for test in untested):
+        warn(f"{listing(x.label for x in untested if x.note == note)} cannot be tested. {note}")
     table = pl.DataFrame(
         [
-            (name, x.statistic if x.df else None, x.df, x.p_value, x.df_denominator)
-            for name, x in tests.items()
+            (x.label, x.statistic if x.df else None, x.df, x.p_value, x.df_denominator)
+            for x in tests
         ],
         {
             "term": pl.String,
@@ -159,5 +165,5 @@ def _table(results: Results, tests: dict[str, Test]) -> pl.DataFrame:
         },
         orient="row",
     ).fill_nan(None)
-    has_f = any(test.kind == "F" for test in tests.values())
+    has_f = any(test.kind == "F" for test in tests)
     return table if has_f else table.drop("df_denominator")

@@ -14,7 +14,7 @@ from mixedord.estimation.training import Training
 from mixedord.families import family_of
 from mixedord.inference import Covariance, wald
 from mixedord.postestimation.comparable import allows_likelihood_ratio
-from mixedord.postestimation.names import HypothesisNames
+from mixedord.postestimation.names import coefficient_terms
 from mixedord.postestimation.parallel import ParallelTest
 from mixedord.results import Results, Test
 
@@ -31,7 +31,7 @@ def brant_test(training: Training) -> ParallelTest:
     rows = data.rows
     assert rows.categories is not None
     weights = np.ones(rows.count) if data.overall is None else data.overall
-    owners = HypothesisNames(results).terms
+    owners = coefficient_terms(results)
     columns = _columns(rows.mean)
     slopes = [i for i in owners if results.parameters[i].status == "free"]
     if not slopes:

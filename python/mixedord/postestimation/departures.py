@@ -6,7 +6,6 @@ maximum is at infinity or on a boundary, as it is when some cell of the table is
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,8 @@ from mixedord.estimation.data import LocalData
 from mixedord.estimation.pipeline import Estimation
 from mixedord.likelihood.integration import Integration
 from mixedord.parameters.parameter_map import ParameterMap, Submodel
+from mixedord.postestimation.rao_scott import design_df
 from mixedord.predict.batch import predict
-from mixedord.results import Results
 from mixedord.vcov.choice import choose_estimator, find_variance
 from mixedord.vcov.fitted import FittedLikelihood
 
@@ -150,13 +149,6 @@ class Departures:
         if inner is None or weights.frequency:
             return 1.0
         return float(np.average(inner, weights=self._weights))
-
-
-def design_df(results: Results) -> float:
-    """The degrees of freedom behind a fit's variance; infinite if every row is a unit."""
-    info = results.vcov_info
-    units = [count - 1 for count in (info.clusters, results.stored.get("N_reps")) if count]
-    return float(max(min([*units, inf if info.df is None else info.df]), 1))
 
 
 def _efficient(information: Floats, contrast: Floats) -> Floats:

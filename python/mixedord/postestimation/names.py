@@ -8,11 +8,13 @@ import numpy as np
 
 from mixedord.arrays import Floats
 from mixedord.design.expressions import coefficient_equations
+from mixedord.design.info import Term
 from mixedord.errors import FormulaError, ModelError, suggestion
 from mixedord.formula.linear import loose, parse_equalities
 from mixedord.formula.nonlinear import Expression, parse_restrictions
 from mixedord.results import Results
 
+_FACTOR = re.compile(r"\bC\(([^(),]*)(,[^()]*)?\)")
 _NOT_ESTIMATED = {
     "omitted": "was omitted as collinear, so the data do not determine it. Leave it out.",
     "empty": "belongs to a cell with no rows, so it is not estimable. Leave it out.",
@@ -51,9 +53,27 @@ def linearized(expression: Expression, estimates: Floats) -> tuple[float, Floats
     return value, gradient
 
 
-def term_key(text: str) -> tuple[str, ...]:
+def variables_of(term: str) -> list[str]:
+    """The parts of an interaction. A colon within backticks or double quotes belongs to a name."""
+    return re.findall(r'(?:`[^`]*`|"[^"]*"|[^:])+', term)
+
+
+def _term_key(text: str) -> list[str]:
     """The same for "C(a):x" and "x:a"."""
-    return tuple(sorted(re.sub(r"\bC\(([^(),]*)(,[^()]*)?\)", r"\1", loose(text)).split(":")))
+    return sorted(_FACTOR.sub(r"\1", loose(variable)) for variable in variables_of(text))
+
+
+def coefficient_terms(results: Results) -> dict[int, Term]:
+    """The term of each coefficient, by its position among the parameters."""
+    owners = {
+        role: [term for term in equation.terms for c in term.columns if c.status != "base"]
+        for role, equation in coefficient_equations(results.design).items()
+    }
+    return {
+        position: owners[p.role][p.index[0]]
+        for position, p in enumerate(results.parameters)
+        if p.role in owners
+    }
 
 
 class HypothesisNames:
@@ -64,15 +84,7 @@ class HypothesisNames:
         self.parameters = results.parameters
         design = results.design
         equations = coefficient_equations(design)
-        owners = {
-            role: [term for term in equation.terms for c in term.columns if c.status != "base"]
-            for role, equation in equations.items()
-        }
-        self.terms = {
-            position: owners[p.role][p.index[0]]
-            for position, p in enumerate(self.parameters)
-            if p.role in owners
-        }
+        self.terms = coefficient_terms(results)
         self.main = design.outcome.name
         prefixes = {self.parameters[i].equation: self.parameters[i].role for i in self.terms}
         if design.outcome.base is not None:
@@ -139,20 +151,22 @@ class HypothesisNames:
 
         With no equation named, the main one is meant if it has the term, else all that have it.
         """
-        key = term_key(term)
+        key = _term_key(term)
         positions = []
         for position, owner in self.terms.items():
             parameter = self.parameters[position]
             if equation is not None and equation != (parameter.equation or self.main):
                 continue
             if term:
-                wanted = key == term_key(owner.name) or loose(term) == loose(parameter.term)
+                wanted = key == _term_key(owner.name) or loose(term) == loose(parameter.term)
             else:
                 wanted = bool(owner.factors) or owner.columns[0].value is not None
             if wanted:
                 positions.append(position)
         if not positions:
             return None
+        if _FACTOR.search(term):  # the same column may be in the model as a number too
+            positions = [i for i in positions if self.terms[i].factors] or positions
         main = [i for i in positions if not self.parameters[i].equation]
         return [
             i for i in main or positions if self.parameters[i].status not in ("omitted", "empty")

@@ -19,7 +19,8 @@ from mixedord.inference import Covariance, likelihood_ratio, wald
 from mixedord.options.maximize import Maximize
 from mixedord.options.model import ModelOptions
 from mixedord.postestimation.comparable import starting_values
-from mixedord.postestimation.departures import Departures, design_df
+from mixedord.postestimation.departures import Departures
+from mixedord.postestimation.rao_scott import design_df, second_order
 from mixedord.rendering.render import Element, Grid, Printable, Prose, Row
 from mixedord.results import Test
 from mixedord.vcov.choice import without_replicates
@@ -30,7 +31,6 @@ _OVERALL = "(all terms)"
 _LEAST_COUNT = 20
 _LEAST_DF_EACH = 10
 _LEAST_SURVEY_DF_EACH = 2  # the adjusted F allows for there being few
-_INFINITE_DF = 1e9
 _WORTH_CONFIRMING = 0.1  # a larger p-value rejects at none of the usual levels
 _BY_SCORE = (
     "some cells are rare, where the likelihood ratio overstates the evidence. So the p-value is "
@@ -205,15 +205,13 @@ class _Comparison:
         return replace(ratio, p_value=p_value, note=_BY_SCORE)
 
     def _corrected(self, ratio: Test) -> Test:
-        """Rao and Scott's correction (1984), by Satterthwaite's approximation, with the F
-        distribution of Thomas and Rao (1987) for a variance on few degrees of freedom."""
+        """The likelihood ratio over its mean design effect."""
         effects = self.departures.design_effects()
         if not effects.mean > 0:
             return _missing(ratio, "the standard errors are missing.")
         statistic = ratio.statistic / effects.mean
-        numerator = ratio.df / (1 + effects.squared_variation)
-        denominator = min(numerator * design_df(self.small.results), _INFINITE_DF)
-        p_value = float(scipy.special.fdtrc(numerator, denominator, statistic / ratio.df))
+        effective_df = ratio.df / (1 + effects.squared_variation)
+        p_value, _ = second_order(statistic / ratio.df, effective_df, self.small.results)
         return replace(ratio, statistic=statistic, p_value=p_value, note=_CORRECTED)
 
     @cached_property
