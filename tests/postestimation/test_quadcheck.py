@@ -26,6 +26,7 @@ def test_a_rough_rule_does_not(options):
     check, exact = fit.quadcheck(30), mo.meologit("y ~ x + (1 | g)", data, intpoints=30)
     assert not check.stable
     assert "do not hold" in repr(check)
+    assert all(note in " ".join(repr(check).split()) for note in fit.notes if "quadcheck" in note)
     shift = (exact.params[name] - fit.params[name]) / fit.std_errors[name]
     assert check.tidy().filter(name=name)["shift"].item() == pytest.approx(shift, rel=1e-4)
 

@@ -118,7 +118,8 @@ class QuadCheck(Printable):
         else:
             verdict = f"The estimates do not hold: {moved} Use adaptive points, and more of them."
         above = tuple(x.intmethod or "" for x in fits)
-        return [Grid("Quadrature check", titles, tuple(rows), above), Prose((verdict,))]
+        notes = [f"Note: {warning}" for warning in fits[0].warnings]
+        return [Grid("Quadrature check", titles, tuple(rows), above), Prose((verdict, *notes))]
 
 
 def _title(fit: Results) -> str:
