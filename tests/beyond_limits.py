@@ -22,7 +22,7 @@ def data(rows=12_000):
     row, x = np.arange(rows), rng.normal(size=rows)
     latent = x + rng.normal(size=40)[row % 40] + rng.logistic(size=rows)
     columns = {"y": np.searchsorted([-1, 1], latent), "latent": latent, "x": x, "g": row % 40}
-    levels = {f"k{count}": row % count for count in (60, 101, 501, 4999, 6000)}
+    levels = {f"k{count}": row % count for count in (7, 60, 101, 501, 4999, 6000)}
     return pl.DataFrame(columns | levels | {"t": row})
 
 
@@ -35,6 +35,11 @@ def wide():
 @cache
 def fit():
     return mo.ologit("y ~ x", data(400))
+
+
+def grid(count, **options):
+    rows = data(400).head(2).with_columns(half=pl.Series([0, 1]))
+    return fit().margins(at={"x": range(count)}, data=rows, **options)
 
 
 def terms(count, between=" + "):
@@ -179,6 +184,23 @@ CASES = {
     "chains": ("to 1,000", lambda: fit().bayes(chains=10**9)),
     "draws": ("too many to keep", lambda: fit().bayes(draws=10**12)),
     "margins": ("100,000", lambda: fit().margins(at={"x": range(10**12)})),
+    "contrasts": ("100,000", lambda: grid(1000).contrast()),
+    "margins in a trend": ("1,000 margins", lambda: grid(5000).contrast(method="poly")),
+    "margins in all trends": ("5,000,000", lambda: grid(1000, over="half").contrast("x", "mean")),
+    "margins tested together": ("5,000", lambda: grid(200).contrast().test()),
+    "unconditional margins": (
+        "limit is 2,000",
+        lambda: fit().margins(at={"x": range(10_000)}, vce="unconditional"),
+    ),
+    "balanced cells": (
+        "10,000",
+        lambda: ologit("y ~ C(k60) + C(k101) + C(k7)").margins(balanced=True),
+    ),
+    "a posterior's margins": (
+        "too many to keep",
+        lambda: fit().bayes(seed=1).margins(at={"x": range(30_000)}),
+    ),
+    "a nonlinear expression's depth": ("50 deep", lambda: fit().nlcom("x" + "^x" * 5000)),
     "a model file's size": ("512 MiB", large_file),
     "a model file's depth": ("250", deep_file),
 }

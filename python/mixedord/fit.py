@@ -1458,8 +1458,8 @@ class Fit(Tabulable):
         -------
         polars.Series
             An outcome for each input row, with nulls outside the sample or where an input is
-            missing. An interval model gives the value itself, held within the limits of
-            ``censored()``.
+            missing. An interval model gives an exact value, held within the limits of
+            ``censored()``, and as a logarithm if the formula takes one.
 
         Examples
         --------

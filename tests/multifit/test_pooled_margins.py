@@ -23,6 +23,18 @@ def fits():
     return [mo.ologit(FORMULA, data) for data in IMPUTED]
 
 
+def test_a_ratio_that_is_negative_in_one_imputation_keeps_its_own_scale():
+    fits = [
+        mo.intreg("y ~ pretest", STUDENTS.with_columns(y=pl.col("hours") - shift))
+        for shift in (0.0, 0.5, STUDENTS["hours"].mean() + 0.1)
+    ]
+    margins = mo.pool(fits).margins(at={"pretest": [1000, 0]})
+    with pytest.warns(mo.MixedordWarning, match="not positive"):
+        ratio = margins.contrast(ratio=True).tidy()["estimate"].item()
+    each = [fit.margins(at={"pretest": [1000, 0]}).nlcom("m1 / m0")["estimate"] for fit in fits]
+    assert ratio == pytest.approx(np.mean(each))
+
+
 @pytest.mark.parametrize("vce", ["delta", "unconditional"])
 def test_rubins_rules(fits, vce):
     options = {"dydx": "hours", "over": "female", "outcome": ["F", "A"], "vce": vce}

@@ -155,6 +155,14 @@ def test_the_reference_is_the_base_level():
     agrees(contrasts, 1e-12, estimate=effects["estimate"], std_error=effects["std_error"])
 
 
+@pytest.mark.parametrize("levels", [["18 - 25", "26 - 40", "41 - 60"], [-2, -1, 0]])
+def test_the_base_level_is_found_whatever_its_label(levels):
+    data = mo.datasets.students(300).with_columns(band=pl.Series(levels * 100))
+    fit = mo.ologit(f"grade ~ C(band, base={levels[1]!r})", data)
+    contrasts = fit.margins(levels="band", statistic="xb").contrast(method="reference").tidy()
+    agrees(contrasts, 1e-12, estimate=list(fit.params.values())[:2])
+
+
 def test_trends_follow_the_values(school):
     margins = school.margins(at={"pretest": [0, 1, 5, -2]}, statistic="xb")
     trends = margins.contrast(method="poly").tidy()

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedord as mo
+import surveys
 from invented import Reference, delta_errors, invent, sample_frame
 
 STUDENTS = mo.datasets.students(500).with_columns(
@@ -157,6 +158,47 @@ def test_unconditional_errors_of_a_mixed_model_against_the_jackknife():
     fit = mo.meoprobit(formula, students, vce="robust")
     assert mean(fit, "unconditional")[1] == pytest.approx(jackknife, rel=0.05)
     assert mean(fit)[1] != pytest.approx(jackknife, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("design", "errors"),
+    [
+        ({}, [0.04191087622, 0.03043435163, 0.03725270175]),
+        ({"subpop": "part"}, [0.05539456000, 0.04761053750, 0.05331876446]),
+    ],
+)
+def test_unconditional_errors_of_a_survey_agree_with_r(design, errors):
+    """survey 4.1: svyby(~passed, ~program, d, svymean), where d is svydesign(~school, strata =
+    ~stratum, weights = ~weight, fpc = ~schools), or its subset(part == 1)."""
+    survey = mo.Survey(psu="school", strata="stratum", weight="weight", fpc="schools", **design)
+    fit = mo.ologit("passed ~ pretest + hours + program", surveys.sample(), survey=survey)
+    found = fit.margins(over="program", outcome=1, vce="unconditional")
+    assert_allclose(found.tidy()["std_error"], errors, rtol=1e-7)
+
+
+def test_sampled_groups_have_few_degrees_of_freedom():
+    """A mean of eight groups has t on 7, where their covariate explains nearly all."""
+    rng = np.random.default_rng(0)
+    g = np.arange(80) % 8
+    x, u = rng.normal(size=(2, 8))[:, g]
+    data = pl.DataFrame({"g": g, "x": x, "y": 100 * x + u + rng.normal(size=80)})
+    fit = mo.meintreg("y ~ x + (1 | g)", data, small=True)
+    found = fit.margins(vce="unconditional").tidy()
+    means = data.group_by("g").mean()["y"]
+    assert found["std_error"].item() == pytest.approx(means.std() / np.sqrt(8), rel=1e-3)
+    assert found["df"].item() == pytest.approx(7, abs=0.01)
+
+
+def test_rows_of_data_are_said_to_be_unweighted(fit):
+    weighted = mo.ologit(FORMULA, STUDENTS, weights=mo.pweight("weight"))
+    assert "count equally" in weighted.margins(data=STUDENTS).notes[0]
+    assert weighted.margins().notes == fit.margins(data=STUDENTS).notes == []
+
+
+def test_a_slope_warns_that_it_holds_its_own_bound_fixed():
+    fit = mo.intreg("hours ~ pretest", STUDENTS)
+    with pytest.warns(mo.MixedordWarning, match="holds the bound fixed"):
+        fit.margins("pretest", bounds=("pretest", None))
 
 
 def test_model_based_errors_add_the_variance_of_the_rows(fit):

@@ -62,7 +62,8 @@ def test_contrast_operators_and_nlcom(shared):
     case.holds(6, *map(margins.lincom, helmert), margins.test(helmert))
     case.holds(8, margins.contrast().tidy())
     within = fit.margins(levels="cyl", over="vs", outcome=1).contrast("cyl", "reference")
-    case.holds(9, within.tidy().sort("contrast", "vs"), within.test())
+    with pytest.warns(mo.MixedordWarning, match="outnumber the coefficients"):
+        case.holds(9, within.tidy().sort("contrast", "vs"), within.test())
     grid = {"hp": [100, 200], "wt": [2, 4]}
     case.holds(11, mo.ologit("am ~ hp + wt", cars).margins(at=grid, outcome=1).tidy())
     engines = mo.ologit("am ~ hp + wt + C(vs)", cars).margins(levels="vs", outcome=1)

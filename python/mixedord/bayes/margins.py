@@ -50,7 +50,7 @@ class DrawnEstimates(MarginEstimates):
         columns = (draws.mean(axis=0), spread, no_test, no_test, *equal_tails(draws, level))
         return pl.DataFrame(dict(zip(ESTIMATE_COLUMNS, columns, strict=True)), nan_to_null=True)
 
-    def test(self, label: str) -> Test:
+    def wald_test(self, label: str) -> Test:
         raise ModelError(
             "A posterior's margins have no Wald test. Use contrast(), lincom() or nlcom() for the "
             "credible interval of a difference."

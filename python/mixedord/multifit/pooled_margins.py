@@ -16,6 +16,7 @@ from mixedord.multifit import rubin
 from mixedord.postestimation.intervals import estimate_frame, exponentiated
 from mixedord.postestimation.margins.compute import MarginsPlan
 from mixedord.postestimation.margins.estimates import Combination, DeltaEstimates, MarginEstimates
+from mixedord.postestimation.margins.redundancy import Redundancy
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.rows import row_source
 from mixedord.results import Results, Test
@@ -31,6 +32,9 @@ class PooledEstimates(MarginEstimates):
         m = len(imputations)
         # A root of (1 + 1/m) B, where B is the covariance between imputations.
         self._between = (self._each - self.values) * math.sqrt((1 + 1 / m) / (m - 1))
+
+    def are_positive(self) -> bool:
+        return not (self._each <= 0).any()
 
     def _within(self) -> Floats:
         return np.asarray(np.mean([each.vcov() for each in self._imputations], axis=0))
@@ -63,13 +67,16 @@ class PooledEstimates(MarginEstimates):
         frame = estimate_frame(self.values, errors, level, diagnostics["df"].to_numpy())
         return exponentiated(frame, np.full(frame.height, exponentiate)).hstack(diagnostics)
 
-    def test(self, label: str) -> Test:
+    def redundancy(self) -> Redundancy:
+        return self._imputations[0].redundancy()
+
+    def wald_test(self, label: str) -> Test:
         within = Covariance(self._within())
         identity = np.eye(len(self.values))
         own = [each.covariance.joint_degrees(each.jacobian) for each in self._imputations]
         return rubin.joint_test(
             wald(self.values, within, identity, label=label),
-            min(each.test(label).df for each in self._imputations),
+            min(each.wald_test(label).df for each in self._imputations),
             [wald(values, within, identity).statistic for values in self._each],
             lambda: self._complete(own),
         )

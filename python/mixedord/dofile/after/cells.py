@@ -21,7 +21,7 @@ from mixedord.formula.linear import loose
 from mixedord.postestimation.margins import compute
 from mixedord.postestimation.margins.adjustments import Adjustment, ComparisonFamily
 from mixedord.postestimation.margins.covariates import covariates
-from mixedord.postestimation.margins.estimates import linear
+from mixedord.postestimation.margins.estimates import linear, selection
 from mixedord.postestimation.margins.options import MAX_MARGINS
 from mixedord.postestimation.margins.rows import RowSource
 from mixedord.results import Results, Test
@@ -130,7 +130,7 @@ class Cells:
 
     def _take(self, rows: list[int]) -> None:
         old = delta_estimates(self.margins)
-        new = replace(old, values=old.values[rows], jacobian=old.jacobian[rows])
+        new = old.combined(selection(rows, len(old.values)))
         self.margins = replace(self.margins, _keys=self.margins._keys[rows], _estimates=new)
 
     def drop_effects(self, unwanted: set[str]) -> None:
@@ -272,9 +272,9 @@ class Cells:
         name = "contrast" + "_" * any(key.name == "contrast" for key in settings)
         tests: list[Test] = []
         for title, part in found.tested:
-            values, jacobian = estimates.values[part], estimates.jacobian[part]
-            if np.isfinite(values).all():
-                tests.append(replace(estimates, values=values, jacobian=jacobian).test(title))
+            tested = estimates.combined(selection(part, len(estimates.values)))
+            if np.isfinite(tested.values).all():
+                tests.append(tested.test(title))
         adjustment = Adjustment(adjust, found.families) if adjust else None
         return named(
             margins,

@@ -13,7 +13,7 @@ from mixedord.postestimation.margins.estimates import DeltaEstimates
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.table import margins_blocks
 from mixedord.rendering.estimates import NUMBERS
-from mixedord.rendering.render import Element, Grid, Row
+from mixedord.rendering.render import Element, Grid, Prose, Row
 from mixedord.results import Test
 
 
@@ -37,7 +37,11 @@ class NamedMargins(Margins):
         )
         blocks[place] = replace(grid, rows=tuple(rows))
         if self._tests:
-            blocks.insert(place, _test_grid(self._tests))
+            notes = [f"Note on {x.label}: {x.note}" for x in self._tests if x.note]
+            blocks[place:place] = [
+                _test_grid(self._tests),
+                *([Prose(tuple(notes))] if notes else []),
+            ]
         return blocks
 
     def contrast(self, *arguments: Any, **options: Any) -> Margins:

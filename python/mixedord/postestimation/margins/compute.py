@@ -31,6 +31,7 @@ from mixedord.postestimation.margins.options import (
     check_names,
     free_factors,
 )
+from mixedord.postestimation.margins.redundancy import NoEffect, cases_of_no_effect
 from mixedord.postestimation.margins.result import Margins
 from mixedord.postestimation.margins.rows import RowSource, population, split
 from mixedord.postestimation.margins.titles import QUANTITIES, titles
@@ -44,7 +45,7 @@ from mixedord.predict.compiler import HeldValues
 from mixedord.predict.frames import numbers
 from mixedord.predict.log_outcome import scale_note
 from mixedord.predict.plan import typical
-from mixedord.predict.request import CONDITIONAL, check_request, far_bound_warnings
+from mixedord.predict.request import CONDITIONAL, check_request, far_bound_warnings, rule_of
 from mixedord.results import Results
 
 
@@ -114,12 +115,14 @@ class MarginsPlan:
             )
         if self.units:
             check_size(prod(shape), self.units)
-        settings = _settings(self._known, self._grids)
-        self.keys = _keys(results, self._effects, outcomes, settings, groups, shape)
+        self._shape = shape
+        self._settings = _settings(self._known, self._grids)
+        self.keys = _keys(results, self._effects, outcomes, self._settings, groups, shape)
         # The settings follow term, level and outcome, and those of levels= come first.
         named = zip(self.keys.columns[3:], check_names("levels", levels), strict=False)
         self._factors = {key: x for key, name in named if (x := self._known[name].factor)}
         self._note_the_scale(all_rows.frame)
+        self._warn_of_fixed_bounds()
 
     def _sampled_units(self) -> SampledUnits:
         training = self._source.training
@@ -152,13 +155,30 @@ class MarginsPlan:
         for warning in far_bound_warnings(results, request, medians):
             self.notes.warn(warning)
 
+    def _warn_of_fixed_bounds(self) -> None:
+        sloped = [effect.covariate.name for effect in self._effects if effect.label is None]
+        for name in filter(sloped.__contains__, self.request.bounds):
+            self.notes.warn(
+                f"{name!r} is a bound as well as a covariate, and its slope holds the bound fixed. "
+                "To move both, contrast two of its values in at=."
+            )
+
     def estimates(self) -> DeltaEstimates:
         table = self._table(self.results, self.units)
         gradients, totals = np.split(table[:, 1:], [len(self.results.estimates)], axis=1)
-        fixed = DeltaEstimates(table[:, 0].copy(), gradients.copy(), Covariance.of(self.results))
+        values = table[:, 0].copy()
+        covariance = Covariance.of(self.results)
+        fixed = DeltaEstimates(values, gradients.copy(), covariance, self._no_effects(values))
         if self.units is None or self._source.training is None:
             return fixed
         return with_sampling_error(fixed, totals, self._source.training)
+
+    def _no_effects(self, values: Floats) -> tuple[NoEffect, ...] | None:
+        is_linear = rule_of(self.results.design, self.request).function == "linear"
+        if is_linear and self._elasticity in (None, "dyex"):
+            return None
+        by_key = values.reshape(self._shape)
+        return cases_of_no_effect(self.results, self._effects, self._settings, by_key)
 
     def values(self, results: Results, multipliers: Floats | None = None) -> Floats:
         """At other parameters, and with the weights of the fit's rows times `multipliers`."""

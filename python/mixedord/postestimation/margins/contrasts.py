@@ -23,6 +23,7 @@ ContrastMethod = Literal["pairwise", "reference", "adjacent", "mean", "poly"]
 _IDENTIFIERS = ("term", "level", "outcome")  # the keys that come before the settings
 _DEGREES = ("linear", "quadratic", "cubic", "quartic")
 _MOST_DENSE = 1000  # margins in a family whose every contrast involves them all
+_MOST_WEIGHTS = 5_000_000  # of such contrasts, in all the families
 
 
 class Contrasts(NamedTuple):
@@ -138,6 +139,12 @@ def _check_sizes(sizes: list[int], method: str, compared: list[str]) -> None:
             f"method={method!r} compares at most {_MOST_DENSE:,} margins, not {max(sizes):,}. "
             "Use fewer settings."
         )
+    weights = sum(size**2 for size in sizes)
+    if method in ("mean", "poly") and weights > _MOST_WEIGHTS:
+        raise ModelError(
+            f"method={method!r} would weight {weights:,} margins in all its contrasts, and the "
+            f"limit is {_MOST_WEIGHTS:,}. Use fewer settings, or one outcome=."
+        )
 
 
 def _comparisons(
@@ -160,8 +167,9 @@ def _comparisons(
             yield (name,), _Side(everyone, row), _Side([], [])
         return
     base = 0
-    if coded is not None and coded.labels[coded.base or 0] in names:
-        base = names.index(coded.labels[coded.base or 0])
+    if coded is not None:
+        base_level = (shown(coded.levels, coded.labels)[coded.base or 0],)
+        base = settings.index(base_level) if base_level in settings else 0
     pairs = {
         "pairwise": combinations(everyone, 2),
         "reference": ((base, i) for i in everyone if i != base),

@@ -20,6 +20,7 @@ from mixedord.postestimation.margins.contrasts import ContrastMethod, contrasted
 from mixedord.postestimation.margins.estimates import (
     LOGARITHMS,
     MarginEstimates,
+    check_testable,
     linear,
     nonlinear,
     shifted,
@@ -275,6 +276,12 @@ class Margins(Printable, Tabulable):
         Test
             A chi-squared test, or an F test if the fit has design degrees of freedom.
 
+        Notes
+        -----
+        Hypotheses about curved margins may outnumber the coefficients behind them, as the contrasts
+        of all the outcomes' probabilities do. The Wald test of them all, which is Stata's, is then
+        not valid. Its `note` says so, and gives a test of fewer that is.
+
         Examples
         --------
         >>> import mixedord as mo
@@ -387,6 +394,7 @@ class Margins(Printable, Tabulable):
     def _test(self, texts: list[str], label: str) -> Test:
         names = self._names
         expressions = [each for text in texts for each in parse_restrictions(text, names)]
+        check_testable(len(expressions))
         for expression in expressions:
             self._check_estimable(expression.positions)
         parts = [restrictions(text, names, self._estimates.values) for text in texts]

@@ -11,6 +11,7 @@ from mixedord.data.frames import column
 from mixedord.design.factors import check_groupable
 from mixedord.errors import DataError, ModelError, Notes, listing
 from mixedord.estimation.training import Training
+from mixedord.postestimation.comparable import weight_columns
 from mixedord.postestimation.margins.covariates import Covariate
 from mixedord.postestimation.margins.options import MAX_MARGINS, named_columns
 from mixedord.predict.compiler import Compiler
@@ -102,6 +103,10 @@ def population(
             all_rows = all_rows.part(np.flatnonzero(complete.to_numpy()))
     if not all_rows.frame.height:
         raise DataError("There are no complete rows to average over.")
+    if sample is None and (weighted_by := [name for _, name in weight_columns(results)]):
+        notes.add(
+            f"The fit was weighted by {listing(weighted_by)}, but the rows of data= count equally."
+        )
     if sample is None and request.effects in CONDITIONAL and request.new_groups != "error":
         _warn_of_new_groups(results, all_rows.frame)
     return all_rows

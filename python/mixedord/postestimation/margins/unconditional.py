@@ -16,7 +16,9 @@ from mixedord.data.distinct import distinct
 from mixedord.errors import ModelError, Notes
 from mixedord.estimation.pipeline import Estimation
 from mixedord.estimation.training import Training
+from mixedord.linalg import covariance_root
 from mixedord.postestimation.margins.estimates import DeltaEstimates
+from mixedord.results import VcovUncertainty
 from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.linearized import variance_of_totals
 from mixedord.vcov.survey import SurveyUnits
@@ -88,11 +90,21 @@ def with_sampling_error(
     matrix[:size, :size] = given.matrix
     keeps_root = given.root is not None and np.isfinite(inner).all()
     covariance = given._replace(matrix=matrix, root=joint.root() if keeps_root else None)
-    if uncertainty := given.uncertainty:
-        padded = np.pad(uncertainty.root, ((0, len(totals)), (0, 0)))
-        covariance = covariance._replace(uncertainty=replace(uncertainty, root=padded))
+    if given.uncertainty:
+        uncertainty = _widened(given.uncertainty, matrix[size:, size:], estimation.units.count())
+        covariance = covariance._replace(uncertainty=uncertainty)
     jacobian = np.c_[fixed.jacobian, identity * np.isfinite(fixed.values)]
-    return DeltaEstimates(fixed.values, jacobian, covariance)
+    return replace(fixed, jacobian=jacobian, covariance=covariance)
+
+
+def _widened(uncertainty: VcovUncertainty, sampling: Floats, units: float) -> VcovUncertainty:
+    """With the sampling covariance, whose degrees of freedom are one fewer than the units."""
+    root = scipy.linalg.block_diag(uncertainty.root, covariance_root(sampling))
+    own = uncertainty.root.shape[1]
+    added = root.shape[1] - own
+    changes = np.pad(uncertainty.changes, ((0, 1), (0, added), (0, added)))
+    changes[-1, own:, own:] = np.sqrt(2 / (units - 1)) * np.eye(added)
+    return VcovUncertainty(root, changes)
 
 
 def _scores(estimation: Estimation) -> Floats:
