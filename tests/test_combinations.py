@@ -1,170 +1,281 @@
-"""Features drawn together: each draw fits and scores alike by every route, or is refused."""
+"""Each draw of features is refused as a stated rule predicts, or agrees with itself by every route.
 
-import random
+`python tests/test_combinations.py 100 300` runs the draws from 100 to 299, and prints the failures.
+"""
+
+import sys
+import tempfile
+import traceback
+import warnings
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+from scipy import stats
 
 import mixedord as mo
+from combinations import (
+    AS_BOUNDS,
+    DATA,
+    NON_DETECTS,
+    ONE_BLOCK,
+    SIMPLE,
+    Case,
+    draw,
+    in_stata,
+    refusals,
+)
+from databases import duckdb_database
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedord.MixedordWarning")
 
-DRAWS = 30
-ROWS = 360
+DRAWS = 36
+EFFECTS = ("conditional", "modes", "zero", "marginal")
+GROUPS = ("g", "h", "item", "rater")
 
 
-def simulate():
-    rng = np.random.default_rng(0)
-    g, h, item = np.arange(ROWS) % 24, np.arange(ROWS) % 72, rng.integers(8, size=ROWS)
-    x, z, s, o = rng.normal(size=(4, ROWS))
-    a = rng.integers(3, size=ROWS)
-    u, v, r, t = rng.normal(size=(4, 72))
-    effects = 0.8 * u[g] + 0.5 * v[g] * x + 0.6 * r[h] + 0.5 * t[item]
-    latent = 0.6 * x - 0.4 * z + 0.3 * a + effects + rng.normal(size=ROWS) * np.exp(0.2 * s)
-    y = np.searchsorted([-0.8, 0.3, 1.4], latent)
-    edges = np.array([-np.inf, -0.8, 0.3, 1.4, np.inf])
-    columns = {"y": y, "latent": latent, "lo": edges[y], "hi": edges[y + 1], "x": x, "s": s}
-    columns |= {"z": np.where(np.arange(ROWS) == 5, np.nan, z), "o": 0.1 * o}
-    columns |= {"a": np.array(["p", "q", "r"])[a], "g": g, "h": h, "item": item}
-    columns |= {"town": g // 2, "stratum": g // 8, "copies": rng.integers(1, 4, ROWS)}
-    return pl.DataFrame(columns | {"w": rng.uniform(0.5, 2, ROWS), "wg": 1 + g % 3 / 2})
+def refused(words):
+    return pytest.raises((mo.ModelError, mo.DataError), match=words)
 
 
-DATA = simulate().with_columns(choice=pl.col("y").clip(upper_bound=2))
-UNORDERED = ("mlogit", "mprobit")
-STRUCTURES = [
-    *(["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(0 + x | g)"]),
-    *(["(1 | g/h)", "(1 | g) + (1 | item)"]),
-]
+def statistic_of(case):
+    """The options of a prediction that has margins."""
+    choices = [{"statistic": "pr"}]
+    if case.outcome in NON_DETECTS:
+        choices = [{"statistic": name, "original": True} for name in ("mean", "median")]
+        choices.append({"statistic": "pr", "bounds": (0.5, 3.0), "original": True})
+    elif case.is_interval:
+        choices = [{"statistic": name, "bounds": (-0.5, 1.0)} for name in ("pr", "e", "ystar")]
+    elif not case.is_unordered:
+        choices += [{"statistic": "mean"}, {"statistic": "cumulative", "outcome": 1}]
+    return choices[case.seed // 8 % len(choices)]
 
 
-def draw(seed):
-    """A model's name, its formula and its options."""
-    rng = random.Random(seed)
-
-    def sometimes(*values):
-        return rng.choice(values) if rng.random() < 0.4 else None
-
-    model = rng.choice(["meologit", "meoprobit", "ordinal", "hetoprobit", "meintreg", *UNORDERED])
-    outcome, options = "y", {}
-    # Two equations double the dimensions, so these take only the cheaper structures.
-    structure = rng.choice(STRUCTURES[:4] if model in UNORDERED else STRUCTURES)
-    if model in UNORDERED:
-        outcome = "choice"
-        options["probitparam"] = sometimes(True) if model == "mprobit" else None
-    else:
-        scales = "s", "s + a", "s + offset(o)"
-        options["het"] = rng.choice(scales) if model == "hetoprobit" else sometimes(*scales)
-    if model == "meintreg":
-        outcome = rng.choice(["latent", "interval(lo, hi)", "censored(latent, lower=-1, upper=2)"])
-    elif model not in UNORDERED:
-        options["nominal"] = sometimes("z", "a")
-    if model == "ordinal":
-        options["link"] = rng.choice(["logit", "probit", "cloglog", "loglog"])
-    if structure:
-        options["intmethod"] = sometimes("mvaghermite", "mcaghermite", "ghermite", "laplace")
-    if structure == "(1 + x | g)":
-        known = mo.fixed([[0.6, np.nan], [np.nan, 0.3]])
-        options["covariance"] = sometimes({"g": "exchangeable"}, {"g": "identity"}, {"g": known})
-    if rng.random() < 0.2:
-        weight = ["wg", "w"] if structure else "w"
-        psu = ["g", None] if structure else "g"
-        design = rng.choice([{}, {"method": "jackknife"}, {"subpop": pl.col("s") > -1}])
-        options["survey"] = mo.Survey(psu=psu, strata="stratum", weight=weight, **design)
-    else:
-        sampling = mo.pweight("w", groups={"g": "wg"} if structure else None)
-        copies = mo.fweight("copies")
-        options["weights"] = sometimes(copies, copies, mo.iweight("w"), sampling)
-        resampled = mo.bootstrap(6, seed=seed), mo.jackknife(cluster="town")
-        options["vce"] = sometimes("opg", "robust", mo.cluster("town"), *resampled)
-    if model in UNORDERED:
-        options["constraints"] = sometimes("[1]x = [2]x")
-        options["base"] = sometimes(1, 2) or 0
-    else:
-        options["constraints"] = sometimes("x = 0.5", "x + a[q] = 1", "x = 2*a[r]")
-        if options.get("nominal") == "a" and options["constraints"]:
-            options["constraints"] = "x = -z"
-    terms = [
-        "x + z + a",
-        sometimes("offset(o)", "x:z") if model not in UNORDERED else "",
-        structure,
-    ]
-    formula = f"{outcome} ~ {' + '.join(filter(None, terms))}"
-    return model, formula, {name: value for name, value in options.items() if value is not None}
-
-
-def check_inference(fit):
+def check_table(fit, loaded):
     assert fit.converged, fit.notes
     assert np.isfinite([fit.loglik, *fit.params.values()]).all()
     slopes = fit.tidy().filter(pl.col("term") == "z")["std_error"]
     assert len(slopes) and slopes.is_between(1e-3, 2).all()
     for format in ("text", "html", "markdown", "latex"):
         assert "std. err." in fit.summary(format=format).lower()
-
-
-def check_routes(fit, effects, path):
-    """`predict`, `expr`, `scorer`, a saved model and `margins` give the same numbers."""
-    rows = DATA.filter(fit.sample).head(20)
-    options = {"effects": effects} | ({} if fit.outcomes else {"bounds": (-0.5, 1.0)})
-    expected = fit.predict(rows, "pr", **options)
-    values = expected.to_numpy()
-    assert ((values >= 0) & (values <= 1)).all()
-    if fit.outcomes:
-        np.testing.assert_allclose(values.sum(axis=1), 1, atol=1e-6)
-    fit.save(path)
-    loaded = mo.load(path)
     assert loaded.summary() == fit.summary()
-    scorer = loaded.scorer("pr", **options)
+    assert_frame_equal(loaded.anova(), fit.anova())
+
+
+def check_predictions(case, fit, loaded, duckdb):
+    rows = DATA.filter(fit.sample).head(12)
+    rows = pl.concat([rows, rows.head(2).with_columns(pl.col("g", "h") + 1000)])
+    options = statistic_of(case) | {"effects": EFFECTS[case.seed // 3 % 4]}
+    expected = fit.predict(rows, **options)
+    assert np.isfinite(expected.to_numpy()).all()
+    if options["statistic"] == "pr" and fit.outcomes:
+        assert_allclose(expected.sum_horizontal(), 1, atol=1e-6)
+    scorer = loaded.scorer(**options)
     for found in (
-        loaded.predict(rows, "pr", **options),
-        fit.predict(None, "pr", **options).filter(fit.sample).head(20),
-        rows.lazy().select(fit.expr("pr", **options)).collect().unnest("prediction"),
+        loaded.predict(rows, **options),
+        loaded.augment(rows, **options).drop(rows.columns),
+        rows.lazy().select(fit.expr(**options)).collect().unnest("prediction"),
         pl.DataFrame([scorer(row) for row in rows.iter_rows(named=True)]),
     ):
-        assert found.columns == expected.columns
-        np.testing.assert_allclose(found.to_numpy(), values, atol=1e-10)
-    margins = fit.margins(statistic="pr", data=rows, **options).tidy()
-    np.testing.assert_allclose(margins["estimate"], values.mean(axis=0), atol=1e-8)
-    slopes = fit.margins("x", statistic="pr", data=rows, **options).tidy()["estimate"]
-    up, down = (
-        fit.predict(rows.with_columns(pl.col("x") + step), "pr", **options).to_numpy().mean(axis=0)
-        for step in (1e-5, -1e-5)
-    )
-    np.testing.assert_allclose(slopes, (up - down) / 2e-5, atol=1e-6)
+        assert_frame_equal(found, expected, rel_tol=1e-10, abs_tol=1e-10)
+    assert_allclose(fit.predict(None, **options).filter(fit.sample)[:12], expected[:12], 1e-10)
+    if case.is_unordered and case.structure and options["effects"] != "zero":
+        with refused("cannot express the integral"):
+            duckdb.predict(loaded, rows, **options)
+    else:
+        duckdb.agrees(loaded, rows, **options)
+    assert_frame_equal(*(x.predict(rows, se=True, **options) for x in (fit, loaded)))
 
 
-def check_copies(fit, model, formula, options):
-    copies = DATA[np.repeat(np.arange(ROWS), DATA["copies"])]
-    other = getattr(mo, model)(formula, copies, **options | {"weights": None})
-    assert fit.nobs == other.nobs
-    assert fit.loglik == pytest.approx(other.loglik, abs=1e-5)
-    assert dict(fit.params) == pytest.approx(dict(other.params), abs=1e-4)
-    if options.get("vce") in (None, "opg", "robust", mo.cluster("town")):
-        assert dict(fit.std_errors) == pytest.approx(dict(other.std_errors), rel=1e-3, nan_ok=True)
+def check_log_loss(case, fit, loaded):
+    """With no effects to integrate, the log loss is the likelihood itself."""
+    rows = DATA.filter(fit.sample)
+    weights = case.weights.filter(fit.sample).to_numpy()
+    loss = loaded.evaluate(rows)["log_loss"].item()
+    density = fit.predict(rows, "density").to_series().to_numpy()
+    assert loss == pytest.approx(-np.average(np.log(density), weights=weights), rel=1e-8)
+    if not case.structure:
+        assert loss == pytest.approx(-fit.loglik / weights.sum(), rel=1e-8)
 
 
-def attempt(seed, path):
-    """The reason for a refusal, or None once the fit has passed every check."""
-    model, formula, options = draw(seed)
-    try:
-        fit = getattr(mo, model)(formula, DATA, **options)
-    except mo.MixedordError as error:
-        assert not isinstance(error, mo.InternalError)
-        return str(error)
-    check_inference(fit)
-    check_routes(fit, ("conditional", "modes", "zero", "marginal")[seed % 4], path)
-    if options.get("weights") == mo.fweight("copies"):
-        check_copies(fit, model, formula, options)
-    return None
+def check_update(case, fit, loaded):
+    """The fitted rows under new ids get the effects of the old ones."""
+    rows = DATA.filter(fit.sample)
+    if not case.structure:
+        with refused("no random term"):
+            loaded.update(rows)
+        return
+    renamed = rows.with_columns(pl.col(GROUPS) + 1000)
+    options = {"statistic": "eta", "effects": "modes" if case.is_crossed else "conditional"}
+    found = loaded.update(renamed).predict(renamed, new_groups="error", **options)
+    assert_allclose(found, fit.predict(rows, **options), atol=1e-4)
 
 
-def test_most_draws_work_and_the_rest_are_refused(tmp_path):
-    refusals = []
-    for seed in range(DRAWS):
-        try:
-            refusals += filter(None, [attempt(seed, tmp_path / "model.json")])
-        except Exception as error:
-            error.add_note(f"Draw {seed}: {draw(seed)}")
-            raise
-    assert len(refusals) <= DRAWS / 4, refusals
+def check_margins(case, fit, loaded):
+    """Against averages of predictions, and the delta method by finite differences."""
+    options = statistic_of(case) | {"effects": ("marginal", "zero")[case.seed // 5 % 2]}
+    rows = DATA.filter(fit.sample)
+    weights = case.weights.filter(fit.sample).to_numpy()
+    step = 1e-4
+    shifted = [rows.with_columns(pl.col("x") + change) for change in (-step, step)]
+    stacked = pl.concat([*(rows.with_columns(a=pl.lit(a, pl.Int64)) for a in range(3)), *shifted])
+
+    def averages(estimates):
+        """The two contrasts with the base level, and the slope of x, for the last outcome."""
+        moved = mo.Fit(replace(fit._results, estimates=estimates))
+        values = moved.predict(stacked, **options)[:, -1].to_numpy().reshape(5, -1)
+        base, first, second, down, up = np.average(values, axis=1, weights=weights)
+        return np.array([first - base, second - base, (up - down) / (2 * step)])
+
+    estimates = np.array(list(fit.params.values()))
+    expected = averages(estimates)
+    levels = fit.margins(levels="a", **options)
+    contrasts = levels.contrast(method="reference")
+    slopes = fit.margins("x", **options)
+    table = pl.concat([contrasts.tidy().tail(2), slopes.tidy().tail(1)], how="diagonal")
+    assert_allclose(table["estimate"].to_numpy(), expected, rtol=1e-5, atol=1e-7)
+    if np.isnan(expected).any():  # cutpoints cross at some level
+        return
+    # Along the direction in which the first contrast varies, its change gives its variance.
+    gradient = contrasts._estimates.jacobian[-2]
+    direction = fit.vcov @ gradient / table["std_error"][0]
+    change = averages(estimates + 1e-3 * direction) - averages(estimates - 1e-3 * direction)
+    assert change[0] / 2e-3 == pytest.approx(table["std_error"][0], rel=1e-3)
+    slope = slopes._estimates.jacobian[-1]
+    assert change[2] / 2e-3 == pytest.approx(slope @ direction, rel=1e-3, abs=1e-6)
+    df = table["df"][:2] if case.has("small") else fit.e.get("df_r", np.inf)
+    assert_allclose(table["p_value"][:2], 2 * stats.t.sf(table["statistic"][:2].abs(), df), 1e-5)
+    if not case.has("weights") and not case.has("survey"):
+        assert_frame_equal(loaded.margins(levels="a", data=rows, **options).tidy(), levels.tidy())
+
+
+def check_tests(case, fit):
+    """A factor's test by its name, by its contrasts, in the table of terms, and by a refit."""
+    by_name = fit.test("a")
+    row = fit.anova().row(by_predicate=pl.col("term") == "a", named=True)
+    assert (row["df"], row["p_value"]) == (by_name.df, pytest.approx(by_name.p_value))
+    if case.options.get("nominal") != "C(a)":
+        by_contrasts = fit.margins(levels="a", statistic="xb").contrast().test()
+        assert by_contrasts.df == by_name.df
+        assert by_contrasts.p_value == pytest.approx(by_name.p_value, rel=1e-4)
+    if case.has("small"):
+        with refused("few groups"):
+            fit.anova("lr")
+        return
+    ratios = fit.anova("lr").row(by_predicate=pl.col("term") == "a", named=True)
+    assert ratios["df"] == by_name.df
+    names = [name for name in fit.params if "a[" in name and "lnsigma" not in name]
+    held = [*filter(None, [case.options.get("constraints")]), *(f"{name} = 0" for name in names)]
+    points = {"intpoints": fit.e["n_quad"]} if case.structure and not case.is_crossed else {}
+    spared = {"vce": None} if case.has("vce") else {}
+    expected = 2 * (fit.loglik - case.fit(constraints=held, **points, **spared).loglik)
+    if case.vce not in ("oim", "opg"):
+        own = np.ix_(*[np.isin(list(fit.params), names)] * 2)
+        expected /= np.trace(np.linalg.solve(fit.e["V_modelbased"][own], fit.vcov[own]))
+    assert ratios["statistic"] == pytest.approx(expected, rel=1e-3)
+
+
+def check_parallel_slopes(case, fit):
+    if case.is_interval or case.is_unordered:
+        with refused("needs an ordered outcome"):
+            fit.parallel_test()
+    elif case.structure in SIMPLE:  # it takes five more fits
+        terms = fit.parallel_test().tidy()
+        assert terms["p_value"].is_between(0, 1).all() and not terms["p_value"].has_nulls()
+        assert terms["df"][0] == terms["df"][1:].sum()
+
+
+def unconditional_errors(case, fit):
+    options = statistic_of(case) | {"over": "stratum", "vce": "unconditional"}
+    if case.is_resampled or case.structure == ONE_BLOCK:
+        with refused("linearizes the margins" if case.is_resampled else "independent groups"):
+            fit.margins(**options)
+        return []
+    return fit.margins(**options).tidy()["std_error"].to_numpy()
+
+
+def check_other_data(case, fit):
+    """The same sample, shuffled, with copies as rows and with non-detects as bounds."""
+    data = DATA
+    other = case._replace(outcome=AS_BOUNDS) if case.outcome in NON_DETECTS else case
+    changes = {}
+    if case.weight_kind == "fweight":
+        data = DATA[np.repeat(np.arange(DATA.height), DATA["copies"])]
+        changes = {"weights": None}
+    same = other.fit(data.sample(fraction=1, shuffle=True, seed=0), **changes)
+    assert fit.nobs == same.nobs
+    assert fit.loglik == pytest.approx(same.loglik, abs=1e-5)
+    # A crossed model's restricted likelihood rests on differences of differences.
+    tolerance = 1e-3 if case.is_crossed and case.has("small") else 1e-4
+    assert dict(fit.params) == pytest.approx(dict(same.params), abs=tolerance)
+    assert_frame_equal(fit.r2(), same.r2(), abs_tol=tolerance)
+    assert_allclose(unconditional_errors(case, fit), unconditional_errors(case, same), rtol=2e-3)
+    if case.vce != "bootstrap":
+        assert dict(fit.std_errors) == pytest.approx(dict(same.std_errors), rel=2e-3, nan_ok=True)
+
+
+def check_simulation(fit, loaded):
+    drawn = fit.simulate(1)
+    assert drawn.is_not_null().equals(fit.sample)
+    assert drawn.drop_nulls().equals(loaded.simulate(1, data=DATA.filter(fit.sample)))
+
+
+def check_stata(case, fit):
+    if (command := in_stata(case)) is None:
+        return
+    same = mo.stata(command, DATA)
+    assert same.loglik == pytest.approx(fit.loglik, abs=1e-6), command
+    assert same.test("a").statistic == pytest.approx(fit.test("a").statistic, rel=1e-3)
+    outcome = {"outcome": 2} if fit.outcomes else {"bounds": (0, 1)}
+    predict = "outcome(2)" if fit.outcomes else "pr(0,1)"
+    log = mo.do(f"{command}\ntestparm i.a\nmargins, dydx(x) predict({predict})", DATA)
+    _, test, margins = log.results
+    in_scale = ["[lnsigma]a"] * ("[lnsigma]a[1]" in fit.params)
+    assert test.statistic == pytest.approx(fit.test("a", *in_scale).statistic, rel=1e-3)
+    numbers = ["estimate", "std_error"]
+    assert_allclose(margins.tidy()[numbers], fit.margins("x", **outcome).tidy()[numbers], rtol=1e-3)
+
+
+def check(case: Case, path, duckdb):
+    if rules := refusals(case):
+        with refused("|".join(rules)):
+            case.fit()
+        return
+    fit = case.fit()
+    fit.save(path)
+    loaded = mo.load(path)
+    check_table(fit, loaded)
+    check_predictions(case, fit, loaded, duckdb)
+    check_log_loss(case, fit, loaded)
+    check_update(case, fit, loaded)
+    check_margins(case, fit, loaded)
+    check_tests(case, fit)
+    check_parallel_slopes(case, fit)
+    check_other_data(case, fit)
+    check_simulation(fit, loaded)
+    check_stata(case, fit)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS))
+def test_a_draw_works_or_is_refused_by_rule(seed, tmp_path, duckdb):
+    case = draw(seed)
+    print(case)
+    check(case, tmp_path / "model.json", duckdb)
+
+
+def main(first, last):
+    warnings.simplefilter("ignore", mo.MixedordWarning)
+    with tempfile.TemporaryDirectory() as folder, duckdb_database() as duckdb:
+        for case in map(draw, range(first, last)):
+            try:
+                check(case, Path(folder, "model.json"), duckdb)
+            except (Exception, pytest.fail.Exception):
+                print(case, traceback.format_exc(), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
