@@ -97,6 +97,14 @@ def test_likelihood_ratios_give_way():
         assert fit.comparison_test.statistic == pytest.approx(fit.test("[lnsigma]").statistic)
 
 
+def test_the_outer_product_takes_a_variance_of_zero_as_known():
+    data = DATA.with_columns(even=pl.int_range(pl.len()).over("grade") % 30)
+    fit = mo.meologit(FIXED + " + (1 | even)", data, vce="opg")
+    assert fit.status == "boundary"
+    scores = mo.ologit(FIXED, data).scores().group_by(data["even"]).sum().drop("even").to_numpy()
+    assert_allclose(fit.vcov[:-1, :-1], np.linalg.inv(scores.T @ scores), 1e-4)
+
+
 def test_bhhh_makes_opg_the_default():
     bhhh = mo.Maximize(technique="bhhh")
     fit = mo.ologit(FIXED, DATA, maximize=bhhh)

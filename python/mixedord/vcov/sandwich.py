@@ -8,6 +8,7 @@ from mixedord.vcov.factored import FactoredCovariance
 from mixedord.vcov.fitted import FittedLikelihood, VcovResult
 
 _SINGULAR = 1e-10  # the ratio of the least eigenvalue to the largest
+_MOVES = 1e-3  # an estimate moves along a direction that has this share of its standard error
 
 
 def outer_product(fitted: FittedLikelihood) -> VcovResult:
@@ -15,12 +16,15 @@ def outer_product(fitted: FittedLikelihood) -> VcovResult:
     values, vectors = np.linalg.eigh(
         fitted.root.T @ fitted.objective.outer(fitted.free_params) @ fitted.root
     )
-    if values.min(initial=1.0) <= _SINGULAR * values.max(initial=0.0):
+    moves = fitted.jacobian @ fitted.root @ vectors
+    singular = values <= _SINGULAR * values.max(initial=0.0)
+    # On a boundary the scores vanish in some direction, but no estimate moves along it.
+    if (np.abs(moves[:, singular]) > _MOVES * np.linalg.norm(moves, axis=1, keepdims=True)).any():
         raise DataError(
             f"The outer product of the scores is singular, with {fitted.units.count():,.0f} "
             f"independent units for {len(values)} parameters. Use vce='oim'."
         )
-    half = fitted.jacobian @ fitted.root @ vectors / np.sqrt(values)
+    half = moves[:, ~singular] / np.sqrt(values[~singular])
     return VcovResult(FactoredCovariance(half), VcovInfo("opg", "OPG"))
 
 
