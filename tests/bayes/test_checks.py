@@ -113,3 +113,7 @@ def test_a_prior_is_a_remedy_for_separation(link):
     assert posterior.converged
     assert posterior.params["x"] == pytest.approx((chances * slope).sum(), abs=0.15)
     assert says(fit.bayes(**QUICK), "choose one that you believe")
+    margins = posterior.margins("x", draws=20)
+    assert says(margins, "its posterior rests on its prior")
+    assert not says(margins, "no standard errors")
+    assert "Warning" not in margins.summary()

@@ -96,7 +96,12 @@ def bayes(
     for warning in notes.warnings:
         warn(warning)
     model = replace(
-        model, converged=converged, notes=tuple(notes.sentences), warnings=tuple(notes.warnings)
+        model,
+        # A posterior needs no maximum, so the chains decide its status and the fit does not.
+        status="converged" if converged else "stopped",
+        converged=converged,
+        notes=tuple(notes.sentences),
+        warnings=tuple(notes.warnings),
     )
     source = DrawSource(training, target, np.concatenate(points))
     return Posterior(replace(record, model=model), source)
@@ -182,7 +187,8 @@ def _repeat_warnings(fit: Results, notes: Notes) -> None:
     for sentence in fit.warnings:
         notes.warn(sentence)
     if fit.warnings:
-        notes.add(
+        # A warning too, so that it follows them into margins and tables.
+        notes.warn(
             "That was said of the maximum-likelihood fit. Where the data do not determine a "
             "parameter, its posterior rests on its prior."
             if fit.status in ("separated", "unidentified")

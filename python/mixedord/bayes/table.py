@@ -60,7 +60,6 @@ def posterior_column(draws: Draws, exponentiate: bool, level: float | None) -> E
     return replace(
         parameter_column(model, summarize(draws, exponentiate, level, hpd=False), level),
         description="Posterior means",
-        status="converged" if model.converged else "stopped",
         fault=None if model.converged else "has draws that may not represent the posterior",
         notes=(),
         variance="",
