@@ -202,3 +202,20 @@ def test_a_loose_tolerance_that_stops_short_is_not_converged():
     with pytest.warns(mo.MixedordWarning, match="standard errors short of the maximum"):
         fit = mo.meologit("y ~ x + w + (1 | g)", grouped([20] * 100), maximize=loose)
     assert (fit.status, fit.converged) == ("stopped", False)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("share", [0.0, 1.0])
+def test_crossed_effects_that_give_every_point(share, unit):
+    rng = np.random.default_rng(0)
+    data = {"a": rng.integers(20, size=120), "b": rng.integers(10, size=120)}
+    y = rng.normal(size=20)[data["a"]] + share * rng.normal(size=10)[data["b"]]
+    formula = "y ~ 1 + (1 | a) + (1 | b)"
+    separated(mo.meintreg, formula, data | {"y": unit * y}, "'var\\(Residual\\)' is really zero")
+    # Small errors are no such case, and their variance is that of a two-way analysis.
+    y += 1e-4 * rng.normal(size=120)
+    dummies = np.hstack([np.eye(20)[data["a"]], np.eye(10)[data["b"]]])
+    residuals = y - dummies @ np.linalg.lstsq(dummies, y)[0]
+    fit = mo.meintreg(formula, data | {"y": unit * y})
+    expected = unit**2 * (residuals @ residuals) / (120 - 29)
+    assert fit.params["var(Residual)"] == pytest.approx(expected, rel=0.01 if share else 0.1)

@@ -158,6 +158,8 @@ class _Search:
             elif self._iteration >= self.options._iterations:
                 passes = self.barely_moved and self.has_true_hessian and self._passes()
                 reason = "converged" if passes else "iteration limit"
+            elif self.objective.is_lost_in_rounding(self.free):
+                reason = "no step gains"
             else:
                 reason = self._step(technique)
         if not self.has_true_hessian:
@@ -322,7 +324,7 @@ class _Search:
 
     def _find_hessian(self) -> None:
         if self.objective.exact:
-            self.current = self.objective(self.free, 2, self.frozen)
+            self._evaluate_again(self.frozen)
         elif self.objective.kernel.has_probes:
             hessian = corrected_hessian(self.objective, self.free)
             self.current = self.current._replace(hessian=hessian)
@@ -330,6 +332,13 @@ class _Search:
             hessian = self.objective.differenced_hessian(self.free, self.current.hessian)
             self.current = self.current._replace(hessian=hessian)
         self.has_true_hessian = True
+
+    def _evaluate_again(self, frozen: bool = False) -> None:
+        """Where rounding rules, the search for the effects may fail at a point that it once
+        reached. The last evaluation then stands."""
+        again = self.objective(self.free, 2, frozen)
+        if again.value > -np.inf:
+            self.current = again
 
 
 class _RoughSearch(_Search):
@@ -339,7 +348,7 @@ class _RoughSearch(_Search):
         """`explore` has tried that."""
 
     def _find_hessian(self) -> None:
-        self.current = self.objective(self.free)
+        self._evaluate_again()
         self.has_true_hessian = True
 
     def _has_converged(self, technique: str) -> bool:

@@ -40,6 +40,9 @@ _LEAST_PILOT_INFORMATION = 10
 _PILOT = Maximize(iterate=10, ltolerance=1.0, nrtolerance=0.5)
 # A second fit starts near its maximum, if it has one, and may have many nodes.
 _AGAIN = Maximize(iterate=50)
+# As a share of the outcome's spread. The precision matrix of crossed effects has the square of this
+# ratio, and then no digits are left of its determinant.
+_LEAST_CROSSED_SIGMA = 5e-7
 _ON_CHEAPER_RULE = Maximize(iterate=30)
 _BY_LAPLACE = Maximize(iterate=40, ltolerance=1.0, nrtolerance=0.3)
 
@@ -156,8 +159,9 @@ class Solver:
     def _maximize(
         self, plain: Objective, start: Floats, rule: Integration, options: Maximize
     ) -> Solved:
-        kind = Differenced if self.options.dnumerical else Objective
-        objective = kind(plain.kernel, self.space, plain.weight, plain.narrowest, plain.penalty)
+        objective = replace(plain, parameterization=self.space)
+        if self.options.dnumerical:
+            objective = Differenced(**vars(objective))
         optimum = maximize(objective, start, options, self._log())
         return Solved(self.reported.parameter_map, objective, optimum, rule)
 
@@ -197,7 +201,11 @@ class Solver:
         can_cross = parameter_map.can_cross
         narrowest = partial(narrowest_widths, self.data, parameter_map) if can_cross else None
         penalty = self.ridge.penalty(parameter_map) if self.ridge else None
-        return Objective(kernel, parameter_map, self.model.weight, narrowest, penalty)
+        is_crossed = self.model.design.crossed and parameter_map.blocks
+        may_vanish = is_crossed and parameter_map.family.has_residual_variance
+        rounding_rules = partial(_sigma_has_vanished, parameter_map) if may_vanish else None
+        weight = self.model.weight
+        return Objective(kernel, parameter_map, weight, narrowest, penalty, rounding_rules)
 
     def _parameter_map(self, submodel: Submodel) -> ParameterMap:
         return ParameterMap(self.model, submodel, recentre=self._recentres)
@@ -262,3 +270,10 @@ class Solver:
         if rough := self.integration.rough():
             start = maximize(self.objective(parameter_map, rule=rough), start, _PILOT).free
         return start
+
+
+def _sigma_has_vanished(parameter_map: ParameterMap, kernel_params: Floats) -> bool:
+    model = parameter_map.model
+    offset = model.statistics.offsets[1] / model.statistics.count
+    ln_sigma = parameter_map.ln_sigma_at(model.scale.means) @ kernel_params + offset
+    return bool(ln_sigma < np.log(_LEAST_CROSSED_SIGMA * model.origin.unit))

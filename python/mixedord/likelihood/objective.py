@@ -44,6 +44,8 @@ class Objective:
     # them that gives each middle category's least width, (categories, kernel parameters).
     narrowest: Callable[[Floats], Floats] | None = None
     penalty: Penalty | None = None
+    # Whether the likelihood is mostly rounding error at these kernel parameters.
+    rounding_rules: Callable[[Floats], bool] | None = None
 
     def __call__(self, free: Floats, order: int = 2, frozen: bool = False) -> Evaluation:
         """The log likelihood with `order` derivatives. See `Kernel.hessian` for the second."""
@@ -73,6 +75,11 @@ class Objective:
                 own.gradient + added.gradient if order > 0 else own.gradient,
                 own.hessian + added.hessian if order > 1 else own.hessian,
             )
+
+    def is_lost_in_rounding(self, free: Floats) -> bool:
+        if self.rounding_rules is None:
+            return False
+        return self.rounding_rules(self.parameterization.to_kernel(free)[0])
 
     @property
     def exact(self) -> bool:

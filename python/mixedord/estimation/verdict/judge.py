@@ -18,7 +18,7 @@ from mixedord.estimation.verdict.identification import (
     is_plainly_identified,
 )
 from mixedord.estimation.verdict.probes import add_probes
-from mixedord.estimation.verdict.runaway import find_runaway
+from mixedord.estimation.verdict.runaway import find_runaway, find_vanished_sigma
 from mixedord.estimation.verdict.separation import NoMaximum, find_separation
 from mixedord.linalg import spectrum
 from mixedord.parameters.constraints import row_norms
@@ -90,7 +90,9 @@ class _Case:
     def improve(self) -> None:
         """More points and other starts; and then whether what they reach is a maximum at all."""
         solver = self.solver
-        if self.unidentified or (self.no_maximum and not self.solved.optimum.converged):
+        vanished = None if self.unidentified else find_vanished_sigma(solver, self.solved)
+        self.no_maximum = self.no_maximum or vanished
+        if self.unidentified or vanished or (self.no_maximum and not self.solved.optimum.converged):
             if self.solved.integration.points:
                 self.notes.add(
                     "The accuracy of the integral was not checked, for want of a single maximum."

@@ -33,7 +33,12 @@ _SCALE_IS_INFINITE = (
 )
 _SIGMA_IS_ZERO = (
     "is really zero, as happens when the model passes through every row's interval. These data "
-    "cannot tell the scale: if they are brackets, fit them with an ordered model."
+    "cannot tell the scale: if they are brackets, fit them with an ordered model; if the outcome "
+    "was measured once for each group, fit one row a group."
+)
+_EFFECTS_FIT_EXACTLY = (
+    "is really zero, because the terms and the groups' effects give every row's outcome exactly. "
+    "If the outcome was measured once for each group, fit one row a group."
 )
 _SIGMA_IS_INFINITE = (
     "is really infinite, as happens when every row is censored and the limits make no difference. "
@@ -70,6 +75,15 @@ def find_runaway(solver: Solver, solved: Solved) -> NoMaximum | None:
     far_values = np.array([solver.space.values(far)[0] for far in reached.values()])
     stays = (np.abs(far_values - values) <= _STAYS * np.abs(values)).all(axis=0)
     return named._replace(infinite=named.infinite | ~stays)
+
+
+def find_vanished_sigma(solver: Solver, solved: Solved) -> NoMaximum | None:
+    """Whether the search has ended because the effects leave only rounding error."""
+    if not solved.objective.is_lost_in_rounding(solved.optimum.free):
+        return None
+    residual = [i for i, p in enumerate(solver.reported.parameters) if p.role == "residual"]
+    found = no_maximum(solver, residual, _EFFECTS_FIT_EXACTLY)
+    return found._replace(infinite=np.ones_like(found.infinite))
 
 
 def no_maximum(solver: Solver, positions: list[int], rest: str) -> NoMaximum:
