@@ -124,11 +124,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=20_500)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--design", choices=[kind.__name__ for kind in KINDS], help="only this one")
     parser.add_argument("--save", metavar="PARQUET", help="keep a row for each fit")
     arguments = parser.parse_args()
     jobs = [
         (kind, arguments.first + number)
-        for kind, share in enumerate(KINDS.values())
+        for kind, (design, share) in enumerate(KINDS.items())
+        if arguments.design in (None, design.__name__)
         for number in range(round(share * arguments.fits))
     ]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:

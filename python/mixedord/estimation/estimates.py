@@ -93,7 +93,7 @@ def examine(solved: Solved, space: FreeParameters, searched: Floats | None = Non
         )
     jacobian[[parameter.status != "free" for parameter in parameters]] = 0
     rank = int(curved.sum())
-    if solved.parameter_map.blocks:
+    if solved.parameter_map.blocks and boundaries:
         # A variance of zero or a correlation of one takes a dimension from the reported estimates.
         rank = min(rank, _rank(jacobian))
     unknown = moves_along(jacobian, vectors[:, ~curved])

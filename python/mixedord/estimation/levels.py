@@ -85,7 +85,8 @@ def predict_effects(
 
 def _scaled(posteriors: FactoredPosteriors, factor: Floats) -> tuple[Floats, Floats]:
     """The effects u, and their standard errors. Adding zero turns -0.0 into 0.0."""
-    variances = np.tensordot(posteriors.covariances, np.einsum("ed,ef->dfe", factor, factor))
+    products = np.einsum("ed,ef->dfe", factor, factor).reshape(-1, len(factor))
+    variances = posteriors.covariances.reshape(-1, len(products)) @ products
     return posteriors.centres @ factor.T + 0.0, np.sqrt(variances.clip(0))
 
 

@@ -115,5 +115,5 @@ class _Differences:
             return ProbeErrors(0.0, loglik)
         slopes = np.array(self.probe_slopes)
         largest = np.linalg.norm(slopes - slopes.mean(axis=1, keepdims=True), 2)
-        variance = largest**2 / (count * (slopes.shape[1] - 1) * self.objective.weight)
+        variance = largest**2 / (count * (slopes.shape[1] - 1))
         return ProbeErrors(float(np.sqrt(variance)), loglik)

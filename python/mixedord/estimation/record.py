@@ -95,6 +95,7 @@ def _stored(solver: Solver, verdict: Verdict, options: ModelOptions) -> dict[str
     """What `fit.e` has beyond the record's own fields, mostly under the keys of Stata's manual."""
     _, solved, estimates = verdict
     optimum = solved.optimum
+    space = solver.space
     gradient = in_reported_parameters(estimates.jacobian, optimum.gradient[:, None])
     return {
         "ic": len(optimum.iteration_log) - 1,
@@ -104,7 +105,7 @@ def _stored(solver: Solver, verdict: Verdict, options: ModelOptions) -> dict[str
         "datasignature": solver.data.signature(),
         **({"small": "small"} if options.get("small") else {}),
         "k_free": len(optimum.free),
-        "Cns": np.c_[solver.space.matrix, solver.space.target].tolist() or None,
+        "Cns": np.c_[space.matrix, space.target].tolist() if len(space.matrix) else None,
         **stored_weights(options.get("weights"), solver.data.design),
         **stored_error(solved),
     }

@@ -68,13 +68,14 @@ class ModelData:
         weight = rows.count if self.overall is None else float(self.overall.sum())
         offsets = [0.0 if m.offset is None else m.offset.sum() for m in (rows.mean, rows.scale)]
         equations = len(family.equations(self.design.outcome))
+        random = self._cross_products(self.z)
         return SampleSums(
             count=rows.count,
             weight=weight,
             frequency=weight if self.weights.frequency else rows.count,
             mean=self._cross_products(self._mean),
             scale=self._cross_products(self._scale),
-            random=np.asarray(np.kron(np.eye(equations), self._cross_products(self.z))),
+            random=random if equations == 1 else np.asarray(np.kron(np.eye(equations), random)),
             categories=family.totals(self.design.outcome, rows, self.overall),
             censoring=family.censoring(rows, self.overall if self.weights.frequency else None),
             offsets=np.array(offsets),

@@ -36,13 +36,13 @@ def describe_probes(solved: Solved, notes: Notes) -> None:
     if not isinstance(kernel, IterativeKernel):
         return
     opening = f"Laplace's method took the iterative path, with {kernel.probes} random probes"
-    remedy = " intmethod='laplace' uses that wherever it fits in 2 GiB."
+    remedy = " intmethod='laplace' uses the exact factor wherever it fits in 2 GiB."
     if solved.integration.crossed.exact_factor:
         opening += ", since the exact factor would not fit in 2 GiB"
         remedy = ""
     bound = _bound(solved)
     if not solved.optimum.converged:
-        notes.add(f"{opening}. Its error was not checked, for want of a maximum.")
+        notes.add(f"{opening}. Its error was not checked, for want of a maximum.{remedy}")
     elif kernel.errors is None:
         notes.add(f"{opening}. Its error was not checked, as that needs analytic derivatives.")
     elif bound <= _TOLERATED:
