@@ -119,6 +119,10 @@ CASES = {
         "7^502 nodes",
         lambda: meologit("y ~ (1 | k501) + (1 | k4999)", intpoints=7),
     ),
+    "effects that are corrected": (
+        "at most 5 effects",
+        lambda: meologit("y ~ (bs(x, df=60) | g) + (1 | k60)", intmethod="corrected"),
+    ),
     "nodes times rows": (
         "40,000 nodes",
         lambda: mo.meologit("y ~ x + (1 + x | g)", many_rows(), intpoints=200),

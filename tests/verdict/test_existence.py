@@ -219,3 +219,11 @@ def test_crossed_effects_that_give_every_point(share, unit):
     fit = mo.meintreg(formula, data | {"y": unit * y})
     expected = unit**2 * (residuals @ residuals) / (120 - 29)
     assert fit.params["var(Residual)"] == pytest.approx(expected, rel=0.01 if share else 0.1)
+
+
+def test_a_constraint_does_not_hide_an_outcome_that_is_constant_in_groups():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(20), 4)
+    data = dict(zip("xz", rng.normal(size=(2, 80)), strict=True))
+    data |= {"g": g, "y": rng.integers(3, size=20)[g]}
+    separated(mo.meologit, "y ~ x + z + (1 | g)", data, "really infinite", constraints="x = z")

@@ -106,7 +106,7 @@ def test_the_footer_names_a_scale_equation():
     assert fit.comparison_test.label == "LR test vs. heteroskedastic oprobit model"
 
 
-@pytest.mark.parametrize("seed", [637, 1257, 1473, 1845, 2761])
+@pytest.mark.parametrize("seed", [472, 637, 1257, 1473, 1845, 2761])
 def test_a_maximum_below_the_limit_at_an_infinite_scale(seed):
     """In each of these samples of 60 binary rows, random starts climb higher without end."""
     designs = runpy.run_path(str(Path(__file__).parents[2] / "benches" / "awkward_designs.py"))

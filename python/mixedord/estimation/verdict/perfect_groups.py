@@ -7,6 +7,7 @@ that involve one outcome of a multinomial model, say, or the rows where a slope'
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.runaway import no_maximum
 from mixedord.estimation.verdict.separation import NoMaximum
 from mixedord.likelihood.latent_rows import LatentRows, effect_columns, in_chunks
+from mixedord.parameters.constraints import holds_in_any_unit
 from mixedord.parameters.latent import error_variance, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 
@@ -41,9 +43,9 @@ class _Direction(NamedTuple):
 def find_perfect_groups(solver: Solver, solved: Solved) -> NoMaximum | None:
     parameter_map = solved.parameter_map
     scale_free = all(block.structure.scale_free for block in parameter_map.blocks)
-    if not (parameter_map.blocks and scale_free) or solver.space.texts:
+    if not (parameter_map.blocks and scale_free and _constraints_allow_growth(solver)):
         return None
-    standardized = solved.optimum.free
+    standardized = solver.space.to_standardized(solved.optimum.free)[0]
     error = error_variance(parameter_map, standardized)
     if random_variance(parameter_map, standardized) < _STEP_LIKE * error:
         return None
@@ -52,6 +54,17 @@ def find_perfect_groups(solver: Solver, solved: Solved) -> NoMaximum | None:
             found = _describe(solver, direction)
             return found._replace(infinite=np.ones_like(found.infinite))
     return None
+
+
+def _constraints_allow_growth(solver: Solver) -> bool:
+    """Whether they still hold when the variances grow against the error's, as "x = z" does."""
+    if not solver.space.texts:
+        return True
+    involved = compress(solver.reported.parameters, solver.space.matrix.any(axis=0))
+    if any(parameter.role in ("random", "residual") for parameter in involved):
+        return False
+    has_fixed_unit = solver.reported.parameter_map.family.has_residual_variance
+    return has_fixed_unit or holds_in_any_unit(solver.reported, solver.constraints)
 
 
 def _directions(
@@ -63,6 +76,8 @@ def _directions(
     coefficients = parameter_map.to_coefficients @ standardized + parameter_map.coefficient_shift
     for level in levels:
         yield _Direction(level, coefficients, np.eye(len(_columns(parameter_map, level))), True)
+    if solver.space.texts:
+        return  # a part of the estimates may not meet them
     for level in levels:
         parts = solver.data.each_part(partial(_steady_bounds, parameter_map, standardized, level))
         by_effects, by_parameters = (np.vstack(rows) for rows in zip(*parts, strict=True))

@@ -21,7 +21,7 @@ from mixedord.parameters.parameter_map import ParameterMap
 _DETERMINED = 0.5  # a standard error of ln sigma, below which its profile plainly turns down
 _STEPS = (0.5, 1.0, 2.0)  # outwards in ln sigma, one after the other
 _LEAST_FALL = 1e-5  # of the log likelihood, in observations
-_LEVEL = 1e-3  # a rise that is no other maximum, likewise
+_LEVEL = 1e-3  # a change too small to tell two maxima apart, likewise
 # A sigma this many powers of e from the others' is lost in the rounding of the residuals.
 _BEYOND_ROUNDING = 18
 _PROFILE = Maximize(iterate=50)
@@ -127,8 +127,10 @@ def _follow(solver: Solver, solved: Solved, outwards: Floats) -> Floats | None:
     tangent = vectors @ (gradient @ vectors / np.abs(curvatures).clip(1e-14))
     if optimum.converged and gradient @ tangent < _DETERMINED**2:
         return None
-    if not optimum.converged and outwards @ standardized > _BEYOND_ROUNDING:
+    is_far = outwards @ standardized > _BEYOND_ROUNDING
+    if is_far and not optimum.converged:
         return optimum.free + gradient / (gradient @ gradient)
+    least_fall = _LEVEL if is_far else _LEAST_FALL  # so far out, the searches have few digits
     moves = [tangent / (gradient @ tangent), gradient / (gradient @ gradient)]
     basis = split_space(gradient[None])[1]
     objective = solved.objective.fork()
@@ -141,7 +143,7 @@ def _follow(solver: Solver, solved: Solved, outwards: Floats) -> Floats | None:
             return None
         plane = _Plane(objective.parameterization, starts[int(np.argmax(values))], basis)
         held = maximize(replace(objective, parameterization=plane), np.zeros(plane.size), _PROFILE)
-        if held.value < value - _LEAST_FALL * weight:
+        if held.value < value - least_fall * weight:
             # After a level stretch above the maximum, a fall is this search's own failure.
             is_level = optimum.converged and 0 < value - optimum.value < _LEVEL * weight
             return free if is_level else None
