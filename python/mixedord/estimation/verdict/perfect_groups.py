@@ -60,7 +60,7 @@ def _constraints_allow_growth(solver: Solver) -> bool:
     """Whether they still hold when the variances grow against the error's, as "x = z" does."""
     if not solver.space.texts:
         return True
-    involved = compress(solver.reported.parameters, solver.space.matrix.any(axis=0))
+    involved = compress(solver.reported.parameters, np.abs(solver.space.matrix).sum(axis=0) > 0)
     if any(parameter.role in ("random", "residual") for parameter in involved):
         return False
     has_fixed_unit = solver.reported.parameter_map.family.has_residual_variance
