@@ -8,6 +8,7 @@
 mod few_rivals;
 pub(crate) mod logit;
 pub(crate) mod probit;
+mod stepping;
 
 use crate::design::{Design, Parts};
 use crate::independent::{RowModel, Terms};

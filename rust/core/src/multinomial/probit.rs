@@ -7,6 +7,7 @@
 //!
 //! Each eta_k - eta_j is a lead over a rival. The rules are in equation 14 of docs/methods.md.
 
+use super::stepping::Stepping;
 use super::{Choice, Order, Probability, few_rivals, take};
 use crate::lanes::{V, exp, splat};
 use crate::likelihood::pair;
@@ -26,8 +27,9 @@ const UNIT_STEP: f64 = 0.9;
 /// A rule for the chosen outcome's error.
 pub struct Probit {
     rule: Rule,
-    /// Whether the nodes follow each row's own peak, and so are accurate at any leads.
-    follows: bool,
+    weights: Vec<f64>,
+    /// For the trapezoid rule, whose nodes move to each row's own peak and so suit any leads.
+    stepping: Option<Box<Stepping>>,
     inverse_sigma: f64,
 }
 
@@ -52,6 +54,7 @@ impl Probit {
     /// `points` Laguerre nodes x, with alpha = -1/2, stand for the errors +-sqrt(2x).
     pub(super) fn new(outcomes: usize, sigma: f64, points: Option<usize>) -> Result<Self> {
         require((1e-3..=1e3).contains(&sigma), "The errors' standard deviation is out of range.")?;
+        let step = UNIT_STEP / (outcomes as f64).sqrt();
         let rule = if let Some(points) = points {
             Rule::check(points)?;
             let half = Rule::laguerre(points, -0.5);
@@ -60,13 +63,19 @@ impl Probit {
                 ln_weights: half.ln_weights.iter().flat_map(|w| [w + 0.5f64.ln(); 2]).collect(),
             }
         } else {
-            let step = UNIT_STEP / (outcomes as f64).sqrt();
             let count = ((BELOW + ABOVE) / step).round() as usize + 1;
             let nodes = Vec::from_iter((0..count).map(|k| k as f64 * step - BELOW));
             let ln_weights = nodes.iter().map(|t| (step * PEAK).ln() - 0.5 * t * t).collect();
             Rule { nodes, ln_weights }
         };
-        Ok(Self { rule, follows: points.is_none(), inverse_sigma: sigma.recip() })
+        let weights = rule.ln_weights.iter().map(|w| w.exp()).collect();
+        let stepping = points.is_none().then(|| Box::new(Stepping::new(step)));
+        Ok(Self { rule, weights, stepping, inverse_sigma: sigma.recip() })
+    }
+
+    #[inline(always)]
+    fn is_adaptive(&self) -> bool {
+        self.stepping.is_some()
     }
 
     /// How many vectors `Leads` takes.
@@ -76,7 +85,11 @@ impl Probit {
 
     /// Of a row, in evaluations of a link.
     pub(super) fn cost(&self, rivals: usize) -> usize {
-        if self.follows && rivals <= 2 { rivals.pow(3) } else { self.rule.nodes.len() * rivals }
+        if self.is_adaptive() && rivals <= 2 {
+            rivals.pow(3)
+        } else {
+            self.rule.nodes.len() * rivals
+        }
     }
 
     /// The probability of the `chosen` outcome at the etas of `choice`, with its derivatives there.
@@ -123,14 +136,19 @@ impl Probit {
         map.carry::<TO_LEADS>(&choice.etas[..rivals], at.leads);
         let derive = order >= Order::Second;
         let mut found = None;
-        if self.follows && order < Order::Third {
+        if self.is_adaptive() && order < Order::Third {
             found = few_rivals::probability(at.leads, derive, at.first, at.second);
         }
         let prob = match found {
             Some(prob) => prob,
             None => {
                 let centre = self.centre(at.leads);
-                let prob = self.integrate(centre, at);
+                let prob = match &self.stepping {
+                    Some(stepping) if Stepping::suits(centre, at.leads) => {
+                        self.integrate_by_steps(stepping, centre, derive, at)
+                    }
+                    _ => self.integrate(centre, at),
+                };
                 if derive {
                     self.derive_in_leads(centre, prob.factor, at);
                 }
@@ -156,7 +174,7 @@ impl Probit {
     fn centre<S: Simd>(&self, leads: &[V<S>]) -> V<S> {
         let zero = splat(leads[0].simd, 0.0);
         let mut centre = zero;
-        for _ in 0..if self.follows { leads.len() } else { 0 } {
+        for _ in 0..if self.is_adaptive() { leads.len() } else { 0 } {
             let mut deficit = zero;
             let mut count = zero + 1.0;
             for &lead in leads {
@@ -196,6 +214,33 @@ impl Probit {
         }
         let exponent = total.simd_gt(UNDERFLOW).select(peak, splat(simd, f64::NEG_INFINITY));
         Probability { factor: total.max(UNDERFLOW), exponent }
+    }
+
+    /// The same, several times faster. The hazards are left only with `derive`.
+    #[inline(always)]
+    fn integrate_by_steps<S: Simd>(
+        &self,
+        stepping: &Stepping,
+        centre: V<S>,
+        derive: bool,
+        at: &mut Leads<S>,
+    ) -> Probability<S> {
+        let rivals = at.leads.len();
+        let first = self.rule.nodes[0];
+        stepping.weigh(centre, first, &self.weights, at.shares);
+        for (m, &lead) in at.leads.iter().enumerate() {
+            let start = centre + lead + first;
+            if derive {
+                stepping.multiply::<S, true>(start, at.shares, &mut at.hazards[m..], rivals);
+            } else {
+                stepping.multiply::<S, false>(start, at.shares, &mut [], rivals);
+            }
+        }
+        let mut total = splat(centre.simd, 0.0);
+        for &share in &*at.shares {
+            total += share;
+        }
+        Probability { factor: total, exponent: centre * centre * -0.5 }
     }
 
     /// This also divides `shares` by their total.
