@@ -30,16 +30,7 @@ class AnchoredIntervals(NamedTuple):
 
 def anchor_intervals(lower: Floats, upper: Floats, centre: float) -> AnchoredIntervals: ...
 
-class CumulativeLink:
-    def __init__(
-        self,
-        link: str,
-        designs: Sequence[tuple[int, Design]],
-        offsets: Sequence[Floats | None],
-        sides: NDArray[np.int8],
-        weights: Floats | None,
-        tree: Tree | None,
-    ) -> None: ...
+class RowModel:
     def independent(self, thinning: int) -> Likelihood: ...
     def nested(
         self,
@@ -52,7 +43,18 @@ class CumulativeLink:
         rules: int | Sequence[tuple[Floats, Floats]],
     ) -> Likelihood: ...
 
-class Multinomial:
+class CumulativeLink(RowModel):
+    def __init__(
+        self,
+        link: str,
+        designs: Sequence[tuple[int, Design]],
+        offsets: Sequence[Floats | None],
+        sides: NDArray[np.int8],
+        weights: Floats | None,
+        tree: Tree | None,
+    ) -> None: ...
+
+class Multinomial(RowModel):
     def __init__(
         self,
         link: str,
@@ -65,17 +67,6 @@ class Multinomial:
         weights: Floats | None,
         tree: Tree | None,
     ) -> None: ...
-    def independent(self, thinning: int) -> Likelihood: ...
-    def nested(
-        self,
-        tree: Tree,
-        z: Design,
-        dims: Sequence[int],
-        cholesky_entries: Sequence[tuple[int, int]],
-        weights: Sequence[Floats | None],
-        method: str,
-        rules: int | Sequence[tuple[Floats, Floats]],
-    ) -> Likelihood: ...
 
 class LikelihoodSums(NamedTuple):
     value: float  # minus infinity at impossible parameters

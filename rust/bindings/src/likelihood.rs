@@ -28,38 +28,18 @@ fn cubature((nodes, ln_weights): &(PyReadonlyArray2<f64>, Array<f64>)) -> Cubatu
     Cubature { nodes, ln_weights: ln_weights.as_array().to_vec() }
 }
 
-/// The row model of ordered, interval, censored and point data.
-#[pyclass(frozen)]
-pub struct CumulativeLink(pub Arc<cumulative_link::CumulativeLink>);
+/// The model of one row, from which the likelihoods are built.
+#[pyclass(frozen, subclass)]
+pub struct RowModel(Rows);
 
 #[pymethods]
-impl CumulativeLink {
-    #[new]
-    fn new<'py>(
-        py: Python<'py>,
-        link: &str,
-        designs: Vec<(usize, PyRef<Design>)>,
-        offsets: [Option<Array<'py, f64>>; 3],
-        sides: Array<'py, i8>,
-        weights: Option<Array<'py, f64>>,
-        tree: Option<&Tree>,
-    ) -> PyResult<Self> {
-        guard(|| {
-            let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
-            let rows = cumulative_link::CumulativeLink::new(
-                AnyLink::named(link).map_err(raise)?,
-                designs.iter().map(|(predictor, design)| (*predictor, design.0.clone())).collect(),
-                [position?, width?, scale?],
-                share(py, &[sides], tree, 1)?.remove(0),
-                share_one(py, weights, tree)?,
-            );
-            Ok(Self(Arc::new(rows.map_err(raise)?)))
-        })
-    }
-
+impl RowModel {
     /// The rows as independent, using one block of them in `thinning`.
     fn independent(&self, thinning: usize) -> Likelihood {
-        Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
+        Likelihood(match self.0.clone() {
+            Rows::CumulativeLink(model) => Arc::new(Independent { model, thinning }),
+            Rows::Multinomial(model) => Arc::new(Independent { model, thinning }),
+        })
     }
 
     /// The rows with nested random effects. They and `z` are already in the order of `tree`.
@@ -75,38 +55,57 @@ impl CumulativeLink {
         rules: Rules,
     ) -> PyResult<Likelihood> {
         guard(|| {
-            let rows = Rows::CumulativeLink(self.0.clone());
-            nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+            let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
+            let weights = weights.iter().map(copy).collect();
+            let tree = tree.0.clone();
+            let effects = RandomEffects { tree, z: z.0.clone(), dims, cholesky_entries, weights };
+            let placement = Placement::named(method).map_err(raise)?;
+            let rules = match rules {
+                Rules::Product(points) => nested::Rules::Product(points),
+                Rules::ByLevel(given) => {
+                    nested::Rules::ByLevel(given.iter().map(cubature).collect())
+                }
+            };
+            Ok(Likelihood(self.0.clone().nested(effects, placement, rules).map_err(raise)?))
         })
     }
 }
 
-#[allow(clippy::too_many_arguments)]
-fn nest(
-    rows: Rows,
-    tree: &Tree,
-    z: &Design,
-    dims: Vec<usize>,
-    cholesky_entries: Vec<(usize, usize)>,
-    weights: Vec<Option<Array<f64>>>,
-    method: &str,
-    rules: Rules,
-) -> PyResult<Likelihood> {
-    let copy = |level: &Option<Array<f64>>| level.as_ref().map(|x| x.as_array().to_vec());
-    let weights = weights.iter().map(copy).collect();
-    let effects =
-        RandomEffects { tree: tree.0.clone(), z: z.0.clone(), dims, cholesky_entries, weights };
-    let placement = Placement::named(method).map_err(raise)?;
-    let rules = match rules {
-        Rules::Product(points) => nested::Rules::Product(points),
-        Rules::ByLevel(given) => nested::Rules::ByLevel(given.iter().map(cubature).collect()),
-    };
-    Ok(Likelihood(rows.nested(effects, placement, rules).map_err(raise)?))
+/// The row model of ordered, interval, censored and point data.
+#[pyclass(frozen, extends = RowModel)]
+pub struct CumulativeLink(pub Arc<cumulative_link::CumulativeLink>);
+
+#[pymethods]
+impl CumulativeLink {
+    #[new]
+    fn new<'py>(
+        py: Python<'py>,
+        link: &str,
+        designs: Vec<(usize, PyRef<Design>)>,
+        offsets: [Option<Array<'py, f64>>; 3],
+        sides: Array<'py, i8>,
+        weights: Option<Array<'py, f64>>,
+        tree: Option<&Tree>,
+    ) -> PyResult<PyClassInitializer<Self>> {
+        guard(|| {
+            let [position, width, scale] = offsets.map(|offset| share_one(py, offset, tree));
+            let rows = cumulative_link::CumulativeLink::new(
+                AnyLink::named(link).map_err(raise)?,
+                designs.iter().map(|(predictor, design)| (*predictor, design.0.clone())).collect(),
+                [position?, width?, scale?],
+                share(py, &[sides], tree, 1)?.remove(0),
+                share_one(py, weights, tree)?,
+            );
+            let rows = Arc::new(rows.map_err(raise)?);
+            let base = RowModel(Rows::CumulativeLink(rows.clone()));
+            Ok(PyClassInitializer::from(base).add_subclass(Self(rows)))
+        })
+    }
 }
 
-/// The row model of unordered outcomes.
-#[pyclass(frozen)]
-pub struct Multinomial(Arc<multinomial::Multinomial>);
+/// The row model of unordered outcomes. Each but the base has an effect for each column of `z`.
+#[pyclass(frozen, extends = RowModel)]
+pub struct Multinomial;
 
 #[pymethods]
 impl Multinomial {
@@ -123,7 +122,7 @@ impl Multinomial {
         offsets: Vec<Array<'py, f64>>,
         weights: Option<Array<'py, f64>>,
         tree: Option<&Tree>,
-    ) -> PyResult<Self> {
+    ) -> PyResult<PyClassInitializer<Self>> {
         guard(|| {
             let rows = multinomial::Multinomial::new(
                 multinomial::Errors::named(link, outcomes, sigma, points).map_err(raise)?,
@@ -133,30 +132,8 @@ impl Multinomial {
                 share(py, &offsets, tree, 1)?,
                 share_one(py, weights, tree)?,
             );
-            Ok(Self(Arc::new(rows.map_err(raise)?)))
-        })
-    }
-
-    /// The rows as independent, using one block of them in `thinning`.
-    fn independent(&self, thinning: usize) -> Likelihood {
-        Likelihood(Arc::new(Independent { model: self.0.clone(), thinning }))
-    }
-
-    /// As for `CumulativeLink`. Each outcome but the base has an effect for each column of `z`.
-    #[allow(clippy::too_many_arguments)]
-    fn nested(
-        &self,
-        tree: &Tree,
-        z: &Design,
-        dims: Vec<usize>,
-        cholesky_entries: Vec<(usize, usize)>,
-        weights: Vec<Option<Array<f64>>>,
-        method: &str,
-        rules: Rules,
-    ) -> PyResult<Likelihood> {
-        guard(|| {
-            let rows = Rows::Multinomial(self.0.clone());
-            nest(rows, tree, z, dims, cholesky_entries, weights, method, rules)
+            let base = RowModel(Rows::Multinomial(Arc::new(rows.map_err(raise)?)));
+            Ok(PyClassInitializer::from(base).add_subclass(Self))
         })
     }
 }
@@ -292,6 +269,7 @@ impl Likelihood {
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<RowModel>()?;
     module.add_class::<CumulativeLink>()?;
     module.add_class::<Multinomial>()?;
     SUMS.register(module)?;

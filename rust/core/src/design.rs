@@ -286,7 +286,7 @@ impl Parts {
         self.parts.iter().any(|part| part.predictor == predictor)
     }
 
-    /// `out +=` one linear predictor's linear predictor.
+    /// Add one linear predictor's designs, times their coefficients, to `out`.
     pub fn apply(
         &self,
         predictor: usize,

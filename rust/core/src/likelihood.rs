@@ -70,7 +70,7 @@ pub trait Likelihood: Send + Sync {
 
     /// Put the state at the posterior modes of the random effects, with the curvature there.
     /// They may be `rough` where they only serve as a start.
-    fn modes(&self, _theta: &[f64], _rough: bool, _state: &mut [f64], _run: Run) -> Result<()> {
+    fn modes(&self, _params: &[f64], _rough: bool, _state: &mut [f64], _run: Run) -> Result<()> {
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Multinomial rows under nested effects, which shift the eta of every outcome but the base.
 
 use super::rows::MixedRows;
-use super::tile::{self, Column, TILE, Total};
+use super::tile::{Column, Columns, TILE, Total};
 use crate::independent::Terms;
 use crate::lanes::{LANES, V, exp_in_range, level, splat};
 use crate::likelihood::pair;
@@ -18,22 +18,7 @@ const REACH: f64 = 150.0;
 type Cluster<'a> = super::cluster::Cluster<'a, Multinomial>;
 
 /// With as many columns as the outcomes need.
-pub struct Tile<S: Simd> {
-    first: Vec<Column<S>>,
-    second: Vec<Column<S>>,
-}
-
-impl<S: Simd> tile::Tile<S> for Tile<S> {
-    #[inline(always)]
-    fn first(&self) -> &[Column<S>] {
-        &self.first
-    }
-
-    #[inline(always)]
-    fn second(&self) -> &[Column<S>] {
-        &self.second
-    }
-}
+type Tile<S> = Columns<Vec<Column<S>>, Vec<Column<S>>>;
 
 impl MixedRows for Multinomial {
     const RISES_WITH_ETA: bool = true;
@@ -91,19 +76,7 @@ impl MixedRows for Multinomial {
 
     #[inline(always)]
     fn value<S: Simd>(simd: S, cluster: &Cluster, rows: Range<usize>, u: &[V<S>]) -> V<S> {
-        let none = &mut Tile { first: Vec::new(), second: Vec::new() };
-        at_nodes::<S, false>(simd, cluster, rows, u, none)
-    }
-
-    #[inline(always)]
-    fn derivatives<S: Simd>(
-        simd: S,
-        cluster: &Cluster,
-        rows: Range<usize>,
-        u: &[V<S>],
-        out: &mut Tile<S>,
-    ) {
-        at_nodes::<S, true>(simd, cluster, rows, u, out);
+        at_nodes::<S, false>(simd, cluster, rows, u, &mut Tile::default())
     }
 
     #[inline(always)]

@@ -122,6 +122,7 @@ impl Rules {
 }
 
 /// The row models that take nested effects. Their rows are in the tree's order, as are those of z.
+#[derive(Clone)]
 pub enum Rows {
     CumulativeLink(Arc<CumulativeLink>),
     Multinomial(Arc<Multinomial>),

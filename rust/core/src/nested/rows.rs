@@ -61,13 +61,16 @@ pub trait MixedRows: RowModel + Sized + 'static {
     fn value<S: Simd>(simd: S, cluster: &Cluster<Self>, rows: Range<usize>, u: &[V<S>]) -> V<S>;
 
     /// The derivatives of at most `TILE` rows at a vector of effects.
+    #[inline(always)]
     fn derivatives<S: Simd>(
         simd: S,
         cluster: &Cluster<Self>,
         rows: Range<usize>,
         u: &[V<S>],
         out: &mut Self::Tile<S>,
-    );
+    ) {
+        Self::value_and_derivatives(simd, cluster, rows, u, out);
+    }
 
     /// `derivatives`, and `value` from the same work.
     fn value_and_derivatives<S: Simd>(

@@ -24,6 +24,29 @@ pub trait Tile<S: Simd> {
     fn second(&self) -> &[Column<S>];
 }
 
+/// A tile whose columns are in arrays or in vectors.
+#[derive(Default)]
+pub struct Columns<First, Second> {
+    pub first: First,
+    pub second: Second,
+}
+
+impl<S: Simd, First, Second> Tile<S> for Columns<First, Second>
+where
+    First: AsRef<[Column<S>]>,
+    Second: AsRef<[Column<S>]>,
+{
+    #[inline(always)]
+    fn first(&self) -> &[Column<S>] {
+        self.first.as_ref()
+    }
+
+    #[inline(always)]
+    fn second(&self) -> &[Column<S>] {
+        self.second.as_ref()
+    }
+}
+
 /// A log probability being summed. Without weights, one logarithm serves all the rows.
 pub struct Total<S: Simd> {
     product: Product<S>,

@@ -4,7 +4,7 @@ mod leaf;
 mod sloped;
 
 use super::rows::MixedRows;
-use super::tile::{self, Column};
+use super::tile::{Column, Columns};
 use crate::cumulative_link::{CumulativeLink, Depth, PAIRS, PREDICTORS};
 use crate::independent::Terms;
 use crate::lanes::{LANES, V, splat};
@@ -16,10 +16,7 @@ use std::ops::Range;
 type Cluster<'a> = super::cluster::Cluster<'a, CumulativeLink>;
 
 /// Of a fixed size, so that the inner loops need no bounds checks.
-pub struct Tile<S: Simd> {
-    first: [Column<S>; PREDICTORS],
-    second: [Column<S>; PAIRS],
-}
+pub type Tile<S> = Columns<[Column<S>; PREDICTORS], [Column<S>; PAIRS]>;
 
 impl<S: Simd> Tile<S> {
     /// For a row with no scale and no weight.
@@ -30,18 +27,6 @@ impl<S: Simd> Tile<S> {
         self.second[0][i] = prob.zz;
         self.second[1][i] = prob.zw;
         self.second[2][i] = prob.ww;
-    }
-}
-
-impl<S: Simd> tile::Tile<S> for Tile<S> {
-    #[inline(always)]
-    fn first(&self) -> &[Column<S>] {
-        &self.first
-    }
-
-    #[inline(always)]
-    fn second(&self) -> &[Column<S>] {
-        &self.second
     }
 }
 
