@@ -60,30 +60,23 @@ def draw(cell: Cell, seed: int) -> pl.DataFrame:
     return pl.DataFrame({"g": g, "x": x, "treated": treated, "y": y, "lo": lo, "hi": hi})
 
 
-def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
+def fit_once(cell: Cell, seed: int) -> dict[str, object]:
     warnings.simplefilter("ignore", mo.MixedordWarning)
-    model = cell[0]
+    model, groups, size, variance = cell
     function, formula = MODELS[model]
     prefix = "[1]" if is_multinomial(model) else ""
-    found = []
-    for seed in range(repeats):
-        fit = function(formula, draw(cell, seed), threads=1)
-        row = {
-            "model": model,
-            "groups": cell[1],
-            "size": cell[2],
-            "variance": cell[3],
-            "seed": seed,
-        }
-        row |= {"converged": fit.converged, "separated": fit.status == "separated"}
-        for name, truth in SLOPES.items():
-            error = fit.params[prefix + name] - truth
-            row |= {
-                f"{name} bias": error,
-                f"{name} covered": abs(error) < 1.959964 * fit.std_errors[prefix + name],
-            }
-        found.append(row)
-    return found
+    fit = function(formula, draw(cell, seed), threads=1)
+    row = {"model": model, "groups": groups, "size": size, "variance": variance, "seed": seed}
+    row |= {"converged": fit.converged, "separated": fit.status == "separated"}
+    for name, truth in SLOPES.items():
+        error = fit.params[prefix + name] - truth
+        row[f"{name} bias"] = error
+        row[f"{name} covered"] = abs(error) < 1.959964 * fit.std_errors[prefix + name]
+    return row
+
+
+def run(cell: Cell, repeats: int) -> list[dict[str, object]]:
+    return [fit_once(cell, seed) for seed in range(repeats)]
 
 
 def main() -> None:
@@ -92,14 +85,21 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", choices=MODELS, default=MODELS, help="all by default"
     )
+    parser.add_argument(
+        "--groups", nargs="+", type=int, choices=GROUPS, default=GROUPS, help="all by default"
+    )
     arguments = parser.parse_args()
     repeats = arguments.repeats
-    cells = [*itertools.product(MIXED, GROUPS, SIZES, VARIANCES)]
-    cells += itertools.product(PLAIN, GROUPS, SIZES, [0.0])
+    cells = [*itertools.product(MIXED, arguments.groups, SIZES, VARIANCES)]
+    cells += itertools.product(PLAIN, arguments.groups, SIZES, [0.0])
     cells = [cell for cell in cells if cell[0] in arguments.models]
     counts = [repeats if cell[0] in MIXED else repeats * len(VARIANCES) for cell in cells]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         fits = pl.DataFrame([row for rows in pool.map(run, cells, counts) for row in rows])
+    report(fits)
+
+
+def report(fits: pl.DataFrame) -> None:
     identified = fits.filter(~pl.col("separated"))
     print(f"{fits.height:,} fits, {fits.height - identified.height} with separation.")
     print(f"{identified['converged'].sum():,} of the other {identified.height:,} converged.\n")
