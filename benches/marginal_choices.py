@@ -1,12 +1,14 @@
 """The error of marginal multinomial probabilities, by the number of outcomes and their variance.
 
 Each utility has its own independent normal effect. The winner's utility is then all that the others
-must fall short of, so the exact probability is only a double integral.
+must fall short of, so the exact probability is only a double integral. Where a prediction warns of
+its error, the size that it gives follows in brackets.
 """
 
+import re
 import warnings
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from scipy import stats
 
 import mixedord as mo
 
-OUTCOMES = (3, 4, 5, 6, 7, 9, 12)
+OUTCOMES = (3, 4, 5, 6, 8, 12)
 VARIANCES = (0.5, 2, 8, 30)
 MODELS = ((mo.mlogit, stats.gumbel_r), (mo.mprobit, stats.norm))
 _STEP = 0.25  # in the winning utility
@@ -33,8 +35,8 @@ def exact(error: Any, utilities: np.ndarray, variances: np.ndarray) -> np.ndarra
 
 def largest_error(
     model: Callable[..., mo.Fit], error: Any, outcomes: int, variance: float
-) -> float:
-    """Over three rows, at parameters that are given and not fitted."""
+) -> tuple[float, str]:
+    """Over three rows, at parameters that are given and not fitted, with the warning's estimate."""
     rng = np.random.default_rng(outcomes)
     own = np.linspace(0.3, 1.7, outcomes) * variance / 2
     others = range(1, outcomes)
@@ -47,14 +49,18 @@ def largest_error(
     fit = model("y ~ x + (1 | g)", data, base=0, intmethod="laplace", maximize=given)
     rows = {"x": [-1.0, 0.3, 1.0]}
     expected = [exact(error, xb, own) for xb in fit.predict(rows, "xb").to_numpy()]
-    return float(np.abs(fit.predict(rows, effects="marginal").to_numpy() - expected).max())
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = fit.predict(rows, effects="marginal").to_numpy()
+    estimates = re.findall(r"off by about ([\d.]+),", " ".join(str(x.message) for x in caught))
+    return float(np.abs(found - expected).max()), "".join(f" ({float(x):.0e})" for x in estimates)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", mo.MixedordWarning)
-    for outcomes in OUTCOMES:
-        errors = (max(largest_error(*pair, outcomes, x) for pair in MODELS) for x in VARIANCES)
-        print(f"| {outcomes} | {' | '.join(f'{error:.0e}' for error in errors)} |", flush=True)
+    for (model, error), outcomes in product(MODELS, OUTCOMES):
+        found = (largest_error(model, error, outcomes, variance) for variance in VARIANCES)
+        cells = " | ".join(f"{size:.0e}{estimate}" for size, estimate in found)
+        print(f"| {model.__name__} | {outcomes} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What follows a multinomial fit with random effects, against brute-force integrals."""
 
+import re
 import warnings
-from contextlib import nullcontext
 
 import numpy as np
 import polars as pl
@@ -66,22 +66,40 @@ def test_marginal_probabilities(link, covariance, step):
     np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=1e-8)
 
 
-@each_link
-@pytest.mark.parametrize(("outcomes", "tolerance"), [(5, 1e-5), (7, 1e-3), (12, 2e-3)])
-def test_marginal_probabilities_of_many_outcomes(link, outcomes, tolerance):
-    variances = np.linspace(0.3, 1.5, outcomes)
+def with_many_outcomes(link, variances):
+    """A model whose utilities have independent effects, some rows, and their probabilities."""
+    outcomes = len(variances)
     fit, rows = at_values(link, "(1 | g)", outcomes, np.diag(variances[1:]) + variances[0])
-    expected = with_own_effects(link, fixed_utilities(fit.params, rows, outcomes), variances)
-    with pytest.warns(match="may be off") if outcomes > 6 else nullcontext():
-        np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=tolerance)
+    return fit, rows, with_own_effects(link, fixed_utilities(fit.params, rows, outcomes), variances)
 
 
-def test_new_groups_are_warned_of_where_marginal_probabilities_are():
-    fit, rows = at_values("logit", "(1 | g)", 7, np.eye(6))
-    with pytest.warns(mo.MixedordWarning, match="may be off.*any new group"):
-        fit.predict(rows)
+@pytest.mark.parametrize(
+    ("link", "outcomes", "size"),
+    [("logit", 5, 1), ("logit", 6, 4), ("logit", 16, 0.2), ("probit", 6, 4), ("probit", 9, 1)],
+)
+def test_marginal_probabilities_of_many_outcomes(link, outcomes, size):
+    fit, rows, expected = with_many_outcomes(link, size * np.linspace(0.3, 1.5, outcomes))
     with warnings.catch_warnings(action="error"):
-        fit.predict(rows, new_groups="zero")
+        np.testing.assert_allclose(fit.predict(rows, effects="marginal"), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("link", "outcomes"), [("logit", 9), ("probit", 6)])
+def test_an_inaccurate_mean_is_warned_of_with_its_error(link, outcomes):
+    fit, rows, expected = with_many_outcomes(link, np.linspace(0.1, 60, outcomes))
+    with pytest.warns(mo.MixedordWarning, match="may be off") as caught:
+        error = np.abs(fit.predict(rows, effects="marginal").to_numpy() - expected).max()
+    assert error < float(re.search(r"about ([\d.]+),", str(caught[0].message))[1]) < 20 * error
+    new = rows.head(1).with_columns(g=-1)
+    for ask in (
+        lambda: fit.predict(new),
+        lambda: fit.scorer()(new.row(0, named=True)),
+        lambda: new.select(fit.expr()),
+        lambda: fit.margins(data=new),
+    ):
+        with pytest.warns(mo.MixedordWarning, match="may be off"):
+            ask()
+    with warnings.catch_warnings(action="error"):
+        fit.predict(rows)
 
 
 def delta_errors(fit, function):
@@ -113,6 +131,31 @@ def test_marginal_standard_errors_and_slopes(link, outcomes):
     margins = fit.margins("x", data=rows, effects="marginal").tidy()
     np.testing.assert_allclose(margins["estimate"], slopes(fit.params), atol=1e-6)
     np.testing.assert_allclose(margins["std_error"], delta_errors(fit, slopes), rtol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("link", "outcomes", "elasticity"), [("logit", 5, None), ("logit", 6, "eydx")]
+)
+def test_slopes_are_smooth_where_the_covariance_has_equal_axes(link, outcomes, elasticity):
+    """The least change in such a covariance turns its principal axes, and the rule with them."""
+    data = repeated_choices([12] * 12, link, outcomes, sd=1.5, slope_sd=1.5)
+    options = {"base": 0, "intmethod": "laplace", "covariance": {"g": "identity"}}
+    fit = MODELS[link]("y ~ x + (1 + x | g)", data, **options)
+    row = data.head(1)
+
+    def chances(params, shift):
+        moved = row.with_columns(pl.col("x") + shift)
+        variance = params["[g]var([1]Intercept)"] * (1 + moved["x"][0] ** 2)
+        variances = np.r_[0, np.full(outcomes - 1, variance)]
+        found = with_own_effects(link, fixed_utilities(params, moved, outcomes), variances)[0]
+        return np.log(found) if elasticity else found
+
+    def slopes(params):
+        return (chances(params, 1e-3) - chances(params, -1e-3)) / 2e-3
+
+    margins = fit.margins("x", data=row, elasticity=elasticity)
+    np.testing.assert_allclose(margins.tidy()["estimate"], slopes(fit.params), atol=2e-3)
+    np.testing.assert_allclose(margins.tidy()["std_error"], delta_errors(fit, slopes), rtol=1e-2)
 
 
 @each_link

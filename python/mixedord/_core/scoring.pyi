@@ -18,6 +18,7 @@ class RefusedValue(NamedTuple):
 class RowCounts(NamedTuple):
     nulls: int  # rows with no result
     crossed: int  # those of them whose cutpoints are out of order
+    inaccuracy: float  # the largest estimated error of an integral, or 0 if all are accurate
     fault: RefusedValue | None  # it ended the pass early
 
 class StatisticSums(NamedTuple):

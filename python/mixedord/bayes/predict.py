@@ -14,7 +14,7 @@ from mixedord.errors import ModelError, warn
 from mixedord.families.categories import categories, shown
 from mixedord.options.checks import check_count
 from mixedord.predict.frames import feed, gather
-from mixedord.predict.plan import PredictionPlan
+from mixedord.predict.plan import PredictionPlan, warn_of_inaccuracy
 from mixedord.predict.request import PredictionRequest, check_request
 from mixedord.predict.tally import BatchTally
 from mixedord.results import Draws, Results
@@ -53,6 +53,7 @@ def predict(
         columns = np.concatenate(predictor.spread(model.level))
     else:
         columns = predictor.mean()
+    warn_of_inaccuracy(predictor.inaccuracy)
     if predictor.crossed:
         warn(
             "The cutpoints cross in some rows at some draws, so those rows have no prediction. "
@@ -115,6 +116,7 @@ class _DrawPredictor:
         plan = self._plan(self._chosen[0])
         self.names = plan.names
         self.crossed = False  # whether cutpoints have crossed in any row at any draw
+        self.inaccuracy = 0.0  # the largest of any draw
         self._frame = gather(draws.model.design, plan.compiler.columns, data)
         self._compiler = plan.compiler
         inputs = feed(plan.compiler, self._frame)
@@ -157,9 +159,8 @@ class _DrawPredictor:
         for draw in self._chosen:
             plan = self._plan(draw)
             outputs = np.empty((len(self.names), frame.height))
-            _, crossed, fault = plan.predictor.fill(
-                inputs.rows, inputs.numbers, inputs.keys, list(outputs)
-            )
-            inputs.check(plan.compiler, fault)
-            self.crossed |= crossed > 0
+            counts = plan.predictor.fill(inputs.rows, inputs.numbers, inputs.keys, list(outputs))
+            inputs.check(plan.compiler, counts.fault)
+            self.crossed |= counts.crossed > 0
+            self.inaccuracy = max(self.inaccuracy, counts.inaccuracy)
             yield outputs

@@ -34,7 +34,7 @@ class RowDesigns(NamedTuple):
     threads: int
 
 
-RowModel = _core.CumulativeLink | _core.Multinomial
+RowModel = _core.RowModel
 
 
 class KnownPredictors(NamedTuple):
@@ -109,12 +109,8 @@ class Family(OutcomeReader, ABC):
         """The default rule, where a row's probability is an integral."""
         return None
 
-    def marginal_caution(self, outcome: Outcome, statistic: str) -> str | None:
-        """A warning, where the statistic's mean over the random effects has only a few digits."""
-        return None
-
     def error_variance(self, link: str) -> float:
-        """Of the standard error that a linear predictor competes with."""
+        """Of the latent error that is added to a linear predictor, where sigma is one."""
         return LINKS[link].variance
 
     def exponentiated(self, link: str) -> Exponentiated:

@@ -27,7 +27,6 @@ from mixedord.formula.terms import Side
 from mixedord.results import Results, error_sd
 
 MOST_MIXED_OUTCOMES = 16  # the Hessian's sums grow with the fourth power of this
-_MOST_FOR_PRODUCT_RULES = 6  # outcomes; with more, marginal predictions are often quasi-random
 _LAGUERRE_POINTS = 15  # as in Stata
 _PROBIT_PER_LOGIT = 0.7  # roughly, for independent standard normal errors
 _FIXED_UTILITY = StatisticRule("linear", "fixed utilities", each_outcome=True)
@@ -86,16 +85,6 @@ class Multinomial(Categorical):
 
     def row_points(self, link: str) -> int | None:
         return _LAGUERRE_POINTS if link == "probit" else None
-
-    def marginal_caution(self, outcome: Outcome, statistic: str) -> str | None:
-        count = len(outcome.levels)
-        if count <= _MOST_FOR_PRODUCT_RULES or self.statistics[statistic].function == "linear":
-            return None
-        return (
-            f"With {count} outcomes, the mean over the random effects is an integral in "
-            f"{count - 1} dimensions, so each probability may be off by up to about 0.005. Those "
-            "of known groups under effects='conditional' have no such error."
-        )
 
     def error_variance(self, link: str) -> float:
         """Of the difference between two errors."""

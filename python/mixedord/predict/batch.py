@@ -57,7 +57,8 @@ class BatchScorer:
     @delaying_exit()
     def __call__(self, columns: Sequence[pl.Series]) -> pl.Series:
         earlier = self._tallies[tuple(series.dtype.is_numeric() for series in columns)]
-        tally = replace(earlier, rows=0, crossed=0)  # which shares what is known of the groups
+        # The copy shares what is known of the groups.
+        tally = replace(earlier, rows=0, crossed=0, inaccuracy=0.0)
         predictions = self.score(columns, tally)
         tally.report(self.plan.compiler)
         return predictions
@@ -91,8 +92,8 @@ def score_frame(
 ) -> pl.DataFrame:
     """The predictions for a frame that has the plan's inputs. It is counted in `tally`."""
     inputs = feed(plan.compiler, frame, numbered)
-    outputs, may_have_nan, crossed = plan.fill(inputs)
-    tally.add(BatchTally(inputs.rows, crossed))
+    outputs, may_have_nan, counts = plan.fill(inputs)
+    tally.add(BatchTally(inputs.rows, counts.crossed, counts.inaccuracy))
     tally.count(plan.compiler, inputs)
     columns = [
         pl.Series(name, values, nan_to_null=may_have_nan)

@@ -113,19 +113,18 @@ class PredictionPlan:
 
     def run(self, inputs: EngineInputs) -> tuple[list[Floats], bool]:
         """The output columns, with NaN for no result, and whether there may be any NaN."""
-        outputs, may_have_nan, crossed = self.fill(inputs)
-        warn_of_crossing(crossed, inputs.rows)
+        outputs, may_have_nan, counts = self.fill(inputs)
+        warn_of_crossing(counts.crossed, inputs.rows)
+        warn_of_inaccuracy(counts.inaccuracy)
         return outputs, may_have_nan
 
-    def fill(self, inputs: EngineInputs) -> tuple[list[Floats], bool, int]:
-        """As `run`, but it counts the rows whose cutpoints cross, and does not warn of them."""
+    def fill(self, inputs: EngineInputs) -> tuple[list[Floats], bool, _core.RowCounts]:
+        """As `run`, but it gives the counts of what deserves a warning, and does not warn."""
         outputs = [np.empty(inputs.rows) for _ in self.names]
-        nulls, crossed, fault = self.predictor.fill(
-            inputs.rows, inputs.numbers, inputs.keys, outputs
-        )
-        inputs.check(self.compiler, fault)
+        counts = self.predictor.fill(inputs.rows, inputs.numbers, inputs.keys, outputs)
+        inputs.check(self.compiler, counts.fault)
         self.check_bounds(inputs)
-        return outputs, bool(nulls) or self._has_errors, crossed
+        return outputs, bool(counts.nulls) or self._has_errors, counts
 
     def check_bounds(self, inputs: EngineInputs) -> None:
         """Warn, once, of columns of bounds that seem to be in the wrong units."""
@@ -151,6 +150,19 @@ def warn_of_crossing(crossed: int, rows: int) -> None:
             "negative, so those rows have no prediction. The nominal= terms do not hold at their "
             "values."
         )
+
+
+def inaccuracy_warning(error: float) -> str:
+    return (
+        f"Some probabilities may be off by about {error:.1g}, as their mean over the random "
+        "effects is an integral in many dimensions. Do not rely on finer differences. Those of "
+        "known groups under effects='conditional' have no such error."
+    )
+
+
+def warn_of_inaccuracy(error: float) -> None:
+    if error:
+        warn(inaccuracy_warning(error))
 
 
 def _critical_value(results: Results) -> float:

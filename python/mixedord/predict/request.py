@@ -87,11 +87,6 @@ def check_request(
     if request.se and statistic in ("class", "stdp"):
         other = "pr" if statistic == "class" else "xb"
         raise ModelError(f"statistic={statistic!r} has no standard error. Use se with {other!r}.")
-    caution = results.design.levels and family.marginal_caution(results.design.outcome, statistic)
-    if caution and request.effects == "marginal":
-        warn(caution)
-    elif caution and request.effects != "zero" and request.new_groups == "marginal":
-        warn(f"{caution} That mean is taken for any new group, unless new_groups='error'.")
     if request.original:
         _check_original(results.design, request)
     for warning in far_bound_warnings(results, request):

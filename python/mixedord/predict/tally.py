@@ -10,7 +10,7 @@ from mixedord.arrays import Floats
 from mixedord.data.spelling import plain
 from mixedord.errors import warn
 from mixedord.predict.compiler import Compiler
-from mixedord.predict.plan import Chunks, EngineInputs, warn_of_crossing
+from mixedord.predict.plan import Chunks, EngineInputs, warn_of_crossing, warn_of_inaccuracy
 
 _FIRST_ROWS = 64  # nearly always one of these is known, and the rest need not be looked at
 
@@ -21,6 +21,7 @@ class BatchTally:
 
     rows: int = 0
     crossed: int = 0  # rows whose cutpoints cross
+    inaccuracy: float = 0.0  # the largest estimated error of an inaccurate integral
     known: set[str] = field(default_factory=set)  # the columns that had a known id
     new_rows: Counter[str] = field(default_factory=Counter)
     warned: set[str] = field(default_factory=set)
@@ -48,12 +49,14 @@ class BatchTally:
     def add(self, other: "BatchTally") -> None:
         self.rows += other.rows
         self.crossed += other.crossed
+        self.inaccuracy = max(self.inaccuracy, other.inaccuracy)
         self.known |= other.known
         self.new_rows += other.new_rows
 
     def report(self, compiler: Compiler) -> None:
         """Warn, but only once of each column. One new row is no evidence: it may be a new user."""
         warn_of_crossing(self.crossed, self.rows)
+        warn_of_inaccuracy(self.inaccuracy)
         for name, key in compiler.group_keys.items():
             if self.new_rows[name] < 2 or name in self.known or name in self.warned:
                 continue

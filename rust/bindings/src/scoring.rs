@@ -21,7 +21,7 @@ use std::sync::Arc;
 /// A linear predictor: for each term its value, its cell if any, and its parameters.
 type Terms = Vec<(usize, Option<usize>, Vec<usize>)>;
 
-static COUNTS: Record = Record::new("RowCounts", "nulls crossed fault");
+static COUNTS: Record = Record::new("RowCounts", "nulls crossed inaccuracy fault");
 static FAULT: Record = Record::new("RefusedValue", "step row");
 static SUMS: Record = Record::new("StatisticSums", "sums terms counts");
 
@@ -32,7 +32,7 @@ fn terms(predictors: Vec<Terms>) -> Vec<Vec<Term>> {
 
 fn named_counts(py: Python<'_>, counts: RowCounts) -> PyResult<Object<'_>> {
     let fault = counts.fault.map(|fault| FAULT.of(py, fault)).transpose()?;
-    COUNTS.of(py, (counts.nulls, counts.crossed, fault))
+    COUNTS.of(py, (counts.nulls, counts.crossed, counts.inaccuracy, fault))
 }
 
 fn unknown(name: &str) -> Error {

@@ -8,6 +8,7 @@ use crate::buffer::{Buffer, block_width};
 use crate::column::Inputs;
 use crate::linear_predictor::{LinearPredictor, Term, inner};
 use crate::model::{Model, RowCounts, Workspace};
+use crate::statistic::NUDGE;
 use mixedord_core::likelihood::MOST_TASKS;
 use mixedord_core::run::{Run, pieces};
 use mixedord_core::{Result, require};
@@ -275,6 +276,14 @@ impl Averager {
         for line in self.wanted_lines() {
             averaging.derivatives.line_mut((1 + place) * self.derivative_lines() + line).fill(0.0);
         }
+        let predictor = self.moving[place];
+        if self.model.kind.is_nudged(predictor) {
+            averaging.steps.fill(1.0 / NUDGE);
+            work.tables.nudged = Some(predictor);
+            self.add_change(place, work, averaging, rows);
+            work.tables.nudged = None;
+            return;
+        }
         for (multiple, share) in DIFFERENCES {
             self.add_difference(place, multiple, share, work, averaging, rows);
         }
@@ -301,7 +310,20 @@ impl Averager {
             *step = share / (moved - *t);
             *t = moved;
         }
-        model.evaluate_statistics(work, rows);
+        self.add_change(place, work, averaging, rows);
+        work.tables.predictors.line_mut(predictor).copy_from_slice(&averaging.kept);
+    }
+
+    /// Evaluates the block again, and adds the change in its derivatives times each row's `steps`.
+    fn add_change(
+        &self,
+        place: usize,
+        work: &mut Workspace,
+        averaging: &mut AverageWorkspace,
+        rows: usize,
+    ) {
+        let steps = &averaging.steps[..rows];
+        self.model.evaluate_statistics(work, rows);
         for line in self.wanted_lines() {
             let (above, to) =
                 averaging.derivatives.split((1 + place) * self.derivative_lines() + line);
@@ -313,6 +335,5 @@ impl Averager {
                 to[row] += (now[row] * weights[row] - start[row]) * steps[row];
             }
         }
-        work.tables.predictors.line_mut(predictor).copy_from_slice(&averaging.kept);
     }
 }

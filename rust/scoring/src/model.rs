@@ -35,6 +35,8 @@ pub struct RowCounts {
     pub nulls: usize,
     /// Rows whose cutpoints are out of order.
     pub crossed: usize,
+    /// The largest estimated error of an integral, or zero if all are accurate.
+    pub inaccuracy: f64,
     /// The step and the row of a refused value. The results are then incomplete.
     pub fault: Option<(usize, usize)>,
 }
@@ -44,6 +46,7 @@ impl RowCounts {
     pub(crate) fn add(&mut self, later: Self, row: usize) {
         self.nulls += later.nulls;
         self.crossed += later.crossed;
+        self.inaccuracy = self.inaccuracy.max(later.inaccuracy);
         self.fault = self.fault.or(later.fault.map(|(step, at)| (step, row + at)));
     }
 }
@@ -133,7 +136,8 @@ impl Model {
     /// A row's cost, in units of some nanoseconds.
     pub fn cost(&self) -> usize {
         let nodes = match (self.kind, self.shape.mixed) {
-            (StatisticKind::Unordered { .. }, true) => 500,
+            // Each outcome multiplies the nodes, until they reach their limit.
+            (StatisticKind::Unordered { outcomes, .. }, true) => 8usize.pow(outcomes.min(6) as u32),
             (StatisticKind::Unordered { error: UtilityError::Normal, .. }, _) | (_, true) => 10,
             _ => 1,
         };
@@ -201,6 +205,7 @@ impl Model {
             counts.fault = self.infinity(&work.registers, null_marks);
         }
         self.evaluate_statistics(work, rows);
+        counts.inaccuracy = work.tables.inaccuracy;
         counts
     }
 

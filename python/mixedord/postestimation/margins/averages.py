@@ -55,6 +55,7 @@ class MarginAverager:
         self._is_linear = rule_of(results.design, request).function == "linear"
         self._units = units
         self._notes = notes
+        self.inaccuracy = 0.0  # the largest estimated error of a row's integral, if it matters
         predictors = self._predictors(Compiler(results.design))
         self._jacobian = predictors.jacobian
         self._null_space = predictors.null_space()
@@ -131,9 +132,10 @@ class MarginAverager:
         engine = _core.Averager(model, self._outcomes, derivatives)
         by_group = []
         for group in groups:
-            averages, crossed = _average(engine, compiler, group, self._units)
+            averages, counts = _average(engine, compiler, group, self._units)
             by_group.append(np.where(np.isfinite(averages), averages, np.nan))
-            if crossed:
+            self.inaccuracy = max(self.inaccuracy, counts.inaccuracy)
+            if counts.crossed:
                 self._warn("the cutpoints cross for some of their rows")
             elif not np.isfinite(averages).all():
                 self._warn(_NOT_POSITIVE if self._in_logarithms else _UNDEFINED)
@@ -177,9 +179,9 @@ def _average(
     compiler: Compiler,
     population: Population,
     units: SampledUnits | None = None,
-) -> tuple[Floats, int]:
-    """The averages with their gradients and the `units`' parts of their errors, and the number of
-    rows whose cutpoints cross."""
+) -> tuple[Floats, _core.RowCounts]:
+    """The averages with their gradients and the `units`' parts of their errors, and what the
+    rows gave cause to warn of."""
     population.require(compiler.columns)
     # With every covariate held, all rows are alike and one stands for them.
     frame, weights, _ = population if compiler.columns else Population(pl.DataFrame(height=1), None)
@@ -190,14 +192,14 @@ def _average(
     total = inputs.rows if weights is None else weights.sum()
     averages = sums / total
     if units is None:
-        return averages, counts.crossed
+        return averages, counts
     errors = np.zeros((*averages.shape[:2], units.number))
     if each_row:
         own = population.own(units.of_rows)
         for place in np.ndindex(averages.shape[:2]):
             expected = averages[place][0] * (1.0 if weights is None else weights)
             errors[place] = np.bincount(own, terms[:, *place] - expected, units.number) / total
-    return np.concatenate([averages, errors], axis=-1), counts.crossed
+    return np.concatenate([averages, errors], axis=-1), counts
 
 
 def means(

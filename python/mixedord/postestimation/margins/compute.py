@@ -44,7 +44,7 @@ from mixedord.postestimation.margins.unconditional import (
 from mixedord.predict.compiler import HeldValues
 from mixedord.predict.frames import numbers
 from mixedord.predict.log_outcome import scale_note
-from mixedord.predict.plan import typical
+from mixedord.predict.plan import inaccuracy_warning, typical
 from mixedord.predict.request import CONDITIONAL, check_request, far_bound_warnings, rule_of
 from mixedord.results import Results
 
@@ -89,6 +89,7 @@ class MarginsPlan:
         self.results = results
         self.request = request
         self.notes = Notes()
+        self._inaccuracy = 0.0  # the largest of all the tables so far
         self._source = source
         self._atmeans = check_flag("atmeans", atmeans)
         self._elasticity = elasticity
@@ -206,6 +207,7 @@ class MarginsPlan:
                         held = self._known[name].held(value, held)
                     by_point.append(averager.margins(self._effects, held, balanced, batch))
             by_batch.append(np.stack(by_point, axis=2))
+        self._inaccuracy = max(self._inaccuracy, averager.inaccuracy)
         return np.concatenate(by_batch, axis=3).reshape(self.keys.height, -1)
 
     def result(self, estimates: MarginEstimates, *details: str) -> Margins:
@@ -217,6 +219,8 @@ class MarginsPlan:
             if self._elasticity:
                 change = "ey/dx is the change in the logarithm"
             notes.add(f"For a level of a factor, {change} from the base level.")
+        if self._inaccuracy:
+            notes.warn(inaccuracy_warning(self._inaccuracy))
         for sentence in results.warnings:
             notes.warn(sentence)
         if results.status in ("separated", "unidentified"):

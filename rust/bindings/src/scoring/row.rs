@@ -106,7 +106,7 @@ impl RowScorer {
             predictor.set_code(workspace, input, |slot| code.unwrap_or(slot.unseen));
         }
         let counts = predictor.evaluate(workspace, 1);
-        if counts.fault.is_some() || counts.crossed > 0 {
+        if counts.fault.is_some() || counts.crossed > 0 || counts.inaccuracy > 0.0 {
             return Ok(None);
         }
         let scored = PyDict::new(py);

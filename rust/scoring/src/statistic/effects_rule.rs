@@ -3,7 +3,9 @@
 //! Only differences between utilities matter, so the vector is centred, and the rule is a product
 //! along the principal axes of what is left. It therefore does not depend on the base outcome. Each
 //! axis has the points that its own spread needs, and nodes of negligible weight are left out.
+//! Where that would take too many nodes, they are quasi-random instead.
 
+use super::quasi_random::{self, MOST_POINTS};
 use super::unordered::UtilityError;
 use crate::buffer::Pack;
 use mixedord_core::lanes::LANES;
@@ -13,16 +15,18 @@ use std::f64::consts::PI;
 use std::sync::OnceLock;
 
 /// Minus the logarithms of the errors to aim at. The first whose nodes are affordable is taken.
-const ACCURACIES: [f64; 6] = [23.0, 19.0, 15.0, 12.0, 10.0, 8.0];
+const ACCURACIES: [f64; 4] = [23.0, 19.0, 15.0, 12.0];
 /// The affordable nodes. A probit's node is itself an integral.
 const MOST_LOGIT_NODES: usize = 1 << 14;
 const MOST_PROBIT_NODES: usize = 1 << 12;
+/// Quasi-random nodes for each unit of variance on the widest axis, for an error near 1e-4.
+const NODES_PER_VARIANCE: f64 = 10_000.0;
+const FEWEST_RANDOM_NODES: usize = 1 << 12;
+const MOST_RANDOM_PROBIT_NODES: usize = 1 << 14;
 /// Beyond this many points, the trapezoid rule is as good as Gauss and Hermite's.
 const MOST_HERMITE_POINTS: usize = 24;
 /// An axis with less than this share of the largest variance, or of one, is rounding.
 const NEGLIGIBLE: f64 = 1e-14;
-/// The spacing of the second difference that stands for a negative variance.
-const SPACING: f64 = 0.02;
 /// Jacobi's method converges quadratically, and takes fewer than ten.
 const MOST_SWEEPS: usize = 30;
 
@@ -34,6 +38,8 @@ pub struct EffectsRule {
     pub nodes: Vec<Pack>,
     /// One over the errors' standard deviation, once they have taken in what they can.
     pub inverse_sigma: f64,
+    /// Whether each lane is a quasi-random rule of its own.
+    pub is_random: bool,
     count: usize,
 }
 
@@ -61,13 +67,13 @@ impl EffectsRule {
         let least = NEGLIGIBLE * axes[0].variance.max(1.0);
         // Normal effects that are equal on every axis only widen normal errors.
         let is_normal = error == UtilityError::Normal;
-        let common = if is_normal { axes[outcomes - 2].variance.max(-0.5) } else { 0.0 };
+        let common = if is_normal { axes[outcomes - 2].variance.max(0.0) } else { 0.0 };
         self.inverse_sigma = (1.0 + common).sqrt().recip();
         axes.iter_mut().for_each(|axis| axis.variance -= common);
-        axes.retain(|axis| axis.variance.abs() > least);
+        axes.retain(|axis| axis.variance > least);
         let most = if is_normal { MOST_PROBIT_NODES } else { MOST_LOGIT_NODES };
         let mut effects = vec![0.0; outcomes * (1 + axes.len())];
-        let is_affordable = ACCURACIES.iter().any(|&accuracy| {
+        self.is_random = !ACCURACIES.iter().any(|&accuracy| {
             let points = |axis| points(error, axis, self.inverse_sigma, accuracy, most);
             let Some(rules) = axes.iter().map(points).collect::<Option<Vec<_>>>() else {
                 return false;
@@ -77,8 +83,11 @@ impl EffectsRule {
             let rarest = accuracy + axes.len() as f64;
             self.add_product(&axes, &rules, (1.0, rarest), &mut effects, most)
         });
-        if !is_affordable {
-            self.spread_evenly(&axes, outcomes, most);
+        if self.is_random {
+            let most = if is_normal { MOST_RANDOM_PROBIT_NODES } else { MOST_POINTS };
+            let wanted = NODES_PER_VARIANCE * axes[0].variance * self.inverse_sigma.powi(2);
+            let count = (wanted as usize).clamp(FEWEST_RANDOM_NODES, most).next_power_of_two();
+            self.spread_evenly(&axes, outcomes, count);
         }
         let total: f64 = self.nodes.iter().step_by(1 + outcomes).flatten().sum();
         self.nodes.iter_mut().step_by(1 + outcomes).flatten().for_each(|weight| *weight /= total);
@@ -122,30 +131,19 @@ impl EffectsRule {
         })
     }
 
-    /// Where no product is affordable: mirrored pairs of Richtmyer's quasi-random points. Tukey's
-    /// lambda distribution makes them nearly normal, and their weights make up the difference.
+    /// Become `count` quasi-random nodes of equal weight.
     fn spread_evenly(&mut self, axes: &[Axis], outcomes: usize, count: usize) {
-        const POWER: f64 = 0.14;
-        const REACH: f64 = 4.91;
-        let primes = (2..).filter(|&n: &u32| (2..n).all(|divisor| n % divisor != 0));
-        let steps = Vec::from_iter(primes.take(axes.len()).map(|prime| f64::from(prime).sqrt()));
-        let mut effects = vec![0.0; outcomes];
         self.clear();
-        for index in 1..=count / 2 {
-            let mut weight = 1.0;
-            effects.fill(0.0);
-            for (axis, step) in axes.iter().zip(&steps) {
-                let p = (index as f64 * step).fract();
-                let low = p.powf(POWER);
-                let high = (1.0 - p).powf(POWER);
-                let z = REACH * (low - high);
-                weight *= (low / p + high / (1.0 - p)) * (-0.5 * z * z).exp();
-                let distance = z * axis.variance.max(0.0).sqrt();
-                effects.iter_mut().zip(&axis.direction).for_each(|(u, x)| *u += distance * x);
+        self.nodes.resize(count / LANES * (1 + outcomes), [0.0; LANES]);
+        self.nodes.iter_mut().step_by(1 + outcomes).for_each(|weights| weights.fill(1.0));
+        for (dimension, axis) in axes.iter().enumerate() {
+            let sd = axis.variance.sqrt();
+            let standard = quasi_random::coordinates(count, dimension);
+            for (nodes, z) in self.nodes.chunks_exact_mut(1 + outcomes).zip(standard) {
+                for (effects, along) in nodes[1..].iter_mut().zip(&axis.direction) {
+                    effects.iter_mut().zip(z).for_each(|(effect, z)| *effect += sd * along * z);
+                }
             }
-            self.push(weight, &effects);
-            effects.iter_mut().for_each(|u| *u = -*u);
-            self.push(weight, &effects);
         }
     }
 }
@@ -158,14 +156,6 @@ fn points(
     accuracy: f64,
     most: usize,
 ) -> Option<Vec<Point>> {
-    if axis.variance < 0.0 {
-        // Only a numerical derivative at a singular covariance comes here, and it must be smooth.
-        let side = 0.5 * axis.variance / (SPACING * SPACING);
-        let nodes = [(-SPACING, side), (0.0, 1.0 - 2.0 * side), (SPACING, side)];
-        return Some(
-            nodes.map(|(distance, weight)| Point { distance, weight, rarity: 0.0 }).into(),
-        );
-    }
     let sd = axis.variance.sqrt();
     let (hermite_points, step) = if error == UtilityError::Normal {
         // Off the real line the probability grows as a normal density does.

@@ -5,10 +5,12 @@ mod effects_rule;
 mod interval;
 mod mixture;
 mod ordered;
+mod quasi_random;
 mod unordered;
 
 pub(crate) use curve::{CURVE_POINTS, Curve};
 pub use interval::Moment;
+pub(crate) use unordered::NUDGE;
 pub use unordered::UtilityError;
 
 use crate::buffer::Buffer;
@@ -67,6 +69,10 @@ pub(crate) struct Tables {
     /// What the curve fetches while it computes.
     pub ahead: Prefetcher,
     pub has_derivatives: bool,
+    /// A linear predictor that `is_nudged`, and that counts as larger by `NUDGE`.
+    pub nudged: Option<usize>,
+    /// The largest estimated error of a statistic in the block, or zero if all are accurate.
+    pub inaccuracy: f64,
     places: curve::Places,
     scratch: Buffer,
     rule: mixture::LogisticRule,
@@ -88,6 +94,8 @@ impl Tables {
             ahead: Prefetcher::default(),
             places: curve::Places::default(),
             has_derivatives,
+            nudged: None,
+            inaccuracy: 0.0,
             scratch,
             rule: mixture::LogisticRule::default(),
             effects_rule: effects_rule::EffectsRule::default(),
@@ -103,7 +111,8 @@ impl StatisticKind {
             Self::Ordered { .. } => (count > FIRST_CUT, count.saturating_sub(2), FIRST_CUT + 2),
             Self::Unordered { outcomes, .. } => {
                 let fits = (2..=count).contains(&outcomes)
-                    && [0, pair(outcomes, 0)].contains(&(count - outcomes));
+                    && [0, pair(outcomes, 0)].contains(&(count - outcomes))
+                    && (count == outcomes || outcomes <= 1 + quasi_random::MOST_DIMENSIONS);
                 (fits, outcomes, count)
             }
             Self::Interval { bounds, .. } => {
@@ -135,6 +144,11 @@ impl StatisticKind {
             }
             _ => Some(place),
         }
+    }
+
+    /// Whether a numerical derivative in this linear predictor must come from `Tables::nudged`.
+    pub(crate) fn is_nudged(self, predictor: usize) -> bool {
+        matches!(self, Self::Unordered { outcomes, .. } if predictor >= outcomes)
     }
 
     /// For each row, the change in a linear predictor over which the statistics curve.

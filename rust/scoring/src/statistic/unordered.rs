@@ -10,7 +10,7 @@ use super::effects_rule::EffectsRule;
 use super::{Shape, Tables};
 use crate::buffer::vectors;
 use fearless_simd::{dispatch, prelude::*};
-use mixedord_core::lanes::{self, V, exp, limit, splat};
+use mixedord_core::lanes::{self, LANES, V, exp, limit, splat};
 use mixedord_core::likelihood::pair;
 use mixedord_core::link::{Link, Normal};
 
@@ -22,6 +22,12 @@ const ABOVE: f64 = 7.3;
 const BELOW: f64 = 5.2;
 /// The trapezoid rule's step, in standard deviations of a normal peak, for an error near 1e-12.
 const UNIT_STEP: f64 = 0.85;
+/// A marginal probability whose estimated error is above this is reported as inaccurate.
+const TOLERATED_ERROR: f64 = 2e-4;
+/// How much `Tables::nudged` adds to an entry of the covariance.
+pub const NUDGE: f64 = 1e-6;
+/// Of the second differences in the utilities that stand for that change.
+const SPACING: f64 = 0.002;
 
 /// The distribution of each utility's own error.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +45,7 @@ struct Sums<S: Simd> {
     utilities: Vec<V<S>>,
     /// At one point, each outcome's factor in the probabilities, and in their second derivatives.
     ratios: Vec<V<S>>,
-    bends: Vec<V<S>>,
+    second_factors: Vec<V<S>>,
     values: Vec<V<S>>,
     /// By `pair`.
     first: Vec<V<S>>,
@@ -57,7 +63,7 @@ impl<S: Simd> Sums<S> {
             order,
             utilities: each.clone(),
             ratios: each.clone(),
-            bends: each.clone(),
+            second_factors: each.clone(),
             values: each,
             second: pairs.repeat(if order > 1 { outcomes } else { 0 }),
             first: pairs,
@@ -88,9 +94,9 @@ impl<S: Simd> Sums<S> {
                 total += *ratio;
             }
             let over = 1.0 / total;
-            for (ratio, bend) in self.ratios.iter_mut().zip(&mut self.bends) {
+            for (ratio, second) in self.ratios.iter_mut().zip(&mut self.second_factors) {
                 *ratio *= over;
-                *bend = ratio.mul_add(2.0, -1.0);
+                *second = ratio.mul_add(2.0, -1.0);
             }
             return self.add_point(weight, 2.0);
         }
@@ -113,7 +119,7 @@ impl<S: Simd> Sums<S> {
                 let z = self.utilities[k] + t;
                 let below = Normal.tails(z).0;
                 self.ratios[k] = Normal.density(z).0 / below;
-                self.bends[k] = -z;
+                self.second_factors[k] = -z;
                 all *= below;
             }
             self.add_point(all, 1.0);
@@ -132,8 +138,8 @@ impl<S: Simd> Sums<S> {
                 self.first[pair(k, j)] = (-term).mul_add(self.ratios[j], self.first[pair(k, j)]);
                 if self.order > 1 {
                     let both = term * self.ratios[j];
-                    self.second[k * pairs + pair(j, j)] += both * self.bends[j];
-                    self.second[j * pairs + pair(k, k)] += both * self.bends[k];
+                    self.second[k * pairs + pair(j, j)] += both * self.second_factors[j];
+                    self.second[j * pairs + pair(k, k)] += both * self.second_factors[k];
                     for i in 0..j {
                         self.second[k * pairs + pair(j, i)] += both * self.ratios[i] * distinct;
                     }
@@ -226,6 +232,8 @@ fn marginal<S: Simd>(
     let mut predictors = vec![0.0; shape.derivatives];
     // Rows of known groups lie among those of new ones, and should not displace their rule.
     let mut no_effects = EffectsRule::default();
+    let stencil = stencil(outcomes, tables.nudged);
+    tables.inaccuracy = 0.0;
     for row in 0..rows {
         for (line, value) in predictors.iter_mut().enumerate() {
             *value = tables.predictors.line(line)[row];
@@ -240,12 +248,20 @@ fn marginal<S: Simd>(
         rule.suit(error, outcomes, covariance);
         let inverse_sigma = rule.inverse_sigma;
         sums.clear(simd);
-        for nodes in rule.nodes.chunks_exact(1 + outcomes) {
-            for k in 0..outcomes {
-                let effect = V::load_array_ref(simd, &nodes[1 + k]);
-                sums.utilities[k] = (effect + utilities[k]) * inverse_sigma;
+        for (shifts, share) in &stencil {
+            for nodes in rule.nodes.chunks_exact(1 + outcomes) {
+                for k in 0..outcomes {
+                    let effect = V::load_array_ref(simd, &nodes[1 + k]);
+                    sums.utilities[k] = (effect + (utilities[k] + shifts[k])) * inverse_sigma;
+                }
+                sums.add(V::load_array_ref(simd, &nodes[0]) * *share);
             }
-            sums.add(V::load_array_ref(simd, &nodes[0]));
+        }
+        for parts in if rule.is_random { &sums.values[..] } else { &[] } {
+            let error = estimated_error(parts.as_array());
+            if error > TOLERATED_ERROR {
+                tables.inaccuracy = tables.inaccuracy.max(error);
+            }
         }
         for k in 0..outcomes {
             tables.values.line_mut(k)[row] = sums.values[k].reduce_sum().clamp(0.0, 1.0);
@@ -262,4 +278,39 @@ fn marginal<S: Simd>(
             }
         }
     }
+}
+
+/// Twice the standard error of a sum of independent parts. A scrambled sequence's parts offset each
+/// other a little, so this errs on the high side.
+fn estimated_error(parts: &[f64; LANES]) -> f64 {
+    let count = LANES as f64;
+    let mean = parts.iter().sum::<f64>() / count;
+    let squares: f64 = parts.iter().map(|part| (part - mean).powi(2)).sum();
+    2.0 * (squares * count / (count - 1.0)).sqrt()
+}
+
+/// Shifts of the utilities, each with its weight, that have the effect of adding `NUDGE` to the
+/// `nudged` linear predictor, which is an entry of the covariance. To change the entry itself would
+/// change the rule, whose error would then swamp so small a difference.
+fn stencil(outcomes: usize, nudged: Option<usize>) -> Vec<(Vec<f64>, f64)> {
+    let mut entries = (0..outcomes).flat_map(|a| (0..=a).map(move |b| (a, b)));
+    let none = vec![0.0; outcomes];
+    let Some((a, b)) = nudged.and_then(|predictor| entries.nth(predictor - outcomes)) else {
+        return vec![(none, 1.0)];
+    };
+    let shifted = |along_a: f64, along_b: f64| {
+        let mut shifts = none.clone();
+        shifts[a] += along_a * SPACING;
+        shifts[b] += along_b * SPACING;
+        shifts
+    };
+    let weight = NUDGE / (4.0 * SPACING * SPACING);
+    if a == b {
+        let side = 0.5 * weight;
+        let centre = (shifted(0.0, 0.0), 1.0 - weight);
+        return vec![centre, (shifted(1.0, 1.0), side), (shifted(-1.0, -1.0), side)];
+    }
+    let corners = [(1.0, 1.0), (-1.0, -1.0), (1.0, -1.0), (-1.0, 1.0)];
+    let corners = corners.map(|(x, y)| (shifted(x, y), x * y * weight));
+    [(shifted(0.0, 0.0), 1.0)].into_iter().chain(corners).collect()
 }
