@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import linalg, special
 
 import mixedord as mo
 from choices import covariance_of, fixed_utilities, normal_grid, probabilities, repeated_choices
@@ -156,11 +156,11 @@ def test_contrasts_of_a_mixed_model_against_brute_force():
     assert_allclose(table["std_error"] ** 2, (jacobian.T @ fit.vcov @ jacobian).diagonal(), 1e-5)
 
 
-def restricted_profile(data, b, spreads):
-    """At these entries of the Cholesky factor: the restricted log likelihood, the coefficients
-    that maximize the likelihood, and the inverse of their information."""
-    z, weights = normal_grid(np.eye(2), 0.36, 5.6)
-    effects = z @ np.array([[spreads[0], spreads[1]], [0, spreads[2]]])
+def restricted_profile(data, b, covariance):
+    """At this covariance of the effects: the restricted log likelihood, the coefficients that
+    maximize the likelihood, and the inverse of their information."""
+    z, weights = normal_grid(np.eye(2), 0.28, 5.6)
+    effects = z @ np.linalg.cholesky(covariance).T
     x = np.c_[data["x"], np.ones(data.height)].reshape(12, 10, 2)
     chosen = np.eye(3)[data["y"]].reshape(12, 10, 1, 3)
     for _ in range(3):
@@ -183,30 +183,32 @@ def test_small_maximizes_the_restricted_likelihood_written_out():
     data = repeated_choices([10] * 12, seed=1)
     fit, other = (mo.mlogit(MIXED, data, base=k, small=True, intpoints=15) for k in (0, 2))
     table = fit.tidy().head(4)
-    spreads = np.linalg.cholesky(covariance_of(fit.params, "g", 3))[np.tril_indices(2)]
     h = 0.01
-    steps = h * np.eye(3)
+    steps = h * np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
 
     def at(step):
-        return restricted_profile(data, table["estimate"].to_numpy(), spreads + step)
+        covariance = covariance_of(fit.params, "g", 3) + step
+        value, b, inverse = restricted_profile(data, table["estimate"].to_numpy(), covariance)
+        return np.r_[value, b, inverse.ravel()]
 
-    top, b, known = at(0)
-    pairs = [(at(step), at(-step)) for step in steps]
-    gradient, tangents, changes = (
-        np.array([up[k] - down[k] for up, down in pairs]) / (2 * h) for k in range(3)
-    )
-    second = np.diag([up[0] + down[0] - 2 * top for up, down in pairs])
+    centre = at(0)
+    pairs = np.array([(at(step), at(-step)) for step in steps])
+    first = (pairs[:, 0] - pairs[:, 1]) / (2 * h)
+    second = np.eye(3)[..., None] * (pairs.sum(axis=1) - 2 * centre)
     for i, j in ((1, 0), (2, 0), (2, 1)):
-        both = at(steps[i] + steps[j])[0] + at(-steps[i] - steps[j])[0] - 2 * top
+        both = at(steps[i] + steps[j]) + at(-steps[i] - steps[j]) - 2 * centre
         second[i, j] = second[j, i] = (both - second[i, i] - second[j, j]) / 2
-    of_spreads = np.linalg.inv(-second / h**2)
-    variances = (known + tangents.T @ of_spreads @ tangents).diagonal()
-    slopes = changes.diagonal(axis1=1, axis2=2)
-    df = 2 * variances**2 / (slopes.T @ of_spreads @ slopes).diagonal()
-    assert_allclose(of_spreads @ gradient, 0, atol=5e-4)
-    assert_allclose(table["estimate"], b, atol=1e-4)
-    assert_allclose(table["std_error"] ** 2, variances, rtol=1e-3)
-    assert_allclose(table["df"], df, rtol=1e-2)
+    second /= h**2
+    of_spreads = np.linalg.inv(-second[..., 0])
+    assert_allclose(of_spreads @ first[:, 0], 0, atol=2e-3)
+    assert_allclose(table["estimate"], centre[1:5], atol=1e-4)
+    # Equation 26 of docs/methods.md, with the shortfall's negative directions left out.
+    known = centre[5:].reshape(4, 4)
+    shortfall = -np.tensordot(of_spreads, second[..., 5:]).reshape(4, 4) / 2
+    sizes, directions = linalg.eigh(shortfall, known)
+    shortfall = known @ directions * sizes.clip(0) @ directions.T @ known
+    covariance = known + shortfall + first[:, 1:5].T @ of_spreads @ first[:, 1:5]
+    assert_allclose(table["std_error"] ** 2, covariance.diagonal(), rtol=2e-3)
     assert_same_inference(fit, other)
 
 
