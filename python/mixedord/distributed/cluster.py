@@ -14,7 +14,7 @@ from mixedord.extras import import_extra
 T = TypeVar("T")
 Future: TypeAlias = Any  # distributed.Future
 
-_PATIENCE = 60  # seconds, for a cluster's first worker
+_SECONDS_FOR_A_WORKER = 60  # to wait for a cluster's first
 _SIZE_WARNED_OF = "distributed.admin.large-graph-warning-threshold"
 _CONFIGURING = Lock()
 
@@ -34,10 +34,11 @@ class Cluster:
         with self._explained():
             if not self._client.nthreads():
                 try:
-                    self._client.wait_for_workers(1, timeout=_PATIENCE)
+                    self._client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
                 except TimeoutError:
                     raise MixedordError(
-                        f"The cluster has had no worker for {_PATIENCE} seconds. Start one."
+                        f"The cluster has had no worker for {_SECONDS_FOR_A_WORKER} seconds. "
+                        "Start one."
                     ) from None
             return dict(sorted(self._client.nthreads().items()))
 

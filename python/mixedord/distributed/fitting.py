@@ -1,4 +1,4 @@
-"""A fit on a cluster: learn the design, deal the rows out by group, and estimate as ever."""
+"""A fit on a cluster: learn the design, divide the rows by group, and estimate as usual."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -9,7 +9,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add, itemgetter
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -42,10 +42,13 @@ class RemoteKernel(Kernel):
         self._setups = cluster.map(partial(_set_up, recipe), shards)
         self._steps: list[Future | None] = [None] * len(shards)
         descriptions = cluster.ask(_describe, shards, self._setups)
-        self._units = [units for units, *_ in descriptions]
-        _, self._stateful, self.hessian, ignores, leaves, self._weighted = descriptions[0]
-        self.ignores_node_movement = ignores
-        self.leaves_posteriors = leaves
+        self._units = [description.units for description in descriptions]
+        first = descriptions[0]
+        self._stateful = first.stateful
+        self._weighted = first.weighted
+        self.hessian = first.hessian
+        self.ignores_node_movement = first.ignores_node_movement
+        self.leaves_posteriors = first.leaves_posteriors
 
     @property
     def units(self) -> int:
@@ -145,10 +148,27 @@ def _reweight(multipliers: Floats, _: Shard, setup: _Setup) -> _Setup:
     return _Setup(setup.recipe, multipliers * earlier)
 
 
-def _describe(shard: Shard, setup: _Setup) -> tuple[int, bool, Any, bool, bool, bool]:
+class _Description(NamedTuple):
+    """A shard's kernel, as far as the driver must know it."""
+
+    units: int
+    stateful: bool  # whether it has adaptive nodes to pass from task to task
+    weighted: bool
+    hessian: Any
+    ignores_node_movement: bool
+    leaves_posteriors: bool
+
+
+def _describe(shard: Shard, setup: _Setup) -> _Description:
     kernel = shard.kernel(setup.recipe)
-    traits = (kernel.hessian, kernel.ignores_node_movement, kernel.leaves_posteriors)
-    return kernel.units, len(kernel.state) > 0, *traits, kernel.has_multipliers
+    return _Description(
+        kernel.units,
+        stateful=len(kernel.state) > 0,
+        weighted=kernel.has_multipliers,
+        hessian=kernel.hessian,
+        ignores_node_movement=kernel.ignores_node_movement,
+        leaves_posteriors=kernel.leaves_posteriors,
+    )
 
 
 def _last_posteriors(_: LocalData, kernel: Kernel) -> list[GroupPosteriors]:

@@ -56,9 +56,8 @@ class StatisticDefinition:
 
 def define(predictors: LinearPredictors) -> StatisticDefinition:
     """The statistic of `predictors.request`."""
-    if (
-        predictors.request.statistic == "variance"
-    ):  # of the integrated effects; for the library's own use
+    # The variance of the effects that are integrated out, which only the library asks for.
+    if predictors.request.statistic == "variance":
         return StatisticDefinition("linear", [predictors.variance()])
     rule = rule_of(predictors.design, predictors.request)
     statistic = StatisticDefinition(

@@ -103,7 +103,7 @@ class Between:
     def lognormal(self) -> str:
         return self._exp(f"{self.mean} + {self.sd} * {self.sd} / 2")
 
-    def _tilted(self) -> tuple[str, str, str]:
+    def _weighted_by_exp(self) -> tuple[str, str, str]:
         """Weighting the density by exp(y) moves its mean up by its variance. This gives that
         normal's `factor`, and the y at which it is highest: as it is, and standardized."""
         mean = self.query.let(f"{self.mean} + {self.sd} * {self.sd}")
@@ -113,7 +113,7 @@ class Between:
 
     def truncated_lognormal(self) -> str:
         let = self.query.let
-        factor, y, z = self._tilted()
+        factor, y, z = self._weighted_by_exp()
         plain_z = let(f"LEAST(GREATEST(0, {self.low}), {self.high})")
         ratio = let(OPERATIONS["log"](let(divide(factor, self.factor))))
         return self._exp(
@@ -121,6 +121,6 @@ class Between:
         )
 
     def censored_lognormal(self) -> str:
-        factor, y, z = self._tilted()
+        factor, y, z = self._weighted_by_exp()
         inside = self.query.let(multiply(factor, self._exp(f"{y} - {z} * {z} / 2 + {LN_PEAK}")))
         return self._with_ends(inside, self._exp(self.a), self._exp(self.b))

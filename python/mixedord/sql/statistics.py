@@ -9,13 +9,7 @@ from math import ceil, sqrt
 from typing import NamedTuple
 
 from mixedord.errors import ModelError
-from mixedord.sql.arithmetic import (
-    OPERATIONS,
-    clamp,
-    decay,
-    moderate,
-    multiply,
-)
+from mixedord.sql.arithmetic import OPERATIONS, clamp, decay, moderate, multiply
 from mixedord.sql.distributions import (
     ERRORS,
     LAST_NORMAL,
