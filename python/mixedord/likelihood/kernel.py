@@ -124,7 +124,7 @@ class Kernel:
         if self.multipliers is not None:
             return None
         stretches = np.arange(count)
-        places = (stretches + stretches * _GOLDEN_SECTION % 1) * self.units / count
+        places = (stretches + (stretches + 1) * _GOLDEN_SECTION % 1) * self.units / count
         taken = np.bincount(places.astype(np.intp), minlength=self.units)
         return self.fork(np.asarray(taken * (self.units / count)))
 
