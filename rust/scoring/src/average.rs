@@ -34,6 +34,8 @@ pub struct Averager {
     rates: Vec<Vec<LinearPredictor>>,
     /// The linear predictors that any variable moves.
     moving: Vec<usize>,
+    /// The lines of the statistics' derivatives, each once, since statistics may share one.
+    lines: Vec<usize>,
 }
 
 /// What a pass gives.
@@ -70,7 +72,9 @@ impl Averager {
         let rates: Vec<Vec<LinearPredictor>> = rates.collect::<Result<_>>()?;
         let moves = |&predictor: &usize| rates.iter().any(|rates| !rates[predictor].is_empty());
         let moving = (0..model.predictors.len()).filter(moves).collect();
-        Ok(Self { model, statistics, rates, moving })
+        let derivatives = statistics.iter().flat_map(|&statistic| &model.derivatives[statistic]);
+        let lines: BTreeSet<usize> = derivatives.map(|&(line, _)| line).collect();
+        Ok(Self { model, statistics, rates, moving, lines: lines.into_iter().collect() })
     }
 
     /// A row's cost, as in `Model::cost`.
@@ -179,24 +183,16 @@ impl Averager {
         }
     }
 
-    /// The derivatives of the wanted statistics: each one's line and linear predictor.
-    fn wanted(&self) -> impl Iterator<Item = (usize, usize)> {
-        self.statistics
-            .iter()
-            .flat_map(|&statistic| self.model.derivatives[statistic].iter().copied())
+    fn wanted_lines(&self) -> impl Iterator<Item = usize> {
+        self.lines.iter().copied()
     }
 
     fn weigh_derivatives(&self, work: &Workspace, averaging: &mut AverageWorkspace, rows: usize) {
-        for (line, _) in self.wanted() {
+        for line in self.wanted_lines() {
             let terms = work.tables.derivatives.line(line).iter().zip(&averaging.weights[..rows]);
             let weighted = averaging.derivatives.line_mut(line).iter_mut();
             weighted.zip(terms).for_each(|(to, (x, w))| *to = x * w);
         }
-    }
-
-    /// Their lines, each once, since statistics may share one.
-    fn wanted_lines(&self) -> BTreeSet<usize> {
-        self.wanted().map(|(line, _)| line).collect()
     }
 
     fn add_block(

@@ -1,5 +1,5 @@
-//! A linear predictor: a number for each row that is linear in the parameters, such as x b or z'
-//! Sigma z.
+//! A linear predictor: a number for each row that is linear in the parameters, such as x b or
+//! z' Sigma z.
 
 use crate::buffer::Buffer;
 use crate::program::{Program, Registers};
