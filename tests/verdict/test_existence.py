@@ -172,6 +172,18 @@ def test_one_outcome_that_is_constant_in_groups(link, base, named):
     separated(model, "y ~ x + (1 | g)", loyal_choices(link), f"{named} is really infinite")
 
 
+@pytest.mark.parametrize("constraint", ["[2]x = 0", "[1]x = 0.5"])
+def test_a_constraint_on_coefficients_leaves_one_variance_infinite(constraint):
+    options = {"base": 0, "intpoints": 7, "constraints": constraint}
+    separated(mo.mlogit, "y ~ x + (1 | g)", loyal_choices("logit"), "is really infinite", **options)
+
+
+def test_a_fixed_slope_leaves_a_variance_infinite():
+    data = grouped([4] * 20).with_columns(pl.col("y").first().over("g"))
+    options = {"intpoints": 7, "constraints": "x = 0.5"}
+    separated(mo.meologit, "y ~ x + w + (1 | g)", data, "is really infinite", **options)
+
+
 def test_a_few_disloyal_rows_give_a_maximum():
     swap = pl.when(ROW.is_in([0, 1, 4, 5])).then((pl.col("y") + 1) % 3).otherwise("y")
     fit = mo.mlogit("y ~ 1 + (1 | g)", loyal_choices("logit").with_columns(y=swap), base=0)

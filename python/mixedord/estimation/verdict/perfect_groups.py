@@ -7,7 +7,6 @@ that involve one outcome of a multinomial model, say, or the rows where a slope'
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from mixedord.estimation.solver import Solved, Solver
 from mixedord.estimation.verdict.runaway import no_maximum
 from mixedord.estimation.verdict.separation import NoMaximum
 from mixedord.likelihood.latent_rows import LatentRows, effect_columns, in_chunks
-from mixedord.parameters.constraints import holds_in_any_unit
+from mixedord.parameters.constraints import holds_in_any_unit, row_norms
 from mixedord.parameters.latent import error_variance, random_variance
 from mixedord.parameters.parameter_map import ParameterMap
 
@@ -43,7 +42,8 @@ class _Direction(NamedTuple):
 def find_perfect_groups(solver: Solver, solved: Solved) -> NoMaximum | None:
     parameter_map = solved.parameter_map
     scale_free = all(block.structure.scale_free for block in parameter_map.blocks)
-    if not (parameter_map.blocks and scale_free and _constraints_allow_growth(solver)):
+    variances = [p.role in ("random", "residual") for p in solver.reported.parameters]
+    if not (parameter_map.blocks and scale_free) or solver.space.matrix[:, variances].any():
         return None
     standardized = solver.space.to_standardized(solved.optimum.free)[0]
     error = error_variance(parameter_map, standardized)
@@ -56,38 +56,36 @@ def find_perfect_groups(solver: Solver, solved: Solved) -> NoMaximum | None:
     return None
 
 
-def _constraints_allow_growth(solver: Solver) -> bool:
-    """Whether they still hold when the variances grow against the error's, as "x = z" does."""
-    if not solver.space.texts:
-        return True
-    involved = compress(solver.reported.parameters, np.abs(solver.space.matrix).sum(axis=0) > 0)
-    if any(parameter.role in ("random", "residual") for parameter in involved):
-        return False
-    has_fixed_unit = solver.reported.parameter_map.family.has_residual_variance
-    return has_fixed_unit or holds_in_any_unit(solver.reported, solver.constraints)
-
-
 def _directions(
     solver: Solver, parameter_map: ParameterMap, standardized: Floats
 ) -> Iterator[_Direction]:
-    """The estimates as they are. Then the part of them that leaves alone every bound whose random
-    variance has stayed small."""
+    """The estimates as they are. Then the part of them that leaves alone the constraints, and every
+    bound whose random variance has stayed small."""
     levels = sorted({block.level for block in parameter_map.blocks})
-    coefficients = parameter_map.to_coefficients @ standardized + parameter_map.coefficient_shift
-    for level in levels:
-        yield _Direction(level, coefficients, np.eye(len(_columns(parameter_map, level))), True)
-    if solver.space.texts:
-        return  # a part of the estimates may not meet them
+    to_coefficients = parameter_map.to_coefficients
+    # The coefficients can all grow against the error under "x = z", but not under "x = 2".
+    has_fixed_unit = parameter_map.family.has_residual_variance
+    can_all_grow = has_fixed_unit or holds_in_any_unit(solver.reported, solver.constraints)
+    if can_all_grow:
+        coefficients = to_coefficients @ standardized + parameter_map.coefficient_shift
+        for level in levels:
+            yield _Direction(level, coefficients, np.eye(len(_columns(parameter_map, level))), True)
+    sources = solver.reported.sources
+    constraints = solver.space.matrix[:, list(sources)] @ to_coefficients[list(sources.values())]
+    constraints /= row_norms(constraints)[:, None]
     for level in levels:
         parts = solver.data.each_part(partial(_steady_bounds, parameter_map, standardized, level))
         by_effects, by_parameters = (np.vstack(rows) for rows in zip(*parts, strict=True))
-        if not len(by_effects):
-            continue
-        effects = scipy.linalg.null_space(by_effects, _ROUNDING)
-        if effects.size:
-            free = scipy.linalg.null_space(by_parameters, _ROUNDING)
-            coefficients = parameter_map.to_coefficients @ free @ (standardized @ free)
-            yield _Direction(level, coefficients, effects, False)
+        effects = _null_space(by_effects)
+        if effects.size and (len(by_effects) or not can_all_grow):
+            free = _null_space(np.vstack([by_parameters, constraints]))
+            yield _Direction(level, to_coefficients @ free @ (standardized @ free), effects, False)
+
+
+def _null_space(rows: Floats) -> Floats:
+    if not len(rows):
+        return np.eye(rows.shape[1])
+    return np.asarray(scipy.linalg.null_space(rows, _ROUNDING))
 
 
 def _steady_bounds(
