@@ -239,3 +239,18 @@ def test_a_constraint_does_not_hide_an_outcome_that_is_constant_in_groups():
     data = dict(zip("xz", rng.normal(size=(2, 80)), strict=True))
     data |= {"g": g, "y": rng.integers(3, size=20)[g]}
     separated(mo.meologit, "y ~ x + z + (1 | g)", data, "really infinite", constraints="x = z")
+
+
+@pytest.mark.parametrize("model", [mo.ologit, partial(mo.mlogit, base=0)])
+def test_a_base_level_that_separates_is_named(model):
+    random = np.random.default_rng(3)
+    genre = np.repeat(["action", "comedy", "drama", "horror"], [4, 60, 60, 60])
+    data = {"genre": genre, "y": np.where(genre == "action", 2, random.integers(0, 3, 184))}
+    separated(model, "y ~ genre", data, "against its base, 'action'")
+
+    rebased = separated(model, "y ~ C(genre, base='drama')", data, r"genre\[action\]")
+    assert "against its base" not in " ".join(rebased.notes)
+    without = model("y ~ C(genre, base='drama') + subset(genre != 'action')", data)
+    comedy = next(name for name in without.params if "comedy" in name)
+    assert rebased.params[comedy] == pytest.approx(without.params[comedy], abs=1e-4)
+    assert rebased.std_errors[comedy] == pytest.approx(without.std_errors[comedy], rel=1e-3)

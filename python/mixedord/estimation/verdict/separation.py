@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from mixedord.arrays import Flags, Floats
+from mixedord.design.info import Equation
 from mixedord.errors import listing
 from mixedord.estimation.data import LocalData
 from mixedord.estimation.optimizer import maximize
@@ -20,6 +21,7 @@ from mixedord.likelihood.latent_rows import LatentRows, in_chunks
 from mixedord.parameters.constraints import row_norms
 from mixedord.parameters.latent import ln_sigma
 from mixedord.parameters.parameter_map import ParameterMap, Submodel
+from mixedord.results import Parameter
 
 # The search is among directions with less information than this, in observations. A separating
 # one has under a thousandth of that once Newton's method has followed it.
@@ -74,13 +76,31 @@ def find_separation(solver: Solver) -> NoMaximum | None:
     culprits = [reported.parameters[i] for i in np.flatnonzero(by_position[1] > _LEAST_GAIN)]
     slopes = [p for p in culprits if p.role != "cut" and p.term != "Intercept"]
     names = [parameter.name for parameter in slopes or culprits]
-    return NoMaximum(
+    sentence = (
         f"Separation: {listing(names)} {'predicts' if len(names) == 1 else 'predict'} some "
         "outcomes perfectly, so the likelihood has no maximum and the estimate is really infinite. "
         "Its size is arbitrary, but a likelihood-ratio test of it still holds. Merge levels or "
-        "categories, or put a prior on it with fit.bayes().",
-        infinite,
+        "categories, or put a prior on it with fit.bayes()."
     )
+    return NoMaximum(sentence + _advice_on_bases(solver.model.design.mean, slopes), infinite)
+
+
+def _advice_on_bases(mean: Equation, separating: list[Parameter]) -> str:
+    """A base level that separates has no coefficient, so all the factor's others run off."""
+    named = {parameter.term for parameter in separating if parameter.role == "mean"}
+    advice = ""
+    for term in mean.terms:
+        others = [column for column in term.columns if column.status == "kept"]
+        if len(term.factors) != 1 or len(others) < 2:
+            continue
+        (factor,) = term.factors
+        if factor.base is not None and all(x.value is None and x.name in named for x in others):
+            advice += (
+                f" All levels of {factor.name!r} are measured against its base, "
+                f"{factor.labels[factor.base]!r}, so look at that level's outcomes first. With "
+                "another base, the levels that do not separate can be compared."
+            )
+    return advice
 
 
 class _Program:
