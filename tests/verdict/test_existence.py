@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import mixedord as mo
-from choices import repeated_choices
+from choices import repeated_choices, two_level_loglik
 from simulated import grouped
 
 pytestmark = pytest.mark.filterwarnings("error::mixedord.MixedordWarning")
@@ -182,6 +182,19 @@ def test_a_fixed_slope_leaves_a_variance_infinite():
     data = grouped([4] * 20).with_columns(pl.col("y").first().over("g"))
     options = {"intpoints": 7, "constraints": "x = 0.5"}
     separated(mo.meologit, "y ~ x + w + (1 | g)", data, "is really infinite", **options)
+
+
+def test_one_outcome_that_is_fitted_perfectly_by_chance_has_a_maximum():
+    """Seven points overshoot it, to a variance of 119."""
+    x = [-106, 94, 5, -109, -77, 18, -17, 107, 84, -120, 99, -11, -127, 12, 69]
+    x += [156, -83, -110, -112, -160, -208, 1, 19, -71, -140, 93, -153, -152, 97, -30]
+    y = [int(digit) for digit in "011011011011211001100202000010"]
+    data = pl.DataFrame({"x": np.divide(x, 100), "y": y}).with_columns(g=ROW // 3, w=ROW // 3 % 2)
+    fit = mo.mprobit("y ~ x + w + (1 | g)", data, base=0)
+    assert fit.converged
+    assert fit.params["[g]var([2]Intercept)"] < 25
+    exact = two_level_loglik("probit", fit.params, data, step=0.25)
+    assert fit.loglik == pytest.approx(exact, abs=2e-3)
 
 
 def test_a_few_disloyal_rows_give_a_maximum():

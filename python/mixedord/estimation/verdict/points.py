@@ -29,6 +29,7 @@ _IN_SEVERAL_DIMS = 0.25
 _POINTS_FOR_STEPS = 128
 _STEEPEST = 100.0
 _FIT_BY_CHANCE = 1000
+_RATIO_TO_START_AT = 4.0
 _MOST_WORK_FOR_STEPS = 1e6  # rows times nodes, in several dimensions
 
 
@@ -46,15 +47,17 @@ class Refined(NamedTuple):
 
     def perfect_groups(self, solver: Solver) -> NoMaximum | None:
         """If the effects can fit every row, and the rule has found no maximum short of that."""
-        return None if self._follows_steps else find_perfect_groups(solver, self.solved)
+        return None if self._follows_steps(solver) else find_perfect_groups(solver, self.solved)
 
-    @property
-    def _follows_steps(self) -> bool:
+    def _follows_steps(self, solver: Solver) -> bool:
         """Whether this is a maximum even if the effects can fit every row."""
-        if self.solved.integration.points < _POINTS_FOR_STEPS or self.error is None:
+        if self.error is None or _variance_ratio(solver, self.solved) >= _STEEPEST:
             return False
-        at = (self.solved.parameter_map, self.estimates.standardized)
-        return self.is_accurate and random_variance(*at) < _STEEPEST * error_variance(*at)
+        is_fine = self.solved.integration.points >= _POINTS_FOR_STEPS
+        if solver.integrated_dims == 1:
+            return is_fine and self.is_accurate
+        # No rule within reach is fine in every dimension, so either sign must do.
+        return is_fine or (self.is_accurate and not self.solved.integration.asked)
 
 
 def refine(solver: Solver, solved: Solved) -> Refined:
@@ -70,12 +73,37 @@ def refine(solver: Solver, solved: Solved) -> Refined:
         error = _error(solver, solved, estimates) if solved.optimum.converged else None
         accurate = settled and error is not None and error.size <= _aim(solver, rule)
         finer = None if accurate or rule.asked else following(solver, solved, rule)
-        if finer is not None and find_perfect_groups(solver, solved):
+        start = solved.optimum.free if settled else solver.start
+        if finer is not None and _has_run_to_steps(solver, solved):
             finer = _rule_for_steps(solver, solved)
-            settled = False
+            start = _start_for_steps(solver, solved)
         if finer is None:
             return Refined(solved, estimates, error, error is not None)
-        solved = solver.fit(solved.optimum.free if settled else solver.start, finer)
+        solved = solver.fit(start, finer)
+
+
+def _variance_ratio(solver: Solver, solved: Solved) -> float:
+    """Of the random effects' variance to the error's."""
+    at = (solved.parameter_map, solver.space.to_standardized(solved.optimum.free)[0])
+    return random_variance(*at) / error_variance(*at)
+
+
+def _has_run_to_steps(solver: Solver, solved: Solved) -> bool:
+    """Whether the next rule in the usual order is not worth trying. In several dimensions it still
+    is while the groups may be fitted by chance and the variance is within reach."""
+    is_small = solver.model.statistics.count <= _FIT_BY_CHANCE
+    if solver.integrated_dims > 1 and is_small and _variance_ratio(solver, solved) < _STEEPEST:
+        return False
+    return find_perfect_groups(solver, solved) is not None
+
+
+def _start_for_steps(solver: Solver, solved: Solved) -> Floats:
+    """In several dimensions it is part of the way to the estimates, so that the variance grows
+    again in the dimension that is given the points."""
+    if solver.integrated_dims == 1:
+        return solver.start
+    share = np.sqrt(_RATIO_TO_START_AT / _variance_ratio(solver, solved))
+    return np.asarray(solver.start + share * (solved.optimum.free - solver.start))
 
 
 def _rule_for_steps(solver: Solver, solved: Solved) -> Integration | None:
