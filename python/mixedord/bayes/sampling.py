@@ -184,16 +184,15 @@ def _place(
 
 
 def _repeat_warnings(fit: Results, notes: Notes) -> None:
-    for sentence in fit.warnings:
-        notes.warn(sentence)
-    if fit.warnings:
-        # A warning too, so that it follows them into margins and tables.
-        notes.warn(
+    """Each with its origin, since it is repeated again under margins and tables."""
+    origin = "That was said of the maximum-likelihood fit, whose model the posterior shares."
+    if fit.status in ("separated", "unidentified"):
+        origin = (
             "That was said of the maximum-likelihood fit. Where the data do not determine a "
             "parameter, its posterior rests on its prior."
-            if fit.status in ("separated", "unidentified")
-            else "That was said of the maximum-likelihood fit, whose model the posterior shares."
         )
+    for sentence in fit.warnings:
+        notes.warn(f"{sentence} {origin}")
 
 
 def _check_likelihood(results: Results, estimation: Estimation, notes: Notes) -> None:
