@@ -63,10 +63,8 @@ DESIGNS = [
 
 
 def effort(design: Design) -> int:
-    """Designs whose coverage is near an end of the aim, 93 to 97%, get more data sets."""
-    if design.ratio == 0 or design.size == 5:
-        return 4
-    return 2 if design.structure == "slope" else 1
+    """Designs whose coverage may be near an end of the aim, 93 to 97%, get twice the data sets."""
+    return 2 if design.ratio == 0 or design.size == 5 else 1
 
 
 def draw(design: Design, seed: int) -> pl.DataFrame:
@@ -124,7 +122,7 @@ def run(design: Design, repeats: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=1000, help="data sets for most designs")
+    parser.add_argument("--repeats", type=int, default=2000, help="data sets for most designs")
     parser.add_argument("--workers", type=int, help="processes; by default one for each processor")
     arguments = parser.parse_args()
     titles = "Outcome | Random effects | Groups | Rows each | Variance ratio | Fits | On a boundary"
