@@ -27,32 +27,34 @@ class Pile(NamedTuple):
 
 def pile_beside_limit(rows: pl.DataFrame, side: int) -> Pile | None:
     """A pile of rows just inside their limit. `rows` has the working columns and a "weight"."""
-    limit = pl.col(LIMITS[side])
-    weight = pl.col("weight")
-    is_censored = pl.col((LOWER, UPPER)[side]).is_infinite()
-    points = (
-        rows.with_columns(caught=(weight * is_censored).sum().over(limit))
-        .filter(limit.is_finite(), pl.col(LOWER) == pl.col(UPPER))
-        .filter(pl.col("caught") <= _CENSORED_PER_PILED * weight.sum().over(limit))
-        .select(VALUE, limit, weight, "caught", gap=(pl.col(VALUE) - limit).abs())
-        .sort("gap", VALUE)
+    values, limits, weights, lower, upper = (
+        rows[name].to_numpy() for name in (VALUE, LIMITS[side], "weight", LOWER, UPPER)
     )
-    if points.is_empty():
+    is_point = np.isfinite(limits) & (lower == upper)
+    # For each row, the weight that its own limit censors, and the weight that it leaves measured.
+    limit_of_row = np.unique(limits).searchsorted(limits)
+    caught = np.bincount(limit_of_row, weights * np.isinf((lower, upper)[side]))[limit_of_row]
+    measured = np.bincount(limit_of_row, weights * is_point)[limit_of_row]
+    points = np.flatnonzero(is_point & (caught <= _CENSORED_PER_PILED * measured))
+    if not len(points):
         return None
-    gaps, first = np.unique(points["gap"].to_numpy(), return_index=True)
-    own: Floats = np.add.reduceat(points["weight"].to_numpy(), first)
+    distances = np.abs(values[points] - limits[points])
+    order = np.lexsort((values[points], distances))
+    points = points[order]
+    gaps, first = np.unique(distances[order], return_index=True)
+    own: Floats = np.add.reduceat(weights[points], first)
     within = own.cumsum()
-    total = float(rows["weight"].sum())
-    least = max(LEAST_ROWS * float(np.median(rows["weight"].to_numpy())), _LEAST_SHARE * total)
+    total = float(weights.sum())
+    least = max(LEAST_ROWS * float(np.median(weights)), _LEAST_SHARE * total)
     as_many_again = within + np.minimum(within, (within[-1] - within) / 2)
     reach = gaps[within.searchsorted(as_many_again).clip(max=len(gaps) - 1)]
     is_tied = (own >= max(least, LEAST_ROWS * np.median(own))) & (reach >= _REACH_OF_TIES * gaps)
     is_crowded = (within >= 3 * least) & (reach >= _REACH_OF_OTHERS * gaps)
-    is_missed = points["caught"].to_numpy()[first] <= _CENSORED_PER_PILED * within
+    is_missed = caught[points[first]] <= _CENSORED_PER_PILED * within
     piles = np.flatnonzero((is_tied | is_crowded) & is_missed)
     if not len(piles):
         return None
     # The pile ends where the next gap is largest, in proportion.
     last = piles[np.argmax(gaps[piles + 1] / gaps[piles])]
-    value, at = points.row(int(first[last]))[:2]
-    return Pile(value, at, within[last] / total)
+    row = points[first[last]]
+    return Pile(float(values[row]), float(limits[row]), within[last] / total)
