@@ -118,3 +118,17 @@ def test_a_long_ring_of_constraints_closes_or_contradicts():
 def test_impossible_constraints(constraints, message):
     with pytest.raises(mo.MixedordError, match=message):
         mo.meologit("y ~ x + w + both + (1 | g)", DATA, constraints=constraints)
+
+
+@pytest.mark.parametrize("seed", [2, 6, 17, 20])
+@pytest.mark.parametrize(("model", "outcome"), [(mo.meintreg, "latent"), (mo.meologit, "y")])
+def test_equal_variances_may_both_be_zero(model, outcome, seed):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=100)
+    latent = x + random.normal(size=100)
+    data = {"g": np.arange(100) // 10, "x": x, "latent": latent}
+    data["y"] = np.digitize(latent, [-1, 0, 1])
+    equal = "[g]var(x) = [g]var(Intercept)"
+    fit = model(f"{outcome} ~ x + (1 + x || g)", data, constraints=equal)
+    assert (fit.status, fit.params["[g]var(x)"]) == ("boundary", 0)
+    assert_same_fit(model(f"{outcome} ~ x", data), fit, 1e-5)

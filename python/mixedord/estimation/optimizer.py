@@ -313,9 +313,13 @@ class _Search:
 
     def _take_last_step(self) -> None:
         """It is too short to change the Hessian, and it doubles the estimates' digits."""
-        if self._is_polished(slack=10) and self.direction.length < _LONGEST_LAST_STEP:
+        if not (self._is_polished(slack=10) and self.direction.length < _LONGEST_LAST_STEP):
+            return
+        end = self.free + self.direction.step
+        # A constraint between variances is singular where both are zero, which the step may hit.
+        if np.isfinite(self.objective.parameterization.to_kernel(end)[0]).all():
             gain = float(self.direction.step @ self.current.gradient) / 2
-            self.free = self.free + self.direction.step
+            self.free = end
             self.current = self.current._replace(value=self.current.value + gain)
 
     def _use_stand_in(self, matrix: Floats) -> None:
