@@ -1,6 +1,7 @@
 """small=True against lmerTest, closed forms, and the restricted likelihood written out."""
 
 import pickle
+import warnings
 
 import numpy as np
 import polars as pl
@@ -388,3 +389,11 @@ def test_a_warning_says_when_the_terms_use_up_the_groups(model, outcome):
     with pytest.warns(mo.MixedordWarning, match="small=True was not applied"):
         fit = model(f"{outcome} ~ treated + (1 | g)", trial(groups=2), small=True)
     assert "df" not in fit.tidy().columns
+
+
+def test_tests_of_likelihoods_say_that_they_make_no_allowance():
+    fit = mo.meologit("y ~ x + treated + (1 | g)", trial(), small=True)
+    smaller = mo.meologit("y ~ x + (1 | g)", trial(), small=True)
+    with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
+        for test in (fit.parallel_test(), mo.lrtest(smaller, fit)):
+            assert "no allowance for few groups" in test.note

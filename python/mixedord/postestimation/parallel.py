@@ -120,6 +120,8 @@ def parallel_test(estimation: Estimation) -> ParallelTest:
         notes.append(f"For {listing(test.label for test in tests)}: {note}")
         if math.isnan(tests[0].statistic):
             warn(notes[-1])
+    if results.vcov_info.uncertainty is not None:
+        notes.append("These tests make no allowance for few groups.")
     for sentence in results.warnings:
         notes.append(sentence)
         warn(sentence)
