@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -397,3 +398,55 @@ def test_tests_of_likelihoods_say_that_they_make_no_allowance():
     with warnings.catch_warnings(action="ignore", category=mo.MixedordWarning):
         for test in (fit.parallel_test(), mo.lrtest(smaller, fit)):
             assert "no allowance for few groups" in test.note
+
+
+def by_variances(function):
+    """The derivatives of a function of two variances, which may be negative."""
+    moves = 1e-4 * np.eye(2)
+    return lambda at: np.array([function(at + move) - function(at - move) for move in moves]) / 2e-4
+
+
+@pytest.mark.parametrize("variance", [1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
+def test_a_variance_just_above_zero_keeps_the_standard_errors(variance):
+    """Against equation (26) written out for point data, in the variances and not their roots."""
+    g = np.repeat(np.arange(8), [3, 4, 6, 8, 10, 14, 18, 25])
+    z = np.eye(8)[g]
+    x = np.c_[g % 2, np.ones(len(g))]
+    noise = np.random.default_rng(1).normal(size=len(g))
+    means = z @ np.linalg.lstsq(z, noise)[0]
+
+    def fitted(stretch, variances):
+        """The restricted likelihood, the two coefficients and their plain variances."""
+        y = noise + stretch * means
+        inverse = np.linalg.inv(variances[0] * z @ z.T + variances[1] * np.eye(len(y)))
+        phi = np.linalg.inv(x.T @ inverse @ x)
+        slopes = phi @ x.T @ inverse @ y
+        residuals = y - x @ slopes
+        determinants = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(phi)[1]
+        return np.r_[(determinants - residuals @ inverse @ residuals) / 2, slopes, phi.diagonal()]
+
+    # The groups' means are stretched until the estimate of their variance is the one asked for.
+    def gradient(unknown):
+        return by_variances(partial(fitted, unknown[0]))([variance, unknown[1]])[:, 0]
+
+    stretch, residual = optimize.root(gradient, [0.5, 1.0]).x
+    at = np.array([variance, residual])
+    first = by_variances(partial(fitted, stretch))
+    second = by_variances(first)(at)
+    w = np.linalg.inv(-second[..., 0])
+    responses = first(at)[:, 1:3]
+    shortfall = -np.tensordot(w, second[..., 3:]) / 2
+    total = fitted(stretch, at)[3:] + shortfall + (responses * (w @ responses)).sum(axis=0)
+
+    data = {"y": noise + stretch * means, "treated": x[:, 0], "g": g}
+    fit = mo.meintreg("y ~ treated + (1 | g)", data, small=True)
+    # Its standard error is about 0.1, and the search ends within a thousandth of that.
+    assert fit.params["[g]var(Intercept)"] == pytest.approx(variance, abs=1e-4)
+    found = np.array([fit.std_errors["treated"], fit.std_errors["Intercept"]])
+    if variance >= 1e-3:
+        assert found == pytest.approx(np.sqrt(total), rel=0.01)
+    else:
+        # The search's own differences are now as long as the standard deviation. The errors are
+        # rougher, and pass over into those of a variance that is taken as known.
+        assert (np.sqrt(fitted(stretch, at)[3:]) < found).all()
+        assert (found < 1.03 * np.sqrt(total)).all()

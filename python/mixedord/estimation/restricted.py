@@ -23,7 +23,7 @@ from mixedord.parameters.parameter_map import ParameterMap
 from mixedord.parameters.structures import symmetric_root
 from mixedord.results import Status, VcovUncertainty
 
-_DIFFERENCE = 0.02  # in standard errors of the spreads
+_DIFFERENCE = 0.02  # in standard errors of the spreads, and at most that in the spreads themselves
 _MOST_SPREADS = 60  # each step of the search maximizes the likelihood twice for each pair of them
 _MOST_NUMBERS = 10**7  # in the derivatives of the coefficients' covariance, which a model keeps
 
@@ -140,38 +140,56 @@ def _shortfall(
     second differences that comes from the variances' own curvature in the spreads is taken out.
     """
     variances = _variance_function(space, likelihood.free(point))
-    steps = _DIFFERENCE * deviations
 
-    def variance_differences(centre: Point) -> tuple[Floats, Floats]:
+    def variance_differences(centre: Point, steps: Floats) -> tuple[Floats, Floats]:
         free = likelihood.free(centre)
         moves = steps @ likelihood.basis[:, likelihood.s].T
         return _differences(lambda move: variances(free + move), moves, variances(free))
 
-    first, second = variance_differences(point)
-    # On a boundary some direction moves no variance, so its slope is found from a little inside.
+    def covariance_differences(centre: Point, steps: Floats) -> tuple[Floats, Floats]:
+        def covariance(at: Point) -> Floats:
+            return np.linalg.inv(at.information).astype(float)
+
+        return _differences(
+            lambda step: covariance(likelihood.moved(centre, step, tangents)),
+            steps,
+            covariance(centre),
+        )
+
+    probes, shares = _short_steps(deviations)
+    first, second = variance_differences(point, probes)
     directions, lengths, _ = np.linalg.svd(first, full_matrices=False)
-    is_level = lengths < np.linalg.norm(second)
+    is_level = lengths < np.linalg.norm(second.sum(axis=0))
     if is_level.any():
-        point = likelihood.moved(point, 2 * directions[:, is_level].sum(axis=1) @ steps, tangents)
-        first, second = variance_differences(point)
-    drift = np.linalg.lstsq(first.T, second)[0]
+        # On a boundary some direction moves no variance, so the differences are taken a little
+        # inside, along the steps that move the variances there by the same errors.
+        errors = first / shares[:, None]
+        point = likelihood.moved(point, 2 * directions[:, is_level].sum(axis=1) @ probes, tangents)
+        first, _ = variance_differences(point, probes)
+        slopes, _ = covariance_differences(point, probes)
+        steps, shares = _short_steps(np.linalg.lstsq(first.T, errors.T)[0].T @ probes)
+        _, second = variance_differences(point, steps)
+        _, curvatures = covariance_differences(point, steps)
+    else:
+        slopes, curvatures = covariance_differences(point, probes)
+    drift = np.linalg.lstsq(first.T, shares**-2 @ second)[0]
+    return np.asarray(np.tensordot(drift, slopes, 1) - np.tensordot(shares**-2, curvatures, 1)) / 2
 
-    def covariance(at: Point) -> Floats:
-        return np.linalg.inv(at.information).astype(float)
 
-    slopes, curvature = _differences(
-        lambda step: covariance(likelihood.moved(point, step, tangents)), steps, covariance(point)
-    )
-    return np.asarray(np.tensordot(drift, slopes, 1) - curvature) / (2 * _DIFFERENCE**2)
+def _short_steps(deviations: Floats) -> tuple[Floats, Floats]:
+    """A step for differences along each row, and the share of the row that it is. The root of a
+    variance that is nearly zero has a standard error without bound, hence the limit on length."""
+    shares = _DIFFERENCE / np.maximum(np.linalg.norm(deviations, axis=1), 1.0)
+    return shares[:, None] * deviations, shares
 
 
 def _differences(
     function: Callable[[Floats], Floats], steps: Floats, centre: Floats
 ) -> tuple[Floats, Floats]:
-    """The central difference along each step, and the sum of the second differences."""
+    """The first and the second central difference along each step."""
     up = np.array([function(step) for step in steps])
     down = np.array([function(-step) for step in steps])
-    return (up - down) / 2, (up + down - 2 * centre).sum(axis=0)
+    return (up - down) / 2, up + down - 2 * centre
 
 
 def _variance_function(space: FreeParameters, free: Floats) -> Callable[[Floats], Floats]:
