@@ -141,6 +141,7 @@ def test_edits_under_a_right_checksum_never_crash(path):
         (lambda d: d.update(version="1"), "header"),
         (lambda d: d.update(format="other"), "not a model file"),
         (lambda d: d["results"].update(colour=1), "'colour', which may be from a newer mixedord"),
+        (lambda d: d["results"].update(command="y ~ \ud800"), "surrogates not allowed"),
         (lambda d: d["results"].pop("vcov"), "results lacks 'vcov'"),
         (lambda d: d["results"].update(link="cauchit"), "results.link cannot be 'cauchit'"),
         (lambda d: d["results"]["parameters"].pop(), "do not match"),

@@ -66,8 +66,11 @@ def load(path: str | os.PathLike[str]) -> Saved:
     if document.keys() != {"format", "version", "sha256", key}:
         raise _damaged(source, "its header is not that of a model file")
     try:
-        if document["sha256"] != _digest(_canonical(document[key])):
+        body = _canonical(document[key])
+        if document["sha256"] != _digest(body):
             raise Mismatch("its contents do not match its checksum")
+        if "\\ud" in body:  # JSON can hold half of a character, which no other text can
+            json.dumps(document[key], ensure_ascii=False).encode()
     except (ValueError, RecursionError) as error:
         raise _damaged(source, error) from error
     return from_plain(document[key], document["version"], source, kind)
