@@ -155,6 +155,9 @@ class LevelSummary:
     # In a crossed model, the levels whose groups contain this one's: `Level.parent` names only one.
     # Files of version 1 lack them.
     enclosing: tuple[int, ...] = ()
+    # Whether the crossed groups form separate blocks, within which `Effects.crossed_factors` lacks
+    # much of the covariance between levels. Like that, it is found when it is first needed.
+    has_blocks: bool = False
 
 
 @dataclass(frozen=True)

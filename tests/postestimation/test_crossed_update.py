@@ -147,9 +147,36 @@ def test_blocks_of_groups_that_share_no_rows():
     """The record cannot name a group's block, so the errors are too large, and never too small."""
     data = ratings().with_columns(b=pl.col("b") + 6 * (pl.col("a") // 2))
     fit = fitted(MODELS["crossed"], data.filter(~FEW))
-    error, ratios = compared(fit.update(data.filter(FEW)), data)
+    updated = pickle.loads(pickle.dumps(fit)).update(data.filter(FEW))
+    error, ratios = compared(updated, data)
     assert error < 0.4
     assert ratios.min() > 0.95
+    for each in (fit, updated):
+        with pytest.warns(mo.MixedordWarning, match="blocks that share no rows"):
+            each.predict(data[:3], se=True)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "groups", "rows", "isolated"),
+    [(1, 8, 1000, 0), (1, 8, 1000, 3), (2, 6, 1000, 0), (2, 60, 1000, 0), (40, 2, 300, 0)],
+)
+def test_blocks_are_warned_of_where_they_matter(blocks, groups, rows, isolated):
+    rng = np.random.default_rng(0)
+    block = rng.integers(blocks, size=rows)
+    alone = -1 - np.arange(isolated)  # rows that have both of their groups to themselves
+    a, b = (np.r_[block * groups + rng.integers(groups, size=rows), alone] for _ in range(2))
+    x, noise, of_a, of_b = rng.normal(size=(4, len(a)))
+    y = x + noise + of_a[a] + of_b[b]
+    data = pl.DataFrame({"a": a, "b": b, "x": x, "Intercept": 1.0, "y": y})
+    fit = fitted(MODELS["crossed"], data)
+    matters = compared(fit, data)[1].median() > 1.1
+    errors = []
+    for unit in (1.0, 1e4):
+        fit = fitted(MODELS["crossed"], data.with_columns(pl.col("y") * unit))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            errors.append(fit.predict(data[:30], "eta", se=True)["eta_se"] / unit)
+        assert bool(caught) == matters
+    assert_allclose(*errors, rtol=1e-2)
 
 
 @pytest.mark.parametrize("terms", [MODELS["crossed"], "(1 + x | a) + (1 + x | b)"])

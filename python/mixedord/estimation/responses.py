@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from mixedord.arrays import Floats
+from mixedord.estimation.data import LocalData
 from mixedord.estimation.levels import level_factors
 from mixedord.estimation.solver import Solved, Solver
 from mixedord.forks import never_hanging
 from mixedord.lazy import scipy
+from mixedord.likelihood.blocks import independent_blocks
 from mixedord.linalg import covariance_root
 from mixedord.predict.crossed_factors import with_crossed_factors
 from mixedord.predict.effect_errors import fixed_shift, keeps_responses
@@ -21,6 +23,7 @@ from mixedord.results import Results
 _STEP = 1e-4  # in the standardized parameters, which are of size one
 _ROUNDING = 1e-13  # a singular value's share of the largest
 _UNDETERMINED = 1e-6  # a posterior variance of the levels' sums, as a share of the largest
+_NOTABLE_SHARE = 0.1  # in simulations, standard errors are then about 10% too large
 
 
 class _Modes:
@@ -70,9 +73,38 @@ def with_responses(results: Results, solver: Solver, solved: Solved) -> Results:
         responses = np.nan_to_num(np.stack(own, axis=2) @ to_reported)
         effects[level] = replace(effects[level], responses=responses + 0.0)
     results = replace(results, effects=tuple(effects))
-    if results.design.crossed:
-        return with_crossed_factors(results, _through_sums(results, modes))
-    return results
+    if not results.design.crossed:
+        return results
+    if _uncancelled_share(results, solver) > _NOTABLE_SHARE:
+        levels = tuple(replace(level, has_blocks=True) for level in results.levels)
+        results = replace(results, levels=levels)
+    return with_crossed_factors(results, _through_sums(results, modes))
+
+
+def _uncancelled_share(results: Results, solver: Solver) -> float:
+    """The share of a prediction's variance that is spurious because the groups form separate
+    blocks, on average over the rows.
+
+    The rows of a block show only the total of its levels' average intercepts. The errors of those
+    averages cancel in a prediction, but `_through_sums` allows for that over all groups alone.
+    """
+    assert isinstance(solver.data, LocalData)
+    groups = solver.data.rows.groups
+    block_of_row = independent_blocks(groups).codes
+    priors = []  # of each level's average intercept, in each block
+    claimed = np.zeros(len(block_of_row))
+    for level, grouping in enumerate(groups):
+        first = results.design.levels[level].columns[0]
+        if first.value is None and not first.cell:
+            rows = np.unique(grouping.codes, return_index=True)[1]
+            priors.append(results.levels[level].covariance[0, 0] / np.bincount(block_of_row[rows]))
+            claimed += results.effects[level].mode_errors[grouping.codes, 0] ** 2
+    if len(priors) < 2 or not claimed.all():
+        return 0.0
+    total = np.sum(priors, axis=0)
+    cancelling = total - np.square(priors).sum(axis=0) / total
+    allowed_for = 1 / (1 / cancelling).sum() if cancelling.all() else 0.0
+    return float(((cancelling[block_of_row] - allowed_for) / claimed).mean())
 
 
 def _through_sums(results: Results, modes: _Modes) -> list[Floats]:

@@ -72,6 +72,13 @@ class UncertainEffects(LinearPredictors):
                 "as when it was saved by release 0.1.0. So the standard errors are too large, most "
                 "of all for large groups. Fit it again with a model function such as mo.meologit."
             )
+        if any(level.has_blocks for level in self.results.levels):
+            warn(
+                "The crossed groups fall into blocks that share no rows. The standard errors of "
+                "predictions for known groups are then too large, by several times if the groups "
+                "are large. The predictions themselves are right. For closer errors, fit each "
+                "block by itself."
+            )
         compiler = self.compiler
         totals: dict[int, int] = {}
         for level, first, loadings in self._loadings:

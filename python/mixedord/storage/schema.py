@@ -54,7 +54,8 @@ RECORDS = {
         dict.fromkeys(("mean_factors", "mode_factors", "mode_derivatives", "crossed_factors")),
     ),
     results.LevelSummary: Record(
-        "groups smallest average largest structures covariance positions", {"enclosing": []}
+        "groups smallest average largest structures covariance positions",
+        {"enclosing": [], "has_blocks": False},
     ),
     results.VcovUncertainty: Record("root changes", {}),
     results.VcovInfo: Record(
