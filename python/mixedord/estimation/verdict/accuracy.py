@@ -78,7 +78,8 @@ def measure(
     share = max(_SAMPLED_PER_ROOT / sqrt(units), _LEAST_SAMPLED_ROWS / rows)
     nodes = [rule.nodes(solver.integrated_dims) for rule in (solved.integration, reference)]
     saves = share * rows * sum(nodes) + _WORK_OF_SAMPLING < _MOST_SAMPLED_WORK * rows * nodes[1]
-    if solved.objective.kernel.hessian == "exact" and saves:
+    # A kernel skips the groups that a sample leaves out, but independent rows go by in blocks.
+    if solved.parameter_map.blocks and solved.objective.kernel.hessian == "exact" and saves:
         samples = [x.kernel.sample(ceil(share * units)) for x in (solved.objective, other)]
         if samples[0] is not None and samples[1] is not None:
             used, better = (Objective(kernel, solver.space)(free) for kernel in samples if kernel)
