@@ -12,7 +12,13 @@ from mixedord.data.distinct import Distinct, compact, distinct, is_native, pair,
 from mixedord.data.frames import AnyFrame, column, is_text, reading
 from mixedord.design.expressions import col, to_polars
 from mixedord.design.info import Expr
-from mixedord.design.screen import RowRequirements, aggregate, screen, with_computed_columns
+from mixedord.design.screen import (
+    RowRequirements,
+    aggregate,
+    dropped_rows,
+    screen,
+    with_computed_columns,
+)
 from mixedord.errors import DataError, Notes
 
 _FIRST_ROWS = 4096  # which nearly always show that a value varies within groups
@@ -68,8 +74,7 @@ def _note_unknown_subset(frame: AnyFrame, subset: Expr, notes: Notes) -> None:
     """Such a row may belong to the subset, unlike one that fails the test."""
     (count,) = aggregate(frame, to_polars(subset).fill_nan(None).null_count())
     if count:
-        rows = "1 row was" if count == 1 else f"{count:,} rows were"
-        notes.add(f"{rows} dropped for missing or undefined values in subset().")
+        notes.add(dropped_rows(count, "for missing or undefined values in subset()"))
 
 
 class LoadedSample(Sample):

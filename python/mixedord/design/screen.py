@@ -107,9 +107,10 @@ def screen(
             dropped += total
             if total:
                 detail = ", ".join(f"{name!r} ({n:,})" for name, n in each.items() if n)
-                rows = "1 row was" if total == 1 else f"{total:,} rows were"
                 is_low = rules is undefined and each.get(_measured_outcome(required))
-                report(f"{rows} dropped {reason} {detail}.{_LOW_READINGS if is_low else ''}")
+                report(
+                    dropped_rows(total, f"{reason} {detail}") + (_LOW_READINGS if is_low else "")
+                )
     for test, message, quoted in faults:
         if count := next(totals):
             found = keep & test
@@ -118,6 +119,12 @@ def screen(
             others = f" and {count - 1:,} more" if count > 1 else ""
             raise DataError(message(f"row {row} (counting from 0){others}", value))
     return keep if dropped or next(totals, 0) else None
+
+
+def dropped_rows(count: int, reason: str) -> str:
+    """The sentence of a note."""
+    rows = "1 row was" if count == 1 else f"{count:,} rows were"
+    return f"{rows} dropped {reason}."
 
 
 def _measured_outcome(required: RowRequirements) -> str:
