@@ -90,7 +90,10 @@ def _uncancelled_share(results: Results, solver: Solver) -> float:
     """
     assert isinstance(solver.data, LocalData)
     groups = solver.data.rows.groups
-    block_of_row = independent_blocks(groups).codes
+    blocks = independent_blocks(groups)
+    if len(blocks.keys) == 1:
+        return 0.0
+    block_of_row = blocks.codes
     priors = []  # of each level's average intercept, in each block
     claimed = np.zeros(len(block_of_row))
     for level, grouping in enumerate(groups):
